@@ -1,0 +1,1 @@
+"""Statistics on counts. Nothing here knows of files, Arrow or dask."""

@@ -1,0 +1,164 @@
+"""From a summary to a statistic, a threshold and a p-value."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from scipy import special
+
+from streamcit.stats import summary as s
+from streamcit.stats.design import METHODS, Design, Workers
+from streamcit.stats.null import profile as p
+from streamcit.stats.null.calibrate import calibrate
+from streamcit.stats.null.curves import HalfNormal, Null, Pearson
+from streamcit.stats.null.profile import Profile
+from streamcit.stats.pooled import NO_EVIDENCE, Evidence, PooledTable
+from streamcit.stats.summary import Summary
+
+_AFFORDABLE_DRAWING = 1e8
+_NORMAL_SCORE = HalfNormal()
+
+
+@dataclass(frozen=True)
+class Tested:
+    """One statistic beside its null, before it is given a share of alpha."""
+
+    statistic: float
+    evidence: Evidence
+    threshold: Callable[[float], float]
+    null_sd: float
+    calibration: str
+    null: Null | None = None
+    null_mean: float = 0.0
+    is_loose: bool = False
+    is_lumpy: bool = False
+
+    def threshold_at(self, alpha: float, rejects: bool) -> float:
+        """The threshold, moved if rounding would set it at odds with the p-value."""
+        threshold = self.threshold(alpha)
+        if rejects:
+            return min(threshold, math.nextafter(self.statistic, -math.inf))
+        return max(threshold, self.statistic)
+
+
+@dataclass(frozen=True)
+class Decision:
+    parts: dict[str, Tested]
+    shares: dict[str, float]  # of alpha; a part that cannot decide anything has none
+    deciding: str
+    log_pvalue: float
+    is_possible: bool  # whether any outcome of these margins could reach alpha
+    dof: int | None
+    has_thin_pooled_cells: bool
+
+
+def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
+    method, dof, is_thin = METHODS[design.method], None, False
+    parts: dict[str, Tested] = {}
+    for (name, kind), profile in zip(method.terms.items(), summary.profiles, strict=True):
+        if name in ("chi2", "g"):
+            dof = int(summary.tallies[s.DOF])
+        if name in method.shares:
+            parts[name] = _test_sum(profile, kind, dof, design, workers)
+    if summary.pooled is not None:
+        table = PooledTable(summary.pooled)
+        is_thin = table.is_thin
+        name, dof = ("cmh", table.dof) if design.method == "cmh" else ("pooled", None)
+        parts[name] = _test_pooled(table, summary, design, workers)
+
+    shares = _share_alpha(parts, method.shares, summary, design.alpha)
+    adjusted = {
+        name: parts[name].evidence.log_pvalue - math.log(share) for name, share in shares.items()
+    }
+    deciding = min(adjusted, key=lambda name: round(adjusted[name], 9))
+    least = min(parts[name].evidence.log_least_pvalue - math.log(v) for name, v in shares.items())
+    is_possible = min(least, adjusted[deciding]) <= math.log(design.alpha)
+    return Decision(
+        parts, shares, deciding, min(adjusted[deciding], 0.0), is_possible, dof, is_thin
+    )
+
+
+def _share_alpha(
+    parts: dict[str, Tested], wanted: dict[str, float], summary: Summary, alpha: float
+) -> dict[str, float]:
+    """Bonferroni shares among the parts that can reach them. This looks at margins only."""
+    if "residual" in parts and summary.tallies[s.DOF] == 1 and parts["residual"].null_sd:
+        return {"residual": 1.0}  # On one 2×2 table all three parts are the same test.
+    least = {name: part.evidence.log_least_pvalue for name, part in parts.items()}
+    names = sorted(parts, key=lambda name: round(max(least[name], -1e3), 9))
+    while len(names) > 1:
+        share = wanted[names[-1]] / sum(wanted[name] for name in names)
+        if least[names[-1]] <= math.log(alpha * share):
+            break
+        names.pop()
+    total = sum(wanted[name] for name in names)
+    return {name: wanted[name] / total for name in parts if name in names}
+
+
+def _untestable(statistic: float, design: Design) -> Tested:
+    calibration = "moments" if design.calibration == "auto" else design.calibration
+    return Tested(statistic, NO_EVIDENCE, lambda _: statistic, 0.0, calibration)
+
+
+def _test_sum(
+    profile: Profile, kind: int, dof: int | None, design: Design, workers: Workers
+) -> Tested:
+    centred, mean = profile.total(p.VALUE), profile.mean
+    statistic = centred if dof is None else max(centred + mean, 0.0)
+    if design.calibration == "asymptotic" and dof:
+        return _chi_squared(statistic, dof)
+    if not profile.total(p.STRATA):
+        return _untestable(statistic, design)
+    found = calibrate(profile, kind, design, workers)
+    least = -math.inf if math.isinf(found.highest) else found.null.log_survival(found.highest)
+    return Tested(
+        statistic,
+        Evidence(found.null.log_survival(centred), least),
+        lambda alpha: mean + found.null.threshold(alpha),
+        math.sqrt(profile.total(p.VARIANCE)),
+        found.name,
+        found.null,
+        mean,
+        found.is_loose,
+        profile.is_lumpy,
+    )
+
+
+def _chi_squared(statistic: float, dof: int) -> Tested:
+    null = Pearson(2.0 * dof, 8.0 * dof)
+    evidence = Evidence(null.log_survival(statistic - dof), -math.inf)
+    deviation = math.sqrt(2 * dof)
+    return Tested(
+        statistic, evidence, lambda a: dof + null.threshold(a), deviation, "asymptotic", null, dof
+    )
+
+
+def pooled_calibration(table: PooledTable, summary: Summary, design: Design) -> str:
+    if design.calibration != "auto":
+        return design.calibration
+    affordable = float(summary.tallies[s.DRAW_COST]) * design.draws <= _AFFORDABLE_DRAWING
+    return "permutation" if design.method == "cmh" and table.is_thin and affordable else "moments"
+
+
+def _test_pooled(table: PooledTable, summary: Summary, design: Design, workers: Workers) -> Tested:
+    if not table.dof:
+        return _untestable(0.0, design)
+    name, statistic = pooled_calibration(table, summary, design), float(table.statistic(table.excess))
+    textbook = _chi_squared(statistic, table.dof)
+    if name == "asymptotic":
+        return textbook
+    evidence = table.judge(name, design, workers)(table.excess)
+    if design.method != "cmh":
+        # This part is several tests in one, so its statistic is its p-value's normal score.
+        score = abs(float(special.ndtri_exp(evidence.log_pvalue - math.log(2))))
+        return Tested(score, evidence, _NORMAL_SCORE.threshold, 1.0, name, _NORMAL_SCORE)
+
+    def threshold(alpha: float) -> float:
+        if name == "bound":
+            return table.dof / alpha
+        # The chi-squared threshold, stretched as far as the valid p-value departs from that law.
+        chance = math.exp(evidence.log_pvalue)
+        equivalent = float(special.chdtri(table.dof, chance)) if 1e-300 < chance < 0.5 else 0.0
+        return textbook.threshold(alpha) * (statistic / equivalent if equivalent else 1.0)
+
+    return replace(textbook, evidence=evidence, threshold=threshold, calibration=name)

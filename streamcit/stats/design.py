@@ -1,0 +1,120 @@
+"""The methods, and the plan of a test that every worker shares."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from streamcit.errors import UsageError
+from streamcit.stats import estimator
+from streamcit.stats.strata import Strata
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+
+class Method(NamedTuple):
+    terms: dict[str, int]  # the statistics that are summed over strata, by name
+    shares: dict[str, float]  # each part's share of alpha; "pooled" is the CMH-like part
+    pooled_cells: int = 0  # the size of the pooled table
+
+
+def _single(name: str, kind: int) -> Method:
+    return Method({name: kind}, {name: 1.0})
+
+
+METHODS = {
+    "auto": Method(
+        {"flattened": estimator.FLATTENED, "residual": estimator.RESIDUAL},
+        {"flattened": 0.25, "residual": 0.4, "pooled": 0.35},
+        pooled_cells=256,
+    ),
+    "flattened": _single("flattened", estimator.FLATTENED),
+    "plain": _single("plain", estimator.PLAIN),
+    "split": _single("split", estimator.SPLIT),
+    "chi2": _single("chi2", estimator.CHI2),
+    "g": _single("g", estimator.G),
+    # Pearson's terms only rank the strata here.
+    "cmh": Method({"chi2": estimator.CHI2}, {"cmh": 1.0}, pooled_cells=4096),
+}
+
+_MOST_DRAWS = 20_000_000
+
+
+class Workers(Protocol):
+    """Where the heavy parts of a calibration run."""
+
+    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]: ...
+
+    def sum_over_strata(self, function: Callable[[Strata, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Add up function(strata, their hashes) over every shard."""
+
+
+@dataclass(frozen=True)
+class Design:
+    method: str
+    calibration: str
+    alpha: float
+    finest_alpha: float  # the smallest level that the p-value will be compared with
+    seed: int
+    x_groups: np.ndarray  # each level's row in the pooled table
+    y_groups: np.ndarray
+
+    @staticmethod
+    def of(
+        method: str,
+        calibration: str,
+        alpha: float,
+        seed: int,
+        x_rows: np.ndarray,
+        y_rows: np.ndarray,
+        finest_alpha: float | None = None,
+    ) -> "Design":
+        """Plan a test, given the rows at each level of X and of Y, in the order of their values."""
+        cells = METHODS[method].pooled_cells or 4
+        x_count = min(len(x_rows), max(math.isqrt(cells), cells // max(len(y_rows), 1)))
+        y_count = min(len(y_rows), cells // max(x_count, 1))
+        if calibration == "asymptotic" and method == "cmh" and len(x_rows) * len(y_rows) > cells:
+            raise UsageError(
+                f"The textbook CMH test is limited to {cells:,} pairs of levels, and X and Y have "
+                f"{len(x_rows):,} × {len(y_rows):,}. Use --calibration auto, which groups levels."
+            )
+        groups = _group(x_rows, x_count), _group(y_rows, y_count)
+        return Design(method, calibration, alpha, finest_alpha or alpha, seed, *groups)
+
+    @property
+    def l1(self) -> int:
+        return len(self.x_groups)
+
+    @property
+    def l2(self) -> int:
+        return len(self.y_groups)
+
+    @property
+    def pooled_shape(self) -> tuple[int, int]:
+        return int(self.x_groups.max(initial=0)) + 1, int(self.y_groups.max(initial=0)) + 1
+
+    @property
+    def draws(self) -> int:
+        """Enough draws to resolve any part's share of alpha."""
+        share = min(METHODS[self.method].shares.values())
+        return min(max(9_999, math.ceil(20 / (share * self.finest_alpha))), _MOST_DRAWS)
+
+    @property
+    def seed_word(self) -> np.uint64:
+        return np.uint64((self.seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+
+
+def _group(rows: np.ndarray, count: int) -> np.ndarray:
+    """Common levels get a group each; the rest are dealt round the other half of the groups."""
+    if len(rows) <= count:
+        return np.arange(len(rows))
+    # Ranking by octave keeps the groups of a growing state steady.
+    order = np.argsort(-np.frexp(rows)[1], kind="stable")
+    own = count // 2
+    groups = np.empty(len(rows), np.int64)
+    groups[np.sort(order[:own])] = np.arange(own)
+    groups[np.sort(order[own:])] = own + np.arange(len(rows) - own) % (count - own)
+    return groups

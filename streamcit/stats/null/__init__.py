@@ -1,0 +1,1 @@
+"""The law of a statistic under independence, given every stratum's margins."""

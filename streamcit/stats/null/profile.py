@@ -1,0 +1,115 @@
+"""What a shard must tell the reducer about one statistic, so that its null can be built.
+
+Strata are sorted into bands by their reach. Moments are summed within each band. Strata that
+reach too far for a smooth curve are also listed, by class. Adding strata can only raise the bar
+for "too far", so a shard's list always holds all that the reducer will ask for.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamcit.errors import UsageError
+from streamcit.stats.null.classes import Classes
+from streamcit.stats.strata import Strata
+from streamcit.stats.terms import Shapes, Terms
+
+_BANDS = 256
+# Two bands an octave. The odd offset keeps round numbers, and so rounding, off the edges.
+_BAND_OFFSET = 128.37
+BAND_TOPS = 2 ** ((np.arange(_BANDS) + 1 - _BAND_OFFSET) / 2)
+STRATA, VALUE, VARIANCE, THIRD, FINE_VARIANCE, REGULAR_VARIANCE, REGULAR_DOF = range(7)
+
+# A curve is trusted with steps up to this share of its standard deviation.
+_SMOOTH_STEP = 1 / 16
+# Lattices of regular strata blur into one another from this many degrees of freedom.
+BLURRING_DOF = 6
+# Bands listed beyond need, so that a state can lose some variance without a full rescoring.
+_SPARE_BANDS = 1
+_MOST_CLASSES = {"auto": 20_000, "permutation": 500_000}
+
+
+@dataclass(frozen=True)
+class Profile:
+    mean: float
+    bands: np.ndarray
+    classes: Classes  # of all strata in bands above `floor`
+    floor: int
+
+    @staticmethod
+    def of(
+        tables: Strata, members: np.ndarray, shapes: Shapes, terms: Terms, floor: int | None
+    ) -> "Profile":
+        """Profile scored tables, listing bands above `floor`, or by need if that is None."""
+        weight = members * (terms.variance > 0)
+        reach = np.maximum(terms.reach, BAND_TOPS[0])
+        band = np.minimum((2 * np.log2(reach) + _BAND_OFFSET).astype(np.int64), _BANDS - 1)
+        fine = 64 * terms.grain**2 <= terms.variance
+        regular = weight * shapes.regular
+        columns = (
+            weight,
+            weight * terms.value,
+            weight * terms.variance,
+            weight * terms.third,
+            weight * terms.variance * fine,
+            regular * terms.variance * ~fine,
+            regular * shapes.dof,
+        )
+        bands = np.array([np.bincount(band, column, _BANDS) for column in columns])
+        if floor is None:
+            floor = max(last_smooth_band(bands) - _SPARE_BANDS, -1)
+        listed = np.flatnonzero((band > floor) & (weight > 0))
+        classes = Classes.of(tables.take(listed), members[listed], band[listed])
+        return Profile(float(members @ terms.mean), bands, classes, floor)
+
+    def total(self, column: int) -> float:
+        return float(self.bands[column].sum())
+
+    @property
+    def lists_enough(self) -> bool:
+        unlisted = self.bands[STRATA, last_smooth_band(self.bands) + 1 : self.floor + 1]
+        return not unlisted.any()
+
+    @property
+    def is_lumpy(self) -> bool:
+        """Whether single steps are so large that a curve will mislead, not just err a little."""
+        coarse = self.bands[VARIANCE] - self.bands[FINE_VARIANCE] - self.bands[REGULAR_VARIANCE]
+        variance = self.total(VARIANCE)
+        return bool(coarse[variance < BAND_TOPS**2].sum() > variance / 2)
+
+    def plus(self, other: "Profile", sign: int) -> "Profile":
+        bands = self.bands + sign * other.bands
+        bands[:, bands[STRATA] == 0] = 0  # A band that was emptied keeps no rounding error.
+        floor = max(self.floor, other.floor)
+        classes = self.classes.plus(other.classes, sign).above(floor)
+        return Profile(self.mean + sign * other.mean, bands, classes, floor)
+
+    def trimmed(self, calibration: str) -> "Profile":
+        """Drop the classes that this calibration will not need, or cannot afford."""
+        if calibration == "permutation":
+            if len(self.classes) > _MOST_CLASSES[calibration]:
+                raise UsageError(
+                    f"The strata have more than {_MOST_CLASSES[calibration]:,} different margins, "
+                    "too many for --calibration permutation. Use --calibration auto."
+                )
+            return self
+        floor = max(self.floor, last_smooth_band(self.bands) - _SPARE_BANDS)
+        if len(self.classes) > (most := _MOST_CLASSES["auto"]):
+            floor = max(floor, int(np.sort(self.classes.bands)[-most - 1]))
+        if floor == self.floor:
+            return self
+        return replace(self, classes=self.classes.above(floor), floor=floor)
+
+
+def last_smooth_band(bands: np.ndarray) -> int:
+    """The highest band whose steps are small beside the smooth variance, or -1.
+
+    The variance of lumpy strata in higher bands does not count: a jump that is rarely taken
+    smooths nothing.
+    """
+    steady = bands[FINE_VARIANCE]
+    if bands[REGULAR_DOF].sum() >= BLURRING_DOF:
+        steady = steady + bands[REGULAR_VARIANCE]
+    smooth = np.cumsum(bands[VARIANCE] - steady) + steady.sum()
+    passing = np.flatnonzero(_SMOOTH_STEP**2 * smooth >= BAND_TOPS**2)
+    return int(passing[-1]) if len(passing) else -1

@@ -1,0 +1,179 @@
+"""Observed less expected counts, summed over strata, with their exact null covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcit.jit import kernel, subroutine
+from streamcit.stats import margins as m
+from streamcit.stats.design import Design
+from streamcit.stats.null import tables as fixed
+from streamcit.stats.sampling import scramble
+from streamcit.stats.strata import Strata
+
+# For each cell: observed − expected, its third moment, and the pooled count's room to move.
+EXCESS, THIRD, ABOVE_LEAST, RANGE = range(4)
+
+
+@dataclass(frozen=True)
+class PooledSums:
+    cells: np.ndarray  # (4, rows, columns)
+    packed_covariance: np.ndarray  # (pairs of rows, pairs of columns), lower triangles
+
+    @staticmethod
+    def of(tables: Strata, members: np.ndarray, design: Design) -> "PooledSums":
+        rows, columns = design.pooled_shape
+        cells = np.zeros((4, rows, columns))
+        covariance = np.zeros((rows * (rows + 1) // 2, columns * (columns + 1) // 2))
+        width = max(rows, columns)
+        scratch = (
+            np.zeros((2, width)),
+            np.empty((2, width), np.int64),
+            np.zeros((rows, columns)),
+            np.zeros(covariance.shape[1]),
+            np.empty(covariance.shape[1], np.int64),
+        )
+        groups = design.x_groups, design.y_groups
+        _pool(*tables.arrays, members, *groups, *scratch, cells, covariance)
+        return PooledSums(cells, covariance)
+
+    def plus(self, other: "PooledSums", sign: int) -> "PooledSums":
+        covariance = self.packed_covariance + sign * other.packed_covariance
+        return PooledSums(self.cells + sign * other.cells, covariance)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Between cells, in the order of `cells[EXCESS].ravel()`."""
+        rows, columns = (_pair_numbers(size) for size in self.cells.shape[1:])
+        size = self.cells[EXCESS].size
+        full = self.packed_covariance[rows[:, None, :, None], columns[None, :, None, :]]
+        return full.reshape(size, size)
+
+
+def _pair_numbers(size: int) -> np.ndarray:
+    index = np.arange(size)
+    high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    return high * (high + 1) // 2 + low
+
+
+def draw_pooled(
+    design: Design, first_draw: int, draws: int, strata: Strata, hashes: np.ndarray
+) -> np.ndarray:
+    """Pooled counts under independence, less the observed ones: (draws, cells).
+
+    Each stratum is seeded by its own hash, and the sums are whole, so sharding changes nothing.
+    """
+    out = np.zeros((draws, *design.pooled_shape), np.int64)
+    seeds = hashes ^ design.seed_word ^ np.uint64(first_draw * 0xD1342543DE82EF95 % 2**64)
+    scratch = fixed.scratch_for(strata)
+    group_of = np.empty((2, scratch[0].shape[2]), np.int64)
+    _draw(*strata.arrays, seeds, design.x_groups, design.y_groups, *scratch, group_of, out)
+    return out.reshape(draws, -1)
+
+
+@subroutine
+def _list_present(margin: np.ndarray, size: int, present: np.ndarray) -> int:
+    found = 0
+    for i in range(size):
+        present[found] = i
+        found += margin[i] > 0
+    return found
+
+
+@kernel
+def _pool(
+    starts: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    n: np.ndarray,
+    members: np.ndarray,
+    x_groups: np.ndarray,
+    y_groups: np.ndarray,
+    margins: np.ndarray,
+    present: np.ndarray,
+    table: np.ndarray,
+    column_pairs: np.ndarray,
+    pair_numbers: np.ndarray,
+    cells: np.ndarray,
+    covariance: np.ndarray,
+) -> None:
+    for t in range(len(starts) - 1):
+        total = 0.0
+        for at in range(starts[t], starts[t + 1]):
+            i, j = x_groups[x[at]], y_groups[y[at]]
+            margins[0, i] += n[at]
+            margins[1, j] += n[at]
+            table[i, j] += n[at]
+            total += n[at]
+        rows = _list_present(margins[0], table.shape[0], present[0])
+        columns = _list_present(margins[1], table.shape[1], present[1])
+        if rows > 1 and columns > 1:
+            weight, per_row = float(members[t]), 1 / total
+            per_spread = weight * per_row * per_row / (total - 1)
+            per_lean = per_spread * per_row / max(total - 2, 1.0)
+            pairs = 0
+            for b in range(columns):
+                j, c = present[1, b], margins[1, present[1, b]]
+                for other in present[1, : b + 1]:
+                    pair = pair_numbers[pairs] = j * (j + 1) // 2 + other
+                    column_pairs[pair] = c * ((total if other == j else 0.0) - margins[1, other])
+                    pairs += 1
+            for a in range(rows):
+                i, r = present[0, a], margins[0, present[0, a]]
+                row_lean = per_lean * r * (total - r) * (total - 2 * r)
+                for j in present[1, :columns]:
+                    c = margins[1, j]
+                    least, expected = max(r + c - total, 0.0), r * c * per_row
+                    cells[EXCESS, i, j] += weight * (table[i, j] - expected)
+                    cells[THIRD, i, j] += row_lean * c * (total - c) * (total - 2 * c)
+                    cells[ABOVE_LEAST, i, j] += weight * (expected - least)
+                    cells[RANGE, i, j] += weight * (min(r, c) - least)
+                for other in present[0, : a + 1]:
+                    factor = per_spread * r * ((total if other == i else 0.0) - margins[0, other])
+                    line = covariance[i * (i + 1) // 2 + other]
+                    if 4 * pairs > len(line):  # The dense loop is vectorised.
+                        for pair in range(len(line)):
+                            line[pair] += factor * column_pairs[pair]
+                    else:
+                        for pair in pair_numbers[:pairs]:
+                            line[pair] += factor * column_pairs[pair]
+            for pair in pair_numbers[:pairs]:
+                column_pairs[pair] = 0.0
+        for at in range(starts[t], starts[t + 1]):
+            i, j = x_groups[x[at]], y_groups[y[at]]
+            margins[0, i] = margins[1, j] = table[i, j] = 0.0
+
+
+@kernel
+def _draw(
+    starts: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    n: np.ndarray,
+    seeds: np.ndarray,
+    x_groups: np.ndarray,
+    y_groups: np.ndarray,
+    margins: np.ndarray,
+    cells: np.ndarray,
+    column_of: np.ndarray,
+    integers: np.ndarray,
+    floats: np.ndarray,
+    labels: np.ndarray,
+    rng: np.ndarray,
+    group_of: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for s in range(len(starts) - 1):
+        first, size = starts[s], starts[s + 1] - starts[s]
+        m.load(x, y, n, first, size, margins, cells, column_of)
+        if margins[0, m.FACTS, m.LEVELS] < 2 or margins[1, m.FACTS, m.LEVELS] < 2:
+            continue
+        for c in range(size):
+            group_of[0, cells[c, 0]] = x_groups[x[first + c]]
+            group_of[1, cells[c, 1]] = y_groups[y[first + c]]
+        rng[0] = scramble(seeds[s])
+        for k in range(len(out)):
+            for c in range(fixed.draw(rng, margins, size < 0, cells, integers, labels)):
+                out[k, group_of[0, cells[c, 0]], group_of[1, cells[c, 1]]] += cells[c, 2]
+            for at in range(first, first + size):
+                out[k, x_groups[x[at]], y_groups[y[at]]] -= n[at]

@@ -1,0 +1,137 @@
+"""Contingency tables of many strata in flat arrays, and finding the ones that are alike."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcit.jit import kernel
+from streamcit.stats.sampling import scramble
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Stratum s has the cells starts[s]:starts[s + 1], all non-zero and ordered by (x, y).
+
+    Every array is int64.
+    """
+
+    starts: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    n: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        return self.starts, self.x, self.y, self.n
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of cells in each stratum."""
+        return self.starts[1:] - self.starts[:-1]
+
+    def take(self, chosen: np.ndarray) -> "Strata":
+        starts = starts_of_chosen(self.starts, chosen)
+        cells = np.empty((3, starts[-1]), np.int64)
+        _copy_cells(*self.arrays, chosen, cells)
+        return Strata(starts, *cells)
+
+    @staticmethod
+    def concatenate(parts: Sequence["Strata"]) -> "Strata":
+        return Strata(
+            starts_of(np.concatenate([part.sizes for part in parts])),
+            *(np.concatenate([getattr(part, name) for part in parts]) for name in "xyn"),
+        )
+
+    def distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """One example of each distinct table, its fingerprint, and each stratum's table number.
+
+        Tables are numbered by fingerprint, so sums over them do not depend on arrival order.
+        """
+        slots = np.zeros(1 << (2 * len(self)).bit_length(), np.int32)
+        examples, numbers = np.empty((2, len(self)), np.int64)
+        prints = np.empty(len(self), np.uint64)
+        found = _number_tables(*self.arrays, slots, examples, prints, numbers)
+        order = np.argsort(prints[:found])
+        rank = np.empty(found, np.int64)
+        rank[order] = np.arange(found)
+        return examples[order], prints[order], rank[numbers]
+
+
+def starts_of(sizes: np.ndarray) -> np.ndarray:
+    starts = np.zeros(len(sizes) + 1, np.int64)
+    starts[1:] = sizes
+    return np.cumsum(starts, out=starts)
+
+
+def starts_of_chosen(starts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """The starts of the chosen ranges, once they are laid end to end."""
+    new_starts = np.zeros(len(chosen) + 1, np.int64)
+    _add_sizes(starts, chosen, new_starts)
+    return new_starts
+
+
+@kernel
+def _add_sizes(starts: np.ndarray, chosen: np.ndarray, new_starts: np.ndarray) -> None:
+    for i in range(len(chosen)):
+        new_starts[i + 1] = new_starts[i] + starts[chosen[i] + 1] - starts[chosen[i]]
+
+
+@kernel
+def _copy_cells(
+    starts: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    n: np.ndarray,
+    chosen: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    filled = 0
+    for s in chosen:
+        for at in range(starts[s], starts[s + 1]):
+            out[0, filled], out[1, filled], out[2, filled] = x[at], y[at], n[at]
+            filled += 1
+
+
+@kernel
+def _number_tables(
+    starts: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    n: np.ndarray,
+    slots: np.ndarray,
+    examples: np.ndarray,
+    prints: np.ndarray,
+    numbers: np.ndarray,
+) -> int:
+    mask, found = len(slots) - 1, 0
+    for s in range(len(starts) - 1):
+        first, size = starts[s], starts[s + 1] - starts[s]
+        mark = np.uint64(size)
+        for c in range(first, first + size):
+            cell = x[c] * 0x2545F4914F6CDD1D + y[c] * 0x1B873593CC9E2D51 + n[c]
+            mark = (mark ^ (mark >> np.uint64(29)) ^ np.uint64(cell)) * np.uint64(
+                0xD6E8FEB86659FD93
+            )
+        mark = scramble(mark)
+        slot = np.int64(mark) & mask
+        while slots[slot]:
+            number = slots[slot] - 1
+            other = starts[examples[number]]
+            if prints[number] == mark and starts[examples[number] + 1] - other == size:
+                differ = 0
+                for c in range(size):
+                    a, b = first + c, other + c
+                    differ |= (x[a] ^ x[b]) | (y[a] ^ y[b]) | (n[a] ^ n[b])
+                if not differ:
+                    break
+            slot = (slot + 1) & mask
+        if not slots[slot]:
+            examples[found], prints[found] = s, mark
+            found += 1
+            slots[slot] = found
+        numbers[s] = slots[slot] - 1
+    return found
