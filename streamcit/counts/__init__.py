@@ -1,0 +1,1 @@
+"""Sparse counts of (z, x, y): exact keys, a stable hash, and merging. No files, no dask."""

@@ -1,0 +1,168 @@
+"""Counts of cells by stratum, in a working form and a compact one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.counts.keys import Keys, KeyTable, Texts
+from streamcit.jit import kernel
+from streamcit.stats.strata import Strata, starts_of
+
+# New codes for the levels of X and of Y, by old code.
+Recoding = tuple[np.ndarray, np.ndarray]
+
+
+class Packed(NamedTuple):
+    """Counts in the narrowest types that hold them, for keeping and sending."""
+
+    hashes: np.ndarray
+    key_sizes: np.ndarray
+    sizes: np.ndarray
+    key_bytes: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    n: np.ndarray
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self)
+
+    @property
+    def load(self) -> int:
+        """The memory that merging these takes, counted in cells."""
+        return len(self.n) + len(self.key_bytes) // 48
+
+    def between(self, low: Sequence[int], high: Sequence[int]) -> "Packed":
+        """The part between two (stratum, key byte, cell) positions."""
+        return Packed(*(array[low[k] : high[k]] for array, k in zip(self, AXES, strict=True)))
+
+    def recoded(self, recoding: Recoding) -> "Packed":
+        return self._replace(x=narrow(recoding[0])[self.x], y=narrow(recoding[1])[self.y])
+
+
+# Which of the three positions indexes each field of Packed.
+AXES = (0, 0, 0, 1, 2, 2, 2)
+EMPTY = Packed(np.empty(0, np.uint64), *(np.empty(0, np.uint8) for _ in range(6)))
+
+
+@dataclass(frozen=True)
+class Counts:
+    keys: Keys
+    strata: Strata
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def take(self, chosen: np.ndarray) -> "Counts":
+        return Counts(self.keys.take(chosen), self.strata.take(chosen))
+
+    def packed(self) -> Packed:
+        texts, strata = self.keys.texts, self.strata
+        key_sizes = (
+            narrow(np.diff(texts.starts)) if len(texts.data) else np.zeros(len(self), np.uint8)
+        )
+        cells = (narrow(array) for array in (strata.x, strata.y, strata.n))
+        return Packed(self.keys.hashes, key_sizes, narrow(strata.sizes), texts.data, *cells)
+
+    @staticmethod
+    def joined(parts: Sequence[Packed]) -> "Counts":
+        """The parts end to end. Strata may repeat until they are `merged`."""
+        hashes, key_sizes, sizes, key_bytes, *cells = zip(EMPTY, *parts, strict=True)
+        data = np.concatenate(key_bytes)
+        if len(data):
+            texts = Texts(starts_of(np.concatenate(key_sizes)), data)
+        else:
+            texts = Texts.empty(sum(map(len, hashes)))
+        wide = (np.concatenate(field, dtype=np.int64) for field in cells)
+        strata = Strata(starts_of(np.concatenate(sizes)), *wide)
+        return Counts(Keys(np.concatenate(hashes), texts), strata)
+
+    def merged(self) -> "Counts":
+        """One stratum for each key, with equal cells added up and ordered."""
+        table = KeyTable()
+        numbers = table.number(self.keys)
+        return Counts(table.keys, _add_cells(self.strata, numbers, len(table.keys)))
+
+
+def merge(parts: Sequence[Packed]) -> Counts:
+    return Counts.joined(parts).merged()
+
+
+def narrow(array: np.ndarray) -> np.ndarray:
+    largest = int(array.max(initial=0))
+    return array.astype(np.min_scalar_type(largest) if largest < 2**32 else np.int64)
+
+
+def _add_cells(strata: Strata, numbers: np.ndarray, count: int) -> Strata:
+    starts, x, y, n = strata.arrays
+    l1, l2 = int(x.max(initial=0)) + 1, int(y.max(initial=0)) + 1
+    out_starts, out = np.zeros(count + 1, np.int64), np.empty((3, len(n) + 1), np.int64)
+    if count * l1 * l2 <= 4 * len(n):
+        _add_in_table(
+            starts, x, y, n, numbers, np.zeros((count, l1, l2), np.int64), out_starts, out
+        )
+    else:
+        # A radix sort: linear time, however large or uneven the strata are.
+        owners = np.repeat(numbers, strata.sizes)
+        digits = [(x * l2 + y, l1 * l2)] if l1 * l2 <= len(n) else [(y, l2), (x, l1)]
+        order, spare = np.arange(len(n)), np.empty(len(n), np.int64)
+        for digit, base in (*digits, (owners, count)):
+            _sort_by(digit, order, np.zeros(base + 1, np.int64), spare)
+            order, spare = spare, order
+        _add_neighbours(owners, x, y, n, order, out_starts, out)
+    return Strata(out_starts, *out[:, : out_starts[-1]])
+
+
+@kernel
+def _add_in_table(
+    starts: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    n: np.ndarray,
+    numbers: np.ndarray,
+    table: np.ndarray,
+    out_starts: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for s in range(len(numbers)):
+        for c in range(starts[s], starts[s + 1]):
+            table[numbers[s], x[c], y[c]] += n[c]
+    filled = 0
+    for s in range(table.shape[0]):
+        for i in range(table.shape[1]):
+            for j in range(table.shape[2]):
+                out[0, filled], out[1, filled], out[2, filled] = i, j, table[s, i, j]
+                filled += table[s, i, j] > 0
+        out_starts[s + 1] = filled
+
+
+@kernel
+def _sort_by(digit: np.ndarray, order: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+    for value in digit:
+        cursors[value + 1] += 1
+    for value in range(1, len(cursors)):
+        cursors[value] += cursors[value - 1]
+    for c in order:
+        out[cursors[digit[c]]] = c
+        cursors[digit[c]] += 1
+
+
+@kernel
+def _add_neighbours(
+    owners: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    n: np.ndarray,
+    order: np.ndarray,
+    out_starts: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    filled, total, owner, i, j = 0, 0, -1, -1, -1
+    for c in order:
+        is_new = (owners[c] != owner) | (x[c] != i) | (y[c] != j)
+        filled += is_new
+        owner, i, j, total = owners[c], x[c], y[c], n[c] + (0 if is_new else total)
+        out[0, filled - 1], out[1, filled - 1], out[2, filled - 1] = i, j, total
+        out_starts[owner + 1] = filled

@@ -1,0 +1,66 @@
+"""Shards: ranges of the hash of Z, named by their leading bits."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.counts.counts import Counts, Packed
+
+BUCKET_BITS = 10
+
+
+class Shard(NamedTuple):
+    """The strata whose hash starts with `prefix`, which is `bits` long."""
+
+    bits: int = 0
+    prefix: int = 0
+
+    def split(self, more_bits: int) -> list["Shard"]:
+        first = self.prefix << more_bits
+        return [Shard(self.bits + more_bits, first + k) for k in range(1 << more_bits)]
+
+    def span(self, bits: int) -> range:
+        """The prefixes of the given length that overlap this shard."""
+        first = (self.prefix << bits) >> self.bits
+        return range(first, first + (1 << max(bits - self.bits, 0)))
+
+    def overlaps(self, other: "Shard") -> bool:
+        bits = min(self.bits, other.bits)
+        return self.prefix >> self.bits - bits == other.prefix >> other.bits - bits
+
+    def holds(self, hashes: np.ndarray) -> np.ndarray:
+        span = self.span(64)
+        return (hashes >= np.uint64(span[0])) & (hashes <= np.uint64(span[-1]))
+
+
+def bits_for(size: float, shard_size: float) -> int:
+    """The fewest bits that bring an even split of `size` down to `shard_size`."""
+    return max(int(-(-size // shard_size)) - 1, 0).bit_length()
+
+
+@dataclass(frozen=True)
+class Run:
+    """Counts ordered by bucket, so that any run of buckets is a slice."""
+
+    counts: Packed
+    bounds: np.ndarray  # the (stratum, key byte, cell) at which each bucket starts
+
+    @staticmethod
+    def of(counts: Counts, known_bits: int = 0, bits: int = BUCKET_BITS) -> "Run":
+        """Order by the `bits` bits of the hash that follow the `known_bits` that all share."""
+        buckets = (counts.keys.hashes << np.uint64(known_bits) >> np.uint64(64 - bits)).astype(
+            np.uint16
+        )
+        order = np.argsort(buckets, kind="stable")
+        counts = counts.take(order)
+        strata = np.append(
+            np.searchsorted(buckets[order], np.arange(1 << bits, dtype=np.uint16)), len(counts)
+        )
+        bounds = [strata, counts.keys.texts.starts[strata], counts.strata.starts[strata]]
+        return Run(counts.packed(), np.stack(bounds, axis=1))
+
+    def buckets(self, span: range) -> Packed:
+        return self.counts.between(
+            self.bounds[span.start].tolist(), self.bounds[span.stop].tolist()
+        )
