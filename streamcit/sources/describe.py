@@ -1,0 +1,117 @@
+"""A look at the columns of a source, from a sample of its rows."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamcit.counts import values
+from streamcit.counts.keys import Value
+from streamcit.errors import DataError
+from streamcit.sources import spelling
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Batch, Piece, Reading
+
+_SAMPLE_ROWS = 60_000
+_SAMPLE_FILES = 12
+_EXAMPLES = 3
+
+
+@dataclass
+class _Sample:
+    types: set[str] = field(default_factory=set)
+    counts: Counter[Value] = field(default_factory=Counter)
+    kind: str | None = None
+    is_usable: bool = True
+
+    def add(self, array: pa.Array, batch: Batch, is_untyped: bool) -> None:
+        if is_untyped:
+            array = spelling.labels(array, batch.decimal or ("," if batch.prefers_comma else None))
+        try:
+            column = values.canonical(array)
+        except DataError:
+            self.types.add(str(array.type))
+            self.is_usable = False
+            self.counts[None] += array.null_count
+            return
+        if column.kind:
+            self.types.add(
+                _spelled_type(array, batch)
+                if is_untyped
+                else str(getattr(array.type, "value_type", array.type))
+            )
+            self.kind = values.UNTYPED if is_untyped else column.kind
+        codes = np.arange(len(array)) if column.values is None else column.values
+        codes, counts = np.unique(
+            codes if column.valid is None else codes[column.valid], return_counts=True
+        )
+        labels: list[Value] = codes.tolist()
+        if column.texts is not None:
+            integers, is_integer = column.texts.integers()
+            labels = [
+                int(integers[code]) if is_integer[code] else column.texts[code] for code in codes
+            ]
+        for label, count in zip(labels, counts.tolist(), strict=True):
+            self.counts[label] += count
+        self.counts[None] += len(array) - int(counts.sum())
+
+
+def describe(pieces: Sequence[Piece], reading: Reading) -> dict[str, Any]:
+    """Read the first rows of a few files, spread over the source."""
+    chosen = [
+        pieces[k]
+        for k in sorted({k * len(pieces) // _SAMPLE_FILES for k in range(_SAMPLE_FILES)})
+        if pieces
+    ]
+    share = _SAMPLE_ROWS // max(len(chosen), 1)
+    reading = replace(reading, batch_rows=share)
+    samples: dict[str, _Sample] = {}
+    total = 0
+    for piece in chosen:
+        left = share
+        for batch in (batch for chunk in piece.chunks(reading) for batch in chunk(Notes())):
+            rows = min(left, max(map(len, batch.columns.values()), default=0))
+            for name, array in batch.columns.items():
+                samples.setdefault(name, _Sample()).add(array[:rows], batch, name in batch.untyped)
+            left, total = left - rows, total + rows
+            if not left:
+                break
+    columns = []
+    for name, sample in samples.items():
+        nulls = sample.counts.pop(None, 0)
+        examples = [
+            values.plain(label, sample.kind) for label, _ in sample.counts.most_common(_EXAMPLES)
+        ]
+        columns.append(
+            {
+                "name": name,
+                "type": " or ".join(sorted(sample.types)) or "null",
+                "nulls": nulls,
+                "distinct": len(sample.counts) if sample.is_usable else None,
+                "examples": examples,
+            }
+        )
+    return {
+        "rows_sampled": total,
+        "files": len(pieces),
+        "files_sampled": len(chosen),
+        "columns": columns,
+    }
+
+
+def _spelled_type(array: pa.Array, batch: Batch) -> str:
+    with contextlib.suppress(DataError):
+        if (
+            not pa.types.is_dictionary(array.type)
+            or not spelling.matches(array.dictionary, r"^0\d").any()
+        ):
+            numbers = spelling.numbers(array, batch.decimal, batch.prefers_comma)
+            return "integer" if pa.types.is_integer(numbers.type) else "number"
+    with contextlib.suppress(DataError):
+        spelling.instants(array)
+        return "date or time"
+    return "text"

@@ -1,0 +1,214 @@
+"""From files, folders, globs and URLs to the list of data files."""
+
+import functools
+import os
+import re
+import stat
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+from streamcit.errors import DataError
+from streamcit.sources.files import PARQUET_NAME, FilePiece, PipePiece
+from streamcit.sources.hive import Partition
+from streamcit.sources.storage import File, Storage, is_remote, normalise
+
+STATE_FOLDER = "_streamcit"
+_DELTA_LOG = "_delta_log"
+_HIDDEN_PART = re.compile(r"/(\.|_[^/=]*(/|$))")
+_GLOB = re.compile(r"[*?\[]")
+_TABLE_MARK = re.compile(r"^(.*?)/(_delta_log/|\.hoodie/|metadata/[^/]*\.metadata\.json(\.gz)?$)")
+_UNFINISHED_NAME = re.compile(
+    r"(\.(crc|tmp|temp|inprogress|part|partial|_copying_)|~|_\$folder\$)$", re.IGNORECASE
+)
+_NOT_DATA = re.compile(
+    r"^(readme|license|thumbs\.db|desktop\.ini)|"
+    r"\.(md|rst|html?|pdf|png|jpe?g|svg|ya?ml|toml|py|ipynb|sql|sh|bak|lock|md5|sha\d+|manifest)$",
+    re.IGNORECASE,
+)
+
+
+class MissingSource(DataError):
+    """It may come back, as a mount does."""
+
+
+@dataclass
+class Listing:
+    files: dict[str, FilePiece] = field(default_factory=dict)  # by identity
+    pipes: list[PipePiece] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)
+    tables: set[str] = field(default_factory=set)  # Delta tables: other files in them are dead
+
+    @property
+    def warnings(self) -> list[str]:
+        if not self.ignored:
+            return []
+        more = f" and {len(self.ignored) - 1:,} more" if len(self.ignored) > 1 else ""
+        return [f"Skipped as not data: {min(self.ignored)}{more}. Name a file itself to read it."]
+
+
+def discover(
+    sources: Sequence[str | os.PathLike[str]], storage: Storage, may_be_empty: bool = False
+) -> Listing:
+    finder = _Finder(storage)
+    for source in sources:
+        if os.fspath(source) == "-":
+            finder.listing.pipes.append(PipePiece(None))
+            continue
+        url = normalise(source)
+        # A shell's `logs/*` names _temporary and _SUCCESS too.
+        if len(sources) > 1 and (
+            _has_hidden_part(url[url.rfind("/") :]) or f"/{STATE_FOLDER}/" in url
+        ):
+            finder.listing.ignored.append(url)
+        elif _is_pipe(url):
+            finder.listing.pipes.append(PipePiece(url))
+        else:
+            finder.add_source(url, may_be_empty)
+    finder.listing.files = dict(sorted(finder.listing.files.items()))
+    return finder.listing
+
+
+class _Finder:
+    def __init__(self, storage: Storage) -> None:
+        self.storage = storage
+        self.listing = Listing()
+        self._checked: set[str] = set()
+        self._real_folder = functools.cache(os.path.realpath)
+
+    def add_source(self, url: str, may_be_empty: bool) -> None:
+        root = url[: url.rfind("/", 0, found.start())] if (found := _GLOB.search(url)) else url
+        self.storage.reach(root)
+        if file := self.storage.stat(url):
+            self._refuse_tables_above(url)
+            pieces: list[FilePiece] | None = [_piece(file)]
+        elif (pieces := self._folder(url)) is None and found:
+            pieces = list(self._glob(url, root))
+            if not pieces and not may_be_empty:
+                raise DataError(f"No files match {url}. Check the pattern.")
+        elif pieces is None and not (may_be_empty and self._bucket_exists(url)):
+            raise MissingSource(f"No such file or folder: {url}. Check the path.")
+        if not pieces and not may_be_empty:
+            raise DataError(f"No data files in {url}. It should hold Parquet, CSV or JSON Lines.")
+        for piece in pieces or ():
+            self.listing.files.setdefault(self._identity(piece.file.url), piece)
+
+    def _bucket_exists(self, url: str) -> bool:
+        """An object store has no empty folders, so a prefix without files may yet get some."""
+        bucket = "/".join(url.split("/")[:3])
+        return is_remote(url) and self.storage.call(bucket, lambda fs, path: fs.exists(path))
+
+    def _identity(self, url: str) -> str:
+        if is_remote(url):
+            return url
+        folder, name = os.path.split(url)
+        return (
+            os.path.realpath(url)
+            if os.path.islink(url)
+            else os.path.join(self._real_folder(folder), name)
+        )
+
+    def _glob(self, pattern: str, root: str) -> Iterator[FilePiece]:
+        matches = self.storage.matches(pattern)
+        folders: set[str] = set()
+        for url, file in sorted(matches, key=lambda match: match[0]):
+            url = url.rstrip("/")
+            if _has_hidden_part(url[len(root) :]) or folders & set(_ancestors(url)):
+                continue
+            if file is None:
+                folders.add(url)
+                yield from self._folder(url) or ()
+            elif self._is_data(url, beside_parquet=False):
+                self._refuse_tables_above(url)
+                yield _piece(file)
+
+    def _folder(self, root: str) -> list[FilePiece] | None:
+        """The data below a folder, or None if there is no such folder."""
+
+        def enter(path: str) -> bool:
+            last = path[path.rfind("/") :]
+            return not _has_hidden_part(last) or last[1:] in (_DELTA_LOG, ".hoodie")
+
+        stored = [file for file in self.storage.files_under(root, enter) if file.url != root]
+        if not stored:
+            return [] if os.path.isdir(root) else None
+        self._refuse_tables_above(root)
+        tables: dict[str, str] = {}
+        visible = []
+        for file in stored:
+            below = file.url[len(root) :]
+            if (mark := _TABLE_MARK.match(below)) and not _has_hidden_part(mark[1]):
+                tables[root + mark[1]] = min(mark[2], tables.get(root + mark[1], mark[2]))
+            if not _has_hidden_part(below):
+                visible.append(file)
+        pieces = []
+        for table, kind in tables.items():
+            if not kind.startswith(_DELTA_LOG):
+                raise _unreadable_table(table, kind)
+            from streamcit.sources.delta import delta_pieces
+
+            self.listing.tables.add(table if is_remote(table) else os.path.realpath(table))
+            pieces += delta_pieces(table, stored, self.storage)
+            visible = [file for file in visible if not file.url.startswith(table + "/")]
+        beside_parquet = any(PARQUET_NAME.search(file.url) for file in visible)
+        return pieces + [
+            _piece(file) for file in visible if self._is_data(file.url, beside_parquet)
+        ]
+
+    def _is_data(self, url: str, beside_parquet: bool) -> bool:
+        name = url.rsplit("/", 1)[-1]
+        if PARQUET_NAME.search(name):
+            return True
+        is_note = _NOT_DATA.search(name) or (beside_parquet and name.lower().endswith(".txt"))
+        if is_note:
+            self.listing.ignored.append(url)
+        return not is_note and not _UNFINISHED_NAME.search(name)
+
+    def _refuse_tables_above(self, url: str) -> None:
+        """Part of a table's folder holds superseded files just as the whole does."""
+        for folder in _ancestors(url):
+            if (
+                folder in self._checked
+                or "=" in folder.rsplit("/", 1)[-1]
+                or folder.startswith("http")
+            ):
+                continue
+            self._checked.add(folder)
+            if self.storage.names_in(f"{folder}/{_DELTA_LOG}"):
+                raise DataError(
+                    f"{url} lies inside the Delta table {folder}, whose folders keep superseded "
+                    "files. Give the table's own folder, and choose partitions with --where."
+                )
+            if any(
+                ".metadata.json" in name for name in self.storage.names_in(f"{folder}/metadata")
+            ):
+                raise _unreadable_table(folder, "metadata")
+
+
+def _piece(file: File) -> FilePiece:
+    return FilePiece(file, Partition.of_path(file.url))
+
+
+def _unreadable_table(folder: str, mark: str) -> DataError:
+    kind = "an Iceberg" if mark.startswith("metadata") else "a Hudi"
+    return DataError(
+        f"{folder} is {kind} table. It keeps superseded files, so reading it as plain Parquet would "
+        "count rows twice. Pass an Arrow stream from a library that reads it, or export it."
+    )
+
+
+def _ancestors(url: str) -> Iterator[str]:
+    while "/" in url and (url := url.rsplit("/", 1)[0]) and not url.endswith(("/", ":")):
+        yield url
+
+
+def _has_hidden_part(path: str) -> bool:
+    """As in Spark, a name that starts with _ is hidden unless it is a partition."""
+    return bool(_HIDDEN_PART.search(path))
+
+
+def _is_pipe(url: str) -> bool:
+    try:
+        mode = os.stat(url).st_mode
+    except (OSError, ValueError):
+        return False
+    return stat.S_ISFIFO(mode) or stat.S_ISCHR(mode) or stat.S_ISSOCK(mode)

@@ -1,0 +1,208 @@
+"""Data in memory: Arrow, pandas, polars, dask, dicts of arrays and Arrow streams.
+
+None of those libraries is imported here; a frame is recognised by the name of its package.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamcit.counts import values
+from streamcit.errors import DataError, UsageError
+from streamcit.sources import names
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Batch, Chunk, Piece, Reading
+
+_ORIGIN = "the data"
+_BYTES_PER_ROW = 8
+
+
+@dataclass(frozen=True)
+class FramePiece:
+    """Rows that are in this process already, so that they are counted here."""
+
+    frame: Any
+    is_portable: bool = False
+
+    @property
+    def weight(self) -> float:
+        if isinstance(self.frame, Mapping):
+            return (
+                max((np.size(column) for column in self.frame.values()), default=0) * _BYTES_PER_ROW
+            )
+        if isinstance(self.frame, pa.RecordBatchReader) or _package(self.frame) in (
+            "duckdb",
+            "_duckdb",
+        ):
+            return 0
+        return len(self.frame) * _BYTES_PER_ROW if hasattr(self.frame, "__len__") else 0
+
+    @property
+    def is_read_once(self) -> bool:
+        return hasattr(self.frame, "read_next_batch") or hasattr(self.frame, "__next__")
+
+    def chunks(self, reading: Reading) -> Iterator[Chunk]:
+        for batch in frame_batches(self.frame, reading):
+            yield partial(_just, batch)
+
+
+@dataclass(frozen=True)
+class LazyPiece:
+    """One partition of a dask DataFrame. It is computed where it is counted."""
+
+    partition: Any
+    weight: float = 1 << 26
+    is_portable: bool = True
+
+    def chunks(self, reading: Reading) -> Iterator[Chunk]:
+        yield lambda _: frame_batches(self.partition.compute(scheduler="synchronous"), reading)
+
+
+def frame_pieces(frame: Any, reading: Reading) -> list[Piece]:
+    if _package(frame) in ("dask", "dask_expr") and hasattr(frame, "columns"):
+        labels = list(frame.columns)
+        if any(names.positions(name, [str(frame.index.name)]) for name in reading.columns):
+            labels = list((frame := frame.reset_index()).columns)
+        kept = [labels[k] for k in _needed([str(label) for label in labels], reading)]
+        return [LazyPiece(partition) for partition in frame[kept].to_delayed()]
+    is_table = isinstance(frame, Mapping) or hasattr(frame, "__arrow_c_stream__")
+    is_records = isinstance(frame, np.ndarray) and frame.dtype.names
+    if not is_table and not is_records and not hasattr(frame, "collect_schema"):
+        raise UsageError(
+            f"Cannot read data of the type {type(frame).__name__}. Give a path or URL, a list of "
+            "them, an Arrow, pandas, polars or dask frame, a dict of arrays, or an Arrow stream."
+        )
+    return [FramePiece(frame)]
+
+
+def as_table(frame: Any) -> Any:
+    """A frame that will be read many times as an Arrow table, if it is in memory and converts."""
+    if isinstance(frame, Mapping) or _package(frame) == "pandas":
+        with contextlib.suppress(DataError):
+            schema, records = _records(frame, Reading(()))
+            return pa.Table.from_batches(records, schema)
+    return frame
+
+
+def frame_batches(frame: Any, reading: Reading) -> Iterator[Batch]:
+    try:
+        schema, records = _records(frame, reading)
+        paths = names.resolve_fields(reading, schema, _ORIGIN)
+        for record in records:
+            for start in range(0, record.num_rows, reading.batch_rows):
+                part = record.slice(start, reading.batch_rows)
+                columns = {name: names.field_of(part, path) for name, path in paths.items()}
+                yield Batch(_ORIGIN, columns, part.num_rows * _BYTES_PER_ROW)
+    except (pa.ArrowException, OSError) as error:
+        raise DataError(f"Cannot read {_ORIGIN}: {error}") from error
+
+
+def _just(batch: Batch, _: Notes) -> Iterator[Batch]:
+    yield batch
+
+
+def _package(frame: Any) -> str:
+    packages = (kind.__module__.split(".")[0] for kind in type(frame).__mro__)
+    known = ("pandas", "polars", "dask", "dask_expr", "duckdb", "_duckdb")
+    return next((package for package in packages if package in known), "")
+
+
+def _needed(available: list[str], reading: Reading) -> list[int]:
+    """The top-level columns that hold what is wanted. Others need not even convert to Arrow."""
+    needed: set[int] = set()
+    for name in reading.columns:
+        parts = name.split(".")
+        stems = (".".join(parts[:k]) for k in range(len(parts), 0, -1))
+        found = next(
+            (places for stem in stems if (places := names.positions(stem, available))), None
+        )
+        if found is None:
+            raise DataError(names.unknown_column(name, available, _ORIGIN))
+        needed.update(found)
+    return sorted(needed) if reading.columns else list(range(len(available)))
+
+
+def _records(frame: Any, reading: Reading) -> tuple[pa.Schema, Iterable[pa.RecordBatch]]:
+    package = _package(frame)
+    if package == "polars" and hasattr(frame, "collect_schema"):
+        available = frame.collect_schema().names()
+        frame = frame.select(sys.modules["polars"].nth(_needed(available, reading)))
+        if hasattr(frame, "collect"):
+            parts = (
+                frame.collect_batches() if hasattr(frame, "collect_batches") else [frame.collect()]
+            )
+            schema = frame.clear().collect().to_arrow().schema
+            return schema, (batch for part in parts for batch in part.to_arrow().to_batches())
+        frame = frame.to_arrow()
+    elif package == "pandas" and hasattr(frame, "columns"):
+        frame = _pandas_table(frame, reading)
+    elif isinstance(frame, np.ndarray):
+        frame = _table(
+            list(frame.dtype.names or ()), lambda k: frame[frame.dtype.names[k]], reading
+        )
+    elif isinstance(frame, Mapping):
+        frame = _table(list(map(str, frame)), list(frame.values()).__getitem__, reading)
+    if isinstance(frame, pa.Table):
+        return frame.schema, frame.to_batches()
+    stream = pa.RecordBatchReader.from_stream(frame)
+    return stream.schema, stream
+
+
+def _pandas_table(frame: Any, reading: Reading) -> pa.Table:
+    labels = [str(label) for label in frame.columns]
+    levels = [name for name in frame.index.names if name is not None and str(name) not in labels]
+
+    def column(k: int) -> Any:
+        if k >= len(labels):
+            return frame.index.get_level_values(levels[k - len(labels)])
+        return frame.iloc[:, k] if labels.count(labels[k]) > 1 else frame[frame.columns[k]]
+
+    return _table([*labels, *map(str, levels)], column, reading)
+
+
+def _table(available: list[str], column: Callable[[int], Any], reading: Reading) -> pa.Table:
+    needed = _needed(available, reading)
+    arrays = [_to_arrow(column(k), available[k], reading) for k in needed]
+    if len({len(array) for array in arrays}) > 1:
+        lengths = ", ".join(
+            f"{available[k]!r} has {len(a):,}" for k, a in zip(needed, arrays, strict=True)
+        )
+        raise DataError(f"The columns differ in length: {lengths}.")
+    return pa.Table.from_arrays(arrays, [available[k] for k in needed])
+
+
+def _to_arrow(column: Any, name: str, reading: Reading) -> pa.Array | pa.ChunkedArray:
+    if isinstance(column, pa.Array | pa.ChunkedArray):
+        return column
+    if _package(column) == "polars":
+        return column.to_arrow()
+    if (
+        isinstance(column, str | bytes)
+        or not hasattr(column, "__len__")
+        or getattr(column, "ndim", 1) != 1
+    ):
+        raise DataError(f"Column {name!r} must be a one-dimensional array or list.")
+    if hasattr(column, "sparse"):
+        column = column.sparse.to_dense()
+    if hasattr(column, "cat") and hasattr(column.cat.categories, "closed"):  # From pandas.cut.
+        column = column.cat.rename_categories(str)
+    try:
+        array = pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError) as error:
+        items = [None if type(item).__name__ in ("NAType", "NaTType") else item for item in column]
+        only_integers = all(item is None or type(item) is int for item in items)
+        if only_integers or any(names.positions(wanted, [name]) for wanted in reading.as_text):
+            return values.spelled_objects(items)
+        raise DataError(
+            f"Column {name!r} mixes values of several types, or has a type that Arrow lacks "
+            f"({error}). If they are labels, read it as text with as_text=[{name!r}]."
+        ) from error
+    if isinstance(array.type, pa.BaseExtensionType) and "interval" in array.type.extension_name:
+        return pa.array(column.astype(str).where(column.notna()), from_pandas=True)
+    return array

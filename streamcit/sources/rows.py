@@ -1,0 +1,100 @@
+"""From a batch as it was read to the rows that count: filtered, binned and canonical."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from streamcit.counts import values
+from streamcit.counts.values import Column
+from streamcit.errors import DataError
+from streamcit.sources import spelling
+from streamcit.sources.bins import Quantiles
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Batch, Reading
+
+# Rounding moves a stratum's term by about 1e-16 of a deviation for each row in it.
+MOST_ROWS = 10**14
+_MANY_VALUES = 50
+_FRACTION = r"^-?\d+\.\d\d+$|^\d{4}-\d\d-\d\dT\d\d:\d\d:"
+
+
+def filtered(batch: Batch, reading: Reading, notes: Notes) -> Batch:
+    """Conditions apply in order, so an earlier one can remove values that a later one cannot read."""
+    for condition in reading.filters:
+        passing = condition.passes(batch, notes)
+        if not passing.all():
+            kept = values.as_arrow(np.flatnonzero(passing))
+            columns = {name: _take(array, kept) for name, array in batch.columns.items()}
+            batch = replace(batch, columns=columns)
+    return batch
+
+
+def _take(array: pa.Array, kept: pa.Array) -> pa.Array:
+    if "view" in str(array.type) and not array.type.num_fields:  # Arrow cannot take from these.
+        if pa.types.is_dictionary(array.type):
+            return pa.DictionaryArray.from_arrays(array.indices.take(kept), array.dictionary)
+        array = array.cast(pa.large_binary())
+    return array.take(kept)
+
+
+@contextlib.contextmanager
+def about(name: str, batch: Batch) -> Iterator[None]:
+    """Complete the errors of conversions, which know the values but not where they are."""
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"Column {name!r} of {batch.origin} {error}.") from None
+
+
+def labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
+    array, is_untyped = batch.columns[name], name in batch.untyped
+    with about(name, batch):
+        if bins := reading.bins.get(name):
+            assert not isinstance(bins, Quantiles)
+            array, is_untyped = bins.apply(name, batch), False
+        elif is_untyped and name not in reading.as_text:
+            array = spelling.labels(array, batch.decimal or ("," if batch.prefers_comma else None))
+        column = values.canonical(array)
+    if column.kind:
+        kind = (
+            values.TEXT
+            if name in reading.as_text
+            else values.UNTYPED
+            if is_untyped
+            else column.kind
+        )
+        notes.saw_kind(name, kind, batch.origin)
+    if not bins and _looks_continuous(column, array, is_untyped):
+        notes.warn(
+            f"continuous {name}",
+            f"Column {name!r} looks continuous, and each distinct value counts as a label of its "
+            f"own. Group it with --bin {name}=10, or --bin {name}=1h for a time.",
+        )
+    return column
+
+
+def _looks_continuous(column: Column, array: pa.Array, is_untyped: bool) -> bool:
+    if column.texts is None or len(column.texts) <= _MANY_VALUES:
+        return False
+    if is_untyped:
+        return bool(spelling.matches(array.dictionary[:100], _FRACTION).mean() > 0.5)
+    return column.is_measured
+
+
+def weights(name: str, batch: Batch) -> np.ndarray:
+    with about(name, batch):
+        array = spelling.numbers(batch.columns[name], batch.decimal, batch.prefers_comma)
+        counts = values.as_numbers(array)
+        counts = counts.view(np.uint64) if array.type == pa.uint64() else counts
+        if array.null_count or (counts != counts).any():
+            raise DataError("has a null, and every row needs a count")
+        if (wrong := (counts < 0) | (counts != np.floor(counts))).any():
+            value = counts[wrong.argmax()]
+            fault = "negative" if value < 0 else "fractional"
+            raise DataError(f"holds the {fault} count {value}. Counts are whole and not negative")
+        if counts.sum(dtype=np.float64) > MOST_ROWS:
+            raise DataError(f"adds up to more than the limit of {MOST_ROWS:.0e} rows")
+    return counts.astype(np.int64, copy=False)

@@ -1,0 +1,134 @@
+"""Values that are only spellings, as in CSV and folder names: their labels, numbers and times."""
+
+import contextlib
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcit.counts import values
+from streamcit.errors import DataError
+
+NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?"
+_ZONE = r"(Z| ?UTC| ?[+-]\d\d(:?\d\d)?)"
+INSTANT = rf"\d{{4}}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{{1,9}})?)?{_ZONE}?)?"
+_RESPELLED = r"^((?i:true|false)|-?\d+[.,]00?|-?\d+,\d+|-0|\d{4}-\d\d-\d\d[T ].*)$"
+
+
+def on_entries(array: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Convert each distinct value that is in use once."""
+    if not pa.types.is_dictionary(array.type):
+        return convert(array)
+    used = np.bincount(
+        values.as_numbers(array.indices.drop_null()), minlength=len(array.dictionary)
+    )
+    entries = array.dictionary
+    if not used.all():
+        entries = entries.take(values.as_arrow(np.arange(len(used)), used > 0))
+    return convert(entries).take(array.indices)
+
+
+def labels(array: pa.Array, decimal: str | None) -> pa.Array:
+    """Respell booleans, whole floats, decimal commas and ISO times as typed files hold them."""
+    if not pa.types.is_dictionary(array.type) or not matches(array.dictionary, _RESPELLED).any():
+        return array
+    texts = _replace(_replace(array.dictionary, "^(?i:true)$", "true"), "^(?i:false)$", "false")
+    # Three digits after the mark may be thousands, and 1.10 may be a version: those stay.
+    texts = _replace(_replace(texts, r"^(-?(?:0|[1-9]\d*))[.,]00?$", r"\1"), "^-0$", "0")
+    fraction = r"\d+" if decimal == "," else r"\d{1,2}|\d{4,}"
+    if decimal != ".":
+        texts = _replace(texts, rf"^(-?\d+),({fraction})$", r"\1.\2")
+    if (timed := matches(texts, f"^{INSTANT}$")).any():
+        with contextlib.suppress(DataError):  # 2024-02-30 is a label like any other.
+            column = values.canonical(instants(texts.filter(values.as_arrow(timed))))
+            assert column.texts is not None and column.values is not None
+            spelled = values.texts_as_arrow(column.texts.take(column.values)).cast(texts.type)
+            texts = pc.replace_with_mask(texts, values.as_arrow(timed), spelled)
+    return pa.DictionaryArray.from_arrays(array.indices, texts, safe=False)
+
+
+def numbers(array: pa.Array, decimal: str | None = None, prefers_comma: bool = False) -> pa.Array:
+    """Integers or floats, from spellings or from any numeric type."""
+
+    def convert(entries: pa.Array) -> pa.Array:
+        if pa.types.is_integer(entries.type) or pa.types.is_floating(entries.type):
+            return entries
+        if values.is_text(entries.type):
+            entries = _plain_numbers(_as_strings(entries), decimal, prefers_comma)
+        elif not pa.types.is_decimal(entries.type) and not pa.types.is_null(entries.type):
+            raise DataError(f"holds {entries.type} values, which are not numbers")
+        try:
+            return entries.cast(pa.int64())
+        except pa.ArrowInvalid:
+            # Through text, a decimal becomes the same float as its spelling does.
+            return entries.cast(pa.large_string()).cast(pa.float64())
+
+    return on_entries(array, convert)
+
+
+def instants(array: pa.Array) -> pa.Array:
+    """Dates or timestamps, from ISO 8601 spellings or from those types. No zone means UTC."""
+
+    def convert(entries: pa.Array) -> pa.Array:
+        if pa.types.is_date(entries.type) or pa.types.is_timestamp(entries.type):
+            return entries
+        if not values.is_text(entries.type) and entries.null_count < len(entries):
+            raise DataError(f"holds {entries.type} values, which are not dates or times")
+        texts = _as_strings(entries)
+        for unit in ("us", "ns"):
+            for zone in (None, "UTC"):
+                with contextlib.suppress(pa.ArrowInvalid):
+                    return texts.cast(pa.timestamp(unit, zone))
+        _require(texts, f"^{INSTANT}$", "is not an ISO date or time, such as 2026-01-31 14:00")
+        texts = _replace(_replace(texts, "^(.{10})$", r"\1T00:00"), " ?UTC$", "Z")
+        texts = _replace(_replace(texts, r"^(.{11}[\d:.]+)$", r"\1Z"), r" ([+-])", r"\1")
+        for unit in ("us", "ns"):
+            with contextlib.suppress(pa.ArrowInvalid):
+                return texts.cast(pa.timestamp(unit, "UTC"))
+        raise DataError("holds a date or time that does not exist")
+
+    return on_entries(array, convert)
+
+
+def _as_strings(entries: pa.Array) -> pa.Array:
+    try:
+        return entries.cast(pa.large_string())
+    except pa.ArrowInvalid:
+        raise DataError("holds bytes that are not text") from None
+
+
+def _plain_numbers(texts: pa.Array, decimal: str | None, prefers_comma: bool) -> pa.Array:
+    if decimal is None:
+        doubtful = r"\." if prefers_comma else ","
+        if (unclear := matches(texts, rf"^[+-]?[1-9]\d{{0,2}}{doubtful}\d{{3}}$")).any():
+            raise DataError(
+                f"holds {texts[int(unclear.argmax())].as_py()!r}, where the mark may separate "
+                "decimals or thousands. Say which with --decimal . or --decimal ,"
+            )
+    elif matches(texts, "[" + (grouping := "." if decimal == "," else ",") + "]").any():
+        mark, group = re.escape(decimal), re.escape(grouping)
+        pattern = rf"^([^{group}]*|[+-]?\d{{1,3}}({group}\d{{3}})+({mark}\d*)?)$"
+        _require(texts, pattern, f"is not a number with the decimal mark {decimal!r}")
+        texts = _replace(texts, group, "")
+    plain = _replace(texts, ",", ".")
+    _require(plain, rf"^({NUMBER}|[+-]?(?i:inf|infinity))$", "is not a number", texts)
+    return _replace(plain, r"^\+", "")
+
+
+def matches(texts: pa.Array, pattern: str) -> np.ndarray:
+    return values.as_numbers(pc.match_substring_regex(texts, pattern).cast(pa.int8())) > 0
+
+
+def _replace(texts: pa.Array, pattern: str, replacement: str) -> pa.Array:
+    return pc.replace_substring_regex(texts, pattern, replacement)
+
+
+def _require(texts: pa.Array, pattern: str, complaint: str, shown: pa.Array | None = None) -> None:
+    wrong = ~matches(texts, pattern)
+    if (valid := values.validity(texts)) is not None:
+        wrong &= valid
+    if wrong.any():
+        value = (texts if shown is None else shown)[int(wrong.argmax())].as_py()
+        raise DataError(f"holds {value[:80]!r}, which {complaint}")
