@@ -1,0 +1,1 @@
+"""The dask graph, on threads or on a cluster, and the memory that it may use."""

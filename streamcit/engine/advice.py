@@ -1,0 +1,101 @@
+"""Warnings about the data, and the reason when a test could not have found anything."""
+
+from collections.abc import Iterable, Iterator
+
+from streamcit.counts.keys import Value
+from streamcit.counts.levels import Levels
+from streamcit.engine.scan import Question, ScanReport
+from streamcit.stats import summary as s
+from streamcit.stats.decision import Decision
+from streamcit.stats.design import Design
+from streamcit.stats.summary import Summary
+
+_ENOUGH_TO_JUDGE = 100  # rows
+_MOST_COMPARED_LEVELS = 50_000
+
+
+def why_inconclusive(question: Question, summary: Summary, design: Design, dropped: int) -> str:
+    rows, strata = summary.tallies[[s.ROWS, s.STRATA]]
+    if not rows and dropped:
+        return "Every row has a null in one of the columns. Check them, or use --nulls level."
+    if not rows:
+        return "There are no rows to test. Check the source and any --where conditions."
+    for name, levels in ((question.x, design.l1), (question.y, design.l2)):
+        if levels == 1:
+            return f"Column {name!r} has only one value. Choose a column, or rows, that vary."
+    coarser = (
+        "Use fewer Z columns, group them with --bin, or add rows." if question.z else "Add rows."
+    )
+    if strata == rows:
+        return f"Every row has a Z value of its own, so no two rows can be compared. {coarser}"
+    if not summary.tallies[s.DOF] and design.method != "split":
+        return f"In no stratum do both {question.x!r} and {question.y!r} vary. {coarser}"
+    return (
+        "Too few rows share a stratum and vary in both columns: no arrangement of them could "
+        f"reach alpha {design.alpha:g} with the method {design.method}. {coarser}"
+    )
+
+
+def about_data(
+    question: Question, report: ScanReport, levels: tuple[Levels, Levels], summary: Summary
+) -> Iterator[str]:
+    rows, strata, used = (int(v) for v in summary.tallies[[s.ROWS, s.STRATA, s.ROWS_USED]])
+    labels = {name: report.labels.get(name, ()) for name in question.z}
+    for name, own in zip((question.x, question.y), levels, strict=True):
+        labels[name] = own.values[:_MOST_COMPARED_LEVELS]
+        if rows >= _ENOUGH_TO_JUDGE and len(own) > rows / 2:
+            yield (
+                f"Column {name!r} looks like a row id: it has {len(own):,} values in {rows:,} rows. "
+                "Choose another column, or group it with --bin."
+            )
+    yield from filter(None, (case_warning(name, values) for name, values in labels.items()))
+    if rows >= _ENOUGH_TO_JUDGE and strata > 0.9 * rows:
+        yield (
+            f"Z looks like a row id: it has {strata:,} values in {rows:,} rows, and a row alone in "
+            "its stratum shows nothing. Use fewer Z columns, or group them with --bin."
+        )
+    elif 0 < used < rows / 10:
+        yield f"Only {used / rows:.1%} of the rows lie in strata that can show dependence."
+
+
+def about_bins(question: Question, binned: Iterable[str]) -> Iterator[str]:
+    if names := [repr(name) for name in question.z if name in binned]:
+        yield (
+            f"Z is binned ({', '.join(names)}). Coarse bins leave some confounding within each "
+            "bin, which can pass for dependence. Check that finer bins give the same answer."
+        )
+
+
+def about_calibration(summary: Summary, design: Design, decision: Decision) -> Iterator[str]:
+    dof, thin = summary.tallies[[s.DOF, s.THIN_DOF]]
+    if design.calibration == "asymptotic" and dof:
+        is_thin = decision.has_thin_pooled_cells if design.method == "cmh" else thin > 0.2 * dof
+        if is_thin:
+            yield (
+                "The strata are too thin for the asymptotic calibration (expected counts below 5), "
+                "so this p-value may be far off. Use --calibration auto."
+            )
+    if design.calibration == "moments" and any(part.is_lumpy for part in decision.parts.values()):
+        yield (
+            "Rare events or few rows make the null lumpy, so the p-value from moments may be far "
+            "off. Use --calibration auto."
+        )
+    if any(part.is_loose for part in decision.parts.values()):
+        yield (
+            "There are too many different lumpy strata to treat each exactly, so the p-value is "
+            "valid but cautious. --calibration permutation is exact, and slower."
+        )
+    if design.method == "cmh" and design.pooled_shape != (max(design.l1, 1), max(design.l2, 1)):
+        rows, columns = design.pooled_shape
+        yield f"The rarer levels were grouped, to pool a table of {rows:,} × {columns:,}."
+
+
+def case_warning(column: str, values: Iterable[Value]) -> str | None:
+    seen: dict[str, str] = {}
+    for text in sorted(v.decode(errors="backslashreplace") for v in values if isinstance(v, bytes)):
+        if (other := seen.setdefault(text.strip().casefold(), text)) != text:
+            return (
+                f"Column {column!r} has values that differ only by letter case or spaces, such as "
+                f"{other!r} and {text!r}. They count as different."
+            )
+    return None

@@ -1,0 +1,99 @@
+"""What every engine offers."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Protocol, TypeVar
+
+from streamcit.counts.counts import Counts
+from streamcit.counts.levels import Levels
+from streamcit.counts.partition import Shard
+from streamcit.engine.scan import ScanPlan, ScanReport
+from streamcit.sources.files import FilePiece
+from streamcit.sources.reading import Piece
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+# Called with the name of a stage, and the share of it that is done, or None if unknown.
+Progress = Callable[[str, float | None], None]
+
+
+class Shards(Protocol):
+    """All strata of one question, each whole in one shard."""
+
+    def reduce(
+        self,
+        function: Callable[[Counts, Shard], Output],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output: ...
+
+
+@dataclass(frozen=True)
+class Counted:
+    x_levels: Levels  # in the order of their values, which the shards' codes follow
+    y_levels: Levels
+    shards: Shards
+
+
+class Engine(Protocol):
+    @property
+    def threads(self) -> int: ...
+
+    @property
+    def shard_cells(self) -> int:
+        """The most cells that one task should hold."""
+
+    def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
+        """Scan once. There is a Counted for each of the plan's questions."""
+
+    def reduce(
+        self,
+        function: Callable[[Item], Output],
+        items: Sequence[Item],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        """Apply the function to each item, and combine the results in order."""
+
+    def release(self) -> None:
+        """Free the counts made so far."""
+
+
+def map_on(
+    engine: Engine, function: Callable[[Item], Output], items: Sequence[Item]
+) -> list[Output]:
+    if len(items) <= 1:
+        return [function(item) for item in items]
+    return engine.reduce(partial(_listed, function), items, operator.add)
+
+
+def _listed(function: Callable[[Item], Output], item: Item) -> list[Output]:
+    return [function(item)]
+
+
+def fold(combine: Callable[[Output, Output], Output], *outputs: Output) -> Output:
+    return reduce(combine, outputs)
+
+
+def grouped(
+    items: Sequence[Item], sizes: Sequence[float], largest: float, most: int
+) -> list[list[Item]]:
+    """Consecutive groups of at most `most` items, each closed once it reaches `largest`."""
+    groups: list[list[Item]] = []
+    size = largest
+    for item, own in zip(items, sizes, strict=True):
+        if size >= largest or len(groups[-1]) == most:
+            groups.append([])
+            size = 0
+        groups[-1].append(item)
+        size += own
+    return groups
+
+
+def divided(pieces: Sequence[Piece], largest: float) -> list[Piece]:
+    return [
+        part
+        for piece in pieces
+        for part in (piece.divided(largest) if isinstance(piece, FilePiece) else [piece])
+    ]

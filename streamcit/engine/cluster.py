@@ -1,0 +1,272 @@
+"""Run the graph on a dask cluster. Counts move between workers; the driver sees summaries.
+
+dask's own shuffle takes pandas frames and restarts whole when a worker dies. These are ordinary
+tasks, so a lost one is simply run again. Each stage splits counts 16 ways, which keeps the number
+of tasks close to linear in the input.
+"""
+
+import contextlib
+import functools
+import math
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import distributed
+from dask.sizeof import sizeof
+from distributed.comm.core import CommClosedError
+
+import streamcit
+from streamcit.counts.counts import Counts, Packed, merge
+from streamcit.counts.levels import Levels
+from streamcit.counts.partition import BUCKET_BITS, Run, Shard, bits_for
+from streamcit.engine.base import Counted, Item, Output, Progress, divided, fold, grouped
+from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
+from streamcit.errors import ClusterError, StreamcitError
+from streamcit.sources.files import cost_of
+from streamcit.sources.frames import FramePiece, LazyPiece
+from streamcit.sources.reading import Piece
+
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 15
+_TASK_BYTES = (4 << 20, 96 << 20)
+_SHARD_CELLS = 1_500_000
+_STAGE_BITS = 4
+_FAN_IN = 32
+
+
+@contextlib.contextmanager
+def connect(address: str) -> Iterator[distributed.Client]:
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ClusterError(
+            f"Cannot reach the dask scheduler at {address}: {error}. Check the address, or leave "
+            "out --scheduler to run on this machine."
+        ) from error
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError as error:
+            raise ClusterError(
+                f"The dask scheduler at {address} has no workers. Start some."
+            ) from error
+        yield client
+
+
+@dataclass(frozen=True)
+class _Scanned:
+    report: ScanReport
+    levels: list[tuple[Levels, Levels]]
+    runs: list[list[Run]]
+
+
+class _Held(NamedTuple):
+    """Counts on a worker, as a list of Packed, and about how large they are."""
+
+    future: distributed.Future
+    load: float
+
+
+class ClusterEngine:
+    shard_cells = _SHARD_CELLS
+
+    def __init__(self, client: distributed.Client, progress: Progress) -> None:
+        self._client, self._progress = client, progress
+        with self._failures():
+            self.threads = max(sum(client.nthreads().values()), 1)
+
+    def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
+        with self._failures():
+            scans = self._start_scans(pieces, plan)
+            report, registers = ScanReport(), plan.registers()
+            reports = [self.submit(_report_of, future) for future in scans]
+            loads = []
+            for own_report, levels, own_loads in self._in_order(reports, "Reading"):
+                report.add(own_report)
+                loads.append(own_loads)
+                for pair, own in zip(registers, levels, strict=True):
+                    for register, side in zip(pair, own, strict=True):
+                        register.add(side.values, side.rows)
+            counted = []
+            for k, pair in enumerate(registers):
+                x, y = final_levels(pair)
+                held = [_Held(future, load[k]) for future, load in zip(scans, loads, strict=True)]
+                shards = self._shuffle(held, k, self.submit(partial(tuple, (x, y))))
+                counted.append(Counted(x, y, _ClusterShards(self, shards)))
+            return report, counted
+
+    def reduce(
+        self,
+        function: Callable[[Item], Output],
+        items: Sequence[Item],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        with self._failures():
+            return self.combined([self.submit(partial(function, item)) for item in items], combine)
+
+    def release(self) -> None:
+        """Nothing to do: dask frees counts when their futures go."""
+
+    def submit(self, function: Callable[..., Any], *futures: Any) -> distributed.Future:
+        # A fresh key each time: a task with equal arguments may read a file that has changed since.
+        name = getattr(function, "func", function).__name__.strip("_")
+        return self._client.submit(function, *futures, key=f"{name}-{uuid.uuid4().hex}")
+
+    def combined(self, futures: list[Any], combine: Callable[[Output, Output], Output]) -> Output:
+        with self._failures():
+            while len(futures) > _FAN_IN:
+                groups = (futures[k : k + _FAN_IN] for k in range(0, len(futures), _FAN_IN))
+                futures = [self.submit(partial(fold, combine), *group) for group in groups]
+            return functools.reduce(combine, self._in_order(futures, "Scoring"))
+
+    def _start_scans(self, pieces: Sequence[Piece], plan: ScanPlan) -> list[Any]:
+        version = streamcit.__version__
+        if pieces and all(isinstance(piece, LazyPiece) for piece in pieces):
+            import dask
+
+            task = dask.delayed(partial(_scan_frame, plan, version))
+            return self._client.compute([task(piece.partition) for piece in pieces])  # type: ignore[attr-defined]
+        even = sum(map(cost_of, pieces)) / self.threads
+        # A whole number of tasks for each thread, so that all finish together.
+        size = max(even / max(-(-even // _TASK_BYTES[1]), 2), _TASK_BYTES[0])
+        pieces = divided(pieces, size / 2)
+        groups = grouped(pieces, [cost_of(piece) for piece in pieces], 0.97 * size, 10_000) or [[]]
+        return [self.submit(partial(_scan, plan, version, group)) for group in groups]
+
+    def _shuffle(self, scans: list[_Held], question: int, levels: Any) -> dict[Shard, list[Any]]:
+        load = sum(held.load for held in scans)
+        bits = bits_for(load, min(_SHARD_CELLS, max(load / (2 * self.threads), _SHARD_CELLS / 16)))
+        step = min(bits, _STAGE_BITS)
+        dealt = [
+            _Held(self.submit(partial(_deal, question, step), future, levels), own)
+            for future, own in scans
+        ]
+        shards: dict[Shard, list[Any]] = {}
+        self._route(dealt, Shard(), step, bits, shards)
+        return shards
+
+    def _route(
+        self, dealt: list[_Held], shard: Shard, step: int, bits: int, shards: dict[Shard, list[Any]]
+    ) -> None:
+        """Send each part of the dealt counts on, until every shard has few enough inputs."""
+        for k, part in enumerate(shard.split(step)):
+            held = [
+                _Held(self.submit(partial(_pick, k), future), load / 2**step)
+                for future, load in dealt
+            ]
+            if part.bits == bits and len(held) <= _FAN_IN:
+                shards[part] = [future for future, _ in held]
+                continue
+            more = min(bits - part.bits, _STAGE_BITS)
+            groups = grouped(
+                held, [load for _, load in held], _SHARD_CELLS if more else math.inf, _FAN_IN
+            )
+            redeal = partial(_redeal, part.bits, more)
+            merged = [
+                _Held(self.submit(redeal, *(f for f, _ in group)), sum(load for _, load in group))
+                for group in groups
+            ]
+            self._route(merged, part, more, bits, shards)
+
+    def _in_order(self, futures: list[Any], stage: str) -> Iterator[Any]:
+        for done, future in enumerate(distributed.as_completed(futures, loop=self._client.loop), 1):
+            if future.status != "finished" and future.status != "lost":
+                future.result()  # Raise the first failure now, not after every other task.
+            self._progress(stage, done / len(futures))
+        for start in range(0, len(futures), _FAN_IN):
+            yield from self._client.gather(futures[start : start + _FAN_IN])
+
+    @contextlib.contextmanager
+    def _failures(self) -> Iterator[None]:
+        try:
+            yield
+        except StreamcitError:
+            raise
+        except distributed.KilledWorker as error:
+            raise ClusterError(
+                f"Workers kept dying on the task {error.task}. They may be short of memory: "
+                "give each thread about 1 GB."
+            ) from error
+        except (CommClosedError, CancelledError, OSError, ImportError, RuntimeError) as error:
+            raise ClusterError(
+                f"The dask cluster failed: {error!r}. Check that it is running, and that the "
+                "scheduler and every worker have the same streamcit installed."
+            ) from error
+
+
+@dataclass(frozen=True)
+class _ClusterShards:
+    engine: ClusterEngine
+    inputs: dict[Shard, list[Any]]
+
+    def reduce(
+        self,
+        function: Callable[[Counts, Shard], Output],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        futures = [
+            self.engine.submit(partial(_score, function, shard), *inputs)
+            for shard, inputs in self.inputs.items()
+        ]
+        return self.engine.combined(futures, combine)
+
+
+@sizeof.register(_Scanned)
+def _size_of_scanned(scanned: _Scanned) -> int:
+    """dask places tasks and spills by these sizes, and would not look inside a Run."""
+    return sum(run.counts.nbytes + run.bounds.nbytes for runs in scanned.runs for run in runs)
+
+
+def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> _Scanned:
+    if version != streamcit.__version__:
+        raise ClusterError(
+            f"A worker has streamcit {streamcit.__version__}, and the driver {version}. "
+            "Install the same version on both."
+        )
+    registers = plan.registers()
+    runs: list[list[Run]] = [[] for _ in plan.questions]
+    chunks = (chunk for piece in pieces for chunk in piece.chunks(plan.reading))
+    report = scan(chunks, plan, registers, lambda k, run: runs[k].append(run), lambda _: None)
+    return _Scanned(report, [(x.levels, y.levels) for x, y in registers], runs)
+
+
+def _scan_frame(plan: ScanPlan, version: str, frame: Any) -> _Scanned:
+    return _scan(plan, version, [FramePiece(frame)])
+
+
+def _report_of(scanned: _Scanned) -> tuple[ScanReport, list[tuple[Levels, Levels]], list[int]]:
+    loads = [sum(run.counts.load for run in runs) for runs in scanned.runs]
+    return scanned.report, scanned.levels, loads
+
+
+def _deal(
+    question: int, bits: int, scanned: _Scanned, levels: tuple[Levels, Levels]
+) -> list[list[Packed]]:
+    x, y = scanned.levels[question]
+    recoding = x.codes_in(levels[0]), y.codes_in(levels[1])
+    return [
+        [run.buckets(shard.span(BUCKET_BITS)).recoded(recoding) for run in scanned.runs[question]]
+        for shard in Shard().split(bits)
+    ]
+
+
+def _redeal(known_bits: int, bits: int, *inputs: list[Packed]) -> list[list[Packed]]:
+    counts = merge([part for parts in inputs for part in parts])
+    if not bits:
+        return [[counts.packed()]]
+    run = Run.of(counts, known_bits, bits)
+    return [[run.buckets(range(k, k + 1))] for k in range(1 << bits)]
+
+
+def _pick(number: int, dealt: list[list[Packed]]) -> list[Packed]:
+    return dealt[number]
+
+
+def _score(
+    function: Callable[[Counts, Shard], Output], shard: Shard, *inputs: list[Packed]
+) -> Output:
+    return function(merge([part for parts in inputs for part in parts]), shard)

@@ -1,0 +1,94 @@
+"""From the user's data argument to pieces of work, and an engine to run them."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from streamcit.engine.base import Engine
+from streamcit.engine.budget import Budget
+from streamcit.engine.local import LocalEngine
+from streamcit.engine.options import Running
+from streamcit.engine.quantiles import quantile_columns
+from streamcit.errors import UsageError
+from streamcit.sources.discovery import Listing, discover
+from streamcit.sources.files import FilePiece
+from streamcit.sources.frames import FramePiece, LazyPiece, frame_pieces
+from streamcit.sources.notes import Notes
+from streamcit.sources.pruning import pruned
+from streamcit.sources.reading import Piece, Reading
+
+
+def locations(data: Any) -> list[str | os.PathLike[str]] | None:
+    """The paths and URLs that `data` names, or None if it is data itself."""
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    if not items:
+        raise UsageError("The list of sources is empty. Give a path, a URL or a frame.")
+    return items if all(isinstance(item, str | os.PathLike) for item in items) else None
+
+
+@contextlib.contextmanager
+def opened(data: Any, reading: Reading, running: Running, notes: Notes) -> Iterator[list[Piece]]:
+    """The pieces of any input."""
+    if (sources := locations(data)) is None:
+        pieces = frame_pieces(data, reading)
+        if quantile_columns(reading) and any(
+            isinstance(p, FramePiece) and p.is_read_once for p in pieces
+        ):
+            raise UsageError(
+                "Quantile bins take two passes, and this stream can be read once. "
+                "Give edges instead, as in bins={'age': [18, 40, 65]}."
+            )
+        yield pieces
+        return
+    listing = discover(sources, reading.storage)
+    files = usable_files(listing, reading, notes)
+    if empty := [piece.file.url for piece in files.values() if not piece.file.size]:
+        notes.warn(
+            "empty", f"Files of zero bytes were skipped ({len(empty):,}), such as {empty[0]}."
+        )
+    with contextlib.ExitStack() as stack:
+        pipes: Sequence[Piece] = listing.pipes
+        if quantile_columns(reading):
+            pipes = [stack.enter_context(pipe.saved(running.scratch)) for pipe in listing.pipes]
+        yield [*(piece for piece in files.values() if piece.file.size), *pipes]
+
+
+def usable_files(listing: Listing, reading: Reading, notes: Notes) -> dict[str, FilePiece]:
+    for warning in listing.warnings:
+        notes.warn("skipped", warning)
+    return pruned(listing.files, reading, notes)
+
+
+@contextlib.contextmanager
+def engine_for(running: Running, pieces: Sequence[Piece], notes: Notes) -> Iterator[Engine]:
+    """Data that only this process can read is counted here, even with a cluster at hand."""
+    progress = running.progress or (lambda stage, share: None)
+    with contextlib.ExitStack() as stack:
+        client = running.client
+        if running.scheduler is not None:
+            from streamcit.engine.cluster import connect
+
+            client = stack.enter_context(connect(running.scheduler))
+        elif client is None and any(isinstance(piece, LazyPiece) for piece in pieces):
+            client = _default_client()  # A persisted frame lives on it.
+        engine: Engine
+        if client is not None and all(piece.is_portable for piece in pieces):
+            from streamcit.engine.cluster import ClusterEngine
+
+            engine = ClusterEngine(client, progress)
+        else:
+            budget = Budget.of(running.memory_limit, running.workers)
+            if budget.warning:
+                notes.warn("memory", budget.warning)
+            engine = LocalEngine(budget, running.scratch, progress)
+        stack.callback(engine.release)
+        yield engine
+
+
+def _default_client() -> Any:
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            return sys.modules["distributed"].default_client()
+    return None

@@ -1,0 +1,196 @@
+"""Run the graph on this machine's threads, within a memory budget."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamcit.counts.counts import Counts, Packed, Recoding
+from streamcit.counts.partition import BUCKET_BITS, Shard, bits_for
+from streamcit.engine.base import Counted, Item, Output, Progress, divided, fold
+from streamcit.engine.budget import Budget
+from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
+from streamcit.engine.spool import Scratch, Spool
+from streamcit.errors import DataError
+from streamcit.sources.reading import Chunk, Piece
+
+_CACHED_CELLS = 400_000  # A shard of this size is merged within the processor's cache.
+_CELLS_PER_SLICE = 8_000  # Below this, fetching a slice of a run costs more than merging it.
+_FAN_IN = 8
+_PIECE_BYTES = 32 << 20
+_SMALL_INPUT = 1 << 20
+
+
+class _Stopped(Exception):
+    """Another task failed, or the user interrupted."""
+
+
+class LocalEngine:
+    def __init__(self, budget: Budget, scratch: str | None, progress: Progress) -> None:
+        self.budget, self._progress = budget, progress
+        self._scratch = Scratch(budget.held, scratch)
+        self._stop = threading.Event()
+
+    @property
+    def threads(self) -> int:
+        return self.budget.threads
+
+    @property
+    def shard_cells(self) -> int:
+        return self.budget.shard_cells
+
+    def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
+        reading = replace(plan.reading, batch_rows=self.budget.batch_rows)
+        plan = replace(plan, reading=reading, run_rows=self.budget.run_rows)
+        total = sum(piece.weight for piece in pieces)
+        pieces = divided(pieces, min(_PIECE_BYTES, max(total / self.threads, _SMALL_INPUT)))
+        registers = plan.registers()
+        spools = [Spool(self._scratch) for _ in plan.questions]
+        # Tasks draw from one queue, so that none idles and each sorts long runs.
+        queue, lock = (
+            (chunk for piece in pieces for chunk in piece.chunks(reading)),
+            threading.Lock(),
+        )
+        done = 0.0
+
+        def chunks() -> Iterator[Chunk]:
+            while True:
+                with lock:
+                    chunk = next(queue, None)
+                if chunk is None:
+                    return
+                yield chunk
+
+        def advance(weight: float) -> None:
+            nonlocal done
+            if self._stop.is_set():
+                raise _Stopped
+            done += weight
+            self._progress("Reading", min(done / total, 1.0) if total else None)
+
+        def task(_: int) -> ScanReport:
+            return scan(chunks(), plan, registers, lambda k, run: spools[k].add(run), advance)
+
+        is_small = 0 < total <= _SMALL_INPUT and len(pieces) == 1
+        try:
+            report = self._run(task, range(1 if is_small else self.threads), _add_reports)
+        finally:
+            queue.close()
+        if not is_small:
+            pa.default_memory_pool().release_unused()
+        counted = []
+        for pair, spool in zip(registers, spools, strict=True):
+            x, y = final_levels(pair)
+            recoding = pair[0].levels.codes_in(x), pair[1].levels.codes_in(y)
+            counted.append(Counted(x, y, _LocalShards(self, spool, recoding)))
+        return report, counted
+
+    def reduce(
+        self,
+        function: Callable[[Item], Output],
+        items: Sequence[Item],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        done = 0
+
+        def task(item: Item) -> Output:
+            nonlocal done
+            output = function(item)
+            done += 1
+            self._progress("Scoring", done / len(items))
+            return output
+
+        return self._run(task, items, combine)
+
+    def release(self) -> None:
+        self._scratch.clear()
+
+    def _run(
+        self,
+        function: Callable[[Item], Output],
+        items: Sequence[Item],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        if len(items) == 1:
+            return function(items[0])
+        import dask.threaded
+
+        keys: list[Any] = [("task", k) for k in range(len(items))]
+        graph = {key: (partial(function, item),) for key, item in zip(keys, items, strict=True)}
+        while len(keys) > 1:
+            groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]
+            keys = [("combine", len(graph) + k) for k in range(len(groups))]
+            graph |= {
+                key: (partial(fold, combine), *group)
+                for key, group in zip(keys, groups, strict=True)
+            }
+        self._stop.clear()
+        try:
+            # Leaving the pool waits for its threads, so none outlives the scratch file.
+            with ThreadPoolExecutor(self.threads, "streamcit") as pool:
+                try:
+                    return dask.threaded.get(graph, keys[0], pool=pool)
+                finally:
+                    self._stop.set()
+        finally:
+            self._stop.clear()
+
+
+def _add_reports(first: ScanReport, second: ScanReport) -> ScanReport:
+    first.add(second)
+    return first
+
+
+@dataclass(frozen=True)
+class _LocalShards:
+    engine: LocalEngine
+    spool: Spool
+    recoding: Recoding
+
+    def reduce(
+        self,
+        function: Callable[[Counts, Shard], Output],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        size = max(_CACHED_CELLS, _CELLS_PER_SLICE * len(self.spool.runs))
+        bits = bits_for(self.spool.load, min(size, self.engine.shard_cells // 2))
+
+        def task(shard: Shard) -> Output:
+            counts = self._merged(shard)
+            if counts is None:
+                return combine(*map(task, shard.split(1)))
+            return function(counts, shard)
+
+        return self.engine.reduce(task, Shard().split(min(bits, BUCKET_BITS)), combine)
+
+    def _merged(self, shard: Shard) -> Counts | None:
+        """The shard's counts, or None if it must be halved to fit."""
+        most = self.engine.shard_cells
+        parts: list[Packed] = []
+        load = 0
+        for part in self.spool.parts(shard):
+            parts.append(part)
+            load += part.load
+            if load > most:
+                parts = [Counts.joined(parts).merged().packed()]
+                load = parts[0].load
+                largest = int(parts[0].sizes.max())
+                if largest > most:
+                    raise DataError(
+                        f"One stratum has more than {most:,} different pairs of X and Y, the most "
+                        "that this --memory-limit holds on each thread. Raise the limit, use fewer "
+                        "--workers, or group X or Y with --bin."
+                    )
+                if load > 0.75 * most and load - largest > 0.1 * most and shard.bits < 64:
+                    return None
+                load = min(load, int(0.75 * most))
+        counts = Counts.joined(parts)
+        for codes, new in zip((counts.strata.x, counts.strata.y), self.recoding, strict=True):
+            if (new != np.arange(len(new))).any():
+                codes[:] = new[codes]
+        return counts.merged()

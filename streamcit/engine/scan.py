@@ -1,0 +1,129 @@
+"""The scan step: read chunks, and count their rows for every question at once."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from streamcit.counts.keys import Value
+from streamcit.counts.levels import LevelRegister, Levels
+from streamcit.counts.partition import Run
+from streamcit.counts.tally import MOST_SAMPLED_LABELS, Tally
+from streamcit.counts.values import Column
+from streamcit.errors import DataError
+from streamcit.sources import rows
+from streamcit.sources.names import folded
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Batch, Chunk, Reading
+
+
+@dataclass(frozen=True)
+class Question:
+    x: str
+    y: str
+    z: tuple[str, ...]
+
+    @property
+    def key_columns(self) -> tuple[str, ...]:
+        """Z in the order of a key, which does not depend on the order typed."""
+        return tuple(sorted(self.z, key=lambda name: (folded(name), name)))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.key_columns, self.x, self.y)
+
+
+@dataclass(frozen=True)
+class ScanPlan:
+    questions: tuple[Question, ...]
+    reading: Reading
+    count: str | None
+    nulls: str
+    run_rows: int = 1 << 22
+
+    def registers(self) -> list[tuple[LevelRegister, LevelRegister]]:
+        return [(LevelRegister(each.x), LevelRegister(each.y)) for each in self.questions]
+
+
+@dataclass
+class ScanReport:
+    """All that the driver learns from a scan, but for the levels."""
+
+    notes: Notes = field(default_factory=Notes)
+    dropped: dict[Question, int] = field(default_factory=dict)
+    labels: dict[str, set[Value]] = field(default_factory=dict)  # of Z columns that have few
+
+    def add(self, other: "ScanReport") -> None:
+        self.notes.add(other.notes)
+        for question, count in other.dropped.items():
+            self.dropped[question] = self.dropped.get(question, 0) + count
+        for column, labels in other.labels.items():
+            if len(known := self.labels.setdefault(column, set())) <= MOST_SAMPLED_LABELS:
+                known |= labels
+
+
+def scan(
+    chunks: Iterable[Chunk],
+    plan: ScanPlan,
+    registers: Sequence[Sequence[LevelRegister]],
+    emit: Callable[[int, Run], None],
+    advance: Callable[[float], None],
+) -> ScanReport:
+    """Count the chunks, and hand each question's runs to emit(question number, run)."""
+    report = ScanReport(dropped=dict.fromkeys(plan.questions, 0))
+    run_rows = max(plan.run_rows // len(plan.questions), 1 << 12)
+    tallies = [Tally(pair, run_rows, partial(emit, k)) for k, pair in enumerate(registers)]
+    for chunk in chunks:
+        for batch in chunk(report.notes):
+            _count(rows.filtered(batch, plan.reading, report.notes), plan, tallies, report)
+            advance(batch.progress)
+    for question, tally in zip(plan.questions, tallies, strict=True):
+        tally.flush()
+        report.add(
+            ScanReport(
+                labels={question.columns[k]: seen for k, seen in tally.labels.items() if seen}
+            )
+        )
+    return report
+
+
+def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanReport) -> None:
+    size = len(batch.columns[plan.questions[0].x])
+    if not size:
+        return
+    wanted = dict.fromkeys(name for question in plan.questions for name in question.columns)
+    columns = {name: rows.labels(name, batch, plan.reading, report.notes) for name in wanted}
+    weights = None if plan.count is None else rows.weights(plan.count, batch)
+    weighty = None if weights is None or weights.all() else weights > 0
+    one_stratum = Column(np.zeros(size, np.int64), None, None, None)
+    for question, tally in zip(plan.questions, tallies, strict=True):
+        counted = weighty
+        for name in question.columns if plan.nulls != "level" else ():
+            if (valid := columns[name].valid) is None:
+                continue
+            if plan.nulls == "error" and not (valid if weighty is None else valid[weighty]).all():
+                raise DataError(
+                    f"Column {name!r} has nulls in {batch.origin}. Leave those rows out with "
+                    "--nulls drop, or count null as a value with --nulls level."
+                )
+            counted = valid if counted is None else counted & valid
+        kept = None if counted is None else np.flatnonzero(counted)
+        if counted is not None:
+            lost = ~counted
+            report.dropped[question] += int(lost.sum() if weights is None else weights[lost].sum())
+        if kept is None or len(kept):
+            own = [columns[name] for name in question.columns]
+            own = own if question.z else [one_stratum, *own]
+            tally.add(own, kept, weights if weights is None or kept is None else weights[kept])
+
+
+def final_levels(registers: Sequence[LevelRegister]) -> tuple[Levels, Levels]:
+    x, y = (register.levels.ordered() for register in registers)
+    check_rows(x)
+    return x, y
+
+
+def check_rows(levels: Levels) -> None:
+    if levels.rows.sum(dtype=np.float64) > rows.MOST_ROWS:
+        raise DataError(f"The counts add up to more than the limit of {rows.MOST_ROWS:.0e} rows.")

@@ -1,0 +1,109 @@
+"""The score step: a shard's summary, and the few strata that add most."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from streamcit.counts.counts import Counts, Packed
+from streamcit.counts.partition import Shard
+from streamcit.engine.base import Engine, Item, Output, Shards, map_on
+from streamcit.stats.design import Design
+from streamcit.stats.strata import Strata
+from streamcit.stats.summary import Summary, summarise
+
+_NOTHING_LEFT_OUT = (0.0, 2**64 - 1)  # Only strata that add something are ever listed.
+
+
+@dataclass(frozen=True)
+class Leaders:
+    """Strata in falling order of their term, and then of their hash, so that ties are settled.
+
+    Every stratum that ranks above `floor`, a term and a hash, is among them.
+    """
+
+    counts: Packed
+    terms: np.ndarray
+    floor: tuple[float, int]
+
+    @staticmethod
+    def of(counts: Counts, terms: np.ndarray, most: int, floor: tuple[float, int]) -> "Leaders":
+        hashes = counts.keys.hashes
+        chosen = np.flatnonzero((terms > floor[0]) | ((terms == floor[0]) & (hashes > floor[1])))
+        chosen = chosen[np.lexsort((hashes[chosen], terms[chosen]))[::-1]]
+        if len(chosen) > most:
+            floor, chosen = (float(terms[chosen[most]]), int(hashes[chosen[most]])), chosen[:most]
+        return Leaders(counts.take(chosen).packed(), terms[chosen], floor)
+
+    def plus(self, other: "Leaders", most: int) -> "Leaders":
+        counts = Counts.joined([self.counts, other.counts])
+        terms = np.concatenate([self.terms, other.terms])
+        return Leaders.of(counts, terms, most, max(self.floor, other.floor))
+
+    def without(self, hashes: np.ndarray) -> "Leaders":
+        kept = np.flatnonzero(~np.isin(self.counts.hashes, hashes))
+        return Leaders(
+            Counts.joined([self.counts]).take(kept).packed(), self.terms[kept], self.floor
+        )
+
+    def has_top(self, count: int) -> bool:
+        return len(self.terms) >= count or self.floor == _NOTHING_LEFT_OUT
+
+
+@dataclass(frozen=True)
+class Scored:
+    summary: Summary
+    leaders: tuple[Leaders, ...]  # for each of the method's terms
+
+
+@dataclass(frozen=True)
+class Scorer:
+    design: Design
+    most_leaders: int
+    floors: Sequence[int] | None = None
+
+    def __call__(self, counts: Counts, _: Shard | None = None) -> Scored:
+        summary, terms, numbers = summarise(
+            counts.strata, counts.keys.hashes, self.design, self.floors
+        )
+        leaders = []
+        for values in terms:
+            # Every table stands for a stratum at least, so the leaders are among the best tables.
+            rank = len(values) - self.most_leaders - 1
+            bar = np.partition(values, rank)[rank] if rank > 0 else 0.0
+            chosen = np.flatnonzero(((values >= bar) & (values > 0))[numbers])
+            best = counts.take(chosen), values[numbers[chosen]]
+            leaders.append(Leaders.of(*best, self.most_leaders, _NOTHING_LEFT_OUT))
+        return Scored(summary, tuple(leaders))
+
+    def combine(self, first: Scored, second: Scored) -> Scored:
+        summary = first.summary.plus(second.summary)
+        pairs = zip(first.leaders, second.leaders, strict=True)
+        leaders = tuple(a.plus(b, self.most_leaders) for a, b in pairs)
+        return Scored(summary if self.floors else summary.trimmed(self.design), leaders)
+
+    def over(self, shards: Shards) -> Scored:
+        scored = shards.reduce(self, self.combine)
+        return Scored(scored.summary.trimmed(self.design), scored.leaders)
+
+
+@dataclass(frozen=True)
+class ShardWorkers:
+    """Lets a calibration use the engine without knowing of it."""
+
+    engine: Engine
+    shards: Shards
+
+    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+        return map_on(self.engine, function, items)
+
+    def sum_over_strata(self, function: Callable[[Strata, np.ndarray], np.ndarray]) -> np.ndarray:
+        return self.shards.reduce(partial(_on_strata, function), operator.add)
+
+
+def _on_strata(
+    function: Callable[[Strata, np.ndarray], np.ndarray], counts: Counts, _: Shard
+) -> np.ndarray:
+    return function(counts.strata, counts.keys.hashes)

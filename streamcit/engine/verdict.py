@@ -1,0 +1,177 @@
+"""The reduce step: from summed summaries to a Result."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcit.counts import values
+from streamcit.counts.counts import Counts
+from streamcit.counts.levels import Levels
+from streamcit.engine import advice
+from streamcit.engine.options import Testing
+from streamcit.engine.scan import Question, ScanPlan, ScanReport
+from streamcit.engine.scoring import Leaders, Scored
+from streamcit.result import Cell, Part, Plots, Result, Stratum
+from streamcit.stats import summary as s
+from streamcit.stats.decision import Decision, Tested, decide
+from streamcit.stats.design import METHODS, Design, Workers
+from streamcit.stats.effect import effect
+
+_CELLS_SHOWN = 4
+_LEVELS_SEARCHED = 64
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A question, and what the scan learned about its data."""
+
+    question: Question
+    plan: ScanPlan
+    report: ScanReport
+    levels: tuple[Levels, Levels]
+
+    def design(self, testing: Testing, finest_alpha: float | None = None) -> Design:
+        settings = testing.method, testing.calibration, testing.alpha, testing.seed
+        return Design.of(*settings, self.levels[0].rows, self.levels[1].rows, finest_alpha)
+
+
+def conclude(
+    subject: Subject, testing: Testing, design: Design, scored: Scored, workers: Workers
+) -> Result:
+    question, summary, alpha = subject.question, scored.summary, testing.alpha
+    decision = decide(summary, design, workers)
+    rows, strata, rows_used, strata_used = summary.tallies[: s.DOF].tolist()
+    dropped = subject.report.dropped.get(question, 0)
+    deciding, pvalue = decision.parts[decision.deciding], math.exp(decision.log_pvalue)
+    if testing.zeta is None:
+        threshold = deciding.threshold_at(
+            alpha * decision.shares[decision.deciding], pvalue <= alpha
+        )
+        is_possible = decision.is_possible or pvalue <= alpha
+    else:
+        threshold = testing.zeta * math.sqrt(min(strata, rows))
+        is_possible = decision.is_possible or deciding.statistic > threshold
+    size = effect(summary.effect, rows, design.l1, design.l2, alpha)
+    is_large = testing.min_effect is None or size.interval[0] > testing.min_effect
+    is_dependent = deciding.statistic > threshold and is_large
+    calibrations = {decision.parts[name].calibration for name in decision.shares}
+    terms = list(METHODS[design.method].terms)
+    leaders = scored.leaders[terms.index(decision.deciding) if decision.deciding in terms else -1]
+    return Result(
+        verdict="dependent" if is_dependent else "no_evidence" if is_possible else "inconclusive",
+        x=question.x,
+        y=question.y,
+        z=list(question.z),
+        statistic=deciding.statistic,
+        threshold=threshold,
+        pvalue=pvalue,
+        log10_pvalue=decision.log_pvalue / math.log(10) + 0.0,
+        null_sd=deciding.null_sd,
+        method=design.method,
+        calibration=calibrations.pop() if len(calibrations) == 1 else "mixed",
+        alpha=alpha,
+        parts=_parts(decision, alpha) if len(decision.parts) > 1 else {},
+        dof=decision.dof,
+        rows=rows,
+        rows_dropped=dropped,
+        strata=strata,
+        strata_used=strata_used,
+        rows_used=rows_used,
+        x_levels=design.l1,
+        y_levels=design.l2,
+        effect_size=size.size,
+        effect_interval=size.interval,
+        min_effect=testing.min_effect,
+        distance_bound=size.distance_bound,
+        top_strata=_top_strata(subject, leaders, testing.top),
+        reason=(
+            reason := None
+            if is_possible
+            else advice.why_inconclusive(question, summary, design, dropped)
+        ),
+        warnings=[
+            *filter(None, [reason]),
+            *subject.report.notes.sentences(question.columns),
+            *advice.about_data(question, subject.report, subject.levels, summary),
+            *advice.about_bins(question, subject.plan.reading.bins),
+            *advice.about_calibration(summary, design, decision),
+        ],
+        _plots=_plots(deciding, threshold, summary.sizes),
+    )
+
+
+def _parts(decision: Decision, alpha: float) -> dict[str, Part]:
+    parts = {}
+    for name, tested in decision.parts.items():
+        own_alpha, pvalue = (
+            alpha * decision.shares.get(name, 0.0),
+            math.exp(tested.evidence.log_pvalue),
+        )
+        parts[name] = Part(
+            statistic=tested.statistic,
+            threshold=tested.threshold_at(
+                own_alpha or alpha, own_alpha > 0 and pvalue <= own_alpha
+            ),
+            pvalue=pvalue,
+            alpha=own_alpha,
+            calibration=tested.calibration,
+        )
+    return parts
+
+
+def _top_strata(subject: Subject, leaders: Leaders, top: int) -> list[Stratum]:
+    counts, question = Counts.joined([leaders.counts]), subject.question
+    kind_of, columns = subject.report.notes.kind_of, question.key_columns
+    strata = []
+    for k, term in enumerate(leaders.terms[:top].tolist()):
+        key = dict(zip(columns, counts.keys.values(k, max(len(columns), 1)), strict=False))
+        cells = slice(*counts.strata.starts[k : k + 2])
+        x, y, n = (array[cells] for array in counts.strata.arrays[1:])
+        shown = [
+            Cell(
+                x=values.plain(subject.levels[0].values[i], kind_of(question.x)),
+                y=values.plain(subject.levels[1].values[j], kind_of(question.y)),
+                observed=observed,
+                expected=expected,
+            )
+            for i, j, observed, expected in _furthest_cells(x, y, n)
+        ]
+        z = {name: values.plain(key[name], kind_of(name)) for name in question.z}
+        strata.append(Stratum(z=z, rows=int(n.sum()), contribution=term, cells=shown))
+    return strata
+
+
+def _furthest_cells(
+    x: np.ndarray, y: np.ndarray, n: np.ndarray
+) -> list[tuple[int, int, int, float]]:
+    """By Pearson residual. An empty cell can be far off only where both its levels are common."""
+    r, c = np.bincount(x, n), np.bincount(y, n)
+    rows, columns = (
+        (-m).argsort(kind="stable")[: min(np.count_nonzero(m), _LEVELS_SEARCHED)] for m in (r, c)
+    )
+    seen, common = x * len(c) + y, np.add.outer(rows * len(c), columns).ravel()
+    empty = common[seen[np.minimum(seen.searchsorted(common), len(seen) - 1)] != common]
+    x, y = np.divmod(np.concatenate([seen, empty]), len(c))
+    observed, expected = np.concatenate([n, 0 * empty]), r[x] * c[y] / n.sum()
+    order = (-np.abs(observed - expected) / np.sqrt(expected)).argsort(kind="stable")[:_CELLS_SHOWN]
+    return list(zip(*(array[order].tolist() for array in (x, y, observed, expected)), strict=True))
+
+
+def _plots(tested: Tested, threshold: float, sizes: np.ndarray) -> Plots:
+    """The null's tail, from its middle to a little past the threshold."""
+    points: list[float] = []
+    if tested.null is not None:
+        middle, past = tested.null_mean, threshold - tested.null_mean
+        start = max(middle - 2 * tested.null_sd, 0.0) if middle else -2 * tested.null_sd
+        points = np.linspace(start, middle + max(2 * past, 4 * tested.null_sd), 48).tolist()
+    tail = [
+        tested.null.log_survival(p - tested.null_mean) / math.log(10) for p in points if tested.null
+    ]
+    octaves = len(np.trim_zeros(sizes[0], "b"))
+    return Plots(
+        null_points=points,
+        null_log10_tail=tail,
+        strata_by_octave=sizes[0, :octaves].tolist(),
+        rows_by_octave=sizes[1, :octaves].tolist(),
+    )

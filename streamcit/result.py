@@ -1,0 +1,107 @@
+"""The result of a test."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, TypedDict
+
+from streamcit import wording
+
+Label = int | float | str | bool | None
+
+
+class Part(TypedDict):
+    statistic: float
+    threshold: float
+    pvalue: float  # before it is adjusted for its share of alpha
+    alpha: float
+    calibration: str
+
+
+class Cell(TypedDict):
+    x: Label
+    y: Label
+    observed: int
+    expected: float
+
+
+class Stratum(TypedDict):
+    z: dict[str, Label]
+    rows: int
+    contribution: float
+    cells: list[Cell]
+
+
+class Look(TypedDict):
+    look: int
+    time: str
+    rows: int
+    pvalue: float
+    log10_pvalue: float
+    alpha: float  # the share of the state's alpha that this look spent
+    scheduled: bool
+    alarm: bool
+
+
+class Plots(TypedDict):
+    """What only the report needs."""
+
+    null_points: list[float]
+    null_log10_tail: list[float]
+    strata_by_octave: list[int]
+    rows_by_octave: list[int]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """Whether X depends on Y given Z. docs/results.md explains every field."""
+
+    verdict: Literal["dependent", "no_evidence", "inconclusive"]
+    x: str
+    y: str
+    z: list[str]
+    statistic: float
+    threshold: float
+    pvalue: float
+    log10_pvalue: float
+    null_sd: float
+    method: str
+    calibration: str
+    alpha: float
+    parts: dict[str, Part]
+    dof: int | None
+    rows: int
+    rows_dropped: int
+    strata: int
+    strata_used: int
+    rows_used: int
+    x_levels: int
+    y_levels: int
+    effect_size: float
+    effect_interval: tuple[float, float]
+    min_effect: float | None
+    distance_bound: float
+    top_strata: list[Stratum]
+    reason: str | None  # why the verdict is inconclusive
+    warnings: list[str]
+    adjusted_pvalue: float | None = None
+    alarm: bool | None = None
+    files_new: int | None = None
+    files_pending: int | None = None
+    looks: list[Look] | None = None
+    _plots: Plots | None = field(default=None, repr=False, compare=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON form."""
+        public = {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
+        return copy.deepcopy(public) | {"effect_interval": list(self.effect_interval)}
+
+    def __str__(self) -> str:
+        return wording.plain_text(self.to_dict())
+
+    def _repr_html_(self) -> str:
+        return wording.html_summary(self.to_dict())
+
+
+def result_from(stored: Mapping[str, Any]) -> Result:
+    return Result(**{**stored, "effect_interval": tuple(stored["effect_interval"])})
