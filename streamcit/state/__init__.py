@@ -1,0 +1,1 @@
+"""Stored counts that grow as logs arrive: the ledger, commits, and repeated looks."""

@@ -1,0 +1,138 @@
+"""Keep a state's summary up to date, rescoring only the strata that an update touched."""
+
+import hashlib
+import json
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+import streamcit
+from streamcit.counts.counts import Packed, merge
+from streamcit.counts.partition import Shard, bits_for
+from streamcit.counts.values import as_arrow
+from streamcit.engine.base import Engine
+from streamcit.engine.scoring import Leaders, Scored, Scorer
+from streamcit.state.segments import Stored, StoredShards, stored_numbers
+from streamcit.state.store import Blob, Store
+from streamcit.stats.design import Design
+from streamcit.stats.null.classes import Classes
+from streamcit.stats.null.profile import Profile
+from streamcit.stats.pooled_sums import PooledSums
+from streamcit.stats.strata import Strata
+from streamcit.stats.summary import Summary
+
+_SPARE_LEADERS = 30
+_TOUCHED_SHARE = 0.15  # Past this, scoring touched strata twice costs more than scoring all once.
+_CELLS_SEARCHED_BY_A_TASK = 4_000_000
+
+
+def rescored(
+    before: Scored | None, old: Stored, new: Stored, design: Design, top: int, engine: Engine
+) -> Scored:
+    """The scores of old and new counts together. `before` has those of the old, under this design."""
+    scorer = Scorer(design, top + _SPARE_LEADERS)
+    if before is not None and new.load <= _TOUCHED_SHARE * old.load:
+        after = _adjusted(before, old, new, scorer, engine) if new.load else before
+        lists_enough = all(profile.lists_enough for profile in after.summary.profiles)
+        if lists_enough and all(leaders.has_top(top) for leaders in after.leaders):
+            return after
+    return scorer.over(StoredShards(engine, [old, new]))
+
+
+class _Change(NamedTuple):
+    removed: Summary
+    added: Scored
+    touched_leaders: np.ndarray
+
+
+def _adjusted(before: Scored, old: Stored, new: Stored, scorer: Scorer, engine: Engine) -> Scored:
+    scorer = replace(scorer, floors=[profile.floor for profile in before.summary.profiles])
+    leaders = np.concatenate([each.counts.hashes for each in before.leaders])
+    shards = Shard().split(bits_for(old.load, min(_CELLS_SEARCHED_BY_A_TASK, engine.shard_cells)))
+    jobs = [
+        (shard, old.within(shard), part) for shard in shards if (part := new.within(shard)).load
+    ]
+    change = engine.reduce(partial(_change, scorer, leaders), jobs, partial(_add_changes, scorer))
+    kept = Scored(
+        before.summary, tuple(each.without(change.touched_leaders) for each in before.leaders)
+    )
+    after = scorer.combine(kept, change.added)
+    return Scored(after.summary.plus(change.removed, -1).trimmed(scorer.design), after.leaders)
+
+
+def _change(scorer: Scorer, leaders: np.ndarray, job: tuple[Shard, Stored, Stored]) -> _Change:
+    shard, old, new = job
+    arrived = list(new.read(shard))
+    hashes = np.unique(np.concatenate([np.empty(0, np.uint64), *(part.hashes for part in arrived)]))
+    known = list(old.read(shard, hashes)) if arrived else []
+    removed, added = scorer(merge(known)).summary, scorer(merge(known + arrived))
+    return _Change(removed, added, leaders[np.isin(leaders, hashes)])
+
+
+def _add_changes(scorer: Scorer, a: _Change, b: _Change) -> _Change:
+    touched = np.concatenate([a.touched_leaders, b.touched_leaders])
+    return _Change(a.removed.plus(b.removed), scorer.combine(a.added, b.added), touched)
+
+
+# The stored form: a tree of these types, with its arrays as the columns of a one-row table.
+_NODES: dict[str, Any] = {
+    node.__name__: node
+    for node in (Scored, Summary, Profile, Classes, Strata, PooledSums, Leaders, Packed)
+}
+
+
+@dataclass(frozen=True)
+class ScoreCache:
+    store: Store
+    design: Design
+
+    @property
+    def _signature(self) -> bytes:
+        """Scores hold only for these levels and groups, and for the release that made them."""
+        groups = (
+            len(g).to_bytes(8, "little") + g.tobytes()
+            for g in (self.design.x_groups, self.design.y_groups)
+        )
+        return (
+            hashlib.sha256(b"".join([streamcit.__version__.encode(), *groups])).hexdigest().encode()
+        )
+
+    def write(self, commit: int, scored: Scored) -> Blob:
+        arrays: list[np.ndarray] = []
+        tree = _flatten(scored, arrays)
+        ends = (as_arrow(np.array([0, array.size], np.int32)) for array in arrays)
+        columns = list(map(pa.ListArray.from_arrays, ends, (as_arrow(a.ravel()) for a in arrays)))
+        metadata = {"signature": self._signature, "tree": json.dumps(tree)}
+        table = pa.RecordBatch.from_arrays(
+            columns, list(map(str, range(len(arrays)))), metadata=metadata
+        )
+        return self.store.write_table(commit, "scores", table)
+
+    def read(self, blob: Blob | None) -> Scored | None:
+        table = blob and self.store.read_table(blob)
+        if table is None or table.schema.metadata[b"signature"] != self._signature:
+            return None
+        arrays = [stored_numbers(column.values).copy() for column in table.columns]
+        return _restore(json.loads(table.schema.metadata[b"tree"]), arrays)
+
+
+def _flatten(node: Any, arrays: list[np.ndarray]) -> Any:
+    if isinstance(node, np.ndarray):
+        arrays.append(node)
+        return ["array", len(arrays) - 1, node.shape]
+    if isinstance(node, tuple) or type(node).__name__ in _NODES:
+        children = node if isinstance(node, tuple) else vars(node).values()
+        return [type(node).__name__, *(_flatten(child, arrays) for child in children)]
+    return node
+
+
+def _restore(tree: Any, arrays: list[np.ndarray]) -> Any:
+    if not isinstance(tree, list):
+        return tree
+    if tree[0] == "array":
+        return arrays[tree[1]].reshape(tree[2])
+    children = [_restore(child, arrays) for child in tree[1:]]
+    return tuple(children) if tree[0] == "tuple" else _NODES[tree[0]](*children)
