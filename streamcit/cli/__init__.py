@@ -1,0 +1,64 @@
+"""The `streamcit` command. Heavy imports wait until a command runs, so that --help is quick."""
+
+import contextlib
+import gc
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+import click
+
+from streamcit.cli.commands import streamcit
+from streamcit.errors import StreamcitError
+from streamcit.wording import printable
+
+_FAILURE = 3
+_INTERRUPTED = 130
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command and give its exit status. 1 is kept for --check alone."""
+    try:
+        with streamcit.make_context("streamcit", list(arguments)) as context:
+            return streamcit.invoke(context) or 0
+    except click.exceptions.Exit as done:
+        return done.exit_code
+    except click.ClickException as error:
+        error.show()
+        return 2
+    except KeyboardInterrupt:
+        click.echo("Interrupted.", err=True)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        with contextlib.suppress(OSError):  # Python would complain again when it flushes at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + signal.SIGPIPE
+    except Exception as error:
+        if "--debug" in arguments:
+            import traceback
+
+            traceback.print_exc()
+        click.echo(f"Error: {printable(_explained(error))}", err=True)
+        return error.exit_status if isinstance(error, StreamcitError) else _FAILURE
+
+
+def main() -> None:
+    # dask brings the threads; BLAS's own would only compete with them, and are slow to start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make most of the objects and none of the garbage.
+    gc.set_threshold(200_000)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, StreamcitError):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory. Give a lower --memory-limit."
+    return f"Unexpected {type(error).__name__}: {error}. --debug shows where."

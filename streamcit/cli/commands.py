@@ -1,0 +1,213 @@
+"""The commands. Each turns flags into one library call, and returns an exit status."""
+
+import functools
+from typing import Any
+
+import click
+
+import streamcit as library
+from streamcit.cli import flags
+from streamcit.cli import output as show
+from streamcit.cli.output import Output, progress_bar
+
+_all_options = flags.together(flags.testing, flags.counting, flags.running, flags.output)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(library.__version__, message="%(prog)s %(version)s")
+@flags.debug
+def streamcit() -> None:
+    """Is X independent of Y given Z? For logs of any size.
+
+    A SOURCE is a file, folder, glob or URL of Parquet, CSV or JSON Lines, or - for standard input.
+    A STATE is a folder or URL.
+
+    Exit status: 0 it ran; 1 dependence or alarm, with --check; 2 bad usage or data; 3 storage or
+    cluster failure.
+    """
+
+
+@streamcit.command()
+@flags.debug
+def demo() -> None:
+    """Write a small log, and test two pairs of its columns."""
+    from streamcit.cli.demo import run_demo
+
+    run_demo()
+
+
+@streamcit.command()
+@flags.sources
+@flags.question(required=True)
+@_all_options
+def test(
+    sources: tuple[str, ...], as_json: bool, report: str | None, check: bool, **options: Any
+) -> int:
+    """Test whether X is independent of Y given Z."""
+    output = Output(as_json, report)
+    with progress_bar() as progress:
+        result = library.ci_test(sources, progress=progress, **options)
+    output.result(result)
+    return int(check and result.verdict == "dependent")
+
+
+@streamcit.command()
+@flags.sources
+@flags.names("-x", required=True, help="The first columns: repeat it, or write a,b,c.")
+@flags.names("-y", required=True, help="The second columns.")
+@flags.given
+@click.option(
+    "--adjust", default="by", metavar="by|holm", help="Benjamini-Yekutieli (default) or Holm."
+)
+@_all_options
+def screen(
+    sources: tuple[str, ...], as_json: bool, report: str | None, check: bool, **options: Any
+) -> int:
+    """Test every X against every Y in one pass, and rank them."""
+    output = Output(as_json, report)
+    with progress_bar() as progress:
+        screening = library.screen(sources, progress=progress, **options)
+    output.screening(screening)
+    return int(check and any(result.verdict == "dependent" for result in screening))
+
+
+@streamcit.command()
+@click.argument("state")
+@flags.sources
+@flags.question(required=False)
+@flags.on_missing
+@click.option("--batch-id", metavar="ID", help="Names standard input, so that it is counted once.")
+@_all_options
+def update(
+    state: str,
+    sources: tuple[str, ...],
+    batch_id: str | None,
+    as_json: bool,
+    report: str | None,
+    check: bool,
+    **options: Any,
+) -> int:
+    """Count new files into a state. The first call creates it and fixes the question."""
+    output = Output(as_json, report)
+    with progress_bar() as progress:
+        result = library.Monitor(state, progress=progress, **options).update(
+            sources, batch_id=batch_id
+        )
+    output.result(result)
+    return int(check and bool(result.alarm))
+
+
+@streamcit.command()
+@click.argument("state")
+@flags.sources
+@flags.question(required=False)
+@click.option(
+    "--every", default="60s", metavar="TIME", help="The pause between updates.  [default: 60s]"
+)
+@flags.on_missing
+@_all_options
+def watch(
+    state: str,
+    sources: tuple[str, ...],
+    every: str,
+    as_json: bool,
+    report: str | None,
+    check: bool,
+    **options: Any,
+) -> int:
+    """Keep updating a state, and print a line when it changes."""
+    from streamcit.cli.watching import keep_updating, parse_interval
+
+    if "-" in sources:
+        raise library.UsageError("watch needs files. For standard input, use update.")
+    monitor = functools.cache(lambda: library.Monitor(state, **options))
+    return keep_updating(
+        lambda: monitor().update(sources), parse_interval(every), Output(as_json, report), check
+    )
+
+
+@streamcit.command()
+@click.argument("state")
+@flags.running
+@flags.output
+def status(state: str, as_json: bool, report: str | None, check: bool, **options: Any) -> int:
+    """Show a state's result, alarm and history. It reads no logs."""
+    output = Output(as_json, report)
+    result = library.Monitor(state, **options).result()
+    output.result(result, show.show_status)
+    return int(check and bool(result.alarm))
+
+
+@streamcit.command()
+@click.argument("out")
+@click.argument("states", nargs=-1, required=True, metavar="STATE...")
+@flags.running
+@flags.output
+def merge(
+    out: str,
+    states: tuple[str, ...],
+    as_json: bool,
+    report: str | None,
+    check: bool,
+    **options: Any,
+) -> int:
+    """Join states of one question, from different inputs, into a new state."""
+    output = Output(as_json, report)
+    with progress_bar() as progress:
+        result = library.merge(out, states, progress=progress, **options)
+    output.result(result)
+    return int(check and bool(result.alarm))
+
+
+@streamcit.command()
+@flags.sources
+@flags.together(flags.text_format, flags.storage, flags.as_json, flags.debug)
+def columns(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """List the columns, with types, nulls and distinct values from a sample."""
+    from streamcit.engine.inputs import opened
+    from streamcit.engine.options import Running, checked, scan_plan
+    from streamcit.sources.describe import describe
+    from streamcit.sources.notes import Notes
+
+    reading, notes, output = scan_plan([], checked(options)).reading, Notes(), Output(as_json)
+    with opened(sources, reading, Running(), notes) as pieces:
+        output.warn(notes.sentences(()))
+        output.facts(describe(pieces, reading), show.show_columns)
+
+
+@streamcit.command()
+@click.option("--strata", type=flags.WHOLE, required=True, help="The number of distinct Z values.")
+@click.option("--x-levels", type=flags.WHOLE, default=2, show_default=True)
+@click.option("--y-levels", type=flags.WHOLE, default=2, show_default=True)
+@click.option("--epsilon", type=float, help="The total variation distance to detect.")
+@click.option(
+    "--cmi", type=float, metavar="NATS", help="The conditional mutual information to detect."
+)
+@click.option("--rows", type=flags.WHOLE, help="The rows at hand: say what they can detect.")
+@click.option("--alpha", type=float, default=0.05, show_default=True)
+@click.option("--power", type=float, default=0.8, show_default=True)
+@flags.together(flags.as_json, flags.debug)
+def plan(as_json: bool, **options: Any) -> None:
+    """Say how many rows a test needs, or what it can detect."""
+    Output(as_json).facts(library.plan(**options).to_dict(), show.show_plan)
+
+
+@streamcit.command()
+@click.argument("out")
+@click.option(
+    "--scenario",
+    required=True,
+    metavar="NAME",
+    help="Such as flip, same, confounded or paper-3-no. Any unknown name lists them all.",
+)
+@click.option("--rows", type=flags.WHOLE, required=True)
+@click.option("--strata", type=flags.WHOLE, help="In place of the scenario's own number.")
+@click.option(
+    "--effect", type=float, help="In place of the scenario's own; 0 makes X and Y independent."
+)
+@click.option("--files", type=flags.WHOLE, help="[default: one for each 4 million rows]")
+@click.option("--seed", type=flags.WHOLE, default=0, show_default=True)
+@flags.together(flags.storage, flags.as_json, flags.debug)
+def simulate(as_json: bool, **options: Any) -> None:
+    """Write a Parquet log with a known truth."""
+    Output(as_json).facts(library.simulate(**options), show.show_simulation)

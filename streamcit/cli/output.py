@@ -1,0 +1,176 @@
+"""Results go to standard output, for people or as JSON. Progress and warnings go to standard error."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from streamcit import wording
+from streamcit.wording import Facts, Table
+
+if TYPE_CHECKING:
+    from streamcit.api import Screening
+    from streamcit.result import Result
+
+_COLOURS = {"dependent": "red", "no_evidence": "cyan", "inconclusive": "yellow"}
+
+
+class Output:
+    def __init__(self, as_json: bool = False, report: str | None = None) -> None:
+        self._as_json, self._report = as_json, report
+        self._warned: set[str] = set()
+        if report is not None:
+            from streamcit.report import check_report_path
+
+            check_report_path(report)
+
+    def result(self, result: "Result", show: Callable[[Facts], None] | None = None) -> None:
+        self.warn(w for w in result.warnings if w != result.reason or self._as_json)
+        self.facts(result.to_dict(), show or show_result)
+        self._write_report(result)
+
+    def screening(self, screening: "Screening") -> None:
+        for result in screening:
+            self.warn(result.warnings)
+        self.facts(screening.to_dict(), lambda facts: show_table(wording.screening_table(facts)))
+        self._write_report(screening)
+
+    def facts(self, facts: Facts, show: Callable[[Facts], None]) -> None:
+        if self._as_json:
+            click.echo(json.dumps(facts, allow_nan=False))
+        else:
+            show(facts)
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        for warning in warnings:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                click.secho(f"Warning: {wording.printable(warning)}", fg="yellow", err=True)
+
+    def _write_report(self, result: "Result | Screening") -> None:
+        if self._report is not None:
+            from streamcit.report import write_report
+
+            write_report(result, self._report)
+
+
+def show_result(facts: Facts) -> None:
+    click.secho(wording.headline(facts), fg=_COLOURS[facts["verdict"]], bold=True)
+    click.echo(wording.explanation(facts) + "\n")
+    show_figures(wording.figures(facts))
+    if facts["verdict"] == "dependent" and facts["top_strata"]:
+        click.echo()
+        show_table(wording.strata_table(facts))
+
+
+def show_status(facts: Facts) -> None:
+    show_result(facts)
+    if facts["looks"]:
+        click.echo()
+        show_table(wording.looks_table(facts))
+
+
+def show_figures(figures: Iterable[tuple[str, str]]) -> None:
+    for name, text in figures:
+        click.echo(f"  {click.style(f'{name:<12}', dim=True)} {text}")
+
+
+def show_table(table: Table) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column
+    from rich.table import Table as RichTable
+
+    columns = (Column(name, overflow="fold") for name in table.header)
+    shown = RichTable(*columns, box=box.SIMPLE_HEAD, show_edge=False)
+    for row in table.rows:
+        shown.add_row(*row)
+    # Data is never markup. In a file or a pipe, a row stays on one line.
+    width = None if sys.stdout.isatty() else 1_000
+    console = Console(markup=False, emoji=False, highlight=False, width=width)
+    with console.capture() as capture:
+        console.print(shown)
+    click.secho(table.title, bold=True)
+    click.echo("\n".join(line.rstrip() for line in capture.get().splitlines()))
+
+
+def show_plan(plan: Facts) -> None:
+    shape = f"{wording.counted(plan['strata'], 'stratum', 'strata')} of {plan['x_levels']:,} x {plan['y_levels']:,}"
+    if plan["epsilon"] is None:
+        click.secho(
+            f"{plan['rows']:,} rows are too few to be sure of any dependence in {shape}.", bold=True
+        )
+    else:
+        click.secho(
+            f"About {plan['rows']:,} rows detect a distance of {plan['epsilon']:.3g} in {shape}.",
+            bold=True,
+        )
+    click.echo(plan["method"] + "\n")
+    figures = [
+        ("Power", f"{plan['power']:.0%} at alpha {plan['alpha']:g}"),
+        ("Paper", f"Theorem {plan['theorem']}: a constant times {plan['paper_bound']:.3g} rows"),
+        ("Regime", plan["regime"]),
+    ]
+    if plan["cmi"] is not None:
+        figures.append(("Information", f"enough for {plan['cmi']:.3g} nats or more of I(X; Y | Z)"))
+    show_figures(figures)
+
+
+def show_columns(facts: Facts) -> None:
+    rows = [
+        (
+            wording.label(column["name"]),
+            wording.label(column["type"]),
+            f"{column['nulls']:,}",
+            "cannot be tested" if column["distinct"] is None else f"{column['distinct']:,}",
+            ", ".join(map(wording.label, column["examples"])),
+        )
+        for column in facts["columns"]
+    ]
+    title = f"In a sample of {facts['rows_sampled']:,} rows from {facts['files_sampled']:,} of {wording.counted(facts['files'], 'file')}"
+    show_table(Table(title, ("Column", "Type", "Nulls", "Distinct", "Commonest"), rows))
+
+
+def show_simulation(facts: Facts) -> None:
+    files = wording.counted(facts["files"], "file")
+    click.echo(
+        f"Wrote {facts['rows']:,} rows of x, y and z, in {files}, to {wording.printable(facts['path'])}."
+    )
+    truth = (
+        f"dependent given z, at a distance of {facts['distance']:.3g}"
+        if facts["dependent"]
+        else "independent given z"
+    )
+    click.echo(f"The truth: x and y are {truth}.")
+
+
+@contextlib.contextmanager
+def progress_bar() -> Iterator[Callable[[str, float | None], None] | None]:
+    """On a terminal only. It goes away when the work is done."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich import progress
+    from rich.console import Console
+
+    from streamcit.jit import while_compiling
+
+    columns = (
+        progress.SpinnerColumn(),
+        *progress.Progress.get_default_columns()[:3],
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(
+        *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task("Starting", total=None)
+
+        def report(stage: str, share: float | None) -> None:
+            changes: dict[str, Any] = {} if share is None else {"total": 1.001, "completed": share}
+            bar.update(task, description=stage, **changes)
+
+        with while_compiling(lambda: report("Compiling, on the first run only", None)):
+            yield report

@@ -1,0 +1,76 @@
+"""`streamcit watch`: update again and again, until told to stop."""
+
+import re
+import signal
+import time
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from streamcit import wording
+from streamcit.cli.output import Output
+from streamcit.errors import StorageError, UsageError
+from streamcit.wording import Facts
+
+if TYPE_CHECKING:
+    from streamcit.result import Result
+
+_SECONDS = {"ms": 0.001, "": 1, "s": 1, "m": 60, "h": 3_600, "d": 86_400}
+
+
+def parse_interval(text: str) -> float:
+    found = re.fullmatch(r"([0-9]{1,4}(?:\.[0-9]+)?) ?(ms|[smhd]?)", text.strip())
+    if not found or not float(found[1]):
+        raise UsageError(f"Cannot read --every {text!r}. Write it like 30s, 5m or 1h.")
+    return float(found[1]) * _SECONDS[found[2]]
+
+
+def keep_updating(
+    update: Callable[[], "Result"], seconds: float, output: Output, check: bool
+) -> int:
+    """Commits are atomic, so a signal may stop the work wherever it is."""
+
+    def stop(*_: Any) -> None:
+        raise KeyboardInterrupt
+
+    earlier = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    shown = None
+    try:
+        from streamcit.sources.discovery import MissingSource
+
+        while True:
+            try:
+                result = update()
+            except (StorageError, MissingSource) as error:
+                is_mistake = isinstance(error, MissingSource) or isinstance(
+                    error.__cause__, PermissionError
+                )
+                if is_mistake and shown is None:
+                    raise
+                click.echo(f"{_now()} {wording.printable(str(error))} Trying again.", err=True)
+            else:
+                news = result.rows, result.rows_dropped, result.files_pending, result.alarm
+                if result.files_new or news != shown:
+                    output.result(result, _show_line)
+                shown = news
+                if check and result.alarm:
+                    return 1
+            time.sleep(seconds)
+    except KeyboardInterrupt:
+        return 0
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def _now() -> str:
+    return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def _show_line(r: Facts) -> None:
+    click.echo(
+        f"{_now()}  {r['rows']:,} rows  {r['files_new']:,} new and {r['files_pending']:,} pending files  "
+        f"p={wording.pvalue_text(r['log10_pvalue'])}  {'ALARM' if r['alarm'] else 'no alarm'}"
+    )

@@ -1,0 +1,40 @@
+"""A result as one self-contained HTML page."""
+
+import importlib.util
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from streamcit.errors import StorageError, UsageError
+
+if TYPE_CHECKING:
+    from streamcit.api import Screening
+    from streamcit.result import Result
+
+
+def check_report_path(path: str | os.PathLike[str]) -> None:
+    """Refuse now what would otherwise fail after a long test."""
+    if importlib.util.find_spec("matplotlib") is None:
+        raise UsageError(
+            "A report needs the 'report' extra of streamcit, or: pip install matplotlib."
+        )
+    target = Path(path)
+    if target.suffix.lower() not in (".html", ".htm") or target.is_dir():
+        raise UsageError(f"A report is a file whose name ends in .html, unlike {target}.")
+    if not target.absolute().parent.is_dir():
+        raise UsageError(f"The folder for the report {target} does not exist.")
+
+
+def write_report(result: "Result | Screening", path: str | os.PathLike[str]) -> None:
+    """Write the page. It loads nothing from elsewhere, and has no scripts."""
+    check_report_path(path)
+    from streamcit.report.page import page
+
+    target = Path(path)
+    unfinished = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+    try:
+        unfinished.write_text(page(result), encoding="utf-8")
+        unfinished.replace(target)  # `watch` rewrites a page that someone may be reading.
+    except OSError as error:
+        unfinished.unlink(missing_ok=True)
+        raise StorageError(f"Cannot write the report {target}: {error.strerror}.") from error

@@ -1,0 +1,88 @@
+"""Parquet logs with a known truth."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamcit.counts.values import as_arrow
+from streamcit.engine.options import number, one_of, whole
+from streamcit.errors import UsageError
+from streamcit.simulation.scenarios import SCENARIOS, World, world
+from streamcit.sources.storage import Storage, is_remote, normalise, storage_error
+
+_ROW_GROUP = 1 << 20
+_FILE_ROWS = 4 * _ROW_GROUP
+_MOST_CELLS = 40_000_000
+
+
+def simulate(
+    out: str | os.PathLike[str],
+    scenario: str,
+    rows: int,
+    *,
+    strata: int | None = None,
+    effect: float | None = None,
+    files: int | None = None,
+    seed: int = 0,
+    storage_options: Mapping[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Write a log with the columns x, y and z to a new folder, or one file if `out` ends in .parquet.
+
+    Returns the truth: `dependent`, `distance` and `cmi`. Memory does not grow with `rows`.
+    """
+    one_of("scenario", scenario, SCENARIOS)
+    rows, seed = whole("rows", rows, 1, 10**13), whole("seed", seed, 0, 2**64 - 1)
+    if strata is not None:
+        strata = whole(
+            "strata",
+            strata,
+            1,
+            _MOST_CELLS // (256 if "wide" in scenario else 36 if "copy" in scenario else 4),
+        )
+    if effect is not None:
+        effect = number("effect", effect, lambda value: 0 <= value <= 1, "from 0 to 1")
+    url, storage = normalise(out), Storage(dict(storage_options or {}))
+    count = -(-rows // _FILE_ROWS) if files is None else whole("files", files, 1, rows)
+    urls = (
+        [url] if url.endswith(".parquet") else [f"{url}/part-{k:05}.parquet" for k in range(count)]
+    )
+    storage.reach(url)
+    if storage.stat(url) or storage.names_in(url):
+        raise UsageError(
+            f"{url} exists and is not empty. Choose a new folder: nothing is overwritten."
+        )
+    rng = np.random.default_rng(seed)
+    source = world(scenario, rng, rows, strata, effect)
+    for k, file_url in enumerate(urls):
+        _write(file_url, storage, source, rng, (rows + k) // len(urls))
+    truth = source.truth
+    return {
+        "path": url,
+        "scenario": scenario,
+        "rows": rows,
+        "files": len(urls),
+        "strata": strata or SCENARIOS[scenario].strata,
+        "seed": seed,
+        "dependent": truth.distance > 0,
+        **truth._asdict(),
+    }
+
+
+def _write(url: str, storage: Storage, source: World, rng: np.random.Generator, rows: int) -> None:
+    schema = pa.schema([(name, pa.int64()) for name in "xyz"])
+    filesystem, path = storage.filesystem(url)
+    try:
+        if not is_remote(url):
+            os.makedirs(os.path.dirname(url), exist_ok=True)
+        with filesystem.open(path, "wb") as file, pq.ParquetWriter(file, schema) as writer:
+            for start in range(0, rows, _ROW_GROUP):
+                columns = source.draw(rng, min(_ROW_GROUP, rows - start))
+                writer.write_batch(
+                    pa.record_batch([as_arrow(columns[n]) for n in "xyz"], schema=schema)
+                )
+    except Exception as error:
+        raise storage_error(url, error) from error

@@ -1,0 +1,248 @@
+"""Distributions of (X, Y, Z) with a known truth. docs/planning.md describes each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import special
+
+from streamcit.errors import UsageError
+
+
+class Truth(NamedTuple):
+    distance: float  # in total variation, from the product of the conditional margins
+    cmi: float  # conditional mutual information, in nats
+
+
+class World(Protocol):
+    @property
+    def truth(self) -> Truth: ...
+
+    def draw(self, rng: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
+        """The columns x, y and z."""
+
+
+@dataclass(frozen=True)
+class Tables:
+    """A mass for each stratum, and its table of chances: (strata, x levels, y levels)."""
+
+    mass: np.ndarray
+    tables: np.ndarray
+
+    @cached_property
+    def joint(self) -> np.ndarray:
+        return self.tables * (self.mass / self.mass.sum())[:, None, None]
+
+    @property
+    def products(self) -> np.ndarray:
+        return self.tables.sum(axis=2, keepdims=True) * self.tables.sum(axis=1, keepdims=True)
+
+    @property
+    def truth(self) -> Truth:
+        share, products = self.mass / self.mass.sum(), self.products
+        distance = share @ np.abs(self.tables - products).sum(axis=(1, 2)) / 2
+        cmi = share @ special.rel_entr(self.tables, products).sum(axis=(1, 2))
+        return Truth(float(distance), float(cmi)) if distance > 1e-14 else Truth(0.0, 0.0)
+
+    @cached_property
+    def _cumulative(self) -> np.ndarray:
+        return np.cumsum(self.joint)
+
+    def draw(self, rng: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
+        cells = self._cumulative.searchsorted(rng.random(rows) * self._cumulative[-1], "right")
+        z, x, y = np.unravel_index(cells, self.tables.shape)
+        return {"x": x.copy(), "y": y.copy(), "z": z.copy()}
+
+    def counts(self, rng: np.random.Generator, rows: int) -> np.ndarray:
+        """The same, as a table of counts."""
+        chances = self.joint.ravel()
+        return rng.multinomial(rows, chances / chances.sum()).reshape(self.tables.shape)
+
+
+@dataclass(frozen=True)
+class Cube:
+    """The paper's n × n × n family. X is the pair of its X and its extra bit W."""
+
+    size: int
+    is_dependent: bool
+    salt: int
+
+    @property
+    def _heavy(self) -> int:
+        return min(max(round(self.size**0.75), 1), self.size - 1)
+
+    @property
+    def truth(self) -> Truth:
+        """For large n. W is fixed on the quarter of the rows where X and Y are both light."""
+        return Truth(1 / 8, float(np.log(2)) / 4) if self.is_dependent else Truth(0.0, 0.0)
+
+    def draw(self, rng: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
+        n, z = self.size, rng.integers(self.size, size=rows)
+        light = rng.random((2, rows)) < 0.5
+        ranks = np.where(
+            light,
+            rng.integers(self._heavy, n, (2, rows)),
+            rng.integers(self._heavy, size=(2, rows)),
+        )
+        # Which levels are heavy differs by stratum. Hashes stand in for tables of size n² and n³.
+        x, y = ((ranks[side] + self._hash(2 * z + side) % n) % n for side in range(2))
+        w = rng.integers(2, size=rows)
+        if self.is_dependent:
+            w = np.where(light.all(axis=0), self._hash((z * n + x) * n + y + 2 * n) & 1, w)
+        return {"x": 2 * x + w, "y": y, "z": z}
+
+    def _hash(self, values: np.ndarray) -> np.ndarray:
+        words = values.astype(np.uint64) + np.uint64(self.salt)
+        for _ in range(3):
+            words = (words ^ words >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9)
+        return (words >> np.uint64(20)).astype(np.int64)
+
+
+class Shape(NamedTuple):
+    rng: np.random.Generator
+    strata: int
+    effect: float
+    rows: int  # The paper's first two families are built against a number of rows.
+
+
+class Scenario(NamedTuple):
+    build: Callable[[Shape], World]
+    strata: int
+    effect: float
+
+
+_CHECKERBOARD = np.array([[1.0, -1.0], [-1.0, 1.0]])
+
+
+def _binary(
+    flips: bool = True,
+    mass: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+    where: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+    x_range: tuple[float, float] = (0.3, 0.7),
+    y_range: tuple[float, float] = (0.3, 0.7),
+) -> Callable[[Shape], Tables]:
+    """2×2 strata. The effect is a share of the largest covariance that either sign could have."""
+
+    def build(shape: Shape) -> Tables:
+        rank = np.arange(1.0, shape.strata + 1)
+        p, q = (shape.rng.uniform(*ends, shape.strata) for ends in (x_range, y_range))
+        products = np.stack([1 - p, p], 1)[:, :, None] * np.stack([1 - q, q], 1)[:, None, :]
+        sign = shape.rng.choice([-1, 1], shape.strata) if flips else 1
+        covariance = shape.effect * sign * where(rank) * products.min(axis=(1, 2))
+        return Tables(mass(rank), products + covariance[:, None, None] * _CHECKERBOARD)
+
+    return build
+
+
+def _wide(where: Callable[[np.ndarray], np.ndarray]) -> Callable[[Shape], Tables]:
+    """16×16 strata whose levels come in pairs. Each 2×2 block gets a checkerboard of random sign."""
+
+    def build(shape: Shape) -> Tables:
+        pair = np.arange(1.0, 9)
+        margin = np.repeat(pair**-1.5, 2) / (2 * np.sum(pair**-1.5))
+        signs = shape.rng.choice([-1, 1], (shape.strata, 8, 8)) * np.outer(where(pair), where(pair))
+        tables = np.outer(margin, margin) * (1 + shape.effect * np.kron(signs, _CHECKERBOARD))
+        return Tables(np.ones(shape.strata), tables)
+
+    return build
+
+
+def _copying(x_levels: int, concentration: float) -> Callable[[Shape], Tables]:
+    """Y has X's law in each stratum, and copies X with a chance of `effect`."""
+
+    def build(shape: Shape) -> Tables:
+        p = shape.rng.dirichlet(np.full(x_levels, concentration), shape.strata)
+        copied = p[:, :, None] * np.eye(x_levels)
+        return Tables(
+            np.ones(shape.strata),
+            (1 - shape.effect) * p[:, :, None] * p[:, None, :] + shape.effect * copied,
+        )
+
+    return build
+
+
+_YES = np.array([[[16, 24], [24, 36]], [[36, 24], [24, 16]]]) / 100
+_NO = np.array([[[6, 24], [24, 46]], [[46, 24], [24, 6]], *[[[26, 24], [24, 26]]] * 6]) / 100
+
+
+def _heavy_and_light(regime: int, light_tables: np.ndarray) -> Callable[[Shape], Tables]:
+    """Light strata whose first three moments agree, hidden among heavy independent ones."""
+
+    def build(shape: Shape) -> Tables:
+        n, m = shape.strata, max(shape.rows, 1)
+        heavy = shape.rng.random(n) < (min(m / n, 0.5) if regime == 1 else 0.5)
+        tables = light_tables[shape.rng.integers(len(light_tables), size=n)]
+        mass = np.where(heavy, 1 / m, shape.effect / n)
+        if regime == 2 or not mass.any():
+            heavy[-1], mass[-1] = True, 1.0
+        tables[heavy] = 0.25
+        return Tables(mass, tables)
+
+    return build
+
+
+def _paninski(is_dependent: bool) -> Callable[[Shape], Tables]:
+    def build(shape: Shape) -> Tables:
+        if shape.effect > 0.5:
+            raise UsageError("The paper's third family takes an --effect of at most 0.5.")
+        signs = shape.rng.choice([-1, 1], (shape.strata, 2, 1)) * np.array([1, -1])
+        return Tables(np.ones(shape.strata), (1 + 2 * shape.effect * is_dependent * signs) / 4)
+
+    return build
+
+
+def _cube(is_dependent: bool) -> Callable[[Shape], Cube]:
+    def build(shape: Shape) -> Cube:
+        if not 2 <= shape.strata <= 500_000:
+            raise UsageError("The n × n × n family takes --strata from 2 to 500,000.")
+        return Cube(shape.strata, is_dependent, int(shape.rng.integers(2**62)))
+
+    return build
+
+
+SCENARIOS = {
+    "flip": Scenario(_binary(), 2_000, 0.4),
+    "same": Scenario(_binary(flips=False), 2_000, 0.1),
+    "zipf-flip": Scenario(_binary(mass=np.reciprocal), 2_000, 0.2),
+    "zipf-tail": Scenario(_binary(mass=np.reciprocal, where=lambda rank: rank > 100), 2_000, 0.4),
+    "rare": Scenario(_binary(y_range=(0.005, 0.03)), 2_000, 0.8),
+    "wide-all": Scenario(_wide(np.ones_like), 60, 0.4),
+    "wide-light": Scenario(_wide(lambda pair: pair > 2), 60, 0.95),
+    "wide-heavy": Scenario(_wide(lambda pair: pair <= 2), 60, 0.4),
+    "one-stratum": Scenario(_binary(where=lambda rank: rank == 1), 50, 0.6),
+    "few-large": Scenario(_binary(), 5, 0.15),
+    "zipf-same": Scenario(_binary(flips=False, mass=np.reciprocal), 2_000, 0.1),
+    "small-strata": Scenario(
+        _binary(
+            mass=lambda rank: np.where(rank <= 3, len(rank) / 3, 1), where=lambda rank: rank > 3
+        ),
+        500,
+        0.4,
+    ),
+    "copy": Scenario(_copying(6, 2.0), 300, 0.1),
+    "copy-skewed": Scenario(_copying(3, 0.2), 1_000, 0.1),
+    "confounded": Scenario(_copying(2, 1.0), 2_000, 0.0),
+    "paper-1-yes": Scenario(_heavy_and_light(1, _YES), 100_000, 1.0),
+    "paper-1-no": Scenario(_heavy_and_light(1, _NO), 100_000, 1.0),
+    "paper-2-yes": Scenario(_heavy_and_light(2, _YES), 10_000, 0.3),
+    "paper-2-no": Scenario(_heavy_and_light(2, _NO), 10_000, 0.3),
+    "paper-3-yes": Scenario(_paninski(False), 1_000, 0.05),
+    "paper-3-no": Scenario(_paninski(True), 1_000, 0.05),
+    "paper-cube-yes": Scenario(_cube(False), 64, 0.0),
+    "paper-cube-no": Scenario(_cube(True), 64, 0.0),
+}
+
+
+def world(
+    name: str,
+    rng: np.random.Generator,
+    rows: int,
+    strata: int | None = None,
+    effect: float | None = None,
+) -> World:
+    scenario = SCENARIOS[name]
+    return scenario.build(
+        Shape(rng, strata or scenario.strata, scenario.effect if effect is None else effect, rows)
+    )
