@@ -25,7 +25,7 @@ from streamcit.stats.strata import Strata
 
 ALPHAS = {0.05: 1.2, 0.01: 1.2, 0.001: 2.0}  # with the multiple of each that is allowed
 Builder = Callable[[np.random.Generator], np.ndarray]
-_KINDS = [estimator.PLAIN, estimator.FLATTENED, estimator.RESIDUAL, estimator.CHI2]
+_KINDS = [estimator.PLAIN, estimator.FLATTENED, estimator.BY_STRATUM, estimator.BY_ROW, estimator.CHI2]
 
 
 def _independent(sizes: Callable, x: Callable, y: Callable | None = None) -> Builder:
@@ -200,7 +200,7 @@ def false_alarms(name: str, draws: int | None = None, methods: tuple[str, ...] =
     for tables, numbers in _shuffles(rng, sample.strata, draws):
         g, pooled = _g_and_pooled(*tables.arrays, numbers, *levels)
         scored = [term.value + term.mean for term in terms.score(tables, _KINDS, *levels)[1]]
-        for part, term in zip(("plain", "flattened", "residual", "chi2", "g"), (*scored, g), strict=True):
+        for part, term in zip(("plain", "flattened", "by_stratum", "by_row", "chi2", "g"), (*scored, g), strict=True):
             parts.setdefault(part, []).append(term[numbers].sum(axis=0))
         parts.setdefault("counts", []).append(pooled.astype(np.int32))
     # `split` is judged given the rows that it set aside, so only its test sample is shuffled.
@@ -221,7 +221,7 @@ def false_alarms(name: str, draws: int | None = None, methods: tuple[str, ...] =
 
 def is_excessive(rate: float, alpha: float, draws: int) -> bool:
     """Above the allowed multiple, beyond simulation error."""
-    return stats.binom.sf(round(rate * draws) - 1, draws, ALPHAS[alpha] * alpha) < 0.001
+    return bool(stats.binom.sf(round(rate * draws) - 1, draws, ALPHAS[alpha] * alpha) < 0.001)
 
 
 EXACT_NULLS = [(400, 4, 2, 2), (3000, 30, 2, 2), (20, 100_000, 10, 10), (12, 100, 50, 50), (600, 1000, 30, 30), (40, 60, 6, 30), (1, 10**6, 10**5, 10**3)]
@@ -251,7 +251,7 @@ def exact_size(null: tuple[int, int, int, int], alpha: float = 1e-5) -> float:
         first, second = ((p - low) % span + low for p, low, span in zip(places, lows, spans, strict=True))
         joint = grid[places]
     sample, values = Sample.of(np.repeat(tables[[start]], strata, axis=0)), {}
-    for name, term in zip(("flattened", "residual"), terms.score(Sample.of(tables).strata, _KINDS[1:3], 2, 2)[1], strict=True):
+    for name, term in zip(("flattened", "by_stratum", "by_row"), terms.score(Sample.of(tables).strata, _KINDS[1:4], 2, 2)[1], strict=True):
         square, line, constant = np.polyfit(d, term.value, 2)
         values[name] = square * second + line * first + constant * strata
     pooled = strata * tables[start] + first[:, None, None] * np.array([[1, -1], [-1, 1]])

@@ -123,15 +123,16 @@ def _binary(
     x_range: tuple[float, float] = (0.3, 0.7),
     y_range: tuple[float, float] = (0.3, 0.7),
 ) -> Callable[[Shape], Tables]:
-    """2×2 strata. The effect is a share of the largest covariance that either sign could have."""
+    """2×2 strata. The effect is a share of the largest covariance that the margins allow."""
 
     def build(shape: Shape) -> Tables:
         rank = np.arange(1.0, shape.strata + 1)
         p, q = (shape.rng.uniform(*ends, shape.strata) for ends in (x_range, y_range))
         products = np.stack([1 - p, p], 1)[:, :, None] * np.stack([1 - q, q], 1)[:, None, :]
-        sign = shape.rng.choice([-1, 1], shape.strata) if flips else 1
-        covariance = shape.effect * sign * where(rank) * products.min(axis=(1, 2))
-        return Tables(mass(rank), products + covariance[:, None, None] * _CHECKERBOARD)
+        rises = shape.rng.random(shape.strata) < (0.5 if flips else 1)
+        largest = np.where(rises, np.minimum(p, q) - p * q, np.maximum(p + q - 1, 0) - p * q)
+        covariance = shape.effect * where(rank) * largest
+        return Tables(mass(rank), np.abs(products + covariance[:, None, None] * _CHECKERBOARD))
 
     return build
 

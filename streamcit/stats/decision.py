@@ -16,6 +16,7 @@ from streamcit.stats.pooled import NO_EVIDENCE, Evidence, PooledTable
 from streamcit.stats.summary import Summary
 
 _AFFORDABLE_DRAWING = 1e8
+_REPEATING = 0.88  # a correlation under the null
 _NORMAL_SCORE = HalfNormal()
 
 
@@ -54,11 +55,12 @@ class Decision:
 
 def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
     method, dof, is_thin = METHODS[design.method], None, False
+    wanted = _wanted_shares(summary, design)
     parts: dict[str, Tested] = {}
     for (name, kind), profile in zip(method.terms.items(), summary.profiles, strict=True):
         if name in ("chi2", "g"):
             dof = int(summary.tallies[s.DOF])
-        if name in method.shares:
+        if name in wanted:
             parts[name] = _test_sum(profile, kind, dof, design, workers)
     if summary.pooled is not None:
         table = PooledTable(summary.pooled)
@@ -66,7 +68,7 @@ def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
         name, dof = ("cmh", table.dof) if design.method == "cmh" else ("pooled", None)
         parts[name] = _test_pooled(table, summary, design, workers)
 
-    shares = _share_alpha(parts, method.shares, summary, design.alpha)
+    shares = _share_alpha(parts, wanted, summary, design.alpha)
     adjusted = {
         name: parts[name].evidence.log_pvalue - math.log(share) for name, share in shares.items()
     }
@@ -78,12 +80,22 @@ def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
     )
 
 
+def _wanted_shares(summary: Summary, design: Design) -> dict[str, float]:
+    """Where strata are of about one size, by_row repeats by_stratum, which then takes its share."""
+    shares = dict(METHODS[design.method].shares)
+    if "by_row" in shares:
+        by_stratum, by_row = (profile.total(p.VARIANCE) for profile in summary.profiles[1:])
+        if summary.overlap**2 >= _REPEATING**2 * by_stratum * by_row:
+            shares["by_stratum"] += shares.pop("by_row")
+    return shares
+
+
 def _share_alpha(
     parts: dict[str, Tested], wanted: dict[str, float], summary: Summary, alpha: float
 ) -> dict[str, float]:
     """Bonferroni shares among the parts that can reach them. This looks at margins only."""
-    if "residual" in parts and summary.tallies[s.DOF] == 1 and parts["residual"].null_sd:
-        return {"residual": 1.0}  # On one 2×2 table all three parts are the same test.
+    if "by_stratum" in parts and summary.tallies[s.DOF] == 1 and parts["by_stratum"].null_sd:
+        return {"by_stratum": 1.0}  # On one 2×2 table all parts are the same test.
     least = {name: part.evidence.log_least_pvalue for name, part in parts.items()}
     names = sorted(parts, key=lambda name: round(max(least[name], -1e3), 9))
     while len(names) > 1:

@@ -12,7 +12,8 @@ from streamcit.jit import subroutine
 from streamcit.stats import margins as m
 from streamcit.stats.margins import COUNT, DIAGONAL, FACTS, ROW_SUM, WEIGHT
 
-PLAIN, SPLIT, FLATTENED, RESIDUAL, CHI2, G = range(6)
+# The three from FLATTENED to BY_ROW share their weights. From BY_STRATUM on, L counts.
+PLAIN, SPLIT, FLATTENED, BY_STRATUM, BY_ROW, CHI2, G = range(7)
 
 
 @subroutine
@@ -28,7 +29,7 @@ def prepare(kind: int, margins: np.ndarray, l1: int, l2: int) -> None:
                 margin[WEIGHT, i] = 1.0
             elif kind == SPLIT:
                 margin[WEIGHT, i] = 1 / (1 + margin[m.FLATTENING, i])
-            elif kind <= RESIDUAL:
+            elif kind <= BY_ROW:
                 margin[WEIGHT, i] = 1 / (1 + spread * margin[COUNT, i])
             else:
                 margin[WEIGHT, i] = 1 / margin[COUNT, i]
@@ -40,14 +41,14 @@ def prepare(kind: int, margins: np.ndarray, l1: int, l2: int) -> None:
 @subroutine
 def scales(kind: int, total: float, l1: int, l2: int) -> tuple[float, float]:
     """The factors on Q and on L."""
-    if total < (3 if kind >= RESIDUAL else 4):
+    if total < (3 if kind >= BY_STRATUM else 4):
         return 0.0, 0.0
     if kind == PLAIN:
         return 1 / (total - 3), 0.0
     omega = math.sqrt(min(total, l1) * min(total, l2))
-    if kind < RESIDUAL:
+    if kind < BY_STRATUM:
         return omega / (total - 3), 0.0
-    scale = omega if kind == RESIDUAL else total
+    scale = total if kind == CHI2 else omega if kind == BY_ROW else omega / total
     return scale, scale * total / (total - 2)
 
 

@@ -26,6 +26,7 @@ class Summary:
     profiles: tuple[Profile, ...]  # one for each of the method's terms
     pooled: PooledSums | None
     effect: np.ndarray
+    overlap: float  # the null covariance of by_stratum and by_row
     sizes: np.ndarray  # the strata, and their rows, with 2**k to 2**(k+1) − 1 rows
 
     def plus(self, other: "Summary", sign: int = 1) -> "Summary":
@@ -34,6 +35,7 @@ class Summary:
             tuple(a.plus(b, sign) for a, b in zip(self.profiles, other.profiles, strict=True)),
             self.pooled.plus(other.pooled, sign) if self.pooled and other.pooled else None,
             self.effect + sign * other.effect,
+            self.overlap + sign * other.overlap,
             self.sizes + sign * other.sizes,
         )
 
@@ -84,5 +86,6 @@ def summarise(
         members @ (dof * (shapes.least_expected < 5)),
         used @ np.minimum(rows, 4 * dof + 12),
     ]
-    summary = Summary(np.array(tallies, np.int64), profiles, pooled, effect, sizes)
+    overlap = float(members @ (terms[-1].variance / rows)) if design.method == "auto" else 0.0
+    summary = Summary(np.array(tallies, np.int64), profiles, pooled, effect, overlap, sizes)
     return summary, [term.value for term in terms], numbers

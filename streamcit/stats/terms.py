@@ -9,7 +9,7 @@ import numpy as np
 from streamcit.jit import kernel
 from streamcit.stats import estimator
 from streamcit.stats import margins as m
-from streamcit.stats.estimator import CHI2, FLATTENED, RESIDUAL, G
+from streamcit.stats.estimator import BY_ROW, CHI2, FLATTENED, G
 from streamcit.stats.null.g_moments import g_moments
 from streamcit.stats.sampling import hypergeometric_moments
 from streamcit.stats.strata import Strata
@@ -74,6 +74,7 @@ def _score(
         least, spread, lean = hypergeometric_moments(a[m.RAREST], b[m.RAREST], total)
         shapes[1, t], shapes[2, t] = dof, least
         shapes[3, t] = spread >= 4 and lean * lean <= 0.02 * spread**3
+        pairs = linear = 0.0
         for k in range(len(kinds)):
             kind = kinds[k]
             if kind == G:
@@ -81,13 +82,12 @@ def _score(
                 jump = 4 + 2 * math.log(1 / least) if least < 1 else 4 / least
                 tail = 2.0
             else:
-                if not (k and kind == RESIDUAL and kinds[k - 1] == FLATTENED):  # Same weights.
+                if not (k and FLATTENED <= kinds[k - 1] <= kind <= BY_ROW):  # The same weights.
                     estimator.prepare(kind, margins, l1, l2)
                     pairs = estimator.pair_sum(margins, cells, size, scratch)
+                    linear = estimator.linear_sum(margins, cells, size)
                 on_pairs, on_rows = estimator.scales(kind, total, l1, l2)
-                terms[k, 0, t] = on_pairs * pairs
-                if on_rows:
-                    terms[k, 0, t] += on_rows * estimator.linear_sum(margins, cells, size)
+                terms[k, 0, t] = on_pairs * pairs + on_rows * linear
                 if kind == CHI2:
                     terms[k, 1, t] = dof * total / (total - 1)
                 terms[k, 2, t], terms[k, 3, t] = estimator.null_moments(margins, on_pairs, on_rows)
