@@ -25,7 +25,13 @@ from streamcit.stats.strata import Strata
 
 ALPHAS = {0.05: 1.2, 0.01: 1.2, 0.001: 2.0}  # with the multiple of each that is allowed
 Builder = Callable[[np.random.Generator], np.ndarray]
-_KINDS = [estimator.PLAIN, estimator.FLATTENED, estimator.BY_STRATUM, estimator.BY_ROW, estimator.CHI2]
+_KINDS = [
+    estimator.PLAIN,
+    estimator.FLATTENED,
+    estimator.BY_STRATUM,
+    estimator.BY_ROW,
+    estimator.CHI2,
+]
 
 
 def _independent(sizes: Callable, x: Callable, y: Callable | None = None) -> Builder:
@@ -102,7 +108,11 @@ def _shuffle(rng, starts, x, y, n, draws):
     for s in range(len(starts) - 1):
         cells = slice(starts[s], starts[s + 1])
         room += min(n[cells].sum(), len(np.unique(x[cells])) * len(np.unique(y[cells])))
-    out, ends, filled = np.empty((3, room * draws), np.int64), np.zeros((len(starts) - 1) * draws + 1, np.int64), 0
+    out, ends, filled = (
+        np.empty((3, room * draws), np.int64),
+        np.zeros((len(starts) - 1) * draws + 1, np.int64),
+        0,
+    )
     for s in range(len(starts) - 1):
         cells = slice(starts[s], starts[s + 1])
         xs, ys = np.unique(x[cells]), np.unique(y[cells])
@@ -129,7 +139,9 @@ def _shuffle(rng, starts, x, y, n, draws):
     return ends, out[0, :filled], out[1, :filled], out[2, :filled]
 
 
-def _shuffles(rng: np.random.Generator, strata: Strata, draws: int) -> Iterator[tuple[Strata, np.ndarray]]:
+def _shuffles(
+    rng: np.random.Generator, strata: Strata, draws: int
+) -> Iterator[tuple[Strata, np.ndarray]]:
     """Distinct tables, and the number of each stratum's table in each draw."""
     at_once = max(8_000_000 // len(strata.n), 1)
     for first in range(0, draws, at_once):
@@ -157,7 +169,9 @@ def _g_and_pooled(starts, x, y, n, numbers, l1, l2):
     return g, pooled
 
 
-def _pooled_log_pvalues(sample: Sample, method: str, alpha: float, pooled: np.ndarray) -> np.ndarray:
+def _pooled_log_pvalues(
+    sample: Sample, method: str, alpha: float, pooled: np.ndarray
+) -> np.ndarray:
     design = sample.design(method, alpha)
     summary = sample.summary(design)
     table = PooledTable(summary.pooled)
@@ -167,7 +181,9 @@ def _pooled_log_pvalues(sample: Sample, method: str, alpha: float, pooled: np.nd
     _, x, y, n = sample.strata.arrays
     observed = np.zeros(pooled.shape[1:])
     np.add.at(observed, (x, y), n)
-    rows, columns = (np.eye(groups.max() + 1)[groups] for groups in (design.x_groups, design.y_groups))
+    rows, columns = (
+        np.eye(groups.max() + 1)[groups] for groups in (design.x_groups, design.y_groups)
+    )
 
     @functools.cache
     def log_pvalue(counts: bytes) -> float:
@@ -183,14 +199,17 @@ def _rejections(decision: Decision, alpha: float, values: dict[str, np.ndarray])
         [
             values[name] <= math.log(alpha * share)
             if name in ("pooled", "cmh")
-            else (values[name] > decision.parts[name].threshold(alpha * share)) & (decision.parts[name].null_sd > 0)
+            else (values[name] > decision.parts[name].threshold(alpha * share))
+            & (decision.parts[name].null_sd > 0)
             for name, share in decision.shares.items()
         ],
         axis=0,
     )
 
 
-def false_alarms(name: str, draws: int | None = None, methods: tuple[str, ...] = tuple(METHODS)) -> dict[str, list[float]]:
+def false_alarms(
+    name: str, draws: int | None = None, methods: tuple[str, ...] = tuple(METHODS)
+) -> dict[str, list[float]]:
     """Each method's rate at each alpha."""
     rng = np.random.default_rng(list(NULLS).index(name))
     sample, draws = Sample.of(NULLS[name][0](rng)), draws or NULLS[name][1]
@@ -200,7 +219,9 @@ def false_alarms(name: str, draws: int | None = None, methods: tuple[str, ...] =
     for tables, numbers in _shuffles(rng, sample.strata, draws):
         g, pooled = _g_and_pooled(*tables.arrays, numbers, *levels)
         scored = [term.value + term.mean for term in terms.score(tables, _KINDS, *levels)[1]]
-        for part, term in zip(("plain", "flattened", "by_stratum", "by_row", "chi2", "g"), (*scored, g), strict=True):
+        for part, term in zip(
+            ("plain", "flattened", "by_stratum", "by_row", "chi2", "g"), (*scored, g), strict=True
+        ):
             parts.setdefault(part, []).append(term[numbers].sum(axis=0))
         parts.setdefault("counts", []).append(pooled.astype(np.int32))
     # `split` is judged given the rows that it set aside, so only its test sample is shuffled.
@@ -214,7 +235,9 @@ def false_alarms(name: str, draws: int | None = None, methods: tuple[str, ...] =
         # One p-value is compared with every alpha, so it has to be valid at all of them at once.
         decision = sample.decide(method)
         if METHODS[method].pooled_cells:
-            values["pooled"] = values["cmh"] = _pooled_log_pvalues(sample, method, 0.05, values["counts"])
+            values["pooled"] = values["cmh"] = _pooled_log_pvalues(
+                sample, method, 0.05, values["counts"]
+            )
         rates[method] = [float(_rejections(decision, alpha, values).mean()) for alpha in ALPHAS]
     return rates
 
@@ -224,7 +247,15 @@ def is_excessive(rate: float, alpha: float, draws: int) -> bool:
     return bool(stats.binom.sf(round(rate * draws) - 1, draws, ALPHAS[alpha] * alpha) < 0.001)
 
 
-EXACT_NULLS = [(400, 4, 2, 2), (3000, 30, 2, 2), (20, 100_000, 10, 10), (12, 100, 50, 50), (600, 1000, 30, 30), (40, 60, 6, 30), (1, 10**6, 10**5, 10**3)]
+EXACT_NULLS = [
+    (400, 4, 2, 2),
+    (3000, 30, 2, 2),
+    (20, 100_000, 10, 10),
+    (12, 100, 50, 50),
+    (600, 1000, 30, 30),
+    (40, 60, 6, 30),
+    (1, 10**6, 10**5, 10**3),
+]
 
 
 def exact_size(null: tuple[int, int, int, int], alpha: float = 1e-5) -> float:
@@ -242,16 +273,28 @@ def exact_size(null: tuple[int, int, int, int], alpha: float = 1e-5) -> float:
     if strata == 1:
         first, second, joint = d, d**2, chance
     else:
-        spans = [2 * int(14 * math.sqrt(strata * (chance @ v**2))) + 8 * int(np.abs(v).max()) for v in (d, d**2)]
+        spans = [
+            2 * int(14 * math.sqrt(strata * (chance @ v**2))) + 8 * int(np.abs(v).max())
+            for v in (d, d**2)
+        ]
         grid = np.zeros(spans)
         np.add.at(grid, (d % spans[0], d**2 % spans[1]), chance)
         grid = fft.irfft2(fft.rfft2(grid) ** strata, spans)
         places = np.nonzero(grid > 1e-14)
-        lows = [round(strata * (chance @ v)) - span // 2 for v, span in zip((d, d**2), spans, strict=True)]
-        first, second = ((p - low) % span + low for p, low, span in zip(places, lows, spans, strict=True))
+        lows = [
+            round(strata * (chance @ v)) - span // 2
+            for v, span in zip((d, d**2), spans, strict=True)
+        ]
+        first, second = (
+            (p - low) % span + low for p, low, span in zip(places, lows, spans, strict=True)
+        )
         joint = grid[places]
     sample, values = Sample.of(np.repeat(tables[[start]], strata, axis=0)), {}
-    for name, term in zip(("flattened", "by_stratum", "by_row"), terms.score(Sample.of(tables).strata, _KINDS[1:4], 2, 2)[1], strict=True):
+    for name, term in zip(
+        ("flattened", "by_stratum", "by_row"),
+        terms.score(Sample.of(tables).strata, _KINDS[1:4], 2, 2)[1],
+        strict=True,
+    ):
         square, line, constant = np.polyfit(d, term.value, 2)
         values[name] = square * second + line * first + constant * strata
     pooled = strata * tables[start] + first[:, None, None] * np.array([[1, -1], [-1, 1]])
@@ -268,7 +311,8 @@ def main() -> bool:
             f"{NULLS[name][1]:,}",
             *(
                 " / ".join(
-                    f"{rate / alpha:.{1 if alpha < 0.01 else 2}f}" + "!" * is_excessive(rate, alpha, NULLS[name][1])
+                    f"{rate / alpha:.{1 if alpha < 0.01 else 2}f}"
+                    + "!" * is_excessive(rate, alpha, NULLS[name][1])
                     for alpha, rate in zip(ALPHAS, rates[method], strict=True)
                 )
                 for method in METHODS
@@ -280,6 +324,9 @@ def main() -> bool:
     sizes = in_parallel(exact_size, EXACT_NULLS)
     print_table(
         ["strata", "rows in each", "X = 1", "Y = 1", "exact size of auto at 1e-5, as a multiple"],
-        ([*(f"{v:,}" for v in null), f"{size / 1e-5:.2f}"] for null, size in zip(EXACT_NULLS, sizes, strict=True)),
+        (
+            [*(f"{v:,}" for v in null), f"{size / 1e-5:.2f}"]
+            for null, size in zip(EXACT_NULLS, sizes, strict=True)
+        ),
     )
     return "!" not in str(rows) and max(sizes) <= 2e-5

@@ -25,7 +25,9 @@ def measure(command: Sequence[Any]) -> Measured:
     """Run a process, and take its wall time and peak resident memory."""
     with tempfile.TemporaryFile("w+") as output:
         # A child inherits the peak of the process that forks it, so a small one does that.
-        subprocess.run([sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)], stdout=output, check=True)
+        subprocess.run(
+            [sys.executable, "-S", "-c", _LAUNCHER, *map(str, command)], stdout=output, check=True
+        )
         output.seek(0)
         *lines, last = output.read().splitlines()
     seconds, peak = last.split()

@@ -10,8 +10,24 @@ from streamcit.simulation.scenarios import Tables, world
 from streamcit.stats.effect import effect
 
 # With a first guess of the rows needed. The last six were added to keep the design general.
-MAIN = {"flip": 3_000, "same": 3_000, "zipf-flip": 2_500, "zipf-tail": 6_000, "rare": 16_000, "wide-all": 1_200, "wide-light": 10_000, "wide-heavy": 2_000}
-FURTHER = {"one-stratum": 8_000, "few-large": 900, "zipf-same": 2_000, "small-strata": 2_500, "copy": 1_000, "copy-skewed": 2_000}
+MAIN = {
+    "flip": 3_000,
+    "same": 3_000,
+    "zipf-flip": 2_500,
+    "zipf-tail": 6_000,
+    "rare": 16_000,
+    "wide-all": 1_200,
+    "wide-light": 10_000,
+    "wide-heavy": 2_000,
+}
+FURTHER = {
+    "one-stratum": 8_000,
+    "few-large": 900,
+    "zipf-same": 2_000,
+    "small-strata": 2_500,
+    "copy": 1_000,
+    "copy-skewed": 2_000,
+}
 STARTS = MAIN | FURTHER
 METHODS = ("chi2", "cmh", "flattened", "auto")
 _MOST_ROWS = 40  # times the first guess
@@ -36,7 +52,11 @@ def true_effect(source: Tables, rows: np.ndarray) -> float:
     for p in (source.tables.sum(axis=2), source.tables.sum(axis=1)):
         ginis.append(1 - (p**2).sum(axis=1))
         selves.append((p**2).sum(axis=1) - 2 * (p**3).sum(axis=1) + (p**2).sum(axis=1) ** 2)
-    scale = math.sqrt(math.prod(weight @ own / (weight @ gini**2) for own, gini in zip(selves, ginis, strict=True)))
+    scale = math.sqrt(
+        math.prod(
+            weight @ own / (weight @ gini**2) for own, gini in zip(selves, ginis, strict=True)
+        )
+    )
     squared = ((source.tables - source.products) ** 2).sum(axis=(1, 2))
     return math.sqrt(weight @ squared / (weight @ (ginis[0] * ginis[1]) * scale))
 
@@ -51,29 +71,49 @@ def coverage(job: tuple[str, int], runs: int = _COVERAGE_RUNS) -> tuple[float, f
         design = sample.design("plain")
         found = effect(sample.summary(design).effect, rows, design.l1, design.l2, 0.05)
         low, high = found.interval
-        covered += low <= true_effect(source, counts.sum(axis=(1, 2))) <= high, source.truth.distance <= found.distance_bound
+        covered += (
+            low <= true_effect(source, counts.sum(axis=(1, 2))) <= high,
+            source.truth.distance <= found.distance_bound,
+        )
     return tuple(covered / runs)
 
 
 def main() -> bool:
     jobs = [(name, method) for name in STARTS for method in METHODS]
     needed = dict(zip(jobs, in_parallel(rows_needed, jobs), strict=True))
-    ratios = {name: needed[name, "auto"] / min(needed[name, "chi2"], needed[name, "cmh"]) for name in STARTS}
+    ratios = {
+        name: needed[name, "auto"] / min(needed[name, "chi2"], needed[name, "cmh"])
+        for name in STARTS
+    }
     print_table(
         ["scenario", *METHODS, "auto / better of chi2 and cmh"],
         (
-            [name, *("–" if math.isinf(v := needed[name, m]) else f"{float(f'{v:.3g}'):,.0f}" for m in METHODS), f"{ratio:.2f}"]
+            [
+                name,
+                *(
+                    "–" if math.isinf(v := needed[name, m]) else f"{float(f'{v:.3g}'):,.0f}"
+                    for m in METHODS
+                ),
+                f"{ratio:.2f}",
+            ]
             for name, ratio in ratios.items()
         ),
     )
-    means = [math.exp(np.mean([math.log(ratios[name]) for name in names])) for names in (MAIN, FURTHER)]
-    print(f"Geometric mean of the ratios: {means[0]:.2f} over the first eight, {means[1]:.2f} over the rest.\n")
+    means = [
+        math.exp(np.mean([math.log(ratios[name]) for name in names])) for names in (MAIN, FURTHER)
+    ]
+    print(
+        f"Geometric mean of the ratios: {means[0]:.2f} over the first eight, {means[1]:.2f} over the rest.\n"
+    )
 
     multiples = (1, 10, 300)
     sizes = [(name, multiple * rows) for name, rows in STARTS.items() for multiple in multiples]
     covered = np.reshape(in_parallel(coverage, sizes), (len(STARTS), len(multiples), 2))
     print_table(
         ["scenario", "rows", *(f"effect, {k}× rows" for k in multiples), "distance, least"],
-        ([name, f"{rows:,}", *(f"{v:.1%}" for v in own[:, 0]), f"{own[:, 1].min():.1%}"] for (name, rows), own in zip(STARTS.items(), covered, strict=True)),
+        (
+            [name, f"{rows:,}", *(f"{v:.1%}" for v in own[:, 0]), f"{own[:, 1].min():.1%}"]
+            for (name, rows), own in zip(STARTS.items(), covered, strict=True)
+        ),
     )
     return max(ratios[name] for name in MAIN) <= 1.4 and means[0] <= 0.65 and covered.min() >= 0.93

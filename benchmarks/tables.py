@@ -21,10 +21,16 @@ class Sample:
 
     @staticmethod
     def of(counts: np.ndarray) -> "Sample":
-        present = counts.sum(axis=(1, 2)) > 0, counts.sum(axis=(0, 2)) > 0, counts.sum(axis=(0, 1)) > 0
+        present = (
+            counts.sum(axis=(1, 2)) > 0,
+            counts.sum(axis=(0, 2)) > 0,
+            counts.sum(axis=(0, 1)) > 0,
+        )
         counts = counts[np.ix_(*present)]
         z, x, y = np.nonzero(counts)
-        return Sample(Strata(starts_of(np.bincount(z)), x.copy(), y.copy(), counts[z, x, y].astype(np.int64)))
+        return Sample(
+            Strata(starts_of(np.bincount(z)), x.copy(), y.copy(), counts[z, x, y].astype(np.int64))
+        )
 
     @property
     def hashes(self) -> np.ndarray:
@@ -51,7 +57,9 @@ class Sample:
         return function(self.strata, self.hashes)
 
 
-def rows_for_power(rejects: Callable[[int], bool], start: float, runs: int, most: float = math.inf) -> float:
+def rows_for_power(
+    rejects: Callable[[int], bool], start: float, runs: int, most: float = math.inf
+) -> float:
     """The rows at which a test rejects in 80% of runs, or infinity if that is past `most`.
 
     Robbins-Monro steps on the logarithm of the rows, averaged once they have settled.

@@ -31,9 +31,27 @@ def kernel(function: Function) -> Function:
     # numba reads this setting once, when it decorates; other packages keep their own.
     theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = theirs
+    _load_lightly(getattr(dispatcher, "_cache", None))
+    return dispatcher
+
+
+def _load_lightly(cache: Any) -> None:
+    """Before it loads cached code, numba sets up its whole compiler, which takes a third of a
+    second. Code that does not allocate needs none of it. With another numba, this does nothing."""
+    if not hasattr(cache, "_load_overload") or not hasattr(cache, "load_overload"):
+        return
+    usual = cache.load_overload
+
+    def load(signature: Any, context: Any) -> Any:
+        with contextlib.suppress(Exception):
+            if (loaded := cache._load_overload(signature, context)) is not None:
+                return loaded
+        return usual(signature, context)
+
+    cache.load_overload = load
 
 
 def subroutine(function: Function) -> Function:

@@ -47,13 +47,16 @@ def main() -> None:
     # dask brings the threads; BLAS's own would only compete with them, and are slow to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make most of the objects and none of the garbage.
-    gc.set_threshold(200_000)
+    gc.set_threshold(1_000_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     status = run(sys.argv[1:])
-    gc.freeze()
-    sys.exit(status)
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError):
+            stream.flush()
+    # Everything is closed by now, and taking the interpreter apart costs a fifth of a second.
+    os._exit(status)
 
 
 def _explained(error: Exception) -> str:

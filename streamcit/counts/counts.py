@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts.keys import Keys, KeyTable, Texts
+from streamcit.counts.keys import Keys, Texts
 from streamcit.jit import kernel
 from streamcit.stats.strata import Strata, starts_of
 
@@ -81,9 +81,8 @@ class Counts:
 
     def merged(self) -> "Counts":
         """One stratum for each key, with equal cells added up and ordered."""
-        table = KeyTable()
-        numbers = table.number(self.keys)
-        return Counts(table.keys, _add_cells(self.strata, numbers, len(table.keys)))
+        keys, numbers = self.keys.distinct()
+        return Counts(keys, _add_cells(self.strata, numbers, len(keys)))
 
 
 def merge(parts: Sequence[Packed]) -> Counts:
@@ -109,7 +108,7 @@ def _add_cells(strata: Strata, numbers: np.ndarray, count: int) -> Strata:
         digits = [(x * l2 + y, l1 * l2)] if l1 * l2 <= len(n) else [(y, l2), (x, l1)]
         order, spare = np.arange(len(n)), np.empty(len(n), np.int64)
         for digit, base in (*digits, (owners, count)):
-            _sort_by(digit, order, np.zeros(base + 1, np.int64), spare)
+            sort_by(digit, order, np.zeros(base, np.int64), spare)
             order, spare = spare, order
         _add_neighbours(owners, x, y, n, order, out_starts, out)
     return Strata(out_starts, *out[:, : out_starts[-1]])
@@ -139,11 +138,13 @@ def _add_in_table(
 
 
 @kernel
-def _sort_by(digit: np.ndarray, order: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+def sort_by(digit: np.ndarray, order: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+    """A stable counting sort of `order`. `cursors` starts at zero, and ends as each digit's end."""
     for value in digit:
-        cursors[value + 1] += 1
-    for value in range(1, len(cursors)):
-        cursors[value] += cursors[value - 1]
+        cursors[value] += 1
+    before = 0
+    for value in range(len(cursors)):
+        cursors[value], before = before, before + cursors[value]
     for c in order:
         out[cursors[digit[c]]] = c
         cursors[digit[c]] += 1

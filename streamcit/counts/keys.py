@@ -7,12 +7,10 @@ single integer is stored as no bytes at all, because its hash can be inverted.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
+from streamcit.counts.memory import copy_bytes, prefetch, word_at
 from streamcit.jit import kernel, subroutine
 from streamcit.stats.strata import starts_of, starts_of_chosen
 
@@ -21,6 +19,7 @@ Value = int | bytes | None
 _NULL, _INTEGER, _TEXT = range(3)
 _MULTIPLIERS = (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53)  # MurmurHash3's finaliser
 NULL_CODE = -1
+_AHEAD = 8
 
 
 @dataclass(frozen=True)
@@ -57,16 +56,16 @@ class Texts:
         _copy_texts(*self.arrays, chosen, data)
         return Texts(starts, data)
 
-    def hashes(self) -> np.ndarray:
-        out = np.empty(len(self), np.uint64)
-        _hash_texts(*self.arrays, out)
-        return out
-
     def integers(self) -> tuple[np.ndarray, np.ndarray]:
         """Each text's value, and whether it is an int64 spelled in the one plain way."""
         values, plain = np.empty(len(self), np.int64), np.empty(len(self), np.bool_)
         _parse_integers(*self.arrays, values, plain)
         return values, plain
+
+    def values(self) -> list[Value]:
+        """The canonical value of each text."""
+        integers, plain = (array.tolist() for array in self.integers())
+        return [integers[k] if plain[k] else self[k] for k in range(len(self))]
 
 
 @dataclass(frozen=True)
@@ -102,6 +101,13 @@ class Keys:
     def take(self, chosen: np.ndarray) -> "Keys":
         return Keys(self.hashes[chosen], self.texts.take(chosen))
 
+    def distinct(self) -> tuple["Keys", np.ndarray]:
+        """The distinct keys, and each key's number among them. Hashes only guide: bytes decide."""
+        slots = np.zeros(1 << (3 * len(self) // 2).bit_length(), np.int32)
+        firsts, numbers = np.empty((2, len(self)), np.int64)
+        count = _number(read_only(self.hashes), *self.texts.arrays, slots, firsts, numbers)
+        return self.take(firsts[:count]), numbers
+
     def values(self, index: int, columns: int) -> list[Value]:
         """Decode one key."""
         key, at = self.texts[index], 0
@@ -124,53 +130,11 @@ class Keys:
         return values
 
 
-class KeyTable:
-    """Numbers distinct keys in order of arrival. Hashes only guide it: bytes decide."""
-
-    def __init__(self) -> None:
-        self._count = 0
-        self._slots = np.zeros(1, np.int32)
-        self._hashes = np.empty(0, np.uint64)
-        self._starts = np.zeros(1, np.int64)
-        self._data = np.empty(0, np.uint8)
-
-    @property
-    def keys(self) -> Keys:
-        starts = self._starts[: self._count + 1]
-        return Keys(self._hashes[: self._count], Texts(starts, self._data[: starts[-1]]))
-
-    @property
-    def nbytes(self) -> int:
-        return 32 * self._count + int(self._starts[self._count])
-
-    def number(self, keys: Keys) -> np.ndarray:
-        most, used = self._count + len(keys), self._starts[self._count]
-        self._hashes = _with_room(self._hashes, self._count, most)
-        self._starts = _with_room(self._starts, self._count + 1, most + 1)
-        added = keys.texts.starts[-1] - keys.texts.starts[0]
-        self._data = _with_room(self._data, used, used + added)
-        if 3 * most >= 2 * len(self._slots):
-            self._slots = np.zeros(1 << (3 * most // 2).bit_length(), np.int32)
-            _refill(self._hashes[: self._count], self._slots)
-        numbers = np.empty(len(keys), np.int64)
-        own = (self._slots, self._hashes, self._starts, self._data, self._count)
-        self._count = _number(read_only(keys.hashes), *keys.texts.arrays, *own, numbers)
-        return numbers
-
-
 def read_only(array: np.ndarray) -> np.ndarray:
     """Arrow's buffers are read-only; treating all input so means one compilation, not two."""
     view = array.view()
     view.flags.writeable = False
     return view
-
-
-def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
-    if needed <= len(array):
-        return array
-    larger = np.empty(max(needed, 2 * used), array.dtype)
-    larger[:used] = array[:used]
-    return larger
 
 
 def _unmix(word: int) -> int:
@@ -181,41 +145,17 @@ def _unmix(word: int) -> int:
 
 
 @subroutine
-def _mix(word: np.uint64) -> np.uint64:
+def mix(word: np.uint64) -> np.uint64:
     word = (word ^ (word >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
     word = (word ^ (word >> np.uint64(33))) * np.uint64(0xC4CEB9FE1A85EC53)
     return word ^ (word >> np.uint64(33))
 
 
-@intrinsic
-def _load_word(_typing: Any, data: Any, at: Any) -> Any:
-    """Eight bytes at any alignment. Every platform that numba supports is little-endian."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array = context.make_array(signature.args[0])(context, builder, arguments[0])
-        word = context.get_value_type(types.uint64).as_pointer()
-        return builder.load(builder.bitcast(builder.gep(array.data, [arguments[1]]), word), align=1)
-
-    return types.uint64(data, types.int64), generate
-
-
 @subroutine
-def _word(data: np.ndarray, at: int, end: int) -> np.uint64:
-    """The next eight bytes before `end`, padded with zeros."""
-    if at + 8 <= len(data):
-        spare = np.uint64(8 * max(at + 8 - end, 0))
-        return _load_word(data, at) << spare >> spare
-    word = np.uint64(0)
-    for i in range(end - at):
-        word |= np.uint64(data[at + i]) << np.uint64(8 * i)
-    return word
-
-
-@subroutine
-def _hash(data: np.ndarray, start: int, end: int) -> np.uint64:
+def hash_bytes(data: np.ndarray, start: int, end: int) -> np.uint64:
     state = np.uint64(end - start) * np.uint64(0x9E3779B97F4A7C15)
     for at in range(start, end, 8):
-        state = _mix(state ^ _word(data, at, end))
+        state = mix(state ^ word_at(data, at, end))
     return state
 
 
@@ -245,13 +185,7 @@ def _parse_integers(
 @kernel
 def _hash_integers(values: np.ndarray, out: np.ndarray) -> None:
     for i in range(len(out)):
-        out[i] = _mix(np.uint64(values[i]))
-
-
-@kernel
-def _hash_texts(starts: np.ndarray, data: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(out)):
-        out[i] = _hash(data, starts[i], starts[i + 1])
+        out[i] = mix(np.uint64(values[i]))
 
 
 @kernel
@@ -261,9 +195,9 @@ def _hash_keys(starts: np.ndarray, data: np.ndarray, single: bool, out: np.ndarr
     for i in range(len(out)):
         end = starts[i + 1]
         if single and data[start] == _INTEGER:
-            out[i] = _mix(_word(data, start + 1, end))
+            out[i] = mix(word_at(data, start + 1, end))
         else:
-            out[i] = _hash(data, start, end)
+            out[i] = hash_bytes(data, start, end)
             if filled != start:
                 for at in range(end - start):
                     data[filled + at] = data[start + at]
@@ -320,20 +254,8 @@ def _append(
 def _copy_texts(starts: np.ndarray, data: np.ndarray, chosen: np.ndarray, out: np.ndarray) -> None:
     filled = 0
     for i in chosen:
-        start, size = starts[i], starts[i + 1] - starts[i]
-        for k in range(size):
-            out[np.uint64(filled + k)] = data[np.uint64(start + k)]
-        filled += size
-
-
-@kernel
-def _refill(hashes: np.ndarray, slots: np.ndarray) -> None:
-    mask = len(slots) - 1
-    for number in range(len(hashes)):
-        slot = np.int64(hashes[number]) & mask
-        while slots[slot]:
-            slot = (slot + 1) & mask
-        slots[slot] = number + 1
+        copy_bytes(data, starts[i], starts[i + 1] - starts[i], out, filled)
+        filled += starts[i + 1] - starts[i]
 
 
 @kernel
@@ -342,34 +264,28 @@ def _number(
     starts: np.ndarray,
     data: np.ndarray,
     slots: np.ndarray,
-    own_hashes: np.ndarray,
-    own_starts: np.ndarray,
-    own_data: np.ndarray,
-    count: int,
+    firsts: np.ndarray,
     numbers: np.ndarray,
 ) -> int:
-    mask = len(slots) - 1
+    mask, count = len(slots) - 1, 0
     for i in range(len(hashes)):
+        prefetch(slots, np.int64(hashes[min(i + _AHEAD, len(hashes) - 1)]) & mask)
         start, size = starts[i], starts[i + 1] - starts[i]
         slot = np.int64(hashes[i]) & mask
         while slots[slot]:
-            number = slots[slot] - 1
-            if own_hashes[number] == hashes[i]:
-                own, own_end = own_starts[number], own_starts[number + 1]
-                same = own_end - own == size
-                for k in range(0, size if same else 0, 8):
-                    same &= _word(data, start + k, start + size) == _word(
-                        own_data, own + k, own_end
+            other = slots[slot] - 1
+            if hashes[other] == hashes[i] and starts[other + 1] - starts[other] == size:
+                differ, at = np.uint64(0), starts[other]
+                for k in range(0, size, 8):
+                    differ |= word_at(data, start + k, start + size) ^ word_at(
+                        data, at + k, at + size
                     )
-                if same:
+                if not differ:
                     break
             slot = (slot + 1) & mask
-        if not slots[slot]:
-            own = own_starts[count]
-            for k in range(size):
-                own_data[np.uint64(own + k)] = data[np.uint64(start + k)]
-            own_hashes[count], own_starts[count + 1] = hashes[i], own + size
+        if slots[slot]:
+            numbers[i] = numbers[slots[slot] - 1]
+        else:
+            slots[slot], firsts[count], numbers[i] = i + 1, i, count
             count += 1
-            slots[slot] = count
-        numbers[i] = slots[slot] - 1
     return count

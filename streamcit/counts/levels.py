@@ -42,23 +42,25 @@ class LevelRegister:
         self._rows = np.zeros(0, np.int64)
         self._lock = threading.Lock()
 
-    def add(self, values: Sequence[Value], rows: np.ndarray) -> np.ndarray:
+    def add(self, levels: Levels) -> None:
+        self.add_rows(self.codes_of(levels.values), levels.rows)
+
+    def codes_of(self, values: Sequence[Value]) -> np.ndarray:
         with self._lock:
             known = self._codes
             codes = np.array([known.setdefault(value, len(known)) for value in values], np.int64)
-            self.check_size(len(known))
-            self._rows = np.concatenate(
-                [self._rows, np.zeros(len(known) - len(self._rows), np.int64)]
-            )
-            np.add.at(self._rows, codes, rows)
+            if len(known) > MOST_LEVELS:
+                raise DataError(
+                    f"Column {self._column!r} has more than {MOST_LEVELS:,} distinct values, the "
+                    "limit for X and Y. Group them with --bin, or use it in Z, which has no limit."
+                )
+            self._rows = np.append(self._rows, np.zeros(len(known) - len(self._rows), np.int64))
         return codes
 
-    def check_size(self, count: int) -> None:
-        if count > MOST_LEVELS:
-            raise DataError(
-                f"Column {self._column!r} has more than {MOST_LEVELS:,} distinct values, the limit "
-                "for X and Y. Group them with --bin, or use the column in Z, which has no limit."
-            )
+    def add_rows(self, codes: np.ndarray, rows: np.ndarray) -> None:
+        """The codes must be distinct."""
+        with self._lock:
+            self._rows[codes] += rows
 
     @property
     def levels(self) -> Levels:

@@ -1,6 +1,6 @@
 """Rows of small integers, packed into one int64 each and counted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from streamcit.jit import kernel
 
 _WORD_BITS = 63
 _MOST_HEADROOM = 6
-_BLOCK = 1 << 17  # rows packed at a time for direct counting, so that they stay in cache
+_BLOCK = 1 << 17  # rows packed at a time so that they stay in cache
 
 
 @dataclass(frozen=True)
@@ -33,34 +33,35 @@ class Layout:
     def fits(self) -> bool:
         return self.bits <= _WORD_BITS
 
+    @property
+    def word(self) -> type[np.integer]:
+        """Short words sort twice as fast."""
+        return np.uint32 if self.bits <= 32 else np.int64
+
     def roomier(self) -> "Layout":
-        """Spend the spare bits on room for values not seen yet, on both sides."""
-        more = min((_WORD_BITS - self.bits) // len(self.widths), _MOST_HEADROOM)
+        """Spend the word's spare bits on room for values not seen yet, most of it above."""
+        spare = (32 if self.bits <= 30 else _WORD_BITS) - self.bits
+        widths = list(self.widths)
+        widest_first = sorted(range(len(widths)), key=lambda k: -widths[k])
+        for k in (widest_first * _MOST_HEADROOM)[:spare]:
+            widths[k] += 1
         lows = (
-            max(low - ((1 << width + more) - (1 << width)) // 2, -(2**63))
-            for low, width in zip(self.lows, self.widths, strict=True)
+            max(low - ((1 << new) - (1 << old)) // 8, -(2**63))
+            for low, old, new in zip(self.lows, self.widths, widths, strict=True)
         )
-        return Layout(tuple(lows), tuple(width + more for width in self.widths))
+        return Layout(tuple(lows), tuple(widths))
 
-    def pack(self, columns: Sequence[np.ndarray], out: np.ndarray) -> bool:
-        """Fill `out`, and say whether every value was in range."""
-        return all(
-            _shift_in(read_only(column), self.lows[k], self.widths[k], k == 0, out)
-            for k, column in enumerate(columns)
-        )
-
-    def count(
-        self, columns: Sequence[np.ndarray], weights: np.ndarray | None, table: np.ndarray
-    ) -> int:
-        """Add rows to a table of every possible word. Return how many, up to the first misfit."""
+    def pack(self, columns: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
+        """Blocks of rows and their words, up to the first block with a value out of range."""
         block = np.empty(min(_BLOCK, len(columns[0])), np.int64)
+        columns = list(map(read_only, columns))
         for start in range(0, len(columns[0]), len(block)):
-            rows = slice(start, start + len(block))
-            words = block[: len(columns[0][rows])]
-            if not self.pack([column[rows] for column in columns], words):
-                return start
-            _count(words, read_only(_UNWEIGHTED if weights is None else weights[rows]), table)
-        return len(columns[0])
+            words = block[: len(columns[0]) - start]
+            rows = slice(start, start + len(words))
+            for k, column in enumerate(columns):
+                if not _shift_in(column[rows], self.lows[k], self.widths[k], k == 0, words):
+                    return
+            yield rows, words
 
     def unpack(
         self, words: np.ndarray, weights: np.ndarray | None
@@ -69,10 +70,11 @@ class Layout:
         heads, starts = np.empty((2, len(words) + 1), np.int64)
         cells = np.empty((3, len(words)), np.int64)
         weights = _UNWEIGHTED if weights is None else weights
-        count = _run_lengths(
-            words, weights, *self.widths[-2:], *self.lows[-2:], heads, starts, cells
-        )
-        columns, heads = [], heads[:count]
+        (*_, x_width, y_width), (*_, x_low, y_low) = self.widths, self.lows
+        wide = words.astype(np.int64, copy=False)
+        count = _run_lengths(wide, weights, x_width, y_width, x_low, y_low, heads, starts, cells)
+        columns: list[np.ndarray] = []
+        heads = heads[:count]
         for low, width in zip(self.lows[-3::-1], self.widths[-3::-1], strict=True):
             columns.insert(0, (heads & ((1 << width) - 1)) + low)
             heads >>= width
@@ -80,6 +82,10 @@ class Layout:
 
 
 _UNWEIGHTED = np.empty(0, np.int64)
+
+
+def count_into(table: np.ndarray, places: np.ndarray, weights: np.ndarray | None) -> None:
+    _count(read_only(places), read_only(_UNWEIGHTED if weights is None else weights), table)
 
 
 @kernel

@@ -1,11 +1,14 @@
 """Shards: ranges of the hash of Z, named by their leading bits."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts.counts import Counts, Packed
+from streamcit.counts.counts import AXES, Counts, Packed, sort_by
+from streamcit.counts.keys import Texts
+from streamcit.stats.strata import starts_of
 
 BUCKET_BITS = 10
 
@@ -49,16 +52,29 @@ class Run:
     @staticmethod
     def of(counts: Counts, known_bits: int = 0, bits: int = BUCKET_BITS) -> "Run":
         """Order by the `bits` bits of the hash that follow the `known_bits` that all share."""
-        buckets = (counts.keys.hashes << np.uint64(known_bits) >> np.uint64(64 - bits)).astype(
-            np.uint16
-        )
-        order = np.argsort(buckets, kind="stable")
+        order, strata = np.empty(len(counts), np.int64), np.zeros((1 << bits) + 1, np.int64)
+        shifted = counts.keys.hashes << np.uint64(known_bits) >> np.uint64(64 - bits)
+        sort_by(shifted.view(np.int64), np.arange(len(counts)), strata[1:], order)
         counts = counts.take(order)
-        strata = np.append(
-            np.searchsorted(buckets[order], np.arange(1 << bits, dtype=np.uint16)), len(counts)
-        )
         bounds = [strata, counts.keys.texts.starts[strata], counts.strata.starts[strata]]
         return Run(counts.packed(), np.stack(bounds, axis=1))
+
+    @staticmethod
+    def joined(runs: Sequence["Run"]) -> "Run":
+        """One run with the buckets of all."""
+        if len(runs) == 1:
+            return runs[0]
+        bounds = np.stack([run.bounds for run in runs])
+        sizes = np.diff(bounds, axis=1)
+        by_bucket = np.arange(sizes[..., 0].size).reshape(sizes.shape[:2]).T.ravel()
+        fields = []
+        for axis, *arrays in zip(AXES, *(run.counts for run in runs), strict=True):
+            whole = np.concatenate(arrays)
+            ranges = Texts(
+                starts_of(sizes[..., axis].ravel()) * whole.itemsize, whole.view(np.uint8)
+            )
+            fields.append(ranges.take(by_bucket).data.view(whole.dtype))
+        return Run(Packed(*fields), bounds.sum(axis=0))
 
     def buckets(self, span: range) -> Packed:
         return self.counts.between(

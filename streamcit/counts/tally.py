@@ -4,21 +4,25 @@ Where all columns fit in a few bits, rows are counted in an array. Where they fi
 the words are sorted. Otherwise rows go through a hash table.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from streamcit.counts.counts import Counts
-from streamcit.counts.keys import NULL_CODE, Keys, KeyTable, Texts, Value
+from streamcit.counts.keys import NULL_CODE, Keys, Texts, Value
+from streamcit.counts.dictionary import Dictionary
 from streamcit.counts.levels import LevelRegister
-from streamcit.counts.packing import Layout
+from streamcit.counts.packing import Layout, count_into
 from streamcit.counts.partition import Run
 from streamcit.counts.values import Column, factorised
 from streamcit.stats.strata import Strata
 
+_BLOCK = 1 << 17
 _MOST_DIRECT_BITS = 22
 _MOST_HASHED_ROWS = 1 << 20
-_DICTIONARY_BYTES_PER_ROW = 16
+_RUN_BYTES_PER_ROW = 16
+_DICTIONARY_BYTES_PER_ROW = 32
 MOST_SAMPLED_LABELS = 5_000
 
 
@@ -32,11 +36,11 @@ class Tally:
         self.labels: dict[int, set[Value]] = {}  # of the Z columns that have few
         self._layout: Layout | None = None
         self._table: np.ndarray | None = None
-        self._words = np.empty(0, np.int64)
+        self._words: np.ndarray = np.empty(0, np.int64)
         self._unpacked: list[list[np.ndarray]] = []
         self._held = 0
         self._ranges: list[tuple[int, int]] = []
-        self._dictionaries: list[KeyTable | None] = []
+        self._dictionaries: list[Dictionary | None] = []
 
     def add(
         self, columns: Sequence[Column], kept: np.ndarray | None, weights: np.ndarray | None
@@ -48,7 +52,7 @@ class Tally:
             coded = [a or b for a, b in zip(coded, known or coded, strict=True)]
         if coded != known:
             self.flush()
-            self._dictionaries = [KeyTable() if flag else None for flag in coded]
+            self._dictionaries = [Dictionary() if flag else None for flag in coded]
         numbers = [
             _numbers(column, table, kept)
             for column, table in zip(columns, self._dictionaries, strict=True)
@@ -73,20 +77,24 @@ class Tally:
         """Take as many leading rows as the layout allows."""
         if self._layout is None:
             return 0
+        done = 0
         if self._table is not None:
-            done = self._layout.count(numbers, weights, self._table)
+            for rows, words in self._layout.pack(numbers):
+                count_into(self._table, words, None if weights is None else weights[rows])
+                done = rows.stop
             self._held += done
             return done
-        hashed = weights is not None or not self._layout.fits
-        room = min(self._run_rows // 2, _MOST_HASHED_ROWS) if hashed else self._run_rows
-        done = min(len(numbers[0]), room - self._held)
-        numbers = [column[:done] for column in numbers]
-        if hashed:
-            self._unpacked.append(
-                [*numbers, np.ones(done, np.int64) if weights is None else weights[:done]]
-            )
-        elif not self._layout.pack(numbers, self._words[self._held : self._held + done]):
-            return 0
+        is_hashed = weights is not None or not self._layout.fits
+        room = min(self._run_rows // 2, _MOST_HASHED_ROWS) if is_hashed else self._run_rows
+        numbers = [column[: room - self._held] for column in numbers]
+        if is_hashed:
+            done = len(numbers[0])
+            counts = np.ones(done, np.int64) if weights is None else weights[:done]
+            self._unpacked.append([*numbers, counts])
+        else:
+            for rows, words in self._layout.pack(numbers):
+                self._words[self._held :][rows] = words
+                done = rows.stop
         self._held += done
         if self._held == room:
             self._emit_held()
@@ -105,31 +113,55 @@ class Tally:
             np.zeros(1 << layout.bits, np.int64) if 1 << layout.bits <= table_size else None
         )
         if self._table is None and layout.fits and not weighted:
-            layout, self._words = layout.roomier(), np.empty(self._run_rows, np.int64)
+            layout = layout.roomier()
+            self._words = np.empty(self._run_rows, layout.word)
         self._layout = layout
 
     def _emit_held(self) -> None:
         if not self._held or self._layout is None:
             return
-        hashed = bool(self._unpacked)
-        if hashed:
+        texts = [table.texts if table else None for table in self._dictionaries]
+        coders = [
+            _LevelCoder(register, own)
+            for register, own in zip(self._registers, texts[-2:], strict=True)
+        ]
+        is_hashed, runs, size = bool(self._unpacked), [], 0
+        for z, starts, (x, y, n) in self._blocks(self._layout):
+            self._sample_labels(z, texts)
+            keys = Keys.of(list(zip(z, texts, strict=False)), len(starts) - 1)
+            counts = Counts(keys, Strata(starts, coders[0](x, n), coders[1](y, n), n))
+            runs.append(Run.of(counts.merged() if is_hashed else counts))
+            size += runs[-1].counts.nbytes
+            if size > _RUN_BYTES_PER_ROW * self._run_rows:
+                self._emit(Run.joined(runs))  # Long keys must not outgrow the budget.
+                runs, size = [], 0
+        self._held = 0
+        if runs:
+            self._emit(Run.joined(runs))
+
+    def _blocks(self, layout: Layout) -> Iterator[tuple[list[np.ndarray], np.ndarray, Any]]:
+        """What is held, in parts that fit the processor's cache. A stratum may span two."""
+        if self._unpacked:
             *z, x, y, n = map(np.concatenate, zip(*self._unpacked, strict=True))
-            starts, self._unpacked = np.arange(len(n) + 1), []
+            self._unpacked = []
+            for start in range(0, len(n), 4 * _BLOCK):
+                rows = slice(start, start + 4 * _BLOCK)
+                yield (
+                    [column[rows] for column in z],
+                    np.arange(len(n[rows]) + 1),
+                    (x[rows], y[rows], n[rows]),
+                )
         elif self._table is not None:
             words = np.flatnonzero(self._table)
-            z, starts, (x, y, n) = self._layout.unpack(words, self._table[words])
+            for start in range(0, len(words), _BLOCK):
+                block = words[start : start + _BLOCK]
+                yield layout.unpack(block, self._table[block])
             self._table[words] = 0
         else:
-            self._words[: self._held].sort()
-            z, starts, (x, y, n) = self._layout.unpack(self._words[: self._held], None)
-        self._held = 0
-        texts = [table.keys.texts if table else None for table in self._dictionaries]
-        self._sample_labels(z, texts)
-        keys = Keys.of(list(zip(z, texts, strict=False)), len(starts) - 1)
-        for side, numbers in enumerate((x, y)):
-            _recode(numbers, texts[side - 2], n, self._registers[side])
-        counts = Counts(keys, Strata(starts, x, y, n))
-        self._emit(Run.of(counts.merged() if hashed else counts))
+            words = self._words[: self._held]
+            words.sort()
+            for start in range(0, len(words), _BLOCK):
+                yield layout.unpack(words[start : start + _BLOCK], None)
 
     def _sample_labels(self, z: list[np.ndarray], texts: list[Texts | None]) -> None:
         for k, (codes, labels) in enumerate(zip(z, texts, strict=False)):
@@ -145,7 +177,7 @@ def _needs_codes(column: Column, kept: np.ndarray | None) -> bool:
     return not (column.valid if kept is None else column.valid[kept]).all()
 
 
-def _numbers(column: Column, table: KeyTable | None, kept: np.ndarray | None) -> np.ndarray:
+def _numbers(column: Column, table: Dictionary | None, kept: np.ndarray | None) -> np.ndarray:
     """The kept rows' own integers, or their codes in the table."""
     values, texts = column.values, column.texts
     if kept is not None:
@@ -160,28 +192,40 @@ def _numbers(column: Column, table: KeyTable | None, kept: np.ndarray | None) ->
         assert values is not None
         distinct, values = factorised(values)
         texts = Texts.of(distinct.astype("S20").tolist())
-    codes = table.number(Keys(texts.hashes(), texts))
+    codes = table.codes(texts)
     codes = codes if values is None else codes[values]
     if column.valid is not None:
         codes[~(column.valid if kept is None else column.valid[kept])] = NULL_CODE
     return codes
 
 
-def _recode(
-    numbers: np.ndarray, texts: Texts | None, n: np.ndarray, register: LevelRegister
-) -> None:
-    """Replace a column's numbers by the register's level codes, in place."""
-    distinct, places = factorised(numbers)
-    rows = np.bincount(places, n, len(distinct)).astype(np.int64)
-    present = np.flatnonzero(rows)
-    register.check_size(len(present))
-    values: list[Value] = distinct[present].tolist()
-    if texts is not None:
-        integers, is_integer = texts.integers()
-        values = [
-            None if code == NULL_CODE else int(integers[code]) if is_integer[code] else texts[code]
-            for code in distinct[present].tolist()
-        ]
-    codes = np.zeros(len(distinct), np.int64)
-    codes[present] = register.add(values, rows[present])
-    np.take(codes, places, out=numbers, mode="clip")
+class _LevelCoder:
+    """Turns the numbers of X or Y into level codes. Each value is looked up once in a run."""
+
+    def __init__(self, register: LevelRegister, texts: Texts | None) -> None:
+        self._register, self._texts = register, texts
+        self._numbers, self._codes = np.empty((2, 0), np.int64)  # in the order of the numbers
+
+    def __call__(self, numbers: np.ndarray, n: np.ndarray) -> np.ndarray:
+        distinct, places = factorised(numbers)
+        rows = np.zeros(len(distinct), np.int64)
+        count_into(rows, places, n)
+        present = np.flatnonzero(rows)
+        if len(new := np.setdiff1d(distinct[present], self._numbers, assume_unique=True)):
+            known = np.concatenate([self._numbers, new])
+            order = known.argsort()
+            self._numbers = known[order]
+            self._codes = np.concatenate([self._codes, self._register.codes_of(self._values(new))])[
+                order
+            ]
+        codes = np.arange(len(distinct))
+        codes[present] = self._codes[self._numbers.searchsorted(distinct[present])]
+        self._register.add_rows(codes[present], rows[present])
+        return places if (codes == np.arange(len(codes))).all() else codes[places]
+
+    def _values(self, numbers: np.ndarray) -> list[Value]:
+        if self._texts is None:
+            return numbers.tolist()
+        coded = numbers != NULL_CODE
+        values = iter(self._texts.take(numbers[coded]).values())
+        return [next(values) if flag else None for flag in coded.tolist()]

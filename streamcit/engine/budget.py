@@ -11,7 +11,7 @@ from streamcit.errors import UsageError
 PROCESS_BYTES = 330 << 20
 _LEAST_PER_THREAD = 24 << 20
 # Peak bytes for each row being sorted, and for each cell being merged and scored.
-_BYTES_PER_ROW = 130
+_BYTES_PER_ROW = 100
 _BYTES_PER_CELL = 260
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 
@@ -54,7 +54,7 @@ class Budget:
 
     @property
     def run_rows(self) -> int:
-        return min(self.per_thread // _BYTES_PER_ROW, 1 << 23)
+        return min(self.per_thread // _BYTES_PER_ROW, 1 << 25)
 
     @property
     def shard_cells(self) -> int:

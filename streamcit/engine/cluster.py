@@ -90,7 +90,7 @@ class ClusterEngine:
                 loads.append(own_loads)
                 for pair, own in zip(registers, levels, strict=True):
                     for register, side in zip(pair, own, strict=True):
-                        register.add(side.values, side.rows)
+                        register.add(side)
             counted = []
             for k, pair in enumerate(registers):
                 x, y = final_levels(pair)

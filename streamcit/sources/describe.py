@@ -49,12 +49,7 @@ class _Sample:
         codes, counts = np.unique(
             codes if column.valid is None else codes[column.valid], return_counts=True
         )
-        labels: list[Value] = codes.tolist()
-        if column.texts is not None:
-            integers, is_integer = column.texts.integers()
-            labels = [
-                int(integers[code]) if is_integer[code] else column.texts[code] for code in codes
-            ]
+        labels = codes.tolist() if column.texts is None else column.texts.take(codes).values()
         for label, count in zip(labels, counts.tolist(), strict=True):
             self.counts[label] += count
         self.counts[None] += len(array) - int(counts.sum())

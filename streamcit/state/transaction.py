@@ -92,7 +92,7 @@ def joined(draft: Manifest, report: ScanReport, levels: tuple[Levels, Levels]) -
     registers = LevelRegister(draft.question.x), LevelRegister(draft.question.y)
     for register, *sides in zip(registers, draft.levels, levels, strict=True):
         for side in sides:
-            register.add(side.values, side.rows)
+            register.add(side)
     check_rows(registers[0].levels)
     total = copy.deepcopy(draft.report)
     total.add(ScanReport(report.notes, {draft.question: sum(report.dropped.values())}))

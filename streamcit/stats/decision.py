@@ -155,7 +155,10 @@ def pooled_calibration(table: PooledTable, summary: Summary, design: Design) -> 
 def _test_pooled(table: PooledTable, summary: Summary, design: Design, workers: Workers) -> Tested:
     if not table.dof:
         return _untestable(0.0, design)
-    name, statistic = pooled_calibration(table, summary, design), float(table.statistic(table.excess))
+    name, statistic = (
+        pooled_calibration(table, summary, design),
+        float(table.statistic(table.excess)),
+    )
     textbook = _chi_squared(statistic, table.dof)
     if name == "asymptotic":
         return textbook

@@ -27,7 +27,11 @@ def _single(name: str, kind: int) -> Method:
 
 METHODS = {
     "auto": Method(
-        {"flattened": estimator.FLATTENED, "by_stratum": estimator.BY_STRATUM, "by_row": estimator.BY_ROW},
+        {
+            "flattened": estimator.FLATTENED,
+            "by_stratum": estimator.BY_STRATUM,
+            "by_row": estimator.BY_ROW,
+        },
         {"flattened": 0.15, "by_stratum": 0.3, "by_row": 0.2, "pooled": 0.35},
         pooled_cells=256,
     ),

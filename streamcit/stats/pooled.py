@@ -115,7 +115,10 @@ class PooledTable:
         """Test the well-filled directions together, and each thin cell by its own tail."""
         if self._filled_directions is None:
             return self._apart(excess, alpha)
-        together, apart = self._together(excess, self._filled_directions), self._apart(excess, alpha)
+        together, apart = (
+            self._together(excess, self._filled_directions),
+            self._apart(excess, alpha),
+        )
         if apart.log_least_pvalue > math.log(alpha):
             return Evidence(together, -math.inf)
         return Evidence(min(min(together, apart.log_pvalue) + math.log(2), 0), -math.inf)

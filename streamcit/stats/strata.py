@@ -8,6 +8,8 @@ import numpy as np
 from streamcit.jit import kernel
 from streamcit.stats.sampling import scramble
 
+_FOUR = np.uint64(4)
+
 
 @dataclass(frozen=True)
 class Strata:
@@ -89,11 +91,19 @@ def _copy_cells(
     chosen: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    filled = 0
+    filled = np.uint64(0)
     for s in chosen:
-        for at in range(starts[s], starts[s + 1]):
-            out[0, filled], out[1, filled], out[2, filled] = x[at], y[at], n[at]
-            filled += 1
+        first, size = np.uint64(starts[s]), np.uint64(starts[s + 1] - starts[s])
+        # Most strata are small. Copying four cells regardless spares a branch that nothing predicts.
+        if size <= 4 and first + _FOUR <= len(n) and filled + _FOUR <= out.shape[1]:
+            for k in range(_FOUR):
+                to, at = filled + k, first + k
+                out[0, to], out[1, to], out[2, to] = x[at], y[at], n[at]
+        else:
+            for k in range(size):
+                to, at = filled + k, first + k
+                out[0, to], out[1, to], out[2, to] = x[at], y[at], n[at]
+        filled += size
 
 
 @kernel
@@ -110,13 +120,16 @@ def _number_tables(
     mask, found = len(slots) - 1, 0
     for s in range(len(starts) - 1):
         first, size = starts[s], starts[s + 1] - starts[s]
-        mark = np.uint64(size)
+        mark, rows, columns, seen = np.uint64(size), 0, 0, 0
         for c in range(first, first + size):
             cell = x[c] * 0x2545F4914F6CDD1D + y[c] * 0x1B873593CC9E2D51 + n[c]
-            mark = (mark ^ (mark >> np.uint64(29)) ^ np.uint64(cell)) * np.uint64(
-                0xD6E8FEB86659FD93
-            )
-        mark = scramble(mark)
+            mark = (mark ^ mark >> np.uint64(29) ^ np.uint64(cell)) * np.uint64(0xD6E8FEB86659FD93)
+            rows += x[c] != x[max(c - 1, first)]
+            columns += ~seen >> (y[c] & 63) & 1
+            seen |= 1 << (y[c] & 63)
+        # Tables of one shape sort together, so the loops that score them become predictable.
+        shape = min(rows, 15) << 10 | min(columns, 15) << 6 | min(size, 63)
+        mark = np.uint64(shape << 50) | scramble(mark) >> np.uint64(14)
         slot = np.int64(mark) & mask
         while slots[slot]:
             number = slots[slot] - 1

@@ -1,0 +1,74 @@
+"""Machine operations that numba does not offer. Every platform it supports is little-endian."""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from streamcit.jit import subroutine
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.bitcast(builder.gep(array.data, [arguments[1]]), kind)
+
+
+@intrinsic
+def _load_word(_typing: Any, data: Any, at: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = _address(context, builder, signature, arguments, ir.IntType(64).as_pointer())
+        return builder.load(word, align=1)
+
+    return types.uint64(data, types.int64), generate
+
+
+@intrinsic
+def _store_word(_typing: Any, data: Any, at: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = _address(context, builder, signature, arguments, ir.IntType(64).as_pointer())
+        builder.store(arguments[2], word, align=1)
+        return context.get_dummy_value()
+
+    return types.void(data, types.int64, types.uint64), generate
+
+
+@intrinsic
+def prefetch(_typing: Any, array: Any, at: Any) -> Any:
+    """Start to load array.flat[at] into the cache. Any position is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
+@subroutine
+def word_at(data: np.ndarray, at: int, end: int) -> np.uint64:
+    """The next eight bytes before `end`, padded with zeros."""
+    size = min(max(end - at, 0), 8)
+    if at + 8 <= len(data):
+        half = np.uint64(4 * size)  # Two shifts, since one of 64 bits is undefined.
+        return _load_word(data, at) & ((np.uint64(1) << half << half) - np.uint64(1))
+    word = np.uint64(0)
+    for i in range(size):
+        word |= np.uint64(data[at + i]) << np.uint64(8 * i)
+    return word
+
+
+@subroutine
+def copy_bytes(data: np.ndarray, start: int, size: int, out: np.ndarray, at: int) -> None:
+    """Copy, and perhaps overwrite up to 15 bytes after the copy: fill `out` from left to right."""
+    if start + size + 16 <= len(data) and at + size + 16 <= len(out):
+        for k in range(0, size, 16):
+            _store_word(out, at + k, _load_word(data, start + k))
+            _store_word(out, at + k + 8, _load_word(data, start + k + 8))
+    else:
+        for k in range(size):
+            out[at + k] = data[start + k]
