@@ -22,7 +22,7 @@ def _outcomes(rng: np.random.Generator, stratum: np.ndarray, l1: int = 2, l2: in
     return {"x": _level(rng, stratum, l1, 37), "y": _level(rng, stratum, l2, 59)}
 
 
-def _labels(prefix: str, numbers: np.ndarray) -> pa.Array:
+def labels(prefix: str, numbers: np.ndarray) -> pa.Array:
     return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
 
 
@@ -37,13 +37,13 @@ def uniform(strata: int, step: int = 1) -> Callable[[np.random.Generator, int], 
 def _strings(rng: np.random.Generator, rows: int) -> Columns:
     cumulative = np.cumsum(1 / np.arange(1, 1_000_001))
     stratum = np.searchsorted(cumulative, rng.random(rows) * cumulative[-1])
-    return {"z": _labels("user-", stratum), **_outcomes(rng, stratum, 8, 4)}
+    return {"z": labels("user-", stratum), **_outcomes(rng, stratum, 8, 4)}
 
 
 def _three_columns(rng: np.random.Generator, rows: int) -> Columns:
     stratum = rng.integers(50 * 400 * 90, size=rows)
     return {
-        "country": _labels("country-", stratum % 50),
+        "country": labels("country-", stratum % 50),
         "campaign": pa.array(stratum // 50 % 400 * 13),
         "day": pa.array((19_700 + stratum // 20_000).astype(np.int32)).cast(pa.date32()),
         **_outcomes(rng, stratum),

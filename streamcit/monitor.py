@@ -25,10 +25,11 @@ from streamcit.sources.storage import normalise
 from streamcit.state.commits import latest, on_latest
 from streamcit.state.manifest import Manifest
 from streamcit.state.merging import merged
+from streamcit.state.scores import code_digest
 from streamcit.state.settings import check_fits, plan_of, stored_options
 from streamcit.state.store import MissingBlob, Store
 from streamcit.state.transaction import Transaction
-from streamcit.state.update import Update
+from streamcit.state.update import advance, intake_of
 
 Location = str | os.PathLike[str]
 _ON_MISSING = ("error", "keep", "rebuild")
@@ -71,18 +72,19 @@ class Monitor:
         policy = one_of("on-missing", on_missing or self._on_missing, _ON_MISSING)
         identity = None if batch_id is None else str(batch_id)
         with contextlib.ExitStack() as resources:
-            update = Update(self._store, data, identity, policy, self._options, resources)
-            is_done = False
+            intake, is_done = intake_of(data, identity, policy, self._running, resources), False
             while not is_done:
-                manifest, is_done = on_latest(self._store, lambda m: update.step(self._checked(m)))
+                manifest, is_done = on_latest(
+                    self._store,
+                    lambda m: advance(self._store, self._checked(m), intake, self._options),
+                )
                 self._has_existed = True
-        if Testing.of({**manifest.options, **self._options}).top != manifest.options["top"]:
-            return _noted(replace(self.result(), files_new=update.files_new), update.notes)
-        return _noted(self._result_of(manifest, update.files_new), update.notes)
+        result = self._result_of(manifest) if self._has_result(manifest) else self.result()
+        return _noted(replace(result, files_new=intake.files_new), intake.notes)
 
     def result(self) -> Result:
         """The result on all rows so far. It reads no logs, and changes nothing."""
-        return on_latest(self._store, lambda manifest: self._result_of(self._checked(manifest), 0))
+        return on_latest(self._store, lambda manifest: self._result_of(self._checked(manifest)))
 
     def _checked(self, manifest: Manifest | None) -> Manifest:
         """The stored commit if it fits this call; without one, an empty state."""
@@ -101,10 +103,14 @@ class Monitor:
         asked = question(x, y, z)
         return Manifest(asked, stored_options(asked, self._options))
 
-    def _result_of(self, manifest: Manifest, files_new: int) -> Result:
+    def _has_result(self, manifest: Manifest) -> bool:
+        is_current = manifest.result is not None and manifest.result["made_by"] == code_digest()
+        return is_current and self._options.get("top") in (None, manifest.options["top"])
+
+    def _result_of(self, manifest: Manifest) -> Result:
         testing, notes = Testing.of({**manifest.options, **self._options}), Notes()
-        if manifest.result is not None and testing.top == manifest.options["top"]:
-            result = result_from(manifest.result)
+        if manifest.result and self._has_result(manifest):
+            result = result_from(manifest.result["fields"])
         else:
             with engine_for(self._running, [], notes) as engine:
                 plan = plan_of(manifest, self._options)
@@ -119,9 +125,9 @@ class Monitor:
                 f"Files that are unfinished or damaged were left for a later update ({len(pending):,}), "
                 f"such as {pending[0]}.",
             )
-        history = manifest.history
-        state = {"alarm": history.alarm, "looks": history.looks, "files_pending": len(pending)}
-        return _noted(replace(result, files_new=files_new, **state), notes)  # type: ignore[arg-type]
+        alarm, looks = manifest.history.alarm, manifest.history.looks
+        result = replace(result, alarm=alarm, looks=looks, files_new=0, files_pending=len(pending))
+        return _noted(result, notes)
 
 
 def merge(out: Location, states: Iterable[Location], **options: Unpack[Options]) -> Result:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from streamcit.counts.counts import Counts
-from streamcit.counts.keys import NULL_CODE, Keys, Texts, Value
 from streamcit.counts.dictionary import Dictionary
+from streamcit.counts.keys import NULL_CODE, Keys, Texts, Value
 from streamcit.counts.levels import LevelRegister
 from streamcit.counts.packing import Layout, count_into
 from streamcit.counts.partition import Run

@@ -99,6 +99,11 @@ def as_numbers(array: pa.Array) -> np.ndarray:
     return values if letter == "f" else values.astype(np.int64, copy=False)
 
 
+def as_flags(array: pa.Array) -> np.ndarray:
+    """Booleans, with False for null."""
+    return as_numbers(array.cast(pa.int8())) > 0
+
+
 def as_arrow(values: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
     """The reverse of `as_numbers`; `pa.array` would import pandas."""
     bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))

@@ -1,5 +1,6 @@
 """Warnings about the data, and the reason when a test could not have found anything."""
 
+import unicodedata
 from collections.abc import Iterable, Iterator
 
 from streamcit.counts.keys import Value
@@ -93,7 +94,11 @@ def about_calibration(summary: Summary, design: Design, decision: Decision) -> I
 def case_warning(column: str, values: Iterable[Value]) -> str | None:
     seen: dict[str, str] = {}
     for text in sorted(v.decode(errors="backslashreplace") for v in values if isinstance(v, bytes)):
-        if (other := seen.setdefault(text.strip().casefold(), text)) != text:
+        if (
+            other := seen.setdefault(
+                " ".join(unicodedata.normalize("NFKC", text).casefold().split()), text
+            )
+        ) != text:
             return (
                 f"Column {column!r} has values that differ only by letter case or spaces, such as "
                 f"{other!r} and {text!r}. They count as different."

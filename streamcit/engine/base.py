@@ -10,7 +10,7 @@ from streamcit.counts.counts import Counts
 from streamcit.counts.levels import Levels
 from streamcit.counts.partition import Shard
 from streamcit.engine.scan import ScanPlan, ScanReport
-from streamcit.sources.files import FilePiece
+from streamcit.sources.files import FilePiece, cost_of
 from streamcit.sources.reading import Piece
 
 Item = TypeVar("Item")
@@ -56,6 +56,14 @@ class Engine(Protocol):
     ) -> Output:
         """Apply the function to each item, and combine the results in order."""
 
+    def read(
+        self,
+        function: Callable[[Sequence[Piece]], Output],
+        pieces: Sequence[Piece],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        """Like `reduce`, over groups of the pieces."""
+
     def release(self) -> None:
         """Free the counts made so far."""
 
@@ -97,3 +105,9 @@ def divided(pieces: Sequence[Piece], largest: float) -> list[Piece]:
         for piece in pieces
         for part in (piece.divided(largest) if isinstance(piece, FilePiece) else [piece])
     ]
+
+
+def in_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
+    """Groups of about `size` bytes; at least one, even if it is empty."""
+    pieces = divided(pieces, size / 2)
+    return grouped(pieces, [cost_of(piece) for piece in pieces], 0.97 * size, 10_000) or [[]]

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+import dask
 import distributed
 from dask.sizeof import sizeof
 from distributed.comm.core import CommClosedError
@@ -23,7 +24,7 @@ import streamcit
 from streamcit.counts.counts import Counts, Packed, merge
 from streamcit.counts.levels import Levels
 from streamcit.counts.partition import BUCKET_BITS, Run, Shard, bits_for
-from streamcit.engine.base import Counted, Item, Output, Progress, divided, fold, grouped
+from streamcit.engine.base import Counted, Item, Output, Progress, fold, grouped, in_tasks
 from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
 from streamcit.errors import ClusterError, StreamcitError
 from streamcit.sources.files import cost_of
@@ -81,7 +82,7 @@ class ClusterEngine:
 
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
         with self._failures():
-            scans = self._start_scans(pieces, plan)
+            scans = self._start_reading(partial(_scan, plan, streamcit.__version__), pieces)
             report, registers = ScanReport(), plan.registers()
             reports = [self.submit(_report_of, future) for future in scans]
             loads = []
@@ -108,6 +109,15 @@ class ClusterEngine:
         with self._failures():
             return self.combined([self.submit(partial(function, item)) for item in items], combine)
 
+    def read(
+        self,
+        function: Callable[[Sequence[Piece]], Output],
+        pieces: Sequence[Piece],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        with self._failures():
+            return self.combined(self._start_reading(function, pieces), combine)
+
     def release(self) -> None:
         """Nothing to do: dask frees counts when their futures go."""
 
@@ -123,19 +133,16 @@ class ClusterEngine:
                 futures = [self.submit(partial(fold, combine), *group) for group in groups]
             return functools.reduce(combine, self._in_order(futures, "Scoring"))
 
-    def _start_scans(self, pieces: Sequence[Piece], plan: ScanPlan) -> list[Any]:
-        version = streamcit.__version__
-        if pieces and all(isinstance(piece, LazyPiece) for piece in pieces):
-            import dask
-
-            task = dask.delayed(partial(_scan_frame, plan, version))
-            return self._client.compute([task(piece.partition) for piece in pieces])  # type: ignore[attr-defined]
+    def _start_reading(
+        self, function: Callable[[Sequence[Piece]], Any], pieces: Sequence[Piece]
+    ) -> list[Any]:
+        if partitions := [piece.partition for piece in pieces if isinstance(piece, LazyPiece)]:
+            task = dask.delayed(partial(_on_frame, function))
+            return self._client.compute([task(partition) for partition in partitions])
         even = sum(map(cost_of, pieces)) / self.threads
         # A whole number of tasks for each thread, so that all finish together.
-        size = max(even / max(-(-even // _TASK_BYTES[1]), 2), _TASK_BYTES[0])
-        pieces = divided(pieces, size / 2)
-        groups = grouped(pieces, [cost_of(piece) for piece in pieces], 0.97 * size, 10_000) or [[]]
-        return [self.submit(partial(_scan, plan, version, group)) for group in groups]
+        size = max(even / -(-even // _TASK_BYTES[1]) if even else 0, _TASK_BYTES[0])
+        return [self.submit(partial(function, group)) for group in in_tasks(pieces, size)]
 
     def _shuffle(self, scans: list[_Held], question: int, levels: Any) -> dict[Shard, list[Any]]:
         load = sum(held.load for held in scans)
@@ -234,8 +241,8 @@ def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> _Scanned:
     return _Scanned(report, [(x.levels, y.levels) for x, y in registers], runs)
 
 
-def _scan_frame(plan: ScanPlan, version: str, frame: Any) -> _Scanned:
-    return _scan(plan, version, [FramePiece(frame)])
+def _on_frame(function: Callable[[Sequence[Piece]], Output], frame: Any) -> Output:
+    return function([FramePiece(frame)])
 
 
 def _report_of(scanned: _Scanned) -> tuple[ScanReport, list[tuple[Levels, Levels]], list[int]]:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from streamcit.counts.counts import Counts, Packed, Recoding
 from streamcit.counts.partition import BUCKET_BITS, Shard, bits_for
-from streamcit.engine.base import Counted, Item, Output, Progress, divided, fold
+from streamcit.engine.base import Counted, Item, Output, Progress, divided, fold, in_tasks
 from streamcit.engine.budget import Budget
 from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
 from streamcit.engine.spool import Scratch, Spool
@@ -106,6 +106,14 @@ class LocalEngine:
             return output
 
         return self._run(task, items, combine)
+
+    def read(
+        self,
+        function: Callable[[Sequence[Piece]], Output],
+        pieces: Sequence[Piece],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        return self.reduce(function, in_tasks(pieces, _PIECE_BYTES), combine)
 
     def release(self) -> None:
         self._scratch.clear()

@@ -6,15 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from streamcit.engine.base import Engine, divided, grouped
+from streamcit.engine.base import Engine
 from streamcit.engine.scan import ScanPlan
 from streamcit.sources import rows
 from streamcit.sources.bins import Quantiles, Sketch, measurements
-from streamcit.sources.files import cost_of
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
 
-_TASK_BYTES = 32 << 20
 _BATCH_ROWS = 1 << 18
 
 
@@ -29,14 +27,12 @@ def with_edges(plan: ScanPlan, pieces: Sequence[Piece], engine: Engine) -> ScanP
         return plan
     wanted = tuple((name,) for name in (*counts, *([plan.count] if plan.count else [])))
     reading = replace(plan.reading, questions=wanted, batch_rows=_BATCH_ROWS)
-    pieces = divided(pieces, _TASK_BYTES)
-    groups = grouped(pieces, [cost_of(piece) for piece in pieces], _TASK_BYTES, 1_000) or [[]]
-    sketches = engine.reduce(partial(_sketch, reading, plan.count), groups, _add)
+    sketches = engine.read(partial(_sketch, reading, plan.count), pieces, _add)
     edges = {name: sketches[name].edges(count) for name, count in counts.items()}
     return replace(plan, reading=replace(plan.reading, bins={**plan.reading.bins, **edges}))
 
 
-def _sketch(reading: Reading, count: str | None, pieces: list[Piece]) -> dict[str, Sketch]:
+def _sketch(reading: Reading, count: str | None, pieces: Sequence[Piece]) -> dict[str, Sketch]:
     nothing = Sketch(np.empty(0), np.empty(0, np.int64))
     sketches = dict.fromkeys(quantile_columns(reading), nothing)
     chunks = (chunk for piece in pieces for chunk in piece.chunks(reading))

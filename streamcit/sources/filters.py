@@ -179,8 +179,8 @@ class Filter:
     def _test_texts(self, array: pa.Array, sign: str) -> np.ndarray:
         texts = values.string_array(literal.text for literal in self.literals).cast(array.type)
         if sign in _ORDER:
-            return values.as_numbers(_ARROW_ORDER[sign](array, texts[0]).cast(pa.int8())) > 0
-        return values.as_numbers(pc.is_in(array, texts).cast(pa.int8())) == (sign == "in")
+            return values.as_flags(_ARROW_ORDER[sign](array, texts[0]))
+        return values.as_flags(pc.is_in(array, texts)) == (sign == "in")
 
     def _as_numbers(self, array: pa.Array) -> tuple[np.ndarray, list[Any]]:
         """The stored numbers, and the literals on the same scale."""

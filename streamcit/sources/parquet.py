@@ -70,10 +70,10 @@ def read_parquet(
             fits = sum(end - start for start, end in spans) <= 4 * reading.batch_bytes
             if fits and isinstance(source, RemoteFile):
                 source.hold(spans)
-            first = metadata.row_group(run[0])
-            coded = [leaf for leaf in texts if _is_coded(first.column(leaf))]
+            details = list(map(metadata.row_group, run))
+            coded = [leaf for leaf in texts if all(_is_coded(g.column(leaf)) for g in details)]
             reader = _reader(source, metadata, coded, 0 if fits else _STREAM_BUFFER).reader
-            rows = _batch_rows(first, wanted, reading)
+            rows = _batch_rows(details[0], wanted, reading)
             for record in reader.iter_batches(rows, run, wanted, use_threads=False):
                 columns = {name: names.field_of(record, path) for name, path in paths.items()}
                 batch = Batch(file.url, columns, per_row * record.num_rows)
@@ -200,7 +200,12 @@ def _span(chunk: pq.ColumnChunkMetaData) -> tuple[int, int]:
 
 def _is_coded(chunk: pq.ColumnChunkMetaData) -> bool:
     most = _DICTIONARY_BYTES_PER_ROW * chunk.num_values
-    return chunk.physical_type == "BYTE_ARRAY" and chunk.total_uncompressed_size <= most
+    is_delta = any(name.startswith("DELTA") for name in chunk.encodings)  # Arrow cannot code these.
+    return (
+        chunk.physical_type == "BYTE_ARRAY"
+        and chunk.total_uncompressed_size <= most
+        and not is_delta
+    )
 
 
 def _batch_rows(group: pq.RowGroupMetaData, wanted: list[int], reading: Reading) -> int:

@@ -32,6 +32,10 @@ def filtered(batch: Batch, reading: Reading, notes: Notes) -> Batch:
     return batch
 
 
+def _decoded(array: pa.Array) -> pa.Array:
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
 def _take(array: pa.Array, kept: pa.Array) -> pa.Array:
     if "view" in str(array.type) and not array.type.num_fields:  # Arrow cannot take from these.
         if pa.types.is_dictionary(array.type):
@@ -89,7 +93,12 @@ def weights(name: str, batch: Batch) -> np.ndarray:
         array = spelling.numbers(batch.columns[name], batch.decimal, batch.prefers_comma)
         counts = values.as_numbers(array)
         counts = counts.view(np.uint64) if array.type == pa.uint64() else counts
-        if array.null_count or (counts != counts).any():
+        missing = counts != counts
+        if (valid := values.validity(array)) is not None:
+            # A spreadsheet's empty row has no count either, and stands for nothing.
+            others = (other.is_valid() for other in map(_decoded, batch.columns.values()))
+            missing |= ~valid & np.any([values.as_flags(flags) for flags in others], axis=0)
+        if missing.any():
             raise DataError("has a null, and every row needs a count")
         if (wrong := (counts < 0) | (counts != np.floor(counts))).any():
             value = counts[wrong.argmax()]

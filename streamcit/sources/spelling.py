@@ -113,12 +113,15 @@ def _plain_numbers(texts: pa.Array, decimal: str | None, prefers_comma: bool) ->
         _require(texts, pattern, f"is not a number with the decimal mark {decimal!r}")
         texts = _replace(texts, group, "")
     plain = _replace(texts, ",", ".")
-    _require(plain, rf"^({NUMBER}|[+-]?(?i:inf|infinity))$", "is not a number", texts)
+    complaint = "is not a number. For thousands separators, name the --decimal mark; for a missing "
+    _require(
+        plain, rf"^({NUMBER}|[+-]?(?i:inf|infinity))$", complaint + "value, --null-values", texts
+    )
     return _replace(plain, r"^\+", "")
 
 
 def matches(texts: pa.Array, pattern: str) -> np.ndarray:
-    return values.as_numbers(pc.match_substring_regex(texts, pattern).cast(pa.int8())) > 0
+    return values.as_flags(pc.match_substring_regex(texts, pattern))
 
 
 def _replace(texts: pa.Array, pattern: str, replacement: str) -> pa.Array:

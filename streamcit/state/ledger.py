@@ -66,25 +66,36 @@ def extended(store: Store, commit: int, blobs: Sequence[Blob], entries: Ledger) 
 
 def discrepancies(ledger: Ledger, listing: Listing, storage: Storage) -> dict[str, File | None]:
     """The counted files that have changed, or are gone (None), wherever they were counted from."""
-    found: dict[str, File | None] = {}
-    unlisted = []
-    for name, entry in ledger.items():
-        if piece := listing.files.get(name):
-            found[name] = piece.file
-        elif entry.status == COUNTED and not name.startswith(BATCH_PREFIX):
-            unlisted.append(name)
-    dead = tuple(f"{table}/" for table in listing.tables)
-    now = current_files((name for name in unlisted if not name.startswith(dead)), storage)
-    found |= {name: now.get(name) for name in unlisted}
-    return {name: file for name, file in found.items() if not file or file[1:] != ledger[name][:2]}
+
+    def differs(name: str, file: File | None) -> bool:
+        return file is None or file[1:] != ledger[name][:2]
+
+    # The listing may be older than a rival's count of a growing file, so it only raises suspicion.
+    suspects = [
+        name
+        for name, entry in ledger.items()
+        if (
+            differs(name, listing.files[name].file)
+            if name in listing.files
+            else entry.status == COUNTED and not name.startswith(BATCH_PREFIX)
+        )
+    ]
+    now = current_files(suspects, listing, storage)
+    return {name: file for name, file in now.items() if differs(name, file)}
 
 
-def current_files(names: Iterable[str], storage: Storage) -> Mapping[str, File | None]:
+def current_files(
+    names: Iterable[str], listing: Listing, storage: Storage
+) -> dict[str, File | None]:
     """A remote folder with many of the files is listed once, rather than asked about each."""
+    files: dict[str, File | None] = {}
+    tables = tuple(f"{table}/" for table in listing.tables)
     by_folder: dict[str, list[str]] = {}
     for name in names:
-        by_folder.setdefault(name.rpartition("/")[0], []).append(name)
-    files: dict[str, File | None] = {}
+        if name.startswith(tables) and name not in listing.files:
+            files[name] = None  # It may still be stored, but its table has dropped it.
+        else:
+            by_folder.setdefault(name.rpartition("/")[0], []).append(name)
     for folder, own in by_folder.items():
         if is_remote(folder) and len(own) > 4:
             listed = {file.url: file for file in storage.files_under(folder)}

@@ -3,13 +3,13 @@
 import hashlib
 import json
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-import streamcit
 from streamcit.counts.counts import Packed, merge
 from streamcit.counts.partition import Shard, bits_for
 from streamcit.counts.values import as_arrow
@@ -27,6 +27,14 @@ from streamcit.stats.summary import Summary
 _SPARE_LEADERS = 30
 _TOUCHED_SHARE = 0.15  # Past this, scoring touched strata twice costs more than scoring all once.
 _CELLS_SEARCHED_BY_A_TASK = 4_000_000
+
+
+@cache
+def code_digest() -> str:
+    """Stored scores and results are used only by the very code that made them. Any other release
+    works them out again from the counts, so a correction reaches every state."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
 def rescored(
@@ -91,14 +99,9 @@ class ScoreCache:
 
     @property
     def _signature(self) -> bytes:
-        """Scores hold only for these levels and groups, and for the release that made them."""
-        groups = (
-            len(g).to_bytes(8, "little") + g.tobytes()
-            for g in (self.design.x_groups, self.design.y_groups)
-        )
-        return (
-            hashlib.sha256(b"".join([streamcit.__version__.encode(), *groups])).hexdigest().encode()
-        )
+        """Scores hold only for these levels and groups, and for the code that made them."""
+        x, y = self.design.x_groups, self.design.y_groups
+        return f"{code_digest()}-{len(x)}-{hashlib.sha256(x.tobytes() + y.tobytes()).hexdigest()}".encode()
 
     def write(self, commit: int, scored: Scored) -> Blob:
         arrays: list[np.ndarray] = []
@@ -109,7 +112,7 @@ class ScoreCache:
         table = pa.RecordBatch.from_arrays(
             columns, list(map(str, range(len(arrays)))), metadata=metadata
         )
-        return self.store.write_table(commit, "scores", table)
+        return self.store.write_table(commit, "scores", table, "zstd")
 
     def read(self, blob: Blob | None) -> Scored | None:
         table = blob and self.store.read_table(blob)

@@ -6,7 +6,7 @@ import re
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pyarrow as pa
@@ -48,11 +48,20 @@ def written_for(name: str) -> int | None:
 class Store:
     url: str
     storage: Storage
+    attempt: str = "0"  # in the names of the files written through this object
 
     @property
     def folder(self) -> str:
         # Its name hides it from every reader of logs, should the state lie among them.
         return f"{self.url}/{STATE_FOLDER}"
+
+    def for_one_attempt(self) -> "Store":
+        return replace(self, attempt=uuid.uuid4().hex[:12])
+
+    def undo_attempt(self) -> None:
+        """Remove what was written for a commit that will not be published."""
+        with contextlib.suppress(StorageError):
+            self.delete([name for name in self.sizes() if f"-{self.attempt}-" in name])
 
     def sizes(self) -> dict[str, int]:
         files = self.storage.files_under(self.folder)
@@ -78,14 +87,18 @@ class Store:
         data = self.read(blob.name)
         if (len(data), zlib.crc32(data)) != blob[1:]:
             raise self.damaged(f"{blob.name} does not match its checksum")
-        return pa.ipc.open_file(pa.py_buffer(data)).get_batch(0)
+        options = pa.ipc.IpcReadOptions(use_threads=False)
+        return pa.ipc.open_file(pa.py_buffer(data), options=options).get_batch(0)
 
-    def write_table(self, commit: int, kind: str, table: pa.RecordBatch) -> Blob:
+    def write_table(
+        self, commit: int, kind: str, table: pa.RecordBatch, compression: str | None = None
+    ) -> Blob:
         sink = pa.BufferOutputStream()
-        with pa.ipc.new_file(sink, table.schema) as writer:
+        options = pa.ipc.IpcWriteOptions(compression=compression, use_threads=False)
+        with pa.ipc.new_file(sink, table.schema, options=options) as writer:
             writer.write_batch(table)
         data = sink.getvalue().to_pybytes()
-        name = f"{commit:012}-{kind}-{uuid.uuid4().hex}.arrow"
+        name = f"{commit:012}-{kind}-{self.attempt}-{uuid.uuid4().hex[:16]}.arrow"
         self.write(name, data)
         return Blob(name, len(data), zlib.crc32(data))
 

@@ -17,7 +17,7 @@ from streamcit.errors import UsageError
 from streamcit.result import Result
 from streamcit.state import ledger
 from streamcit.state.manifest import Manifest
-from streamcit.state.scores import ScoreCache, rescored
+from streamcit.state.scores import ScoreCache, code_digest, rescored
 from streamcit.state.segments import Stored, StoredShards, write_segment
 from streamcit.state.store import Store
 from streamcit.state.tiers import first_to_merge
@@ -64,7 +64,10 @@ class Transaction:
             draft,
             history=draft.history.after(result) if looks else draft.history,
             scores=cache.write(draft.number + 1, scored),
-            result={**result.to_dict(), "_plots": result._plots},
+            result={
+                "made_by": code_digest(),
+                "fields": {**result.to_dict(), "_plots": result._plots},
+            },
         )
 
     def evaluate(

@@ -36,7 +36,7 @@ class Tested:
 
     def threshold_at(self, alpha: float, rejects: bool) -> float:
         """The threshold, moved if rounding would set it at odds with the p-value."""
-        threshold = self.threshold(alpha)
+        threshold = float(self.threshold(alpha))
         if rejects:
             return min(threshold, math.nextafter(self.statistic, -math.inf))
         return max(threshold, self.statistic)

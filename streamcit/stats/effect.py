@@ -49,8 +49,8 @@ def effect(sums: np.ndarray, rows: int, l1: int, l2: int, alpha: float) -> Effec
     z = -float(special.ndtri(alpha / 2))
     variance = max(sums[_VAR_D], null_variance)
     # A stratum that shows no spread may still hide dependence, hence the slope of the worst case.
-    upper = _score_limit(max(sums[_D], 0.0), variance, max(slope, 2.0), z)
-    bound = _distance_bound(upper, sums[_ROWS], rows, max(l1, 2), max(l2, 2), z)
+    upper = _score_limit(max(sums[_D], 0.0), variance, max(slope, 1.0), z)
+    bound = float(_distance_bound(upper, sums[_ROWS], rows, max(l1, 2), max(l2, 2), z))
 
     if min(sums[_G], *sums[_SELF_D:]) <= 1e-12 * max(abs(sums[_G]), 1e-9):
         return Effect(0.0, (0.0, 1.0), bound)

@@ -193,14 +193,15 @@ def log_upper_tail(
     markov = np.log(np.clip(mean / inside, 1e-300, 1))
     tail = np.where(count >= mean + 1 - 1e-9, tail, np.where(count > 0, markov, 0.0))
 
-    gap = count - mean - 0.5
+    # Half a step for continuity, and a little more, since a heavier tail has lower shoulders.
+    gap = count - mean - 0.5 - 0.25 / np.sqrt(np.maximum(variance, 1))
     near = gap < 0.05 * np.sqrt(variance)
     rate, tilt, curvature = _saddle_point(np.where(near, 1.0, gap), variance, third)
     root = np.sqrt(2 * rate)
     with np.errstate(divide="ignore", invalid="ignore"):
         score = root + np.log(2 * np.sinh(tilt / 2) * np.sqrt(curvature) / root) / root
     score = np.where(near, gap / np.sqrt(variance), score)
-    return np.where(variance >= 2, np.fmin(tail, special.log_ndtr(-score)), tail)
+    return np.where(variance >= 1, np.fmin(tail, special.log_ndtr(-score)), tail)
 
 
 def _saddle_point(

@@ -10,6 +10,7 @@ import numpy as np
 
 from streamcit.jit import subroutine
 
+_FEW = 12  # Up to so many items, a loop over them beats logarithms.
 _TABLE_SIZE = 8192
 _LOG_FACTORIAL = np.array([math.lgamma(k + 1) for k in range(_TABLE_SIZE)])
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -82,6 +83,18 @@ def log_hypergeometric(k: int, good: int, draws: int, total: int) -> float:
 
 
 @subroutine
+def hypergeometric_chance(k: int, good: int, draws: int, total: int) -> float:
+    few, many = min(good, draws), max(good, draws)
+    if few > _FEW:
+        return math.exp(log_hypergeometric(k, good, draws, total))
+    ways = orders = 1.0
+    for taken in range(few):
+        ways *= float(many - taken) * (few - taken) if taken < k else total - many - taken + k
+        orders *= float(total - taken) * (taken + 1 if taken < k else 1)
+    return ways / orders
+
+
+@subroutine
 def hypergeometric_moments(good: float, draws: float, total: float) -> tuple[float, float, float]:
     """The mean, variance and third central moment."""
     mean = good * draws / total
@@ -106,7 +119,7 @@ def hypergeometric(rng: np.ndarray, good: int, draws: int, total: int) -> int:
     low, high = max(0, good + draws - total), min(good, draws)
     if low == high:
         return low
-    if high <= 12:
+    if high <= _FEW:
         left = max(good, draws)
         for taken in range(high):
             left -= uniform(rng) * (total - taken) < left

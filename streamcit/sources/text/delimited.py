@@ -137,9 +137,7 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
         )
     if (values.texts_of(entries).data > 127).any():
         entries = pc.utf8_trim(entries, _INVISIBLE)
-    is_null = (
-        values.as_numbers(pc.is_in(entries, values.string_array(spellings)).cast(pa.int8())) > 0
-    )
+    is_null = values.as_flags(pc.is_in(entries, values.string_array(spellings)))
     if is_null.any():
         rows = np.bincount(values.as_numbers(encoded.indices))
         for code in np.flatnonzero(is_null).tolist():

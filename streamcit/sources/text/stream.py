@@ -138,7 +138,7 @@ def _unmarked_encoding(first: bytes, origin: str) -> str | None:
     if max(even, odd) > len(start) / 8 and min(even, odd) <= len(start) / 50:
         return "utf-16-be" if even > odd else "utf-16-le"
     raise DataError(
-        f"{origin} is not Parquet, CSV or JSON Lines: it is damaged, or of another format."
+        f"{origin} holds NUL bytes: it is damaged, or is not Parquet, CSV or JSON Lines."
     )
 
 

@@ -161,7 +161,7 @@ def _law(
     share = classes.members * terms.variance
     share = share / (share.sum() or 1)
     cost = share @ draw_cost(shapes.rows, shapes.dof + 3)
-    budget = np.clip(effort.work / max(cost, 1), effort.draws / 20, effort.draws)
+    budget = np.clip(effort.work / max(cost, 1), effort.draws / 40, effort.draws)
     draws = np.maximum(np.round(budget * share), effort.fewest_draws).astype(np.int64)
     many = len(classes) > _FEW_CLASSES
     precision = effort.precision._replace(exact_atoms=0) if many else effort.precision

@@ -11,6 +11,7 @@ from streamcit.stats.margins import COUNT, FACTS
 from streamcit.stats.sampling import (
     below,
     hypergeometric,
+    hypergeometric_chance,
     log_hypergeometric,
     plausible_range,
     uniform,
@@ -179,7 +180,7 @@ def tilted_odds(margins: np.ndarray, cells: np.ndarray, size: int) -> float:
         if n > r * k / total:
             low, high = _tilted_range(margins, i, j)
             if n <= high:
-                odds += math.exp(-log_hypergeometric(n, int(r), int(k), total)) / (high - low + 1)
+                odds += 1 / (hypergeometric_chance(n, int(r), int(k), total) * (high - low + 1))
     return odds / (margins[0, FACTS, m.LEVELS] * margins[1, FACTS, m.LEVELS])
 
 

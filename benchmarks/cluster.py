@@ -1,0 +1,131 @@
+"""Worker processes against threads, many small files, and the costs behind a projection."""
+
+import contextlib
+import statistics
+from collections import Counter
+from collections.abc import Iterator
+
+from distributed import Client, LocalCluster, SchedulerPlugin
+
+import streamcit
+from benchmarks.common import DATA, measure, print_table, seconds_of
+from benchmarks.memory import TENTH
+from benchmarks.speed import compare, streamcit_command
+from benchmarks.workloads import SPEED, Workload, uniform
+
+SMALL_FILES = Workload("small-files", uniform(500_000, step=1_000_003), rows=10**7, files=10_000)
+
+
+class TaskCounter(SchedulerPlugin):
+    name = "counter"
+
+    def __init__(self) -> None:
+        self.tasks: Counter[str] = Counter()
+        self.bytes: Counter[str] = Counter()
+
+    def transition(self, key: str, start: str, finish: str, *_: object, **details: object) -> None:
+        if (start, finish) == ("processing", "memory"):
+            self.tasks[key.split("-")[0]] += 1
+            self.bytes[key.split("-")[0]] += details.get("nbytes") or 0
+
+
+@contextlib.contextmanager
+def workers(count: int) -> Iterator[LocalCluster]:
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(
+        n_workers=count, threads_per_worker=1, silence_logs=40, **loopback
+    ) as cluster:
+        yield cluster
+
+
+def _nothing(*_: object) -> None:
+    pass
+
+
+def main() -> bool:
+    rows, is_fine = [], True
+    with workers(1) as one, workers(2) as two:
+        for name in ("sparse", "strings"):
+            path = SPEED[name].write(DATA)
+            on = {
+                k: streamcit_command(path, ("z",), "--scheduler", c.scheduler_address)
+                for k, c in ((1, one), (2, two))
+            }
+            for command in on.values():
+                measure(command)  # The workers load their kernels.
+            whole = compare({"one": on[1], "two": on[2], "threads": streamcit_command(path)})
+            calls = [{"scheduler": one.scheduler_address}, {"scheduler": two.scheduler_address}, {}]
+            rounds = [
+                [
+                    seconds_of(lambda p=path, o=o: streamcit.ci_test(p, "x", "y", "z", **o))
+                    for o in calls
+                ]
+                for _ in range(5)
+            ]
+            for label, (a, b, c) in (
+                ("whole process", [seconds for seconds, _ in whole.values()]),
+                ("warm driver", map(statistics.median, zip(*rounds, strict=True))),
+            ):
+                rows.append(
+                    [
+                        name,
+                        label,
+                        *(f"{v:.2f} s" for v in (a, b, c)),
+                        f"{a / b:.2f}",
+                        f"{b / c:.2f}",
+                    ]
+                )
+                is_fine &= a / b >= 1.6 and b / c <= 1.5
+        print_table(
+            [
+                "workload",
+                "timed",
+                "1 worker",
+                "2 workers",
+                "2 threads",
+                "1 over 2 workers",
+                "workers over threads",
+            ],
+            rows,
+        )
+
+        rows = []
+        with Client(two, set_as_default=False) as client:
+            for workload in (SMALL_FILES, SPEED["sparse"], TENTH):
+                path = workload.write(DATA)
+                client.register_plugin(TaskCounter())
+                run = measure(streamcit_command(path, ("z",), "--scheduler", two.scheduler_address))
+                seen, stored = (
+                    two.scheduler.plugins["counter"],
+                    sum(f.stat().st_size for f in path.iterdir()),
+                )
+                sizes = f"{stored / 1e6:,.0f} MB", f"{seen.bytes['scan'] / 1e6:,.0f} MB"
+                rows.append(
+                    [
+                        workload.name,
+                        f"{workload.files:,}",
+                        *sizes,
+                        seen.tasks["scan"],
+                        seen.tasks.total(),
+                        f"{run.peak_bytes / 1e6:.0f} MB",
+                        f"{run.seconds:.1f} s",
+                    ]
+                )
+            print_table(
+                [
+                    "workload",
+                    "files",
+                    "stored",
+                    "counts",
+                    "scan tasks",
+                    "all tasks",
+                    "driver's peak",
+                    "time",
+                ],
+                rows,
+            )
+            seconds = seconds_of(
+                lambda: client.gather([client.submit(_nothing, k) for k in range(5_000)])
+            )
+    print(f"A task that does nothing costs {seconds / 5:.2f} ms.\n")
+    return is_fine

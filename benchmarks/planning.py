@@ -1,0 +1,157 @@
+"""The rows that `plan` gives beside the rows needed, and how those grow with the strata."""
+
+import itertools
+import math
+import sys
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import streamcit
+from benchmarks.common import in_parallel, print_table
+from benchmarks.tables import Sample, rows_for_power
+from streamcit.counts.packing import Layout
+from streamcit.simulation.scenarios import SCENARIOS, Shape, Tables, world
+from streamcit.stats.strata import Strata
+
+STRATA = (100, 1_000, 10_000, 100_000, 1_000_000)
+FAMILIES = ("paper-1-no", "paper-2-no", "paper-3-no", "flip")
+# The paper's first two families cannot be further than 0.03 from independence.
+CASES = [
+    (family, n, d)
+    for d in (0.01, 0.05, 0.2)
+    for n in STRATA
+    for family in FAMILIES
+    if d < 0.03 or family in FAMILIES[2:]
+]
+PLOT = Path(__file__).parents[1] / "docs" / "images" / "rows-needed.png"
+_LIGHT_DISTANCE = 0.03
+_FLIP_DISTANCE = 0.3964  # of the flip scenario at an effect of 1
+
+
+def _at_distance(
+    family: str, rng: np.random.Generator, strata: int, distance: float, rows: int
+) -> Tables:
+    """The family, with its parameter set so that its true distance is the one asked for."""
+    light = distance / (_LIGHT_DISTANCE - distance) if distance < _LIGHT_DISTANCE else math.nan
+    heavy = min(rows / strata, 0.5)
+    effect = {
+        "paper-1-no": light * heavy * strata / rows / (1 - heavy),
+        "paper-2-no": light * (1 + strata / (2 * rows)) * 2,
+        "paper-3-no": 2 * distance,
+        "flip": distance / _FLIP_DISTANCE,
+    }[family]
+    return SCENARIOS[family].build(Shape(rng, strata, effect, rows))
+
+
+def _rejects(source: Tables, rng: np.random.Generator, rows: int) -> bool:
+    return Sample.of(source.counts(rng, rows)).rejects()
+
+
+def _runs(strata: int) -> int:
+    return 240 if strata <= 10_000 else 120 if strata <= 100_000 else 48
+
+
+def measure_case(case: tuple[str, int, float]) -> tuple[float, float, float]:
+    """The true distance, the rows needed, and the power at the planned rows."""
+    family, strata, distance = case
+    rng, planned = np.random.default_rng(3), streamcit.plan(strata, epsilon=distance).rows
+
+    def rejects(rows: int) -> bool:
+        return _rejects(_at_distance(family, rng, strata, distance, rows), rng, rows)
+
+    trials = _runs(strata) // 2
+    power = sum(rejects(planned) for _ in range(trials)) / trials
+    truth = _at_distance(family, rng, strata, distance, planned).truth.distance
+    return truth, rows_for_power(rejects, planned / 2, _runs(strata)), power
+
+
+def _cube_rows(size: int) -> float:
+    rng = np.random.default_rng(4)
+
+    def rejects(rows: int) -> bool:
+        drawn = world("paper-cube-no", rng, rows, size).draw(rng, rows)
+        columns = [drawn["z"], *(np.unique(drawn[name], return_inverse=True)[1] for name in "xy")]
+        layout = Layout.of([(0, int(column.max())) for column in columns])
+        words = np.sort(np.concatenate([block.copy() for _, block in layout.pack(columns)]))
+        _, starts, cells = layout.unpack(words, None)
+        return Sample(Strata(starts, *cells)).rejects()
+
+    return rows_for_power(rejects, 14 * size**1.75, 60)
+
+
+def _exponent(sizes: tuple[int, ...], rows: list[float]) -> float:
+    return float(np.polyfit(np.log(sizes), np.log(rows), 1)[0])
+
+
+def main() -> bool:
+    found = dict(zip(CASES, in_parallel(measure_case, CASES), strict=True))
+    rows, is_fine = [], True
+    for distance, strata in itertools.product((0.01, 0.05, 0.2), STRATA):
+        own = {family: found.get((family, strata, distance)) for family in FAMILIES}
+        assert all(abs(v[0] / distance - 1) < 0.25 for v in own.values() if v), own
+        planned = streamcit.plan(strata, epsilon=distance).rows
+        power, hardest = min(v[2] for v in own.values() if v), max(v[1] for v in own.values() if v)
+        needed = (f"{float(f'{v[1]:.2g}'):,.0f}" if v else "–" for v in own.values())
+        rows.append(
+            [
+                distance,
+                f"{strata:,}",
+                *needed,
+                f"{planned:,}",
+                f"{planned / hardest:.1f}",
+                f"{power:.0%}",
+            ]
+        )
+        is_fine &= power >= 0.8 and planned <= 4 * hardest
+    print_table(["distance", "strata", *FAMILIES, "planned", "over hardest", "least power"], rows)
+
+    sides = (16, 32, 64, 128)
+    series = [
+        (
+            "third family, distance 0.01",
+            STRATA[:4],
+            [found["paper-3-no", n, 0.01][1] for n in STRATA[:4]],
+            "1/2",
+        ),
+        (
+            "third family, distance 0.2",
+            STRATA[2:],
+            [found["paper-3-no", n, 0.2][1] for n in STRATA[2:]],
+            "6/7 at most",
+        ),
+        (
+            "first family, distance 0.01",
+            STRATA[2:],
+            [found["paper-1-no", n, 0.01][1] for n in STRATA[2:]],
+            "1/2 to 7/8",
+        ),
+        ("n × n × n family", sides, in_parallel(_cube_rows, sides), "7/4"),
+    ]
+    print_table(
+        ["instances", "strata", "fitted exponent", "the paper's"],
+        (
+            [name, f"{n[0]:,} to {n[-1]:,}", f"{_exponent(n, m):.2f}", paper]
+            for name, n, m, paper in series
+        ),
+    )
+    axes = Figure(figsize=(7.5, 4.8), layout="constrained").add_subplot(xscale="log", yscale="log")
+    for name, sizes, needed, paper in series:
+        axes.plot(
+            sizes,
+            needed,
+            marker="o",
+            label=f"{name}: {_exponent(sizes, needed):.2f} (paper: {paper})",
+        )
+    axes.plot([1e3, 1e6], [1e3, 1e6], color="grey", linestyle=":", label="one row for each stratum")
+    axes.set(
+        xlabel="strata, n",
+        ylabel="rows for 80% power",
+        title="Rows needed, with the fitted exponent of n",
+        ylim=(3e2, 3e9),
+    )
+    axes.legend(frameon=False, loc="upper left")
+    axes.figure.savefig(PLOT, dpi=100)
+    print(f"Wrote {PLOT.name}.", file=sys.stderr)
+    return is_fine

@@ -1,0 +1,75 @@
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import pyarrow as pa
+import pytest
+
+from streamcit import Monitor, ci_test, screen, write_report
+from tests.support.logs import log
+
+HOSTILE = "</text><img src=x onerror=a()>$x^$"
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.text = [], ""
+        self.feed(html)
+
+    def handle_starttag(self, tag, _):
+        self.tags.append(tag)
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture
+def result(tmp_path):
+    monitor = Monitor(tmp_path / "state", "x", "<script>y", "z")
+    for seed in range(3):
+        table = log(300, 1, seed, effect=0.3).rename_columns(["x", "<script>y", "z"])
+        found = monitor.update(table.set_column(2, "z", pa.array([HOSTILE] * 300)))
+    return found
+
+
+def test_in_a_real_browser(result, tmp_path):
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if browser is None and not os.environ.get("CI"):
+        pytest.skip("needs Chromium")
+    write_report(result, tmp_path / "report.html")
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom" + " --no-sandbox" * (
+        os.geteuid() == 0
+    )
+    offline = ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/profile"]
+    dom = subprocess.check_output(
+        [browser, *flags.split(), *offline, (tmp_path / "report.html").as_uri()],
+        stderr=subprocess.DEVNULL,
+        text=True,
+        timeout=120,
+    )
+    page = Page(dom)
+    assert page.tags.count("svg") == 4 and not {"img", "script", "link"} & set(page.tags)
+    assert page.text.count(HOSTILE) == 2 and "Dependent: x and <script>y" in page.text
+    assert "alarm boundary" in page.text and not re.search(r"https?:", dom)
+
+
+def test_in_a_notebook(result):
+    page = Page(result._repr_html_())
+    assert HOSTILE in page.text and not {"img", "script"} & set(page.tags)
+
+
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: ci_test(log(0), "x", "y"), "Inconclusive"),
+        (lambda: ci_test(log(), "x", "y", "z", method="g"), "No evidence"),
+        (lambda: screen(log(effect=0.5), ["x", "z"], "y"), "1 of 2 pairs"),
+    ],
+)
+def test_every_kind_of_result_has_a_page(make, words, tmp_path):
+    write_report(make(), tmp_path / "report.html")
+    assert words in Page((tmp_path / "report.html").read_text()).text
