@@ -27,7 +27,7 @@ CASES = [
 ]
 PLOT = Path(__file__).parents[1] / "docs" / "images" / "rows-needed.png"
 _LIGHT_DISTANCE = 0.03
-_FLIP_DISTANCE = 0.3964  # of the flip scenario at an effect of 1
+_FLIP_DISTANCE = 0.3665  # of the flip scenario at an effect of 1
 
 
 def _at_distance(

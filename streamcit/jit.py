@@ -56,7 +56,7 @@ def _load_lightly(cache: Any) -> None:
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 @functools.cache

@@ -39,7 +39,11 @@ class Packed(NamedTuple):
         return Packed(*(array[low[k] : high[k]] for array, k in zip(self, AXES, strict=True)))
 
     def recoded(self, recoding: Recoding) -> "Packed":
-        return self._replace(x=narrow(recoding[0])[self.x], y=narrow(recoding[1])[self.y])
+        x, y = (
+            old if (new == np.arange(len(new))).all() else narrow(new).take(old)
+            for old, new in zip((self.x, self.y), recoding, strict=True)
+        )
+        return self._replace(x=x, y=y)
 
 
 # Which of the three positions indexes each field of Packed.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcit.counts.counts import Counts, Packed, Recoding
+from streamcit.counts.counts import Counts, Packed, Recoding, merge
 from streamcit.counts.partition import BUCKET_BITS, Shard, bits_for
 from streamcit.engine.base import Counted, Item, Output, Progress, divided, fold, in_tasks
 from streamcit.engine.budget import Budget
@@ -185,7 +185,7 @@ class _LocalShards:
             parts.append(part)
             load += part.load
             if load > most:
-                parts = [Counts.joined(parts).merged().packed()]
+                parts = [merge(parts).packed()]
                 load = parts[0].load
                 largest = int(parts[0].sizes.max())
                 if largest > most:
@@ -197,8 +197,4 @@ class _LocalShards:
                 if load > 0.75 * most and load - largest > 0.1 * most and shard.bits < 64:
                     return None
                 load = min(load, int(0.75 * most))
-        counts = Counts.joined(parts)
-        for codes, new in zip((counts.strata.x, counts.strata.y), self.recoding, strict=True):
-            if (new != np.arange(len(new))).any():
-                codes[:] = new[codes]
-        return counts.merged()
+        return merge([part.recoded(self.recoding) for part in parts])

@@ -34,8 +34,8 @@ class Effect(NamedTuple):
 def effect_sums(tables: Strata, members: np.ndarray) -> np.ndarray:
     sums = np.zeros(_FIELDS)
     margins, cells, column_of = m.workspace(tables)
-    scratch = np.empty((2, margins.shape[2]))
-    _add_tables(*tables.arrays, members, margins, cells, column_of, scratch, sums)
+    scratch = np.empty((2, margins.shape[2])), *estimator.memo_for(len(tables))
+    _add_tables(*tables.arrays, members, margins, cells, column_of, *scratch, sums)
     return sums
 
 
@@ -130,6 +130,8 @@ def _add_tables(
     cells: np.ndarray,
     column_of: np.ndarray,
     scratch: np.ndarray,
+    keys: np.ndarray,
+    memo: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     for t in range(len(starts) - 1):
@@ -138,7 +140,7 @@ def _add_tables(
         total = margins[0, FACTS, m.ROWS]
         if total < 4:
             continue
-        estimator.prepare(np.int64(estimator.PLAIN), margins, size, size)
+        estimator.prepare_from_memo(estimator.PLAIN, margins, size, size, keys, memo)
         scale = 1 / (total - 3)
         x_pairs = y_pairs = 0.0
         for side in range(2):

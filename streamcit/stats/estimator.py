@@ -15,27 +15,66 @@ from streamcit.stats.margins import COUNT, DIAGONAL, FACTS, ROW_SUM, WEIGHT
 # The three from FLATTENED to BY_ROW share their weights. From BY_STRATUM on, L counts.
 PLAIN, SPLIT, FLATTENED, BY_STRATUM, BY_ROW, CHI2, G = range(7)
 
+_MEMO_SLOTS, _MEMO_LEVELS = 8_192, 8
+_MEMO_FACTS = m.DIAGONAL_RANGE + 1 - m.BIG_WEIGHT
+
+
+def memo_for(tables: int) -> tuple[np.ndarray, np.ndarray]:
+    """Room for `prepare_from_memo`: keys, and the margins that they stand for."""
+    slots = min(1 << tables.bit_length(), _MEMO_SLOTS)
+    return np.zeros(slots, np.int64), np.empty((slots, _MEMO_FACTS + 3 * _MEMO_LEVELS))
+
 
 @subroutine
-def prepare(kind: int, margins: np.ndarray, l1: int, l2: int) -> None:
-    """Weigh and centre both margins for this kind of term."""
+def prepare(kind: int, margin: np.ndarray, levels_in_all: int) -> None:
+    """Weigh and centre a margin for this kind of term."""
+    total = margin[FACTS, m.ROWS]
+    spread = min(total, levels_in_all) / total
+    for i in range(int(margin[FACTS, m.LEVELS])):
+        margin[DIAGONAL, i] = 0.0
+        if kind == PLAIN:
+            margin[WEIGHT, i] = 1.0
+        elif kind == SPLIT:
+            margin[WEIGHT, i] = 1 / (1 + margin[m.FLATTENING, i])
+        elif kind <= BY_ROW:
+            margin[WEIGHT, i] = 1 / (1 + spread * margin[COUNT, i])
+        else:
+            margin[WEIGHT, i] = 1 / margin[COUNT, i]
+    if kind >= FLATTENED:
+        m.centre_diagonal(margin)
+    m.centre_kernel(margin)
+
+
+@subroutine
+def prepare_from_memo(
+    kind: int, margins: np.ndarray, l1: int, l2: int, keys: np.ndarray, memo: np.ndarray
+) -> None:
+    """Prepare both margins. Small ones recur far more often than whole tables do."""
     for side in range(2):
         margin = margins[side]
-        total = margin[FACTS, m.ROWS]
-        spread = min(total, l2 if side else l1) / total
-        for i in range(int(margin[FACTS, m.LEVELS])):
-            margin[DIAGONAL, i] = 0.0
-            if kind == PLAIN:
-                margin[WEIGHT, i] = 1.0
-            elif kind == SPLIT:
-                margin[WEIGHT, i] = 1 / (1 + margin[m.FLATTENING, i])
-            elif kind <= BY_ROW:
-                margin[WEIGHT, i] = 1 / (1 + spread * margin[COUNT, i])
-            else:
-                margin[WEIGHT, i] = 1 / margin[COUNT, i]
-        if kind >= FLATTENED:
-            m.centre_diagonal(margin)
-        m.centre_kernel(margin)
+        levels, key = int(margin[FACTS, m.LEVELS]), 0
+        width = 56 // levels
+        if kind != SPLIT and levels <= _MEMO_LEVELS and margin[FACTS, m.ROWS] < 1 << width:
+            for i in range(levels):
+                key = key << width | int(margin[COUNT, i])
+            key = key << 7 | (levels - 1) << 4 | kind << 1 | side
+        slot = (key * 0x2545F4914F6CDD1D >> 40) & (len(keys) - 1)
+        known = memo[slot]
+        if key and keys[slot] == key:
+            for fact in range(_MEMO_FACTS):
+                margin[FACTS, m.BIG_WEIGHT + fact] = known[fact]
+            for i in range(levels):
+                for row in range(3):
+                    margin[WEIGHT + row, i] = known[_MEMO_FACTS + 3 * i + row]
+            continue
+        prepare(kind, margin, l2 if side else l1)
+        if key:
+            keys[slot] = key
+            for fact in range(_MEMO_FACTS):
+                known[fact] = margin[FACTS, m.BIG_WEIGHT + fact]
+            for i in range(levels):
+                for row in range(3):
+                    known[_MEMO_FACTS + 3 * i + row] = margin[WEIGHT + row, i]
 
 
 @subroutine

@@ -33,9 +33,14 @@ LEVEL_MASK = (1 << FLATTENING_SHIFT) - 1
 def workspace(strata: Strata) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Scratch for `load`: both margins, the cells, and the column of each Y level."""
     cells = int(strata.sizes.max(initial=1))
-    x_codes, y_codes = (int((v & LEVEL_MASK).max(initial=0)) + 1 for v in (strata.x, strata.y))
+    x_codes, y_codes = _code_count(strata.x), _code_count(strata.y)
     width = max(min(cells, max(x_codes, y_codes)), _FACT_COUNT)
     return np.zeros((2, FACTS + 1, width)), np.empty((cells, 3), np.int64), np.full(y_codes, -1)
+
+
+def _code_count(codes: np.ndarray) -> int:
+    largest = int(codes.max(initial=0))
+    return (largest if largest <= LEVEL_MASK else int((codes & LEVEL_MASK).max())) + 1
 
 
 @subroutine

@@ -86,6 +86,7 @@ def summarise(
         members @ (dof * (shapes.least_expected < 5)),
         used @ np.minimum(rows, 4 * dof + 12),
     ]
-    overlap = float(members @ (terms[-1].variance / rows)) if design.method == "auto" else 0.0
+    # Not `@`: on floats it would wake the threads of BLAS, which then spin beside ours.
+    overlap = float((members * terms[-1].variance / rows).sum()) if design.method == "auto" else 0.0
     summary = Summary(np.array(tallies, np.int64), profiles, pooled, effect, overlap, sizes)
     return summary, [term.value for term in terms], numbers

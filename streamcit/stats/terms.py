@@ -9,7 +9,7 @@ import numpy as np
 from streamcit.jit import kernel
 from streamcit.stats import estimator
 from streamcit.stats import margins as m
-from streamcit.stats.estimator import BY_ROW, CHI2, FLATTENED, G
+from streamcit.stats.estimator import BY_ROW, BY_STRATUM, CHI2, FLATTENED, G
 from streamcit.stats.null.g_moments import g_moments
 from streamcit.stats.sampling import hypergeometric_moments
 from streamcit.stats.strata import Strata
@@ -39,9 +39,9 @@ def score(tables: Strata, kinds: Sequence[int], l1: int, l2: int) -> tuple[Shape
     shapes = np.zeros((len(Shapes._fields), len(tables)))
     terms = np.zeros((len(kinds), len(Terms._fields), len(tables)))
     margins, cells, column_of = m.workspace(tables)
-    scratch = np.empty(margins.shape[2])
+    scratch = np.empty(margins.shape[2]), *estimator.memo_for(len(tables))
     codes = np.array(kinds, np.int64)
-    _score(*tables.arrays, codes, l1, l2, margins, cells, column_of, scratch, shapes, terms)
+    _score(*tables.arrays, codes, l1, l2, margins, cells, column_of, *scratch, shapes, terms)
     if G in kinds:
         g_moments(tables, shapes[-1], terms[kinds.index(G)])
     return Shapes(*shapes), [Terms(*fields) for fields in terms]
@@ -60,6 +60,8 @@ def _score(
     cells: np.ndarray,
     column_of: np.ndarray,
     scratch: np.ndarray,
+    keys: np.ndarray,
+    memo: np.ndarray,
     shapes: np.ndarray,
     terms: np.ndarray,
 ) -> None:
@@ -77,13 +79,23 @@ def _score(
         pairs = linear = 0.0
         for k in range(len(kinds)):
             kind = kinds[k]
+            if k and kind == BY_ROW and kinds[k - 1] == BY_STRATUM:  # The same term, times N.
+                for field, power in (
+                    (0, total),
+                    (2, total**2),
+                    (3, total**3),
+                    (4, total),
+                    (5, total),
+                ):
+                    terms[k, field, t] = terms[k - 1, field, t] * power
+                continue
             if kind == G:
                 terms[k, 0, t] = estimator.g_statistic(margins, cells, size)
                 jump = 4 + 2 * math.log(1 / least) if least < 1 else 4 / least
                 tail = 2.0
             else:
                 if not (k and FLATTENED <= kinds[k - 1] <= kind <= BY_ROW):  # The same weights.
-                    estimator.prepare(kind, margins, l1, l2)
+                    estimator.prepare_from_memo(kind, margins, l1, l2, keys, memo)
                     pairs = estimator.pair_sum(margins, cells, size, scratch)
                     linear = estimator.linear_sum(margins, cells, size)
                 on_pairs, on_rows = estimator.scales(kind, total, l1, l2)

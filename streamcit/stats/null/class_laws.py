@@ -86,7 +86,8 @@ def _atoms(
     m.load(x, y, n, starts[t], starts[t + 1] - starts[t], margins, cells, column_of)
     on_pairs = on_rows = math.nan
     if kind != estimator.G:
-        estimator.prepare(kind, margins, l1, l2)
+        for side in range(2):
+            estimator.prepare(kind, margins[side], l2 if side else l1)
         on_pairs, on_rows = estimator.scales(kind, margins[0, m.FACTS, m.ROWS], l1, l2)
     found = fixed.enumerate_terms(
         rng, margins, on_pairs, on_rows, cells, integers, floats, labels, enumerated

@@ -5,11 +5,13 @@ reach too far for a smooth curve are also listed, by class. Adding strata can on
 for "too far", so a shard's list always holds all that the reducer will ask for.
 """
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamcit.errors import UsageError
+from streamcit.jit import kernel
 from streamcit.stats.null.classes import Classes
 from streamcit.stats.strata import Strata
 from streamcit.stats.terms import Shapes, Terms
@@ -41,26 +43,13 @@ class Profile:
         tables: Strata, members: np.ndarray, shapes: Shapes, terms: Terms, floor: int | None
     ) -> "Profile":
         """Profile scored tables, listing bands above `floor`, or by need if that is None."""
-        weight = members * (terms.variance > 0)
-        reach = np.maximum(terms.reach, BAND_TOPS[0])
-        band = np.minimum((2 * np.log2(reach) + _BAND_OFFSET).astype(np.int64), _BANDS - 1)
-        fine = 64 * terms.grain**2 <= terms.variance
-        regular = weight * shapes.regular
-        columns = (
-            weight,
-            weight * terms.value,
-            weight * terms.variance,
-            weight * terms.third,
-            weight * terms.variance * fine,
-            regular * terms.variance * ~fine,
-            regular * shapes.dof,
-        )
-        bands = np.array([np.bincount(band, column, _BANDS) for column in columns])
+        band, bands = np.empty(len(members), np.int64), np.zeros((REGULAR_DOF + 1, _BANDS))
+        mean = _add_to_bands(members, shapes.dof, shapes.regular, *terms, band, bands)
         if floor is None:
             floor = max(last_smooth_band(bands) - _SPARE_BANDS, -1)
-        listed = np.flatnonzero((band > floor) & (weight > 0))
+        listed = np.flatnonzero(band > floor)
         classes = Classes.of(tables.take(listed), members[listed], band[listed])
-        return Profile(float(members @ terms.mean), bands, classes, floor)
+        return Profile(mean, bands, classes, floor)
 
     def total(self, column: int) -> float:
         return float(self.bands[column].sum())
@@ -113,3 +102,35 @@ def last_smooth_band(bands: np.ndarray) -> int:
     smooth = np.cumsum(bands[VARIANCE] - steady) + steady.sum()
     passing = np.flatnonzero(_SMOOTH_STEP**2 * smooth >= BAND_TOPS**2)
     return int(passing[-1]) if len(passing) else -1
+
+
+@kernel
+def _add_to_bands(
+    members: np.ndarray,
+    dof: np.ndarray,
+    regular: np.ndarray,
+    value: np.ndarray,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    third: np.ndarray,
+    reach: np.ndarray,
+    grain: np.ndarray,
+    band: np.ndarray,
+    bands: np.ndarray,
+) -> float:
+    """Give each table its band, or -1 if it cannot vary. Return the sum of the means."""
+    total = 0.0
+    for t in range(len(members)):
+        weight, band[t] = float(members[t]), -1
+        total += weight * mean[t]
+        if variance[t] > 0:
+            k = band[t] = int(min(max(2 * math.log2(reach[t]) + _BAND_OFFSET, 0.0), _BANDS - 1))
+            is_fine = 64 * grain[t] ** 2 <= variance[t]
+            bands[STRATA, k] += weight
+            bands[VALUE, k] += weight * value[t]
+            bands[VARIANCE, k] += weight * variance[t]
+            bands[THIRD, k] += weight * third[t]
+            bands[FINE_VARIANCE, k] += weight * variance[t] * is_fine
+            bands[REGULAR_VARIANCE, k] += weight * variance[t] * regular[t] * (not is_fine)
+            bands[REGULAR_DOF, k] += weight * dof[t] * regular[t]
+    return total
