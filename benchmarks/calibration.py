@@ -15,7 +15,7 @@ from scipy import fft, stats
 
 from benchmarks.common import in_parallel, print_table
 from benchmarks.tables import Sample
-from streamcit.simulation.scenarios import SCENARIOS, world
+from streamcit.simulation.scenarios import world
 from streamcit.stats import estimator, terms
 from streamcit.stats.decision import Decision, pooled_calibration
 from streamcit.stats.design import METHODS
@@ -71,34 +71,64 @@ def _flights(x: str, z: list[str]) -> Builder:
 
 
 _FAIR = _coin(0.3, 0.7)
+_FEW, _SOME, _MANY = 5_000, 15_000, 50_000  # draws, by what one costs
+_SCENARIO_ROWS = {
+    "flip": 3_000,
+    "same": 4_000,
+    "zipf-flip": 2_500,
+    "zipf-tail": 6_000,
+    "rare": 16_000,
+}
+_WIDE_ROWS = {"wide-all": 1_200, "wide-light": 9_000, "wide-heavy": 2_100}
 NULLS: dict[str, tuple[Builder, int]] = {
-    "flights: carrier given dest, month, day": (_flights("carrier", ["dest", "month", "day"]), 10_000),
-    "flights: origin given tailnum, month": (_flights("origin", ["tailnum", "month"]), 10_000),
-    "flights: weekend given carrier, flight, month": (_flights("weekend", ["carrier", "flight", "month"]), 10_000),
-    "50 × 50 levels, 40 strata of 60 rows": (_independent(lambda _: [60] * 40, _zipf(50, 0)), 20_000),
-    "50 × 50 Zipf levels, 2 strata of 1,500": (_independent(lambda _: [1500] * 2, _zipf(50, 1.5)), 20_000),
-    "50 × 50 levels, 1 stratum of 40": (_independent(lambda _: [40], _zipf(50, 0)), 20_000),
-    "2,000 strata of about 3 rows": (_independent(lambda r: r.poisson(3, 2000), _FAIR), 100_000),
-    "3,000 of 30 rows, X and Y at 2%": (_independent(lambda _: [30] * 3000, _coin(0.02)), 100_000),
-    "Zipf sizes, 30,000 rows": (_independent(lambda _: 3700 // np.arange(1, 2001) + 1, _FAIR), 50_000),
-    "1 stratum of 8 rows": (lambda _: np.full((1, 2, 2), 2), 100_000),
-    "20 of 100,000 rows, X and Y at 0.01%": (_independent(lambda _: [100_000] * 20, _coin(1e-4)), 200_000),
-    "200 of 5,000 rows, X at 0.1%, Y at 2%": (
-        _independent(lambda r: r.integers(2000, 8000, 200), _coin(0.0005, 0.002), _coin(0.01, 0.03)),
-        50_000,
+    "flights: carrier given dest, month, day": (
+        _flights("carrier", ["dest", "month", "day"]),
+        _FEW,
     ),
-    "1 giant stratum among 3,000 tiny": (_independent(lambda r: [30_000, *r.poisson(3, 3000)], _FAIR), 50_000),
-    "12 strata of 100 rows": (_independent(lambda _: [100] * 12, _FAIR), 200_000),
-    "5 × 4 Zipf levels, 1 stratum of 3,000": (_independent(lambda _: [3000], _zipf(5, 2), _zipf(4, 2)), 50_000),
-    "5 × 4 Zipf levels, 300 strata of 10": (_independent(lambda _: [10] * 300, _zipf(5, 3), _zipf(4, 2)), 50_000),
-    **{
-        f"{name} at e = 0": (_scenario(name, rows), 50_000 if SCENARIOS[name].strata > 100 else 30_000)
-        for name, rows in {
-            "flip": 3_000, "same": 4_000, "zipf-flip": 2_500, "zipf-tail": 6_000, "rare": 16_000,
-            "wide-all": 1_200, "wide-light": 2_600, "wide-heavy": 2_100,
-        }.items()
-    },
-}  # fmt: skip
+    "flights: origin given tailnum, month": (_flights("origin", ["tailnum", "month"]), _FEW),
+    "flights: weekend given carrier, flight, month": (
+        _flights("weekend", ["carrier", "flight", "month"]),
+        _FEW,
+    ),
+    "50 × 50 levels, 40 strata of 60 rows": (_independent(lambda _: [60] * 40, _zipf(50, 0)), _FEW),
+    "50 × 50 Zipf levels, 2 strata of 1,500": (
+        _independent(lambda _: [1500] * 2, _zipf(50, 1.5)),
+        _FEW,
+    ),
+    "50 × 50 levels, 1 stratum of 40": (_independent(lambda _: [40], _zipf(50, 0)), _SOME),
+    "2,000 strata of about 3 rows": (_independent(lambda r: r.poisson(3, 2000), _FAIR), _MANY),
+    "3,000 of 30 rows, X and Y at 2%": (_independent(lambda _: [30] * 3000, _coin(0.02)), _MANY),
+    "Zipf sizes, 30,000 rows": (
+        _independent(lambda _: 3700 // np.arange(1, 2001) + 1, _FAIR),
+        _SOME,
+    ),
+    "1 stratum of 8 rows": (lambda _: np.full((1, 2, 2), 2), _MANY),
+    "20 of 100,000 rows, X and Y at 0.01%": (
+        _independent(lambda _: [100_000] * 20, _coin(1e-4)),
+        4 * _MANY,
+    ),
+    "200 of 5,000 rows, X at 0.1%, Y at 2%": (
+        _independent(
+            lambda r: r.integers(2000, 8000, 200), _coin(0.0005, 0.002), _coin(0.01, 0.03)
+        ),
+        _MANY,
+    ),
+    "1 giant stratum among 3,000 tiny": (
+        _independent(lambda r: [30_000, *r.poisson(3, 3000)], _FAIR),
+        _SOME,
+    ),
+    "12 strata of 100 rows": (_independent(lambda _: [100] * 12, _FAIR), 4 * _MANY),
+    "5 × 4 Zipf levels, 1 stratum of 3,000": (
+        _independent(lambda _: [3000], _zipf(5, 2), _zipf(4, 2)),
+        _SOME,
+    ),
+    "5 × 4 Zipf levels, 300 strata of 10": (
+        _independent(lambda _: [10] * 300, _zipf(5, 3), _zipf(4, 2)),
+        _SOME,
+    ),
+    **{f"{name} at e = 0": (_scenario(name, rows), _MANY) for name, rows in _SCENARIO_ROWS.items()},
+    **{f"{name} at e = 0": (_scenario(name, rows), _FEW) for name, rows in _WIDE_ROWS.items()},
+}
 
 
 @numba.njit

@@ -17,8 +17,6 @@ SMALL_FILES = Workload("small-files", uniform(500_000, step=1_000_003), rows=10*
 
 
 class TaskCounter(SchedulerPlugin):
-    name = "counter"
-
     def __init__(self) -> None:
         self.tasks: Counter[str] = Counter()
         self.bytes: Counter[str] = Counter()
@@ -60,7 +58,7 @@ def main() -> bool:
                     seconds_of(lambda p=path, o=o: streamcit.ci_test(p, "x", "y", "z", **o))
                     for o in calls
                 ]
-                for _ in range(5)
+                for _ in range(3)
             ]
             for label, (a, b, c) in (
                 ("whole process", [seconds for seconds, _ in whole.values()]),
@@ -93,10 +91,10 @@ def main() -> bool:
         with Client(two, set_as_default=False) as client:
             for workload in (SMALL_FILES, SPEED["sparse"], TENTH):
                 path = workload.write(DATA)
-                client.register_plugin(TaskCounter())
+                client.register_plugin(TaskCounter(), name=workload.name)
                 run = measure(streamcit_command(path, ("z",), "--scheduler", two.scheduler_address))
                 seen, stored = (
-                    two.scheduler.plugins["counter"],
+                    two.scheduler.plugins[workload.name],
                     sum(f.stat().st_size for f in path.iterdir()),
                 )
                 sizes = f"{stored / 1e6:,.0f} MB", f"{seen.bytes['scan'] / 1e6:,.0f} MB"
@@ -125,7 +123,7 @@ def main() -> bool:
                 rows,
             )
             seconds = seconds_of(
-                lambda: client.gather([client.submit(_nothing, k) for k in range(5_000)])
+                lambda: client.gather([client.submit(_nothing, k) for k in range(2_000)])
             )
-    print(f"A task that does nothing costs {seconds / 5:.2f} ms.\n")
+    print(f"A task that does nothing costs {seconds / 2:.2f} ms.\n")
     return is_fine

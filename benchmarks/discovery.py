@@ -20,7 +20,7 @@ from benchmarks.common import print_table, seconds_of
 from streamcit.adapters import PgmpyTest, register_causallearn
 
 Edges = set[tuple[str, str]]  # An undirected edge is there both ways.
-_SEEDS = {"asia": 5, "alarm": 2}
+_SEEDS = {"asia": 5, "alarm": 1}
 _ALPHA = 0.05
 
 

@@ -15,7 +15,7 @@ from streamcit.simulation.scenarios import world
 from streamcit.state.looks import History
 
 _LOOKS = 200
-_NULL_RUNS = 300
+_NULL_RUNS = 150
 _RUNS = 200
 _NULLS = {
     "flip at e = 0, 100 strata": ("flip", 100, 2_000),

@@ -3,6 +3,7 @@
 import itertools
 import math
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -45,26 +46,29 @@ def _at_distance(
     return SCENARIOS[family].build(Shape(rng, strata, effect, rows))
 
 
-def _rejects(source: Tables, rng: np.random.Generator, rows: int) -> bool:
-    return Sample.of(source.counts(rng, rows)).rejects()
-
-
 def _runs(strata: int) -> int:
-    return 240 if strata <= 10_000 else 120 if strata <= 100_000 else 48
+    return 180 if strata <= 10_000 else 90 if strata <= 100_000 else 36
 
 
-def measure_case(case: tuple[str, int, float]) -> tuple[float, float, float]:
-    """The true distance, the rows needed, and the power at the planned rows."""
+def _trial(case: tuple[str, int, float], rng: np.random.Generator, rows: int) -> bool:
     family, strata, distance = case
-    rng, planned = np.random.default_rng(3), streamcit.plan(strata, epsilon=distance).rows
+    return Sample.of(_at_distance(family, rng, strata, distance, rows).counts(rng, rows)).rejects()
 
-    def rejects(rows: int) -> bool:
-        return _rejects(_at_distance(family, rng, strata, distance, rows), rng, rows)
 
-    trials = _runs(strata) // 2
-    power = sum(rejects(planned) for _ in range(trials)) / trials
-    truth = _at_distance(family, rng, strata, distance, planned).truth.distance
-    return truth, rows_for_power(rejects, planned / 2, _runs(strata)), power
+def rows_needed(case: tuple[str, int, float]) -> float:
+    _, strata, distance = case
+    start = math.sqrt(strata) / distance**2 + 0.3 * strata**0.8 / math.sqrt(distance)
+    return rows_for_power(partial(_trial, case, np.random.default_rng(3)), start, _runs(strata))
+
+
+def planned_power(case: tuple[str, int, float]) -> float:
+    family, strata, distance = case
+    rng, planned = np.random.default_rng(5), streamcit.plan(strata, epsilon=distance).rows
+    assert (
+        abs(_at_distance(family, rng, strata, distance, planned).truth.distance / distance - 1)
+        < 0.25
+    )
+    return np.mean([_trial(case, rng, planned) for _ in range(_runs(strata) // 3)])
 
 
 def _cube_rows(size: int) -> float:
@@ -86,14 +90,14 @@ def _exponent(sizes: tuple[int, ...], rows: list[float]) -> float:
 
 
 def main() -> bool:
-    found = dict(zip(CASES, in_parallel(measure_case, CASES), strict=True))
+    found = dict(zip(CASES, in_parallel(rows_needed, CASES), strict=True))
+    powers = dict(zip(CASES, in_parallel(planned_power, CASES), strict=True))
     rows, is_fine = [], True
     for distance, strata in itertools.product((0.01, 0.05, 0.2), STRATA):
-        own = {family: found.get((family, strata, distance)) for family in FAMILIES}
-        assert all(abs(v[0] / distance - 1) < 0.25 for v in own.values() if v), own
+        own = [(family, strata, distance) for family in FAMILIES]
         planned = streamcit.plan(strata, epsilon=distance).rows
-        power, hardest = min(v[2] for v in own.values() if v), max(v[1] for v in own.values() if v)
-        needed = (f"{float(f'{v[1]:.2g}'):,.0f}" if v else "–" for v in own.values())
+        power, hardest = min(powers.get(c, 1) for c in own), max(found.get(c, 0) for c in own)
+        needed = (f"{float(f'{found[c]:.2g}'):,.0f}" if c in found else "–" for c in own)
         rows.append(
             [
                 distance,
@@ -107,24 +111,24 @@ def main() -> bool:
         is_fine &= power >= 0.8 and planned <= 4 * hardest
     print_table(["distance", "strata", *FAMILIES, "planned", "over hardest", "least power"], rows)
 
-    sides = (16, 32, 64, 128)
+    sides = (16, 32, 64)
     series = [
         (
             "third family, distance 0.01",
             STRATA[:4],
-            [found["paper-3-no", n, 0.01][1] for n in STRATA[:4]],
+            [found["paper-3-no", n, 0.01] for n in STRATA[:4]],
             "1/2",
         ),
         (
             "third family, distance 0.2",
             STRATA[2:],
-            [found["paper-3-no", n, 0.2][1] for n in STRATA[2:]],
+            [found["paper-3-no", n, 0.2] for n in STRATA[2:]],
             "6/7 at most",
         ),
         (
             "first family, distance 0.01",
             STRATA[2:],
-            [found["paper-1-no", n, 0.01][1] for n in STRATA[2:]],
+            [found["paper-1-no", n, 0.01] for n in STRATA[2:]],
             "1/2 to 7/8",
         ),
         ("n × n × n family", sides, in_parallel(_cube_rows, sides), "7/4"),

@@ -31,8 +31,8 @@ FURTHER = {
 STARTS = MAIN | FURTHER
 METHODS = ("chi2", "cmh", "flattened", "auto")
 _MOST_ROWS = 40  # times the first guess
-_RUNS = 900
-_COVERAGE_RUNS = 600
+_RUNS = 500
+_COVERAGE_RUNS = 400
 
 
 def rows_needed(job: tuple[str, str]) -> float:

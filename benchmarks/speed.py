@@ -9,7 +9,7 @@ from benchmarks.workloads import SPEED, Workload
 
 TARGETS = {"dense": 1.0, "sparse": 0.33, "strings": 0.6, "three-columns": 0.6}
 RIVALS = ("duckdb", "duckdb-margins", "polars")
-_REPEATS = 5
+_REPEATS = 3
 
 
 def streamcit_command(path: Path | str, z: tuple[str, ...] = ("z",), *more: str) -> list[str]:

@@ -1,7 +1,7 @@
 """Run the graph on a dask cluster. Counts move between workers; the driver sees summaries.
 
 dask's own shuffle takes pandas frames and restarts whole when a worker dies. These are ordinary
-tasks, so a lost one is simply run again. Each stage splits counts 16 ways, which keeps the number
+tasks, so a lost one is simply run again. Each stage splits counts up to 32 ways, which keeps the number
 of tasks close to linear in the input.
 """
 
@@ -24,6 +24,7 @@ import streamcit
 from streamcit.counts.counts import Counts, Packed, merge
 from streamcit.counts.levels import Levels
 from streamcit.counts.partition import BUCKET_BITS, Run, Shard, bits_for
+from streamcit.engine.allocator import reusing_memory
 from streamcit.engine.base import Counted, Item, Output, Progress, fold, grouped, in_tasks
 from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
 from streamcit.errors import ClusterError, StreamcitError
@@ -33,9 +34,9 @@ from streamcit.sources.reading import Piece
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 15
-_TASK_BYTES = (4 << 20, 96 << 20)
+_TASK_BYTES = (4 << 20, 192 << 20)
 _SHARD_CELLS = 1_500_000
-_STAGE_BITS = 4
+_STAGE_BITS = 5
 _FAN_IN = 32
 
 
@@ -228,6 +229,7 @@ def _size_of_scanned(scanned: _Scanned) -> int:
     return sum(run.counts.nbytes + run.bounds.nbytes for runs in scanned.runs for run in runs)
 
 
+@reusing_memory()
 def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> _Scanned:
     if version != streamcit.__version__:
         raise ClusterError(
@@ -261,6 +263,7 @@ def _deal(
     ]
 
 
+@reusing_memory()
 def _redeal(known_bits: int, bits: int, *inputs: list[Packed]) -> list[list[Packed]]:
     counts = merge([part for parts in inputs for part in parts])
     if not bits:
@@ -273,6 +276,7 @@ def _pick(number: int, dealt: list[list[Packed]]) -> list[Packed]:
     return dealt[number]
 
 
+@reusing_memory()
 def _score(
     function: Callable[[Counts, Shard], Output], shard: Shard, *inputs: list[Packed]
 ) -> Output:

@@ -40,7 +40,7 @@ class ScanPlan:
     reading: Reading
     count: str | None
     nulls: str
-    run_rows: int = 1 << 23
+    run_rows: int = 1 << 24
 
     def registers(self) -> list[tuple[LevelRegister, LevelRegister]]:
         return [(LevelRegister(each.x), LevelRegister(each.y)) for each in self.questions]

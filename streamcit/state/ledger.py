@@ -1,7 +1,7 @@
 """What a state has counted, so that nothing is counted twice."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np

@@ -19,7 +19,7 @@ def logs(tmp_path, monkeypatch):
     for k in range(40):
         put(tmp_path / f"logs/{k}.parquet", TABLE.slice(1_000 * k, 1_000))
     monkeypatch.setattr(cluster, "_TASK_BYTES", (60_000, 60_000))
-    monkeypatch.setattr(cluster, "_SHARD_CELLS", 1_500)
+    monkeypatch.setattr(cluster, "_SHARD_CELLS", 600)
     return tmp_path / "logs"
 
 
