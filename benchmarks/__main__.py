@@ -1,4 +1,4 @@
-"""python -m benchmarks [NAME...]: print the tables of docs/benchmarks.md. Exit 1 on a missed target."""
+"""python -m benchmarks [NAME...]: print the tables of docs/benchmarks.md. Exit 1 on a miss."""
 
 import compileall
 import importlib

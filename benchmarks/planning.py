@@ -140,6 +140,11 @@ def main() -> bool:
             for name, n, m, paper in series
         ),
     )
+    planned = (streamcit.plan(n, 2 * n, n, epsilon=1 / 8).rows for n in sides)
+    ratios = ", ".join(
+        f"{own / needed:.1f}" for own, needed in zip(planned, series[-1][2], strict=True)
+    )
+    print(f"Planned over needed rows on the n × n × n family, at n = {sides}: {ratios}.\n")
     axes = Figure(figsize=(7.5, 4.8), layout="constrained").add_subplot(xscale="log", yscale="log")
     for name, sizes, needed, paper in series:
         axes.plot(

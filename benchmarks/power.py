@@ -103,7 +103,8 @@ def main() -> bool:
         math.exp(np.mean([math.log(ratios[name]) for name in names])) for names in (MAIN, FURTHER)
     ]
     print(
-        f"Geometric mean of the ratios: {means[0]:.2f} over the first eight, {means[1]:.2f} over the rest.\n"
+        f"Geometric mean of the ratios: {means[0]:.2f} over the first eight, {means[1]:.2f} "
+        "over the rest.\n"
     )
 
     multiples = (1, 10, 300)

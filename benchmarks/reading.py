@@ -73,7 +73,8 @@ def _s3_bytes() -> list[Row]:
         for k in range(4):
             put(f"s3://{BUCKET}/wide/{k}.parquet", data.to_pybytes(), {"endpoint_url": endpoint})
         streamcit.ci_test(f"s3://{BUCKET}/wide", "x", "y", "z", storage_options=seen.options)
-    figures = f"{seen.bytes / 1e6:.2f} MB moved, {needed / 1e6:.2f} MB needed, {4 * data.size / 1e6:.0f} MB stored"
+    figures = f"{seen.bytes / 1e6:.2f} MB moved, {needed / 1e6:.2f} MB needed, "
+    figures += f"{4 * data.size / 1e6:.0f} MB stored"
     return [("3 columns of 30 from S3, bytes over their size", figures, seen.bytes / needed, 1.3)]
 
 

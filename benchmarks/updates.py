@@ -56,6 +56,7 @@ def main() -> bool:
         ),
     )
     print(
-        f"The first load took {load:.1f} s. All 1,008 updates averaged {statistics.mean(series) * 1e3:.0f} ms, and left {files} files.\n"
+        f"The first load took {load:.1f} s. All 1,008 updates averaged "
+        f"{statistics.mean(series) * 1e3:.0f} ms, and left {files} files.\n"
     )
     return all(a / b <= target for _, a, _, b, target in rows)

@@ -17,7 +17,8 @@ def main() -> None:
             )
             result = monitor.update(logs)  # Reads only the new file.
             print(
-                f"hour {hour:2}: {result.rows:7,} rows, p = {result.pvalue:.2g}, alarm: {result.alarm}"
+                f"hour {hour:2}: {result.rows:7,} rows, p = {result.pvalue:.2g}, alarm: "
+                f"{result.alarm}"
             )
 
 

@@ -122,8 +122,8 @@ class Monitor:
         if pending := manifest.pending:
             notes.warn(
                 "pending",
-                f"Files that are unfinished or damaged were left for a later update ({len(pending):,}), "
-                f"such as {pending[0]}.",
+                "Files that are unfinished or damaged were left for a later update "
+                f"({len(pending):,}), such as {pending[0]}.",
             )
         alarm, looks = manifest.history.alarm, manifest.history.looks
         result = replace(result, alarm=alarm, looks=looks, files_new=0, files_pending=len(pending))

@@ -217,7 +217,7 @@ def _arrangements(monomial: Monomial, counts: list[int]) -> int:
 def _degrees(
     polynomial: Polynomial, lengths: list[int], sizes: Sequence[int]
 ) -> Callable[[Monomial], tuple[int, ...]]:
-    """A function giving a monomial's degree in each sample, once the samples are known to suffice."""
+    """Check that the samples suffice. The result gives a monomial's degree in each sample."""
     _check_length(polynomial, sum(lengths))
 
     def degrees(monomial: Monomial) -> tuple[int, ...]:
@@ -262,7 +262,7 @@ def _counts(values: Iterable[Any], what: str) -> list[int]:
 
 def _distribution(p: Sequence[Number]) -> list[Number]:
     point = [_exact(value) for value in p]
-    if min(point, default=0) < 0 or abs(sum(point) - 1) > 1e-9:
+    if any(value < 0 for value in point) or abs(math.fsum(point) - 1) > 1e-9:
         raise UsageError(
             f"Probabilities are not negative and add up to 1; these add up to {sum(point)}."
         )

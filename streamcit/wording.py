@@ -89,7 +89,8 @@ def figures(r: Facts) -> list[tuple[str, str]]:
     lines += [
         (
             "Rows",
-            f"{r['rows']:,} counted, {r['rows_used']:,} of them used; {r['rows_dropped']:,} dropped for nulls",
+            f"{r['rows']:,} counted, {r['rows_used']:,} of them used; {r['rows_dropped']:,} "
+            "dropped for nulls",
         ),
         ("Strata", f"{r['strata']:,} seen, {r['strata_used']:,} of them used"),
         ("Levels", f"{r['x_levels']:,} of {label(r['x'])}, {r['y_levels']:,} of {label(r['y'])}"),

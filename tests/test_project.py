@@ -97,7 +97,7 @@ def test_examples(name, pattern, tmp_path):
     "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name
 )
 def test_snippets_run_and_links_lead_somewhere(page, tmp_path):
-    """Blocks marked `console` or `python` run. Those marked `sh` or `py` need a real cluster or logs."""
+    """Blocks marked `console` or `python` run. Those marked `sh` or `py` need a real cluster."""
     text = page.read_text()
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists(), target

@@ -17,7 +17,8 @@ class Questions:
         Running.of(self._options)
         if FramePiece(source).is_read_once:
             raise UsageError(
-                "A search asks many questions, and this stream can be read once. Give a table or a path."
+                "A search asks many questions, and this stream can be read once. Give a "
+                "table or a path."
             )
         self._source = as_table(source)
         self._answers: dict[Hashable, tuple[float, float, bool]] = {}
@@ -26,7 +27,7 @@ class Questions:
         self, x: Hashable, y: Hashable, z: Iterable[Hashable], alpha: float | None
     ) -> tuple[float, float, bool]:
         """The p-value, the effect size, and whether the two are dependent."""
-        asked = question(*sorted((str(x), str(y))), sorted(listed(z)))
+        asked = question(min(str(x), str(y)), max(str(x), str(y)), sorted(listed(z)))
         if (asked, alpha) not in self._answers:
             options = self._options if alpha is None else {**self._options, "alpha": alpha}
             (result,) = answer(self._source, [asked], {**_within(options, asked.columns), "top": 0})

@@ -16,7 +16,7 @@ _ROWS = 200_000
 _COUNTRIES = np.array(["BR", "DE", "FR", "GB", "IN", "JP", "MX", "NG", "US", "ZA"])
 _DEVICES = np.array(["desktop", "phone", "tablet"])
 _HOURS = 24
-_QUESTIONS = (
+_QUESTIONS: tuple[tuple[str, str, list[str]], ...] = (
     ("Users who see the banner click more. Is it the banner?", "banner", []),
     (
         "Both follow country, device and hour. Hold those fixed, and the link is gone.",

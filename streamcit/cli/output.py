@@ -1,4 +1,4 @@
-"""Results go to standard output, for people or as JSON. Progress and warnings go to standard error."""
+"""Results go to standard output, as text or JSON. Progress and warnings go to standard error."""
 
 import contextlib
 import json
@@ -98,7 +98,8 @@ def show_table(table: Table) -> None:
 
 
 def show_plan(plan: Facts) -> None:
-    shape = f"{wording.counted(plan['strata'], 'stratum', 'strata')} of {plan['x_levels']:,} x {plan['y_levels']:,}"
+    strata = wording.counted(plan["strata"], "stratum", "strata")
+    shape = f"{strata} of {plan['x_levels']:,} x {plan['y_levels']:,}"
     if plan["epsilon"] is None:
         click.secho(
             f"{plan['rows']:,} rows are too few to be sure of any dependence in {shape}.", bold=True
@@ -130,14 +131,16 @@ def show_columns(facts: Facts) -> None:
         )
         for column in facts["columns"]
     ]
-    title = f"In a sample of {facts['rows_sampled']:,} rows from {facts['files_sampled']:,} of {wording.counted(facts['files'], 'file')}"
+    files = f"{facts['files_sampled']:,} of {wording.counted(facts['files'], 'file')}"
+    title = f"In a sample of {facts['rows_sampled']:,} rows from {files}"
     show_table(Table(title, ("Column", "Type", "Nulls", "Distinct", "Commonest"), rows))
 
 
 def show_simulation(facts: Facts) -> None:
     files = wording.counted(facts["files"], "file")
     click.echo(
-        f"Wrote {facts['rows']:,} rows of x, y and z, in {files}, to {wording.printable(facts['path'])}."
+        f"Wrote {facts['rows']:,} rows of x, y and z, in {files}, to "
+        f"{wording.printable(facts['path'])}."
     )
     truth = (
         f"dependent given z, at a distance of {facts['distance']:.3g}"

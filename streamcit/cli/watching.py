@@ -71,6 +71,7 @@ def _now() -> str:
 
 def _show_line(r: Facts) -> None:
     click.echo(
-        f"{_now()}  {r['rows']:,} rows  {r['files_new']:,} new and {r['files_pending']:,} pending files  "
+        f"{_now()}  {r['rows']:,} rows  {r['files_new']:,} new and {r['files_pending']:,} "
+        "pending files  "
         f"p={wording.pvalue_text(r['log10_pvalue'])}  {'ALARM' if r['alarm'] else 'no alarm'}"
     )

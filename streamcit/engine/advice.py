@@ -41,13 +41,13 @@ def about_data(
     question: Question, report: ScanReport, levels: tuple[Levels, Levels], summary: Summary
 ) -> Iterator[str]:
     rows, strata, used = (int(v) for v in summary.tallies[[s.ROWS, s.STRATA, s.ROWS_USED]])
-    labels = {name: report.labels.get(name, ()) for name in question.z}
+    labels: dict[str, Iterable[Value]] = {name: report.labels.get(name, ()) for name in question.z}
     for name, own in zip((question.x, question.y), levels, strict=True):
         labels[name] = own.values[:_MOST_COMPARED_LEVELS]
         if rows >= _ENOUGH_TO_JUDGE and len(own) > rows / 2:
             yield (
-                f"Column {name!r} looks like a row id: it has {len(own):,} values in {rows:,} rows. "
-                "Choose another column, or group it with --bin."
+                f"Column {name!r} looks like a row id: it has {len(own):,} values in "
+                f"{rows:,} rows. Choose another column, or group it with --bin."
             )
     yield from filter(None, (case_warning(name, values) for name, values in labels.items()))
     if rows >= _ENOUGH_TO_JUDGE and strata > 0.9 * rows:

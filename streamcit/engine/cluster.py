@@ -1,8 +1,8 @@
 """Run the graph on a dask cluster. Counts move between workers; the driver sees summaries.
 
 dask's own shuffle takes pandas frames and restarts whole when a worker dies. These are ordinary
-tasks, so a lost one is simply run again. Each stage splits counts up to 32 ways, which keeps the number
-of tasks close to linear in the input.
+tasks, so a lost one is simply run again. Each stage splits counts up to 32 ways, which keeps the
+number of tasks close to linear in the input.
 """
 
 import contextlib
@@ -35,7 +35,7 @@ from streamcit.sources.reading import Piece
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 15
 _TASK_BYTES = (4 << 20, 192 << 20)
-_SHARD_CELLS = 1_500_000
+_SHARD_CELLS = 1_000_000
 _STAGE_BITS = 5
 _FAN_IN = 32
 

@@ -36,13 +36,14 @@ class Scratch:
             places = []
             for array in (run.bounds, *run.counts):
                 places.append((at, array.dtype))
-                unwritten = memoryview(array.reshape(-1).view(np.uint8))
+                unwritten = array.reshape(-1).view(np.uint8).data
                 while unwritten:
                     written = os.pwrite(descriptor, unwritten, at)
                     at, unwritten = at + written, unwritten[written:]
         except OSError as error:
             raise StorageError(
-                f"Cannot spill counts to the scratch folder {self._folder or tempfile.gettempdir()}: "
+                "Cannot spill counts to the scratch folder "
+                f"{self._folder or tempfile.gettempdir()}: "
                 f"{error.strerror}. Free disk space there, choose another folder with --scratch, "
                 "or raise --memory-limit."
             ) from error

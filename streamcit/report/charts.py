@@ -5,6 +5,7 @@ import math
 import re
 import warnings
 from collections.abc import Sequence
+from typing import cast
 
 import matplotlib
 import numpy as np
@@ -39,7 +40,7 @@ def _svg(axes: Axes) -> str:
         warnings.filterwarnings(
             "ignore", "Glyph"
         )  # The browser draws the text, with its own fonts.
-        axes.figure.savefig(
+        cast(Figure, axes.figure).savefig(
             out, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
         )
     svg = out.getvalue()

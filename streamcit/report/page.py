@@ -15,14 +15,17 @@ header { border-left: 6px solid #718096; padding: .2rem 1rem; background: #f7faf
 header.dependent { border-color: #c53030; } header.no_evidence { border-color: #2b6cb0; }
 h1 { font-size: 1.4rem; margin: .5rem 0 0; } h2, caption { font-size: 1.05rem; font-weight: 600; }
 h2 { margin: 1rem 0 0; } caption { text-align: left; padding: 1rem 0 .3rem; }
-table { border-collapse: collapse; width: 100%; margin-top: .8rem; font-variant-numeric: tabular-nums; }
+table { border-collapse: collapse; width: 100%; margin-top: .8rem;
+        font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: .25rem .8rem .25rem 0; border-bottom: 1px solid #e2e8f0; }
 th { white-space: nowrap; }
-.charts { display: grid; gap: 0 2rem; grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr)); }
+.charts { display: grid; gap: 0 2rem;
+          grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr)); }
 .charts p, footer { color: #4a5568; font-size: .9rem; margin: 0; } footer { margin-top: 2rem; }
 svg { width: 100%; max-width: 560px; height: auto; }
 .warning { background: #fffaf0; border-left: 4px solid #dd6b20; padding: .4rem .8rem; }
 """
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
 _ASSUMPTIONS = (
     "The test assumes that rows are independent draws. Retries and repeated users can cause false "
     "alarms. Dependence is not cause."
@@ -37,13 +40,14 @@ def page(result: Result | Screening) -> str:
         names = [f"{wording.label(each.x)}, {wording.label(each.y)}" for each in result]
         bars = charts.bar_chart(names, [each.effect_size for each in result], "effect size")
         chart = _section("The strongest evidence", "Pairs in the order of their p-values.", bars)
-        body = f'<header><h1>{title}</h1></header>{wording.html_table(table)}<div class="charts">{chart}</div>'
+        body = f"<header><h1>{title}</h1></header>{wording.html_table(table)}"
+        body += f'<div class="charts">{chart}</div>'
     else:
         title, body = wording.headline(result.to_dict()), "".join(_body(result))
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">"""
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>{escape(title)}</title><style>{_CSS}</style></head>\n"
         f"<body>{body}<footer>{_ASSUMPTIONS}</footer></body></html>\n"
     )

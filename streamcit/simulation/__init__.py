@@ -30,7 +30,7 @@ def simulate(
     seed: int = 0,
     storage_options: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Write a log with the columns x, y and z to a new folder, or one file if `out` ends in .parquet.
+    """Write the columns x, y and z to a new folder, or to one file if `out` ends in .parquet.
 
     Returns the truth: `dependent`, `distance` and `cmi`. Memory does not grow with `rows`.
     """

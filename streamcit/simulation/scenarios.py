@@ -138,7 +138,7 @@ def _binary(
 
 
 def _wide(where: Callable[[np.ndarray], np.ndarray]) -> Callable[[Shape], Tables]:
-    """16×16 strata whose levels come in pairs. Each 2×2 block gets a checkerboard of random sign."""
+    """16×16 strata whose levels come in pairs. Each 2×2 block is a checkerboard of random sign."""
 
     def build(shape: Shape) -> Tables:
         pair = np.arange(1.0, 9)

@@ -62,7 +62,8 @@ def _check_features(table: Any, root: str) -> None:
         features.add("columnMapping")
     if features - {"variantType", "variantType-preview"}:
         raise DataError(
-            f"The Delta table {root} uses {', '.join(sorted(features))}, so its Parquet files alone "
+            f"The Delta table {root} uses {', '.join(sorted(features))}, so its Parquet "
+            "files alone "
             "do not give its rows. Pass an Arrow stream from an engine that reads it, such as "
             "DuckDB's delta_scan, or export it to Parquet."
         )

@@ -191,7 +191,8 @@ def _piece(file: File) -> FilePiece:
 def _unreadable_table(folder: str, mark: str) -> DataError:
     kind = "an Iceberg" if mark.startswith("metadata") else "a Hudi"
     return DataError(
-        f"{folder} is {kind} table. It keeps superseded files, so reading it as plain Parquet would "
+        f"{folder} is {kind} table. It keeps superseded files, so reading it as plain "
+        "Parquet would "
         "count rows twice. Pass an Arrow stream from a library that reads it, or export it."
     )
 

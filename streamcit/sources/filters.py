@@ -28,7 +28,13 @@ _ITEM = re.compile(rf"\s*({_QUOTED}|[^,'\"\s][^,]*?)\s*(,|\Z)")
 _SECOND_CONDITION = re.compile(r"^[=<>]|\s(?i:and|or)\s.*([=<>]|\s(?i:in)\s)", re.DOTALL)
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARROW_ORDER = {"<": pc.less, "<=": pc.less_equal, ">": pc.greater, ">=": pc.greater_equal}
-_PER_SECOND = {"D": Fraction(1, 86_400), "s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_PER_SECOND: dict[str, int | Fraction] = {
+    "D": Fraction(1, 86_400),
+    "s": 1,
+    "ms": 10**3,
+    "us": 10**6,
+    "ns": 10**9,
+}
 _LONGEST = 100_000
 
 
@@ -144,7 +150,7 @@ class Filter:
         return array
 
     def _with_own_spelling(self, array: pa.Array, decimal: str | None) -> pa.Array:
-        """Respell values that mean the same as a literal, such as TRUE for true, as that literal."""
+        """Give a literal's spelling to the values that mean the same, such as TRUE for true."""
         if not pa.types.is_dictionary(array.type):
             return array
         own = values.string_array(literal.text for literal in self.literals)

@@ -5,7 +5,7 @@ None of those libraries is imported here; a frame is recognised by the name of i
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -32,16 +32,10 @@ class FramePiece:
 
     @property
     def weight(self) -> float:
-        if isinstance(self.frame, Mapping):
-            return (
-                max((np.size(column) for column in self.frame.values()), default=0) * _BYTES_PER_ROW
-            )
-        if isinstance(self.frame, pa.RecordBatchReader) or _package(self.frame) in (
-            "duckdb",
-            "_duckdb",
-        ):
-            return 0
-        return len(self.frame) * _BYTES_PER_ROW if hasattr(self.frame, "__len__") else 0
+        parts = self.frame.values() if isinstance(self.frame, Mapping) else [self.frame]
+        # The length of a DuckDB relation would run its query.
+        sized = (p for p in parts if isinstance(p, Sized) and "duckdb" not in _package(p))
+        return max(map(len, sized), default=0) * _BYTES_PER_ROW
 
     @property
     def is_read_once(self) -> bool:

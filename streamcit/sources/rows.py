@@ -22,7 +22,7 @@ _FRACTION = r"^-?\d+\.\d\d+$|^\d{4}-\d\d-\d\dT\d\d:\d\d:"
 
 
 def filtered(batch: Batch, reading: Reading, notes: Notes) -> Batch:
-    """Conditions apply in order, so an earlier one can remove values that a later one cannot read."""
+    """Conditions apply in order, so one can remove values that a later one cannot read."""
     for condition in reading.filters:
         passing = condition.passes(batch, notes)
         if not passing.all():

@@ -117,7 +117,7 @@ class Storage:
                 except Exception as error:
                     if _may_pass(error) and deadline - time.monotonic() < 8:
                         raise storage_error(url, error) from error
-                    if not isinstance(error, FileNotFoundError):
+                    if not isinstance(error, FileNotFoundError | PermissionError):
                         raise
 
         self.call(url, touch)
@@ -128,7 +128,7 @@ class Storage:
             if not is_remote(url):
                 with local_errors(url):
                     return _local_file(url, os.stat(url)) if not os.path.isdir(url) else None
-            info = self.call(url, lambda filesystem, path: filesystem.info(path))
+            info = self.call(url, _info)
         except (FileNotFoundError, NotADirectoryError):
             return None
         return _remote_file(url, info) if info["type"] == "file" else None
@@ -258,6 +258,17 @@ def storage_error(url: str, error: BaseException) -> StorageError:
             "Check the network, and AWS_ENDPOINT_URL or --storage-option endpoint_url=URL."
         )
     return StorageError(f"Storage failed for {url}: {str(error) or kind}")
+
+
+def _info(filesystem: Any, path: str) -> Mapping[str, Any]:
+    try:
+        return filesystem.info(path)
+    except PermissionError:
+        # Keys that may list only one prefix get a refusal for the prefix itself. And a refused
+        # listing says why, which a refused HEAD cannot.
+        if [name for name in filesystem.ls(path, detail=False) if name != path]:
+            return {"type": "directory"}
+        raise
 
 
 def _may_pass(error: Exception) -> bool:

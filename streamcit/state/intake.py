@@ -165,7 +165,8 @@ class FileIntake(Intake):
             name = min(changes)
             others = f", like {len(changes) - 1:,} more" if len(changes) > 1 else ""
             raise DataError(
-                f"{name} was counted, but has since been {'changed' if changes[name] else 'removed'}"
+                f"{name} was counted, but has since been "
+                f"{'changed' if changes[name] else 'removed'}"
                 f"{others}. If files were compacted or rewritten, going on would count their rows "
                 "twice and raise a false alarm. Use --on-missing rebuild to count the logs afresh, "
                 "or --on-missing keep if old files were only deleted, as by retention."
@@ -176,7 +177,8 @@ class FileIntake(Intake):
         if changes:
             self.notes.warn(
                 "kept",
-                f"Counted files that are gone or changed ({len(changes):,}, such as {min(changes)}) "
+                f"Counted files that are gone or changed ({len(changes):,}, such as "
+                f"{min(changes)}) "
                 "keep their old rows. If those rows moved to new files, they count twice.",
             )
         return {

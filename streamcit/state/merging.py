@@ -35,7 +35,8 @@ def merged(
         )
         if draft.edges and state.edges and state.edges != draft.edges:
             raise StateError(
-                f"The bin edges of {store.url} differ: expected {draft.edges}, found {state.edges}. "
+                f"The bin edges of {store.url} differ: expected {draft.edges}, found "
+                f"{state.edges}. "
                 "Give each state the same edges with --bin, rather than quantiles."
             )
         own = read_ledger(store, state.ledger)

@@ -40,7 +40,7 @@ def code_digest() -> str:
 def rescored(
     before: Scored | None, old: Stored, new: Stored, design: Design, top: int, engine: Engine
 ) -> Scored:
-    """The scores of old and new counts together. `before` has those of the old, under this design."""
+    """The scores of old and new counts together. `before` has those of the old, if known."""
     scorer = Scorer(design, top + _SPARE_LEADERS)
     if before is not None and new.load <= _TOUCHED_SHARE * old.load:
         after = _adjusted(before, old, new, scorer, engine) if new.load else before
@@ -101,7 +101,8 @@ class ScoreCache:
     def _signature(self) -> bytes:
         """Scores hold only for these levels and groups, and for the code that made them."""
         x, y = self.design.x_groups, self.design.y_groups
-        return f"{code_digest()}-{len(x)}-{hashlib.sha256(x.tobytes() + y.tobytes()).hexdigest()}".encode()
+        groups = hashlib.sha256(x.tobytes() + y.tobytes()).hexdigest()
+        return f"{code_digest()}-{len(x)}-{groups}".encode()
 
     def write(self, commit: int, scored: Scored) -> Blob:
         arrays: list[np.ndarray] = []

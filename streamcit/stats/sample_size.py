@@ -7,8 +7,8 @@ from typing import NamedTuple
 from scipy import special
 
 # Fitted by benchmarks/planning.py, at alpha 0.05 and power 0.8.
-_DENSE_CONSTANT = 0.8
-_SPARSE_CONSTANT = 0.5
+_DENSE_CONSTANT = 1.6
+_SPARSE_CONSTANT = 0.4
 _FITTED_NONCENTRALITY = float(special.ndtri(0.95) + special.ndtri(0.8)) * math.sqrt(2)
 _FEWEST_ROWS = 16
 
@@ -55,7 +55,7 @@ def rows_needed(n: int, l1: int, l2: int, epsilon: float, alpha: float, power: f
     noncentrality = float(special.chndtrinc(special.chdtri(dof, alpha), dof, 1 - power))
     effort = noncentrality / math.sqrt(dof) / _FITTED_NONCENTRALITY
     # With thin strata the evidence grows faster than the rows do.
-    rows = _DENSE_CONSTANT * 2 * effort * dense + _SPARSE_CONSTANT * math.sqrt(effort) * max(sparse)
+    rows = _DENSE_CONSTANT * effort * dense + _SPARSE_CONSTANT * math.sqrt(effort) * max(sparse)
     return max(rows, _FEWEST_ROWS)
 
 

@@ -27,7 +27,7 @@ def scramble(word: np.uint64) -> np.uint64:
 def uniform(rng: np.ndarray) -> float:
     """A draw from the open interval (0, 1)."""
     rng[0] += np.uint64(0x9E3779B97F4A7C15)
-    return (np.int64(scramble(rng[0]) >> np.uint64(12)) + 0.5) * 2.0**-52  # type: ignore[return-value]
+    return (np.int64(scramble(rng[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @subroutine

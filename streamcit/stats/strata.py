@@ -94,7 +94,7 @@ def _copy_cells(
     filled = np.uint64(0)
     for s in chosen:
         first, size = np.uint64(starts[s]), np.uint64(starts[s + 1] - starts[s])
-        # Most strata are small. Copying four cells regardless spares a branch that nothing predicts.
+        # Most strata are small. Always copying four cells spares a branch that nothing predicts.
         if size <= 4 and first + _FOUR <= len(n) and filled + _FOUR <= out.shape[1]:
             for k in range(_FOUR):
                 to, at = filled + k, first + k

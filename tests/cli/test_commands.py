@@ -106,8 +106,11 @@ def test_columns_screen_plan_and_simulate(command):
     put("log.csv", "id;price;day;note\n007;1,5;2026-01-31;NA\n8;2;2026-02-01;a\n8;2;2026-02-01;\n")
     columns = json.loads(command("columns log.csv --json")[1])["columns"]
     assert [(c["name"], c["type"], c["nulls"], c["distinct"]) for c in columns] == [
-        ("id", "text", 0, 2), ("price", "number", 0, 2), ("day", "date or time", 0, 2), ("note", "text", 2, 1),
-    ]  # fmt: skip
+        ("id", "text", 0, 2),
+        ("price", "number", 0, 2),
+        ("day", "date or time", 0, 2),
+        ("note", "text", 2, 1),
+    ]
     status, out, _ = command("screen linked.parquet -x x,z -y y --adjust holm --check")
     assert status == 1 and re.search(r"2 questions.*Holm(.|\n)* x +y +dependent", out)
     assert "Theorem 1.1" in command("plan --strata 1e6 --epsilon 0.1")[1]
@@ -155,7 +158,8 @@ def test_it_runs_where_nothing_is_writable(tmp_path):
         tmp_path / "streamcit",
         ignore=shutil.ignore_patterns("__pycache__"),
     )
-    code = f"import tempfile; tempfile.tempdir = {blocked!r}; import streamcit.counts.keys as k; print(k.Texts.of([b'-12']).values())"
+    code = f"import tempfile; tempfile.tempdir = {blocked!r}; "
+    code += "import streamcit.counts.keys as k; print(k.Texts.of([b'-12']).values())"
     environment = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
     assert (
         subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, env=environment)

@@ -94,6 +94,18 @@ def test_a_file_replaced_in_mid_read_is_an_error(s3):
         ci_test(url, "x", "y", "z", storage_options=seen.options)
 
 
+def test_keys_that_may_list_a_prefix_but_not_look_it_up(s3):
+    url, options = s3
+    seed_bucket(url, options, files=2)
+
+    def refuse(request):
+        return "403" if request.command == "HEAD" and request.path.endswith(url[-32:]) else None
+
+    with proxy(options["endpoint_url"], refuse) as seen:
+        assert ci_test(url, "x", "y", storage_options=seen.options).rows == len(TABLE)
+    assert seen.faults
+
+
 def test_wrong_keys_and_absent_buckets(s3):
     url, options = s3
     with pytest.raises(StorageError, match="credentials") as raised:

@@ -135,7 +135,7 @@ def test_a_commit_whose_reply_is_lost_counts_once(s3):
 def test_a_store_that_ignores_conditions_is_refused(s3):
     url, options = s3
     with (
-        proxy(options["endpoint_url"], lambda r: "accept" if r.command == "PUT" else None) as seen,
+        proxy(options["endpoint_url"], lambda r: "200" if r.command == "PUT" else None) as seen,
         pytest.raises(StorageError, match="ignores conditional writes"),
     ):
         Monitor(url, **QUESTION, storage_options=seen.options).update(log())

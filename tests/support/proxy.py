@@ -9,7 +9,7 @@ from types import SimpleNamespace
 
 @contextlib.contextmanager
 def proxy(endpoint, fault=lambda request: None):
-    """fault(request) may return "503", "reset", "cut", "lost reply" or "accept" (a bare 200)."""
+    """fault(request) may return a status such as "503", or "reset", "cut" or "lost reply"."""
     seen = SimpleNamespace(requests=0, faults=0, bytes=0, options=None)
     lock = threading.Lock()
 
@@ -25,11 +25,11 @@ def proxy(endpoint, fault=lambda request: None):
                 kind = fault(self)
                 seen.faults += kind is not None
             status, headers, reply = (
-                200 if kind == "accept" else 503,
+                int(kind) if str(kind).isdigit() else None,
                 [("Content-Length", "0")],
                 b"",
             )
-            if kind not in ("503", "reset", "accept"):
+            if not status and kind != "reset":
                 server = http.client.HTTPConnection(endpoint.removeprefix("http://"), timeout=30)
                 with contextlib.closing(server):
                     server.request(self.command, self.path, body, dict(self.headers))

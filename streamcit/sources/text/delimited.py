@@ -1,5 +1,6 @@
 """CSV and TSV. Fields stay spellings, so that 007 and 7 are different labels."""
 
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 
@@ -101,15 +102,15 @@ def _without_headers(texts: list[Texts], own: list[str], origin: str, notes: Not
             rows = rows[column.data[starts[rows + 1] - back] == byte]
         if not len(rows):
             return texts
-    assert rows is not None
-    rows = [
+    repeats = [
         row
-        for row in rows.tolist()
+        for row in ([] if rows is None else rows.tolist())
         if [lenient_text(column[row]).lstrip("\ufeff") for column in texts] == own
     ]
-    if rows:
+    if repeats:
         notes.warn("header", f"Rows that repeat the header were skipped, as in {origin}.")
-    return [column.take(np.delete(np.arange(len(column)), rows)) for column in texts]
+    kept = np.delete(np.arange(len(texts[0])), repeats)
+    return [column.take(kept) for column in texts]
 
 
 def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes) -> pa.Array:
@@ -119,7 +120,7 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
     empty = texts.starts[1:] == texts.starts[:-1]
     numeric_null = Texts.of([text.encode() for text in spellings]).integers()[1].any()
     if not numeric_null and (is_plain | (empty & ("" in spellings))).all():
-        notes.null_spellings += {(name, ""): int(empty.sum())}  # type: ignore[arg-type]
+        notes.null_spellings += Counter({(name, ""): int(empty.sum())})
         return values.as_arrow(integers, ~empty if empty.any() else None)
 
     encoded = values.texts_as_arrow(texts).dictionary_encode()

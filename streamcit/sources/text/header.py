@@ -28,7 +28,7 @@ class _Record(NamedTuple):
 
 
 def find_header(sample: bytes, wanted: Sequence[str], delimiter: str | None, origin: str) -> Header:
-    """Choose the record that has most of the wanted names, and then that looks most like a header."""
+    """Choose the record with most of the wanted names, and then the one most like a header."""
     lines = sample[:SAMPLE_BYTES].splitlines(keepends=True)
     if len(sample) > SAMPLE_BYTES:
         lines = lines[:-1]

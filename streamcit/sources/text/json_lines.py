@@ -53,18 +53,25 @@ def _learn_keys(
     block: Block, origin: str, reading: Reading, partition: Partition, seen: dict[str, names.Path]
 ) -> dict[str, names.Path | None]:
     """The path of each wanted column, or None for those not seen yet."""
-    wanted = reading.columns
+    wanted = missing = reading.columns
     for number, record in enumerate(_records(block, origin)):
         known = len(seen)
         _add_paths(record, (), seen)
-        if number == 0 or len(seen) > known:
+        if number == 0 or (missing and len(seen) > known):
             missing = [n for n in wanted if not names.positions(n, [*seen, *partition.names])]
+            missing = [name for name in missing if _may_hold(block.data, name)]
         if number >= (_SAMPLED_RECORDS if wanted else 1000) and not missing:
             break
     available = list(seen)
     found = names.resolve(reading, available, origin, [*partition.names, *wanted])
     absent = [n for n in wanted if n not in found and not names.positions(n, partition.names)]
     return {name: seen[available[k]] for name, k in found.items()} | dict.fromkeys(absent)
+
+
+def _may_hold(data: bytes, name: str) -> bool:
+    """Spares parsing a whole block in search of a mistyped name."""
+    key = name.rpartition(".")[2].strip().lower()
+    return not key.replace("_", "").isalnum() or not key.isascii() or key.encode() in data.lower()
 
 
 def _add_paths(record: dict[str, Any], above: names.Path, seen: dict[str, names.Path]) -> None:
@@ -92,7 +99,8 @@ def _records(block: Block, origin: str) -> Iterator[dict[str, Any]]:
             ) from None
         if not isinstance(record, dict):
             raise DataError(
-                f"{origin}, line {line}: JSON Lines has one object on each line, not an array or value."
+                f"{origin}, line {line}: JSON Lines has one object on each line, not an "
+                "array or value."
             )
         yield record
 

@@ -111,13 +111,15 @@ class TextStream:
             yield from (text.encode() for text in codecs.iterdecode(parts, encoding))
         except UnicodeError as error:
             raise DataError(
-                f"{self.origin} is not valid {encoding}: {error}. Name its encoding with --encoding."
+                f"{self.origin} is not valid {encoding}: {error}. Name its encoding "
+                "with --encoding."
             ) from error
 
 
 def too_long(origin: str, line: int) -> DataError:
     return DataError(
-        f"{origin}, line {line}: the record is longer than the limit of {LONGEST_RECORD >> 20} MiB. "
+        f"{origin}, line {line}: the record is longer than the limit of "
+        f"{LONGEST_RECORD >> 20} MiB. "
         "Look there for a quote that is never closed, or for missing line ends."
     )
 

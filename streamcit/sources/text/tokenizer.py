@@ -4,7 +4,7 @@ Arrow's reader cannot say on which line of a block a fault lies, keeps the space
 field, and lets an unclosed quote swallow rows in silence.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,7 +72,7 @@ def _split(
     slots: np.ndarray,
     starts: np.ndarray,
     out: np.ndarray,
-) -> tuple[int, int, int, int]:
+) -> tuple[int, int, Any, int]:
     # Unsigned positions spare numba's check for negative ones.
     one, size, fields = np.uint64(1), np.uint64(len(data)), len(slots) - 1
     tab = _TAB if delimiter != _TAB else _SPACE
@@ -118,7 +118,7 @@ def _split(
                     filled += one
                 starts[slot, rows + 1] = filled
             else:
-                unnamed |= (field >= named) & (end > first)
+                unnamed |= bool((field >= named) & (end > first))
             field += 1
             at += one
             if byte != delimiter:

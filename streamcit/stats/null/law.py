@@ -115,7 +115,7 @@ def _cluster(
                 # The bits of a float are a piecewise linear logarithm of it.
                 pattern = np.float64(1 + abs(value) * per_unit).view(np.int64)
                 step = (pattern - (1023 << 52)) >> (52 - bits)
-                k = middle + step if value >= 0 else middle - 1 - step
+                k = int(middle + step if value >= 0 else middle - 1 - step)
                 if sums[k, 0] == 0:
                     sums[k, 1] = value
                 offset = value - sums[k, 1]

@@ -45,6 +45,7 @@ def _eigenvalues(
     elif kind != estimator.PLAIN:
         flattening = min(total, levels) * count / total
     diagonal = count / (1 + flattening)
+    values: np.ndarray
     if len(count) <= _MOST_EXACT_LEVELS:
         lean = np.sqrt(diagonal * count / total)
         values = np.linalg.eigvalsh(np.diag(diagonal) - np.outer(lean, lean))[1:]
@@ -54,6 +55,7 @@ def _eigenvalues(
     share = values**2 / (values @ values)
     if len(values) > 16:
         _, group = np.unique(np.round(4 * np.log2(values)), return_inverse=True)
-        values, share = np.bincount(group, share * values), np.bincount(group, share)
-        values /= share
+        return np.bincount(group, share * values) / np.bincount(group, share), np.bincount(
+            group, share
+        )
     return values, share

@@ -18,6 +18,8 @@ from streamcit.stats.sampling import (
 )
 from streamcit.stats.strata import Strata, starts_of
 
+Array = np.ndarray
+
 MOST_ENUMERATED_CELLS = 256
 _SHUFFLE_BELOW = 4  # rows per cell under which shuffling labels beats drawing cell by cell
 _ENUMERATED_DEVIATIONS = 14.0  # What lies further out has a chance below 1e-40.
@@ -32,7 +34,7 @@ def draw_cost(rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.minimum(rows, _SHUFFLE_BELOW * cells) * 2 + 10
 
 
-def scratch_for(tables: Strata) -> tuple[np.ndarray, ...]:
+def scratch_for(tables: Strata) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
     """Margins, cells, columns, integers, floats, labels and a generator, for any of the tables."""
     margins, cells, column_of = m.workspace(tables)
     width = margins.shape[2]
