@@ -6,17 +6,21 @@ import logging
 import statistics
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable
 from importlib.resources import files
 
 import numpy as np
 import pandas as pd
 from causallearn.search.ConstraintBased.PC import pc
+from causallearn.utils.cit import CIT
 from pgmpy.causal_discovery import PC
+from pgmpy.ci_tests import ChiSquare
 from pgmpy.readwrite import BIFReader
 
 import streamcit
 from benchmarks.common import print_table, seconds_of
+from examples.flights import load_flights
 from streamcit.adapters import PgmpyTest, register_causallearn
 
 Edges = set[tuple[str, str]]  # An undirected edge is there both ways.
@@ -72,6 +76,27 @@ def _small_frame_milliseconds() -> float:
     )
 
 
+def _flights_false_alarms(shuffles: int = 20) -> None:
+    """Lateness is shuffled within each stratum, so that independence holds exactly."""
+    flights, rng, z = load_flights().to_pandas(), np.random.default_rng(0), ["tailnum", "month"]
+    frame = flights[["origin", "late", *z]].apply(lambda column: pd.factorize(column)[0])
+    frame = frame.sort_values(z, ignore_index=True)
+    stratum, rejections = frame.groupby(z).ngroup().to_numpy(), Counter()
+    for _ in range(shuffles):
+        frame["late"] = frame["late"].to_numpy()[np.argsort(stratum + rng.random(len(frame)))]
+        cmh = {"method": "cmh", "calibration": "asymptotic"}
+        pvalues = {
+            "streamcit": streamcit.ci_test(frame, "origin", "late", z).pvalue,
+            "textbook CMH": streamcit.ci_test(frame, "origin", "late", z, **cmh).pvalue,
+            "pgmpy chi-squared": ChiSquare(frame).run_test("origin", "late", z)[1],
+            "causal-learn chi-squared": CIT(frame.to_numpy(), "chisq")(0, 1, [2, 3]),
+        }
+        rejections.update({name: int(pvalue <= _ALPHA) for name, pvalue in pvalues.items()})
+    print_table(
+        [f"false alarms in {shuffles} shuffles", *rejections], [["flights", *rejections.values()]]
+    )
+
+
 def main() -> bool:
     warnings.simplefilter("ignore")
     logging.getLogger("pgmpy").setLevel(logging.ERROR)
@@ -80,6 +105,7 @@ def main() -> bool:
     print(
         f"One test on a pandas frame of 5,000 rows, where moments suffice: {milliseconds:.1f} ms.\n"
     )
+    _flights_false_alarms()
     rows = []
     for name, size in itertools.product(_SEEDS, (1_000, 20_000)):
         # The networks that pgmpy ships; its loader would ask a hub for them.

@@ -43,22 +43,21 @@ class Listing:
         if not self.ignored:
             return []
         more = f" and {len(self.ignored) - 1:,} more" if len(self.ignored) > 1 else ""
-        return [f"Skipped as not data: {min(self.ignored)}{more}. Name a file itself to read it."]
+        return [f"Skipped as not data: {min(self.ignored)}{more}. To read one, name it alone."]
 
 
 def discover(
     sources: Sequence[str | os.PathLike[str]], storage: Storage, may_be_empty: bool = False
 ) -> Listing:
     finder = _Finder(storage)
+    has_visible = any(not _is_hidden_source(normalise(source)) for source in sources)
     for source in sources:
         if os.fspath(source) == "-":
             finder.listing.pipes.append(PipePiece(None))
             continue
         url = normalise(source)
         # A shell's `logs/*` names _temporary and _SUCCESS too.
-        if len(sources) > 1 and (
-            _has_hidden_part(url[url.rfind("/") :]) or f"/{STATE_FOLDER}/" in url
-        ):
+        if _is_hidden_source(url) and has_visible:
             finder.listing.ignored.append(url)
         elif _is_pipe(url):
             finder.listing.pipes.append(PipePiece(url))
@@ -205,6 +204,10 @@ def _ancestors(url: str) -> Iterator[str]:
 def _has_hidden_part(path: str) -> bool:
     """As in Spark, a name that starts with _ is hidden unless it is a partition."""
     return bool(_HIDDEN_PART.search(path))
+
+
+def _is_hidden_source(url: str) -> bool:
+    return _has_hidden_part(url[url.rfind("/") :]) or f"/{STATE_FOLDER}/" in url
 
 
 def _is_pipe(url: str) -> bool:

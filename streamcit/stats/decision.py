@@ -15,7 +15,7 @@ from streamcit.stats.null.profile import Profile
 from streamcit.stats.pooled import NO_EVIDENCE, Evidence, PooledTable
 from streamcit.stats.summary import Summary
 
-_AFFORDABLE_DRAWING = 1e8
+_CHEAP_DRAWING, _LONGEST_DRAWING = 1e8, 3e9  # rows times draws
 _REPEATING = 0.88  # a correlation under the null
 _NORMAL_SCORE = HalfNormal()
 
@@ -146,10 +146,14 @@ def _chi_squared(statistic: float, dof: int) -> Tested:
 
 
 def pooled_calibration(table: PooledTable, summary: Summary, design: Design) -> str:
-    if design.calibration != "auto":
-        return design.calibration
-    affordable = float(summary.tallies[s.DRAW_COST]) * design.draws <= _AFFORDABLE_DRAWING
-    return "permutation" if design.method == "cmh" and table.is_thin and affordable else "moments"
+    work = float(summary.tallies[s.DRAW_COST]) * design.draws
+    if design.calibration == "auto":
+        draws = design.method == "cmh" and table.is_thin and work <= _CHEAP_DRAWING
+        return "permutation" if draws else "moments"
+    # Pooled draws cannot share work by margins. With this many rows they would take hours.
+    if design.calibration == "permutation" and design.method == "auto" and work > _LONGEST_DRAWING:
+        return "moments"
+    return design.calibration
 
 
 def _test_pooled(table: PooledTable, summary: Summary, design: Design, workers: Workers) -> Tested:

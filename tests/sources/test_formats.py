@@ -101,6 +101,11 @@ def spark_folder(folder):
 
 
 @way
+def expanded_by_a_shell(folder):
+    return sorted(spark_folder(folder).glob("[_p]*"))
+
+
+@way
 def nulls_in_a_file_of_their_own(folder):
     parquet(
         folder, TABLE.filter(pc.is_valid(TABLE["x"])), row_group_size=7, data_page_version="2.0"
