@@ -12,6 +12,7 @@ from examples.local_s3 import s3_environment
 NAMES = (
     "calibration",
     "power",
+    "coverage",
     "speed",
     "memory",
     "cluster",

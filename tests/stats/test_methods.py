@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
-from benchmarks import power
+from benchmarks import coverage, power
 from benchmarks.tables import Sample
 from streamcit import UsageError, ci_test, ci_test_table
 from streamcit.simulation.scenarios import world
@@ -130,7 +130,7 @@ def test_effect_size_is_phi_and_min_effect_uses_its_interval():
     "job", [("flip", 3_000), ("rare", 16_000), ("wide-all", 30_000), ("few-large", 9_000)]
 )
 def test_intervals_cover_the_truth(job):
-    assert min(power.coverage(job, runs=150)) >= 0.92
+    assert min(coverage.coverage(job, runs=150)) >= 0.92
 
 
 def test_the_distance_bound_allows_for_rows_too_thin_to_test():
