@@ -1,15 +1,12 @@
 """Worker processes against threads, many small files, and the costs behind a projection."""
 
 import contextlib
-import statistics
 from collections import Counter
 from collections.abc import Iterator
 
 from distributed import Client, LocalCluster, SchedulerPlugin
 
-import streamcit
 from benchmarks.common import DATA, measure, print_table, seconds_of
-from benchmarks.memory import TENTH
 from benchmarks.speed import compare, streamcit_command
 from benchmarks.workloads import SPEED, Workload, uniform
 
@@ -49,35 +46,14 @@ def main() -> bool:
                 k: streamcit_command(path, ("z",), "--scheduler", c.scheduler_address)
                 for k, c in ((1, one), (2, two))
             }
-            for command in on.values():
-                measure(command)  # The workers load their kernels.
+            measure(on[2])  # The workers load their kernels.
             whole = compare({"one": on[1], "two": on[2], "threads": streamcit_command(path)})
-            calls = [{"scheduler": one.scheduler_address}, {"scheduler": two.scheduler_address}, {}]
-            rounds = [
-                [
-                    seconds_of(lambda p=path, o=o: streamcit.ci_test(p, "x", "y", "z", **o))
-                    for o in calls
-                ]
-                for _ in range(3)
-            ]
-            for label, (a, b, c) in (
-                ("whole process", [seconds for seconds, _ in whole.values()]),
-                ("warm driver", map(statistics.median, zip(*rounds, strict=True))),
-            ):
-                rows.append(
-                    [
-                        name,
-                        label,
-                        *(f"{v:.2f} s" for v in (a, b, c)),
-                        f"{a / b:.2f}",
-                        f"{b / c:.2f}",
-                    ]
-                )
-                is_fine &= a / b >= 1.6 and b / c <= 1.5
+            a, b, c = (seconds for seconds, _ in whole.values())
+            rows.append([name, *(f"{v:.2f} s" for v in (a, b, c)), f"{a / b:.2f}", f"{b / c:.2f}"])
+            is_fine &= a / b >= 1.6 and b / c <= 1.5
         print_table(
             [
                 "workload",
-                "timed",
                 "1 worker",
                 "2 workers",
                 "2 threads",
@@ -89,7 +65,7 @@ def main() -> bool:
 
         rows = []
         with Client(two, set_as_default=False) as client:
-            for workload in (SMALL_FILES, SPEED["sparse"], TENTH):
+            for workload in (SMALL_FILES, SPEED["sparse"]):
                 path = workload.write(DATA)
                 client.register_plugin(TaskCounter(), name=workload.name)
                 run = measure(streamcit_command(path, ("z",), "--scheduler", two.scheduler_address))

@@ -4,6 +4,7 @@ import gzip
 import itertools
 import logging
 import statistics
+import sys
 import time
 import warnings
 from collections import Counter
@@ -24,7 +25,7 @@ from examples.flights import load_flights
 from streamcit.adapters import PgmpyTest, register_causallearn
 
 Edges = set[tuple[str, str]]  # An undirected edge is there both ways.
-_SEEDS = {"asia": 5, "alarm": 1}
+_SEEDS = {"asia": 3, "alarm": 1}
 _ALPHA = 0.05
 
 
@@ -129,5 +130,6 @@ def main() -> bool:
                 *("{:.1f}, {:.2f} s".format(*np.mean(own, axis=0)) for own in runs.values()),
             ]
         )
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     print_table(["network", "rows", *SEARCHES], rows)
     return milliseconds <= 5

@@ -40,14 +40,20 @@ def compare(
 def _row(workload: Workload) -> tuple[list[str], bool]:
     path = workload.write(DATA)
     peers = {peer: peer_command(peer, path, workload.z) for peer in (*RIVALS, "floor")}
-    found = compare({"streamcit": streamcit_command(path, workload.z), **peers})
-    ratio = found["streamcit"][0] / min(found[peer][0] for peer in RIVALS)
+    # One run each finds the fastest rival, which then takes turns with streamcit.
+    once = {peer: measure(peers[peer])[:2] for peer in RIVALS}
+    fastest = min(once, key=once.get)
+    own = streamcit_command(path, workload.z)
+    medians = compare({"streamcit": own, fastest: peers[fastest], "floor": peers["floor"]})
+    found = {name: (once | medians)[name] for name in ("streamcit", *peers)}
+    ratio = found["streamcit"][0] / found[fastest][0]
     times = [f"{seconds:.2f} s, {peak / 1e9:.1f} GB" for seconds, peak in found.values()]
     ratios = (
         f"{ratio:.2f}",
         f"{TARGETS[workload.name]}",
         f"{found['streamcit'][0] / found['floor'][0]:.1f}",
     )
+    print(workload.name, *times, *ratios, sep=" | ", file=sys.stderr, flush=True)
     return [workload.name, *times, *ratios], ratio <= TARGETS[workload.name]
 
 

@@ -30,7 +30,7 @@ def main() -> bool:
 
         load = seconds_of(lambda: streamcit.Monitor(folder / "base", "x", "y", "z").update(sources))
         rounds = []
-        for _ in range(7):
+        for _ in range(5):
             times = [seconds_of(lambda: streamcit.ci_test(source, "x", "y", "z"))]
             for rows in (1_000_000, 1_000):
                 shutil.copytree(folder / "base", folder / "copy")

@@ -21,6 +21,7 @@ from streamcit.stats.strata import Strata, starts_of
 Array = np.ndarray
 
 MOST_ENUMERATED_CELLS = 256
+_ALWAYS_TRIED_ROWS = 8
 _SHUFFLE_BELOW = 4  # rows per cell under which shuffling labels beats drawing cell by cell
 _ENUMERATED_DEVIATIONS = 14.0  # What lies further out has a chance below 1e-40.
 _TILTED_DEVIATIONS = 6.5
@@ -214,7 +215,7 @@ def enumerate_terms(
     area = rows * columns
     if area > MOST_ENUMERATED_CELLS:
         return 0
-    if area > 4:
+    if area > 4 and margins[0, FACTS, m.ROWS] > _ALWAYS_TRIED_ROWS:
         # A typical table of chance p shows at once that there are at least about 1/p of them.
         size = draw(rng, margins, area < 0, cells, integers, labels)
         if -_log_chance(margins, cells, size) > math.log(len(atoms) / 4):
