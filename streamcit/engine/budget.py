@@ -1,5 +1,6 @@
 """Share a memory limit among the threads, the counts held, and the process itself."""
 
+import functools
 import os
 import re
 from dataclasses import dataclass
@@ -65,6 +66,7 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@functools.cache
 def _machine_memory() -> int:
     """Physical memory, or the container's share of it."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -182,6 +182,8 @@ def _to_arrow(column: Any, name: str, reading: Reading) -> pa.Array | pa.Chunked
         or getattr(column, "ndim", 1) != 1
     ):
         raise DataError(f"Column {name!r} must be a one-dimensional array or list.")
+    if _package(column) == "pandas" and isinstance(column.dtype, np.dtype):
+        column = column.values  # Arrow takes longer to unwrap a small one than to convert it.
     if hasattr(column, "sparse"):
         column = column.sparse.to_dense()
     if hasattr(column, "cat") and hasattr(column.cat.categories, "closed"):  # From pandas.cut.

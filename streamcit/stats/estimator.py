@@ -26,8 +26,7 @@ def memo_for(tables: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @subroutine
-def prepare(kind: int, margin: np.ndarray, levels_in_all: int) -> None:
-    """Weigh and centre a margin for this kind of term."""
+def weigh(kind: int, margin: np.ndarray, levels_in_all: int) -> None:
     total = margin[FACTS, m.ROWS]
     spread = min(total, levels_in_all) / total
     for i in range(int(margin[FACTS, m.LEVELS])):
@@ -40,6 +39,12 @@ def prepare(kind: int, margin: np.ndarray, levels_in_all: int) -> None:
             margin[WEIGHT, i] = 1 / (1 + spread * margin[COUNT, i])
         else:
             margin[WEIGHT, i] = 1 / margin[COUNT, i]
+
+
+@subroutine
+def prepare(kind: int, margin: np.ndarray, levels_in_all: int) -> None:
+    """Weigh and centre a margin for this kind of term."""
+    weigh(kind, margin, levels_in_all)
     if kind >= FLATTENED:
         m.centre_diagonal(margin)
     m.centre_kernel(margin)

@@ -8,11 +8,12 @@ from scipy import stats
 
 from benchmarks import calibration as simulated
 from streamcit import ci_test_table
-from streamcit.stats import sampling
-from streamcit.stats.null import profile
+from streamcit.stats import estimator, sampling
+from streamcit.stats.null import profile, spectrum
 from streamcit.stats.null.curves import GammaSum, Pearson
 from streamcit.stats.null.law import Law, Precision
 from streamcit.stats.pooled import log_upper_tail
+from streamcit.stats.strata import Strata
 from tests.support import known, oracles
 
 
@@ -153,6 +154,27 @@ def test_curves_against_chi_squared():
     for total in (6, 15, 40):
         expected = 1.5 * math.exp(-total / 3) - 0.5 * math.exp(-total)
         assert math.exp(pair.log_survival(total - 4)) == pytest.approx(expected, rel=0.08)
+
+
+@pytest.mark.parametrize(
+    ("counts", "tolerance"),
+    [
+        ([5, 9], 1e-6),
+        ([10**9, 3, 1], 1e-6),
+        ([7, 7, 7, 2, 2], 1e-6),
+        (range(1, 60), 0.01),
+        (range(1, 400), 0.02),
+    ],
+)
+def test_eigenvalues_against_numpy(counts, tolerance):
+    n = np.array(counts)
+    table = Strata(np.array([0, len(n)]), np.arange(len(n)), np.arange(len(n)), n)
+    starts, values, shares = spectrum.eigenvalues(table, estimator.PLAIN, len(n), len(n))
+    exact = np.linalg.eigvalsh(np.diag(n) - np.outer(n, n) / n.sum())[1:]
+    values, shares = values[0, : starts[0, 1]], shares[0, : starts[0, 1]]
+    for power in range(3):
+        expected = (exact ** (2 + power)).sum() / (exact**2).sum()
+        assert shares @ values**power == pytest.approx(expected, rel=tolerance)
 
 
 @pytest.mark.parametrize("seed", range(40))

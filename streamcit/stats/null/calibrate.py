@@ -136,7 +136,6 @@ def _smooth_classes(
     chosen = np.flatnonzero(settled | (shapes.regular > 0))
     variances, scales, owners = gamma_components(
         classes.take(chosen),
-        scoring.Shapes(*(field[chosen] for field in shapes)),
         scoring.Terms(*(field[chosen] for field in terms)),
         kind,
         design.l1,
