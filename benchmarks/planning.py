@@ -12,9 +12,8 @@ from matplotlib.figure import Figure
 import streamcit
 from benchmarks.common import in_parallel, print_table
 from benchmarks.tables import Sample, rows_for_power
-from streamcit.counts.packing import Layout
 from streamcit.simulation.scenarios import SCENARIOS, Shape, Tables, world
-from streamcit.stats.strata import Strata
+from streamcit.stats.strata import Strata, starts_of
 
 STRATA = (100, 1_000, 10_000, 100_000, 1_000_000)
 FAMILIES = ("paper-1-no", "paper-2-no", "paper-3-no", "flip")
@@ -77,10 +76,11 @@ def _cube_rows(size: int) -> float:
     def rejects(rows: int) -> bool:
         drawn = world("paper-cube-no", rng, rows, size).draw(rng, rows)
         columns = [drawn["z"], *(np.unique(drawn[name], return_inverse=True)[1] for name in "xy")]
-        layout = Layout.of([(0, int(column.max())) for column in columns])
-        words = np.sort(np.concatenate([block.copy() for _, block in layout.pack(columns)]))
-        _, starts, cells = layout.unpack(words, None)
-        return Sample(Strata(starts, *cells)).rejects()
+        shape = [column.max() + 1 for column in columns]
+        cells, n = np.unique(np.ravel_multi_index(columns, shape), return_counts=True)
+        z, x, y = map(np.ascontiguousarray, np.unravel_index(cells, shape))
+        starts = starts_of(np.unique(z, return_counts=True)[1])
+        return Sample(Strata(starts, x, y, n)).rejects()
 
     return rows_for_power(rejects, 14 * size**1.75, 60)
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.counts.keys import Keys, Texts
+from streamcit.counts.memory import bit_count
 from streamcit.jit import kernel
 from streamcit.stats.strata import Strata, starts_of
 
@@ -101,44 +102,63 @@ def narrow(array: np.ndarray) -> np.ndarray:
 def _add_cells(strata: Strata, numbers: np.ndarray, count: int) -> Strata:
     starts, x, y, n = strata.arrays
     l1, l2 = int(x.max(initial=0)) + 1, int(y.max(initial=0)) + 1
-    out_starts, out = np.zeros(count + 1, np.int64), np.empty((3, len(n) + 1), np.int64)
-    if count * l1 * l2 <= 4 * len(n):
-        _add_in_table(
-            starts, x, y, n, numbers, np.zeros((count, l1, l2), np.int64), out_starts, out
-        )
-    else:
-        # A radix sort: linear time, however large or uneven the strata are.
-        owners = np.repeat(numbers, strata.sizes)
-        digits = [(x * l2 + y, l1 * l2)] if l1 * l2 <= len(n) else [(y, l2), (x, l1)]
-        order, spare = np.arange(len(n)), np.empty(len(n), np.int64)
-        for digit, base in (*digits, (owners, count)):
-            sort_by(digit, order, np.zeros(base, np.int64), spare)
-            order, spare = spare, order
-        _add_neighbours(owners, x, y, n, order, out_starts, out)
+    out_starts = np.zeros(count + 1, np.int64)
+    if l1 * l2 <= 64:
+        masks = np.zeros(count, np.int64)
+        _mark_cells(starts, x, y, numbers, l2, masks, out_starts)
+        out = np.zeros((3, out_starts[-1]), np.int64)
+        _add_marked(starts, x, y, n, numbers, l2, masks, out_starts, out)
+        return Strata(out_starts, *out)
+    # A radix sort: linear time, however large or uneven the strata are.
+    owners = np.repeat(numbers, strata.sizes)
+    digits = [(x * l2 + y, l1 * l2)] if l1 * l2 <= len(n) else [(y, l2), (x, l1)]
+    order, spare = np.arange(len(n)), np.empty(len(n), np.int64)
+    for digit, base in (*digits, (owners, count)):
+        sort_by(digit, order, np.zeros(base, np.int64), spare)
+        order, spare = spare, order
+    out = np.empty((3, len(n)), np.int64)
+    _add_neighbours(owners, x, y, n, order, out_starts, out)
     return Strata(out_starts, *out[:, : out_starts[-1]])
 
 
 @kernel
-def _add_in_table(
+def _mark_cells(
+    starts: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    numbers: np.ndarray,
+    l2: int,
+    masks: np.ndarray,
+    out_starts: np.ndarray,
+) -> None:
+    """Set a bit for each cell of each stratum. A cell's place is the number of bits below it."""
+    for s in range(len(numbers)):
+        mask = 0
+        for c in range(np.uint64(starts[s]), np.uint64(starts[s + 1])):
+            mask |= 1 << x[c] * l2 + y[c]
+        masks[numbers[s]] |= mask
+    for number in range(len(masks)):
+        out_starts[number + 1] = out_starts[number] + bit_count(masks[number])
+
+
+@kernel
+def _add_marked(
     starts: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
     n: np.ndarray,
     numbers: np.ndarray,
-    table: np.ndarray,
+    l2: int,
+    masks: np.ndarray,
     out_starts: np.ndarray,
     out: np.ndarray,
 ) -> None:
     for s in range(len(numbers)):
-        for c in range(starts[s], starts[s + 1]):
-            table[numbers[s], x[c], y[c]] += n[c]
-    filled = 0
-    for s in range(table.shape[0]):
-        for i in range(table.shape[1]):
-            for j in range(table.shape[2]):
-                out[0, filled], out[1, filled], out[2, filled] = i, j, table[s, i, j]
-                filled += table[s, i, j] > 0
-        out_starts[s + 1] = filled
+        mask, first = masks[numbers[s]], out_starts[numbers[s]]
+        for c in range(np.uint64(starts[s]), np.uint64(starts[s + 1])):
+            at = np.uint64(first + bit_count(mask & ~(-1 << x[c] * l2 + y[c])))
+            out[0, at], out[1, at] = x[c], y[c]
+            out[2, at] += n[c]
 
 
 @kernel

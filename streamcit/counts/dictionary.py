@@ -7,7 +7,7 @@ from streamcit.counts.memory import copy_bytes, prefetch, word_at
 from streamcit.jit import kernel, subroutine
 
 _STEP = 1 << 16
-_AHEAD = 16
+_AHEAD = 128  # texts whose slots are fetched together
 _INLINE = 15
 _LONG = np.uint64(255 << 56)
 
@@ -34,7 +34,7 @@ class Dictionary:
     def codes(self, texts: Texts) -> np.ndarray:
         starts, data = texts.arrays
         codes = np.empty(len(texts), np.int64)
-        sought = np.empty((min(len(texts), _STEP), 3), np.uint64)
+        sought = np.empty((_AHEAD, 3), np.uint64)
         for first in range(0, len(texts), _STEP):
             own = starts[first : first + _STEP + 1]
             self._reserve(len(own) - 1, own[-1] - own[0])
@@ -89,34 +89,38 @@ def _look_up(
     count: int,
     codes: np.ndarray,
 ) -> int:
-    mask, rows = np.uint64(len(slots) - 1), len(starts) - 1
-    for i in range(rows):
-        start, end = starts[i], starts[i + 1]
-        if end - start <= _INLINE:
-            first = word_at(data, start, end)
-            second = word_at(data, start + 8, end) | np.uint64(end - start) << np.uint64(56)
-        else:
-            first, second = hash_bytes(data, start, end), _LONG | np.uint64(end - start)
-        sought[i, 0], sought[i, 1], sought[i, 2] = first, second, _spread(first, second) & mask
-    for i in range(rows):
-        ahead = 3 * np.int64(sought[min(i + _AHEAD, rows - 1), 2])
-        prefetch(slots, ahead)
-        prefetch(slots, ahead + 5)
-        first, second, slot = sought[i, 0], sought[i, 1], sought[i, 2]
-        start, end = starts[i], starts[i + 1]
-        while slots[slot, 2]:
-            differ = (slots[slot, 0] ^ first) | (slots[slot, 1] ^ second)
-            if not differ and second >= _LONG:
-                own = own_starts[np.int64(slots[slot, 2]) - 1] - start
-                for at in range(start, end, 8):
-                    differ |= word_at(data, at, end) ^ word_at(own_data, own + at, own + end)
-            if not differ:
-                break
-            slot = (slot + np.uint64(1)) & mask
-        if not slots[slot, 2]:
-            copy_bytes(data, start, end - start, own_data, own_starts[count])
-            own_starts[count + 1] = own_starts[count] + end - start
-            count += 1
-            slots[slot, 0], slots[slot, 1], slots[slot, 2] = first, second, count
-        codes[i] = np.int64(slots[slot, 2]) - 1
+    mask, one = np.uint64(len(slots) - 1), np.uint64(1)
+    for base in range(0, len(starts) - 1, _AHEAD):
+        rows = np.uint64(min(_AHEAD, len(starts) - 1 - base))
+        for k in range(rows):
+            start, end = starts[np.uint64(base) + k], starts[np.uint64(base) + k + one]
+            if end - start <= _INLINE:
+                first = word_at(data, start, end)
+                second = word_at(data, start + 8, end) | np.uint64(end - start) << np.uint64(56)
+            else:
+                first, second = hash_bytes(data, start, end), _LONG | np.uint64(end - start)
+            slot = _spread(first, second) & mask
+            prefetch(slots, 3 * np.int64(slot))
+            prefetch(slots, 3 * np.int64(slot) + 5)
+            sought[k, 0], sought[k, 1], sought[k, 2] = first, second, slot
+        for k in range(rows):
+            first, second, slot = sought[k, 0], sought[k, 1], sought[k, 2]
+            i = np.uint64(base) + k
+            while slots[slot, 2]:
+                differ = (slots[slot, 0] ^ first) | (slots[slot, 1] ^ second)
+                if not differ and second >= _LONG:
+                    start, end = starts[i], starts[i + one]
+                    own = own_starts[slots[slot, 2] - one] - start
+                    for at in range(start, end, 8):
+                        differ |= word_at(data, at, end) ^ word_at(own_data, own + at, own + end)
+                if not differ:
+                    break
+                slot = (slot + one) & mask
+            if not slots[slot, 2]:
+                start, size = starts[i], starts[i + one] - starts[i]
+                copy_bytes(data, start, size, own_data, own_starts[count])
+                own_starts[count + 1] = own_starts[count] + size
+                count += 1
+                slots[slot, 0], slots[slot, 1], slots[slot, 2] = first, second, count
+            codes[i] = slots[slot, 2] - one
     return count

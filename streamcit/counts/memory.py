@@ -49,6 +49,14 @@ def prefetch(_typing: Any, array: Any, at: Any) -> Any:
     return types.void(array, types.int64), generate
 
 
+@intrinsic
+def bit_count(_typing: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.int64), generate
+
+
 @subroutine
 def word_at(data: np.ndarray, at: int, end: int) -> np.uint64:
     """The next eight bytes before `end`, padded with zeros."""

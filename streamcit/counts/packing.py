@@ -65,20 +65,23 @@ class Layout:
 
     def unpack(
         self, words: np.ndarray, weights: np.ndarray | None
-    ) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
-        """From sorted words: the leading columns of each stratum, its start, and (x, y, n)."""
-        heads, starts = np.empty((2, len(words) + 1), np.int64)
-        cells = np.empty((3, len(words)), np.int64)
-        weights = _UNWEIGHTED if weights is None else weights
+    ) -> Iterator[tuple[list[np.ndarray], np.ndarray, np.ndarray]]:
+        """From sorted words, for a block of cells at a time: the leading columns of each stratum,
+        its start, and (x, y, n). A stratum may span two blocks."""
         (*_, x_width, y_width), (*_, x_low, y_low) = self.widths, self.lows
-        wide = words.astype(np.int64, copy=False)
-        count = _run_lengths(wide, weights, x_width, y_width, x_low, y_low, heads, starts, cells)
-        columns: list[np.ndarray] = []
-        heads = heads[:count]
-        for low, width in zip(self.lows[-3::-1], self.widths[-3::-1], strict=True):
-            columns.insert(0, (heads & ((1 << width) - 1)) + low)
-            heads >>= width
-        return columns, starts[: count + 1], cells[:, : starts[count]]
+        weights = _UNWEIGHTED if weights is None else weights
+        while room := min(len(words), _BLOCK):
+            heads, starts = np.empty((2, room + 1), np.int64)
+            cells = np.empty((3, room), np.int64)
+            used, count = _run_lengths(
+                words, weights, x_width, y_width, x_low, y_low, heads, starts, cells
+            )
+            words, weights, heads = words[used:], weights[used:], heads[:count]
+            columns: list[np.ndarray] = []
+            for low, width in zip(self.lows[-3::-1], self.widths[-3::-1], strict=True):
+                columns.insert(0, (heads & ((1 << width) - 1)) + low)
+                heads >>= width
+            yield columns, starts[: count + 1], cells[:, : starts[count]]
 
 
 _UNWEIGHTED = np.empty(0, np.int64)
@@ -120,20 +123,21 @@ def _run_lengths(
     heads: np.ndarray,
     starts: np.ndarray,
     cells: np.ndarray,
-) -> int:
+) -> tuple[int, int]:
+    """Give the number of words that fit in `cells`, and of their strata."""
     # No branches: whether a word starts a new cell or stratum cannot be predicted.
-    strata = filled = total = 0
+    used = strata = filled = total = 0
     previous, shift = -1, x_width + y_width
-    for i in range(len(words)):
-        word = words[i]
+    while used < len(words) and filled < cells.shape[1]:
+        word = np.int64(words[np.uint64(used)])
         heads[np.uint64(strata)], starts[np.uint64(strata)] = word >> shift, filled
         strata += word >> shift != previous >> shift
         filled += word != previous
-        total = total * (word == previous) + (weights[i] if len(weights) else 1)
+        total = total * (word == previous) + (weights[np.uint64(used)] if len(weights) else 1)
         at = np.uint64(filled - 1)
         cells[0, at] = (word >> y_width & ((1 << x_width) - 1)) + x_low
         cells[1, at] = (word & ((1 << y_width) - 1)) + y_low
         cells[2, at] = total
-        previous = word
+        previous, used = word, used + 1  # type: ignore[assignment]
     starts[strata] = filled
-    return strata
+    return used, strata

@@ -18,7 +18,7 @@ from streamcit.counts.partition import Run
 from streamcit.counts.values import Column, factorised
 from streamcit.stats.strata import Strata
 
-_BLOCK = 1 << 17
+_BLOCK = 1 << 19
 _MOST_DIRECT_BITS = 22
 _MOST_HASHED_ROWS = 1 << 20
 _RUN_BYTES_PER_ROW = 16
@@ -144,8 +144,8 @@ class Tally:
         if self._unpacked:
             *z, x, y, n = map(np.concatenate, zip(*self._unpacked, strict=True))
             self._unpacked = []
-            for start in range(0, len(n), 4 * _BLOCK):
-                rows = slice(start, start + 4 * _BLOCK)
+            for start in range(0, len(n), _BLOCK):
+                rows = slice(start, start + _BLOCK)
                 yield (
                     [column[rows] for column in z],
                     np.arange(len(n[rows]) + 1),
@@ -153,15 +153,12 @@ class Tally:
                 )
         elif self._table is not None:
             words = np.flatnonzero(self._table)
-            for start in range(0, len(words), _BLOCK):
-                block = words[start : start + _BLOCK]
-                yield layout.unpack(block, self._table[block])
+            yield from layout.unpack(words, self._table[words])
             self._table[words] = 0
         else:
             words = self._words[: self._held]
             words.sort()
-            for start in range(0, len(words), _BLOCK):
-                yield layout.unpack(words[start : start + _BLOCK], None)
+            yield from layout.unpack(words, None)
 
     def _sample_labels(self, z: list[np.ndarray], texts: list[Texts | None]) -> None:
         for k, (codes, labels) in enumerate(zip(z, texts, strict=False)):

@@ -151,7 +151,7 @@ def factorised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if values.dtype == np.int64 and len(values):
         low, high = int(values.min()), int(values.max())
         if high - low <= min(len(values) // 16, 2**16):
-            return np.arange(high - low + 1) + low, values - low
+            return np.arange(high - low + 1) + low, values - low if low else values
     encoded = as_arrow(values).dictionary_encode()
     return as_numbers(encoded.dictionary).astype(values.dtype), as_numbers(encoded.indices)
 
