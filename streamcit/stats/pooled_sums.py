@@ -28,10 +28,10 @@ class PooledSums:
         width = max(rows, columns)
         scratch = (
             np.zeros((2, width)),
-            np.empty((2, width), np.int64),
+            np.empty((2, width), np.uint16),  # Unsigned indices spare a check for negative ones.
             np.zeros((rows, columns)),
             np.zeros(covariance.shape[1]),
-            np.empty(covariance.shape[1], np.int64),
+            np.empty(covariance.shape[1], np.uint32),
         )
         groups = design.x_groups, design.y_groups
         _pool(*tables.arrays, members, *groups, *scratch, cells, covariance)
@@ -99,8 +99,8 @@ def _pool(
 ) -> None:
     for t in range(len(starts) - 1):
         total = 0.0
-        for at in range(starts[t], starts[t + 1]):
-            i, j = x_groups[x[at]], y_groups[y[at]]
+        for at in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+            i, j = np.uint16(x_groups[x[at]]), np.uint16(y_groups[y[at]])
             margins[0, i] += n[at]
             margins[1, j] += n[at]
             table[i, j] += n[at]
@@ -139,8 +139,8 @@ def _pool(
                             line[pair] += factor * column_pairs[pair]
             for pair in pair_numbers[:pairs]:
                 column_pairs[pair] = 0.0
-        for at in range(starts[t], starts[t + 1]):
-            i, j = x_groups[x[at]], y_groups[y[at]]
+        for at in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+            i, j = np.uint16(x_groups[x[at]]), np.uint16(y_groups[y[at]])
             margins[0, i] = margins[1, j] = table[i, j] = 0.0
 
 
