@@ -20,8 +20,8 @@ class TaskCounter(SchedulerPlugin):
 
     def transition(self, key: str, start: str, finish: str, *_: object, **details: object) -> None:
         if (start, finish) == ("processing", "memory"):
-            self.tasks[key.split("-")[0]] += 1
-            self.bytes[key.split("-")[0]] += details.get("nbytes") or 0
+            self.tasks[key.rpartition("-")[0]] += 1
+            self.bytes[key.rpartition("-")[0]] += details.get("nbytes") or 0
 
 
 @contextlib.contextmanager

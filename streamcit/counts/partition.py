@@ -76,6 +76,19 @@ class Run:
             fields.append(ranges.take(by_bucket).data.view(whole.dtype))
         return Run(Packed(*fields), bounds.sum(axis=0))
 
+    @property
+    def nbytes(self) -> int:
+        return self.counts.nbytes + self.bounds.nbytes
+
+    def split(self, bits: int) -> list["Run"]:
+        """The runs of 2**bits shards, each with its own share of the buckets."""
+        width = (len(self.bounds) - 1) >> bits
+        firsts = range(0, len(self.bounds) - 1, width)
+        return [
+            Run(self.buckets(range(k, k + width)), self.bounds[k : k + width + 1] - self.bounds[k])
+            for k in firsts
+        ]
+
     def buckets(self, span: range) -> Packed:
         return self.counts.between(
             self.bounds[span.start].tolist(), self.bounds[span.stop].tolist()

@@ -1,4 +1,4 @@
-"""Keep freed memory at hand while a task runs on a dask worker.
+"""Keep freed memory at hand while tasks run on a dask worker.
 
 dask starts workers with MALLOC_TRIM_THRESHOLD_, so that idle ones look small. glibc then hands
 every large array back to the system and faults it in again, which doubles the time of a task.
@@ -8,10 +8,53 @@ import contextlib
 import ctypes
 import os
 import sys
+import threading
+import time
 from collections.abc import Iterator
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _USUAL_MMAP_THRESHOLD = 128 << 10
+_IDLE_SECONDS = 1.0
+
+
+class _Allocator:
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._started = self._finished = 0
+        self._is_raised = False
+
+    @contextlib.contextmanager
+    def task(self, library: ctypes.CDLL, usual_trim: int) -> Iterator[None]:
+        with self._lock:
+            self._started += 1
+            if not self._is_raised:
+                self._is_raised = True
+                library.mallopt(_MMAP_THRESHOLD, 32 << 20)
+                library.mallopt(_TRIM_THRESHOLD, 256 << 20)
+                arguments = library, usual_trim
+                threading.Thread(
+                    target=self._restore_when_idle, args=arguments, daemon=True
+                ).start()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._finished += 1
+
+    def _restore_when_idle(self, library: ctypes.CDLL, usual_trim: int) -> None:
+        while True:
+            finished = self._finished
+            time.sleep(_IDLE_SECONDS)
+            with self._lock:
+                if self._started == finished:
+                    library.mallopt(_MMAP_THRESHOLD, _USUAL_MMAP_THRESHOLD)
+                    library.mallopt(_TRIM_THRESHOLD, usual_trim)
+                    library.malloc_trim(0)
+                    self._is_raised = False
+                    return
+
+
+_ALLOCATOR = _Allocator()
 
 
 @contextlib.contextmanager
@@ -21,11 +64,5 @@ def reusing_memory() -> Iterator[None]:
     if library is None or not hasattr(library, "malloc_trim"):
         yield
         return
-    library.mallopt(_MMAP_THRESHOLD, 32 << 20)
-    library.mallopt(_TRIM_THRESHOLD, 256 << 20)
-    try:
+    with _ALLOCATOR.task(library, int(trim)):
         yield
-    finally:
-        library.mallopt(_MMAP_THRESHOLD, _USUAL_MMAP_THRESHOLD)
-        library.mallopt(_TRIM_THRESHOLD, int(trim))
-        library.malloc_trim(0)

@@ -1,9 +1,11 @@
 """What every engine offers."""
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Protocol, TypeVar
 
 from streamcit.counts.counts import Counts
@@ -100,14 +102,31 @@ def grouped(
 
 
 def divided(pieces: Sequence[Piece], largest: float) -> list[Piece]:
-    return [
-        part
-        for piece in pieces
-        for part in (piece.divided(largest) if isinstance(piece, FilePiece) else [piece])
-    ]
+    parts: list[Piece] = []
+    for piece in pieces:
+        count = math.ceil(piece.weight / largest)
+        parts += _cut(piece, [k / count for k in range(1, count)])
+    return parts
 
 
 def in_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
-    """Groups of about `size` bytes; at least one, even if it is empty."""
-    pieces = divided(pieces, size / 2)
-    return grouped(pieces, [cost_of(piece) for piece in pieces], 0.97 * size, 10_000) or [[]]
+    """Even groups of about `size` bytes; at least one, even if it is empty."""
+    total = sum(map(cost_of, pieces))
+    count = max(round(total / size), 1)
+    tasks: list[list[Piece]] = [[] for _ in range(count)]
+    start = 0.0  # in tasks
+    for piece in pieces:
+        length = cost_of(piece) / total * count
+        borders = range(math.floor(start) + 1, min(math.ceil(start + length), count))
+        # A sliver is not worth opening the file again.
+        places = [(k - start) / length for k in borders if start + 0.02 < k < start + length - 0.02]
+        parts = _cut(piece, places)
+        ends = [0.0, *places, 1.0] if len(parts) > 1 else [0.0, 1.0]
+        for part, (low, high) in zip(parts, pairwise(ends), strict=True):
+            tasks[min(int(start + length * (low + high) / 2), count - 1)].append(part)
+        start += length
+    return [task for task in tasks if task] or [[]]
+
+
+def _cut(piece: Piece, places: Sequence[float]) -> Sequence[Piece]:
+    return piece.cut(places) if isinstance(piece, FilePiece) else [piece]

@@ -1,19 +1,13 @@
-"""Run the graph on a dask cluster. Counts move between workers; the driver sees summaries.
-
-dask's own shuffle takes pandas frames and restarts whole when a worker dies. These are ordinary
-tasks, so a lost one is simply run again. Each stage splits counts up to 32 ways, which keeps the
-number of tasks close to linear in the input.
-"""
+"""Run the graph on a dask cluster. Counts move between workers; the driver sees summaries."""
 
 import contextlib
 import functools
-import math
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask
 import distributed
@@ -21,12 +15,14 @@ from dask.sizeof import sizeof
 from distributed.comm.core import CommClosedError
 
 import streamcit
-from streamcit.counts.counts import Counts, Packed, merge
+from streamcit.counts.counts import Counts
 from streamcit.counts.levels import Levels
-from streamcit.counts.partition import BUCKET_BITS, Run, Shard, bits_for
+from streamcit.counts.partition import Run, Shard
+from streamcit.engine import shuffle
 from streamcit.engine.allocator import reusing_memory
-from streamcit.engine.base import Counted, Item, Output, Progress, fold, grouped, in_tasks
+from streamcit.engine.base import Counted, Item, Output, Progress, fold, in_tasks
 from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
+from streamcit.engine.shuffle import FAN_IN, Held, Shuffle
 from streamcit.errors import ClusterError, StreamcitError
 from streamcit.sources.files import cost_of
 from streamcit.sources.frames import FramePiece, LazyPiece
@@ -35,9 +31,6 @@ from streamcit.sources.reading import Piece
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 15
 _TASK_BYTES = (4 << 20, 192 << 20)
-_SHARD_CELLS = 1_000_000
-_STAGE_BITS = 5
-_FAN_IN = 32
 
 
 @contextlib.contextmanager
@@ -66,15 +59,8 @@ class _Scanned:
     runs: list[list[Run]]
 
 
-class _Held(NamedTuple):
-    """Counts on a worker, as a list of Packed, and about how large they are."""
-
-    future: distributed.Future
-    load: float
-
-
 class ClusterEngine:
-    shard_cells = _SHARD_CELLS
+    shard_cells = 2 * shuffle.SHARD_CELLS
 
     def __init__(self, client: distributed.Client, progress: Progress) -> None:
         self._client, self._progress = client, progress
@@ -93,12 +79,14 @@ class ClusterEngine:
                 for pair, own in zip(registers, levels, strict=True):
                     for register, side in zip(pair, own, strict=True):
                         register.add(side)
-            counted = []
+            counted, places = [], self._client.who_has(scans)
             for k, pair in enumerate(registers):
                 x, y = final_levels(pair)
-                held = [_Held(future, load[k]) for future, load in zip(scans, loads, strict=True)]
-                shards = self._shuffle(held, k, self.submit(partial(tuple, (x, y))))
-                counted.append(Counted(x, y, _ClusterShards(self, shards)))
+                held = [
+                    Held(future, load[k], places.get(future.key, ()))
+                    for future, load in zip(scans, loads, strict=True)
+                ]
+                counted.append(Counted(x, y, self._shuffled(held, k, (x, y))))
             return report, counted
 
     def reduce(
@@ -122,15 +110,18 @@ class ClusterEngine:
     def release(self) -> None:
         """Nothing to do: dask frees counts when their futures go."""
 
-    def submit(self, function: Callable[..., Any], *futures: Any) -> distributed.Future:
+    def submit(
+        self, function: Callable[..., Any], *futures: Any, near: Sequence[str] = ()
+    ) -> distributed.Future:
+        name = getattr(function, "func", function).__name__.strip("_").replace("_", "-")
+        place = {"workers": list(near), "allow_other_workers": True} if near else {}
         # A fresh key each time: a task with equal arguments may read a file that has changed since.
-        name = getattr(function, "func", function).__name__.strip("_")
-        return self._client.submit(function, *futures, key=f"{name}-{uuid.uuid4().hex}")
+        return self._client.submit(function, *futures, key=f"{name}-{uuid.uuid4().hex}", **place)
 
     def combined(self, futures: list[Any], combine: Callable[[Output, Output], Output]) -> Output:
         with self._failures():
-            while len(futures) > _FAN_IN:
-                groups = (futures[k : k + _FAN_IN] for k in range(0, len(futures), _FAN_IN))
+            while len(futures) > FAN_IN:
+                groups = (futures[k : k + FAN_IN] for k in range(0, len(futures), FAN_IN))
                 futures = [self.submit(partial(fold, combine), *group) for group in groups]
             return functools.reduce(combine, self._in_order(futures, "Scoring"))
 
@@ -145,48 +136,24 @@ class ClusterEngine:
         size = max(even / -(-even // _TASK_BYTES[1]) if even else 0, _TASK_BYTES[0])
         return [self.submit(partial(function, group)) for group in in_tasks(pieces, size)]
 
-    def _shuffle(self, scans: list[_Held], question: int, levels: Any) -> dict[Shard, list[Any]]:
-        load = sum(held.load for held in scans)
-        bits = bits_for(load, min(_SHARD_CELLS, max(load / (2 * self.threads), _SHARD_CELLS / 16)))
-        step = min(bits, _STAGE_BITS)
-        dealt = [
-            _Held(self.submit(partial(_deal, question, step), future, levels), own)
-            for future, own in scans
-        ]
-        shards: dict[Shard, list[Any]] = {}
-        self._route(dealt, Shard(), step, bits, shards)
-        return shards
-
-    def _route(
-        self, dealt: list[_Held], shard: Shard, step: int, bits: int, shards: dict[Shard, list[Any]]
-    ) -> None:
-        """Send each part of the dealt counts on, until every shard has few enough inputs."""
-        for k, part in enumerate(shard.split(step)):
-            held = [
-                _Held(self.submit(partial(_pick, k), future), load / 2**step)
-                for future, load in dealt
-            ]
-            if part.bits == bits and len(held) <= _FAN_IN:
-                shards[part] = [future for future, _ in held]
-                continue
-            more = min(bits - part.bits, _STAGE_BITS)
-            groups = grouped(
-                held, [load for _, load in held], _SHARD_CELLS if more else math.inf, _FAN_IN
-            )
-            redeal = partial(_redeal, part.bits, more)
-            merged = [
-                _Held(self.submit(redeal, *(f for f, _ in group)), sum(load for _, load in group))
-                for group in groups
-            ]
-            self._route(merged, part, more, bits, shards)
+    def _shuffled(
+        self, scans: list[Held], question: int, levels: tuple[Levels, Levels]
+    ) -> "_ClusterShards":
+        plan = Shuffle.of(self.submit, sum(held.load for held in scans), self.threads)
+        deal, shared = (
+            partial(_deal, question, plan.step(Shard())),
+            self.submit(partial(tuple, levels)),
+        )
+        dealt = [held._replace(future=self.submit(deal, held.future, shared)) for held in scans]
+        return _ClusterShards(self, dict(plan.route(dealt, Shard())), plan.inner_bits)
 
     def _in_order(self, futures: list[Any], stage: str) -> Iterator[Any]:
         for done, future in enumerate(distributed.as_completed(futures, loop=self._client.loop), 1):
             if future.status != "finished" and future.status != "lost":
                 future.result()  # Raise the first failure now, not after every other task.
             self._progress(stage, done / len(futures))
-        for start in range(0, len(futures), _FAN_IN):
-            yield from self._client.gather(futures[start : start + _FAN_IN])
+        for start in range(0, len(futures), FAN_IN):
+            yield from self._client.gather(futures[start : start + FAN_IN])
 
     @contextlib.contextmanager
     def _failures(self) -> Iterator[None]:
@@ -210,6 +177,7 @@ class ClusterEngine:
 class _ClusterShards:
     engine: ClusterEngine
     inputs: dict[Shard, list[Any]]
+    inner_bits: int
 
     def reduce(
         self,
@@ -217,7 +185,9 @@ class _ClusterShards:
         combine: Callable[[Output, Output], Output],
     ) -> Output:
         futures = [
-            self.engine.submit(partial(_score, function, shard), *inputs)
+            self.engine.submit(
+                partial(shuffle.score, function, combine, shard, self.inner_bits), *inputs
+            )
             for shard, inputs in self.inputs.items()
         ]
         return self.engine.combined(futures, combine)
@@ -225,8 +195,7 @@ class _ClusterShards:
 
 @sizeof.register(_Scanned)
 def _size_of_scanned(scanned: _Scanned) -> int:
-    """dask places tasks and spills by these sizes, and would not look inside a Run."""
-    return sum(run.counts.nbytes + run.bounds.nbytes for runs in scanned.runs for run in runs)
+    return sum(run.nbytes for runs in scanned.runs for run in runs)
 
 
 @reusing_memory()
@@ -254,30 +223,8 @@ def _report_of(scanned: _Scanned) -> tuple[ScanReport, list[tuple[Levels, Levels
 
 def _deal(
     question: int, bits: int, scanned: _Scanned, levels: tuple[Levels, Levels]
-) -> list[list[Packed]]:
+) -> list[list[Run]]:
     x, y = scanned.levels[question]
     recoding = x.codes_in(levels[0]), y.codes_in(levels[1])
-    return [
-        [run.buckets(shard.span(BUCKET_BITS)).recoded(recoding) for run in scanned.runs[question]]
-        for shard in Shard().split(bits)
-    ]
-
-
-@reusing_memory()
-def _redeal(known_bits: int, bits: int, *inputs: list[Packed]) -> list[list[Packed]]:
-    counts = merge([part for parts in inputs for part in parts])
-    if not bits:
-        return [[counts.packed()]]
-    run = Run.of(counts, known_bits, bits)
-    return [[run.buckets(range(k, k + 1))] for k in range(1 << bits)]
-
-
-def _pick(number: int, dealt: list[list[Packed]]) -> list[Packed]:
-    return dealt[number]
-
-
-@reusing_memory()
-def _score(
-    function: Callable[[Counts, Shard], Output], shard: Shard, *inputs: list[Packed]
-) -> Output:
-    return function(merge([part for parts in inputs for part in parts]), shard)
+    runs = [Run(run.counts.recoded(recoding), run.bounds) for run in scanned.runs[question]]
+    return shuffle.split(runs, bits)

@@ -24,7 +24,7 @@ class Scratch:
         self._held = self._end = 0
 
     def keep(self, run: Run) -> "Run | SpilledRun":
-        size = run.counts.nbytes + run.bounds.nbytes
+        size = run.nbytes
         try:
             with self._lock:
                 if self._held + size <= self._held_bytes:

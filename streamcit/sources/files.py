@@ -6,9 +6,10 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 from streamcit.sources.hive import Partition
@@ -33,12 +34,14 @@ class FilePiece:
 
     @property
     def weight(self) -> float:
-        return self.file.size / self.share.of
+        return self.file.size * (self.share.end - self.share.start)
 
-    def divided(self, largest: float) -> list["FilePiece"]:
-        """Text is read from its start, so only Parquet divides."""
-        count = int(-(-self.file.size // largest)) if PARQUET_NAME.search(self.file.url) else 1
-        return [replace(self, share=Share(k, count)) for k in range(count)]
+    def cut(self, places: Sequence[float]) -> list["FilePiece"]:
+        """A whole file, cut at these rising shares of it. Text is read from its start, and stays
+        whole."""
+        if not places or not PARQUET_NAME.search(self.file.url):
+            return [self]
+        return [replace(self, share=Share(*ends)) for ends in pairwise([0.0, *places, 1.0])]
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
         file = self.file

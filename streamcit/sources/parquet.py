@@ -31,8 +31,8 @@ _DICTIONARY_BYTES_PER_ROW = 4
 class Share:
     """The row groups whose middle falls in this share of a file's rows."""
 
-    number: int = 0
-    of: int = 1
+    start: float = 0.0
+    end: float = 1.0
 
 
 def read_parquet(
@@ -144,7 +144,7 @@ def _groups_in(metadata: pq.FileMetaData, share: Share) -> Iterator[int]:
     sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
     before, total = 0, sum(sizes)
     for group, rows in enumerate(sizes):
-        if rows and (2 * before + rows) * share.of // (2 * total) == share.number:
+        if rows and share.start <= (2 * before + rows) / (2 * total) < share.end:
             yield group
         before += rows
 

@@ -6,7 +6,7 @@ import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
 from streamcit import ClusterError, DataError, ci_test
-from streamcit.engine import cluster
+from streamcit.engine import cluster, shuffle
 from tests.support.logs import assert_same, log, put
 
 TABLE = log(40_000, 6_000, effect=0.05)
@@ -19,7 +19,7 @@ def logs(tmp_path, monkeypatch):
     for k in range(40):
         put(tmp_path / f"logs/{k}.parquet", TABLE.slice(1_000 * k, 1_000))
     monkeypatch.setattr(cluster, "_TASK_BYTES", (60_000, 60_000))
-    monkeypatch.setattr(cluster, "_SHARD_CELLS", 600)
+    monkeypatch.setattr(shuffle, "SHARD_CELLS", 40)
     return tmp_path / "logs"
 
 

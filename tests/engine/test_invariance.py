@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcit import ci_test
-from streamcit.engine import base, cluster, local
+from streamcit.engine import cluster, local, shuffle
 from streamcit.stats.design import METHODS
 from tests.support.logs import assert_same, log, put
 
@@ -37,14 +37,13 @@ def test_any_arrangement(
         table.take(np.random.default_rng(seed).permutation(900)),
     )
     for k, (start, end) in enumerate(zip([0, *sorted(cuts)], [*sorted(cuts), 900], strict=True)):
-        put(folder / f"{k}.parquet", shuffled.slice(start, end - start))
+        put(folder / f"{k}.parquet", shuffled.slice(start, end - start), row_group_size=100)
     running = {"client": client} if scheduler == "cluster" else {"workers": scheduler}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(local, "_CACHED_CELLS", shard_cells)
         patch.setattr(local, "_CELLS_PER_SLICE", 0)
-        patch.setattr(cluster, "_SHARD_CELLS", 4 * shard_cells)
-        patch.setattr(cluster, "_TASK_BYTES", (1, 1))
-        patch.setattr(base, "divided", lambda pieces, _: pieces)
+        patch.setattr(shuffle, "SHARD_CELLS", shard_cells)
+        patch.setattr(cluster, "_TASK_BYTES", (40_000, 40_000))
         assert_same(ci_test(folder, "x", "y", "z", **options, **running), expected)
 
 

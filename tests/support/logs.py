@@ -23,11 +23,11 @@ def log(rows=600, strata=20, seed=0, effect=0.0, levels=(3, 2)):
     return pa.table({"x": x, "y": y, "z": z})
 
 
-def put(url, data, options=None):
+def put(url, data, options=None, **parquet):
     """Write bytes, text or a table as Parquet, to a path or URL."""
     if isinstance(data, pa.Table):
         buffer = io.BytesIO()
-        pq.write_table(data, buffer)
+        pq.write_table(data, buffer, **parquet)
         data = buffer.getvalue()
     filesystem, path = fsspec.core.url_to_fs(str(url), use_listings_cache=False, **(options or {}))
     if "://" not in str(url):
