@@ -12,6 +12,7 @@ from streamcit.counts.counts import Counts
 from streamcit.counts.levels import Levels
 from streamcit.counts.partition import Shard
 from streamcit.engine.scan import ScanPlan, ScanReport
+from streamcit.sources.bundles import bundled
 from streamcit.sources.files import FilePiece, cost_of
 from streamcit.sources.reading import Piece
 
@@ -106,7 +107,7 @@ def divided(pieces: Sequence[Piece], largest: float) -> list[Piece]:
     for piece in pieces:
         count = math.ceil(piece.weight / largest)
         parts += _cut(piece, [k / count for k in range(1, count)])
-    return parts
+    return bundled(parts)
 
 
 def in_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
@@ -125,7 +126,7 @@ def in_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
         for part, (low, high) in zip(parts, pairwise(ends), strict=True):
             tasks[min(int(start + length * (low + high) / 2), count - 1)].append(part)
         start += length
-    return [task for task in tasks if task] or [[]]
+    return [bundled(task) for task in tasks if task] or [[]]
 
 
 def _cut(piece: Piece, places: Sequence[float]) -> Sequence[Piece]:

@@ -1,5 +1,6 @@
 import itertools
 import socket
+import threading
 
 import deltalake
 import numpy as np
@@ -44,6 +45,33 @@ def test_text_and_delta_in_s3(s3):
             ci_test(f"{url}/{part}", "x", "y", "z", storage_options=options),
             ci_test(TABLE, "x", "y", "z"),
         )
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_one_thread_reads_small_files_together(s3, suffix):
+    url, options = s3
+    for k in range(6):
+        part = TABLE.slice(10_000 * k, 10_000)
+        put(f"{url}/{k}.{suffix}", part.to_pandas().to_csv() if suffix == "csv" else part, options)
+    meeting, asked = threading.Barrier(6, timeout=20), set()
+
+    def wait_for_the_others(request):
+        if "Range" in request.headers and request.path not in asked:
+            asked.add(request.path)
+            meeting.wait()
+
+    with proxy(options["endpoint_url"], before=wait_for_the_others) as seen:
+        found = ci_test(url, "x", "y", "z", workers=1, storage_options=seen.options)
+    assert (len(asked), meeting.broken) == (6, False)
+    assert_same(found, ci_test(TABLE, "x", "y", "z"))
+
+
+def test_a_damaged_file_among_small_ones_is_named(s3):
+    url, options = s3
+    seed_bucket(url, options, files=30)
+    put(f"{url}/part 17.parquet", b"damaged", options)
+    with pytest.raises(DataError, match=r"part 17\.parquet"):
+        ci_test(url, "x", "y", "z", storage_options=options)
 
 
 def test_one_request_in_ten_may_fail(s3):

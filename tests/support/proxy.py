@@ -8,8 +8,11 @@ from types import SimpleNamespace
 
 
 @contextlib.contextmanager
-def proxy(endpoint, fault=lambda request: None):
-    """fault(request) may return a status such as "503", or "reset", "cut" or "lost reply"."""
+def proxy(endpoint, fault=lambda request: None, before=lambda request: None):
+    """fault(request) may return a status such as "503", or "reset", "cut" or "lost reply".
+
+    before(request) may block without holding up other requests.
+    """
     seen = SimpleNamespace(requests=0, faults=0, bytes=0, options=None)
     lock = threading.Lock()
 
@@ -19,6 +22,7 @@ def proxy(endpoint, fault=lambda request: None):
 
         def relay(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            before(self)
             with lock:
                 seen.requests += 1
                 self.number = seen.requests
