@@ -3,14 +3,17 @@
 import contextlib
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 from benchmarks.common import DATA, measure, print_table, seconds_of
+from benchmarks.memory import TENTH
 from benchmarks.speed import compare, streamcit_command
 from benchmarks.workloads import SPEED, Workload, uniform
 
 SMALL_FILES = Workload("small-files", uniform(500_000, step=1_000_003), rows=10**7, files=10_000)
+LARGE_STRINGS = replace(SPEED["strings"], name="strings-large", rows=2 * 10**8, files=100)
 
 
 class TaskCounter(SchedulerPlugin):
@@ -40,8 +43,8 @@ def _nothing(*_: object) -> None:
 def main() -> bool:
     rows, is_fine = [], True
     with workers(1) as one, workers(2) as two:
-        for name in ("sparse", "strings"):
-            path = SPEED[name].write(DATA)
+        for workload in (SPEED["sparse"], SPEED["strings"], TENTH, LARGE_STRINGS):
+            name, path = workload.name, workload.write(DATA)
             on = {
                 k: streamcit_command(path, ("z",), "--scheduler", c.scheduler_address)
                 for k, c in ((1, one), (2, two))
@@ -49,11 +52,20 @@ def main() -> bool:
             measure(on[2])  # The workers load their kernels.
             whole = compare({"one": on[1], "two": on[2], "threads": streamcit_command(path)})
             a, b, c = (seconds for seconds, _ in whole.values())
-            rows.append([name, *(f"{v:.2f} s" for v in (a, b, c)), f"{a / b:.2f}", f"{b / c:.2f}"])
+            rows.append(
+                [
+                    name,
+                    f"{workload.rows:,}",
+                    *(f"{v:.2f} s" for v in (a, b, c)),
+                    f"{a / b:.2f}",
+                    f"{b / c:.2f}",
+                ]
+            )
             is_fine &= a / b >= 1.6 and b / c <= 1.5
         print_table(
             [
                 "workload",
+                "rows",
                 "1 worker",
                 "2 workers",
                 "2 threads",

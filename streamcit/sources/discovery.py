@@ -72,14 +72,15 @@ class _Finder:
         self.storage = storage
         self.listing = Listing()
         self._checked: set[str] = set()
-        self._real_folder = functools.cache(os.path.realpath)
+        self._real_folder = functools.cache(lambda f: os.path.join(os.path.realpath(f or "/"), ""))
+        self._partition = functools.cache(Partition.of_path)
 
     def add_source(self, url: str, may_be_empty: bool) -> None:
         root = url[: url.rfind("/", 0, found.start())] if (found := _GLOB.search(url)) else url
         self.storage.reach(root)
         if file := self.storage.stat(url):
             self._refuse_tables_above(url)
-            pieces: list[FilePiece] | None = [_piece(file)]
+            pieces: list[FilePiece] | None = [self._piece(file)]
         elif (pieces := self._folder(url)) is None and found:
             pieces = list(self._glob(url, root))
             if not pieces and not may_be_empty:
@@ -99,12 +100,13 @@ class _Finder:
     def _identity(self, url: str) -> str:
         if is_remote(url):
             return url
-        folder, name = os.path.split(url)
-        return (
-            os.path.realpath(url)
-            if os.path.islink(url)
-            else os.path.join(self._real_folder(folder), name)
-        )
+        if os.path.islink(url):
+            return os.path.realpath(url)
+        folder, _, name = url.rpartition("/")
+        return self._real_folder(folder) + name
+
+    def _piece(self, file: File) -> FilePiece:
+        return FilePiece(file, self._partition(file.url[: file.url.rfind("/") + 1]))
 
     def _glob(self, pattern: str, root: str) -> Iterator[FilePiece]:
         matches = self.storage.matches(pattern)
@@ -118,7 +120,7 @@ class _Finder:
                 yield from self._folder(url) or ()
             elif self._is_data(url, beside_parquet=False):
                 self._refuse_tables_above(url)
-                yield _piece(file)
+                yield self._piece(file)
 
     def _folder(self, root: str) -> list[FilePiece] | None:
         """The data below a folder, or None if there is no such folder."""
@@ -150,7 +152,7 @@ class _Finder:
             visible = [file for file in visible if not file.url.startswith(table + "/")]
         beside_parquet = any(PARQUET_NAME.search(file.url) for file in visible)
         return pieces + [
-            _piece(file) for file in visible if self._is_data(file.url, beside_parquet)
+            self._piece(file) for file in visible if self._is_data(file.url, beside_parquet)
         ]
 
     def _is_data(self, url: str, beside_parquet: bool) -> bool:
@@ -181,10 +183,6 @@ class _Finder:
                 ".metadata.json" in name for name in self.storage.names_in(f"{folder}/metadata")
             ):
                 raise _unreadable_table(folder, "metadata")
-
-
-def _piece(file: File) -> FilePiece:
-    return FilePiece(file, Partition.of_path(file.url))
 
 
 def _unreadable_table(folder: str, mark: str) -> DataError:

@@ -55,7 +55,7 @@ class ChangedFile(UnfinishedFile):
 
 
 def is_remote(url: str) -> bool:
-    return bool(re.match(r"[A-Za-z][\w+.-]+(://|::)", url))
+    return not url.startswith("/") and bool(re.match(r"[A-Za-z][\w+.-]+(://|::)", url))
 
 
 def normalise(location: str | os.PathLike[str]) -> str:

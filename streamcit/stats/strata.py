@@ -120,16 +120,18 @@ def _number_tables(
     mask, found = len(slots) - 1, 0
     for s in range(len(starts) - 1):
         first, size = starts[s], starts[s + 1] - starts[s]
-        mark, rows, columns, seen = np.uint64(size), 0, 0, 0
+        mark, rows, columns, seen, total = np.uint64(size), 0, 0, 0, 0
         for c in range(first, first + size):
             cell = x[c] * 0x2545F4914F6CDD1D + y[c] * 0x1B873593CC9E2D51 + n[c]
             mark = (mark ^ mark >> np.uint64(29) ^ np.uint64(cell)) * np.uint64(0xD6E8FEB86659FD93)
             rows += x[c] != x[max(c - 1, first)]
             columns += ~seen >> (y[c] & 63) & 1
             seen |= 1 << (y[c] & 63)
-        # Tables of one shape sort together, so the loops that score them become predictable.
-        shape = min(rows, 15) << 10 | min(columns, 15) << 6 | min(size, 63)
-        mark = np.uint64(shape << 50) | scramble(mark) >> np.uint64(14)
+            total += n[c]
+        # Tables of one shape and total sort together. The loops that score them then become
+        # predictable, and their margins recur while they are still in the cache.
+        shape = min(rows, 15) << 20 | min(columns, 15) << 16 | min(size, 63) << 10 | total & 1023
+        mark = np.uint64(shape << 40) | scramble(mark) >> np.uint64(24)
         slot = np.int64(mark) & mask
         while slots[slot]:
             number = slots[slot] - 1

@@ -5,7 +5,6 @@ reach too far for a smooth curve are also listed, by class. Adding strata can on
 for "too far", so a shard's list always holds all that the reducer will ask for.
 """
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +18,7 @@ from streamcit.stats.terms import Shapes, Terms
 _BANDS = 256
 # Two bands an octave. The odd offset keeps round numbers, and so rounding, off the edges.
 _BAND_OFFSET = 128.37
+_BAND_SCALE = 2**_BAND_OFFSET
 BAND_TOPS = 2 ** ((np.arange(_BANDS) + 1 - _BAND_OFFSET) / 2)
 STRATA, VALUE, VARIANCE, THIRD, FINE_VARIANCE, REGULAR_VARIANCE, REGULAR_DOF = range(7)
 
@@ -124,7 +124,9 @@ def _add_to_bands(
         weight, band[t] = float(members[t]), -1
         total += weight * mean[t]
         if variance[t] > 0:
-            k = band[t] = int(min(max(2 * math.log2(reach[t]) + _BAND_OFFSET, 0.0), _BANDS - 1))
+            # The exponent of a float is the whole part of its logarithm.
+            exponent = np.float64(reach[t] ** 2 * _BAND_SCALE).view(np.int64) >> 52
+            k = band[t] = min(max(int(exponent) - 1023, 0), _BANDS - 1)
             is_fine = 64 * grain[t] ** 2 <= variance[t]
             bands[STRATA, k] += weight
             bands[VALUE, k] += weight * value[t]
