@@ -70,10 +70,11 @@ class ClusterEngine:
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
         with self._failures():
             scans = self._start_reading(partial(_scan, plan, streamcit.__version__), pieces)
-            report, registers = ScanReport(), plan.registers()
+            # Sent any sooner, these tasks would fill the workers' queues, and unbalance the scans.
+            self._wait(scans, "Reading")
             reports = [self.submit(_report_of, future) for future in scans]
-            loads = []
-            for own_report, levels, own_loads in self._in_order(reports, "Reading"):
+            report, registers, loads = ScanReport(), plan.registers(), []
+            for own_report, levels, own_loads in self._gathered(reports):
                 report.add(own_report)
                 loads.append(own_loads)
                 for pair, own in zip(registers, levels, strict=True):
@@ -123,7 +124,8 @@ class ClusterEngine:
             while len(futures) > FAN_IN:
                 groups = (futures[k : k + FAN_IN] for k in range(0, len(futures), FAN_IN))
                 futures = [self.submit(partial(fold, combine), *group) for group in groups]
-            return functools.reduce(combine, self._in_order(futures, "Scoring"))
+            self._wait(futures, "Scoring")
+            return functools.reduce(combine, self._gathered(futures))
 
     def _start_reading(
         self, function: Callable[[Sequence[Piece]], Any], pieces: Sequence[Piece]
@@ -147,11 +149,13 @@ class ClusterEngine:
         dealt = [held._replace(future=self.submit(deal, held.future, shared)) for held in scans]
         return _ClusterShards(self, dict(plan.route(dealt, Shard())), plan.inner_bits)
 
-    def _in_order(self, futures: list[Any], stage: str) -> Iterator[Any]:
+    def _wait(self, futures: list[Any], stage: str) -> None:
         for done, future in enumerate(distributed.as_completed(futures, loop=self._client.loop), 1):
             if future.status != "finished" and future.status != "lost":
                 future.result()  # Raise the first failure now, not after every other task.
             self._progress(stage, done / len(futures))
+
+    def _gathered(self, futures: list[Any]) -> Iterator[Any]:
         for start in range(0, len(futures), FAN_IN):
             yield from self._client.gather(futures[start : start + FAN_IN])
 
