@@ -30,7 +30,8 @@ class Questions:
         asked = question(min(str(x), str(y)), max(str(x), str(y)), sorted(listed(z)))
         if (asked, alpha) not in self._answers:
             options = self._options if alpha is None else {**self._options, "alpha": alpha}
-            (result,) = answer(self._source, [asked], {**_within(options, asked.columns), "top": 0})
+            options = {**_within(options, asked.columns), "top": 0}
+            (result,) = answer(self._source, [asked], options, stops_early=True)
             self._answers[asked, alpha] = (
                 result.pvalue,
                 result.effect_size,

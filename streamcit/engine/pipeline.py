@@ -1,6 +1,7 @@
 """A one-off test, from data to results: scan, partition, score, sum, decide."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from streamcit.engine.inputs import engine_for, opened
@@ -13,7 +14,9 @@ from streamcit.result import Result
 from streamcit.sources.notes import Notes
 
 
-def answer(data: Any, questions: Sequence[Question], options: Mapping[str, Any]) -> list[Result]:
+def answer(
+    data: Any, questions: Sequence[Question], options: Mapping[str, Any], stops_early: bool = False
+) -> list[Result]:
     """Answer every question from one pass over the data."""
     options, notes = checked(options), Notes()
     testing, running, plan = Testing.of(options), Running.of(options), scan_plan(questions, options)
@@ -27,7 +30,7 @@ def answer(data: Any, questions: Sequence[Question], options: Mapping[str, Any])
         results = []
         for question, counts in zip(questions, counted, strict=True):
             subject = Subject(question, plan, report, (counts.x_levels, counts.y_levels))
-            design = subject.design(testing)
+            design = replace(subject.design(testing), stops_early=stops_early)
             scored = Scorer(design, testing.top).over(counts.shards)
             results.append(
                 conclude(subject, testing, design, scored, ShardWorkers(engine, counts.shards))

@@ -65,6 +65,7 @@ class Design:
     seed: int
     x_groups: np.ndarray  # each level's row in the pooled table
     y_groups: np.ndarray
+    stops_early: bool = False  # A p-value far from alpha may rest on fewer draws.
 
     @staticmethod
     def of(
