@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from benchmarks import calibration as simulated
+from benchmarks.tables import Sample
 from streamcit import ci_test_table
 from streamcit.stats import estimator, sampling
 from streamcit.stats.null import profile, spectrum
@@ -59,6 +60,15 @@ def test_drawn_laws_against_scipys_random_tables():
     for calibration, tolerance in (("auto", 0.08), ("permutation", 0.04)):
         found = ci_test_table(table, method="chi2", calibration=calibration)
         assert found.pvalue == pytest.approx(np.mean(chi2[1:] >= chi2[0] - 1e-9), rel=tolerance)
+
+
+@pytest.mark.parametrize("method", ["plain", "flattened", "chi2"])
+def test_drawn_laws_keep_the_exact_mean_and_variance(method):
+    counts = np.random.default_rng(0).poisson(0.2, (6, 15, 15))
+    tested = Sample.of(counts).decide(method).parts[method]
+    law = tested.null.law
+    assert law.value @ law.mass == pytest.approx(0, abs=1e-9 * tested.null_sd)
+    assert (law.value**2 + law.variance) @ law.mass == pytest.approx(tested.null_sd**2, rel=1e-9)
 
 
 @pytest.mark.parametrize("method", ["auto", "flattened", "cmh"])

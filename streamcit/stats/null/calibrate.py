@@ -178,7 +178,10 @@ def _law(
     order = np.argsort(classes.bands, kind="stable")
     runs = (order[i : i + _CLASSES_PER_JOB] for i in range(0, len(order), _CLASSES_PER_JOB))
     shared = (most_tables, kind, design.l1, design.l2, precision)
-    jobs = [LawJob(classes.take(r), seeds[r], terms.mean[r], draws[r], *shared) for r in runs]
+    jobs = [
+        LawJob(classes.take(r), seeds[r], terms.mean[r], terms.variance[r], draws[r], *shared)
+        for r in runs
+    ]
     results = workers.map(law_of, jobs)
     law = sum_of([law for law, _ in results], precision)
     return law, int(budget) if any(drawn for _, drawn in results) else 0

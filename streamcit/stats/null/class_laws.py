@@ -12,6 +12,9 @@ from streamcit.stats.null import tables as fixed
 from streamcit.stats.null.classes import Classes
 from streamcit.stats.null.law import Law, Precision, sum_of
 
+_STEPS = 4
+_LEAST_FACTOR = 0.1  # by which one step may multiply a weight
+
 
 @dataclass(frozen=True)
 class LawJob:
@@ -20,6 +23,7 @@ class LawJob:
     classes: Classes
     seeds: np.ndarray
     means: np.ndarray
+    variances: np.ndarray
     draws: np.ndarray
     most_tables: int
     kind: int
@@ -42,24 +46,38 @@ def law_of(job: LawJob) -> tuple[Law, int]:
         if found:
             law = Law.of_atoms(enumerated[:found, 0] - mean, enumerated[:found, 1])
         else:
-            law = _centred(drawn[:, 0] - mean, drawn[:, 1])
+            variance = None if job.kind == estimator.G else job.variances[t]  # G's is not exact.
+            law = _reweighted(drawn[:, 0] - mean, drawn[:, 1], variance)
             draws += len(drawn)
         laws.append(law.times(members, job.precision))
     return sum_of(laws, job.precision), draws
 
 
-def _centred(value: np.ndarray, weight: np.ndarray) -> Law:
-    """Reweigh draws to their known mean of zero, or its error would add up over the members.
+def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float | None) -> Law:
+    """Reweigh draws to their known mean of zero, or its error would add up over the members, and
+    to their known variance, on which the far tail of a sum depends.
 
     Moving the values instead would break their ties with the observed one.
     """
     weight = weight / weight.sum()
     mean = value @ weight
     deviation = math.sqrt((value - mean) ** 2 @ weight)
-    if deviation > 1e-9 * abs(mean):
-        lever = np.tanh((value - mean) / deviation)
-        lever -= lever @ weight
-        weight = weight * np.maximum(1 - lever * mean / ((lever * value) @ weight), 0.1)
+    if deviation <= 1e-9 * abs(mean):
+        return Law.of_atoms(value, weight)
+    powers = np.array([value / deviation, (value / deviation) ** 2])
+    known = np.array([0.0, (variance or 0.0) / deviation**2])
+    levers = np.array([np.tanh((value - mean) / deviation), powers[1]])
+    for steps_left in reversed(range(_STEPS)):
+        levers -= (levers @ weight)[:, None]
+        effects = (powers * weight) @ levers.T
+        # With only two values, the mean already fixes the variance.
+        used = 2 if steps_left and variance and np.linalg.det(effects) > 1e-6 else 1
+        pulls = np.linalg.solve(effects[:used, :used], (known - powers @ weight)[:used])
+        factors = 1 + pulls @ levers[:used]
+        weight = weight * np.maximum(factors, _LEAST_FACTOR)
+        weight /= weight.sum()
+        if factors.min() >= _LEAST_FACTOR or used == 1:
+            break
     return Law.of_atoms(value, weight)
 
 
