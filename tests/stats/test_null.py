@@ -152,6 +152,24 @@ def test_sums_of_laws_against_the_binomial(copies):
         assert 0.9 < ratio < 1.25
 
 
+@pytest.mark.parametrize("shape", [1e-6, 0.003, 0.2, 2])
+def test_the_law_of_a_gamma_however_skewed(shape):
+    law, gamma = GammaSum(np.array([9 * shape]), np.array([3.0])).law(), stats.gamma(shape, scale=3)
+    assert (law.value**2 + law.variance) @ law.mass == pytest.approx(gamma.var(), rel=0.02)
+    for point in (4, 20, 40):
+        assert law.survival(point - gamma.mean()) == pytest.approx(gamma.sf(point), rel=0.1)
+
+
+def test_a_very_skewed_remainder_beside_lumpy_strata():
+    counts = [
+        [[14_631, 14], [14, 0], [12, 0]],
+        [[317, 21], [804, 0], [19, 1]],
+        [[1_050, 1_804], [61, 4], [865, 84]],
+        [[176, 29], [11, 76], [6, 1]],
+    ]
+    assert ci_test_table(counts).verdict == "dependent"
+
+
 def test_curves_against_chi_squared():
     for dof, point in itertools.product([1, 4, 50], [2, 30, 1_200]):
         expected = stats.chi2.logsf(dof + point, dof)

@@ -10,6 +10,9 @@ from scipy import special
 
 from streamcit.stats.null.law import Law
 
+# Below this shape of a gamma law, the saddle-point formula loses its accuracy, and then fails.
+_LEAST_SADDLE_SHAPE = 0.25
+
 
 class Null(Protocol):
     def log_survival(self, point: float) -> float:
@@ -61,6 +64,19 @@ class Pearson:
         shape, scale = self._gamma
         return (float(special.gammainccinv(shape, alpha)) - shape) * scale
 
+    @property
+    def is_spiky(self) -> bool:
+        return not self._is_normal and self._gamma[0] < _LEAST_SADDLE_SHAPE
+
+    def spiky_law(self) -> Law:
+        """Slices of the gamma law, each with its own mass, mean and variance."""
+        shape, scale = self._gamma
+        edges = np.concatenate([[0], np.geomspace(1e-4, 70, 300)])
+        mass, first, second = (-np.diff(special.gammaincc(shape + k, edges)) for k in range(3))
+        mean = shape * first / mass
+        variance = np.maximum(shape * (shape + 1) * second / mass - mean**2, 0)
+        return Law((mean - shape) * scale, mass, variance * scale**2)
+
 
 class HalfNormal:
     """The size of a standard normal variable."""
@@ -103,7 +119,9 @@ class GammaSum:
 
     @property
     def is_pearson(self) -> bool:
-        """Whether the three-moment curve has the fourth cumulant right too."""
+        """Whether the three-moment curve has the fourth cumulant right too, or is all we have."""
+        if self.pearson.is_spiky:
+            return True
         total = self.variances.sum()
         mean_scale = self.variances @ self.scales / total
         return bool(6 * self.variances @ (self.scales - mean_scale) ** 2 <= 0.01 * total**2)
@@ -119,6 +137,8 @@ class GammaSum:
         return float(np.interp(-special.ndtri(alpha), scores, points))
 
     def law(self) -> Law:
+        if self.pearson.is_spiky:
+            return self.pearson.spiky_law()
         points, scores = self._grid
         kept = np.abs(scores) < 13
         points, scores = points[kept], scores[kept]
