@@ -49,12 +49,12 @@ def test_the_pgmpy_test_pickles_and_reports(source, frame):
 
 def test_fewer_draws_are_taken_only_far_from_alpha():
     rng, close, rough = np.random.default_rng(1), 0, 0
-    for copied in np.linspace(0, 0.2, 24):
+    for copied in np.linspace(0, 0.2, 40):
         x, y = rng.choice(4, size=(2, 400), p=[0.8, 0.12, 0.05, 0.03])
         table = {"x": x, "y": np.where(rng.random(400) < copied, x, y)}
         test, full = PgmpyTest(table), ci_test(table, "x", "y")
         assert test("x", "y") == (full.verdict != "dependent")
-        if 1e-4 < full.pvalue < 0.08:
+        if 0.003 < full.pvalue < 0.1:
             close += 1
             assert test.p_value_ == full.pvalue
         else:

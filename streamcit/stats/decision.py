@@ -54,6 +54,15 @@ class Decision:
 
 
 def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
+    decision = _decide(summary, design, workers)
+    if design.stops_early and design.calibration == "auto":
+        low, high = min(design.alpha, 0.02) / 20, 3 * max(design.alpha, 0.05)
+        if low < math.exp(decision.log_pvalue) < high:
+            return _decide(summary, replace(design, stops_early=False), workers)
+    return decision
+
+
+def _decide(summary: Summary, design: Design, workers: Workers) -> Decision:
     method, dof, is_thin = METHODS[design.method], None, False
     wanted = _wanted_shares(summary, design)
     parts: dict[str, Tested] = {}

@@ -116,23 +116,16 @@ def _automatic(
     if not len(lumpy) and not bounded:
         return Calibrated(pearson, "moments") if smooth.is_pearson else Calibrated(smooth, "mixed")
 
-    others = [smooth.law()] if len(variances) else []
-    others += [Cantelli(bounded).law()] if bounded else []
-    for effort in (_ROUGH, _AUTO) if design.stops_early else (_AUTO,):
-        law, draws = _law(lumpy, kind, design, effort, workers)
-        for other in others:
-            law = law.plus(other, effort.precision)
-        null = _Discrete(law, pearson, _resolved(draws), 0.0)
-        if _is_far(null.log_survival(profile.total(p.VALUE)), design.alpha):
-            break
+    effort = _ROUGH if design.stops_early else _AUTO
+    law, draws = _law(lumpy, kind, design, effort, workers)
+    if len(variances):
+        law = law.plus(smooth.law(), effort.precision)
+    if bounded:
+        law = law.plus(Cantelli(bounded).law(), effort.precision)
+    null = _Discrete(law, pearson, _resolved(draws), 0.0)
     if len(variances) or bounded:
         return Calibrated(null, "mixed", is_loose=bool(bounded))
     return Calibrated(null, "permutation", math.inf if draws else float(law.value[-1]))
-
-
-def _is_far(log_pvalue: float, alpha: float) -> bool:
-    """Whether a rough p-value settles the verdict, at this alpha and at the usual ones."""
-    return not math.log(1e-4 * min(alpha, 0.01)) < log_pvalue < math.log(2 * max(alpha, 0.05))
 
 
 def _smooth_classes(
