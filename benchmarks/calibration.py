@@ -127,7 +127,7 @@ NULLS: dict[str, tuple[Builder, int]] = {
         _SOME,
     ),
     **{f"{name} at e = 0": (_scenario(name, rows), _MANY) for name, rows in _SCENARIO_ROWS.items()},
-    **{f"{name} at e = 0": (_scenario(name, rows), _FEW) for name, rows in _WIDE_ROWS.items()},
+    **{f"{name} at e = 0": (_scenario(name, rows), _MANY) for name, rows in _WIDE_ROWS.items()},
 }
 
 
