@@ -1,6 +1,7 @@
 """Worker processes against threads, many small files, and the costs behind a projection."""
 
 import contextlib
+import os
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -33,6 +34,8 @@ def workers(count: int) -> Iterator[LocalCluster]:
     with LocalCluster(
         n_workers=count, threads_per_worker=1, silence_logs=40, **loopback
     ) as cluster:
+        # dask sets this here for its workers to inherit. It would slow the threaded run too.
+        os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
         yield cluster
 
 
