@@ -15,6 +15,7 @@ NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?"
 _ZONE = r"(Z| ?UTC| ?[+-]\d\d(:?\d\d)?)"
 INSTANT = rf"\d{{4}}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{{1,9}})?)?{_ZONE}?)?"
 _RESPELLED = r"^((?i:true|false)|-?\d+[.,]00?|-?\d+,\d+|-0|\d{4}-\d\d-\d\d[T ].*)$"
+_STARTS_RESPELLED = np.isin(np.arange(256), list(b"-0123456789tTfF"))
 
 
 def on_entries(array: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.Array:
@@ -32,7 +33,7 @@ def on_entries(array: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.A
 
 def labels(array: pa.Array, decimal: str | None) -> pa.Array:
     """Respell booleans, whole floats, decimal commas and ISO times as typed files hold them."""
-    if not pa.types.is_dictionary(array.type) or not matches(array.dictionary, _RESPELLED).any():
+    if not pa.types.is_dictionary(array.type) or not _needs_respelling(array.dictionary):
         return array
     texts = _replace(_replace(array.dictionary, "^(?i:true)$", "true"), "^(?i:false)$", "false")
     # Three digits after the mark may be thousands, and 1.10 may be a version: those stay.
@@ -47,6 +48,15 @@ def labels(array: pa.Array, decimal: str | None) -> pa.Array:
             spelled = values.texts_as_arrow(column.texts.take(column.values)).cast(texts.type)
             texts = pc.replace_with_mask(texts, values.as_arrow(timed), spelled)
     return pa.DictionaryArray.from_arrays(array.indices, texts, safe=False)
+
+
+def _needs_respelling(entries: pa.Array) -> bool:
+    """Most labels are ruled out by their first byte, far sooner than by the pattern."""
+    starts, data = values.texts_of(entries).arrays
+    if not len(data):
+        return False
+    likely = _STARTS_RESPELLED[data.take(starts[:-1], mode="clip")]
+    return bool(matches(entries.filter(values.as_arrow(likely)), _RESPELLED).any())
 
 
 def numbers(array: pa.Array, decimal: str | None = None, prefers_comma: bool = False) -> pa.Array:

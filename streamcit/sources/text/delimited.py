@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamcit.counts import values
+from streamcit.counts.dictionary import Dictionary
 from streamcit.counts.keys import Texts
 from streamcit.errors import DataError
 from streamcit.sources import names
@@ -123,8 +124,9 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
         notes.null_spellings += Counter({(name, ""): int(empty.sum())})
         return values.as_arrow(integers, ~empty if empty.any() else None)
 
-    encoded = values.texts_as_arrow(texts).dictionary_encode()
-    entries = encoded.dictionary
+    dictionary = Dictionary()  # It is about three times as fast as Arrow's.
+    codes = dictionary.codes(texts)
+    entries = values.texts_as_arrow(dictionary.texts)
     try:
         entries.validate(full=True)
     except pa.ArrowInvalid:
@@ -140,8 +142,8 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
         entries = pc.utf8_trim(entries, _INVISIBLE)
     is_null = values.as_flags(pc.is_in(entries, values.string_array(spellings)))
     if is_null.any():
-        rows = np.bincount(values.as_numbers(encoded.indices))
+        rows = np.bincount(codes)
         for code in np.flatnonzero(is_null).tolist():
             notes.null_spellings[name, entries[code].as_py()] += int(rows[code])
         entries = values.texts_as_arrow(values.texts_of(entries), ~is_null)
-    return pa.DictionaryArray.from_arrays(encoded.indices, entries, safe=False)
+    return pa.DictionaryArray.from_arrays(values.as_arrow(codes), entries, safe=False)
