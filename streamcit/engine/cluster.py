@@ -141,7 +141,7 @@ class ClusterEngine:
     def _shuffled(
         self, scans: list[Held], question: int, levels: tuple[Levels, Levels]
     ) -> "_ClusterShards":
-        plan = Shuffle.of(self.submit, sum(held.load for held in scans), self.threads)
+        plan = Shuffle.of(self.submit, sum(held.load for held in scans), len(scans), self.threads)
         deal, shared = (
             partial(_deal, question, plan.step(Shard())),
             self.submit(partial(tuple, levels)),

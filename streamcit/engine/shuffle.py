@@ -43,8 +43,9 @@ class Shuffle:
     inner_bits: int  # that split those into shards
 
     @staticmethod
-    def of(submit: Callable[..., Any], load: float, threads: int) -> "Shuffle":
-        share = max(load / (_TASKS_FOR_A_THREAD * threads), SHARD_CELLS / 8)
+    def of(submit: Callable[..., Any], load: float, scans: int, threads: int) -> "Shuffle":
+        # Splitting small scans finely would cost the scheduler more than it spares the workers.
+        share = max(load / (_TASKS_FOR_A_THREAD * threads), SHARD_CELLS * max(scans, 8) / 64)
         bits = bits_for(load, min(SHARD_CELLS << _TASK_BITS, share))
         return Shuffle(submit, bits, max(bits_for(load, SHARD_CELLS) - bits, 0))
 

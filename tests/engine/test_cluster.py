@@ -6,6 +6,7 @@ import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
 from streamcit import ClusterError, DataError, ci_test
+from streamcit.counts.partition import Shard
 from streamcit.engine import cluster, shuffle
 from tests.support.logs import assert_same, log, put
 
@@ -46,6 +47,15 @@ def test_a_killed_worker_leaves_the_answer_unchanged(task, logs, tmp_path):
         found = ci_test(logs, "x", "y", "z", client=client)
     assert (tmp_path / "killed").exists()
     assert_same(found, ci_test(TABLE, "x", "y", "z"))
+
+
+@pytest.mark.parametrize(("cells", "most_for_a_scan"), [(4_000, 6), (2e7, 200)])
+def test_the_shuffle_is_far_below_scans_times_shards(cells, most_for_a_scan):
+    scans, tasks = 2_000, []
+    plan = shuffle.Shuffle.of(lambda *given, **_: tasks.append(given), scans * cells, scans, 1_000)
+    shards = dict(plan.route([shuffle.Held(None, cells)] * scans, Shard()))
+    assert list(shards) == Shard().split(plan.bits)
+    assert scans * cells / len(shards) <= 8e6 and len(tasks) <= most_for_a_scan * scans
 
 
 def test_a_workers_error_arrives_as_it_is(logs, client):
