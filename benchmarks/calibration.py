@@ -78,8 +78,10 @@ _SCENARIO_ROWS = {
     "zipf-flip": 2_500,
     "zipf-tail": 6_000,
     "rare": 16_000,
+    "wide-all": 1_200,
+    "wide-light": 9_000,
+    "wide-heavy": 2_100,
 }
-_WIDE_ROWS = {"wide-all": 1_200, "wide-light": 9_000, "wide-heavy": 2_100}
 NULLS: dict[str, tuple[Builder, int]] = {
     "flights: carrier given dest, month, day": (
         _flights("carrier", ["dest", "month", "day"]),
@@ -127,7 +129,6 @@ NULLS: dict[str, tuple[Builder, int]] = {
         _SOME,
     ),
     **{f"{name} at e = 0": (_scenario(name, rows), _MANY) for name, rows in _SCENARIO_ROWS.items()},
-    **{f"{name} at e = 0": (_scenario(name, rows), _MANY) for name, rows in _WIDE_ROWS.items()},
 }
 
 
