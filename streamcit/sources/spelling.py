@@ -15,6 +15,7 @@ NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?"
 _ZONE = r"(Z| ?UTC| ?[+-]\d\d(:?\d\d)?)"
 INSTANT = rf"\d{{4}}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{{1,9}})?)?{_ZONE}?)?"
 _RESPELLED = r"^((?i:true|false)|-?\d+[.,]00?|-?\d+,\d+|-0|\d{4}-\d\d-\d\d[T ].*)$"
+# Every byte with which a match of that pattern can start.
 _STARTS_RESPELLED = np.isin(np.arange(256), list(b"-0123456789tTfF"))
 
 

@@ -124,7 +124,7 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
         notes.null_spellings += Counter({(name, ""): int(empty.sum())})
         return values.as_arrow(integers, ~empty if empty.any() else None)
 
-    dictionary = Dictionary()  # It is about three times as fast as Arrow's.
+    dictionary = Dictionary()  # It is about twice as fast as Arrow's.
     codes = dictionary.codes(texts)
     entries = values.texts_as_arrow(dictionary.texts)
     try:
