@@ -9,18 +9,10 @@ from pathlib import Path
 import streamcit
 from examples.local_s3 import s3_environment
 
-NAMES = (
-    "calibration",
-    "power",
-    "coverage",
-    "speed",
-    "memory",
-    "cluster",
-    "reading",
-    "updates",
-    "looks",
-    "planning",
-    "discovery",
+NAMES = sorted(
+    path.stem
+    for path in Path(__file__).parent.glob("[a-z]*.py")
+    if "\ndef main(" in path.read_text()
 )
 
 if __name__ == "__main__":

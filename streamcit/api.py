@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamcit import wording
-from streamcit.engine.options import Names, Options, listed, one_of, question
+from streamcit.checks import listed, one_of
+from streamcit.engine.options import question
 from streamcit.engine.pipeline import answer
 from streamcit.errors import DataError, UsageError
+from streamcit.options import Names, Options
 from streamcit.result import Result
 from streamcit.stats.adjust import adjusted
 
@@ -25,7 +27,7 @@ def ci_test(data: Any, x: str, y: str, z: Names = None, **options: Unpack[Option
     `calibration` ("auto"), `count`, `nulls` ("drop"), `where`, `bins`, `min_effect`,
     `memory_limit`, `storage_options`, and `client` for a dask cluster. docs/reference.md has all.
     """
-    return answer(data, [question(x, y, z)], options)[0]
+    return answer(data, [question(x, y, z, options.get("by"))], options)[0]
 
 
 def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
@@ -46,7 +48,7 @@ def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
         raise UsageError("A table holds counts already, so `count` does not apply.")
     cells = np.nonzero(table)
     columns = dict(zip("zxy"[-table.ndim :], cells, strict=True)) | {"counts": table[cells]}
-    asked = question("x", "y", "z" if table.ndim == 3 else None)
+    asked = question("x", "y", "z" if table.ndim == 3 else None, options.get("by"))
     return answer(columns, [asked], {**options, "count": "counts"})[0]
 
 
@@ -98,7 +100,8 @@ def screen(
         pairs.setdefault(frozenset(pair), pair)
     if not pairs:
         raise UsageError("There is nothing to screen: give x and y with different columns.")
-    results = answer(data, [question(a, b, given) for a, b in pairs.values()], options)
+    questions = [question(a, b, given, options.get("by")) for a, b in pairs.values()]
+    results = answer(data, questions, options)
     values = adjusted(np.array([result.pvalue for result in results]), adjust).tolist()
     results = [
         replace(

@@ -23,6 +23,8 @@ ENVIRONMENT = os.environ | {
 }
 LAYERS = [
     {"errors"},
+    {"checks"},
+    {"options"},
     {"jit", "wording", "polynomial"},
     {"result"},
     {"stats"},

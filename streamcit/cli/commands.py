@@ -1,16 +1,13 @@
 """The commands. Each turns flags into one library call, and returns an exit status."""
 
-import functools
 from typing import Any
 
 import click
 
 import streamcit as library
-from streamcit.cli import flags
+from streamcit.cli import flags, state_commands
 from streamcit.cli import output as show
 from streamcit.cli.output import Output, progress_bar
-
-_all_options = flags.together(flags.testing, flags.counting, flags.running, flags.output)
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -27,6 +24,10 @@ def streamcit() -> None:
     """
 
 
+for command in state_commands.COMMANDS:
+    streamcit.add_command(command)
+
+
 @streamcit.command()
 @flags.debug
 def demo() -> None:
@@ -39,7 +40,7 @@ def demo() -> None:
 @streamcit.command()
 @flags.sources
 @flags.question(required=True)
-@_all_options
+@flags.of_a_test
 def test(
     sources: tuple[str, ...], as_json: bool, report: str | None, check: bool, **options: Any
 ) -> int:
@@ -59,7 +60,7 @@ def test(
 @click.option(
     "--adjust", default="by", metavar="by|holm", help="Benjamini-Yekutieli (default) or Holm."
 )
-@_all_options
+@flags.of_a_test
 def screen(
     sources: tuple[str, ...], as_json: bool, report: str | None, check: bool, **options: Any
 ) -> int:
@@ -72,100 +73,14 @@ def screen(
 
 
 @streamcit.command()
-@click.argument("state")
-@flags.sources
-@flags.question(required=False)
-@flags.on_missing
-@click.option("--batch-id", metavar="ID", help="Names standard input, so that it is counted once.")
-@_all_options
-def update(
-    state: str,
-    sources: tuple[str, ...],
-    batch_id: str | None,
-    as_json: bool,
-    report: str | None,
-    check: bool,
-    **options: Any,
-) -> int:
-    """Count new files into a state. The first call creates it and fixes the question."""
-    output = Output(as_json, report)
-    with progress_bar() as progress:
-        result = library.Monitor(state, progress=progress, **options).update(
-            sources, batch_id=batch_id
-        )
-    output.result(result)
-    return int(check and bool(result.alarm))
-
-
-@streamcit.command()
-@click.argument("state")
-@flags.sources
-@flags.question(required=False)
-@click.option(
-    "--every", default="60s", metavar="TIME", help="The pause between updates.  [default: 60s]"
-)
-@flags.on_missing
-@_all_options
-def watch(
-    state: str,
-    sources: tuple[str, ...],
-    every: str,
-    as_json: bool,
-    report: str | None,
-    check: bool,
-    **options: Any,
-) -> int:
-    """Keep updating a state, and print a line when it changes."""
-    from streamcit.cli.watching import keep_updating, parse_interval
-
-    if "-" in sources:
-        raise library.UsageError("watch needs files. For standard input, use update.")
-    monitor = functools.cache(lambda: library.Monitor(state, **options))
-    return keep_updating(
-        lambda: monitor().update(sources), parse_interval(every), Output(as_json, report), check
-    )
-
-
-@streamcit.command()
-@click.argument("state")
-@flags.running
-@flags.output
-def status(state: str, as_json: bool, report: str | None, check: bool, **options: Any) -> int:
-    """Show a state's result, alarm and history. It reads no logs."""
-    output = Output(as_json, report)
-    result = library.Monitor(state, **options).result()
-    output.result(result, show.show_status)
-    return int(check and bool(result.alarm))
-
-
-@streamcit.command()
-@click.argument("out")
-@click.argument("states", nargs=-1, required=True, metavar="STATE...")
-@flags.running
-@flags.output
-def merge(
-    out: str,
-    states: tuple[str, ...],
-    as_json: bool,
-    report: str | None,
-    check: bool,
-    **options: Any,
-) -> int:
-    """Join states of one question, from different inputs, into a new state."""
-    output = Output(as_json, report)
-    with progress_bar() as progress:
-        result = library.merge(out, states, progress=progress, **options)
-    output.result(result)
-    return int(check and bool(result.alarm))
-
-
-@streamcit.command()
 @flags.sources
 @flags.together(flags.text_format, flags.storage, flags.as_json, flags.debug)
 def columns(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """List the columns, with types, nulls and distinct values from a sample."""
     from streamcit.engine.inputs import opened
-    from streamcit.engine.options import Running, checked, scan_plan
+    from streamcit.engine.options import scan_plan
+    from streamcit.engine.running import Running
+    from streamcit.options import checked
     from streamcit.sources.describe import describe
     from streamcit.sources.notes import Notes
 

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 
 import click
 
+from streamcit import options
+
 Command = TypeVar("Command", bound=Callable[..., Any])
 Decorator = Callable[[Any], Any]
 
@@ -43,20 +45,20 @@ def _once(_context: click.Context, flag: click.Parameter, given: tuple[str, ...]
 def _storage_options(
     _context: click.Context, _flag: click.Parameter, given: tuple[str, ...]
 ) -> dict[str, Any] | None:
-    options: dict[str, Any] = {}
+    settings: dict[str, Any] = {}
     for key, sign, text in (pair.partition("=") for pair in given):
         if not key or not sign:
             raise click.BadParameter(
                 "write it as KEY=VALUE."
             )  # The value may be a secret: not shown.
-        options[key] = text
+        settings[key] = text
         is_number = text.isdigit() and key not in ("key", "secret", "token", "password", "username")
         if text.lower() in ("true", "false") or is_number or text.startswith("{"):
             try:
-                options[key] = json.loads(text if text.startswith("{") else text.lower())
+                settings[key] = json.loads(text if text.startswith("{") else text.lower())
             except ValueError:
                 raise click.BadParameter(f"the value of {key} is not valid JSON.") from None
-    return options or None
+    return settings or None
 
 
 class _Whole(click.ParamType):
@@ -78,6 +80,31 @@ class _Whole(click.ParamType):
 
 
 WHOLE = _Whole()
+_READ_AS: dict[str, dict[str, Any]] = {
+    "text": {},
+    "float": {"type": float},
+    "whole": {"type": WHOLE},
+    "names": {"multiple": True, "callback": _listed},
+    "repeated": {"multiple": True, "callback": _repeated},
+    "pairs": {"multiple": True, "callback": _storage_options},
+}
+
+
+def flags_of(group: type) -> Decorator:
+    """The flags of a group of options."""
+    return together(
+        *(
+            click.option(
+                options.flag_of(keyword, about),
+                keyword,
+                metavar=about.example,
+                help=about.meaning + " It repeats." * ("multiple" in _READ_AS[about.takes]),
+                **_READ_AS[about.takes],
+            )
+            for keyword, about in options.described(group).items()
+            if about.takes != "no flag"
+        )
+    )
 
 
 def names(*flags: str, **settings: Any) -> Decorator:
@@ -99,94 +126,27 @@ debug = click.option(
     "--debug", is_flag=True, expose_value=False, help="Show the traceback of an error."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-storage = click.option(
-    "--storage-option",
-    "storage_options",
-    multiple=True,
-    callback=_storage_options,
-    metavar="KEY=VALUE",
-    help="Passed to fsspec. The AWS_* variables work too.",
-)
 on_missing = click.option(
     "--on-missing",
     default="error",
     metavar="error|keep|rebuild",
     help="For a counted file that is gone or changed.  [default: error]",
 )
-testing = together(
-    click.option(
-        "--method", metavar="NAME", help="auto (default), flattened, plain, split, chi2, g or cmh."
-    ),
-    click.option(
-        "--calibration",
-        metavar="NAME",
-        help="auto (default), moments, permutation, bound or asymptotic.",
-    ),
-    click.option("--alpha", type=float, help="The chance of a false alarm.  [default: 0.05]"),
-    click.option("--seed", type=WHOLE, help="For split and for drawn p-values.  [default: 0]"),
-    click.option(
-        "--zeta", type=float, help="Use the paper's threshold, ZETA*sqrt(min(strata, rows))."
-    ),
-    click.option(
-        "--min-effect",
-        type=float,
-        help="Call it dependent only if the effect is surely above this.",
-    ),
-)
-text_format = together(
-    click.option(
-        "--null-values",
-        multiple=True,
-        callback=_listed,
-        metavar="A,B",
-        help="CSV spellings of null, in place of NA, NULL and others.",
-    ),
-    click.option("--encoding", metavar="NAME", help="Of text files.  [default: detected]"),
-    click.option("--delimiter", metavar="CHAR", help="Of CSV files.  [default: detected]"),
-    click.option("--decimal", metavar=".|,", help="The decimal mark, where it is ambiguous."),
-)
-counting = together(
-    click.option(
-        "--count", metavar="COL", help="Rows are aggregated, and this column holds their counts."
-    ),
-    click.option(
-        "--nulls", metavar="drop|level|error", help="What to do with nulls.  [default: drop]"
-    ),
-    click.option(
-        "--where",
-        multiple=True,
-        callback=_repeated,
-        metavar="'COL OP VALUE'",
-        help="Keep these rows; repeats. OP is = != < <= > >= or in.",
-    ),
-    click.option(
-        "--bin",
-        "bins",
-        multiple=True,
-        callback=_repeated,
-        metavar="COL=SPEC",
-        help="10 (quantiles), 0,15,60 (edges), 1h or 1d (time).",
-    ),
-    names("--as-text", help="Read the column as text, whatever its type in each file."),
-    text_format,
-)
-running = together(
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this dask cluster."),
-    click.option("--workers", type=WHOLE, help="Threads on this machine.  [default: all cores]"),
-    click.option(
-        "--memory-limit",
-        metavar="SIZE",
-        help="For a local run, as in 2GB.  [default: half of the machine]",
-    ),
-    click.option(
-        "--scratch", metavar="FOLDER", help="Where counts spill.  [default: the temporary folder]"
-    ),
-    storage,
-)
+storage = flags_of(options.StorageOptions)
+text_format = flags_of(options.FormatOptions)
+running = flags_of(options.RunningOptions)
+periods = flags_of(options.PeriodOptions)
 output = together(
     as_json,
     click.option("--report", metavar="FILE.html", help="Also write a page with charts."),
-    click.option("--top", type=WHOLE, help="How many of the leading strata to give.  [default: 5]"),
+    flags_of(options.OutputOptions),
     click.option("--check", is_flag=True, help="Exit 1 on dependence; for a state, on its alarm."),
     debug,
+)
+of_a_test = together(
+    flags_of(options.TestingOptions),
+    flags_of(options.CountingOptions),
+    text_format,
+    running,
+    output,
 )

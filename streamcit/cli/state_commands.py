@@ -1,0 +1,104 @@
+"""The commands that work on a state."""
+
+import functools
+from typing import Any
+
+import click
+
+import streamcit as library
+from streamcit.cli import flags
+from streamcit.cli import output as show
+from streamcit.cli.output import Output, progress_bar
+
+
+@click.command()
+@click.argument("state")
+@flags.sources
+@flags.question(required=False)
+@flags.on_missing
+@flags.periods
+@click.option("--batch-id", metavar="ID", help="Names standard input, so that it is counted once.")
+@flags.of_a_test
+def update(
+    state: str,
+    sources: tuple[str, ...],
+    batch_id: str | None,
+    as_json: bool,
+    report: str | None,
+    check: bool,
+    **options: Any,
+) -> int:
+    """Count new files into a state. The first call creates it and fixes the question."""
+    output = Output(as_json, report)
+    with progress_bar() as progress:
+        result = library.Monitor(state, progress=progress, **options).update(
+            sources, batch_id=batch_id
+        )
+    output.result(result)
+    return int(check and bool(result.alarm))
+
+
+@click.command()
+@click.argument("state")
+@flags.sources
+@flags.question(required=False)
+@click.option(
+    "--every", default="60s", metavar="TIME", help="The pause between updates.  [default: 60s]"
+)
+@flags.on_missing
+@flags.periods
+@flags.of_a_test
+def watch(
+    state: str,
+    sources: tuple[str, ...],
+    every: str,
+    as_json: bool,
+    report: str | None,
+    check: bool,
+    **options: Any,
+) -> int:
+    """Keep updating a state, and print a line when it changes."""
+    from streamcit.cli.watching import keep_updating, parse_interval
+
+    if "-" in sources:
+        raise library.UsageError("watch needs files. For standard input, use update.")
+    monitor = functools.cache(lambda: library.Monitor(state, **options))
+    return keep_updating(
+        lambda: monitor().update(sources), parse_interval(every), Output(as_json, report), check
+    )
+
+
+@click.command()
+@click.argument("state")
+@flags.running
+@flags.output
+def status(state: str, as_json: bool, report: str | None, check: bool, **options: Any) -> int:
+    """Show a state's result, alarm and history. It reads no logs."""
+    output = Output(as_json, report)
+    result = library.Monitor(state, **options).result()
+    output.result(result, show.show_status)
+    return int(check and bool(result.alarm))
+
+
+@click.command()
+@click.argument("out")
+@click.argument("states", nargs=-1, required=True, metavar="STATE...")
+@flags.running
+@flags.output
+def merge(
+    out: str,
+    states: tuple[str, ...],
+    as_json: bool,
+    report: str | None,
+    check: bool,
+    **options: Any,
+) -> int:
+    """Join states of one question, from different inputs, into a new state."""
+    output = Output(as_json, report)
+    with progress_bar() as progress:
+        result = library.merge(out, states, progress=progress, **options)
+    output.result(result)
+    return int(check and bool(result.alarm))
+
+
+COMMANDS = (update, watch, status, merge)

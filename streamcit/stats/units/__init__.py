@@ -1,0 +1,1 @@
+"""Tests and intervals for rows that come in units, such as users."""
