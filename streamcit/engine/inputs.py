@@ -18,14 +18,16 @@ from streamcit.sources.frames import FramePiece, LazyPiece, frame_pieces
 from streamcit.sources.notes import Notes
 from streamcit.sources.pruning import pruned
 from streamcit.sources.reading import Piece, Reading
+from streamcit.sources.table_formats import is_table_object
 
 
-def locations(data: Any) -> list[str | os.PathLike[str]] | None:
-    """The paths and URLs that `data` names, or None if it is data itself."""
+def locations(data: Any) -> list[Any] | None:
+    """The paths, URLs and table objects that `data` names, or None if it is data itself."""
     items = list(data) if isinstance(data, list | tuple) else [data]
     if not items:
         raise UsageError("The list of sources is empty. Give a path, a URL or a frame.")
-    return items if all(isinstance(item, str | os.PathLike) for item in items) else None
+    are_stored = (isinstance(item, str | os.PathLike) or is_table_object(item) for item in items)
+    return items if all(are_stored) else None
 
 
 @contextlib.contextmanager

@@ -6,17 +6,17 @@ import re
 import stat
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from streamcit.errors import DataError
 from streamcit.sources.files import PARQUET_NAME, FilePiece, PipePiece
 from streamcit.sources.hive import Partition
 from streamcit.sources.storage import File, Storage, is_remote, normalise
+from streamcit.sources.table_formats import Table, TableFormat, table_formats
 
 STATE_FOLDER = "_streamcit"
-_DELTA_LOG = "_delta_log"
 _HIDDEN_PART = re.compile(r"/(\.|_[^/=]*(/|$))")
 _GLOB = re.compile(r"[*?\[]")
-_TABLE_MARK = re.compile(r"^(.*?)/(_delta_log/|\.hoodie/|metadata/[^/]*\.metadata\.json(\.gz)?$)")
 _UNFINISHED_NAME = re.compile(
     r"(\.(crc|tmp|temp|inprogress|part|partial|_copying_)|~|_\$folder\$)$", re.IGNORECASE
 )
@@ -36,7 +36,7 @@ class Listing:
     files: dict[str, FilePiece] = field(default_factory=dict)  # by identity
     pipes: list[PipePiece] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
-    tables: set[str] = field(default_factory=set)  # Delta tables: other files in them are dead
+    tables: set[str] = field(default_factory=set)  # roots of tables: other files in them are dead
 
     @property
     def warnings(self) -> list[str]:
@@ -46,12 +46,14 @@ class Listing:
         return [f"Skipped as not data: {min(self.ignored)}{more}. To read one, name it alone."]
 
 
-def discover(
-    sources: Sequence[str | os.PathLike[str]], storage: Storage, may_be_empty: bool = False
-) -> Listing:
+def discover(sources: Sequence[Any], storage: Storage, may_be_empty: bool = False) -> Listing:
     finder = _Finder(storage)
-    has_visible = any(not _is_hidden_source(normalise(source)) for source in sources)
+    paths = [source for source in sources if isinstance(source, str | os.PathLike)]
+    has_visible = any(not _is_hidden_source(normalise(path)) for path in paths)
     for source in sources:
+        if not isinstance(source, str | os.PathLike):
+            finder.add_object(source)
+            continue
         if os.fspath(source) == "-":
             finder.listing.pipes.append(PipePiece(None))
             continue
@@ -78,19 +80,41 @@ class _Finder:
     def add_source(self, url: str, may_be_empty: bool) -> None:
         root = url[: url.rfind("/", 0, found.start())] if (found := _GLOB.search(url)) else url
         self.storage.reach(root)
+        tables_before = len(self.listing.tables)
         if file := self.storage.stat(url):
-            self._refuse_tables_above(url)
-            pieces: list[FilePiece] | None = [self._piece(file)]
+            pieces: list[FilePiece] | None = self._named_file(file)
         elif (pieces := self._folder(url)) is None and found:
             pieces = list(self._glob(url, root))
             if not pieces and not may_be_empty:
                 raise DataError(f"No files match {url}. Check the pattern.")
         elif pieces is None and not (may_be_empty and self._bucket_exists(url)):
             raise MissingSource(f"No such file or folder: {url}. Check the path.")
+        if not pieces and not may_be_empty and len(self.listing.tables) > tables_before:
+            raise DataError(f"The table {url} has no rows.")
         if not pieces and not may_be_empty:
             raise DataError(f"No data files in {url}. It should hold Parquet, CSV or JSON Lines.")
-        for piece in pieces or ():
+        self._add(pieces or [])
+
+    def add_object(self, source: Any) -> None:
+        for each in table_formats():
+            if each.claims_object(source) and (table := each.of_object(source, self.storage)):
+                self._add(self._live(table))
+
+    def _add(self, pieces: list[FilePiece]) -> None:
+        for piece in pieces:
             self.listing.files.setdefault(self._identity(piece.file.url), piece)
+
+    def _named_file(self, file: File) -> list[FilePiece]:
+        for each in table_formats():
+            if table := each.of_file(file, self.storage):
+                return self._live(table)
+        self._refuse_tables_above(file.url)
+        return [self._piece(file)]
+
+    def _live(self, table: Table) -> list[FilePiece]:
+        root = table.root
+        self.listing.tables.add(root if is_remote(root) else os.path.realpath(root))
+        return list(table.pieces)
 
     def _bucket_exists(self, url: str) -> bool:
         """An object store has no empty folders, so a prefix without files may yet get some."""
@@ -127,28 +151,19 @@ class _Finder:
 
         def enter(path: str) -> bool:
             last = path[path.rfind("/") :]
-            return not _has_hidden_part(last) or last[1:] in (_DELTA_LOG, ".hoodie")
+            return not _has_hidden_part(last) or any(
+                last[1:] == f.log_folder for f in table_formats()
+            )
 
         stored = [file for file in self.storage.files_under(root, enter) if file.url != root]
         if not stored:
             return [] if os.path.isdir(root) else None
         self._refuse_tables_above(root)
-        tables: dict[str, str] = {}
-        visible = []
-        for file in stored:
-            below = file.url[len(root) :]
-            if (mark := _TABLE_MARK.match(below)) and not _has_hidden_part(mark[1]):
-                tables[root + mark[1]] = min(mark[2], tables.get(root + mark[1], mark[2]))
-            if not _has_hidden_part(below):
-                visible.append(file)
+        visible = [file for file in stored if not _has_hidden_part(file.url[len(root) :])]
         pieces = []
-        for table, kind in tables.items():
-            if not kind.startswith(_DELTA_LOG):
-                raise _unreadable_table(table, kind)
-            from streamcit.sources.delta import delta_pieces
-
-            self.listing.tables.add(table if is_remote(table) else os.path.realpath(table))
-            pieces += delta_pieces(table, stored, self.storage)
+        for table, table_format in _tables_among(stored, root).items():
+            own = [file for file in stored if file.url.startswith(table + "/")]
+            pieces += self._live(table_format.of_folder(table, own, self.storage))
             visible = [file for file in visible if not file.url.startswith(table + "/")]
         beside_parquet = any(PARQUET_NAME.search(file.url) for file in visible)
         return pieces + [
@@ -174,24 +189,26 @@ class _Finder:
             ):
                 continue
             self._checked.add(folder)
-            if self.storage.names_in(f"{folder}/{_DELTA_LOG}"):
-                raise DataError(
-                    f"{url} lies inside the Delta table {folder}, whose folders keep superseded "
-                    "files. Give the table's own folder, and choose partitions with --where."
-                )
-            if any(
-                ".metadata.json" in name for name in self.storage.names_in(f"{folder}/metadata")
-            ):
-                raise _unreadable_table(folder, "metadata")
+            for each in table_formats():
+                logged = self.storage.names_in(f"{folder}/{each.log_folder}")
+                if any(map(each.marker.search, logged)):
+                    raise DataError(
+                        f"{url} lies inside the {each.name} table {folder}, whose folders keep "
+                        "superseded files. Give the table's own folder, and choose partitions "
+                        "with --where."
+                    )
 
 
-def _unreadable_table(folder: str, mark: str) -> DataError:
-    kind = "an Iceberg" if mark.startswith("metadata") else "a Hudi"
-    return DataError(
-        f"{folder} is {kind} table. It keeps superseded files, so reading it as plain "
-        "Parquet would "
-        "count rows twice. Pass an Arrow stream from a library that reads it, or export it."
-    )
+def _tables_among(stored: list[File], root: str) -> dict[str, TableFormat]:
+    """The tables at or below a folder. Of two formats that share one, the first by name counts."""
+    tables: dict[str, TableFormat] = {}
+    for each in sorted(table_formats(), key=lambda each: each.name):
+        log_folder = f"/{each.log_folder}/"
+        for file in stored:
+            above, found, logged = file.url[len(root) :].rpartition(log_folder)
+            if found and each.marker.search(logged) and not _has_hidden_part(above):
+                tables.setdefault(root + above, each)
+    return tables
 
 
 def _ancestors(url: str) -> Iterator[str]:

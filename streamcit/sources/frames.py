@@ -41,6 +41,23 @@ class FramePiece:
     def is_read_once(self) -> bool:
         return hasattr(self.frame, "read_next_batch") or hasattr(self.frame, "__next__")
 
+    def head(self, rows: int) -> "FramePiece | None":
+        """The first rows, if they can be had without running a query or using up a stream."""
+        frame = self.frame
+        if isinstance(frame, Mapping):
+            sliceable = list | tuple | np.ndarray | pa.Array | pa.ChunkedArray
+            return FramePiece(
+                {
+                    name: column[:rows] if isinstance(column, sliceable) else column.head(rows)
+                    for name, column in frame.items()
+                    if isinstance(column, sliceable) or _package(column) in ("pandas", "polars")
+                }
+            )
+        if isinstance(frame, pa.Table | pa.RecordBatch | np.ndarray):
+            return FramePiece(frame[:rows])
+        is_eager = _package(frame) in ("pandas", "polars") and isinstance(frame, Sized)
+        return FramePiece(frame.head(rows)) if is_eager else None
+
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
         for batch in frame_batches(self.frame, reading):
             yield partial(_just, batch)
@@ -109,6 +126,8 @@ def _package(frame: Any) -> str:
 
 def _needed(available: list[str], reading: Reading) -> list[int]:
     """The top-level columns that hold what is wanted. Others need not even convert to Arrow."""
+    if not reading.columns:
+        return [k for k, name in enumerate(available) if reading.is_selected(name)]
     needed: set[int] = set()
     for name in reading.columns:
         parts = name.split(".")
@@ -119,7 +138,7 @@ def _needed(available: list[str], reading: Reading) -> list[int]:
         if found is None:
             raise DataError(names.unknown_column(name, available, _ORIGIN))
         needed.update(found)
-    return sorted(needed) if reading.columns else list(range(len(available)))
+    return sorted(needed)
 
 
 def _records(frame: Any, reading: Reading) -> tuple[pa.Schema, Iterable[pa.RecordBatch]]:

@@ -49,7 +49,7 @@ class Partition:
         return not condition.passes(batch, notes)[0]
 
     def complete(self, batch: Batch, reading: Reading, rows: int) -> Batch:
-        wanted = reading.columns or self.names
+        wanted = reading.columns or filter(reading.is_selected, self.names)
         return self._with(batch, [name for name in wanted if name not in batch.columns], rows)
 
     def _with(self, batch: Batch, wanted: list[str], rows: int) -> Batch:

@@ -29,7 +29,7 @@ def resolve(
 ) -> dict[str, int]:
     """The position of each wanted column. Those found only in `elsewhere` are left out."""
     if not reading.columns:
-        return {name: k for k, name in enumerate(available)}
+        return {name: k for k, name in enumerate(available) if reading.is_selected(name)}
     found: dict[str, int] = {}
     for name in reading.columns:
         places = positions(name, available)

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import pyarrow as pa
@@ -65,6 +66,8 @@ def read_parquet(
             if len(path) == 1 and is_text(kinds[path])
         ]
         per_row = file.size / max(metadata.num_rows, 1)
+        sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
+        first_rows = list(accumulate(sizes, initial=0))
         for run in _runs(metadata, groups, wanted, reading):
             spans = [_span(metadata.row_group(g).column(leaf)) for g in run for leaf in wanted]
             fits = sum(end - start for start, end in spans) <= 4 * reading.batch_bytes
@@ -74,9 +77,11 @@ def read_parquet(
             coded = [leaf for leaf in texts if all(_is_coded(g.column(leaf)) for g in details)]
             reader = _reader(source, metadata, coded, 0 if fits else _STREAM_BUFFER).reader
             rows = _batch_rows(details[0], wanted, reading)
+            first_row = first_rows[run[0]]
             for record in reader.iter_batches(rows, run, wanted, use_threads=False):
                 columns = {name: names.field_of(record, path) for name, path in paths.items()}
-                batch = Batch(file.url, columns, per_row * record.num_rows)
+                batch = Batch(file.url, columns, per_row * record.num_rows, first_row=first_row)
+                first_row += record.num_rows
                 yield partition.complete(batch, reading, record.num_rows)
 
 
@@ -176,14 +181,16 @@ def _may_pass(
 def _runs(
     metadata: pq.FileMetaData, groups: list[int], wanted: list[int], reading: Reading
 ) -> Iterator[list[int]]:
-    """Small row groups are fetched and decoded together."""
+    """Small neighbouring row groups are fetched and decoded together."""
     run: list[int] = []
     rows = size = 0
     for group in groups:
         details = metadata.row_group(group)
         own_size = sum(details.column(leaf).total_uncompressed_size for leaf in wanted)
         rows, size = rows + details.num_rows, size + own_size
-        if run and (rows > reading.batch_rows or size > reading.batch_bytes):
+        if run and (
+            group != run[-1] + 1 or rows > reading.batch_rows or size > reading.batch_bytes
+        ):
             yield run
             run, rows, size = [], details.num_rows, own_size
         run.append(group)

@@ -50,6 +50,12 @@ class Reading:
     storage: Storage = field(default_factory=Storage)
     batch_rows: int = 1 << 20
     skips_unfinished: bool = False
+    # Without questions: which columns to read (all, if None), and names that mark the header.
+    selects: Callable[[str], bool] | None = None
+    header_hints: tuple[str, ...] = ()
+
+    def is_selected(self, name: str) -> bool:
+        return self.selects is None or self.selects(name)
 
     @property
     def columns(self) -> list[str]:
@@ -70,6 +76,7 @@ class Batch:
     untyped: frozenset[str] = frozenset()  # columns whose values are only spellings
     decimal: str | None = None  # their decimal mark, if known
     prefers_comma: bool = False  # whether a comma is the likelier mark
+    first_row: int = 0  # in a Parquet file, the position of the batch's first row
 
 
 Chunk = Callable[[Notes], Iterator[Batch]]

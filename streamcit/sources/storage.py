@@ -7,7 +7,8 @@ import re
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from datetime import datetime
+from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from streamcit.errors import DataError, StorageError, StreamcitError, UsageError
@@ -18,15 +19,8 @@ _FIRST_CONTACT_SECONDS = 20
 _RETRY_PAUSES = (0.1, 0.4, 1.0, 2.0)
 # botocore's default of five slow attempts, times ours, would leave users waiting for minutes.
 _S3_CLIENT = {"retries": {"mode": "standard", "total_max_attempts": 1}, "max_pool_connections": 64}
-_VERSION_FIELDS = (
-    "ETag",
-    "etag",
-    "generation",
-    "mtime",
-    "last_modified",
-    "LastModified",
-    "created",
-)
+_TIME_FIELDS = ("mtime", "last_modified", "LastModified", "created")
+_VERSION_FIELDS = ("ETag", "etag", "generation", *_TIME_FIELDS)
 _LASTING = (
     FileNotFoundError,
     PermissionError,
@@ -36,10 +30,13 @@ _LASTING = (
 )
 
 
-class File(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class File:
     url: str  # an absolute path, or protocol://path
     size: int
     version: str  # changes whenever the content does
+    # Seconds since 1970, if known. Listings and look-ups round it differently.
+    modified: float | None = field(default=None, compare=False)
 
 
 class UnfinishedFile(DataError):
@@ -277,7 +274,7 @@ def _may_pass(error: Exception) -> bool:
 
 
 def _local_file(path: str, status: os.stat_result) -> File:
-    return File(path, status.st_size, str(status.st_mtime_ns))
+    return File(path, status.st_size, str(status.st_mtime_ns), status.st_mtime)
 
 
 def _remote_file(url: str, info: Mapping[str, Any]) -> File:
@@ -286,7 +283,17 @@ def _remote_file(url: str, info: Mapping[str, Any]) -> File:
         version = version.timestamp()
     if isinstance(version, float):
         version = round(version, 4)  # Listings and look-ups differ in the last digits.
-    return File(url, int(info["size"] or 0), str(version).strip('"'))
+    return File(url, int(info["size"] or 0), str(version).strip('"'), _modified(info))
+
+
+def _modified(info: Mapping[str, Any]) -> float | None:
+    moment = next((info[name] for name in _TIME_FIELDS if info.get(name)), None)
+    if isinstance(moment, str):
+        with contextlib.suppress(ValueError):
+            moment = datetime.fromisoformat(moment)
+    if isinstance(moment, datetime):
+        return moment.timestamp()
+    return float(moment) if isinstance(moment, int | float) else None
 
 
 def _walk(folder: str, enter: Callable[[str], bool], above: frozenset[str]) -> Iterator[File]:

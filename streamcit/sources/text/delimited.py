@@ -25,7 +25,12 @@ _INVISIBLE = "\u00a0\ufeff"
 
 
 def delimited_chunks(stream: TextStream, partition: Partition, reading: Reading) -> Iterator[Chunk]:
-    header = find_header(stream.sample, reading.columns, reading.text.delimiter, stream.origin)
+    header = find_header(
+        stream.sample,
+        reading.columns or reading.header_hints,
+        reading.text.delimiter,
+        stream.origin,
+    )
     if (
         reading.skips_unfinished
         and stream.is_exhausted

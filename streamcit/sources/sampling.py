@@ -1,0 +1,44 @@
+"""A cheap look at columns that the question does not name."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from streamcit.errors import StreamcitError
+from streamcit.sources.files import FilePiece
+from streamcit.sources.frames import FramePiece
+from streamcit.sources.names import folded
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Piece, Reading
+
+_MOST_TRIES = 2
+
+
+def sample_columns(
+    pieces: Sequence[Piece], reading: Reading, matches: Callable[[str], bool], rows: int = 4096
+) -> dict[str, pa.Array]:
+    """The first rows of the unused columns whose names match, before any filter.
+
+    Only files and frames in memory are looked at, so no pipe is consumed and no query is run.
+    What cannot be read gives no columns.
+    """
+    used = set(map(folded, reading.columns))
+    others = replace(
+        reading,
+        questions=(),
+        filters=(),
+        batch_rows=rows,
+        header_hints=tuple(reading.columns),
+        selects=lambda name: folded(name) not in used and matches(name),
+    )
+    for piece in pieces[:_MOST_TRIES]:
+        head = piece.head(rows) if isinstance(piece, FramePiece) else piece
+        if not isinstance(head, FilePiece | FramePiece):
+            continue
+        with contextlib.suppress(StreamcitError, OSError, pa.ArrowException):
+            for batch in (batch for chunk in head.chunks(others) for batch in chunk(Notes())):
+                if not batch.columns or any(map(len, batch.columns.values())):
+                    return {name: array[:rows] for name, array in batch.columns.items()}
+    return {}

@@ -1,0 +1,1 @@
+"""Table formats. Each module registers itself with `sources.table_formats`."""
