@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from streamcit import wording
 
 Label = int | float | str | bool | None
+Verdict = Literal["dependent", "no_evidence", "inconclusive"]
 
 
 class Part(TypedDict):
@@ -30,6 +31,46 @@ class Stratum(TypedDict):
     rows: int
     contribution: float
     cells: list[Cell]
+    pvalue: NotRequired[float]
+    adjusted_pvalue: NotRequired[float]  # for the number of strata searched
+
+
+class Rate(TypedDict):
+    """How often Y is `y` at one level of X, beside the baseline. An open end is None."""
+
+    x: Label
+    y: Label
+    baseline: Label
+    rows: int
+    baseline_rows: int
+    rows_compared: int  # of both levels, in the strata that hold both
+    rate: float | None
+    baseline_rate: float | None
+    raw_rate: float
+    raw_baseline_rate: float | None
+    difference: float | None
+    difference_interval: list[float] | None
+    ratio: float | None
+    ratio_interval: list[float | None] | None
+    odds_ratio: float | None
+    odds_ratio_interval: list[float | None] | None
+    reversed: bool  # whether adjusting for Z turns the raw direction round
+    signs_vary: bool
+
+
+class Segment(TypedDict):
+    by: dict[str, Label]
+    rows: int
+    pvalue: float
+    adjusted_pvalue: float
+    verdict: Verdict
+    rates: list[Rate]
+
+
+class Period(TypedDict):
+    start: str
+    rows: int
+    pvalue: float
 
 
 class Look(TypedDict):
@@ -56,7 +97,7 @@ class Plots(TypedDict):
 class Result:
     """Whether X depends on Y given Z. docs/results.md explains every field."""
 
-    verdict: Literal["dependent", "no_evidence", "inconclusive"]
+    verdict: Verdict
     x: str
     y: str
     z: list[str]
@@ -84,11 +125,22 @@ class Result:
     top_strata: list[Stratum]
     reason: str | None  # why the verdict is inconclusive
     warnings: list[str]
+    unit: str | None = None
+    units: int | None = None
+    design_effect: float | None = None
+    min_lift: float | None = None
+    rates: list[Rate] | None = None
+    rates_omitted: int = 0
+    segments: list[Segment] | None = None
+    segments_omitted: int = 0
     adjusted_pvalue: float | None = None
     alarm: bool | None = None
     files_new: int | None = None
     files_pending: int | None = None
     looks: list[Look] | None = None
+    periods: list[Period] | None = None
+    updated_at: str | None = None
+    blocked: str | None = None  # why a state's updates cannot go on
     _plots: Plots | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
