@@ -1,27 +1,21 @@
 """Keep a state's summary up to date, rescoring only the strata that an update touched."""
 
 import hashlib
-import json
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
-from streamcit.counts.counts import Packed, merge
+from streamcit.counts.counts import merge
 from streamcit.counts.partition import Shard, bits_for
-from streamcit.counts.values import as_arrow
 from streamcit.engine.base import Engine
-from streamcit.engine.scoring import Leaders, Scored, Scorer
-from streamcit.state.segments import Stored, StoredShards, stored_numbers
+from streamcit.engine.scoring import Scored, Scorer
+from streamcit.state import trees
+from streamcit.state.segments import Stored, StoredShards
 from streamcit.state.store import Blob, Store
 from streamcit.stats.design import Design
-from streamcit.stats.null.classes import Classes
-from streamcit.stats.null.profile import Profile
-from streamcit.stats.pooled_sums import PooledSums
-from streamcit.stats.strata import Strata
 from streamcit.stats.summary import Summary
 
 _SPARE_LEADERS = 30
@@ -85,13 +79,6 @@ def _add_changes(scorer: Scorer, a: _Change, b: _Change) -> _Change:
     return _Change(a.removed.plus(b.removed), scorer.combine(a.added, b.added), touched)
 
 
-# The stored form: a tree of these types, with its arrays as the columns of a one-row table.
-_NODES: dict[str, Any] = {
-    node.__name__: node
-    for node in (Scored, Summary, Profile, Classes, Strata, PooledSums, Leaders, Packed)
-}
-
-
 @dataclass(frozen=True)
 class ScoreCache:
     store: Store
@@ -105,38 +92,11 @@ class ScoreCache:
         return f"{code_digest()}-{len(x)}-{groups}".encode()
 
     def write(self, commit: int, scored: Scored) -> Blob:
-        arrays: list[np.ndarray] = []
-        tree = _flatten(scored, arrays)
-        ends = (as_arrow(np.array([0, array.size], np.int32)) for array in arrays)
-        columns = list(map(pa.ListArray.from_arrays, ends, (as_arrow(a.ravel()) for a in arrays)))
-        metadata = {"signature": self._signature, "tree": json.dumps(tree)}
-        table = pa.RecordBatch.from_arrays(
-            columns, list(map(str, range(len(arrays)))), metadata=metadata
-        )
+        table = trees.to_table(scored, {"signature": self._signature})
         return self.store.write_table(commit, "scores", table, "zstd")
 
     def read(self, blob: Blob | None) -> Scored | None:
         table = blob and self.store.read_table(blob)
         if table is None or table.schema.metadata[b"signature"] != self._signature:
             return None
-        arrays = [stored_numbers(column.values).copy() for column in table.columns]
-        return _restore(json.loads(table.schema.metadata[b"tree"]), arrays)
-
-
-def _flatten(node: Any, arrays: list[np.ndarray]) -> Any:
-    if isinstance(node, np.ndarray):
-        arrays.append(node)
-        return ["array", len(arrays) - 1, node.shape]
-    if isinstance(node, tuple) or type(node).__name__ in _NODES:
-        children = node if isinstance(node, tuple) else vars(node).values()
-        return [type(node).__name__, *(_flatten(child, arrays) for child in children)]
-    return node
-
-
-def _restore(tree: Any, arrays: list[np.ndarray]) -> Any:
-    if not isinstance(tree, list):
-        return tree
-    if tree[0] == "array":
-        return arrays[tree[1]].reshape(tree[2])
-    children = [_restore(child, arrays) for child in tree[1:]]
-    return tuple(children) if tree[0] == "tuple" else _NODES[tree[0]](*children)
+        return trees.from_table(table)
