@@ -1,6 +1,5 @@
 """One question's way from counts to a Result, the same for a one-off test and for a state."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -13,8 +12,8 @@ from streamcit.counts.partition import Shard
 from streamcit.engine.base import Engine, Shards
 from streamcit.engine.options import Testing
 from streamcit.engine.scan import Question, ScanPlan, ScanReport
-from streamcit.engine.scoring import Scored, Scorer, ShardWorkers
-from streamcit.engine.verdict import Subject, conclude
+from streamcit.engine.scoring import Scorer, ShardWorkers, StrataScores
+from streamcit.engine.verdict import ScannedQuestion, conclude
 from streamcit.result import Result
 from streamcit.stats.design import Design
 from streamcit.stats.effect import effect
@@ -25,7 +24,7 @@ from streamcit.stats.summary import Summary
 class Scores:
     """All that a Result needs from a set of strata: a tree of dataclasses, tuples and arrays."""
 
-    test: Scored
+    test: StrataScores
 
 
 class Change(NamedTuple):
@@ -70,7 +69,7 @@ class ShardScorer:
 
 @dataclass(frozen=True)
 class Analysis:
-    subject: Subject
+    scanned: ScannedQuestion
     testing: Testing
     design: Design
     scorer: ShardScorer
@@ -94,17 +93,16 @@ class Analysis:
         A state keeps `spare_leaders` more top strata than it shows, to replace those that fall.
         A causal search needs no rates, and no exact p-value far from alpha.
         """
-        testing, subject = Testing.of(options), Subject(question, plan, report, levels)
+        testing, scanned = Testing.of(options), ScannedQuestion(question, plan, report, levels)
         finest_alpha = alarm_level if testing.calibration == "permutation" else None
-        design = replace(subject.design(testing, finest_alpha), stops_early=is_search)
+        design = replace(scanned.design(testing, finest_alpha), stops_early=is_search)
         scorer = ShardScorer(Scorer(design, testing.top + spare_leaders))
-        return Analysis(subject, testing, design, scorer, alarm_level or testing.alpha)
+        return Analysis(scanned, testing, design, scorer, alarm_level or testing.alpha)
 
     @property
     def signature(self) -> str:
         """Stored scores can be updated only by an analysis with the same signature."""
-        x, y = self.design.x_groups, self.design.y_groups
-        return f"{len(x)}-{hashlib.sha256(x.tobytes() + y.tobytes()).hexdigest()}"
+        return self.design.signature
 
     def over(self, shards: Shards) -> Scores:
         return self._trimmed(shards.reduce(self.scorer, self.scorer.combine))
@@ -133,7 +131,7 @@ class Analysis:
 
     def conclude(self, scores: Scores, engine: Engine, shards: Shards) -> Conclusion:
         workers = ShardWorkers(engine, shards)
-        result = conclude(self.subject, self.testing, self.design, scores.test, workers)
+        result = conclude(self.scanned, self.testing, self.design, scores.test, workers)
         return Conclusion(result, self._exceeds_min_effect(scores, result))
 
     def _exceeds_min_effect(self, scores: Scores, result: Result) -> bool:

@@ -53,9 +53,12 @@ class Leaders:
 
 
 @dataclass(frozen=True)
-class Scored:
+class StrataScores:
     summary: Summary
     leaders: tuple[Leaders, ...]  # for each of the method's terms
+
+
+Scored = StrataScores  # until state/ has moved to engine/analysis.py
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Scorer:
     most_leaders: int
     floors: Sequence[int] | None = None
 
-    def __call__(self, counts: Counts, _: Shard | None = None) -> Scored:
+    def __call__(self, counts: Counts, _: Shard | None = None) -> StrataScores:
         summary, terms, numbers = summarise(
             counts.strata, counts.keys.hashes, self.design, self.floors
         )
@@ -76,17 +79,17 @@ class Scorer:
             chosen = np.flatnonzero(((values >= bar) & (values > 0))[numbers])
             best = counts.take(chosen), values[numbers[chosen]]
             leaders.append(Leaders.of(*best, self.most_leaders, _NOTHING_LEFT_OUT))
-        return Scored(summary, tuple(leaders))
+        return StrataScores(summary, tuple(leaders))
 
-    def combine(self, first: Scored, second: Scored) -> Scored:
+    def combine(self, first: StrataScores, second: StrataScores) -> StrataScores:
         summary = first.summary.plus(second.summary)
         pairs = zip(first.leaders, second.leaders, strict=True)
         leaders = tuple(a.plus(b, self.most_leaders) for a, b in pairs)
-        return Scored(summary if self.floors else summary.trimmed(self.design), leaders)
+        return StrataScores(summary if self.floors else summary.trimmed(self.design), leaders)
 
-    def over(self, shards: Shards) -> Scored:
+    def over(self, shards: Shards) -> StrataScores:
         scored = shards.reduce(self, self.combine)
-        return Scored(scored.summary.trimmed(self.design), scored.leaders)
+        return StrataScores(scored.summary.trimmed(self.design), scored.leaders)
 
 
 @dataclass(frozen=True)

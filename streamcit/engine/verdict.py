@@ -9,9 +9,9 @@ from streamcit.counts import values
 from streamcit.counts.counts import Counts
 from streamcit.counts.levels import Levels
 from streamcit.engine import advice
-from streamcit.engine.options import Testing
 from streamcit.engine.scan import Question, ScanPlan, ScanReport
-from streamcit.engine.scoring import Leaders, Scored
+from streamcit.engine.scoring import Leaders, StrataScores
+from streamcit.engine.testing import Testing
 from streamcit.result import Cell, Part, Plots, Result, Stratum
 from streamcit.stats import summary as s
 from streamcit.stats.decision import Decision, Tested, decide
@@ -23,7 +23,7 @@ _LEVELS_SEARCHED = 64
 
 
 @dataclass(frozen=True)
-class Subject:
+class ScannedQuestion:
     """A question, and what the scan learned about its data."""
 
     question: Question
@@ -36,13 +36,20 @@ class Subject:
         return Design.of(*settings, self.levels[0].rows, self.levels[1].rows, finest_alpha)
 
 
+Subject = ScannedQuestion  # until state/ has moved to engine/analysis.py
+
+
 def conclude(
-    subject: Subject, testing: Testing, design: Design, scored: Scored, workers: Workers
+    scanned: ScannedQuestion,
+    testing: Testing,
+    design: Design,
+    scored: StrataScores,
+    workers: Workers,
 ) -> Result:
-    question, summary, alpha = subject.question, scored.summary, testing.alpha
+    question, summary, alpha = scanned.question, scored.summary, testing.alpha
     decision = decide(summary, design, workers)
     rows, strata, rows_used, strata_used = summary.tallies[: s.DOF].tolist()
-    dropped = subject.report.dropped.get(question, 0)
+    dropped = scanned.report.dropped.get(question, 0)
     deciding, pvalue = decision.parts[decision.deciding], math.exp(decision.log_pvalue)
     if testing.zeta is None:
         threshold = deciding.threshold_at(
@@ -84,7 +91,7 @@ def conclude(
         effect_interval=size.interval,
         min_effect=testing.min_effect,
         distance_bound=size.distance_bound,
-        top_strata=_top_strata(subject, leaders, testing.top),
+        top_strata=_top_strata(scanned, leaders, testing.top),
         reason=(
             reason := None
             if is_possible
@@ -92,9 +99,9 @@ def conclude(
         ),
         warnings=[
             *filter(None, [reason]),
-            *subject.report.notes.sentences(question.columns),
-            *advice.about_data(question, subject.report, subject.levels, summary),
-            *advice.about_bins(question, subject.plan.reading.bins),
+            *scanned.report.notes.sentences(question.columns),
+            *advice.about_data(question, scanned.report, scanned.levels, summary),
+            *advice.about_bins(question, scanned.plan.reading.bins),
             *advice.about_calibration(summary, design, decision),
         ],
         _plots=_plots(deciding, threshold, summary.sizes),
@@ -120,9 +127,9 @@ def _parts(decision: Decision, alpha: float) -> dict[str, Part]:
     return parts
 
 
-def _top_strata(subject: Subject, leaders: Leaders, top: int) -> list[Stratum]:
-    counts, question = Counts.joined([leaders.counts]), subject.question
-    kind_of, columns = subject.report.notes.kind_of, question.key_columns
+def _top_strata(scanned: ScannedQuestion, leaders: Leaders, top: int) -> list[Stratum]:
+    counts, question = Counts.joined([leaders.counts]), scanned.question
+    kind_of, columns = scanned.report.notes.kind_of, question.key_columns
     strata = []
     for k, term in enumerate(leaders.terms[:top].tolist()):
         key = dict(zip(columns, counts.keys.values(k, max(len(columns), 1)), strict=False))
@@ -130,8 +137,8 @@ def _top_strata(subject: Subject, leaders: Leaders, top: int) -> list[Stratum]:
         x, y, n = (array[cells] for array in counts.strata.arrays[1:])
         shown = [
             Cell(
-                x=values.plain(subject.levels[0].values[i], kind_of(question.x)),
-                y=values.plain(subject.levels[1].values[j], kind_of(question.y)),
+                x=values.plain(scanned.levels[0].values[i], kind_of(question.x)),
+                y=values.plain(scanned.levels[1].values[j], kind_of(question.y)),
                 observed=observed,
                 expected=expected,
             )

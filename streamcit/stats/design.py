@@ -1,5 +1,6 @@
 """The methods, and the plan of a test that every worker shares."""
 
+import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from streamcit.errors import UsageError
-from streamcit.stats import estimator
+from streamcit.stats import estimator, methods
 from streamcit.stats.strata import Strata
 
 Item = TypeVar("Item")
@@ -66,6 +67,8 @@ class Design:
     x_groups: np.ndarray  # each level's row in the pooled table
     y_groups: np.ndarray
     stops_early: bool = False  # A p-value far from alpha may rest on fewer draws.
+    x_scores: np.ndarray | None = None  # each level's place, for a method that needs their order
+    y_scores: np.ndarray | None = None
 
     @staticmethod
     def of(
@@ -88,6 +91,17 @@ class Design:
             )
         groups = _group(x_rows, x_count), _group(y_rows, y_count)
         return Design(method, calibration, alpha, finest_alpha or alpha, seed, *groups)
+
+    @property
+    def record(self) -> methods.Method:
+        return methods.METHODS[self.method]
+
+    @property
+    def signature(self) -> str:
+        """Summaries can be added only if their designs have the same signature."""
+        arrays = self.x_groups, self.y_groups, self.x_scores, self.y_scores
+        digest = hashlib.sha256(b"".join(a.tobytes() for a in arrays if a is not None))
+        return f"{self.method}-{self.l1}-{digest.hexdigest()}"
 
     @property
     def l1(self) -> int:

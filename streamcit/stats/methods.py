@@ -1,0 +1,112 @@
+"""Each statistic, and each method that `--method` can name, as one record.
+
+Everything else reads these records and never asks for a name. docs/method.md has the formulas.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+# Weightings: the weight u of a level that holds r of a stratum's N rows, among l levels in all.
+EQUAL = 0  # 1
+SET_ASIDE = 1  # 1/(1 + b), where b of the rows set aside had this level
+FLATTENING = 2  # 1/(1 + min(N, l)·r/N), the expectation of the above
+INVERSE_COUNT = 3  # 1/r
+
+# Forms: what is summed over a stratum's cells, with weights u for X and v for Y.
+UNBIASED = 0  # U, the paper's unbiased estimate of Σ u v (p_ij − p_i p_j)²
+RESIDUALS = 1  # W, which is Σ u v (n − expected)² less its null mean
+DEVIANCE = 2  # G, which is 2 Σ n log(n / expected)
+
+
+class Formula(NamedTuple):
+    """A stratum's term: its form, times N**rows_power, and perhaps times ω.
+
+    ω is sqrt(min(N, l1)·min(N, l2)). Kernels read this, so it holds only numbers.
+    """
+
+    weighting: int
+    form: int
+    rows_power: int = 0
+    times_omega: bool = False
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A sum of one term for each stratum."""
+
+    name: str
+    formula: Formula
+    is_chi_squared: bool = False  # in well-filled strata; it is then reported with its null mean
+
+
+PLAIN = Statistic("plain", Formula(EQUAL, UNBIASED, 1))
+SPLIT = Statistic("split", Formula(SET_ASIDE, UNBIASED, 1, times_omega=True))
+FLATTENED = Statistic("flattened", Formula(FLATTENING, UNBIASED, 1, times_omega=True))
+BY_STRATUM = Statistic("by_stratum", Formula(FLATTENING, RESIDUALS, -1, times_omega=True))
+BY_ROW = Statistic("by_row", Formula(FLATTENING, RESIDUALS, 0, times_omega=True))
+CHI2 = Statistic("chi2", Formula(INVERSE_COUNT, RESIDUALS, 1), is_chi_squared=True)
+G = Statistic("g", Formula(INVERSE_COUNT, DEVIANCE), is_chi_squared=True)
+
+
+@dataclass(frozen=True)
+class Pooling:
+    """A test on observed less expected counts, summed over strata."""
+
+    name: str
+    most_cells: int  # Past this, the rarer levels are grouped.
+    reports_cmh: bool = False  # the textbook statistic, and not the normal score of its p-value
+
+
+@dataclass(frozen=True)
+class Method:
+    """One or more parts that share alpha."""
+
+    name: str
+    statistics: tuple[Statistic, ...]  # One without a share only ranks the strata.
+    shares: Mapping[str, float] = field(hash=False)  # of alpha, by the part's name
+    pooling: Pooling | None = None
+    has_textbook_law: bool = False  # so that --calibration asymptotic applies
+    with_zeta: str | None = None  # the method that --zeta, the paper's threshold, makes of this
+    sets_rows_aside: bool = False  # to draw the weights, as the paper's Algorithms 2 and 3 do
+    respects_units: bool = False  # so that --unit applies
+    needs_order: bool = False  # of the levels of X and of Y
+
+
+def _alone(statistic: Statistic, sets_rows_aside: bool = False) -> Method:
+    return Method(
+        statistic.name,
+        (statistic,),
+        {statistic.name: 1.0},
+        has_textbook_law=statistic.is_chi_squared,
+        with_zeta=None if statistic.is_chi_squared else statistic.name,
+        sets_rows_aside=sets_rows_aside,
+    )
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        Method(
+            "auto",
+            (FLATTENED, BY_STRATUM, BY_ROW),
+            {"flattened": 0.15, "by_stratum": 0.3, "by_row": 0.2, "pooled": 0.35},
+            Pooling("pooled", 256),
+            with_zeta="flattened",
+            respects_units=True,
+        ),
+        _alone(FLATTENED),
+        _alone(PLAIN),
+        _alone(SPLIT, sets_rows_aside=True),
+        _alone(CHI2),
+        _alone(G),
+        Method(
+            "cmh",
+            (CHI2,),
+            {"cmh": 1.0},
+            Pooling("cmh", 4096, reports_cmh=True),
+            has_textbook_law=True,
+            respects_units=True,
+        ),
+    )
+}
