@@ -1,22 +1,30 @@
 """Counts of cells by stratum, in a working form and a compact one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from streamcit.counts.cells import add_cells, add_units, smallest_hashes
 from streamcit.counts.keys import Keys, Texts
-from streamcit.counts.memory import bit_count
-from streamcit.jit import kernel
+from streamcit.counts.ranges import positions_in
 from streamcit.stats.strata import Strata, starts_of
+from streamcit.stats.units.cells import UnitCells
 
 # New codes for the levels of X and of Y, by old code.
 Recoding = tuple[np.ndarray, np.ndarray]
 
+NO_UNITS = np.empty(0, np.uint64)
+_KEY_BYTES_PER_CELL = 48
+_CACHED_CELLS = 1 << 19
+
 
 class Packed(NamedTuple):
-    """Counts in the narrowest types that hold them, for keeping and sending."""
+    """Counts in the narrowest types that hold them, for keeping and sending.
+
+    Until they are merged, strata and cells may repeat, in any order.
+    """
 
     hashes: np.ndarray
     key_sizes: np.ndarray
@@ -25,6 +33,16 @@ class Packed(NamedTuple):
     x: np.ndarray
     y: np.ndarray
     n: np.ndarray
+    unit: np.ndarray = NO_UNITS  # the hash of each cell's unit, if rows come in units
+
+    @staticmethod
+    def of(keys: Keys, strata: Strata, unit: np.ndarray = NO_UNITS) -> "Packed":
+        texts = keys.texts
+        key_sizes = (
+            narrow(np.diff(texts.starts)) if len(texts.data) else np.zeros(len(keys), np.uint8)
+        )
+        x, y, n = map(narrow, (strata.x, strata.y, strata.n))
+        return Packed(keys.hashes, key_sizes, narrow(strata.sizes), texts.data, x, y, n, unit)
 
     @property
     def nbytes(self) -> int:
@@ -33,11 +51,35 @@ class Packed(NamedTuple):
     @property
     def load(self) -> int:
         """The memory that merging these takes, counted in cells."""
-        return len(self.n) + len(self.key_bytes) // 48
+        return len(self.n) + len(self.key_bytes) // _KEY_BYTES_PER_CELL
 
     def between(self, low: Sequence[int], high: Sequence[int]) -> "Packed":
         """The part between two (stratum, key byte, cell) positions."""
         return Packed(*(array[low[k] : high[k]] for array, k in zip(self, AXES, strict=True)))
+
+    def take(self, chosen: np.ndarray) -> "Packed":
+        """The strata at these positions."""
+        key_bytes = self.key_bytes
+        if len(key_bytes):
+            key_bytes = Texts(starts_of(self.key_sizes), key_bytes).take(chosen).data
+        cells = positions_in(starts_of(self.sizes), chosen)
+        return Packed(
+            *(array.take(chosen) for array in self[:3]),
+            key_bytes,
+            *(array.take(cells) if len(array) else array for array in self[4:]),
+        )
+
+    def pieces(self, most: int) -> Iterator["Packed"]:
+        """Parts of up to `most` cells. A stratum may span several."""
+        if len(self.n) <= most:
+            yield self
+            return
+        starts, key_starts = starts_of(self.sizes), starts_of(self.key_sizes)
+        for low in range(0, len(self.n), most):
+            high = min(low + most, len(self.n))
+            first, end = int(starts.searchsorted(low, "right")) - 1, int(starts.searchsorted(high))
+            piece = self.between((first, key_starts[first], low), (end, key_starts[end], high))
+            yield piece._replace(sizes=narrow(np.diff(starts[first : end + 1].clip(low, high))))
 
     def recoded(self, recoding: Recoding) -> "Packed":
         x, y = (
@@ -47,51 +89,109 @@ class Packed(NamedTuple):
         return self._replace(x=x, y=y)
 
 
-# Which of the three positions indexes each field of Packed.
-AXES = (0, 0, 0, 1, 2, 2, 2)
+# Which of the three positions indexes each field of Packed. Without units, `unit` is always empty.
+AXES = (0, 0, 0, 1, 2, 2, 2, 2)
 EMPTY = Packed(np.empty(0, np.uint64), *(np.empty(0, np.uint8) for _ in range(6)))
 
 
 @dataclass(frozen=True)
 class Counts:
+    """`strata` has the ordinary tables. If rows come in units, `units` splits their cells by the
+    leading `unit_bits` of the units' hashes. Counts with no strata have no units either."""
+
     keys: Keys
     strata: Strata
+    units: UnitCells | None = None
+    unit_bits: int = 64
 
     def __len__(self) -> int:
         return len(self.keys)
 
+    def without_units(self) -> "Counts":
+        return Counts(self.keys, self.strata)
+
     def take(self, chosen: np.ndarray) -> "Counts":
-        return Counts(self.keys.take(chosen), self.strata.take(chosen))
+        """The strata at these positions. `units.smallest` stays that of all strata."""
+        strata, units = self.strata.take(chosen), self.units
+        if units is not None:
+            entries, sizes = positions_in(units.starts, chosen), np.diff(units.starts)[chosen]
+            moves = np.repeat(strata.starts[:-1] - self.strata.starts[chosen], sizes)
+            cell = units.cell[entries] + moves
+            units = UnitCells(
+                starts_of(sizes), units.unit[entries], cell, units.n[entries], units.smallest
+            )
+        return Counts(self.keys.take(chosen), strata, units, self.unit_bits)
 
     def packed(self) -> Packed:
-        texts, strata = self.keys.texts, self.strata
-        key_sizes = (
-            narrow(np.diff(texts.starts)) if len(texts.data) else np.zeros(len(self), np.uint8)
-        )
-        cells = (narrow(array) for array in (strata.x, strata.y, strata.n))
-        return Packed(self.keys.hashes, key_sizes, narrow(strata.sizes), texts.data, *cells)
+        if self.units is None:
+            return Packed.of(self.keys, self.strata)
+        starts, unit, cell, n, _ = self.units
+        entries = Strata(starts, self.strata.x.take(cell), self.strata.y.take(cell), n)
+        # The bits lead again, so that another merge finds them where it looks.
+        return Packed.of(self.keys, entries, unit << np.uint64(64 - self.unit_bits))
 
     @staticmethod
     def joined(parts: Sequence[Packed]) -> "Counts":
-        """The parts end to end. Strata may repeat until they are `merged`."""
-        hashes, key_sizes, sizes, key_bytes, *cells = zip(EMPTY, *parts, strict=True)
-        data = np.concatenate(key_bytes)
-        if len(data):
-            texts = Texts(starts_of(np.concatenate(key_sizes)), data)
-        else:
-            texts = Texts.empty(sum(map(len, hashes)))
-        wide = (np.concatenate(field, dtype=np.int64) for field in cells)
-        strata = Strata(starts_of(np.concatenate(sizes)), *wide)
-        return Counts(Keys(np.concatenate(hashes), texts), strata)
-
-    def merged(self) -> "Counts":
-        """One stratum for each key, with equal cells added up and ordered."""
-        keys, numbers = self.keys.distinct()
-        return Counts(keys, _add_cells(self.strata, numbers, len(keys)))
+        """The ordinary tables of merged parts, end to end, without their units."""
+        keys, strata, unit = _widened(parts)
+        if len(unit):
+            strata = add_cells(strata, np.arange(len(keys)), len(keys)).strata
+        return Counts(keys, strata)
 
 
-def merge(parts: Sequence[Packed]) -> Counts:
-    return Counts.joined(parts).merged()
+class Merger:
+    """Gathers parts of counts, and merges them on the way to hold less."""
+
+    def __init__(self, unit_bits: int = 64) -> None:
+        self._unit_bits = unit_bits
+        self._parts: list[Packed] = []
+        self._seen = 0  # leading parts whose hashes are in _smallest already, and may be cut
+        self._smallest = NO_UNITS
+        self._merged_load = 0
+        self.load = 0
+
+    def add(self, part: Packed) -> None:
+        self._parts.append(part)
+        self.load += part.load
+
+    @property
+    def is_shrinkable(self) -> bool:
+        """Whether one stratum has so many entries that pooling their units will soon pay."""
+        if self._unit_bits == 64 or self.load < max(_CACHED_CELLS, 4 * self._merged_load):
+            return False
+        return int(self._parts[-1].sizes.max(initial=0)) > 1 << self._unit_bits
+
+    def shrink(self) -> Packed:
+        """Merge what is held, and give it."""
+        packed = self.counts().packed()
+        self._parts, self._seen = [packed], 1
+        self.load = self._merged_load = packed.load
+        return packed
+
+    def counts(self) -> Counts:
+        keys, given, hashes = _widened(self._parts)
+        keys, numbers = keys.distinct()
+        added = add_cells(given, numbers, len(keys))
+        if not len(hashes):
+            return Counts(keys, added.strata)
+        seen = sum(len(part.unit) for part in self._parts[: self._seen])
+        self._smallest = smallest_hashes(hashes[seen:], self._smallest)
+        units = add_units(added, hashes, given.n, self._unit_bits, self._smallest)
+        return Counts(keys, added.strata, units, self._unit_bits)
+
+
+def merge(parts: Iterable[Packed], unit_bits: int = 64) -> Counts:
+    """One stratum for each key, with equal cells added up and ordered.
+
+    Units whose hashes share their leading `unit_bits` become one.
+    """
+    merger = Merger(unit_bits)
+    for part in parts:
+        for piece in part.pieces(_CACHED_CELLS) if unit_bits < 64 else [part]:
+            merger.add(piece)
+            if merger.is_shrinkable:
+                merger.shrink()
+    return merger.counts()
 
 
 def narrow(array: np.ndarray) -> np.ndarray:
@@ -99,95 +199,16 @@ def narrow(array: np.ndarray) -> np.ndarray:
     return array.astype(np.min_scalar_type(largest) if largest < 2**32 else np.int64)
 
 
-def _add_cells(strata: Strata, numbers: np.ndarray, count: int) -> Strata:
-    starts, x, y, n = strata.arrays
-    l1, l2 = int(x.max(initial=0)) + 1, int(y.max(initial=0)) + 1
-    out_starts = np.zeros(count + 1, np.int64)
-    if l1 * l2 <= 64:
-        masks = np.zeros(count, np.int64)
-        _mark_cells(starts, x, y, numbers, l2, masks, out_starts)
-        out = np.zeros((3, out_starts[-1]), np.int64)
-        _add_marked(starts, x, y, n, numbers, l2, masks, out_starts, out)
-        return Strata(out_starts, *out)
-    # A radix sort: linear time, however large or uneven the strata are.
-    owners = np.repeat(numbers, strata.sizes)
-    digits = [(x * l2 + y, l1 * l2)] if l1 * l2 <= len(n) else [(y, l2), (x, l1)]
-    order, spare = np.arange(len(n)), np.empty(len(n), np.int64)
-    for digit, base in (*digits, (owners, count)):
-        sort_by(digit, order, np.zeros(base, np.int64), spare)
-        order, spare = spare, order
-    out = np.empty((3, len(n)), np.int64)
-    _add_neighbours(owners, x, y, n, order, out_starts, out)
-    return Strata(out_starts, *out[:, : out_starts[-1]])
-
-
-@kernel
-def _mark_cells(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    numbers: np.ndarray,
-    l2: int,
-    masks: np.ndarray,
-    out_starts: np.ndarray,
-) -> None:
-    """Set a bit for each cell of each stratum. A cell's place is the number of bits below it."""
-    for s in range(len(numbers)):
-        mask = 0
-        for c in range(np.uint64(starts[s]), np.uint64(starts[s + 1])):
-            mask |= 1 << x[c] * l2 + y[c]
-        masks[numbers[s]] |= mask
-    for number in range(len(masks)):
-        out_starts[number + 1] = out_starts[number] + bit_count(masks[number])
-
-
-@kernel
-def _add_marked(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
-    numbers: np.ndarray,
-    l2: int,
-    masks: np.ndarray,
-    out_starts: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for s in range(len(numbers)):
-        mask, first = masks[numbers[s]], out_starts[numbers[s]]
-        for c in range(np.uint64(starts[s]), np.uint64(starts[s + 1])):
-            at = np.uint64(first + bit_count(mask & ~(-1 << x[c] * l2 + y[c])))
-            out[0, at], out[1, at] = x[c], y[c]
-            out[2, at] += n[c]
-
-
-@kernel
-def sort_by(digit: np.ndarray, order: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
-    """A stable counting sort of `order`. `cursors` starts at zero, and ends as each digit's end."""
-    for value in digit:
-        cursors[value] += 1
-    before = 0
-    for value in range(len(cursors)):
-        cursors[value], before = before, before + cursors[value]
-    for c in order:
-        out[cursors[digit[c]]] = c
-        cursors[digit[c]] += 1
-
-
-@kernel
-def _add_neighbours(
-    owners: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
-    order: np.ndarray,
-    out_starts: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    filled, total, owner, i, j = 0, 0, -1, -1, -1
-    for c in order:
-        is_new = (owners[c] != owner) | (x[c] != i) | (y[c] != j)
-        filled += is_new
-        owner, i, j, total = owners[c], x[c], y[c], n[c] + (0 if is_new else total)
-        out[0, filled - 1], out[1, filled - 1], out[2, filled - 1] = i, j, total
-        out_starts[owner + 1] = filled
+def _widened(parts: Sequence[Packed]) -> tuple[Keys, Strata, np.ndarray]:
+    """The parts end to end: their keys, their cells as they are, and each cell's unit."""
+    hashes, key_sizes, sizes, key_bytes, *cells, units = zip(EMPTY, *parts, strict=True)
+    data = np.concatenate(key_bytes)
+    if len(data):
+        texts = Texts(starts_of(np.concatenate(key_sizes)), data)
+    else:
+        texts = Texts.empty(sum(map(len, hashes)))
+    wide = (np.concatenate(field, dtype=np.int64) for field in cells)
+    strata, unit = Strata(starts_of(np.concatenate(sizes)), *wide), np.concatenate(units)
+    if len(unit) not in (0, len(strata.n)):
+        raise ValueError("Counts with units cannot be merged with counts without them.")
+    return Keys(np.concatenate(hashes), texts), strata, unit

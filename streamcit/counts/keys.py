@@ -160,7 +160,7 @@ def hash_bytes(data: np.ndarray, start: int, end: int) -> np.uint64:
 
 
 @subroutine
-def _plain_integer(data: np.ndarray, start: int, end: int) -> tuple[int, bool]:
+def plain_integer(data: np.ndarray, start: int, end: int) -> tuple[int, bool]:
     negative = end > start and data[start] == 45
     first = start + negative
     if not 0 < end - first <= 19 or (data[first] == 48 and end - start > 1):
@@ -179,7 +179,7 @@ def _parse_integers(
     starts: np.ndarray, data: np.ndarray, values: np.ndarray, plain: np.ndarray
 ) -> None:
     for i in range(len(values)):
-        values[i], plain[i] = _plain_integer(data, starts[i], starts[i + 1])
+        values[i], plain[i] = plain_integer(data, starts[i], starts[i + 1])
 
 
 @kernel
@@ -221,7 +221,7 @@ def _append(
         start = end = 0
         if not raw and value != NULL_CODE:
             start, end = starts[value], starts[value + 1]
-            value, is_integer = _plain_integer(data, start, end)
+            value, is_integer = plain_integer(data, start, end)
         if is_integer:
             if write:
                 out[at] = _INTEGER

@@ -2,15 +2,28 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from streamcit.counts.counts import NO_UNITS
 from streamcit.counts.keys import read_only
 from streamcit.jit import kernel
 
-_WORD_BITS = 63
+WORD_BITS = 63
 _MOST_HEADROOM = 6
-_BLOCK = 1 << 17  # rows packed at a time so that they stay in cache
+BLOCK = 1 << 17  # rows packed at a time so that they stay in cache
+
+
+class Block(NamedTuple):
+    """Cells by stratum, in the scan's own numbers. A stratum may span two blocks."""
+
+    z: list[np.ndarray]
+    starts: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    n: np.ndarray
+    units: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -29,18 +42,9 @@ class Layout:
     def bits(self) -> int:
         return sum(self.widths)
 
-    @property
-    def fits(self) -> bool:
-        return self.bits <= _WORD_BITS
-
-    @property
-    def word(self) -> type[np.integer]:
-        """Short words sort twice as fast."""
-        return np.uint32 if self.bits <= 32 else np.int64
-
-    def roomier(self) -> "Layout":
+    def roomier(self, bits: int) -> "Layout":
         """Spend the word's spare bits on room for values not seen yet, most of it above."""
-        spare = (32 if self.bits <= 30 else _WORD_BITS) - self.bits
+        spare = bits - self.bits
         widths = list(self.widths)
         widest_first = sorted(range(len(widths)), key=lambda k: -widths[k])
         for k in (widest_first * _MOST_HEADROOM)[:spare]:
@@ -53,7 +57,7 @@ class Layout:
 
     def pack(self, columns: Sequence[np.ndarray]) -> Iterator[tuple[slice, np.ndarray]]:
         """Blocks of rows and their words, up to the first block with a value out of range."""
-        block = np.empty(min(_BLOCK, len(columns[0])), np.int64)
+        block = np.empty(min(BLOCK, len(columns[0])), np.int64)
         columns = list(map(read_only, columns))
         for start in range(0, len(columns[0]), len(block)):
             words = block[: len(columns[0]) - start]
@@ -64,24 +68,25 @@ class Layout:
             yield rows, words
 
     def unpack(
-        self, words: np.ndarray, weights: np.ndarray | None
-    ) -> Iterator[tuple[list[np.ndarray], np.ndarray, np.ndarray]]:
-        """From sorted words, for a block of cells at a time: the leading columns of each stratum,
-        its start, and (x, y, n). A stratum may span two blocks."""
+        self, words: np.ndarray, weights: np.ndarray | None, units: np.ndarray = NO_UNITS
+    ) -> Iterator[Block]:
+        """The cells of sorted words. Equal words add up, unless each has a unit."""
         (*_, x_width, y_width), (*_, x_low, y_low) = self.widths, self.lows
         weights = _UNWEIGHTED if weights is None else weights
-        while room := min(len(words), _BLOCK):
+        while room := min(len(words), BLOCK):
             heads, starts = np.empty((2, room + 1), np.int64)
             cells = np.empty((3, room), np.int64)
             used, count = _run_lengths(
-                words, weights, x_width, y_width, x_low, y_low, heads, starts, cells
+                words, weights, len(units) > 0, x_width, y_width, x_low, y_low, heads, starts, cells
             )
             words, weights, heads = words[used:], weights[used:], heads[:count]
             columns: list[np.ndarray] = []
             for low, width in zip(self.lows[-3::-1], self.widths[-3::-1], strict=True):
                 columns.insert(0, (heads & ((1 << width) - 1)) + low)
                 heads >>= width
-            yield columns, starts[: count + 1], cells[:, : starts[count]]
+            x, y, n = cells[:, : starts[count]]
+            yield Block(columns, starts[: count + 1], x, y, n, units[:used])
+            units = units[used:]
 
 
 _UNWEIGHTED = np.empty(0, np.int64)
@@ -116,6 +121,7 @@ def _count(words: np.ndarray, weights: np.ndarray, table: np.ndarray) -> None:
 def _run_lengths(
     words: np.ndarray,
     weights: np.ndarray,
+    keeps_apart: bool,
     x_width: int,
     y_width: int,
     x_low: int,
@@ -132,8 +138,9 @@ def _run_lengths(
         word = np.int64(words[np.uint64(used)])
         heads[np.uint64(strata)], starts[np.uint64(strata)] = word >> shift, filled
         strata += word >> shift != previous >> shift
-        filled += word != previous
-        total = total * (word == previous) + (weights[np.uint64(used)] if len(weights) else 1)
+        is_new = (word != previous) | keeps_apart
+        filled += is_new
+        total = total * (not is_new) + (weights[np.uint64(used)] if len(weights) else 1)
         at = np.uint64(filled - 1)
         cells[0, at] = (word >> y_width & ((1 << x_width) - 1)) + x_low
         cells[1, at] = (word & ((1 << y_width) - 1)) + y_low

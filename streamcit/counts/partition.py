@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts.counts import AXES, Counts, Packed, sort_by
+from streamcit.counts.cells import sort_by
+from streamcit.counts.counts import AXES, Counts, Packed
 from streamcit.counts.keys import Texts
 from streamcit.stats.strata import starts_of
 
@@ -50,14 +51,15 @@ class Run:
     bounds: np.ndarray  # the (stratum, key byte, cell) at which each bucket starts
 
     @staticmethod
-    def of(counts: Counts, known_bits: int = 0, bits: int = BUCKET_BITS) -> "Run":
+    def of(counts: Counts | Packed, known_bits: int = 0, bits: int = BUCKET_BITS) -> "Run":
         """Order by the `bits` bits of the hash that follow the `known_bits` that all share."""
-        order, strata = np.empty(len(counts), np.int64), np.zeros((1 << bits) + 1, np.int64)
-        shifted = counts.keys.hashes << np.uint64(known_bits) >> np.uint64(64 - bits)
-        sort_by(shifted.view(np.int64), np.arange(len(counts)), strata[1:], order)
-        counts = counts.take(order)
-        bounds = [strata, counts.keys.texts.starts[strata], counts.strata.starts[strata]]
-        return Run(counts.packed(), np.stack(bounds, axis=1))
+        packed = counts.packed() if isinstance(counts, Counts) else counts
+        order, strata = np.empty(len(packed.hashes), np.int64), np.zeros((1 << bits) + 1, np.int64)
+        shifted = packed.hashes << np.uint64(known_bits) >> np.uint64(64 - bits)
+        sort_by(shifted.view(np.int64), np.arange(len(order)), strata[1:], order)
+        packed = packed.take(order)
+        key_bytes = starts_of(packed.key_sizes)[strata] if len(packed.key_bytes) else 0 * strata
+        return Run(packed, np.stack([strata, key_bytes, starts_of(packed.sizes)[strata]], axis=1))
 
     @staticmethod
     def joined(runs: Sequence["Run"]) -> "Run":
@@ -70,6 +72,9 @@ class Run:
         fields = []
         for axis, *arrays in zip(AXES, *(run.counts for run in runs), strict=True):
             whole = np.concatenate(arrays)
+            if not len(whole):
+                fields.append(whole)
+                continue
             ranges = Texts(
                 starts_of(sizes[..., axis].ravel()) * whole.itemsize, whole.view(np.uint8)
             )

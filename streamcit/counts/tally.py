@@ -1,16 +1,12 @@
-"""Turn batches of rows into runs of counts, by the quickest way that the values allow.
+"""Turn batches of rows into runs of counts."""
 
-Where all columns fit in a few bits, rows are counted in an array. Where they fit in one word,
-the words are sorted. Otherwise rows go through a hash table.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from streamcit.counts.counts import Counts
+from streamcit.counts.counts import Packed, merge
 from streamcit.counts.dictionary import Dictionary
+from streamcit.counts.holders import Holder, Loose, Rows, holder_for
 from streamcit.counts.keys import NULL_CODE, Keys, Texts, Value
 from streamcit.counts.levels import LevelRegister
 from streamcit.counts.packing import Layout, count_into
@@ -18,9 +14,6 @@ from streamcit.counts.partition import Run
 from streamcit.counts.values import Column, factorised
 from streamcit.stats.strata import Strata
 
-_BLOCK = 1 << 19
-_MOST_DIRECT_BITS = 22
-_MOST_HASHED_ROWS = 1 << 20
 _RUN_BYTES_PER_ROW = 16
 _DICTIONARY_BYTES_PER_ROW = 32
 MOST_SAMPLED_LABELS = 5_000
@@ -34,18 +27,21 @@ class Tally:
     ) -> None:
         self._registers, self._run_rows, self._emit = registers, run_rows, emit
         self.labels: dict[int, set[Value]] = {}  # of the Z columns that have few
-        self._layout: Layout | None = None
-        self._table: np.ndarray | None = None
-        self._words: np.ndarray = np.empty(0, np.int64)
-        self._unpacked: list[list[np.ndarray]] = []
-        self._held = 0
+        self._holder: Holder | None = None
         self._ranges: list[tuple[int, int]] = []
         self._dictionaries: list[Dictionary | None] = []
 
     def add(
-        self, columns: Sequence[Column], kept: np.ndarray | None, weights: np.ndarray | None
+        self,
+        columns: Sequence[Column],
+        kept: np.ndarray | None,
+        weights: np.ndarray | None,
+        units: np.ndarray | None = None,
     ) -> None:
-        """Count the rows at the positions `kept`, or all. Nulls among them are a level."""
+        """Count the rows at the positions `kept`, or all. Nulls among them are a level.
+
+        `weights` and the hashes `units` are those of the kept rows.
+        """
         coded = [_needs_codes(column, kept) for column in columns]
         known = [table is not None for table in self._dictionaries]
         if coded != known:
@@ -57,12 +53,12 @@ class Tally:
             _numbers(column, table, kept)
             for column, table in zip(columns, self._dictionaries, strict=True)
         ]
-        while len(numbers[0]):
-            done = self._absorb(numbers, weights)
+        rows = Rows(numbers, weights, units)
+        while rows.size:
+            done = self._absorb(rows)
             if not done:
-                self._lay_out(numbers, weights is not None)
-            numbers = [column[done:] for column in numbers]
-            weights = None if weights is None else weights[done:]
+                self._lay_out(rows)
+            rows = rows.part(slice(done, None))
         held_bytes = sum(table.nbytes for table in self._dictionaries if table)
         if held_bytes > _DICTIONARY_BYTES_PER_ROW * self._run_rows:
             self.flush()
@@ -70,95 +66,48 @@ class Tally:
     def flush(self) -> None:
         """Emit what is held, and start afresh."""
         self._emit_held()
-        self._layout, self._table, self._ranges, self._dictionaries = None, None, [], []
-        self._words = np.empty(0, np.int64)
+        self._holder, self._ranges, self._dictionaries = None, [], []
 
-    def _absorb(self, numbers: list[np.ndarray], weights: np.ndarray | None) -> int:
-        """Take as many leading rows as the layout allows."""
-        if self._layout is None:
+    def _absorb(self, rows: Rows) -> int:
+        """Take as many leading rows as the holder allows."""
+        if (holder := self._holder) is None:
             return 0
-        done = 0
-        if self._table is not None:
-            for rows, words in self._layout.pack(numbers):
-                count_into(self._table, words, None if weights is None else weights[rows])
-                done = rows.stop
-            self._held += done
-            return done
-        is_hashed = weights is not None or not self._layout.fits
-        room = min(self._run_rows // 2, _MOST_HASHED_ROWS) if is_hashed else self._run_rows
-        numbers = [column[: room - self._held] for column in numbers]
-        if is_hashed:
-            done = len(numbers[0])
-            counts = np.ones(done, np.int64) if weights is None else weights[:done]
-            self._unpacked.append([*numbers, counts])
-        else:
-            for rows, words in self._layout.pack(numbers):
-                self._words[self._held :][rows] = words
-                done = rows.stop
-        self._held += done
-        if self._held == room:
+        done = holder.absorb(rows.part(slice(holder.room - holder.held)))
+        holder.held += done
+        if holder.held == holder.room:
             self._emit_held()
         return done
 
-    def _lay_out(self, numbers: list[np.ndarray], weighted: bool) -> None:
+    def _lay_out(self, rows: Rows) -> None:
         self._emit_held()
-        ranges = [(int(column.min()), int(column.max())) for column in numbers]
+        ranges = [(int(column.min()), int(column.max())) for column in rows.columns]
         self._ranges = [
             (min(new[0], old[0]), max(new[1], old[1]))
             for new, old in zip(ranges, self._ranges or ranges, strict=True)
         ]
-        layout = Layout.of(self._ranges)
-        table_size = min(1 << _MOST_DIRECT_BITS, self._run_rows, max(8 * len(numbers[0]), 4096))
-        self._table = (
-            np.zeros(1 << layout.bits, np.int64) if 1 << layout.bits <= table_size else None
-        )
-        if self._table is None and layout.fits and not weighted:
-            layout = layout.roomier()
-            self._words = np.empty(self._run_rows, layout.word)
-        self._layout = layout
+        self._holder = holder_for(Layout.of(self._ranges), rows, self._run_rows)
 
     def _emit_held(self) -> None:
-        if not self._held or self._layout is None:
+        if (holder := self._holder) is None or not holder.held:
             return
         texts = [table.texts if table else None for table in self._dictionaries]
         coders = [
             _LevelCoder(register, own)
             for register, own in zip(self._registers, texts[-2:], strict=True)
         ]
-        is_hashed, runs, size = bool(self._unpacked), [], 0
-        for z, starts, (x, y, n) in self._blocks(self._layout):
+        runs, size = [], 0
+        for z, starts, x, y, n, units in holder.blocks():
             self._sample_labels(z, texts)
             keys = Keys.of(list(zip(z, texts, strict=False)), len(starts) - 1)
-            counts = Counts(keys, Strata(starts, coders[0](x, n), coders[1](y, n), n))
-            runs.append(Run.of(counts.merged() if is_hashed else counts))
+            packed = Packed.of(keys, Strata(starts, coders[0](x, n), coders[1](y, n), n), units)
+            runs.append(Run.of(merge([packed]) if isinstance(holder, Loose) else packed))
             size += runs[-1].counts.nbytes
             if size > _RUN_BYTES_PER_ROW * self._run_rows:
                 self._emit(Run.joined(runs))  # Long keys must not outgrow the budget.
                 runs, size = [], 0
-        self._held = 0
+        holder.held = 0
         if runs:
             self._emit(Run.joined(runs))
-
-    def _blocks(self, layout: Layout) -> Iterator[tuple[list[np.ndarray], np.ndarray, Any]]:
-        """What is held, in parts that fit the processor's cache. A stratum may span two."""
-        if self._unpacked:
-            *z, x, y, n = map(np.concatenate, zip(*self._unpacked, strict=True))
-            self._unpacked = []
-            for start in range(0, len(n), _BLOCK):
-                rows = slice(start, start + _BLOCK)
-                yield (
-                    [column[rows] for column in z],
-                    np.arange(len(n[rows]) + 1),
-                    (x[rows], y[rows], n[rows]),
-                )
-        elif self._table is not None:
-            words = np.flatnonzero(self._table)
-            yield from layout.unpack(words, self._table[words])
-            self._table[words] = 0
-        else:
-            words = self._words[: self._held]
-            words.sort()
-            yield from layout.unpack(words, None)
 
     def _sample_labels(self, z: list[np.ndarray], texts: list[Texts | None]) -> None:
         for k, (codes, labels) in enumerate(zip(z, texts, strict=False)):

@@ -30,7 +30,9 @@ class Shards(Protocol):
         self,
         function: Callable[[Counts, Shard], Output],
         combine: Callable[[Output, Output], Output],
-    ) -> Output: ...
+        unit_bits: int = 64,
+    ) -> Output:
+        """Apply the function to each merged shard. Units that share `unit_bits` become one."""
 
 
 @dataclass(frozen=True)

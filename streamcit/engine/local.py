@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamcit.counts.counts import Counts, Packed, Recoding, merge
+from streamcit.counts.counts import Counts, Merger, Recoding
 from streamcit.counts.partition import BUCKET_BITS, Shard, bits_for
 from streamcit.engine.base import Counted, Item, Output, Progress, divided, fold, in_tasks
 from streamcit.engine.budget import Budget
@@ -163,37 +163,42 @@ class _LocalShards:
         self,
         function: Callable[[Counts, Shard], Output],
         combine: Callable[[Output, Output], Output],
+        unit_bits: int = 64,
     ) -> Output:
         size = max(_CACHED_CELLS, _CELLS_PER_SLICE * len(self.spool.runs))
         bits = bits_for(self.spool.load, min(size, self.engine.shard_cells // 2))
 
         def task(shard: Shard) -> Output:
-            counts = self._merged(shard)
+            counts = self._merged(shard, unit_bits)
             if counts is None:
                 return combine(*map(task, shard.split(1)))
             return function(counts, shard)
 
         return self.engine.reduce(task, Shard().split(min(bits, BUCKET_BITS)), combine)
 
-    def _merged(self, shard: Shard) -> Counts | None:
+    def _merged(self, shard: Shard, unit_bits: int) -> Counts | None:
         """The shard's counts, or None if it must be halved to fit."""
-        most = self.engine.shard_cells
-        parts: list[Packed] = []
-        load = 0
+        most, merger = self.engine.shard_cells, Merger(unit_bits)
+        limit = most
         for part in self.spool.parts(shard):
-            parts.append(part)
-            load += part.load
-            if load > most:
-                parts = [merge(parts).packed()]
-                load = parts[0].load
-                largest = int(parts[0].sizes.max())
+            for piece in part.pieces(max(min(most // 4, _CACHED_CELLS), 1)):
+                merger.add(piece.recoded(self.recoding))
+                if merger.load <= limit and not merger.is_shrinkable:
+                    continue
+                merged = merger.shrink()
+                load, largest = merged.load, int(merged.sizes.max())
                 if largest > most:
-                    raise DataError(
-                        f"One stratum has more than {most:,} different pairs of X and Y, the most "
-                        "that this --memory-limit holds on each thread. Raise the limit, use fewer "
-                        "--workers, or group X or Y with --bin."
-                    )
+                    raise _too_large(most, has_units=len(merged.unit) > 0)
                 if load > 0.75 * most and load - largest > 0.1 * most and shard.bits < 64:
                     return None
-                load = min(load, int(0.75 * most))
-        return merge([part.recoded(self.recoding) for part in parts])
+                limit = max(most, load + most // 4)
+        return merger.counts()
+
+
+def _too_large(most: int, has_units: bool) -> DataError:
+    cells = "combinations of unit, X and Y" if has_units else "pairs of X and Y"
+    return DataError(
+        f"One stratum has more than {most:,} different {cells}, the most that this "
+        "--memory-limit holds on each thread. Raise the limit, use fewer --workers, or group X or "
+        "Y with --bin."
+    )

@@ -1,5 +1,6 @@
 """The scan step: read chunks, and count their rows for every question at once."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -10,6 +11,7 @@ from streamcit.counts.keys import Value
 from streamcit.counts.levels import LevelRegister, Levels
 from streamcit.counts.partition import Run
 from streamcit.counts.tally import MOST_SAMPLED_LABELS, Tally
+from streamcit.counts.unit_hash import unit_hashes
 from streamcit.counts.values import Column
 from streamcit.errors import DataError
 from streamcit.sources import rows
@@ -41,6 +43,7 @@ class ScanPlan:
     count: str | None
     nulls: str
     run_rows: int = 1 << 24
+    unit: str | None = None  # Rows that share a value of this column may depend on each other.
 
     def registers(self) -> list[tuple[LevelRegister, LevelRegister]]:
         return [(LevelRegister(each.x), LevelRegister(each.y)) for each in self.questions]
@@ -53,6 +56,7 @@ class ScanReport:
     notes: Notes = field(default_factory=Notes)
     dropped: dict[Question, int] = field(default_factory=dict)
     labels: dict[str, set[Value]] = field(default_factory=dict)  # of Z columns that have few
+    null_units: Counter[str] = field(default_factory=Counter)  # rows counted as one unit
 
     def add(self, other: "ScanReport") -> None:
         self.notes.add(other.notes)
@@ -61,6 +65,12 @@ class ScanReport:
         for column, labels in other.labels.items():
             if len(known := self.labels.setdefault(column, set())) <= MOST_SAMPLED_LABELS:
                 known |= labels
+        self.null_units.update(other.null_units)
+        for column, count in self.null_units.items():
+            self.notes.warnings["null units"] = (
+                f"Column {column!r} is null in {count:,} of the rows, and they all count as one "
+                "unit. Leave them out with --nulls drop."
+            )
 
 
 def scan(
@@ -93,13 +103,24 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
     if not size:
         return
     wanted = dict.fromkeys(name for question in plan.questions for name in question.columns)
-    columns = {name: rows.labels(name, batch, plan.reading, report.notes) for name in wanted}
+    columns = {
+        name: rows.labels(name, batch, plan.reading, report.notes)
+        for name in wanted
+        if name != plan.unit
+    }
+    if plan.unit is not None:
+        columns[plan.unit] = _unit_labels(plan.unit, batch, plan.reading, report.notes)
     weights = None if plan.count is None else rows.weights(plan.count, batch)
     weighty = None if weights is None or weights.all() else weights > 0
+    units = None if plan.unit is None else unit_hashes(columns[plan.unit])
+    unit_column = () if plan.unit is None else (plan.unit,)
+    for name in unit_column if plan.nulls == "level" else ():
+        if (valid := columns[name].valid) is not None and (nulls := _rows_in(~valid, weights)):
+            report.null_units[name] += nulls
     one_stratum = Column(np.zeros(size, np.int64), None, None, None)
     for question, tally in zip(plan.questions, tallies, strict=True):
         counted = weighty
-        for name in question.columns if plan.nulls != "level" else ():
+        for name in (*question.columns, *unit_column) if plan.nulls != "level" else ():
             if (valid := columns[name].valid) is None:
                 continue
             if plan.nulls == "error" and not (valid if weighty is None else valid[weighty]).all():
@@ -110,12 +131,28 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
             counted = valid if counted is None else counted & valid
         kept = None if counted is None else np.flatnonzero(counted)
         if counted is not None:
-            lost = ~counted
-            report.dropped[question] += int(lost.sum() if weights is None else weights[lost].sum())
+            report.dropped[question] += _rows_in(~counted, weights)
         if kept is None or len(kept):
             own = [columns[name] for name in question.columns]
             own = own if question.z else [one_stratum, *own]
-            tally.add(own, kept, weights if weights is None or kept is None else weights[kept])
+            tally.add(own, kept, _at(kept, weights), _at(kept, units))
+
+
+def _unit_labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
+    """Ids are meant to be many, whatever their type, so they never look continuous."""
+    own = Notes()
+    column = rows.labels(name, batch, reading, own)
+    own.warnings.pop(f"continuous {name}", None)
+    notes.add(own)
+    return column
+
+
+def _rows_in(chosen: np.ndarray, weights: np.ndarray | None) -> int:
+    return int(np.count_nonzero(chosen) if weights is None else weights[chosen].sum())
+
+
+def _at(kept: np.ndarray | None, array: np.ndarray | None) -> np.ndarray | None:
+    return array if array is None or kept is None else array.take(kept)
 
 
 def final_levels(registers: Sequence[LevelRegister]) -> tuple[Levels, Levels]:

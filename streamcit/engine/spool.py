@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from streamcit.counts.counts import AXES, Counts, Packed
+from streamcit.counts.counts import AXES, Packed
 from streamcit.counts.partition import BUCKET_BITS, Run, Shard
 from streamcit.errors import StorageError
 
@@ -35,7 +35,7 @@ class Scratch:
                 descriptor, at, self._end = self._file.fileno(), self._end, self._end + size
             places = []
             for array in (run.bounds, *run.counts):
-                places.append((at, array.dtype))
+                places.append((at, array.dtype, array.size))
                 unwritten = array.reshape(-1).view(np.uint8).data
                 while unwritten:
                     written = os.pwrite(descriptor, unwritten, at)
@@ -58,7 +58,7 @@ class Scratch:
 @dataclass(frozen=True)
 class SpilledRun:
     descriptor: int
-    places: list[tuple[int, np.dtype]]
+    places: list[tuple[int, np.dtype, int]]  # each array's offset, type and length
 
     def buckets(self, span: range) -> Packed:
         bounds = self._read(0, 3 * span.start, 3 * span.stop + 3)
@@ -66,7 +66,8 @@ class SpilledRun:
         return Packed(*(self._read(k, low[axis], high[axis]) for k, axis in enumerate(AXES, 1)))
 
     def _read(self, field: int, start: int, end: int) -> np.ndarray:
-        at, dtype = self.places[field]
+        at, dtype, length = self.places[field]
+        start, end = min(start, length), min(end, length)
         size = (end - start) * dtype.itemsize
         # Not mmap: mapped pages would count towards the resident memory.
         data = os.pread(self.descriptor, size, at + start * dtype.itemsize) if size else b""
@@ -93,5 +94,5 @@ class Spool:
         for run in self.runs:
             part = run.buckets(span)
             if shard.bits > BUCKET_BITS:
-                part = Counts.joined([part]).take(np.flatnonzero(shard.holds(part.hashes))).packed()
+                part = part.take(np.flatnonzero(shard.holds(part.hashes)))
             yield part
