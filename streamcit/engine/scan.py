@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,12 @@ from streamcit.sources import rows
 from streamcit.sources.names import folded
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Batch, Chunk, Reading
+
+# Sees each filtered batch's canonical columns and weights, and gives those to count.
+Witness = Callable[
+    [Batch, dict[str, Column], np.ndarray | None, "ScanReport"],
+    tuple[dict[str, Column], np.ndarray | None],
+]
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,7 @@ class ScanPlan:
     nulls: str
     run_rows: int = 1 << 24
     unit: str | None = None  # Rows that share a value of this column may depend on each other.
+    witness: Witness | None = None
 
     def registers(self) -> list[tuple[LevelRegister, LevelRegister]]:
         return [(LevelRegister(each.x), LevelRegister(each.y)) for each in self.questions]
@@ -57,6 +65,7 @@ class ScanReport:
     dropped: dict[Question, int] = field(default_factory=dict)
     labels: dict[str, set[Value]] = field(default_factory=dict)  # of Z columns that have few
     null_units: Counter[str] = field(default_factory=Counter)  # rows counted as one unit
+    witnessed: dict[Any, Any] = field(default_factory=dict)  # the witness's findings, which add
 
     def add(self, other: "ScanReport") -> None:
         self.notes.add(other.notes)
@@ -65,6 +74,8 @@ class ScanReport:
         for column, labels in other.labels.items():
             if len(known := self.labels.setdefault(column, set())) <= MOST_SAMPLED_LABELS:
                 known |= labels
+        for key, found in other.witnessed.items():
+            self.witnessed[key] = self.witnessed[key] + found if key in self.witnessed else found
         self.null_units.update(other.null_units)
         for column, count in self.null_units.items():
             self.notes.warnings["null units"] = (
@@ -111,6 +122,8 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
     if plan.unit is not None:
         columns[plan.unit] = _unit_labels(plan.unit, batch, plan.reading, report.notes)
     weights = None if plan.count is None else rows.weights(plan.count, batch)
+    if plan.witness:
+        columns, weights = plan.witness(batch, columns, weights, report)
     weighty = None if weights is None or weights.all() else weights > 0
     units = None if plan.unit is None else unit_hashes(columns[plan.unit])
     unit_column = () if plan.unit is None else (plan.unit,)
