@@ -1,8 +1,11 @@
 """Share a memory limit among the threads, the counts held, and the process itself."""
 
+import contextlib
 import functools
+import math
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +17,14 @@ _LEAST_PER_THREAD = 24 << 20
 # Peak bytes for each row being sorted, and for each cell being merged and scored.
 _BYTES_PER_ROW = 100
 _BYTES_PER_CELL = 260
+# dask spills results once a worker has 70% of its limit, and kills it at 95%. Tasks get less than
+# the difference.
+_WORKER_SHARE = 0.2
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+# dask has functions for sizes, cores and memory, but importing it would add a tenth to the start of
+# every local run. Tests hold the ones here to dask's answers.
 
 
 def parse_size(size: str | int | float) -> int:
@@ -49,6 +59,12 @@ class Budget:
             )
         return Budget(threads, int(working / threads), min(int(usable * 0.15), total // 8), warning)
 
+    @staticmethod
+    def of_worker(limit: int | None, threads: int) -> "Budget":
+        """For tasks on a dask worker with this limit, which is None or 0 if it has none."""
+        per_thread = (limit or _machine_memory()) * _WORKER_SHARE / threads
+        return Budget(threads, max(int(per_thread), _LEAST_PER_THREAD), 0)
+
     @property
     def batch_rows(self) -> int:
         return min(self.per_thread // 400, 1 << 20)
@@ -63,16 +79,33 @@ class Budget:
 
 
 def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may run on, or fewer if its container has a quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quotas = [text.split() for text in _settings("", "cpu.max")]
+    version_1 = (_settings("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period"))
+    quotas += map(list, zip(*version_1, strict=False))
+    return min([cores or 1, *(math.ceil(int(q) / int(p)) for q, p in quotas if q.isdigit())])
 
 
 @functools.cache
 def _machine_memory() -> int:
     """Physical memory, or the container's share of it."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        try:
-            memory = min(memory, int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return memory
+    limits = [*_settings("", "memory.max"), *_settings("memory", "memory.limit_in_bytes")]
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([physical, *(int(limit) for limit in limits if limit.isdigit())])
+
+
+def _settings(controller: str, name: str) -> Iterator[str]:
+    """A file of this process's control group, and of each group above it, since all of them bind.
+
+    Version 1 of control groups has a tree for each controller. Version 2 has one, with no name.
+    """
+    own = Path()
+    with contextlib.suppress(OSError, ValueError):
+        for line in _OWN_CGROUPS.read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            if controller in controllers.split(","):
+                own = Path(path.lstrip("/"))
+    for group in (own, *own.parents):
+        with contextlib.suppress(OSError):
+            yield (_CGROUPS / controller / group / name).read_text().strip()

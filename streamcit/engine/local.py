@@ -2,10 +2,10 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from itertools import islice
 
 import pyarrow as pa
 
@@ -44,15 +44,14 @@ class LocalEngine:
         return self.budget.shard_cells
 
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
-        reading = replace(plan.reading, batch_rows=self.budget.batch_rows)
-        plan = replace(plan, reading=reading, run_rows=self.budget.run_rows)
+        plan = plan.within(self.budget)
         total = sum(piece.weight for piece in pieces)
         pieces = divided(pieces, min(_PIECE_BYTES, max(total / self.threads, _SMALL_INPUT)))
         registers = plan.registers()
         spools = [Spool(self._scratch) for _ in plan.questions]
         # Tasks draw from one queue, so that none idles and each sorts long runs.
         queue, lock = (
-            (chunk for piece in pieces for chunk in piece.chunks(reading)),
+            (chunk for piece in pieces for chunk in piece.chunks(plan.reading)),
             threading.Lock(),
         )
         done = 0.0
@@ -125,27 +124,43 @@ class LocalEngine:
     ) -> Output:
         if len(items) == 1:
             return function(items[0])
-        import dask.threaded
-
-        keys: list[Any] = [("task", k) for k in range(len(items))]
-        graph = {key: (partial(function, item),) for key, item in zip(keys, items, strict=True)}
-        while len(keys) > 1:
-            groups = [keys[k : k + _FAN_IN] for k in range(0, len(keys), _FAN_IN)]
-            keys = [("combine", len(graph) + k) for k in range(len(groups))]
-            graph |= {
-                key: (partial(fold, combine), *group)
-                for key, group in zip(keys, groups, strict=True)
-            }
         self._stop.clear()
         try:
             # Leaving the pool waits for its threads, so none outlives the scratch file.
             with ThreadPoolExecutor(self.threads, "streamcit") as pool:
                 try:
-                    return dask.threaded.get(graph, keys[0], pool=pool)
+                    tasks = [partial(function, item) for item in items]
+                    return _in_a_tree(tasks, combine, pool, self.threads)
                 finally:
                     self._stop.set()
         finally:
             self._stop.clear()
+
+
+def _in_a_tree(
+    tasks: Sequence[Callable[[], Output]],
+    combine: Callable[[Output, Output], Output],
+    pool: ThreadPoolExecutor,
+    threads: int,
+) -> Output:
+    """Run the tasks, and combine each group of neighbours as soon as all of it is there.
+
+    dask's threaded scheduler does the same, but importing it takes a twentieth of a typical run.
+    """
+    waiting, running = enumerate(tasks), dict[Future[Output], tuple[int, int]]()
+    ready: dict[tuple[int, int], Output] = {}  # by the first task that it covers, and their number
+    while True:
+        for first, task in islice(waiting, max(threads - len(running), 0)):
+            running[pool.submit(task)] = first, 1
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            first, width = running.pop(future)
+            if width >= len(tasks):
+                return future.result()
+            ready[first, width] = future.result()
+            start, wider = first - first % (width * _FAN_IN), width * _FAN_IN
+            group = [(k, width) for k in range(start, min(start + wider, len(tasks)), width)]
+            if all(key in ready for key in group):
+                running[pool.submit(fold, combine, *map(ready.pop, group))] = start, wider
 
 
 def _add_reports(first: ScanReport, second: ScanReport) -> ScanReport:

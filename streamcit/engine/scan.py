@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from streamcit.counts.partition import Run
 from streamcit.counts.tally import MOST_SAMPLED_LABELS, Tally
 from streamcit.counts.unit_hash import unit_hashes
 from streamcit.counts.values import Column
+from streamcit.engine.budget import Budget
 from streamcit.errors import DataError
 from streamcit.sources import rows
 from streamcit.sources.names import folded
@@ -52,6 +53,10 @@ class ScanPlan:
     run_rows: int = 1 << 24
     unit: str | None = None  # Rows that share a value of this column may depend on each other.
     witness: Witness | None = None
+
+    def within(self, budget: Budget) -> "ScanPlan":
+        reading = replace(self.reading, batch_rows=budget.batch_rows)
+        return replace(self, reading=reading, run_rows=budget.run_rows)
 
     def registers(self) -> list[tuple[LevelRegister, LevelRegister]]:
         return [(LevelRegister(each.x), LevelRegister(each.y)) for each in self.questions]
