@@ -16,22 +16,17 @@ from scipy import fft, stats
 from benchmarks.common import in_parallel, print_table
 from benchmarks.tables import Sample
 from streamcit.simulation.scenarios import world
-from streamcit.stats import estimator, terms
+from streamcit.stats import terms
 from streamcit.stats.decision import Decision, pooled_calibration
-from streamcit.stats.design import METHODS
+from streamcit.stats.estimator import Alphabets
+from streamcit.stats.methods import BY_ROW, BY_STRATUM, CHI2, FLATTENED, METHODS, PLAIN, SPLIT
 from streamcit.stats.pooled import PooledTable
 from streamcit.stats.split import split
 from streamcit.stats.strata import Strata
 
 ALPHAS = {0.05: 1.2, 0.01: 1.2, 0.001: 2.0}  # with the multiple of each that is allowed
 Builder = Callable[[np.random.Generator], np.ndarray]
-_KINDS = [
-    estimator.PLAIN,
-    estimator.FLATTENED,
-    estimator.BY_STRATUM,
-    estimator.BY_ROW,
-    estimator.CHI2,
-]
+_QUADRATIC = [PLAIN, FLATTENED, BY_STRATUM, BY_ROW, CHI2]
 
 
 def _independent(sizes: Callable, x: Callable, y: Callable | None = None) -> Builder:
@@ -249,23 +244,25 @@ def false_alarms(
     parts: dict[str, list[np.ndarray]] = {}
     for tables, numbers in _shuffles(rng, sample.strata, draws):
         g, pooled = _g_and_pooled(*tables.arrays, numbers, *levels)
-        scored = [term.value + term.mean for term in terms.score(tables, _KINDS, *levels)[1]]
+        scored = [
+            term.value + term.mean for term in terms.score(tables, _QUADRATIC, design.alphabets)[1]
+        ]
         for part, term in zip(
             ("plain", "flattened", "by_stratum", "by_row", "chi2", "g"), (*scored, g), strict=True
         ):
             parts.setdefault(part, []).append(term[numbers].sum(axis=0))
         parts.setdefault("counts", []).append(pooled.astype(np.int32))
     # `split` is judged given the rows that it set aside, so only its test sample is shuffled.
-    tested = split(sample.strata, sample.hashes ^ design.seed_word, *levels)
+    tested = split(sample.strata, sample.hashes ^ design.seed_word, design.alphabets)
     for tables, numbers in _shuffles(rng, tested.take(np.flatnonzero(tested.sizes)), draws):
-        term = terms.score(tables, [estimator.SPLIT], *levels)[1][0].value
+        term = terms.score(tables, [SPLIT], design.alphabets)[1][0].value
         parts.setdefault("split", []).append(term[numbers].sum(axis=0))
     values = {part: np.concatenate(runs) for part, runs in parts.items()}
     rates: dict[str, list[float]] = {}
     for method in methods:
         # One p-value is compared with every alpha, so it has to be valid at all of them at once.
         decision = sample.decide(method)
-        if METHODS[method].pooled_cells:
+        if METHODS[method].pooling:
             values["pooled"] = values["cmh"] = _pooled_log_pvalues(
                 sample, method, 0.05, values["counts"]
             )
@@ -323,7 +320,7 @@ def exact_size(null: tuple[int, int, int, int], alpha: float = 1e-5) -> float:
     sample, values = Sample.of(np.repeat(tables[[start]], strata, axis=0)), {}
     for name, term in zip(
         ("flattened", "by_stratum", "by_row"),
-        terms.score(Sample.of(tables).strata, _KINDS[1:4], 2, 2)[1],
+        terms.score(Sample.of(tables).strata, _QUADRATIC[1:4], Alphabets((2, 2)))[1],
         strict=True,
     ):
         square, line, constant = np.polyfit(d, term.value, 2)

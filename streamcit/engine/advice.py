@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 from streamcit.counts.keys import Value
 from streamcit.counts.levels import Levels
 from streamcit.engine.scan import Question, ScanReport
-from streamcit.stats import summary as s
 from streamcit.stats.decision import Decision
 from streamcit.stats.design import Design
 from streamcit.stats.summary import Summary
@@ -16,7 +15,7 @@ _MOST_COMPARED_LEVELS = 50_000
 
 
 def why_inconclusive(question: Question, summary: Summary, design: Design, dropped: int) -> str:
-    rows, strata = summary.tallies[[s.ROWS, s.STRATA]]
+    rows, strata = summary.tallies.rows, summary.tallies.strata
     if not rows and dropped:
         return "Every row has a null in one of the columns. Check them, or use --nulls level."
     if not rows:
@@ -29,7 +28,7 @@ def why_inconclusive(question: Question, summary: Summary, design: Design, dropp
     )
     if strata == rows:
         return f"Every row has a Z value of its own, so no two rows can be compared. {coarser}"
-    if not summary.tallies[s.DOF] and design.method != "split":
+    if not summary.tallies.dof and not design.record.sets_rows_aside:
         return f"In no stratum do both {question.x!r} and {question.y!r} vary. {coarser}"
     return (
         "Too few rows share a stratum and vary in both columns: no arrangement of them could "
@@ -40,7 +39,7 @@ def why_inconclusive(question: Question, summary: Summary, design: Design, dropp
 def about_data(
     question: Question, report: ScanReport, levels: tuple[Levels, Levels], summary: Summary
 ) -> Iterator[str]:
-    rows, strata, used = (int(v) for v in summary.tallies[[s.ROWS, s.STRATA, s.ROWS_USED]])
+    rows, strata, used = summary.tallies.rows, summary.tallies.strata, summary.tallies.rows_used
     labels: dict[str, Iterable[Value]] = {name: report.labels.get(name, ()) for name in question.z}
     for name, own in zip((question.x, question.y), levels, strict=True):
         labels[name] = own.values[:_MOST_COMPARED_LEVELS]
@@ -68,9 +67,10 @@ def about_bins(question: Question, binned: Iterable[str]) -> Iterator[str]:
 
 
 def about_calibration(summary: Summary, design: Design, decision: Decision) -> Iterator[str]:
-    dof, thin = summary.tallies[[s.DOF, s.THIN_DOF]]
+    dof, thin = summary.tallies.dof, summary.tallies.thin_dof
+    is_cmh = design.record.pooling is not None and design.record.pooling.reports_cmh
     if design.calibration == "asymptotic" and dof:
-        is_thin = decision.has_thin_pooled_cells if design.method == "cmh" else thin > 0.2 * dof
+        is_thin = decision.has_thin_pooled_cells if is_cmh else thin > 0.2 * dof
         if is_thin:
             yield (
                 "The strata are too thin for the asymptotic calibration (expected counts below 5), "
@@ -86,7 +86,7 @@ def about_calibration(summary: Summary, design: Design, decision: Decision) -> I
             "There are too many different lumpy strata to treat each exactly, so the p-value is "
             "valid but cautious. --calibration permutation is exact, and slower."
         )
-    if design.method == "cmh" and design.pooled_shape != (max(design.l1, 1), max(design.l2, 1)):
+    if is_cmh and design.pooled_shape != (max(design.l1, 1), max(design.l2, 1)):
         rows, columns = design.pooled_shape
         yield f"The rarer levels were grouped, to pool a table of {rows:,} × {columns:,}."
 

@@ -67,11 +67,16 @@ class Scorer:
     most_leaders: int
     floors: Sequence[int] | None = None
 
-    def __call__(self, counts: Counts, _: Shard | None = None) -> StrataScores:
+    def __call__(
+        self, counts: Counts, _: Shard | None = None, ranking: np.ndarray | None = None
+    ) -> StrataScores:
+        """`ranking`, a term for each stratum, ranks the leaders in place of their own terms."""
         summary, terms, numbers = summarise(
             counts.strata, counts.keys.hashes, self.design, self.floors
         )
-        leaders = []
+        if ranking is not None:
+            terms, numbers = [ranking] * len(terms), np.arange(len(ranking))
+        counts, leaders = counts.without_units(), []
         for values in terms:
             # Every table stands for a stratum at least, so the leaders are among the best tables.
             rank = len(values) - self.most_leaders - 1

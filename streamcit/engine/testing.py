@@ -1,15 +1,14 @@
 """The options that choose the test and its level."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from streamcit.checks import check_alpha, number, one_of, picked, whole
 from streamcit.errors import UsageError
-from streamcit.stats.design import METHODS
+from streamcit.stats.methods import METHODS
 
 _CALIBRATIONS = ("auto", "moments", "permutation", "bound", "asymptotic")
-_CLASSIC_METHODS = ("chi2", "g", "cmh")
 _MOST_TOP = 10_000
 
 
@@ -28,17 +27,24 @@ class Testing:
         given = Testing(**picked(Testing, options))
         method = one_of("method", given.method, METHODS)
         calibration = one_of("calibration", given.calibration, _CALIBRATIONS)
-        if calibration == "asymptotic" and method not in _CLASSIC_METHODS:
-            raise UsageError("--calibration asymptotic goes with --method chi2, g or cmh.")
+        if calibration == "asymptotic" and not METHODS[method].has_textbook_law:
+            textbook = _either(name for name, each in METHODS.items() if each.has_textbook_law)
+            raise UsageError(f"--calibration asymptotic goes with --method {textbook}.")
         zeta = effect = None
         if given.zeta is not None:
             zeta = number("zeta", given.zeta, lambda v: 0 < v < 1e100, "above 0")
-            if method in _CLASSIC_METHODS:
-                raise UsageError("--zeta is the paper's threshold: use flattened, plain or split.")
-            method = "flattened" if method == "auto" else method
+            if (with_zeta := METHODS[method].with_zeta) is None:
+                papers = _either(name for name, each in METHODS.items() if each.with_zeta == name)
+                raise UsageError(f"--zeta is the paper's threshold: use {papers}.")
+            method = with_zeta
         if given.min_effect is not None:
             effect = number(
                 "min-effect", given.min_effect, lambda v: 0 <= v < 1, "from 0 to below 1"
             )
         seed, top = whole("seed", given.seed, 0, 2**64 - 1), whole("top", given.top, 0, _MOST_TOP)
         return Testing(method, calibration, check_alpha(given.alpha), seed, zeta, effect, top)
+
+
+def _either(names: Iterable[str]) -> str:
+    *others, last = names
+    return f"{', '.join(others)} or {last}"

@@ -13,10 +13,10 @@ from streamcit.engine.scan import Question, ScanPlan, ScanReport
 from streamcit.engine.scoring import Leaders, StrataScores
 from streamcit.engine.testing import Testing
 from streamcit.result import Cell, Part, Plots, Result, Stratum
-from streamcit.stats import summary as s
 from streamcit.stats.decision import Decision, Tested, decide
-from streamcit.stats.design import METHODS, Design, Workers
-from streamcit.stats.effect import effect
+from streamcit.stats.design import Design, Workers
+from streamcit.stats.effect import Effect, effect
+from streamcit.stats.methods import Method
 
 _CELLS_SHOWN = 4
 _LEVELS_SEARCHED = 64
@@ -45,10 +45,13 @@ def conclude(
     design: Design,
     scored: StrataScores,
     workers: Workers,
+    decision: Decision | None = None,
+    size: Effect | None = None,
 ) -> Result:
+    """A `decision` and a `size` that are given replace those that the rows would lead to."""
     question, summary, alpha = scanned.question, scored.summary, testing.alpha
-    decision = decide(summary, design, workers)
-    rows, strata, rows_used, strata_used = summary.tallies[: s.DOF].tolist()
+    decision = decision or decide(summary, design, workers)
+    rows, strata, rows_used, strata_used = summary.tallies[:4]
     dropped = scanned.report.dropped.get(question, 0)
     deciding, pvalue = decision.parts[decision.deciding], math.exp(decision.log_pvalue)
     if testing.zeta is None:
@@ -59,12 +62,11 @@ def conclude(
     else:
         threshold = testing.zeta * math.sqrt(min(strata, rows))
         is_possible = decision.is_possible or deciding.statistic > threshold
-    size = effect(summary.effect, rows, design.l1, design.l2, alpha)
+    size = size or effect(summary.effect, rows, design.l1, design.l2, alpha)
     is_large = testing.min_effect is None or size.interval[0] > testing.min_effect
     is_dependent = deciding.statistic > threshold and is_large
     calibrations = {decision.parts[name].calibration for name in decision.shares}
-    terms = list(METHODS[design.method].terms)
-    leaders = scored.leaders[terms.index(decision.deciding) if decision.deciding in terms else -1]
+    leaders = _leaders_of(decision.deciding, design.record, scored)
     return Result(
         verdict="dependent" if is_dependent else "no_evidence" if is_possible else "inconclusive",
         x=question.x,
@@ -106,6 +108,18 @@ def conclude(
         ],
         _plots=_plots(deciding, threshold, summary.sizes),
     )
+
+
+def shown_leaders(scored: StrataScores, result: Result) -> Leaders:
+    """The strata of which `top_strata` shows the first."""
+    terms = [stratum["contribution"] for stratum in result.top_strata]
+    return next(each for each in scored.leaders if each.terms[: len(terms)].tolist() == terms)
+
+
+def _leaders_of(part: str, method: Method, scored: StrataScores) -> Leaders:
+    """A part that is not a sum over strata takes the leaders of the last one that is."""
+    names = [statistic.name for statistic in method.statistics]
+    return scored.leaders[names.index(part) if part in names else -1]
 
 
 def _parts(decision: Decision, alpha: float) -> dict[str, Part]:

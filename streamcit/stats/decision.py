@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 
 from scipy import special
 
-from streamcit.stats import summary as s
-from streamcit.stats.design import METHODS, Design, Workers
-from streamcit.stats.null import profile as p
+from streamcit.stats.design import Design, Workers
+from streamcit.stats.methods import Statistic
 from streamcit.stats.null.calibrate import calibrate
 from streamcit.stats.null.curves import HalfNormal, Null, Pearson
-from streamcit.stats.null.profile import Profile
+from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE, Profile
 from streamcit.stats.pooled import NO_EVIDENCE, Evidence, PooledTable
 from streamcit.stats.summary import Summary
 
@@ -63,19 +62,18 @@ def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
 
 
 def _decide(summary: Summary, design: Design, workers: Workers) -> Decision:
-    method, dof, is_thin = METHODS[design.method], None, False
+    method, dof, is_thin = design.record, None, False
     wanted = _wanted_shares(summary, design)
     parts: dict[str, Tested] = {}
-    for (name, kind), profile in zip(method.terms.items(), summary.profiles, strict=True):
-        if name in ("chi2", "g"):
-            dof = int(summary.tallies[s.DOF])
-        if name in wanted:
-            parts[name] = _test_sum(profile, kind, dof, design, workers)
-    if summary.pooled is not None:
+    for statistic, profile in zip(method.statistics, summary.profiles, strict=True):
+        dof = summary.tallies.dof if statistic.is_chi_squared else None
+        if statistic.name in wanted:
+            parts[statistic.name] = _test_sum(profile, statistic, dof, design, workers)
+    if method.pooling and summary.pooled:
         table = PooledTable(summary.pooled)
         is_thin = table.is_thin
-        name, dof = ("cmh", table.dof) if design.method == "cmh" else ("pooled", None)
-        parts[name] = _test_pooled(table, summary, design, workers)
+        dof = table.dof if method.pooling.reports_cmh else None
+        parts[method.pooling.name] = _test_pooled(table, summary, design, workers)
 
     shares = _share_alpha(parts, wanted, summary, design.alpha)
     adjusted = {
@@ -91,9 +89,9 @@ def _decide(summary: Summary, design: Design, workers: Workers) -> Decision:
 
 def _wanted_shares(summary: Summary, design: Design) -> dict[str, float]:
     """Where strata are of about one size, by_row repeats by_stratum, which then takes its share."""
-    shares = dict(METHODS[design.method].shares)
+    shares = dict(design.record.shares)
     if "by_row" in shares:
-        by_stratum, by_row = (profile.total(p.VARIANCE) for profile in summary.profiles[1:])
+        by_stratum, by_row = (profile.total(VARIANCE) for profile in summary.profiles[1:])
         if summary.overlap**2 >= _REPEATING**2 * by_stratum * by_row:
             shares["by_stratum"] += shares.pop("by_row")
     return shares
@@ -103,7 +101,7 @@ def _share_alpha(
     parts: dict[str, Tested], wanted: dict[str, float], summary: Summary, alpha: float
 ) -> dict[str, float]:
     """Bonferroni shares among the parts that can reach them. This looks at margins only."""
-    if "by_stratum" in parts and summary.tallies[s.DOF] == 1 and parts["by_stratum"].null_sd:
+    if "by_stratum" in parts and summary.tallies.dof == 1 and parts["by_stratum"].null_sd:
         return {"by_stratum": 1.0}  # On one 2×2 table all parts are the same test.
     least = {name: part.evidence.log_least_pvalue for name, part in parts.items()}
     names = sorted(parts, key=lambda name: round(max(least[name], -1e3), 9))
@@ -122,21 +120,21 @@ def _untestable(statistic: float, design: Design) -> Tested:
 
 
 def _test_sum(
-    profile: Profile, kind: int, dof: int | None, design: Design, workers: Workers
+    profile: Profile, summed: Statistic, dof: int | None, design: Design, workers: Workers
 ) -> Tested:
-    centred, mean = profile.total(p.VALUE), profile.mean
+    centred, mean = profile.total(VALUE), profile.mean
     statistic = centred if dof is None else max(centred + mean, 0.0)
     if design.calibration == "asymptotic" and dof:
         return _chi_squared(statistic, dof)
-    if not profile.total(p.STRATA):
+    if not profile.total(STRATA):
         return _untestable(statistic, design)
-    found = calibrate(profile, kind, design, workers)
+    found = calibrate(profile, summed, design, workers)
     least = -math.inf if math.isinf(found.highest) else found.null.log_survival(found.highest)
     return Tested(
         statistic,
         Evidence(found.null.log_survival(centred), least),
         lambda alpha: mean + found.null.threshold(alpha),
-        math.sqrt(profile.total(p.VARIANCE)),
+        math.sqrt(profile.total(VARIANCE)),
         found.name,
         found.null,
         mean,
@@ -154,13 +152,23 @@ def _chi_squared(statistic: float, dof: int) -> Tested:
     )
 
 
+def normal_score(evidence: Evidence, calibration: str) -> Tested:
+    """A part that is several tests in one: its statistic is its p-value's normal score."""
+    score = abs(float(special.ndtri_exp(evidence.log_pvalue - math.log(2))))
+    return Tested(score, evidence, _NORMAL_SCORE.threshold, 1.0, calibration, _NORMAL_SCORE)
+
+
+def _reports_cmh(design: Design) -> bool:
+    return bool(design.record.pooling and design.record.pooling.reports_cmh)
+
+
 def pooled_calibration(table: PooledTable, summary: Summary, design: Design) -> str:
-    work = float(summary.tallies[s.DRAW_COST]) * design.draws
+    work = float(summary.tallies.draw_cost) * design.draws
     if design.calibration == "auto":
-        draws = design.method == "cmh" and table.is_thin and work <= _CHEAP_DRAWING
+        draws = _reports_cmh(design) and table.is_thin and work <= _CHEAP_DRAWING
         return "permutation" if draws else "moments"
     # Pooled draws cannot share work by margins. With this many rows they would take hours.
-    if design.calibration == "permutation" and design.method == "auto" and work > _LONGEST_DRAWING:
+    if design.calibration == "permutation" and not _reports_cmh(design) and work > _LONGEST_DRAWING:
         return "moments"
     return design.calibration
 
@@ -176,10 +184,8 @@ def _test_pooled(table: PooledTable, summary: Summary, design: Design, workers: 
     if name == "asymptotic":
         return textbook
     evidence = table.judge(name, design, workers)(table.excess)
-    if design.method != "cmh":
-        # This part is several tests in one, so its statistic is its p-value's normal score.
-        score = abs(float(special.ndtri_exp(evidence.log_pvalue - math.log(2))))
-        return Tested(score, evidence, _NORMAL_SCORE.threshold, 1.0, name, _NORMAL_SCORE)
+    if not _reports_cmh(design):
+        return normal_score(evidence, name)
 
     def threshold(alpha: float) -> float:
         if name == "bound":

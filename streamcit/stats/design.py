@@ -4,46 +4,18 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from streamcit.errors import UsageError
-from streamcit.stats import estimator, methods
+from streamcit.stats.estimator import Alphabets
+from streamcit.stats.methods import METHODS, Method
 from streamcit.stats.strata import Strata
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-
-class Method(NamedTuple):
-    terms: dict[str, int]  # the statistics that are summed over strata, by name
-    shares: dict[str, float]  # each part's share of alpha; "pooled" is the CMH-like part
-    pooled_cells: int = 0  # the size of the pooled table
-
-
-def _single(name: str, kind: int) -> Method:
-    return Method({name: kind}, {name: 1.0})
-
-
-METHODS = {
-    "auto": Method(
-        {
-            "flattened": estimator.FLATTENED,
-            "by_stratum": estimator.BY_STRATUM,
-            "by_row": estimator.BY_ROW,
-        },
-        {"flattened": 0.15, "by_stratum": 0.3, "by_row": 0.2, "pooled": 0.35},
-        pooled_cells=256,
-    ),
-    "flattened": _single("flattened", estimator.FLATTENED),
-    "plain": _single("plain", estimator.PLAIN),
-    "split": _single("split", estimator.SPLIT),
-    "chi2": _single("chi2", estimator.CHI2),
-    "g": _single("g", estimator.G),
-    # Pearson's terms only rank the strata here.
-    "cmh": Method({"chi2": estimator.CHI2}, {"cmh": 1.0}, pooled_cells=4096),
-}
 
 _MOST_DRAWS = 20_000_000
 
@@ -81,20 +53,19 @@ class Design:
         finest_alpha: float | None = None,
     ) -> "Design":
         """Plan a test, given the rows at each level of X and of Y, in the order of their values."""
-        cells = METHODS[method].pooled_cells or 4
-        x_count = min(len(x_rows), max(math.isqrt(cells), cells // max(len(y_rows), 1)))
-        y_count = min(len(y_rows), cells // max(x_count, 1))
-        if calibration == "asymptotic" and method == "cmh" and len(x_rows) * len(y_rows) > cells:
+        pooling = METHODS[method].pooling
+        cells = pooling.most_cells if pooling else 4
+        if calibration == "asymptotic" and pooling and len(x_rows) * len(y_rows) > cells:
             raise UsageError(
                 f"The textbook CMH test is limited to {cells:,} pairs of levels, and X and Y have "
                 f"{len(x_rows):,} × {len(y_rows):,}. Use --calibration auto, which groups levels."
             )
-        groups = _group(x_rows, x_count), _group(y_rows, y_count)
+        groups = grouped_levels(x_rows, y_rows, cells)
         return Design(method, calibration, alpha, finest_alpha or alpha, seed, *groups)
 
     @property
-    def record(self) -> methods.Method:
-        return methods.METHODS[self.method]
+    def record(self) -> Method:
+        return METHODS[self.method]
 
     @property
     def signature(self) -> str:
@@ -112,18 +83,31 @@ class Design:
         return len(self.y_groups)
 
     @property
+    def alphabets(self) -> Alphabets:
+        return Alphabets((self.l1, self.l2))
+
+    @property
     def pooled_shape(self) -> tuple[int, int]:
         return int(self.x_groups.max(initial=0)) + 1, int(self.y_groups.max(initial=0)) + 1
 
     @property
     def draws(self) -> int:
         """Enough draws to resolve any part's share of alpha."""
-        share = min(METHODS[self.method].shares.values())
+        share = min(self.record.shares.values())
         return min(max(9_999, math.ceil(20 / (share * self.finest_alpha))), _MOST_DRAWS)
 
     @property
     def seed_word(self) -> np.uint64:
         return np.uint64((self.seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+
+
+def grouped_levels(
+    x_rows: np.ndarray, y_rows: np.ndarray, most_cells: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each level's row, or column, in a table of at most so many cells."""
+    x_count = min(len(x_rows), max(math.isqrt(most_cells), most_cells // max(len(y_rows), 1)))
+    y_count = min(len(y_rows), most_cells // max(x_count, 1))
+    return _group(x_rows, x_count), _group(y_rows, y_count)
 
 
 def _group(rows: np.ndarray, count: int) -> np.ndarray:

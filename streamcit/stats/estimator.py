@@ -1,187 +1,214 @@
-"""One stratum's term A_z and its exact null moments, in O(non-zero cells).
+"""One stratum's term and its exact null moments, in O(non-zero cells).
 
-Every term but G is scale·(Q + γ·L). Q = N(N−3)·U is the paper's unbiased estimator. L is linear
-in the pairing of rows; with γ = N/(N−2) the sum is Σ u v (n − expected)², less its null mean.
+Every term but G is on_pairs·Q + on_rows·L. Q = N(N−3)·U = Σ A_ab B_ab is a sum over pairs of rows,
+and L = Σ α_a β_a one over rows, where B and β are Y's counterparts of A and α in margins.py.
+Σ u v (n − expected)², less its null mean, is Q + N/(N−2)·L.
 """
 
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from streamcit.jit import subroutine
-from streamcit.stats import margins as m
-from streamcit.stats.margins import COUNT, DIAGONAL, FACTS, ROW_SUM, WEIGHT
+from streamcit.stats.margins import centre_diagonal, centre_kernel
+from streamcit.stats.methods import (
+    EQUAL,
+    FLATTENING,
+    RESIDUALS,
+    SET_ASIDE,
+    UNBIASED,
+    Formula,
+    Statistic,
+)
+from streamcit.stats.table import LEVEL, MARGIN, Table
 
-# The three from FLATTENED to BY_ROW share their weights. From BY_STRATUM on, L counts.
-PLAIN, SPLIT, FLATTENED, BY_STRATUM, BY_ROW, CHI2, G = range(7)
-
-_MEMO_SLOTS, _MEMO_LEVELS = 8_192, 8
-_MEMO_FACTS = m.DIAGONAL_RANGE + 1 - m.BIG_WEIGHT
+_FORMULA = np.dtype([(name, "i8") for name in Formula._fields])
+_MEMO_SLOTS, _MEMO_LEVELS = 4_096, 8
+_SPREADER = np.uint64(0x2545F4914F6CDD1D)
 
 
-def memo_for(tables: int) -> tuple[np.ndarray, np.ndarray]:
-    """Room for `prepare_from_memo`: keys, and the margins that they stand for."""
-    slots = min(1 << tables.bit_length(), _MEMO_SLOTS)
-    return np.zeros(slots, np.int64), np.empty((slots, _MEMO_FACTS + 3 * _MEMO_LEVELS))
+class Alphabets(NamedTuple):
+    """What a term needs to know of the levels in the whole data."""
+
+    sizes: tuple[int, int]  # l1 and l2
+
+
+class Memo(NamedTuple):
+    """Prepared margins by key. Small margins recur far more often than whole tables do."""
+
+    keys: np.ndarray  # 0 marks an empty slot
+    margins: np.ndarray
+    levels: np.ndarray
+
+
+def formulas_of(statistics: Sequence[Statistic]) -> np.ndarray:
+    """In the form that kernels take."""
+    return np.array([tuple(each.formula) for each in statistics], _FORMULA)
+
+
+def memo_for(tables: int) -> Memo:
+    slots = min(4 << tables.bit_length(), _MEMO_SLOTS)
+    levels = np.empty((slots, _MEMO_LEVELS), LEVEL)
+    return Memo(np.zeros(slots, np.int64), np.empty(slots, MARGIN), levels)
 
 
 @subroutine
-def weigh(kind: int, margin: np.ndarray, levels_in_all: int) -> None:
-    total = margin[FACTS, m.ROWS]
-    spread = min(total, levels_in_all) / total
-    for i in range(int(margin[FACTS, m.LEVELS])):
-        margin[DIAGONAL, i] = 0.0
-        if kind == PLAIN:
-            margin[WEIGHT, i] = 1.0
-        elif kind == SPLIT:
-            margin[WEIGHT, i] = 1 / (1 + margin[m.FLATTENING, i])
-        elif kind <= BY_ROW:
-            margin[WEIGHT, i] = 1 / (1 + spread * margin[COUNT, i])
+def weigh(weighting: int, table: Table, side: int, alphabets: Alphabets) -> None:
+    total, levels = table.margins[side]["rows"], table.levels[side, : table.shape[side]]
+    spread = min(total, alphabets.sizes[side]) / total
+    for i in range(len(levels)):
+        level = levels[i]
+        if weighting == EQUAL:
+            level["weight"] = 1.0
+        elif weighting == SET_ASIDE:
+            level["weight"] = 1 / (1 + level["tag"])
+        elif weighting == FLATTENING:
+            level["weight"] = 1 / (1 + spread * level["count"])
         else:
-            margin[WEIGHT, i] = 1 / margin[COUNT, i]
+            level["weight"] = 1 / level["count"]
 
 
 @subroutine
-def prepare(kind: int, margin: np.ndarray, levels_in_all: int) -> None:
-    """Weigh and centre a margin for this kind of term."""
-    weigh(kind, margin, levels_in_all)
-    if kind >= FLATTENED:
-        m.centre_diagonal(margin)
-    m.centre_kernel(margin)
+def prepare(weighting: int, table: Table, side: int, alphabets: Alphabets) -> None:
+    """Weigh and centre one margin."""
+    margin, levels = table.margins[side], table.levels[side, : table.shape[side]]
+    weigh(weighting, table, side, alphabets)
+    centre_diagonal(margin, levels)
+    centre_kernel(margin, levels)
 
 
 @subroutine
-def prepare_from_memo(
-    kind: int, margins: np.ndarray, l1: int, l2: int, keys: np.ndarray, memo: np.ndarray
-) -> None:
-    """Prepare both margins. Small ones recur far more often than whole tables do."""
+def prepare_both(weighting: int, table: Table, alphabets: Alphabets, memo: Memo) -> None:
     for side in range(2):
-        margin = margins[side]
-        levels, key = int(margin[FACTS, m.LEVELS]), 0
-        width = 56 // levels
-        if kind != SPLIT and levels <= _MEMO_LEVELS and margin[FACTS, m.ROWS] < 1 << width:
-            for i in range(levels):
-                key = key << width | int(margin[COUNT, i])
-            key = key << 7 | (levels - 1) << 4 | kind << 1 | side
-        slot = (key * 0x2545F4914F6CDD1D >> 40) & (len(keys) - 1)
-        known = memo[slot]
-        if key and keys[slot] == key:
-            for fact in range(_MEMO_FACTS):
-                margin[FACTS, m.BIG_WEIGHT + fact] = known[fact]
-            for i in range(levels):
-                for row in range(3):
-                    margin[WEIGHT + row, i] = known[_MEMO_FACTS + 3 * i + row]
+        levels, key = table.levels[side, : table.shape[side]], 0
+        width = 56 // len(levels)
+        fits = len(levels) <= _MEMO_LEVELS and table.margins[side]["rows"] < 1 << width
+        if fits and weighting != SET_ASIDE:  # The key has no room for tags.
+            for i in range(len(levels)):
+                key = key << width | int(levels[i]["count"])
+            key = key << 7 | (len(levels) - 1) << 4 | weighting << 1 | side
+        slot = np.int64(np.uint64(key) * _SPREADER >> np.uint64(40)) & (len(memo.keys) - 1)
+        if key and memo.keys[slot] == key:
+            table.margins[side] = memo.margins[slot]
+            for i in range(len(levels)):
+                levels[i] = memo.levels[slot, i]
             continue
-        prepare(kind, margin, l2 if side else l1)
+        prepare(weighting, table, side, alphabets)
         if key:
-            keys[slot] = key
-            for fact in range(_MEMO_FACTS):
-                known[fact] = margin[FACTS, m.BIG_WEIGHT + fact]
-            for i in range(levels):
-                for row in range(3):
-                    known[_MEMO_FACTS + 3 * i + row] = margin[WEIGHT + row, i]
+            memo.keys[slot], memo.margins[slot] = key, table.margins[side]
+            for i in range(len(levels)):
+                memo.levels[slot, i] = levels[i]
 
 
 @subroutine
-def scales(kind: int, total: float, l1: int, l2: int) -> tuple[float, float]:
-    """The factors on Q and on L."""
-    if total < (3 if kind >= BY_STRATUM else 4):
-        return 0.0, 0.0
-    if kind == PLAIN:
-        return 1 / (total - 3), 0.0
-    omega = math.sqrt(min(total, l1) * min(total, l2))
-    if kind < BY_STRATUM:
-        return omega / (total - 3), 0.0
-    scale = total if kind == CHI2 else omega if kind == BY_ROW else omega / total
-    return scale, scale * total / (total - 2)
+def factors(formula: np.void, total: float, alphabets: Alphabets) -> tuple[float, float]:
+    """on_pairs and on_rows, for a stratum of so many rows."""
+    power = formula["rows_power"]
+    scale = total if power > 0 else 1 / total if power < 0 else 1.0
+    if formula["times_omega"]:
+        scale *= math.sqrt(min(total, alphabets.sizes[0]) * min(total, alphabets.sizes[1]))
+    if formula["form"] == UNBIASED and total >= 4:
+        return scale / (total * (total - 3)), 0.0
+    if formula["form"] == RESIDUALS and total >= 3:
+        return scale, scale * total / (total - 2)
+    return 0.0, 0.0
 
 
 @subroutine
-def pair_sum(margins: np.ndarray, cells: np.ndarray, size: int, columns: np.ndarray) -> float:
-    """Q. `columns` is scratch with room for every Y level."""
-    a, b = margins[0], margins[1]
-    if a[FACTS, m.SQUARES] == 0 or b[FACTS, m.SQUARES] == 0:
+def pair_sum(table: Table, cells: np.ndarray) -> float:
+    """Q, as in the unbiased HSIC of Song et al. (2012), equation 5. Cells come row by row."""
+    x_margin, y_margin = table.margins[0], table.margins[1]
+    if x_margin["squares"] == 0 or y_margin["squares"] == 0:
         return 0.0
-    total, big_row, big_column = a[FACTS, m.ROWS], int(a[FACTS, m.BIG]), int(b[FACTS, m.BIG])
-    u0, v0 = a[FACTS, m.BIG_WEIGHT], b[FACTS, m.BIG_WEIGHT]
-    for j in range(int(b[FACTS, m.LEVELS])):
-        columns[j] = 0.0
-    both = crossed = outside = row = 0.0
-    for c in range(size):
-        i, j, n = cells[c, 0], cells[c, 1], float(cells[c, 2])
+    x_levels, y_levels = table.levels[0], table.levels[1, : table.shape[1]]
+    x_big_weight, y_big_weight = x_margin["big_weight"], y_margin["big_weight"]
+    big_row, big_column, total = x_margin["big"], y_margin["big"], x_margin["rows"]
+    for j in range(len(y_levels)):
+        y_levels[j]["scratch"] = 0.0  # the column's rows outside the big row
+    products = row_sum_products = outside = in_row = 0.0
+    for c in range(len(cells)):
+        i, j, n = cells[c]["row"], cells[c]["column"], float(cells[c]["count"])
         if i != big_row and j != big_column:
-            both += a[WEIGHT, i] * b[WEIGHT, j] * n * (n - 1)
-            crossed += n * a[ROW_SUM, i] * b[ROW_SUM, j]
-            columns[j] += n
-            row += n
-        if c == size - 1 or cells[c + 1, 0] != i:
-            both += v0 * a[WEIGHT, i] * row * (row - 1)
-            outside, row = outside + row, 0.0
-    for j in range(int(b[FACTS, m.LEVELS])):
-        both += u0 * b[WEIGHT, j] * columns[j] * (columns[j] - 1)
-    both += u0 * v0 * outside * (outside - 1)
-    product = a[FACTS, m.KERNEL_SUM] * b[FACTS, m.KERNEL_SUM] / (total - 1)
-    return both + (product - 2 * crossed) / (total - 2)
+            products += x_levels[i]["weight"] * y_levels[j]["weight"] * n * (n - 1)
+            row_sum_products += n * x_levels[i]["row_sum"] * y_levels[j]["row_sum"]
+            y_levels[j]["scratch"] += n
+            in_row += n
+        if c == len(cells) - 1 or cells[c + 1]["row"] != i:
+            products += y_big_weight * x_levels[i]["weight"] * in_row * (in_row - 1)
+            outside, in_row = outside + in_row, 0.0
+    for j in range(len(y_levels)):
+        in_column = y_levels[j]["scratch"]
+        products += x_big_weight * y_levels[j]["weight"] * in_column * (in_column - 1)
+    products += x_big_weight * y_big_weight * outside * (outside - 1)
+    sums = x_margin["kernel_sum"] * y_margin["kernel_sum"] / (total - 1)
+    return products + (sums - 2 * row_sum_products) / (total - 2)
 
 
 @subroutine
-def linear_sum(margins: np.ndarray, cells: np.ndarray, size: int) -> float:
+def linear_sum(table: Table, cells: np.ndarray) -> float:
     """L."""
-    value = 0.0
-    for c in range(size):
-        value += cells[c, 2] * margins[0, DIAGONAL, cells[c, 0]] * margins[1, DIAGONAL, cells[c, 1]]
+    value, x_levels, y_levels = 0.0, table.levels[0], table.levels[1]
+    for c in range(len(cells)):
+        i, j = cells[c]["row"], cells[c]["column"]
+        value += cells[c]["count"] * x_levels[i]["diagonal"] * y_levels[j]["diagonal"]
     return value
 
 
 @subroutine
-def g_statistic(margins: np.ndarray, cells: np.ndarray, size: int) -> float:
-    value, total = 0.0, margins[0, FACTS, m.ROWS]
-    for c in range(size):
-        product = margins[0, COUNT, cells[c, 0]] * margins[1, COUNT, cells[c, 1]]
-        value += cells[c, 2] * math.log(cells[c, 2] * total / product)
+def deviance(table: Table, cells: np.ndarray) -> float:
+    """G, which is not centred."""
+    value, total = 0.0, table.margins[0]["rows"]
+    for c in range(len(cells)):
+        i, j, n = cells[c]["row"], cells[c]["column"], cells[c]["count"]
+        product = table.levels[0, i]["count"] * table.levels[1, j]["count"]
+        value += n * math.log(n * total / product)
     return 2 * value
 
 
 @subroutine
-def null_moments(margins: np.ndarray, on_pairs: float, on_rows: float) -> tuple[float, float]:
-    """The variance and third moment of on_pairs·Q + on_rows·L over all pairings of the rows."""
-    a, b = margins[0, FACTS], margins[1, FACTS]
-    total = a[m.ROWS]
+def null_moments(table: Table, on_pairs: float, on_rows: float) -> tuple[float, float]:
+    """The variance and third moment of the term over all pairings of the rows.
+
+    A product of entries is averaged by the pattern of distinct rows that it involves: "The
+    moments" in docs/method.md.
+    """
+    a, b = table.margins[0], table.margins[1]
+    total = a["rows"]
     if total < 3:
         return 0.0, 0.0
-    # Reciprocals of the falling factorials of N; a pattern of more than N rows cannot occur.
-    f2 = 1 / (total * (total - 1))
-    f3 = f2 / (total - 2)
-    f4 = f3 / (total - 3) if total > 3 else 0.0
-    f5 = f4 / (total - 4) if total > 4 else 0.0
-    f6 = f5 / (total - 5) if total > 5 else 0.0
-    per_pair = f4 * (total - 1) * (total - 2)
+    # One over the number of ways to place k distinct rows; more than N cannot be placed.
+    per_2 = 1 / (total * (total - 1))
+    per_3 = per_2 / (total - 2)
+    per_4 = per_3 / (total - 3) if total > 3 else 0.0
+    per_5 = per_4 / (total - 4) if total > 4 else 0.0
+    per_6 = per_5 / (total - 5) if total > 5 else 0.0
+    per_pair = per_4 * (total - 1) * (total - 2)
 
-    cubes, a3, b3, at, bt = a[m.CUBES] * b[m.CUBES], a[m.CUBES], b[m.CUBES], a[m.TRACE], b[m.TRACE]
-    variance = on_pairs**2 * 2 * a[m.SQUARES] * b[m.SQUARES] * per_pair
+    cubes = a["cubes"] * b["cubes"]
+    variance = on_pairs**2 * 2 * a["squares"] * b["squares"] * per_pair
     third = on_pairs**3 * (
-        4 * cubes * f2
-        + (24 * cubes + 8 * at * bt) * f3
-        + (56 * cubes + 24 * (a3 - at) * (b3 - bt)) * f4
-        + (at - 2 * a3) * (bt - 2 * b3) * (48 * f5 + 64 * f6)
+        4 * cubes * per_2
+        + (24 * cubes + 8 * a["trace"] * b["trace"]) * per_3
+        + (56 * cubes + 24 * (a["cubes"] - a["trace"]) * (b["cubes"] - b["trace"])) * per_4
+        + (a["trace"] - 2 * a["cubes"]) * (b["trace"] - 2 * b["cubes"]) * (48 * per_5 + 64 * per_6)
     )
     if on_rows:
-        variance += on_rows**2 * a[m.DIAGONAL_SQUARES] * b[m.DIAGONAL_SQUARES] * total * f2
-        third += on_rows**3 * a[m.DIAGONAL_CUBES] * b[m.DIAGONAL_CUBES] * total * total * f3
-        form = a[m.DIAGONAL_FORM] * b[m.DIAGONAL_FORM] * 2 * per_pair
-        by_squares = a[m.DIAGONAL_BY_SQUARES] * b[m.DIAGONAL_BY_SQUARES]
-        by_squares *= 4 * f2 + 20 * f3 + 52 * f4 + 64 * f5
-        third += 3 * on_rows * on_pairs * (on_rows * form + on_pairs * by_squares)
+        variance += on_rows**2 * a["diagonal_squares"] * b["diagonal_squares"] * total * per_2
+        third += on_rows**3 * a["diagonal_cubes"] * b["diagonal_cubes"] * total * total * per_3
+        q_l_l = a["diagonal_form"] * b["diagonal_form"] * 2 * per_pair
+        q_q_l = a["diagonal_by_squares"] * b["diagonal_by_squares"]
+        q_q_l *= 4 * per_2 + 20 * per_3 + 52 * per_4 + 64 * per_5
+        third += 3 * on_rows * on_pairs * (on_rows * q_l_l + on_pairs * q_q_l)
     return variance, third
 
 
 @subroutine
-def step_sizes(margins: np.ndarray, on_pairs: float, on_rows: float) -> tuple[float, float]:
+def step_sizes(table: Table, on_pairs: float, on_rows: float) -> tuple[float, float]:
     """The scale of the term's exponential tail, and the jump that a row or two can cause."""
-    a, b = margins[0, FACTS], margins[1, FACTS]
-    tail = 2 * on_pairs * a[m.LARGEST_EIGENVALUE] * b[m.LARGEST_EIGENVALUE] / a[m.ROWS]
+    a, b = table.margins[0], table.margins[1]
+    tail = 2 * on_pairs * a["largest_eigenvalue"] * b["largest_eigenvalue"] / a["rows"]
     # In a tiny stratum one swap moves four pairs at once.
-    jump = (8 if a[m.ROWS] <= 16 else 4) * on_pairs * a[m.LARGEST_ENTRY] * b[m.LARGEST_ENTRY]
-    if on_rows:
-        jump = max(jump, on_rows * a[m.DIAGONAL_RANGE] * b[m.DIAGONAL_RANGE])
-    return tail, jump
+    jump = (8 if a["rows"] <= 16 else 4) * on_pairs * a["largest_entry"] * b["largest_entry"]
+    return tail, max(jump, abs(on_rows) * a["diagonal_range"] * b["diagonal_range"])

@@ -1,9 +1,10 @@
-"""One stratum's margins, and what the estimator needs to know of each.
+"""What the estimator and its null moments need to know of one weighted margin.
 
-A margin with weights u defines the kernel K_ab = u·[a and b share a level] on pairs of rows. The
-estimator and its null moments depend only on K after U-centring, called A below. Where one level
-holds most rows, the direct sums cancel catastrophically. That level's indicator is then replaced
-by its complement, which leaves A unchanged: docs/method.md has the blocks.
+Weights u define the kernel K_ab = u·[rows a and b share a level]. Everything depends on K through
+two things: A, which is K after U-centring (Székely and Rizzo, 2014), and α, the diagonal of the
+doubly centred K less its mean. Where one level holds most rows, direct sums over K cancel
+catastrophically. That level's indicator is then replaced by its complement, which leaves A as it
+is. "The sums of one margin" in docs/method.md derives each sum below.
 """
 
 import math
@@ -11,186 +12,134 @@ import math
 import numpy as np
 
 from streamcit.jit import subroutine
-from streamcit.stats.strata import Strata
-
-# A margin is a float array with these rows, and a column for each level present.
-COUNT, FLATTENING, WEIGHT, ROW_SUM, DIAGONAL, FACTS = range(6)
-
-# The columns of the FACTS row.
-LEVELS, ROWS, RAREST = 0, 1, 2
-BIG, BIG_WEIGHT, KERNEL_SUM = 3, 4, 5  # the level with most rows, or -1; the sum of K
-SQUARES, CUBES, TRACE = 6, 7, 8  # Σ A², Σ A³ and the trace of A·A·A
-DIAGONAL_SQUARES, DIAGONAL_CUBES = 9, 10  # the same for the centred diagonal α of K
-DIAGONAL_FORM, DIAGONAL_BY_SQUARES = 11, 12  # α'Aα and Σ α_a A_ab²
-LARGEST_ENTRY, LARGEST_EIGENVALUE, DIAGONAL_RANGE = 13, 14, 15
-_FACT_COUNT = 16
-
-# `split` carries each level's flattening count in the high bits of its code.
-FLATTENING_SHIFT = 32
-LEVEL_MASK = (1 << FLATTENING_SHIFT) - 1
-
-
-def workspace(strata: Strata) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Scratch for `load`: both margins, the cells, and the column of each Y level."""
-    cells = int(strata.sizes.max(initial=1))
-    x_codes, y_codes = _code_count(strata.x), _code_count(strata.y)
-    width = max(min(cells, max(x_codes, y_codes)), _FACT_COUNT)
-    return np.zeros((2, FACTS + 1, width)), np.empty((cells, 3), np.int64), np.full(y_codes, -1)
-
-
-def _code_count(codes: np.ndarray) -> int:
-    largest = int(codes.max(initial=0))
-    return (largest if largest <= LEVEL_MASK else int((codes & LEVEL_MASK).max())) + 1
+from streamcit.stats.table import NO_LEVEL
 
 
 @subroutine
-def load(
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
-    first: int,
-    size: int,
-    margins: np.ndarray,
-    cells: np.ndarray,
-    column_of: np.ndarray,
-) -> None:
-    """Fill in the margins of one stratum, and its cells as (row, column, count)."""
-    rows = columns = total = 0
-    for c in range(size):
-        at = first + c
-        if c == 0 or x[at] != x[at - 1]:
-            margins[0, COUNT, rows] = 0
-            margins[0, FLATTENING, rows] = x[at] >> FLATTENING_SHIFT
-            rows += 1
-        column = column_of[y[at] & LEVEL_MASK]
-        if column < 0:
-            column = column_of[y[at] & LEVEL_MASK] = columns
-            margins[1, COUNT, column] = 0
-            margins[1, FLATTENING, column] = y[at] >> FLATTENING_SHIFT
-            columns += 1
-        margins[0, COUNT, rows - 1] += n[at]
-        margins[1, COUNT, column] += n[at]
-        cells[c, 0], cells[c, 1], cells[c, 2] = rows - 1, column, n[at]
-        total += n[at]
-    for c in range(size):
-        column_of[y[first + c] & LEVEL_MASK] = -1
-    for side in range(2):
-        levels = columns if side else rows
-        rarest, big = float(total), -1
-        for i in range(levels):
-            rarest = min(rarest, margins[side, COUNT, i])
-            if 2 * margins[side, COUNT, i] > total:
-                big = i
-        margins[side, FACTS, LEVELS], margins[side, FACTS, ROWS] = levels, total
-        margins[side, FACTS, RAREST], margins[side, FACTS, BIG] = rarest, big
-
-
-@subroutine
-def centre_diagonal(margin: np.ndarray) -> None:
-    """The part of the doubly centred kernel that U-centring removes."""
-    levels, big = int(margin[FACTS, LEVELS]), int(margin[FACTS, BIG])
-    total = margin[FACTS, ROWS]
-    small = big_part = mean = 0.0
-    for i in range(levels):
-        part = margin[WEIGHT, i] * (margin[COUNT, i] / total) ** 2
-        if i == big:
+def centre_diagonal(margin: np.void, levels: np.ndarray) -> None:
+    """Find α. At level i, the doubly centred K has the diagonal Σ_k u_k ([k = i] − p_k)²."""
+    total = margin["rows"]
+    small_part = big_part = mean = 0.0  # Σ u p² is kept in two, so that neither drowns.
+    for i in range(len(levels)):
+        part = levels[i]["weight"] * (levels[i]["count"] / total) ** 2
+        if i == margin["big"]:
             big_part = part
         else:
-            small += part
-    for i in range(levels):
-        u, r = margin[WEIGHT, i], margin[COUNT, i]
-        others = small if i == big else small + big_part - u * (r / total) ** 2
-        margin[DIAGONAL, i] = u * ((total - r) / total) ** 2 + others
-        mean += r / total * margin[DIAGONAL, i]
+            small_part += part
     low, high = math.inf, -math.inf
-    for i in range(levels):
-        low, high = min(low, margin[DIAGONAL, i]), max(high, margin[DIAGONAL, i])
-    flat = high - low <= 1e-15 * high * levels or total < 3  # Rounding must not pass for signal.
+    for i in range(len(levels)):
+        u, r = levels[i]["weight"], levels[i]["count"]
+        others = small_part if i == margin["big"] else small_part + big_part - u * (r / total) ** 2
+        diagonal = levels[i]["diagonal"] = u * ((total - r) / total) ** 2 + others
+        mean += r / total * diagonal
+        low, high = min(low, diagonal), max(high, diagonal)
+    # Rounding must not pass for signal.
+    is_flat = high - low <= 1e-15 * high * len(levels) or total < 3
     squares = cubes = 0.0
-    for i in range(levels):
-        alpha = margin[DIAGONAL, i] = 0.0 if flat else margin[DIAGONAL, i] - mean
-        squares += margin[COUNT, i] * alpha * alpha
-        cubes += margin[COUNT, i] * alpha * alpha * alpha
-    margin[FACTS, DIAGONAL_SQUARES], margin[FACTS, DIAGONAL_CUBES] = squares, cubes
-    margin[FACTS, DIAGONAL_RANGE] = 0.0 if flat else high - low
+    for i in range(len(levels)):
+        alpha = levels[i]["diagonal"] = 0.0 if is_flat else levels[i]["diagonal"] - mean
+        squares += levels[i]["count"] * alpha * alpha
+        cubes += levels[i]["count"] * alpha * alpha * alpha
+    margin["diagonal_squares"], margin["diagonal_cubes"] = squares, cubes
+    margin["diagonal_range"] = 0.0 if is_flat else high - low
 
 
 @subroutine
-def centre_kernel(margin: np.ndarray) -> None:
-    """Sums over the U-centred kernel. Those with α are right only after `centre_diagonal`."""
-    levels, big = int(margin[FACTS, LEVELS]), int(margin[FACTS, BIG])
-    total = margin[FACTS, ROWS]
-    r0 = margin[COUNT, big] if big >= 0 else 0.0
-    u0 = margin[WEIGHT, big] if big >= 0 else 0.0
-    alpha0 = margin[DIAGONAL, big] if big >= 0 else 0.0
-    outside = total - r0
-    for fact in (SQUARES, CUBES, TRACE, DIAGONAL_FORM, DIAGONAL_BY_SQUARES):
-        margin[FACTS, fact] = 0.0
-    margin[FACTS, LARGEST_ENTRY] = margin[FACTS, LARGEST_EIGENVALUE] = 0.0
-    if total < 4 or outside < 2 or levels == total:
-        return  # A is exactly zero.
+def forget_kernel(margin: np.void) -> None:
+    """Record that A is zero."""
+    margin["squares"] = margin["cubes"] = margin["trace"] = 0.0
+    margin["diagonal_form"] = margin["diagonal_by_squares"] = 0.0
+    margin["largest_entry"] = margin["largest_eigenvalue"] = 0.0
+
+
+@subroutine
+def centre_kernel(margin: np.void, levels: np.ndarray) -> None:
+    """Find the sums over A, in O(levels). Those with α need `centre_diagonal` first.
+
+    A has four kinds of entry: `inside`, between two rows of the big level; `to_big`, from one of
+    those to a row of level i; `within`, between two rows of level i; and −offset_i − offset_k,
+    between rows of two other levels.
+    """
+    total, big = margin["rows"], margin["big"]
+    big_rows = big_weight = big_alpha = 0.0
+    if big != NO_LEVEL:
+        big_rows, big_weight = levels[big]["count"], levels[big]["weight"]
+        big_alpha = levels[big]["diagonal"]
+    outside = total - big_rows
+    if total < 4 or outside < 2 or len(levels) == total:
+        forget_kernel(margin)
+        return
 
     kernel_sum = 0.0
-    for i in range(levels):
-        own = margin[WEIGHT, i] * (margin[COUNT, i] - 1)
-        margin[ROW_SUM, i] = 0.0 if i == big else own + u0 * (outside - 1)
-        kernel_sum += margin[COUNT, i] * margin[ROW_SUM, i]
-    margin[FACTS, BIG_WEIGHT], margin[FACTS, KERNEL_SUM] = u0, kernel_sum
+    for i in range(len(levels)):
+        level = levels[i]
+        own = level["weight"] * (level["count"] - 1)
+        level["row_sum"] = 0.0 if i == big else own + big_weight * (outside - 1)
+        kernel_sum += level["count"] * level["row_sum"]
+    margin["big_weight"], margin["kernel_sum"] = big_weight, kernel_sum
 
-    # Entries of A: `inside` the big level; e from it to level i; d within i; −g−g' between.
-    inside = kernel_sum / ((total - 1) * (total - 2))
-    per_row = 1 / (total - 2)
-    g1 = g2 = g3 = e1 = e2 = e3 = eg = h1 = hg = hgg = hhg = a1 = ag = agg = 0.0
-    squares = cubes = trace = within = form = by_squares = largest = eigenvalue = 0.0
-    for i in range(levels):
-        u, r, alpha = margin[WEIGHT, i], margin[COUNT, i], margin[DIAGONAL, i]
+    inside, per_row = kernel_sum / ((total - 1) * (total - 2)), 1 / (total - 2)
+    # Each of these sums, over the rows outside the big level, the product that its name spells.
+    # A row's `block` is the eigenvalue of its level's block of A, once the offsets are added back.
+    offsets = offsets_squared = offsets_cubed = 0.0
+    to_bigs = to_bigs_squared = to_bigs_cubed = to_big_offsets = 0.0
+    blocks = block_offsets = block_offsets_squared = blocks_squared_offsets = 0.0
+    alphas = alpha_offsets = alpha_offsets_squared = 0.0
+    # These start with each level's own part of a result.
+    squares = cubes = trace = paths_via_big = form = by_squares = largest = eigenvalue = 0.0
+    for i in range(len(levels)):
+        u, r, alpha = levels[i]["weight"], levels[i]["count"], levels[i]["diagonal"]
         eigenvalue = max(eigenvalue, u * r)
         if i == big:
             continue
-        g = margin[ROW_SUM, i] * per_row - (inside + u0) / 2
-        e = inside - margin[ROW_SUM, i] * per_row
-        d = u - 2 * g
-        h = u * r - d
-        pairs = r * (r - 1)
-        g1, g2, g3 = g1 + r * g, g2 + r * g * g, g3 + r * g * g * g
-        e1, e2, e3, eg = e1 + r * e, e2 + r * e * e, e3 + r * e * e * e, eg + r * e * g
-        h1, hg, hgg, hhg = h1 + h * r, hg + h * r * g, hgg + h * r * g * g, hhg + h * h * r * g
-        a1, ag, agg = a1 + r * alpha, ag + r * alpha * g, agg + r * alpha * g * g
-        squares += pairs * (d * d - 4 * g * g)
-        cubes += pairs * (d * d * d + 8 * g * g * g)
-        trace += h * h * h - (r - 1) * d * d * d
-        within += (pairs * u + 2 * r * g) * e * e
-        form += (pairs * u + 2 * r * g) * alpha * alpha + 2 * r0 * alpha0 * r * alpha * e
-        by_squares += r * alpha * (r0 * e * e + (r - 1) * d * d - 4 * r * g * g)
-        largest = max(largest, abs(d) if r > 1 else 0.0, 2 * abs(g) if r < outside else 0.0)
+        offset = levels[i]["row_sum"] * per_row - (inside + big_weight) / 2
+        to_big = inside - levels[i]["row_sum"] * per_row
+        within = u - 2 * offset
+        block, pairs = u * r - within, r * (r - 1)
+        offsets += r * offset
+        offsets_squared += r * offset * offset
+        offsets_cubed += r * offset * offset * offset
+        to_bigs += r * to_big
+        to_bigs_squared += r * to_big * to_big
+        to_bigs_cubed += r * to_big * to_big * to_big
+        to_big_offsets += r * to_big * offset
+        blocks += block * r
+        block_offsets += block * r * offset
+        block_offsets_squared += block * r * offset * offset
+        blocks_squared_offsets += block * block * r * offset
+        alphas += r * alpha
+        alpha_offsets += r * alpha * offset
+        alpha_offsets_squared += r * alpha * offset * offset
+        squares += pairs * (within * within - 4 * offset * offset)
+        cubes += pairs * (within * within * within + 8 * offset * offset * offset)
+        trace += block * block * block - (r - 1) * within * within * within
+        paths_via_big += (pairs * u + 2 * r * offset) * to_big * to_big
+        form += (pairs * u + 2 * r * offset) * alpha * alpha
+        form += 2 * big_rows * big_alpha * r * alpha * to_big
+        own_squares = big_rows * to_big * to_big + (r - 1) * within * within
+        by_squares += r * alpha * (own_squares - 4 * r * offset * offset)
+        largest = max(largest, abs(within) if r > 1 else 0.0)
+        largest = max(largest, 2 * abs(offset) if r < outside else 0.0)
 
-    pairs0 = r0 * (r0 - 1)
-    squares += 2 * (outside - 2) * g2 + 2 * g1 * g1 + pairs0 * inside**2 + 2 * r0 * e2
-    cubes += -2 * (outside - 4) * g3 - 6 * g1 * g2 + pairs0 * inside**3 + 2 * r0 * e3
-    trace += -6 * hhg + 3 * (2 * g1 * hg + outside * hgg + g2 * h1)
-    trace -= 2 * g1**3 + 6 * outside * g1 * g2
-    trace += pairs0 * inside * ((r0 - 2) * inside**2 + 3 * e2) + 3 * r0 * (within - 2 * e1 * eg)
-    form += pairs0 * alpha0**2 * inside - 2 * a1 * ag
-    by_squares += outside * agg + 2 * g1 * ag + g2 * a1
-    by_squares += r0 * alpha0 * ((r0 - 1) * inside**2 + e2)
-    margin[FACTS, SQUARES], margin[FACTS, CUBES], margin[FACTS, TRACE] = squares, cubes, trace
-    margin[FACTS, DIAGONAL_FORM], margin[FACTS, DIAGONAL_BY_SQUARES] = form, by_squares
-    margin[FACTS, LARGEST_ENTRY] = largest
-    margin[FACTS, LARGEST_EIGENVALUE] = min(eigenvalue, math.sqrt(squares))
+    # Entries between the rows outside the big level.
+    squares += 2 * (outside - 2) * offsets_squared + 2 * offsets * offsets
+    cubes += -2 * (outside - 4) * offsets_cubed - 6 * offsets * offsets_squared
+    trace += 6 * (offsets * block_offsets - blocks_squared_offsets)
+    trace += 3 * (outside * block_offsets_squared + offsets_squared * blocks)
+    trace -= 2 * offsets**3 + 6 * outside * offsets * offsets_squared
+    form -= 2 * alphas * alpha_offsets
+    by_squares += outside * alpha_offsets_squared + 2 * offsets * alpha_offsets
+    by_squares += offsets_squared * alphas
+    # Entries that touch the big level.
+    big_pairs = big_rows * (big_rows - 1)
+    squares += big_pairs * inside**2 + 2 * big_rows * to_bigs_squared
+    cubes += big_pairs * inside**3 + 2 * big_rows * to_bigs_cubed
+    trace += big_pairs * inside * ((big_rows - 2) * inside**2 + 3 * to_bigs_squared)
+    trace += 3 * big_rows * (paths_via_big - 2 * to_bigs * to_big_offsets)
+    form += big_pairs * big_alpha**2 * inside
+    by_squares += big_rows * big_alpha * ((big_rows - 1) * inside**2 + to_bigs_squared)
 
-
-@subroutine
-def sort_levels(margins: np.ndarray) -> None:
-    """Order each margin by count and flattening count. Loaded cells no longer match it."""
-    for side in range(2):
-        counts, flattening = margins[side, COUNT], margins[side, FLATTENING]
-        levels = gap = int(margins[side, FACTS, LEVELS])
-        while gap > 1:  # Shell sort: it needs no memory.
-            gap = max(1, gap * 5 // 11)
-            for i in range(gap, levels):
-                r, b, j = counts[i], flattening[i], i
-                while j >= gap and (counts[j - gap], flattening[j - gap]) < (r, b):
-                    counts[j], flattening[j] = counts[j - gap], flattening[j - gap]
-                    j -= gap
-                counts[j], flattening[j] = r, b
-        margins[side, FACTS, BIG] = min(margins[side, FACTS, BIG], 0)
+    margin["squares"], margin["cubes"], margin["trace"] = squares, cubes, trace
+    margin["diagonal_form"], margin["diagonal_by_squares"] = form, by_squares
+    margin["largest_entry"] = largest
+    margin["largest_eigenvalue"] = min(eigenvalue, math.sqrt(squares))

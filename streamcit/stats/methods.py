@@ -66,6 +66,8 @@ class Method:
     statistics: tuple[Statistic, ...]  # One without a share only ranks the strata.
     shares: Mapping[str, float] = field(hash=False)  # of alpha, by the part's name
     pooling: Pooling | None = None
+    # Two statistics with proportional terms. If the sums are alike, the first takes both shares.
+    repeats: tuple[Statistic, Statistic] | None = None
     has_textbook_law: bool = False  # so that --calibration asymptotic applies
     with_zeta: str | None = None  # the method that --zeta, the paper's threshold, makes of this
     sets_rows_aside: bool = False  # to draw the weights, as the paper's Algorithms 2 and 3 do
@@ -92,6 +94,7 @@ METHODS = {
             (FLATTENED, BY_STRATUM, BY_ROW),
             {"flattened": 0.15, "by_stratum": 0.3, "by_row": 0.2, "pooled": 0.35},
             Pooling("pooled", 256),
+            repeats=(BY_STRATUM, BY_ROW),
             with_zeta="flattened",
             respects_units=True,
         ),

@@ -1,18 +1,36 @@
 """Observed less expected counts, summed over strata, with their exact null covariance."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from streamcit.jit import kernel, subroutine
-from streamcit.stats import margins as m
 from streamcit.stats.design import Design
-from streamcit.stats.null import tables as fixed
+from streamcit.stats.null.tables import Dealer, batch_for, dealer_for, draw
 from streamcit.stats.sampling import scramble
-from streamcit.stats.strata import Strata
+from streamcit.stats.strata import CellArrays, Strata
+from streamcit.stats.table import Table, degrees_of_freedom, load, room_for
 
 # For each cell: observed − expected, its third moment, and the pooled count's room to move.
 EXCESS, THIRD, ABOVE_LEAST, RANGE = range(4)
+
+
+class _Groups(NamedTuple):
+    """Each level's line in the pooled table."""
+
+    x: np.ndarray
+    y: np.ndarray
+
+
+class _GroupedTable(NamedTuple):
+    """Scratch for one stratum. It is all zeros between strata."""
+
+    counts: np.ndarray
+    margins: np.ndarray  # by side and group
+    present: np.ndarray  # the groups with any rows, by side
+    column_pairs: np.ndarray  # Y's factor of the covariance, by pair of columns
+    pair_numbers: np.ndarray  # the pairs that are present
 
 
 @dataclass(frozen=True)
@@ -26,15 +44,15 @@ class PooledSums:
         cells = np.zeros((4, rows, columns))
         covariance = np.zeros((rows * (rows + 1) // 2, columns * (columns + 1) // 2))
         width = max(rows, columns)
-        scratch = (
+        grouped = _GroupedTable(
+            np.zeros((rows, columns)),
             np.zeros((2, width)),
             np.empty((2, width), np.uint16),  # Unsigned indices spare a check for negative ones.
-            np.zeros((rows, columns)),
             np.zeros(covariance.shape[1]),
             np.empty(covariance.shape[1], np.uint32),
         )
-        groups = design.x_groups, design.y_groups
-        _pool(*tables.arrays, members, *groups, *scratch, cells, covariance)
+        groups = _Groups(design.x_groups, design.y_groups)
+        _pool(tables.arrays, members, groups, grouped, cells, covariance)
         return PooledSums(cells, covariance)
 
     def plus(self, other: "PooledSums", sign: int) -> "PooledSums":
@@ -65,9 +83,9 @@ def draw_pooled(
     """
     out = np.zeros((draws, *design.pooled_shape), np.int64)
     seeds = hashes ^ design.seed_word ^ np.uint64(first_draw * 0xD1342543DE82EF95 % 2**64)
-    scratch = fixed.scratch_for(strata)
-    group_of = np.empty((2, scratch[0].shape[2]), np.int64)
-    _draw(*strata.arrays, seeds, design.x_groups, design.y_groups, *scratch, group_of, out)
+    table, groups = room_for(strata), _Groups(design.x_groups, design.y_groups)
+    table = table._replace(cells=batch_for(strata, table, 1).cells)
+    _draw(strata.arrays, seeds, groups, table, dealer_for(strata, table), out)
     return out.reshape(draws, -1)
 
 
@@ -82,25 +100,21 @@ def _list_present(margin: np.ndarray, size: int, present: np.ndarray) -> int:
 
 @kernel
 def _pool(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
+    strata: CellArrays,
     members: np.ndarray,
-    x_groups: np.ndarray,
-    y_groups: np.ndarray,
-    margins: np.ndarray,
-    present: np.ndarray,
-    table: np.ndarray,
-    column_pairs: np.ndarray,
-    pair_numbers: np.ndarray,
+    groups: _Groups,
+    grouped: _GroupedTable,
     cells: np.ndarray,
     covariance: np.ndarray,
 ) -> None:
+    """Add each table's multivariate hypergeometric moments. The covariance of cells ij and kl is
+    r_i (N·[i = k] − r_k) · c_j (N·[j = l] − c_l) / (N²(N − 1)), as in Birch (1965)."""
+    starts, x, y, n = strata
+    table, margins, present, column_pairs, pair_numbers = grouped
     for t in range(len(starts) - 1):
         total = 0.0
         for at in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
-            i, j = np.uint16(x_groups[x[at]]), np.uint16(y_groups[y[at]])
+            i, j = np.uint16(groups.x[x[at]]), np.uint16(groups.y[y[at]])
             margins[0, i] += n[at]
             margins[1, j] += n[at]
             table[i, j] += n[at]
@@ -140,40 +154,33 @@ def _pool(
             for pair in pair_numbers[:pairs]:
                 column_pairs[pair] = 0.0
         for at in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
-            i, j = np.uint16(x_groups[x[at]]), np.uint16(y_groups[y[at]])
+            i, j = np.uint16(groups.x[x[at]]), np.uint16(groups.y[y[at]])
             margins[0, i] = margins[1, j] = table[i, j] = 0.0
 
 
 @kernel
 def _draw(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
+    strata: CellArrays,
     seeds: np.ndarray,
-    x_groups: np.ndarray,
-    y_groups: np.ndarray,
-    margins: np.ndarray,
-    cells: np.ndarray,
-    column_of: np.ndarray,
-    integers: np.ndarray,
-    floats: np.ndarray,
-    labels: np.ndarray,
-    rng: np.ndarray,
-    group_of: np.ndarray,
+    groups: _Groups,
+    table: Table,
+    dealer: Dealer,
     out: np.ndarray,
 ) -> None:
+    starts, x, y, n = strata
+    x_levels, y_levels = table.levels[0], table.levels[1]
     for s in range(len(starts) - 1):
-        first, size = starts[s], starts[s + 1] - starts[s]
-        m.load(x, y, n, first, size, margins, cells, column_of)
-        if margins[0, m.FACTS, m.LEVELS] < 2 or margins[1, m.FACTS, m.LEVELS] < 2:
+        cells = table.cells[: load(strata, s, table)]
+        if not degrees_of_freedom(table):
             continue
-        for c in range(size):
-            group_of[0, cells[c, 0]] = x_groups[x[first + c]]
-            group_of[1, cells[c, 1]] = y_groups[y[first + c]]
-        rng[0] = scramble(seeds[s])
+        for c in range(len(cells)):
+            x_levels[cells[c]["row"]]["tag"] = groups.x[x[starts[s] + c]]
+            y_levels[cells[c]["column"]]["tag"] = groups.y[y[starts[s] + c]]
+        dealer.rng[0] = scramble(seeds[s])
         for k in range(len(out)):
-            for c in range(fixed.draw(rng, margins, size < 0, cells, integers, labels)):
-                out[k, group_of[0, cells[c, 0]], group_of[1, cells[c, 1]]] += cells[c, 2]
-            for at in range(first, first + size):
-                out[k, x_groups[x[at]], y_groups[y[at]]] -= n[at]
+            for c in range(draw(table, dealer, 0.0, table.cells)):
+                cell = table.cells[c]
+                i, j = x_levels[cell["row"]]["tag"], y_levels[cell["column"]]["tag"]
+                out[k, i, j] += cell["count"]
+            for at in range(starts[s], starts[s + 1]):
+                out[k, groups.x[x[at]], groups.y[y[at]]] -= n[at]

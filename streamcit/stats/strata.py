@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,16 @@ from streamcit.jit import kernel
 from streamcit.stats.sampling import scramble
 
 _FOUR = np.uint64(4)
+_X_MIXER, _Y_MIXER = np.uint64(0x2545F4914F6CDD1D), np.uint64(0x1B873593CC9E2D51)
+
+
+class CellArrays(NamedTuple):
+    """The arrays of a Strata, in the form that kernels take."""
+
+    starts: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    n: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -27,8 +38,13 @@ class Strata:
         return len(self.starts) - 1
 
     @property
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        return self.starts, self.x, self.y, self.n
+    def arrays(self) -> CellArrays:
+        return CellArrays(self.starts, self.x, self.y, self.n)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The number of rows in each stratum."""
+        return np.diff(starts_of(self.n)[self.starts])
 
     @property
     def sizes(self) -> np.ndarray:
@@ -38,7 +54,7 @@ class Strata:
     def take(self, chosen: np.ndarray) -> "Strata":
         starts = starts_of_chosen(self.starts, chosen)
         cells = np.empty((3, starts[-1]), np.int64)
-        _copy_cells(*self.arrays, chosen, cells)
+        _copy_cells(self.arrays, chosen, cells)
         return Strata(starts, *cells)
 
     @staticmethod
@@ -56,7 +72,7 @@ class Strata:
         slots = np.zeros(1 << (2 * len(self)).bit_length(), np.int32)
         examples, numbers = np.empty((2, len(self)), np.int64)
         prints = np.empty(len(self), np.uint64)
-        found = _number_tables(*self.arrays, slots, examples, prints, numbers)
+        found = _number_tables(self.arrays, slots, examples, prints, numbers)
         order = np.argsort(prints[:found])
         rank = np.empty(found, np.int64)
         rank[order] = np.arange(found)
@@ -84,13 +100,11 @@ def _add_sizes(starts: np.ndarray, chosen: np.ndarray, new_starts: np.ndarray) -
 
 @kernel
 def _copy_cells(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
+    strata: CellArrays,
     chosen: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    starts, x, y, n = strata
     filled = np.uint64(0)
     for s in chosen:
         first, size = np.uint64(starts[s]), np.uint64(starts[s + 1] - starts[s])
@@ -108,22 +122,20 @@ def _copy_cells(
 
 @kernel
 def _number_tables(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
+    strata: CellArrays,
     slots: np.ndarray,
     examples: np.ndarray,
     prints: np.ndarray,
     numbers: np.ndarray,
 ) -> int:
+    starts, x, y, n = strata
     mask, found = len(slots) - 1, 0
     for s in range(len(starts) - 1):
         first, size = starts[s], starts[s + 1] - starts[s]
         mark, rows, columns, seen, total = np.uint64(size), 0, 0, 0, 0
         for c in range(first, first + size):
-            cell = x[c] * 0x2545F4914F6CDD1D + y[c] * 0x1B873593CC9E2D51 + n[c]
-            mark = (mark ^ mark >> np.uint64(29) ^ np.uint64(cell)) * np.uint64(0xD6E8FEB86659FD93)
+            cell = np.uint64(x[c]) * _X_MIXER + np.uint64(y[c]) * _Y_MIXER + np.uint64(n[c])
+            mark = (mark ^ mark >> np.uint64(29) ^ cell) * np.uint64(0xD6E8FEB86659FD93)
             rows += x[c] != x[max(c - 1, first)]
             columns += ~seen >> (y[c] & 63) & 1
             seen |= 1 << (y[c] & 63)

@@ -5,36 +5,46 @@ Summaries of disjoint strata add, and a state can subtract one again.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.stats import terms as scoring
-from streamcit.stats.design import METHODS, Design
-from streamcit.stats.effect import effect_sums
+from streamcit.stats.design import Design
+from streamcit.stats.effect_sums import EffectSums
 from streamcit.stats.null.profile import Profile
 from streamcit.stats.pooled_sums import PooledSums
 from streamcit.stats.split import split
-from streamcit.stats.strata import Strata, starts_of
+from streamcit.stats.strata import Strata
+from streamcit.stats.terms import score
 
-ROWS, STRATA, ROWS_USED, STRATA_USED, DOF, THIN_DOF, DRAW_COST = range(7)
 _OCTAVES = 48
+
+
+class Tallies(NamedTuple):
+    rows: int
+    strata: int
+    rows_used: int
+    strata_used: int
+    dof: int
+    thin_dof: int  # in strata with an expected count below 5
+    draw_cost: int  # of one pooled table
 
 
 @dataclass(frozen=True)
 class Summary:
-    tallies: np.ndarray  # int64, indexed by the names above
-    profiles: tuple[Profile, ...]  # one for each of the method's terms
+    tallies: Tallies
+    profiles: tuple[Profile, ...]  # one for each of the method's statistics
     pooled: PooledSums | None
-    effect: np.ndarray
-    overlap: float  # the null covariance of by_stratum and by_row
+    effect: EffectSums
+    overlap: float  # the null covariance of the two statistics that may repeat each other
     sizes: np.ndarray  # the strata, and their rows, with 2**k to 2**(k+1) − 1 rows
 
     def plus(self, other: "Summary", sign: int = 1) -> "Summary":
         return Summary(
-            self.tallies + sign * other.tallies,
+            Tallies(*(a + sign * b for a, b in zip(self.tallies, other.tallies, strict=True))),
             tuple(a.plus(b, sign) for a, b in zip(self.profiles, other.profiles, strict=True)),
             self.pooled.plus(other.pooled, sign) if self.pooled and other.pooled else None,
-            self.effect + sign * other.effect,
+            self.effect.plus(other.effect, sign),
             self.overlap + sign * other.overlap,
             self.sizes + sign * other.sizes,
         )
@@ -50,26 +60,27 @@ def summarise(
 
     `floors` fixes the bands that each profile lists, so that the result can be subtracted.
     """
-    method = METHODS[design.method]
+    method = design.record
     examples, _, numbers = strata.distinct()
     tables, members = strata.take(examples), np.bincount(numbers, minlength=len(examples))
-    rows = np.diff(starts_of(tables.n)[tables.starts])
+    rows = tables.rows
     octave = np.frexp(rows)[1] - 1
     sizes = np.array(
         [np.bincount(octave, w, _OCTAVES) for w in (members, members * rows)], np.int64
     )
-    effect = effect_sums(tables, members)
-    pooled = PooledSums.of(tables, members, design) if method.pooled_cells else None
-    if design.method == "split":
+    effect = EffectSums.of(tables, members, design.alphabets)
+    pooled = PooledSums.of(tables, members, design) if method.pooling else None
+    if method.sets_rows_aside:
         order = np.argsort(hashes)
-        tables = split(strata.take(order), hashes[order] ^ design.seed_word, design.l1, design.l2)
+        tables = split(strata.take(order), hashes[order] ^ design.seed_word, design.alphabets)
         rows = rows[numbers[order]]
         members, numbers = np.ones(len(order), np.int64), np.argsort(order)
 
-    shapes, terms = scoring.score(tables, list(method.terms.values()), design.l1, design.l2)
+    shapes, terms = score(tables, method.statistics, design.alphabets)
+    lists_all = design.calibration == "permutation"
     chosen: Sequence[int | None] = floors or [
-        -1 if design.calibration == "permutation" and design.method != "cmh" else None
-    ] * len(terms)
+        -1 if lists_all and each.name in method.shares else None for each in method.statistics
+    ]
     profiles = tuple(
         Profile.of(tables, members, shapes, term, floor)
         for term, floor in zip(terms, chosen, strict=True)
@@ -87,6 +98,9 @@ def summarise(
         used @ np.minimum(rows, 4 * dof + 12),
     ]
     # Not `@`: on floats it would wake the threads of BLAS, which then spin beside ours.
-    overlap = float((members * terms[-1].variance / rows).sum()) if design.method == "auto" else 0.0
-    summary = Summary(np.array(tallies, np.int64), profiles, pooled, effect, overlap, sizes)
+    overlap = 0.0
+    if method.repeats:
+        first, second = (terms[method.statistics.index(each)] for each in method.repeats)
+        overlap = float((members * np.sqrt(first.variance * second.variance)).sum())
+    summary = Summary(Tallies(*map(int, tallies)), profiles, pooled, effect, overlap, sizes)
     return summary, [term.value for term in terms], numbers

@@ -8,11 +8,12 @@ import numpy as np
 
 from streamcit.jit import kernel
 from streamcit.stats import estimator
-from streamcit.stats import margins as m
-from streamcit.stats.estimator import BY_ROW, BY_STRATUM, CHI2, FLATTENED, G
+from streamcit.stats.estimator import Alphabets, Memo
+from streamcit.stats.methods import DEVIANCE, Statistic
 from streamcit.stats.null.g_moments import g_moments
 from streamcit.stats.sampling import hypergeometric_moments
-from streamcit.stats.strata import Strata
+from streamcit.stats.strata import CellArrays, Strata
+from streamcit.stats.table import Table, degrees_of_freedom, load, room_for
 
 
 class Shapes(NamedTuple):
@@ -34,75 +35,64 @@ class Terms(NamedTuple):
     reach: np.ndarray  # how far this one table can push the sum in a single step
     grain: np.ndarray  # the gap between neighbouring values, about one deviation out
 
+    def take(self, chosen: np.ndarray | int) -> "Terms":
+        return Terms(*(field[chosen] for field in self))
 
-def score(tables: Strata, kinds: Sequence[int], l1: int, l2: int) -> tuple[Shapes, list[Terms]]:
-    shapes = np.zeros((len(Shapes._fields), len(tables)))
-    terms = np.zeros((len(kinds), len(Terms._fields), len(tables)))
-    margins, cells, column_of = m.workspace(tables)
-    scratch = np.empty(margins.shape[2]), *estimator.memo_for(len(tables))
-    codes = np.array(kinds, np.int64)
-    _score(*tables.arrays, codes, l1, l2, margins, cells, column_of, *scratch, shapes, terms)
-    if G in kinds:
-        g_moments(tables, shapes[-1], terms[kinds.index(G)])
-    return Shapes(*shapes), [Terms(*fields) for fields in terms]
+
+def score(
+    tables: Strata, statistics: Sequence[Statistic], alphabets: Alphabets
+) -> tuple[Shapes, list[Terms]]:
+    shapes = Shapes(*np.zeros((len(Shapes._fields), len(tables))))
+    stacked = Terms(*np.zeros((len(Terms._fields), len(statistics), len(tables))))
+    formulas, memo = estimator.formulas_of(statistics), estimator.memo_for(len(tables))
+    _score(tables.arrays, formulas, alphabets, room_for(tables), memo, shapes, stacked)
+    terms = [stacked.take(k) for k in range(len(statistics))]
+    for statistic, own in zip(statistics, terms, strict=True):
+        if statistic.formula.form == DEVIANCE:
+            mean, own.variance[:], own.third[:] = g_moments(tables, shapes.regular)
+            own.mean[:] = np.where(own.variance > 0, mean, own.value)
+            own.value[:] -= own.mean
+        elif statistic.is_chi_squared:  # Haldane's (1940) exact mean of Pearson's statistic
+            own.mean[:] = shapes.dof * shapes.rows / np.maximum(shapes.rows - 1, 1)
+    return shapes, terms
 
 
 @kernel
 def _score(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
-    kinds: np.ndarray,
-    l1: int,
-    l2: int,
-    margins: np.ndarray,
-    cells: np.ndarray,
-    column_of: np.ndarray,
-    scratch: np.ndarray,
-    keys: np.ndarray,
-    memo: np.ndarray,
-    shapes: np.ndarray,
-    terms: np.ndarray,
+    strata: CellArrays,
+    formulas: np.ndarray,
+    alphabets: Alphabets,
+    table: Table,
+    memo: Memo,
+    shapes: Shapes,
+    terms: Terms,
 ) -> None:
-    a, b = margins[0, m.FACTS], margins[1, m.FACTS]
-    for t in range(len(starts) - 1):
-        size = starts[t + 1] - starts[t]
-        m.load(x, y, n, starts[t], size, margins, cells, column_of)
-        total, dof = a[m.ROWS], (a[m.LEVELS] - 1) * (b[m.LEVELS] - 1)
-        shapes[0, t] = total
-        if size == 0 or dof == 0:
+    """Fill in `shapes`, and each field of `terms` by formula and table, except for the means."""
+    for t in range(len(shapes.rows)):
+        cells = table.cells[: load(strata, t, table)]
+        total = shapes.rows[t] = table.margins[0]["rows"]
+        if not degrees_of_freedom(table):
             continue
-        least, spread, lean = hypergeometric_moments(a[m.RAREST], b[m.RAREST], total)
-        shapes[1, t], shapes[2, t] = dof, least
-        shapes[3, t] = spread >= 4 and lean * lean <= 0.02 * spread**3
+        least, variance, third = hypergeometric_moments(
+            table.margins[0]["rarest"], table.margins[1]["rarest"], total
+        )
+        shapes.dof[t], shapes.least_expected[t] = degrees_of_freedom(table), least
+        shapes.regular[t] = variance >= 4 and third * third <= 0.02 * variance**3
         pairs = linear = 0.0
-        for k in range(len(kinds)):
-            kind = kinds[k]
-            if k and kind == BY_ROW and kinds[k - 1] == BY_STRATUM:  # The same term, times N.
-                for field, power in (
-                    (0, total),
-                    (2, total**2),
-                    (3, total**3),
-                    (4, total),
-                    (5, total),
-                ):
-                    terms[k, field, t] = terms[k - 1, field, t] * power
-                continue
-            if kind == G:
-                terms[k, 0, t] = estimator.g_statistic(margins, cells, size)
-                jump = 4 + 2 * math.log(1 / least) if least < 1 else 4 / least
-                tail = 2.0
+        for k in range(len(formulas)):
+            formula = formulas[k]
+            if formula["form"] == DEVIANCE:
+                terms.value[k, t] = estimator.deviance(table, cells)
+                tail, jump = 2.0, 4 + 2 * math.log(1 / least) if least < 1 else 4 / least
             else:
-                if not (k and FLATTENED <= kinds[k - 1] <= kind <= BY_ROW):  # The same weights.
-                    estimator.prepare_from_memo(kind, margins, l1, l2, keys, memo)
-                    pairs = estimator.pair_sum(margins, cells, size, scratch)
-                    linear = estimator.linear_sum(margins, cells, size)
-                on_pairs, on_rows = estimator.scales(kind, total, l1, l2)
-                terms[k, 0, t] = on_pairs * pairs + on_rows * linear
-                if kind == CHI2:
-                    terms[k, 1, t] = dof * total / (total - 1)
-                terms[k, 2, t], terms[k, 3, t] = estimator.null_moments(margins, on_pairs, on_rows)
-                tail, jump = estimator.step_sizes(margins, on_pairs, on_rows)
-            terms[k, 4, t] = max(tail, jump)
-            terms[k, 5, t] = max(math.sqrt(tail * jump), jump)
+                if not k or formula["weighting"] != formulas[k - 1]["weighting"]:
+                    estimator.prepare_both(formula["weighting"], table, alphabets, memo)
+                    pairs = estimator.pair_sum(table, cells)
+                    linear = estimator.linear_sum(table, cells)
+                on_pairs, on_rows = estimator.factors(formula, total, alphabets)
+                terms.value[k, t] = on_pairs * pairs + on_rows * linear
+                moments = estimator.null_moments(table, on_pairs, on_rows)
+                terms.variance[k, t], terms.third[k, t] = moments
+                tail, jump = estimator.step_sizes(table, on_pairs, on_rows)
+            terms.reach[k, t] = max(tail, jump)
+            terms.grain[k, t] = max(math.sqrt(tail * jump), jump)

@@ -5,19 +5,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamcit.stats import estimator, terms
-from streamcit.stats.margins import FLATTENING_SHIFT, LEVEL_MASK
+from streamcit.stats import terms
+from streamcit.stats.estimator import Alphabets
+from streamcit.stats.methods import METHODS, SPLIT
 from streamcit.stats.split import split
 from streamcit.stats.strata import Strata, starts_of
+from streamcit.stats.table import LEVEL_MASK, TAG_SHIFT
 from tests.support import known, oracles
 
-KINDS = {
-    "plain": estimator.PLAIN,
-    "flattened": estimator.FLATTENED,
-    "by_stratum": estimator.BY_STRATUM,
-    "by_row": estimator.BY_ROW,
-    "chi2": estimator.CHI2,
-    "g": estimator.G,
+STATISTICS = {
+    each.name: each
+    for method in METHODS.values()
+    for each in method.statistics
+    if not (method.sets_rows_aside or method.needs_order)
 }
 
 
@@ -27,8 +27,8 @@ def strata_of(tables):
 
 
 def scored(table, method):
-    found = terms.score(strata_of([table]), [KINDS[method]], len(table), len(table[0]))[1][0]
-    return terms.Terms(*(field[0] for field in found))
+    found = terms.score(strata_of([table]), [STATISTICS[method]], Alphabets(np.shape(table)))[1][0]
+    return found.take(0)
 
 
 def tables(counts, most_rows=math.inf):
@@ -61,7 +61,7 @@ def test_against_the_papers_formula_in_fractions(table, method):
     assert abs(found.value - oracles.term(table, method)) <= 1e-4 * math.sqrt(found.variance)
 
 
-@pytest.mark.parametrize("method", KINDS)
+@pytest.mark.parametrize("method", STATISTICS)
 @given(table=tables(st.sampled_from([0, 0, 1, 1, 2, 4]), most_rows=8))
 def test_against_enumerated_permutations(method, table):
     values, chances = np.array(
@@ -82,9 +82,9 @@ def test_against_enumerated_permutations(method, table):
 def test_split_is_unbiased_for_the_flattened_distance(joint):
     rng, joint, runs, rows = np.random.default_rng(0), np.array(joint), 40_000, 21
     counts = rng.multinomial(rows, joint.ravel(), runs).reshape(runs, 2, 3)
-    tested = split(strata_of(counts), np.arange(runs, dtype=np.uint64), 2, 3)
+    tested = split(strata_of(counts), np.arange(runs, dtype=np.uint64), Alphabets((2, 3)))
     assert (np.add.reduceat(tested.n, tested.starts[:-1]) == 12).all()  # 2t + 4, with t = 4
-    estimates = terms.score(tested, [estimator.SPLIT], 2, 3)[1][0].value / (12 * math.sqrt(6))
+    estimates = terms.score(tested, [SPLIT], Alphabets((2, 3)))[1][0].value / (12 * math.sqrt(6))
 
     # E 1/(1 + b) for b binomial, from min(t, levels) draws of each margin.
     p, q = joint.sum(axis=1), joint.sum(axis=0)
@@ -92,4 +92,4 @@ def test_split_is_unbiased_for_the_flattened_distance(joint):
     truth = u @ (joint - np.outer(p, q)) ** 2 @ v
     assert abs(estimates.mean() - truth) < 3.5 * estimates.std() / math.sqrt(runs)
     assert estimates.std() / math.sqrt(runs) < 2e-4
-    assert (tested.x >> FLATTENING_SHIFT).max() == 2 and (tested.x & LEVEL_MASK).max() == 1
+    assert (tested.x >> TAG_SHIFT).max() == 2 and (tested.x & LEVEL_MASK).max() == 1

@@ -9,7 +9,9 @@ from scipy import stats
 from benchmarks import calibration as simulated
 from benchmarks.tables import Sample
 from streamcit import ci_test_table
-from streamcit.stats import estimator, sampling
+from streamcit.stats import sampling
+from streamcit.stats.estimator import Alphabets
+from streamcit.stats.methods import PLAIN
 from streamcit.stats.null import profile, spectrum
 from streamcit.stats.null.curves import GammaSum, Pearson
 from streamcit.stats.null.law import Law, Precision
@@ -197,7 +199,7 @@ def test_curves_against_chi_squared():
 def test_eigenvalues_against_numpy(counts, tolerance):
     n = np.array(counts)
     table = Strata(np.array([0, len(n)]), np.arange(len(n)), np.arange(len(n)), n)
-    starts, values, shares = spectrum.eigenvalues(table, estimator.PLAIN, len(n), len(n))
+    starts, values, shares = spectrum.spectra_of(table, PLAIN, Alphabets((len(n), len(n))))
     exact = np.linalg.eigvalsh(np.diag(n) - np.outer(n, n) / n.sum())[1:]
     values, shares = values[0, : starts[0, 1]], shares[0, : starts[0, 1]]
     for power in range(3):

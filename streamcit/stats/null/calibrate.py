@@ -5,16 +5,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamcit.stats import terms as scoring
 from streamcit.stats.design import Design, Workers
-from streamcit.stats.null import profile as p
+from streamcit.stats.methods import Statistic
 from streamcit.stats.null.class_laws import LawJob, law_of
 from streamcit.stats.null.classes import Classes
 from streamcit.stats.null.curves import Cantelli, GammaSum, Null, Pearson
 from streamcit.stats.null.law import Law, Precision, sum_of
-from streamcit.stats.null.profile import Profile
+from streamcit.stats.null.profile import (
+    BAND_TOPS,
+    BLURRING_DOF,
+    THIRD,
+    VARIANCE,
+    Profile,
+    last_smooth_band,
+)
 from streamcit.stats.null.spectrum import gamma_components
 from streamcit.stats.null.tables import draw_cost
+from streamcit.stats.terms import score
 
 _CLASSES_PER_JOB = 128
 _TIE = 1e-8
@@ -74,41 +81,43 @@ class _Discrete:
         return high
 
 
-def calibrate(profile: Profile, kind: int, design: Design, workers: Workers) -> Calibrated:
-    variance = profile.total(p.VARIANCE)
-    pearson = Pearson(variance, profile.total(p.THIRD))
+def calibrate(
+    profile: Profile, statistic: Statistic, design: Design, workers: Workers
+) -> Calibrated:
+    variance = profile.total(VARIANCE)
+    pearson = Pearson(variance, profile.total(THIRD))
     if design.calibration == "permutation":
         effort = replace(_PERMUTATION, draws=max(_PERMUTATION.draws, design.draws))
-        law, draws = _law(profile.classes, kind, design, effort, workers)
+        law, draws = _law(profile.classes, statistic, design, effort, workers)
         least = min(1 / (draws + 1), design.finest_alpha / 10) if draws else 0.0
         null = _Discrete(law, pearson, _resolved(draws), least)
         return Calibrated(null, "permutation", math.inf if draws else float(law.value[-1]))
     if design.calibration == "auto":
-        return _automatic(profile, pearson, kind, design, workers)
+        return _automatic(profile, pearson, statistic, design, workers)
     highest = math.inf
     if profile.floor < 0 and profile.classes.tables.n.sum() <= _FEW_ROWS:
-        highest = _automatic(profile, pearson, kind, design, workers).highest
+        highest = _automatic(profile, pearson, statistic, design, workers).highest
     curve = Cantelli(variance) if design.calibration == "bound" else pearson
     return Calibrated(curve, design.calibration, highest)
 
 
 def _automatic(
-    profile: Profile, pearson: Pearson, kind: int, design: Design, workers: Workers
+    profile: Profile, pearson: Pearson, statistic: Statistic, design: Design, workers: Workers
 ) -> Calibrated:
-    last_smooth = p.last_smooth_band(profile.bands)
+    last_smooth = last_smooth_band(profile.bands)
     cut = max(last_smooth, profile.floor)
-    rest_variance, rest_third = profile.bands[[p.VARIANCE, p.THIRD], : cut + 1].sum(axis=1)
+    rest_variance, rest_third = profile.bands[[VARIANCE, THIRD], : cut + 1].sum(axis=1)
     bounded = 0.0
-    if not profile.lists_enough and 4 * p.BAND_TOPS[cut] ** 2 > rest_variance:
-        bounded = profile.bands[p.VARIANCE, last_smooth + 1 : cut + 1].sum()
-        rest = profile.bands[[p.VARIANCE, p.THIRD], : last_smooth + 1]
+    if not profile.lists_enough and 4 * BAND_TOPS[cut] ** 2 > rest_variance:
+        bounded = profile.bands[VARIANCE, last_smooth + 1 : cut + 1].sum()
+        rest = profile.bands[[VARIANCE, THIRD], : last_smooth + 1]
         rest_variance, rest_third = rest.sum(axis=1)
     classes = profile.classes.above(cut)
     if not len(classes) and not bounded:
         return Calibrated(pearson, "moments")
 
-    step = p.BAND_TOPS[last_smooth] if last_smooth >= 0 else 0.0
-    variances, scales, lumpy = _smooth_classes(classes, step, kind, design)
+    step = BAND_TOPS[last_smooth] if last_smooth >= 0 else 0.0
+    variances, scales, lumpy = _smooth_classes(classes, step, statistic, design)
     if rest_variance > 0:
         variances = np.append(variances, rest_variance)
         scales = np.append(scales, max(rest_third, 0) / (2 * rest_variance))
@@ -117,7 +126,7 @@ def _automatic(
         return Calibrated(pearson, "moments") if smooth.is_pearson else Calibrated(smooth, "mixed")
 
     effort = _ROUGH if design.stops_early else _AUTO
-    law, draws = _law(lumpy, kind, design, effort, workers)
+    law, draws = _law(lumpy, statistic, design, effort, workers)
     if len(variances):
         law = law.plus(smooth.law(), effort.precision)
     if bounded:
@@ -129,21 +138,20 @@ def _automatic(
 
 
 def _smooth_classes(
-    classes: Classes, step: float, kind: int, design: Design
+    classes: Classes, step: float, statistic: Statistic, design: Design
 ) -> tuple[np.ndarray, np.ndarray, Classes]:
     """Gamma components for the classes that a curve can stand for, and the other classes."""
-    shapes, (terms,) = scoring.score(classes.tables, [kind], design.l1, design.l2)
+    shapes, (terms,) = score(classes.tables, [statistic], design.alphabets)
     cost = draw_cost(shapes.rows, 4 * shapes.dof) * _AUTO.fewest_draws
     settled = (terms.grain <= step) | (cost > _MOST_WORK_FOR_A_CLASS)
     chosen = np.flatnonzero(settled | (shapes.regular > 0))
     variances, scales, owners = gamma_components(
         classes.take(chosen),
-        scoring.Terms(*(field[chosen] for field in terms)),
-        kind,
-        design.l1,
-        design.l2,
+        terms.take(chosen),
+        statistic,
+        design.alphabets,
     )
-    if 2 * variances.sum() ** 2 < p.BLURRING_DOF * (variances @ scales**2):
+    if 2 * variances.sum() ** 2 < BLURRING_DOF * (variances @ scales**2):
         kept = settled[chosen[owners]]
         variances, scales, chosen = variances[kept], scales[kept], np.flatnonzero(settled)
     return variances, scales, classes.take(np.delete(np.arange(len(classes)), chosen))
@@ -154,11 +162,11 @@ def _resolved(draws: int) -> float:
 
 
 def _law(
-    classes: Classes, kind: int, design: Design, effort: Effort, workers: Workers
+    classes: Classes, statistic: Statistic, design: Design, effort: Effort, workers: Workers
 ) -> tuple[Law, int]:
     _, prints, numbers = classes.tables.distinct()
     seeds = prints[numbers] ^ design.seed_word
-    shapes, (terms,) = scoring.score(classes.tables, [kind], design.l1, design.l2)
+    shapes, (terms,) = score(classes.tables, [statistic], design.alphabets)
     share = classes.members * terms.variance
     share = share / (share.sum() or 1)
     cost = share @ draw_cost(shapes.rows, shapes.dof + 3)
@@ -170,7 +178,7 @@ def _law(
     # Small laws are added to one another first, before a large one makes the clusters coarse.
     order = np.argsort(classes.bands, kind="stable")
     runs = (order[i : i + _CLASSES_PER_JOB] for i in range(0, len(order), _CLASSES_PER_JOB))
-    shared = (most_tables, kind, design.l1, design.l2, precision)
+    shared = (most_tables, statistic, design.alphabets, precision)
     jobs = [
         LawJob(classes.take(r), seeds[r], terms.mean[r], terms.variance[r], draws[r], *shared)
         for r in runs

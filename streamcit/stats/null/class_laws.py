@@ -7,10 +7,22 @@ import numpy as np
 
 from streamcit.jit import kernel
 from streamcit.stats import estimator
-from streamcit.stats import margins as m
-from streamcit.stats.null import tables as fixed
+from streamcit.stats.estimator import Alphabets
+from streamcit.stats.methods import DEVIANCE, Statistic
 from streamcit.stats.null.classes import Classes
 from streamcit.stats.null.law import Law, Precision, sum_of
+from streamcit.stats.null.tables import (
+    Batch,
+    Dealer,
+    Walk,
+    batch_for,
+    dealer_for,
+    draw_batch,
+    enumerate_batch,
+    new_walk,
+)
+from streamcit.stats.strata import CellArrays
+from streamcit.stats.table import Table, load, room_for
 
 _STEPS = 4
 _LEAST_FACTOR = 0.1  # by which one step may multiply a weight
@@ -26,29 +38,38 @@ class LawJob:
     variances: np.ndarray
     draws: np.ndarray
     most_tables: int
-    kind: int
-    l1: int
-    l2: int
+    statistic: Statistic
+    alphabets: Alphabets
     precision: Precision
 
 
 def law_of(job: LawJob) -> tuple[Law, int]:
     """The law of the classes' summed terms, and the number of draws that it rests on."""
-    tables = job.classes.tables
-    scratch = fixed.scratch_for(tables)
-    enumerated = np.empty((job.most_tables, 2))
+    tables, is_deviance = job.classes.tables, job.statistic.formula.form == DEVIANCE
+    table, walk, formulas = room_for(tables), new_walk(), estimator.formulas_of([job.statistic])
+    dealer = dealer_for(tables, table)
+    batch = batch_for(tables, table, max(job.most_tables, job.draws.max()))
+
+    def atoms(count: int) -> np.ndarray:
+        values = np.empty(count)
+        _evaluate(table, formulas, job.alphabets, batch, values)
+        return np.array([values, batch.weights[:count]])
+
     laws, draws = [], 0
     for t, members in enumerate(job.classes.members.tolist()):
-        scratch[-1][0] = job.seeds[t]
-        drawn = np.empty((job.draws[t], 2))
-        found = _atoms(*tables.arrays, t, job.kind, job.l1, job.l2, *scratch, enumerated, drawn)
-        mean = job.means[t] if job.kind == estimator.G else 0.0  # The others come centred.
-        if found:
-            law = Law.of_atoms(enumerated[:found, 0] - mean, enumerated[:found, 1])
+        dealer.rng[0] = job.seeds[t]
+        mean = job.means[t] if is_deviance else 0.0  # The others come centred.
+        if found := _enumerate(tables.arrays, t, table, dealer, walk, job.most_tables, batch):
+            value, weight = atoms(found)
+            law = Law.of_atoms(value - mean, weight)
         else:
-            variance = None if job.kind == estimator.G else job.variances[t]  # G's is not exact.
-            law = _reweighted(drawn[:, 0] - mean, drawn[:, 1], variance)
-            draws += len(drawn)
+            runs, wanted = [], int(job.draws[t])
+            while wanted:
+                runs.append(atoms(_draw(table, dealer, wanted, batch)))
+                wanted -= runs[-1].shape[1]
+            value, weight = np.concatenate(runs, axis=1)
+            law = _reweighted(value - mean, weight, None if is_deviance else job.variances[t])
+            draws += len(value)
         laws.append(law.times(members, job.precision))
     return sum_of(laws, job.precision), draws
 
@@ -82,34 +103,31 @@ def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float | None) -
 
 
 @kernel
-def _atoms(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
-    t: int,
-    kind: int,
-    l1: int,
-    l2: int,
-    margins: np.ndarray,
-    cells: np.ndarray,
-    column_of: np.ndarray,
-    integers: np.ndarray,
-    floats: np.ndarray,
-    labels: np.ndarray,
-    rng: np.ndarray,
-    enumerated: np.ndarray,
-    drawn: np.ndarray,
+def _enumerate(
+    strata: CellArrays, t: int, table: Table, dealer: Dealer, walk: Walk, most: int, batch: Batch
 ) -> int:
-    m.load(x, y, n, starts[t], starts[t + 1] - starts[t], margins, cells, column_of)
-    on_pairs = on_rows = math.nan
-    if kind != estimator.G:
-        for side in range(2):
-            estimator.prepare(kind, margins[side], l2 if side else l1)
-        on_pairs, on_rows = estimator.scales(kind, margins[0, m.FACTS, m.ROWS], l1, l2)
-    found = fixed.enumerate_terms(
-        rng, margins, on_pairs, on_rows, cells, integers, floats, labels, enumerated
-    )
-    if not found:
-        fixed.sample_terms(rng, margins, on_pairs, on_rows, cells, integers, floats, labels, drawn)
-    return found
+    load(strata, t, table)
+    return enumerate_batch(table, dealer, walk, most, batch)
+
+
+@kernel
+def _draw(table: Table, dealer: Dealer, wanted: int, batch: Batch) -> int:
+    return draw_batch(table, dealer, wanted, batch)
+
+
+@kernel
+def _evaluate(
+    table: Table, formulas: np.ndarray, alphabets: Alphabets, batch: Batch, values: np.ndarray
+) -> None:
+    """The term of each table in the batch, by the first formula. G is not centred."""
+    formula = formulas[0]
+    for side in range(2):
+        estimator.prepare(formula["weighting"], table, side, alphabets)
+    on_pairs, on_rows = estimator.factors(formula, table.margins[0]["rows"], alphabets)
+    for k in range(len(values)):
+        cells = batch.cells[batch.starts[k] : batch.starts[k + 1]]
+        if formula["form"] == DEVIANCE:
+            values[k] = estimator.deviance(table, cells)
+        else:
+            values[k] = on_pairs * estimator.pair_sum(table, cells)
+            values[k] += on_rows * estimator.linear_sum(table, cells)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcit.jit import kernel
-from streamcit.stats import margins as m
-from streamcit.stats.strata import Strata
+from streamcit.stats.strata import CellArrays, Strata
+from streamcit.stats.table import TAG_SHIFT, Table, load, room_for, sort_levels
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Classes:
     def of(tables: Strata, members: np.ndarray, bands: np.ndarray) -> "Classes":
         starts = np.zeros_like(tables.starts)
         corner = np.empty((3, 2 * len(tables.n)), np.int64)
-        _fill_corners(*tables.arrays, *m.workspace(tables), starts, corner)
+        _fill_corners(tables.arrays, room_for(tables), CellArrays(starts, *corner))
         return Classes(Strata(starts, *corner[:, : starts[-1]]), members, bands)._merged()
 
     def take(self, chosen: np.ndarray) -> "Classes":
@@ -48,29 +48,20 @@ class Classes:
 
 
 @kernel
-def _fill_corners(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
-    margins: np.ndarray,
-    cells: np.ndarray,
-    column_of: np.ndarray,
-    out_starts: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    a, b, filled = margins[0], margins[1], 0
-    for t in range(len(starts) - 1):
-        m.load(x, y, n, starts[t], starts[t + 1] - starts[t], margins, cells, column_of)
-        m.sort_levels(margins)
+def _fill_corners(strata: CellArrays, table: Table, out: CellArrays) -> None:
+    filled = 0
+    for t in range(len(strata.starts) - 1):
+        load(strata, t, table)
+        sort_levels(table)
         i = j = 0
-        while i < a[m.FACTS, m.LEVELS]:
-            count = min(a[m.COUNT, i], b[m.COUNT, j])
-            out[0, filled] = i | int(a[m.FLATTENING, i]) << m.FLATTENING_SHIFT
-            out[1, filled] = j | int(b[m.FLATTENING, j]) << m.FLATTENING_SHIFT
-            out[2, filled] = count
+        while i < table.shape[0]:
+            row, column = table.levels[0, i], table.levels[1, j]
+            count = min(row["count"], column["count"])
+            out.x[filled] = i | row["tag"] << TAG_SHIFT
+            out.y[filled] = j | column["tag"] << TAG_SHIFT
+            out.n[filled] = count
             filled += 1
-            a[m.COUNT, i] -= count
-            b[m.COUNT, j] -= count
-            i, j = i + (a[m.COUNT, i] == 0), j + (b[m.COUNT, j] == 0)
-        out_starts[t + 1] = filled
+            row["count"] -= count
+            column["count"] -= count
+            i, j = i + (row["count"] == 0), j + (column["count"] == 0)
+        out.starts[t + 1] = filled

@@ -5,8 +5,17 @@ import math
 import numpy as np
 
 from streamcit.jit import kernel, subroutine
-from streamcit.stats import margins as m
-from streamcit.stats.null import tables as fixed
+from streamcit.stats.estimator import deviance
+from streamcit.stats.null.tables import (
+    Batch,
+    Dealer,
+    Walk,
+    batch_for,
+    dealer_for,
+    draw_batch,
+    enumerate_batch,
+    new_walk,
+)
 from streamcit.stats.sampling import (
     half_deviance,
     hypergeometric_moments,
@@ -14,24 +23,27 @@ from streamcit.stats.sampling import (
     plausible_range,
     scramble,
 )
-from streamcit.stats.strata import Strata
+from streamcit.stats.strata import CellArrays, Strata
+from streamcit.stats.table import Table, degrees_of_freedom, load, room_for, sort_levels
 
 _MOST_TABLES = 256
 # These moments serve only for strata that are many and light, so their noise averages out.
 _DRAWS = 32
 
 
-def g_moments(tables: Strata, regular: np.ndarray, fields: np.ndarray) -> None:
-    """Centre each G in fields[0], and put its mean, variance and third moment in fields[1:4]."""
-    atoms = np.empty((_MOST_TABLES, 2))
-    _g_moments(*tables.arrays, regular, *fixed.scratch_for(tables), atoms, fields)
+def g_moments(tables: Strata, regular: np.ndarray) -> np.ndarray:
+    """Each table's mean, variance and third moment, in three rows."""
+    table, moments = room_for(tables), np.zeros((3, len(tables)))
+    dealer, batch = dealer_for(tables, table), batch_for(tables, table, _MOST_TABLES)
+    _g_moments(tables.arrays, regular, table, dealer, new_walk(), batch, moments)
+    return moments
 
 
 @subroutine
 def _cell_mean(r: int, c: int, total: int) -> float:
     """The expectation of n·log(n/expected) for one cell."""
     mean, variance, third = hypergeometric_moments(float(r), float(c), float(total))
-    if mean > 400:
+    if mean > 400:  # Taylor's series about the mean, to the fourth power.
         return variance / (2 * mean) - third / (6 * mean**2) + variance**2 / (4 * mean**3)
     low, high = plausible_range(r, c, total, 7.0)
     chance, value = math.exp(log_hypergeometric(low, r, c, total)), 0.0
@@ -42,19 +54,18 @@ def _cell_mean(r: int, c: int, total: int) -> float:
 
 
 @subroutine
-def _exact_mean(margins: np.ndarray) -> float:
-    mean, total = 0.0, int(margins[0, m.FACTS, m.ROWS])
-    columns = int(margins[1, m.FACTS, m.LEVELS])
-    row_mean = cell_mean = 0.0
-    # With the margins sorted, equal ones are neighbours and share their work.
-    for i in range(int(margins[0, m.FACTS, m.LEVELS])):
-        r = margins[0, m.COUNT, i]
-        if i == 0 or r != margins[0, m.COUNT, i - 1]:
+def _exact_mean(table: Table) -> float:
+    """With the margins sorted, equal counts are neighbours and share their work."""
+    x_levels, y_levels = table.levels[0, : table.shape[0]], table.levels[1, : table.shape[1]]
+    mean = row_mean = cell_mean = 0.0
+    for i in range(len(x_levels)):
+        r = x_levels[i]["count"]
+        if i == 0 or r != x_levels[i - 1]["count"]:
             row_mean = 0.0
-            for j in range(columns):
-                c = margins[1, m.COUNT, j]
-                if j == 0 or c != margins[1, m.COUNT, j - 1]:
-                    cell_mean = _cell_mean(int(r), int(c), total)
+            for j in range(len(y_levels)):
+                c = y_levels[j]["count"]
+                if j == 0 or c != y_levels[j - 1]["count"]:
+                    cell_mean = _cell_mean(int(r), int(c), int(table.margins[0]["rows"]))
                 row_mean += cell_mean
         mean += row_mean
     return 2 * mean
@@ -62,49 +73,37 @@ def _exact_mean(margins: np.ndarray) -> float:
 
 @kernel
 def _g_moments(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
+    strata: CellArrays,
     regular: np.ndarray,
-    margins: np.ndarray,
-    cells: np.ndarray,
-    column_of: np.ndarray,
-    integers: np.ndarray,
-    floats: np.ndarray,
-    labels: np.ndarray,
-    rng: np.ndarray,
-    atoms: np.ndarray,
-    fields: np.ndarray,
+    table: Table,
+    dealer: Dealer,
+    walk: Walk,
+    batch: Batch,
+    moments: np.ndarray,
 ) -> None:
-    a, b = margins[0, m.FACTS], margins[1, m.FACTS]
-    for t in range(len(starts) - 1):
-        m.load(x, y, n, starts[t], starts[t + 1] - starts[t], margins, cells, column_of)
-        dof = (a[m.LEVELS] - 1) * (b[m.LEVELS] - 1)
+    starts, x, y, n = strata
+    for t in range(len(regular)):
+        load(strata, t, table)
+        dof = degrees_of_freedom(table)
         if dof == 0:
             continue
-        m.sort_levels(margins)
-        mean = _exact_mean(margins)
+        sort_levels(table)
+        mean = _exact_mean(table)
         variance, third = 2 * mean**2 / dof, 8 * mean**3 / dof**2  # Bartlett's scaled chi-squared
         if not regular[t]:
-            rng[0] = 0
+            dealer.rng[0] = 0
             for c in range(starts[t], starts[t + 1]):
-                rng[0] = scramble(rng[0] + np.uint64(n[c] + (x[c] << 20) + (y[c] << 40)))
-            found = fixed.enumerate_terms(
-                rng, margins, math.nan, math.nan, cells, integers, floats, labels, atoms
-            )
-            if not found:
-                found = _DRAWS
-                fixed.sample_terms(
-                    rng, margins, math.nan, math.nan, cells, integers, floats, labels, atoms[:found]
-                )
-                for k in range(found):
-                    atoms[k, 1] /= found
+                cell = np.uint64(n[c] + (x[c] << 20) + (y[c] << 40))
+                dealer.rng[0] = scramble(dealer.rng[0] + cell)
+            found = enumerate_batch(table, dealer, walk, len(batch.weights), batch)
+            share, wanted = (1.0, found) if found else (1 / _DRAWS, _DRAWS)
             variance = third = 0.0
-            for k in range(found):
-                variance += atoms[k, 1] * (atoms[k, 0] - mean) ** 2
-                third += atoms[k, 1] * (atoms[k, 0] - mean) ** 3
-        if variance < 1e-20 * mean**2:  # Every table has the same G.
-            mean, variance, third = fields[0, t], 0.0, 0.0
-        fields[0, t] -= mean
-        fields[1, t], fields[2, t], fields[3, t] = mean, variance, third
+            while wanted:
+                ready = found or draw_batch(table, dealer, wanted, batch)
+                for k in range(ready):
+                    gap = deviance(table, batch.cells[batch.starts[k] : batch.starts[k + 1]]) - mean
+                    variance += share * batch.weights[k] * gap**2
+                    third += share * batch.weights[k] * gap**3
+                wanted -= ready
+        if variance >= 1e-20 * mean**2:  # Otherwise every table has the same G.
+            moments[0, t], moments[1, t], moments[2, t] = mean, variance, third

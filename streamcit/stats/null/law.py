@@ -24,6 +24,23 @@ class Precision(NamedTuple):
     bits: int  # Otherwise each doubling of the distance from the mean has 2**bits clusters.
 
 
+class _Clusters(NamedTuple):
+    value: np.ndarray
+    mass: np.ndarray
+    variance: np.ndarray
+
+
+# Moments are summed about a cluster's first value, where they do not cancel.
+_SUMS = np.dtype([("mass", "f8"), ("origin", "f8"), ("first", "f8"), ("second", "f8")])
+
+
+class _Grid(NamedTuple):
+    per_unit: float  # Clusters are even within a unit of zero, and widen beyond it.
+    bits: int
+    middle: int  # the cluster that starts at zero
+    sums: np.ndarray
+
+
 @dataclass(frozen=True)
 class Law:
     """Clusters in rising order. The mean is zero, or close to it."""
@@ -65,6 +82,10 @@ class Law:
         """The chance of `point` or more."""
         return min(1.0, _survival(self.value, self.mass, self.variance, point))
 
+    @property
+    def _arrays(self) -> _Clusters:
+        return _Clusters(self.value, self.mass, self.variance)
+
     def _thinned(self, precision: Precision) -> "Law":
         if len(self) <= _MOST_CLUSTERED_ATOMS:
             return self
@@ -74,11 +95,11 @@ class Law:
         unit = float(np.abs(self.value) @ self.mass + np.abs(other.value) @ other.mass) or 1.0
         ends = (self.value[0] + other.value[0], self.value[-1] + other.value[-1])
         low, high = (int(math.log2(1 + abs(end) / unit) + 2) << bits for end in ends)
-        sums = np.zeros((low + high, 4))
-        out = np.empty((3, low + high))
-        first = (self.value, self.mass, self.variance)
-        second = (other.value, other.mass, other.variance)
-        found = _cluster(*first, *second, 1 / unit, bits, low, sums, out)
+        grid, out = (
+            _Grid(1 / unit, bits, low, np.zeros(low + high, _SUMS)),
+            np.empty((3, low + high)),
+        )
+        found = _cluster(self._arrays, other._arrays, grid, _Clusters(*out))
         return Law(*out[:, :found].copy())
 
 
@@ -94,42 +115,32 @@ def sum_of(laws: Sequence[Law], precision: Precision) -> Law:
 
 
 @kernel
-def _cluster(
-    a_value: np.ndarray,
-    a_mass: np.ndarray,
-    a_variance: np.ndarray,
-    b_value: np.ndarray,
-    b_mass: np.ndarray,
-    b_variance: np.ndarray,
-    per_unit: float,
-    bits: int,
-    middle: int,
-    sums: np.ndarray,
-    out: np.ndarray,
-) -> int:
-    for i in range(len(a_value)):
-        for j in range(len(b_value)):
-            mass = a_mass[i] * b_mass[j]
+def _cluster(a: _Clusters, b: _Clusters, grid: _Grid, out: _Clusters) -> int:
+    """Convolve two laws onto the grid, and return the number of clusters."""
+    for i in range(len(a.value)):
+        for j in range(len(b.value)):
+            mass = a.mass[i] * b.mass[j]
             if mass > NEGLIGIBLE:
-                value = a_value[i] + b_value[j]
+                value = a.value[i] + b.value[j]
                 # The bits of a float are a piecewise linear logarithm of it.
-                pattern = np.float64(1 + abs(value) * per_unit).view(np.int64)
-                step = (pattern - (1023 << 52)) >> (52 - bits)
-                k = int(middle + step if value >= 0 else middle - 1 - step)
-                if sums[k, 0] == 0:
-                    sums[k, 1] = value
-                offset = value - sums[k, 1]
-                sums[k, 0] += mass
-                sums[k, 2] += mass * offset
-                sums[k, 3] += mass * (offset * offset + a_variance[i] + b_variance[j])
+                pattern = np.float64(1 + abs(value) * grid.per_unit).view(np.int64)
+                step = (pattern - (1023 << 52)) >> (52 - grid.bits)
+                sums = grid.sums[grid.middle + step if value >= 0 else grid.middle - 1 - step]
+                if sums["mass"] == 0:
+                    sums["origin"] = value
+                offset = value - sums["origin"]
+                sums["mass"] += mass
+                sums["first"] += mass * offset
+                sums["second"] += mass * (offset * offset + a.variance[i] + b.variance[j])
     found, total = 0, 0.0
-    for k in range(len(sums)):
-        total += sums[k, 0]
-    for k in range(len(sums)):
-        if sums[k, 0]:
-            shift = sums[k, 2] / sums[k, 0]
-            out[0, found], out[1, found] = sums[k, 1] + shift, sums[k, 0] / total
-            out[2, found] = max(0.0, sums[k, 3] / sums[k, 0] - shift * shift)
+    for k in range(len(grid.sums)):
+        total += grid.sums[k]["mass"]
+    for k in range(len(grid.sums)):
+        sums = grid.sums[k]
+        if sums["mass"]:
+            shift = sums["first"] / sums["mass"]
+            out.value[found], out.mass[found] = sums["origin"] + shift, sums["mass"] / total
+            out.variance[found] = max(0.0, sums["second"] / sums["mass"] - shift * shift)
             found += 1
     return found
 

@@ -44,7 +44,7 @@ class Profile:
     ) -> "Profile":
         """Profile scored tables, listing bands above `floor`, or by need if that is None."""
         band, bands = np.empty(len(members), np.int64), np.zeros((REGULAR_DOF + 1, _BANDS))
-        mean = _add_to_bands(members, shapes.dof, shapes.regular, *terms, band, bands)
+        mean = _add_to_bands(members, shapes, terms, band, bands)
         if floor is None:
             floor = max(last_smooth_band(bands) - _SPARE_BANDS, -1)
         listed = np.flatnonzero(band > floor)
@@ -107,19 +107,14 @@ def last_smooth_band(bands: np.ndarray) -> int:
 @kernel
 def _add_to_bands(
     members: np.ndarray,
-    dof: np.ndarray,
-    regular: np.ndarray,
-    value: np.ndarray,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    third: np.ndarray,
-    reach: np.ndarray,
-    grain: np.ndarray,
+    shapes: Shapes,
+    terms: Terms,
     band: np.ndarray,
     bands: np.ndarray,
 ) -> float:
     """Give each table its band, or -1 if it cannot vary. Return the sum of the means."""
-    total = 0.0
+    value, mean, variance, third, reach, grain = terms
+    total, dof, regular = 0.0, shapes.dof, shapes.regular
     for t in range(len(members)):
         weight, band[t] = float(members[t]), -1
         total += weight * mean[t]

@@ -1,15 +1,16 @@
 """Large strata as weighted sums of chi-squared variables."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from streamcit.jit import kernel, subroutine
-from streamcit.stats import estimator
-from streamcit.stats import margins as m
-from streamcit.stats.margins import COUNT, DIAGONAL, FACTS, ROW_SUM, WEIGHT
+from streamcit.stats.estimator import Alphabets, weigh
+from streamcit.stats.methods import Statistic
 from streamcit.stats.null.classes import Classes
-from streamcit.stats.strata import Strata, starts_of
+from streamcit.stats.strata import CellArrays, Strata, starts_of
+from streamcit.stats.table import Table, load, room_for
 from streamcit.stats.terms import Terms
 
 _MOST_EXACT_LEVELS = 128
@@ -18,8 +19,16 @@ _GROUPS = 512  # four an octave, with 1 in the middle
 _BISECTIONS = 30
 
 
+class Spectra(NamedTuple):
+    """The eigenvalues of each table's centred kernels. Every array has a row for X and for Y."""
+
+    starts: np.ndarray  # of each table's entries
+    values: np.ndarray
+    shares: np.ndarray  # of the variance
+
+
 def gamma_components(
-    classes: Classes, terms: Terms, kind: int, l1: int, l2: int
+    classes: Classes, terms: Terms, statistic: Statistic, alphabets: Alphabets
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The variance, scale and class of gamma laws that sum to the classes' terms.
 
@@ -27,9 +36,9 @@ def gamma_components(
     """
     variance = classes.members * terms.variance
     scale = np.maximum(terms.third, 0) / (2 * terms.variance)
-    if kind >= estimator.CHI2:  # All eigenvalues are equal.
+    if statistic.is_chi_squared:  # All eigenvalues are equal.
         return variance, scale, np.arange(len(classes))
-    starts, values, shares = eigenvalues(classes.tables, kind, l1, l2)
+    starts, values, shares = spectra_of(classes.tables, statistic, alphabets)
     rows, columns = starts[:, 1:] - starts[:, :-1]
     owners = np.repeat(np.arange(len(classes)), rows * columns)
     place = np.arange(len(owners)) - starts_of(rows * columns)[owners]
@@ -39,59 +48,55 @@ def gamma_components(
     return variance[owners] * share, scale[owners] * product, owners
 
 
-def eigenvalues(
-    tables: Strata, kind: int, l1: int, l2: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For X and for Y: where each table's entries start, the eigenvalues of its centred kernel,
-    and each one's share of the variance."""
-    starts = np.zeros((2, len(tables) + 1), np.int64)
-    values, shares = np.empty((2, 2, len(tables.n)))
-    scratch = *m.workspace(tables), np.zeros((2, _GROUPS))
-    _list_eigenvalues(*tables.arrays, kind, l1, l2, *scratch, starts, values, shares)
-    return starts, values, shares
+def spectra_of(tables: Strata, statistic: Statistic, alphabets: Alphabets) -> Spectra:
+    spectra = Spectra(np.zeros((2, len(tables) + 1), np.int64), *np.empty((2, 2, len(tables.n))))
+    weighting, groups = statistic.formula.weighting, np.zeros((2, _GROUPS))
+    _list_eigenvalues(tables.arrays, weighting, alphabets, room_for(tables), groups, spectra)
+    return spectra
 
 
 @subroutine
-def _next_eigenvalue(margin: np.ndarray, levels: int, k: int) -> float:
+def _next_eigenvalue(levels: np.ndarray, k: int) -> float:
     """The kernel is a diagonal less a matrix of rank one, so its eigenvalues interlace with the
-    diagonal. This is the one just above entry k, or 0 for the largest entry."""
-    low, high = margin[DIAGONAL, k], math.inf
-    for i in range(levels):
-        if margin[DIAGONAL, i] > low or (margin[DIAGONAL, i] == low and i > k):
-            high = min(high, margin[DIAGONAL, i])
+    diagonal, and solve Golub's (1973) secular equation. This is the one just above entry k, or 0
+    for the largest entry."""
+    low, high = levels[k]["diagonal"], math.inf
+    for i in range(len(levels)):
+        if levels[i]["diagonal"] > low or (levels[i]["diagonal"] == low and i > k):
+            high = min(high, levels[i]["diagonal"])
     if high == math.inf:
         return 0.0
     for _ in range(_BISECTIONS):
         middle, balance = math.sqrt(low * high), 0.0
-        for i in range(levels):
-            balance += margin[COUNT, i] / (margin[DIAGONAL, i] - middle)
+        for i in range(len(levels)):
+            balance += levels[i]["count"] / (levels[i]["diagonal"] - middle)
         low, high = (middle, high) if balance < 0 else (low, middle)
     return low
 
 
 @subroutine
-def _solve(margin: np.ndarray, levels: int) -> None:
-    """Put the eigenvalues in ROW_SUM. With many levels, the diagonal is close enough to them."""
+def _solve(levels: np.ndarray) -> None:
+    """Put the eigenvalues in `scratch`. With many levels, the diagonal is close enough to them."""
     top = 0
-    for i in range(levels):
-        margin[DIAGONAL, i] = margin[WEIGHT, i] * margin[COUNT, i]
-        if margin[DIAGONAL, i] > margin[DIAGONAL, top]:
+    for i in range(len(levels)):
+        levels[i]["diagonal"] = levels[i]["weight"] * levels[i]["count"]
+        if levels[i]["diagonal"] > levels[top]["diagonal"]:
             top = i
-    for i in range(levels):
-        if levels <= _MOST_EXACT_LEVELS:
-            margin[ROW_SUM, i] = _next_eigenvalue(margin, levels, i)
+    for i in range(len(levels)):
+        if len(levels) <= _MOST_EXACT_LEVELS:
+            levels[i]["scratch"] = _next_eigenvalue(levels, i)
         else:
-            margin[ROW_SUM, i] = margin[DIAGONAL, i] * (i != top)
+            levels[i]["scratch"] = levels[i]["diagonal"] * (i != top)
 
 
 @subroutine
 def _share_out(
-    solved: np.ndarray, levels: int, groups: np.ndarray, values: np.ndarray, shares: np.ndarray
+    levels: np.ndarray, groups: np.ndarray, values: np.ndarray, shares: np.ndarray
 ) -> int:
     """List the eigenvalues but zero, and give their number. Many are grouped by their size."""
-    found, squares, is_grouped = 0, 0.0, levels - 1 > _MOST_UNGROUPED
-    for i in range(levels):
-        value = solved[i]
+    found, squares, is_grouped = 0, 0.0, len(levels) - 1 > _MOST_UNGROUPED
+    for i in range(len(levels)):
+        value = levels[i]["scratch"]
         squares += value**2
         if value > 0 and is_grouped:
             group = int(4 * math.log2(value) + _GROUPS / 2 + 0.5)
@@ -112,29 +117,18 @@ def _share_out(
 
 @kernel
 def _list_eigenvalues(
-    starts: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
-    kind: int,
-    l1: int,
-    l2: int,
-    margins: np.ndarray,
-    cells: np.ndarray,
-    column_of: np.ndarray,
+    strata: CellArrays,
+    weighting: int,
+    alphabets: Alphabets,
+    table: Table,
     groups: np.ndarray,
-    out_starts: np.ndarray,
-    values: np.ndarray,
-    shares: np.ndarray,
+    spectra: Spectra,
 ) -> None:
-    for t in range(len(starts) - 1):
-        m.load(x, y, n, starts[t], starts[t + 1] - starts[t], margins, cells, column_of)
+    for t in range(len(strata.starts) - 1):
+        load(strata, t, table)
         for side in range(2):
-            margin, at = margins[side], out_starts[side, t]
-            levels = int(margin[FACTS, m.LEVELS])
-            estimator.weigh(kind, margin, l2 if side else l1)
-            _solve(margin, levels)
-            found = _share_out(
-                margin[ROW_SUM], levels, groups, values[side, at:], shares[side, at:]
-            )
-            out_starts[side, t + 1] = at + found
+            levels, at = table.levels[side, : table.shape[side]], spectra.starts[side, t]
+            weigh(weighting, table, side, alphabets)
+            _solve(levels)
+            found = _share_out(levels, groups, spectra.values[side, at:], spectra.shares[side, at:])
+            spectra.starts[side, t + 1] = at + found
