@@ -23,7 +23,28 @@ class About(NamedTuple):
     flag: str | None = None  # where it is not the keyword with hyphens
 
 
-class TestingOptions(TypedDict, total=False):
+class ComparingOptions(TypedDict, total=False):
+    baseline: Annotated[
+        Any,
+        About(
+            "VALUE", "The level of X that the others are compared with. The commonest by default."
+        ),
+    ]
+    outcome: Annotated[
+        Any,
+        About(
+            "VALUE",
+            "The level of Y whose rate is given. By default true or 1 if Y is such a flag, and "
+            "otherwise each level but the commonest.",
+        ),
+    ]
+    by: Annotated[
+        Names,
+        About("COL", "Also answer within each value of these columns, which join Z.", "names"),
+    ]
+
+
+class TestingOptions(ComparingOptions, total=False):
     method: Annotated[
         str | None,
         About("NAME", "auto (default), flattened, plain, split, chi2, g, cmh or trend."),
@@ -53,24 +74,6 @@ class TestingOptions(TypedDict, total=False):
             "Call it dependent only if some ratio of rates surely differs from 1 by more than "
             "this, as in 5% or 0.05.",
         ),
-    ]
-    baseline: Annotated[
-        Any,
-        About(
-            "VALUE", "The level of X that the others are compared with. The commonest by default."
-        ),
-    ]
-    outcome: Annotated[
-        Any,
-        About(
-            "VALUE",
-            "The level of Y whose rate is given. By default true or 1 if Y is such a flag, and "
-            "otherwise each level but the commonest.",
-        ),
-    ]
-    by: Annotated[
-        Names,
-        About("COL", "Also answer within each value of these columns, which join Z.", "names"),
     ]
 
 

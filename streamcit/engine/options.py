@@ -7,7 +7,8 @@ from typing import Any
 from streamcit.checks import check_alpha, listed, number, one_of, whole  # noqa: F401
 from streamcit.engine.running import Running
 from streamcit.engine.scan import Question, ScanPlan
-from streamcit.engine.testing import Testing  # noqa: F401
+from streamcit.engine.testing import Testing
+from streamcit.engine.units import check_respects_units
 from streamcit.errors import UsageError
 from streamcit.options import Names, Options, checked  # noqa: F401
 from streamcit.sources import names
@@ -36,6 +37,25 @@ def scan_plan(questions: Sequence[Question], options: Mapping[str, Any]) -> Scan
     if count in labels:
         raise UsageError(f"Column {count!r} holds the counts, so it cannot also be x, y or z.")
     columns = [(*each.columns, *([] if count is None else [count])) for each in questions]
+    if (unit := _unit(questions, count, options)) is not None:
+        # Apart from the questions' columns, since it may be among Z.
+        columns, labels = [*columns, (unit,)], list(dict.fromkeys([*labels, unit]))
     reading = reading_of(columns, labels, options, Running.of(options).storage)
     nulls = one_of("nulls", options.get("nulls", "drop"), ("drop", "level", "error"))
-    return ScanPlan(tuple(questions), reading, count, nulls)
+    return ScanPlan(tuple(questions), reading, count, nulls, unit=unit)
+
+
+def _unit(
+    questions: Sequence[Question], count: str | None, options: Mapping[str, Any]
+) -> str | None:
+    if (given := options.get("unit")) is None:
+        return None
+    if not isinstance(given, str | numbers.Integral) or given == "":
+        raise UsageError(f"--unit names one column, such as a user's id, not {given!r}.")
+    unit = str(given)
+    if unit == count:
+        raise UsageError(f"Column {unit!r} holds the counts, so it cannot also be the unit.")
+    if any(names.positions(unit, (each.x, each.y)) for each in questions):
+        raise UsageError(f"Column {unit!r} is x or y, so it cannot also be the unit.")
+    check_respects_units(Testing.of(options))
+    return unit

@@ -12,7 +12,17 @@ import pytest
 
 STREAMCIT = [sys.executable, "-m", "streamcit"]
 QUESTION = ["-x", "x", "-y", "y", "-z", "z"]
-_STATE_FIELDS = ("alarm", "files_new", "files_pending", "looks")
+_STATE_FIELDS = (
+    "alarm",
+    "files_new",
+    "files_pending",
+    "looks",
+    "updated_at",
+    "blocked",
+    "events",
+    "periods",
+    "window",
+)
 
 
 def log(rows=600, strata=20, seed=0, effect=0.0, levels=(3, 2)):

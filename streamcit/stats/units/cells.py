@@ -18,3 +18,9 @@ class UnitCells(NamedTuple):
     cell: np.ndarray  # int64: a position in the arrays x, y and n of the strata
     n: np.ndarray  # int64
     smallest: np.ndarray  # uint64: the least KEPT_HASHES distinct whole hashes, sorted
+
+    @staticmethod
+    def none() -> "UnitCells":
+        """Of a shard with no strata."""
+        whole, hashes = np.empty(0, np.int64), np.empty(0, np.uint64)
+        return UnitCells(np.zeros(1, np.int64), hashes, whole, whole, hashes)

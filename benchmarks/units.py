@@ -1,0 +1,174 @@
+"""--unit: false alarms where users repeat, the users needed, and the effect's coverage."""
+
+import math
+import os
+import zlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+from scipy import special, stats
+
+import streamcit
+from benchmarks.common import in_parallel, print_table
+from benchmarks.panels import NULLS, Panel, RealUsers, Users
+from streamcit.stats.strata import Strata
+from streamcit.stats.units.cells import UnitCells
+from streamcit.stats.units.decision import decide
+from streamcit.stats.units.design import UnitDesign
+from streamcit.stats.units.pooled import PooledUnits
+from streamcit.stats.units.summing import summed
+
+RUNS = int(os.environ.get("STREAMCIT_UNIT_RUNS", "5000"))
+ALLOWED = {0.05: 1.2, 0.01: 1.5, 0.001: 2.0}  # times alpha
+POWER_RUNS = 400
+
+
+def cells_of(
+    panel: Panel, hashes: np.ndarray, counts: np.ndarray | None = None
+) -> tuple[Strata, UnitCells]:
+    """What a scan would count. `hashes` has one for each user."""
+    order = np.argsort(hashes)
+    rank, l1, l2 = np.argsort(order), panel.x.max() + 1, panel.y.max() + 1
+    keys = ((panel.z * len(rank) + rank[panel.user]) * l1 + panel.x) * l2 + panel.y
+    entries, entry = np.unique(keys, return_inverse=True)
+    n = np.bincount(entry, counts).astype(np.int64)
+    (z, user), pair = np.divmod(entries // (l1 * l2), len(rank)), entries % (l1 * l2)
+    cells, cell = np.unique(z * l1 * l2 + pair, return_inverse=True)
+    totals = np.bincount(cell, n).astype(np.int64)
+    strata = Strata(_starts(cells // (l1 * l2)), cells // l2 % l1, cells % l2, totals)
+    return strata, UnitCells(_starts(z), hashes[order][user], cell, n, hashes[order])
+
+
+def unit_pvalue(panel: Panel, hashes: np.ndarray, seed_word: int) -> float:
+    """The p-value of --unit from its statistics alone, which is several times quicker than a scan.
+
+    A test holds it equal to that of `ci_test`.
+    """
+    x, y = (np.cumsum(np.bincount(column) > 0)[column] - 1 for column in (panel.x, panel.y))
+    design = UnitDesign.of(np.bincount(x), np.bincount(y), np.uint64(seed_word))
+    sums = summed(*cells_of(panel._replace(x=x, y=y), hashes), design)[0]
+    return math.exp(decide(sums, PooledUnits.of(sums), "pooled", True, 0.05).log_pvalue)
+
+
+def _starts(keys: np.ndarray) -> np.ndarray:
+    return np.append(np.flatnonzero(np.diff(keys, prepend=-1)), len(keys))
+
+
+def with_units(panel: Panel, rng: np.random.Generator) -> float:
+    hashes = rng.integers(2**64, size=panel.user.max() + 1, dtype=np.uint64)
+    return unit_pvalue(panel, hashes, int(rng.integers(2**63)))
+
+
+def on_rows(panel: Panel, rng: np.random.Generator) -> float:
+    return streamcit.ci_test(panel._asdict(), "x", "y", "z", top=0).pvalue
+
+
+def on_one_row_each(panel: Panel, rng: np.random.Generator) -> float:
+    shuffled = rng.permutation(len(panel.user))
+    firsts = np.unique(panel.user[shuffled], return_index=True)[1]
+    return on_rows(panel.take(shuffled[firsts]), rng)
+
+
+def by_delta_method(panel: Panel, rng: np.random.Generator) -> float:
+    import tea_tasting
+
+    rows = np.bincount(panel.user)
+    users = {
+        "variant": (np.bincount(panel.user, panel.x) > 0).astype(np.int64),
+        "rows": rows,
+        "clicks": np.bincount(panel.user, panel.y),
+    }
+    experiment = tea_tasting.Experiment(rate=tea_tasting.RatioOfMeans("clicks", "rows"))
+    return experiment.analyze(pa.table(users))["rate"].pvalue
+
+
+Test = Callable[[Panel, np.random.Generator], float]
+
+
+def pvalues(source: Users | RealUsers, test: Test, runs: int) -> np.ndarray:
+    rng = np.random.default_rng(zlib.crc32(repr(source).encode()))
+    return np.array([test(source(rng), rng) for _ in range(runs)])
+
+
+def _null_pvalues(name: str) -> tuple[np.ndarray, np.ndarray]:
+    source = NULLS[name]
+    is_slow = isinstance(source, RealUsers) or source.levels is not None
+    return pvalues(source, with_units, RUNS // 2 if is_slow else RUNS), pvalues(source, on_rows, 50)
+
+
+def false_alarms() -> bool:
+    found, rows, holds = in_parallel(_null_pvalues, NULLS), [], True
+    for name, (own, plain) in zip(NULLS, found, strict=True):
+        counts = {alpha: int((own <= alpha).sum()) for alpha in ALLOWED}
+        for alpha, count in counts.items():
+            holds &= stats.binom.sf(count - 1, len(own), ALLOWED[alpha] * alpha) > 0.01
+        ratios = (f"{count / len(own) / alpha:.2f}" for alpha, count in counts.items())
+        rows.append((name, f"{(plain <= 0.05).mean() / 0.05:.1f}", f"{len(own):,}", *ratios))
+    print_table(("null", "without --unit", "runs", *map(str, ALLOWED)), rows)
+    every = np.concatenate([own for own, _ in found])
+    for alpha in (1e-4, 1e-5):
+        print(f"At {alpha:g}: {(every <= alpha).sum()} of {len(every):,} runs.")
+    print()
+    return bool(holds)
+
+
+def users_needed(source: Users, test: Test) -> float:
+    """For 80% power at 0.05. Each step reads it off the normal score that 80% of runs pass."""
+    users, wanted = source.users, -special.ndtri(0.025)
+    for runs in (POWER_RUNS // 8, POWER_RUNS // 4, POWER_RUNS):
+        found = pvalues(replace(source, users=round(users)), test, runs)
+        scores = -special.ndtri(np.clip(found, 1e-300, 1) / 2)
+        # Scores spread by about 1 around a centre that grows with the root of the users.
+        centre = np.quantile(scores, 0.2) + special.ndtri(0.8)
+        users *= np.clip(((wanted + special.ndtri(0.8)) / centre) ** 2, 0.25, 4)
+    return users
+
+
+_POWER = (
+    ("lift of 23%, 240 strata", Users(lift=0.23, users=2_000), by_delta_method, 1.3),
+    ("the same, 5,000 strata", Users(lift=0.23, users=2_000, strata=5_000), by_delta_method, 1.5),
+    ("±60% by stratum, 240 strata", Users(varying_lift=0.6), on_one_row_each, 0.5),
+    ("±120%, 5,000 strata", Users(varying_lift=1.2, strata=5_000), on_one_row_each, 0.5),
+    (
+        "one row for each user, lift of 50%",
+        Users(lift=0.5, single_rows=True, strata=10, users=1_500),
+        on_rows,
+        None,
+    ),
+    (
+        "one row for each user, ±100%",
+        Users(varying_lift=1.0, single_rows=True),
+        on_rows,
+        None,
+    ),
+)
+_NAMES = {
+    by_delta_method: "tea-tasting's delta method",
+    on_one_row_each: "streamcit on one row for each user",
+    on_rows: "streamcit without --unit",
+}
+
+
+def _call(job: partial) -> float:
+    return job()
+
+
+def power() -> bool:
+    jobs = [
+        partial(users_needed, source, test)
+        for _, source, peer, _ in _POWER
+        for test in (with_units, peer)
+    ]
+    needed, rows, holds = np.reshape(in_parallel(_call, jobs), (-1, 2)), [], True
+    for (name, _, peer, most), (own, other) in zip(_POWER, needed, strict=True):
+        holds &= most is None or own / other <= most
+        rows.append((name, f"{own:,.0f}", _NAMES[peer], f"{other:,.0f}", f"{own / other:.2f}"))
+    print_table(("effect", "users, with --unit", "against", "its users", "ratio"), rows)
+    return bool(holds)
+
+
+def main() -> bool:
+    return false_alarms() & power()

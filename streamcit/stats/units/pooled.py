@@ -1,0 +1,92 @@
+"""The test of an effect with one sign in all strata, with units as the samples."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from streamcit.stats.units.quadratic import Quadratic
+from streamcit.stats.units.sums import LARGE, SMALL, SMALL_ROWS, SMALL_UNITS, UnitSums, over_units
+from streamcit.stats.units.working_model import design_effects
+
+_FEW_CELLS = 6  # Up to so many, the cells' own tests find all that their sum of squares would.
+
+
+@dataclass(frozen=True)
+class PooledUnits:
+    """The cells of the pooled table that can vary, in one flat order."""
+
+    excess: np.ndarray  # T
+    row_variance: np.ndarray  # of T, were all rows independent
+    unbiased: np.ndarray  # its variance, from the units' own sums
+    modelled: np.ndarray  # the same, from the working model
+    variance: np.ndarray  # the one that a cell is judged by
+    buckets: np.ndarray  # [bucket, cell]
+    design_effect: float | None
+    effective_units: float  # how many equal units would spread X as unevenly as these do
+
+    @staticmethod
+    def of(sums: UnitSums) -> "PooledUnits":
+        # Only here do small strata learn of their rows: one ratio over all of them adds no bias.
+        small = sums.tallies[SMALL_UNITS] / max(sums.tallies[SMALL_ROWS], 1)
+        excess, buckets = (
+            small * each[SMALL] + each[LARGE] for each in (sums.pooled, sums.buckets)
+        )
+        pair_squares, row_variance = (
+            small**2 * each[SMALL] + each[LARGE] for each in (sums.pair_squares, sums.row_variance)
+        )
+        # Rounding, left by a state's subtractions, must not pass for room to move.
+        varies = row_variance[1:, 1:] > 1e-13 * row_variance[0, 0]
+        if not varies.any():
+            return PooledUnits(*np.empty((6, 0)), None, 0.0)
+        squares = over_units(buckets)
+        ratios = squares / np.maximum(row_variance, 1e-300)
+        fixed = ratios[0, 0] + pair_squares[0, 0] / row_variance[0, 0]
+        modelled = row_variance[1:, 1:] * design_effects(ratios[1:, 0], ratios[0, 1:], fixed)
+        # Each pair is in the sums of both its units, and so was counted twice.
+        own = np.maximum(squares - pair_squares, squares / 2)[1:, 1:]
+        # With G units that holds 3T²/G too, which would cap the score at half of sqrt(G).
+        # Its mean under independence takes its place.
+        units = max(sums.units, 4)
+        own = np.maximum(own - 3 * excess[1:, 1:] ** 2 / units, own / 8) / (1 - 3 / units)
+        variance = np.maximum(np.maximum(own, modelled), 1e-6 * row_variance[1:, 1:])[varies]
+        x_squares = (buckets[:, 1:, 0] ** 2).sum(axis=1)
+        return PooledUnits(
+            *(each[1:, 1:][varies] for each in (excess, row_variance, squares - pair_squares)),
+            np.maximum(modelled[varies], 0),
+            variance,
+            buckets[:, 1:, 1:][:, varies],
+            float(own[varies].sum() / row_variance[1:, 1:][varies].sum()),
+            float(x_squares.sum() ** 2 / (x_squares**2).sum()) if x_squares.any() else units,
+        )
+
+    def log_pvalue(self) -> float:
+        """Each cell by its own score, and if there are many, all by their sum of squares too."""
+        buckets = len(self.buckets)
+        # Student's correction, for variances that rest on so many buckets.
+        squares = buckets * np.log1p(self.excess**2 / self.variance / buckets)
+        apart = math.log(2 * len(squares)) + float(special.log_ndtr(-math.sqrt(squares.max())))
+        if len(squares) <= _FEW_CELLS:
+            return min(apart, 0.0)
+        return min(min(apart, self._sum_of_squares().log_pvalue()) + math.log(2), 0.0)
+
+    def _sum_of_squares(self) -> Quadratic:
+        """Σ (T² − its unbiased variance) / its variance for independent rows, over the cells.
+
+        That is Σ A_gh over pairs of different units, where A_gh is the scalar product of their
+        scaled sums. Under random signs its variance is 2·trace(A²), and its third moment
+        8·trace(A³). Both follow from the cells' covariance C, less the units' own terms.
+        """
+        value = float(np.sum((self.excess**2 - self.unbiased) / self.row_variance))
+        centred = self.buckets - self.buckets.mean(axis=0)
+        norms = np.maximum(np.linalg.norm(centred, axis=0), 1e-300)
+        scaled = centred / norms * np.sqrt(np.maximum(self.unbiased, 0) / self.row_variance)
+        covariance, own = scaled.T @ scaled, np.sum(scaled**2, axis=1)
+        second = np.sum(covariance**2) - own @ own
+        third = np.sum(covariance @ covariance * covariance) + 2 * np.sum(own**3)
+        third -= 3 * own @ np.sum(scaled @ covariance * scaled, axis=1)
+        modelled = self.modelled / self.row_variance
+        variance = 2 * max(second, modelled @ modelled, 1e-12)
+        skewness = 8 * max(third, np.sum(modelled**3)) / variance**1.5
+        return Quadratic.cautious(value, variance, skewness, len(self.buckets))

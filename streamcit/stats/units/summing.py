@@ -1,0 +1,315 @@
+"""Add a shard's strata to the sums over units. docs/method.md, under "Units", has the formulas."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.jit import kernel, subroutine
+from streamcit.stats.sampling import scramble
+from streamcit.stats.strata import Strata
+from streamcit.stats.units import pairs
+from streamcit.stats.units import sums as names
+from streamcit.stats.units.cells import UnitCells
+from streamcit.stats.units.design import UnitDesign
+from streamcit.stats.units.loading import (
+    Room,
+    Shard,
+    Stratum,
+    clear,
+    combine,
+    load_stratum,
+    load_unit,
+    room_for,
+)
+from streamcit.stats.units.sums import EFFECT, FEWEST_IN_LARGE, LARGE, SMALL, UnitSums
+from streamcit.stats.units.working_model import model_moments
+
+# Up to so many units, random signs mimic a stratum poorly, and its own square is its variance.
+_MOST_IN_TINY = 10
+_OFFSET_BITS = 11
+
+
+class Randomness(NamedTuple):
+    """A unit's bucket and its signs, which are the same in every stratum and every shard.
+
+    Its signs are the product of two stretches of `signs`, at offsets that its hash picks.
+    """
+
+    bucket_shift: np.uint64
+    seed_word: np.uint64
+    signs: np.ndarray
+    pooled_share: float  # the chance that two units were pooled into one
+
+
+def summed(strata: Strata, units: UnitCells, design: UnitDesign) -> tuple[UnitSums, np.ndarray]:
+    """The sums, and each stratum's quadratic term."""
+    table = design.x.features + 1, design.y.features + 1
+    sums = UnitSums.zeros(table, 1 << design.bucket_bits, design.replicates)
+    # PCG64's raw words, unlike a Generator's methods, are the same in every numpy.
+    words = np.random.PCG64(int(design.seed_word)).random_raw(2 << _OFFSET_BITS + 1)
+    randomness = Randomness(
+        np.uint64(design.unit_bits - design.bucket_bits),
+        design.seed_word,
+        np.where(words >> np.uint64(63), 1, -1).astype(np.float32).reshape(2, -1),
+        2.0**-design.unit_bits,
+    )
+    shard = Shard(strata.starts, strata.x, strata.y, units, design.x, design.y)
+    terms = np.zeros(len(strata))
+    _add_strata(shard, randomness, room_for(strata, units, design), sums, terms)
+    return sums._replace(smallest_hashes=units.smallest), terms
+
+
+@kernel
+def _add_strata(
+    shard: Shard, randomness: Randomness, room: Room, sums: UnitSums, terms: np.ndarray
+) -> None:
+    for s in range(len(terms)):
+        stratum = load_stratum(shard, s, room)
+        rows = 0.0
+        for g in range(stratum.units):
+            rows += room.unit_rows[g] / room.unit_boosts[g]
+        if stratum.units >= 4:
+            sums.tallies[names.ROWS_MEASURED] += rows
+        if stratum.units < 2 or not stratum.x_places or not stratum.y_places:
+            continue
+        sums.tallies[names.ROWS_USED] += rows
+        sums.tallies[names.STRATA_USED] += 1
+        # A small stratum's weight must not depend on its rows: that would bias its term.
+        size_class, rows_per_unit = LARGE, stratum.rows / stratum.units
+        if stratum.units < FEWEST_IN_LARGE:
+            size_class, rows_per_unit = SMALL, 1.0
+            sums.tallies[names.SMALL_ROWS] += rows
+            sums.tallies[names.SMALL_UNITS] += stratum.units
+        weight = 1 / (stratum.units * rows_per_unit)
+        on_distance = rows * shard.x_coding.mirrors * shard.y_coding.mirrors
+        on_distance = on_distance / _quadruples(stratum, room) if stratum.units >= 4 else 0.0
+
+        _pair_units(shard, stratum, room)
+        _add_units(shard, stratum, randomness, size_class, weight, on_distance, room, sums)
+        _add_pooled(stratum, size_class, weight, room, sums)
+        if stratum.units < 4:
+            continue
+        count = float(stratum.units)
+        on_term = 1 / ((count - 1) * (count - 2) * math.sqrt(count * (count - 3)))
+        value = 0.0
+        for part in (size_class, EFFECT):
+            scale = on_distance if part == EFFECT else on_term / rows_per_unit**3
+            value = _add_quadratic(shard, stratum, randomness, part, scale, room, sums)
+            if part != EFFECT:
+                terms[s] = value
+        _add_effect(shard, stratum, randomness, value, on_distance, room, sums)
+
+
+@subroutine
+def _quadruples(stratum: Stratum, room: Room) -> float:
+    """The ordered choices of four rows from four different units."""
+    ones = twos = threes = fours = 0.0
+    for g in range(stratum.units):
+        rows = room.unit_rows[g]
+        fours, threes, twos = fours + rows * threes, threes + rows * twos, twos + rows * ones
+        ones += rows
+    return 24 * fours
+
+
+@subroutine
+def _pair_units(shard: Shard, stratum: Stratum, room: Room) -> None:
+    """The first pass: the stratum's total, and the sums over its pairs of units."""
+    clear(room.total, stratum)
+    for i in range(1, stratum.x_places + 1):
+        room.spreads[0, i] = 0.0
+        for j in range(1, stratum.y_places + 1):
+            room.spreads[1, j] = 0.0
+            for name in range(pairs.CELL_SUMS):
+                room.cell_sums[i, j, name] = 0.0
+            for r in range(len(room.drawn) if stratum.units >= 4 else 0):
+                room.signed[i, j, r] = 0.0
+    for g in range(stratum.units):
+        load_unit(shard, g, stratum, room)
+        for j in range(1, stratum.y_places + 1):
+            room.spreads[1, j] += 2 * pairs.variance_kernel(room.own, room.total, 1, j)
+        for i in range(1, stratum.x_places + 1):
+            room.spreads[0, i] += 2 * pairs.variance_kernel(room.own, room.total, 0, i)
+            for j in range(1, stratum.y_places + 1):
+                cell = room.cell_sums[i, j]
+                pairs.pair_with_earlier(room.own.cells, room.total.cells, i, j, cell)
+        combine(room.total, room.own, 1.0, stratum, room.total)
+
+
+@subroutine
+def _add_units(
+    shard: Shard,
+    stratum: Stratum,
+    randomness: Randomness,
+    size_class: int,
+    weight: float,
+    on_distance: float,
+    room: Room,
+    sums: UnitSums,
+) -> None:
+    """The second pass: each unit against all the others, into its bucket and the replicates."""
+    own, others, spreads = room.own.cells, room.others.cells, room.partner_spreads
+    for g in range(stratum.units):
+        load_unit(shard, g, stratum, room)
+        combine(room.total, room.own, -1.0, stratum, room.others)
+        unit = shard.units.unit[room.unit_starts[g]]
+        bucket, word = (
+            np.int64(unit >> randomness.bucket_shift),
+            scramble(unit ^ randomness.seed_word),
+        )
+        table, rows, pull = sums.buckets[size_class, bucket], own[0, 0], 0.0
+        table[0, 0] += weight * rows * others[0, 0]
+        for j in range(1, stratum.y_places + 1):
+            spreads[1, j] = pairs.variance_kernel(room.own, room.others, 1, j)
+            table[0, room.features[1, j]] += weight * (
+                own[0, j] * others[0, 0] - rows * others[0, j]
+            )
+        for i in range(1, stratum.x_places + 1):
+            x_spread, line = pairs.variance_kernel(room.own, room.others, 0, i), room.features[0, i]
+            table[line, 0] += weight * (own[i, 0] * others[0, 0] - rows * others[i, 0])
+            for j in range(1, stratum.y_places + 1):
+                cell, partners = room.cell_sums[i, j], pairs.covariance_kernel(own, others, i, j)
+                table[line, room.features[1, j]] += 2 * weight * partners
+                cell[pairs.B_BY_UNIT_SQUARES] += partners * partners
+                cell[pairs.V_BY_UNIT_PRODUCTS] += x_spread * spreads[1, j]
+                total = cell[pairs.B_TOTAL]
+                pull += 4 * total * (partners - total * rows / stratum.rows)
+                if partners != 0 and stratum.units >= 4:
+                    _add_signed(partners / stratum.rows, word, randomness.signs, room.signed[i, j])
+        sums.shares[bucket, names.ROWS] += rows / room.unit_boosts[g]
+        if stratum.units > _MOST_IN_TINY:
+            sums.shares[bucket, names.PULL] += on_distance * pull
+
+
+@subroutine
+def _add_signed(value: float, word: np.uint64, signs: np.ndarray, out: np.ndarray) -> None:
+    bits, mask = np.int64(word >> np.uint64(1)), (1 << _OFFSET_BITS) - 1
+    first, second = signs[0, bits & mask :], signs[1, bits >> _OFFSET_BITS & mask :]
+    signed = np.float32(value if bits >> 2 * _OFFSET_BITS & 1 else -value)
+    for r in range(len(out)):
+        out[r] += signed * first[r] * second[r]
+
+
+@subroutine
+def _add_pooled(
+    stratum: Stratum, size_class: int, weight: float, room: Room, sums: UnitSums
+) -> None:
+    """The stratum's part of T, and of its variance were the rows independent."""
+    row_pairs = leverage = size_pairs = size_squares = 0.0
+    for g in range(stratum.units):
+        own = room.unit_rows[g]
+        row_pairs += own * (stratum.rows - own)
+        leverage += own * (stratum.rows - own) ** 2
+        size_pairs, size_squares = (
+            size_pairs + 2 * own * own * size_squares,
+            size_squares + own * own,
+        )
+    variance, square = sums.row_variance[size_class], weight * weight
+    variance[0, 0] += square * stratum.rows * row_pairs
+    if size_class == SMALL:
+        sums.pair_squares[SMALL, 0, 0] += square * size_pairs
+    on_spreads = square * (leverage + row_pairs) / row_pairs**2
+    for j in range(1, stratum.y_places + 1):
+        variance[0, room.features[1, j]] += square * stratum.rows * room.spreads[1, j]
+    for i in range(1, stratum.x_places + 1):
+        line = room.features[0, i]
+        variance[line, 0] += square * stratum.rows * room.spreads[0, i]
+        for j in range(1, stratum.y_places + 1):
+            column, cell = room.features[1, j], room.cell_sums[i, j]
+            variance[line, column] += on_spreads * room.spreads[0, i] * room.spreads[1, j]
+            sums.pooled[size_class, line, column] += weight * cell[pairs.B_TOTAL]
+            sums.pair_squares[size_class, line, column] += 2 * square * cell[pairs.B_SQUARES]
+
+
+@subroutine
+def _add_quadratic(
+    shard: Shard,
+    stratum: Stratum,
+    randomness: Randomness,
+    part: int,
+    scale: float,
+    room: Room,
+    sums: UnitSums,
+) -> float:
+    """Add the stratum's term, scale·Σ u v U over its cells, and its null. Return the term."""
+    drawn, value, diagonal = room.drawn, 0.0, 0.0
+    for r in range(len(drawn)):
+        drawn[r] = 0.0
+    for i in range(1, stratum.x_places + 1):
+        for j in range(1, stratum.y_places + 1):
+            weight, cell, signed = scale, room.cell_sums[i, j], room.signed[i, j]
+            if part != EFFECT:
+                weight *= shard.x_coding.weight[room.features[0, i]]
+                weight *= shard.y_coding.weight[room.features[1, j]]
+            by_unit = cell[pairs.B_BY_UNIT_SQUARES]
+            value += weight * pairs.over_four_units(
+                cell[pairs.B_TOTAL] ** 2, by_unit, cell[pairs.B_SQUARES]
+            )
+            diagonal += weight * by_unit
+            weight *= stratum.rows**2
+            for r in range(len(drawn)):
+                drawn[r] += weight * np.float64(signed[r]) ** 2
+    is_tiny = stratum.units <= _MOST_IN_TINY
+    if is_tiny and value == 0:
+        return value
+    variance = _mean_square(drawn, diagonal)
+    # With many units U is 4·Σ over pairs of their sums' products. With few, this factor bounds the
+    # ratio of the two deviations, which is largest for single rows and even levels.
+    factor = 4 * (stratum.units - 3) / (stratum.units + 1)
+    if is_tiny:
+        factor = abs(value) / math.sqrt(variance) if variance > 1e-10 * diagonal**2 else 0.0
+    replicates, out = sums.replicates[part], sums.quadratic[part]
+    for r in range(len(drawn)):
+        replicates[r] += factor * (drawn[r] - diagonal)
+    out[names.VALUE] += value
+    out[names.OWN_VARIANCE] += factor * factor * variance
+    if is_tiny:
+        out[names.MODEL_VARIANCE] += value * value
+    else:
+        variance, third = model_moments(
+            shard, stratum, part != EFFECT, randomness.pooled_share, room
+        )
+        out[names.MODEL_VARIANCE] += (factor * scale) ** 2 * variance
+        out[names.MODEL_THIRD] += (factor * scale) ** 3 * third
+    return value
+
+
+@subroutine
+def _mean_square(values: np.ndarray, centre: float) -> float:
+    """Four running sums, since one would make each addition wait for the last."""
+    a = b = c = d = 0.0
+    for r in range(0, len(values), 4):
+        a, b = a + (values[r] - centre) ** 2, b + (values[r + 1] - centre) ** 2
+        c, d = c + (values[r + 2] - centre) ** 2, d + (values[r + 3] - centre) ** 2
+    return (a + b + c + d) / len(values)
+
+
+@subroutine
+def _add_effect(
+    shard: Shard,
+    stratum: Stratum,
+    randomness: Randomness,
+    distance: float,
+    on_distance: float,
+    room: Room,
+    sums: UnitSums,
+) -> None:
+    """The ceiling, N·Gini(X)·Gini(Y), and how both it and the squared distance are spread."""
+    ceiling = 0.0
+    for i in range(1, stratum.x_places + 1):
+        for j in range(1, stratum.y_places + 1):
+            cell, totals = room.cell_sums[i, j], room.spreads[0, i] * room.spreads[1, j]
+            ceiling += on_distance * pairs.over_four_units(
+                totals, cell[pairs.V_BY_UNIT_PRODUCTS], cell[pairs.V_PRODUCTS]
+            )
+    sums.tallies[names.CEILING] += ceiling
+    if stratum.units <= _MOST_IN_TINY:
+        sums.tallies[names.TINY_DISTANCE_SQUARES] += distance * distance
+        sums.tallies[names.TINY_PRODUCTS] += distance * ceiling
+        sums.tallies[names.TINY_CEILING_SQUARES] += ceiling * ceiling
+        return
+    for g in range(stratum.units):
+        bucket = np.int64(shard.units.unit[room.unit_starts[g]] >> randomness.bucket_shift)
+        share = room.unit_rows[g] / stratum.rows
+        sums.shares[bucket, names.DISTANCE_PART] += share * distance
+        sums.shares[bucket, names.CEILING_PART] += share * ceiling

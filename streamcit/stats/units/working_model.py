@@ -1,0 +1,70 @@
+"""A second estimate of each variance, from how alike a unit's rows are in X and in Y apart.
+
+The units' own terms understate the variance when a small arm happens to have no events. Under
+independence the variance also follows from the two margins, which chance cannot hide in that way.
+The tests use the larger of the two estimates.
+"""
+
+import math
+
+import numpy as np
+
+from streamcit.jit import subroutine
+from streamcit.stats.units import pairs
+from streamcit.stats.units.loading import Room, Shard, Stratum
+
+
+def design_effects(x: np.ndarray, y: np.ndarray, fixed: float) -> np.ndarray:
+    """Moulton's (1986) factor 1 + ρ_x·ρ_y·(m − 1), for each pair of features.
+
+    The arguments are the design effects of the features' own means, 1 + ρ·(m − 1), and m itself,
+    which is that of a feature fixed in each unit. No ρ exceeds 1, which bounds the product.
+    """
+    x, y = x[:, None] - 1, y[None, :] - 1
+    return 1 + np.minimum(x * y / max(fixed - 1, 1e-9), np.maximum(np.maximum(x, y), 0))
+
+
+@subroutine
+def _side(
+    shard: Shard, stratum: Stratum, side: int, is_weighted: bool, room: Room
+) -> tuple[float, float, float]:
+    """For the weighted covariance C of one side's indicators: ‖C‖², trace(C), and the design
+    effect of their means, less 1."""
+    coding, rows = shard.y_coding if side else shard.x_coding, stratum.rows
+    size_squares = room.cell_sums[1, 1, pairs.MM]
+    row_pairs = rows * rows - size_squares
+    own = collisions = trace = scatter = 0.0
+    for k in range(1, (stratum.y_places if side else stratum.x_places) + 1):
+        weight = coding.weight[room.features[side, k]] if is_weighted else 1.0
+        cell = room.cell_sums[1, k] if side else room.cell_sums[k, 1]
+        squares, by_size = (
+            (cell[pairs.BB], cell[pairs.BM]) if side else (cell[pairs.AA], cell[pairs.AM])
+        )
+        count = room.total.cells[0, k] if side else room.total.cells[k, 0]
+        share, share_squared = count / rows, (count * count - squares) / row_pairs
+        own += weight * weight * share_squared * (1 - 2 * share)
+        collisions += weight * share_squared
+        trace += weight * share * (1 - share)
+        scatter += weight * (squares - 2 * share * by_size + share * share * size_squares)
+    return max(own + collisions**2, 0.0), trace, scatter * (rows - 1) / (trace * row_pairs) - 1
+
+
+@subroutine
+def model_moments(
+    shard: Shard, stratum: Stratum, is_weighted: bool, pooled_share: float, room: Room
+) -> tuple[float, float]:
+    """The variance and third moment of Σ over pairs of units of the products of their sums of B."""
+    x_norm, x_trace, x_excess = _side(shard, stratum, 0, is_weighted, room)
+    y_norm, y_trace, y_excess = _side(shard, stratum, 1, is_weighted, room)
+    mates = room.cell_sums[1, 1, pairs.MM] / stratum.rows - 1  # a row's fellows in its unit
+    true_mates = max(mates - stratum.rows * pooled_share, 1e-9)
+    excess = max(min(x_excess * y_excess / true_mates, max(x_excess, y_excess)), 0.0)
+    earlier = products = 0.0
+    for g in range(stratum.units):
+        rows = room.unit_rows[g]
+        own = rows * (1 + excess * (rows - 1) / max(mates, 1e-9)) * (stratum.rows - rows) ** 2 / 4
+        products, earlier = products + 2 * own * earlier, earlier + own
+    variance = 2 * products * x_norm * y_norm
+    # The skewness of chi-squared, whose degrees of freedom are trace² over norm on each side.
+    skewness = math.sqrt(8 * min(x_norm * y_norm / (x_trace * y_trace) ** 2, 1.0))
+    return variance, skewness * variance**1.5
