@@ -11,14 +11,16 @@ from streamcit.engine.budget import Budget
 from streamcit.engine.local import LocalEngine
 from streamcit.engine.options import Running
 from streamcit.engine.quantiles import quantile_columns
-from streamcit.errors import UsageError
+from streamcit.errors import DataError, UsageError
 from streamcit.sources.discovery import Listing, discover
 from streamcit.sources.files import FilePiece
 from streamcit.sources.frames import FramePiece, LazyPiece, frame_pieces
+from streamcit.sources.hive import warn_of_cut_values
 from streamcit.sources.notes import Notes
-from streamcit.sources.pruning import pruned
+from streamcit.sources.pruning import NarrowListing, pruned
 from streamcit.sources.reading import Piece, Reading
 from streamcit.sources.table_formats import is_table_object
+from streamcit.sources.urls import public
 
 
 def locations(data: Any) -> list[Any] | None:
@@ -44,11 +46,12 @@ def opened(data: Any, reading: Reading, running: Running, notes: Notes) -> Itera
             )
         yield pieces
         return
-    listing = discover(sources, reading.storage)
+    listing = listing_for(sources, reading, notes)
     files = usable_files(listing, reading, notes)
     if empty := [piece.file.url for piece in files.values() if not piece.file.size]:
         notes.warn(
-            "empty", f"Files of zero bytes were skipped ({len(empty):,}), such as {empty[0]}."
+            "empty",
+            f"Files of zero bytes were skipped ({len(empty):,}), such as {public(empty[0])}.",
         )
     with contextlib.ExitStack() as stack:
         pipes: Sequence[Piece] = listing.pipes
@@ -57,9 +60,28 @@ def opened(data: Any, reading: Reading, running: Running, notes: Notes) -> Itera
         yield [*(piece for piece in files.values() if piece.file.size), *pipes]
 
 
+def listing_for(
+    sources: Sequence[Any], reading: Reading, notes: Notes, may_be_empty: bool = False
+) -> Listing:
+    """The files of the sources, but for remote partitions that a filter rules out."""
+    if reading.filters:
+        narrow = NarrowListing(reading)
+        try:
+            listing = discover(sources, reading.storage, may_be_empty, narrow.files_under)
+        except DataError:
+            if narrow.is_trustworthy({}):
+                raise
+        else:
+            if narrow.is_trustworthy(listing.files):
+                notes.add(narrow.notes)
+                return listing
+    return discover(sources, reading.storage, may_be_empty)
+
+
 def usable_files(listing: Listing, reading: Reading, notes: Notes) -> dict[str, FilePiece]:
-    for warning in listing.warnings:
-        notes.warn("skipped", warning)
+    for topic, warning in listing.warnings.items():
+        notes.warn(topic, warning)
+    warn_of_cut_values((piece.partition for piece in listing.files.values()), reading, notes)
     return pruned(listing.files, reading, notes)
 
 

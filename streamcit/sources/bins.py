@@ -11,12 +11,12 @@ import pyarrow as pa
 
 from streamcit.counts import values
 from streamcit.errors import UsageError
-from streamcit.sources import spelling
-from streamcit.sources.reading import Batch
+from streamcit.sources import spelling, times
+from streamcit.sources.batch import Batch
 
 _MOST_BINS = 10_000
+# Not dask's parse_timedelta: it reads a bare 10 as seconds, and allows fractions of a second.
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3_600, "d": 86_400, "w": 604_800}
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _FIRST_MONDAY = 4 * 86_400
 _SKETCH_SIZE = 1 << 16
 
@@ -51,7 +51,7 @@ class Span:
     def apply(self, column: str, batch: Batch) -> pa.Array:
         instants = spelling.instants(batch.columns[column])
         unit, ticks = values.time_unit(instants.type), values.as_numbers(instants)
-        seconds = ticks * 86_400 if unit == "D" else ticks // _PER_SECOND[unit]
+        seconds = ticks * 86_400 if unit == "D" else ticks // times.EPOCH_UNITS[unit]
         origin = _FIRST_MONDAY if self.seconds % _SECONDS["w"] == 0 else 0
         starts = seconds - (seconds - origin) % self.seconds
         return values.as_arrow(starts, values.validity(instants)).view(pa.timestamp("s"))

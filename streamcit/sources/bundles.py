@@ -7,10 +7,11 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
+from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.files import FilePiece
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Batch, Chunk, Piece, Reading
-from streamcit.sources.storage import is_remote
+from streamcit.sources.reading import Piece, Reading
+from streamcit.sources.urls import is_remote
 
 _SMALL_FILE = 2 << 20
 _BUNDLE_BYTES = 16 << 20
@@ -33,15 +34,21 @@ class Bundle:
 
     def _batches(self, reading: Reading, notes: Notes) -> Iterator[Batch]:
         arrivals: queue.SimpleQueue[Batch | Future[Notes]] = queue.SimpleQueue()
-        room, is_stopped = threading.Semaphore(), threading.Event()
+        room, is_stopped, is_closed = threading.Semaphore(), threading.Event(), threading.Event()
 
         def read(piece: Piece) -> Notes:
             own = Notes()
-            for batch in (batch for chunk in piece.chunks(reading) for batch in chunk(own)):
-                room.acquire()
-                if is_stopped.is_set():
-                    break
-                arrivals.put(batch)
+            if is_stopped.is_set():
+                return own
+            try:
+                for batch in (batch for chunk in piece.chunks(reading) for batch in chunk(own)):
+                    room.acquire()
+                    if is_closed.is_set():
+                        break
+                    arrivals.put(batch)
+            except BaseException:
+                is_stopped.set()  # Or this thread would wait out the same outage on its next file.
+                raise
             return own
 
         pool, left = ThreadPoolExecutor(_AT_ONCE, "streamcit-read"), len(self.pieces)
@@ -56,7 +63,7 @@ class Bundle:
                     notes.add(arrival.result())
                     left -= 1
         finally:
-            is_stopped.set()
+            is_closed.set()
             room.release(len(self.pieces))
             pool.shutdown(wait=False, cancel_futures=True)
 

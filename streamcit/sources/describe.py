@@ -12,9 +12,10 @@ import pyarrow as pa
 from streamcit.counts import values
 from streamcit.counts.keys import Value
 from streamcit.errors import DataError
-from streamcit.sources import spelling
+from streamcit.sources import rows, spelling
+from streamcit.sources.batch import Batch
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Batch, Piece, Reading
+from streamcit.sources.reading import Piece, Reading
 
 _SAMPLE_ROWS = 60_000
 _SAMPLE_FILES = 12
@@ -68,11 +69,12 @@ def describe(pieces: Sequence[Piece], reading: Reading) -> dict[str, Any]:
     total = 0
     for piece in chosen:
         left = share
-        for batch in (batch for chunk in piece.chunks(reading) for batch in chunk(Notes())):
-            rows = min(left, max(map(len, batch.columns.values()), default=0))
+        for stored in (batch for chunk in piece.chunks(reading) for batch in chunk(Notes())):
+            batch = rows.converted(stored, reading)
+            size = min(left, max(map(len, batch.columns.values()), default=0))
             for name, array in batch.columns.items():
-                samples.setdefault(name, _Sample()).add(array[:rows], batch, name in batch.untyped)
-            left, total = left - rows, total + rows
+                samples.setdefault(name, _Sample()).add(array[:size], batch, name in batch.untyped)
+            left, total = left - size, total + size
             if not left:
                 break
     columns = []

@@ -2,29 +2,23 @@
 
 import functools
 import os
-import re
 import stat
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from streamcit.errors import DataError
-from streamcit.sources.files import PARQUET_NAME, FilePiece, PipePiece
+from streamcit.sources import committed, file_names, urls
+from streamcit.sources.file_names import has_hidden_part
+from streamcit.sources.files import FilePiece, PipePiece, Witnesses
 from streamcit.sources.hive import Partition
-from streamcit.sources.storage import File, Storage, is_remote, normalise
+from streamcit.sources.storage import File, Storage
 from streamcit.sources.table_formats import Table, TableFormat, table_formats
+from streamcit.sources.urls import is_remote, normalise, public
 
 STATE_FOLDER = "_streamcit"
-_HIDDEN_PART = re.compile(r"/(\.|_[^/=]*(/|$))")
-_GLOB = re.compile(r"[*?\[]")
-_UNFINISHED_NAME = re.compile(
-    r"(\.(crc|tmp|temp|inprogress|part|partial|_copying_)|~|_\$folder\$)$", re.IGNORECASE
-)
-_NOT_DATA = re.compile(
-    r"^(readme|license|thumbs\.db|desktop\.ini)|"
-    r"\.(md|rst|html?|pdf|png|jpe?g|svg|ya?ml|toml|py|ipynb|sql|sh|bak|lock|md5|sha\d+|manifest)$",
-    re.IGNORECASE,
-)
+_LARGEST_MANIFEST = 16 << 20
+_MANIFEST_HEAD = 256
 
 
 class MissingSource(DataError):
@@ -35,70 +29,107 @@ class MissingSource(DataError):
 class Listing:
     files: dict[str, FilePiece] = field(default_factory=dict)  # by identity
     pipes: list[PipePiece] = field(default_factory=list)
-    ignored: list[str] = field(default_factory=list)
+    warnings: dict[str, str] = field(default_factory=dict)  # by topic
     tables: set[str] = field(default_factory=set)  # roots of tables: other files in them are dead
 
-    @property
-    def warnings(self) -> list[str]:
-        if not self.ignored:
-            return []
-        more = f" and {len(self.ignored) - 1:,} more" if len(self.ignored) > 1 else ""
-        return [f"Skipped as not data: {min(self.ignored)}{more}. To read one, name it alone."]
 
-
-def discover(sources: Sequence[Any], storage: Storage, may_be_empty: bool = False) -> Listing:
-    finder = _Finder(storage)
+def discover(
+    sources: Sequence[Any],
+    storage: Storage,
+    may_be_empty: bool = False,
+    list_remote: Callable[[str], list[File]] | None = None,
+) -> Listing:
+    """`list_remote` may leave out files that no row is wanted from."""
+    finder = _Finder(storage, list_remote or storage.files_under)
     paths = [source for source in sources if isinstance(source, str | os.PathLike)]
     has_visible = any(not _is_hidden_source(normalise(path)) for path in paths)
     for source in sources:
         if not isinstance(source, str | os.PathLike):
             finder.add_object(source)
-            continue
-        if os.fspath(source) == "-":
+        elif os.fspath(source) == "-":
             finder.listing.pipes.append(PipePiece(None))
-            continue
-        url = normalise(source)
         # A shell's `logs/*` names _temporary and _SUCCESS too.
-        if _is_hidden_source(url) and has_visible:
-            finder.listing.ignored.append(url)
+        elif _is_hidden_source(url := normalise(source)) and has_visible:
+            finder.skipped.append(url)
         elif _is_pipe(url):
             finder.listing.pipes.append(PipePiece(url))
         else:
             finder.add_source(url, may_be_empty)
-    finder.listing.files = dict(sorted(finder.listing.files.items()))
-    return finder.listing
+    return finder.finished(paths)
 
 
 class _Finder:
-    def __init__(self, storage: Storage) -> None:
-        self.storage = storage
+    def __init__(self, storage: Storage, list_remote: Callable[[str], list[File]]) -> None:
+        self.storage, self._list_remote = storage, list_remote
         self.listing = Listing()
+        self.skipped: list[str] = []
         self._checked: set[str] = set()
+        self._spark_sinks: set[str] = set()
+        self._marked_folders: set[str] = set()  # by Databricks
         self._real_folder = functools.cache(lambda f: os.path.join(os.path.realpath(f or "/"), ""))
         self._partition = functools.cache(Partition.of_path)
 
     def add_source(self, url: str, may_be_empty: bool) -> None:
-        root = url[: url.rfind("/", 0, found.start())] if (found := _GLOB.search(url)) else url
-        self.storage.reach(root)
-        tables_before = len(self.listing.tables)
-        if file := self.storage.stat(url):
-            pieces: list[FilePiece] | None = self._named_file(file)
-        elif (pieces := self._folder(url)) is None and found:
-            pieces = list(self._glob(url, root))
-            if not pieces and not may_be_empty:
-                raise DataError(f"No files match {url}. Check the pattern.")
-        elif pieces is None and not (may_be_empty and self._bucket_exists(url)):
-            raise MissingSource(f"No such file or folder: {url}. Check the path.")
+        root, shown, tables_before = urls.glob_root(url), public(url), len(self.listing.tables)
+        pieces: list[FilePiece] | None
+        if urls.as_member(url):
+            pieces = self._members(url)
+        else:
+            self.storage.reach(root or url)
+            file = self.storage.stat(url)
+            pieces = self._named_file(file) if file else self._folder(url)
+            if pieces is None and root is not None:
+                pieces = self._glob(url, root) or None
+        if pieces is None and root is not None and not may_be_empty:
+            raise DataError(f"No files match {shown}. Check the pattern.")
+        if pieces is None and root is None and not (may_be_empty and self._bucket_exists(url)):
+            raise MissingSource(f"No such file or folder: {shown}. Check the path.")
         if not pieces and not may_be_empty and len(self.listing.tables) > tables_before:
-            raise DataError(f"The table {url} has no rows.")
+            raise DataError(f"The table {shown} has no rows.")
         if not pieces and not may_be_empty:
-            raise DataError(f"No data files in {url}. It should hold Parquet, CSV or JSON Lines.")
+            raise DataError(f"No data files in {shown}. It should hold Parquet, CSV or JSON Lines.")
         self._add(pieces or [])
 
     def add_object(self, source: Any) -> None:
         for each in table_formats():
             if each.claims_object(source) and (table := each.of_object(source, self.storage)):
                 self._add(self._live(table))
+
+    def finished(self, paths: Sequence[Any]) -> Listing:
+        listing = self.listing
+        found = {piece.file.url for piece in listing.files.values()}
+        is_named_alone = len(paths) == 1 and found == {normalise(paths[0])}
+        dead = set() if is_named_alone else self._uncommitted(found)
+        listing.files = {k: v for k, v in sorted(listing.files.items()) if v.file.url not in dead}
+        own_paths = [urls.path_of(public(url)) for url in found - dead if "?" not in url]
+        listing.warnings |= file_names.warnings(own_paths, list(map(public, self.skipped)))
+        pieces = list(listing.files.values())
+        if len(pieces) > 1 and (texts := [p for p in pieces if not _is_parquet(p.file.url)]):
+            largest = max(pieces, key=lambda piece: piece.file.size)
+            chosen = (largest, pieces[-1], pieces[0], texts[len(texts) // 2])
+            witnesses = Witnesses(list({piece.file.url: piece for piece in chosen}.values()))
+            for name, piece in listing.files.items():
+                if not _is_parquet(piece.file.url):
+                    listing.files[name] = replace(piece, witnesses=witnesses)
+        return listing
+
+    def _uncommitted(self, found: set[str]) -> set[str]:
+        tables = tuple(f"{table}/" for table in self.listing.tables)
+        plain = {url for url in found if not url.startswith(tables) and not urls.as_member(url)}
+        dead = committed.outside_transactions(plain, self._marked_folders, self.storage)
+        # A state may have counted a file that an overwrite has since replaced.
+        self.listing.tables |= {
+            folder if is_remote(folder) else os.path.realpath(folder)
+            for folder in self._marked_folders & {url.rpartition("/")[0] for url in dead}
+        }
+        for sink in self._spark_sinks:
+            dead |= committed.outside_spark_log(sink, plain, self.storage)
+        if dead:
+            self.listing.warnings["uncommitted"] = (
+                f"Files that Spark or Databricks has not committed, or has replaced, were skipped "
+                f"({len(dead):,}), such as {public(min(dead))}. To read one, name it alone."
+            )
+        return dead
 
     def _add(self, pieces: list[FilePiece]) -> None:
         for piece in pieces:
@@ -108,8 +139,18 @@ class _Finder:
         for each in table_formats():
             if table := each.of_file(file, self.storage):
                 return self._live(table)
-        self._refuse_tables_above(file.url)
+        self._look_above(file.url)
         return [self._piece(file)]
+
+    def _members(self, url: str) -> list[FilePiece] | None:
+        if not (files := self.storage.members(url)):
+            return None
+        by_path = {"/" + member.path: f for f in files if (member := urls.as_member(f.url))}
+        data, skipped = file_names.data_among(by_path)
+        if files[0].url == url:
+            return [self._piece(files[0])]
+        self.skipped += [by_path[path].url for path in skipped]
+        return [self._piece(by_path[path]) for path in data]
 
     def _live(self, table: Table) -> list[FilePiece]:
         root = table.root
@@ -118,85 +159,100 @@ class _Finder:
 
     def _bucket_exists(self, url: str) -> bool:
         """An object store has no empty folders, so a prefix without files may yet get some."""
+        if urls.is_web(url) or urls.as_member(url):
+            return False
         bucket = "/".join(url.split("/")[:3])
         return is_remote(url) and self.storage.call(bucket, lambda fs, path: fs.exists(path))
 
     def _identity(self, url: str) -> str:
         if is_remote(url):
-            return url
+            return public(url)
         if os.path.islink(url):
             return os.path.realpath(url)
         folder, _, name = url.rpartition("/")
         return self._real_folder(folder) + name
 
     def _piece(self, file: File) -> FilePiece:
-        return FilePiece(file, self._partition(file.url[: file.url.rfind("/") + 1]))
+        path = urls.path_of(file.url)
+        return FilePiece(file, self._partition(path[: path.rfind("/") + 1]))
 
-    def _glob(self, pattern: str, root: str) -> Iterator[FilePiece]:
-        matches = self.storage.matches(pattern)
+    def _glob(self, pattern: str, root: str) -> list[FilePiece]:
         folders: set[str] = set()
-        for url, file in sorted(matches, key=lambda match: match[0]):
+        pieces, files = [], []
+        for url, file in sorted(self.storage.matches(pattern), key=lambda match: match[0]):
             url = url.rstrip("/")
-            if _has_hidden_part(url[len(root) :]) or folders & set(_ancestors(url)):
+            if has_hidden_part(url[len(root) :]) or folders & set(_ancestors(url)):
                 continue
             if file is None:
                 folders.add(url)
-                yield from self._folder(url) or ()
-            elif self._is_data(url, beside_parquet=False):
-                self._refuse_tables_above(url)
-                yield self._piece(file)
+                pieces += self._folder(url) or ()
+            else:
+                files.append(file)
+        for piece in (own := self._data(files, root, skips_txt=False)):
+            self._look_above(piece.file.url)
+        return pieces + own
 
     def _folder(self, root: str) -> list[FilePiece] | None:
         """The data below a folder, or None if there is no such folder."""
+        logs = {committed.SPARK_LOG, *(each.log_folder for each in table_formats())}
 
         def enter(path: str) -> bool:
             last = path[path.rfind("/") :]
-            return not _has_hidden_part(last) or any(
-                last[1:] == f.log_folder for f in table_formats()
-            )
+            return not has_hidden_part(last) or last[1:] in logs
 
-        stored = [file for file in self.storage.files_under(root, enter) if file.url != root]
-        if not stored:
+        if urls.is_web(root):
+            return None
+        listed = (
+            self._list_remote(root) if is_remote(root) else self.storage.files_under(root, enter)
+        )
+        if not (stored := [file for file in listed if file.url != root]):
             return [] if os.path.isdir(root) else None
-        self._refuse_tables_above(root)
-        visible = [file for file in stored if not _has_hidden_part(file.url[len(root) :])]
-        pieces = []
+        self._look_above(root)
+        for url in (file.url for file in stored if "/_" in file.url):
+            sink, found, _ = url.partition(f"/{committed.SPARK_LOG}/")
+            if found and len(sink) >= len(root):
+                self._spark_sinks.add(sink)
+            elif committed.is_marker(url):
+                self._marked_folders.add(url.rpartition("/")[0])
+        pieces, plain = [], stored
         for table, table_format in _tables_among(stored, root).items():
             own = [file for file in stored if file.url.startswith(table + "/")]
             pieces += self._live(table_format.of_folder(table, own, self.storage))
-            visible = [file for file in visible if not file.url.startswith(table + "/")]
-        beside_parquet = any(PARQUET_NAME.search(file.url) for file in visible)
-        return pieces + [
-            self._piece(file) for file in visible if self._is_data(file.url, beside_parquet)
-        ]
+            plain = [file for file in plain if not file.url.startswith(table + "/")]
+        return pieces + self._data(plain, root)
 
-    def _is_data(self, url: str, beside_parquet: bool) -> bool:
-        name = url.rsplit("/", 1)[-1]
-        if PARQUET_NAME.search(name):
-            return True
-        is_note = _NOT_DATA.search(name) or (beside_parquet and name.lower().endswith(".txt"))
-        if is_note:
-            self.listing.ignored.append(url)
-        return not is_note and not _UNFINISHED_NAME.search(name)
+    def _data(self, files: list[File], root: str, skips_txt: bool = True) -> list[FilePiece]:
+        by_path = {file.url[len(root) :]: file for file in files}
+        data, skipped = file_names.data_among(by_path, skips_txt)
+        for path in [path for path in data if file_names.may_be_manifest(path)]:
+            file = by_path[path]
+            is_small = file.size <= _LARGEST_MANIFEST
+            if is_small and file_names.is_manifest(self.storage.read(file.url, _MANIFEST_HEAD)):
+                data.remove(path)
+                skipped.append(path)
+        self.skipped += [root + path for path in skipped]
+        return [self._piece(by_path[path]) for path in data]
 
-    def _refuse_tables_above(self, url: str) -> None:
+    def _look_above(self, url: str) -> None:
         """Part of a table's folder holds superseded files just as the whole does."""
-        for folder in _ancestors(url):
-            if (
-                folder in self._checked
-                or "=" in folder.rsplit("/", 1)[-1]
-                or folder.startswith("http")
-            ):
+        for folder in () if urls.is_web(url) else _ancestors(url):
+            if folder in self._checked or "=" in folder.rsplit("/", 1)[-1]:
                 continue
             self._checked.add(folder)
             for each in table_formats():
                 logged = self.storage.names_in(f"{folder}/{each.log_folder}")
                 if any(map(each.marker.search, logged)):
                     raise DataError(
-                        f"{url} lies inside the {each.name} table {folder}, whose folders keep "
-                        "superseded files. Give the table's own folder, and choose partitions "
-                        "with --where."
+                        f"{public(url)} lies inside the {each.name} table {public(folder)}, whose "
+                        "folders keep superseded files. Give the table's own folder, and choose "
+                        "partitions with --where."
                     )
+            if self.storage.names_in(f"{folder}/{committed.SPARK_LOG}"):
+                self._spark_sinks.add(folder)
+
+
+def _is_parquet(url: str) -> bool:
+    return bool(file_names.PARQUET_NAME.search(url[-8:]))
 
 
 def _tables_among(stored: list[File], root: str) -> dict[str, TableFormat]:
@@ -206,7 +262,7 @@ def _tables_among(stored: list[File], root: str) -> dict[str, TableFormat]:
         log_folder = f"/{each.log_folder}/"
         for file in stored:
             above, found, logged = file.url[len(root) :].rpartition(log_folder)
-            if found and each.marker.search(logged) and not _has_hidden_part(above):
+            if found and each.marker.search(logged) and not has_hidden_part(above):
                 tables.setdefault(root + above, each)
     return tables
 
@@ -216,13 +272,9 @@ def _ancestors(url: str) -> Iterator[str]:
         yield url
 
 
-def _has_hidden_part(path: str) -> bool:
-    """As in Spark, a name that starts with _ is hidden unless it is a partition."""
-    return bool(_HIDDEN_PART.search(path))
-
-
 def _is_hidden_source(url: str) -> bool:
-    return _has_hidden_part(url[url.rfind("/") :]) or f"/{STATE_FOLDER}/" in url
+    path = urls.path_of(url)
+    return has_hidden_part(path[path.rfind("/") :]) or f"/{STATE_FOLDER}/" in path
 
 
 def _is_pipe(url: str) -> bool:

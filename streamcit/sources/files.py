@@ -1,28 +1,28 @@
 """Files and standard input as pieces of work, whatever their format."""
 
 import contextlib
-import os
-import re
-import shutil
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
+from itertools import islice, pairwise
 from typing import Any
 
+from streamcit.errors import DataError
+from streamcit.sources import formats, urls
+from streamcit.sources.batch import Chunk
+from streamcit.sources.byte_stream import ByteStream
+from streamcit.sources.compressions import compression_of
+from streamcit.sources.content import Content, LocalCopy, Share
 from streamcit.sources.hive import Partition
 from streamcit.sources.notes import Notes
-from streamcit.sources.parquet import MAGIC, Share, read_parquet
-from streamcit.sources.reading import Batch, Chunk, Piece, Reading
+from streamcit.sources.reading import Piece, Reading
 from streamcit.sources.remote_file import RemoteFile
-from streamcit.sources.storage import File, Storage, is_remote, local_errors
+from streamcit.sources.storage import File, Storage, local_errors
 
-PARQUET_NAME = re.compile(r"\.(parquet|parq|pq|pqt)$", re.IGNORECASE)
-_JSON_NAME = re.compile(r"\.(jsonl?|ndjson)(\.\w+)?$", re.IGNORECASE)
-_HEAD_BYTES = 16
 _OPENING_COST = 1 << 16  # Opening a file takes about as long as reading so many bytes.
+_TAIL_BYTES = 64 << 10
+_PROBED_ROWS = 1 << 16
+_PROBED_BATCHES = 4
 
 
 @dataclass(frozen=True)
@@ -31,32 +31,107 @@ class FilePiece:
     partition: Partition
     share: Share = Share()  # noqa: RUF009
     is_portable: bool = True
+    span: tuple[int, int] | None = None  # only these bytes of a text file that grows
+    witnesses: "Witnesses | None" = field(default=None, compare=False, repr=False)
 
     @property
     def weight(self) -> float:
+        if self.span:
+            return self.span[1] - self.span[0]
         return self.file.size * (self.share.end - self.share.start)
 
     def cut(self, places: Sequence[float]) -> list["FilePiece"]:
         """A whole file, cut at these rising shares of it. Text is read from its start, and stays
         whole."""
-        if not places or not PARQUET_NAME.search(self.file.url):
+        if not places or self._named_format() is None:
             return [self]
         return [replace(self, share=Share(*ends)) for ends in pairwise([0.0, *places, 1.0])]
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
+        if named := self._named_format():
+            yield from named.chunks(self._content(reading))
+            return
+        storage, span = reading.storage, self.span
+        with storage.unchanged(self.file, may_grow=span is not None), self._open(storage) as raw:
+            stream = (
+                ByteStream(raw.read, seek=raw.seek, end=span[1]) if span else ByteStream(raw.read)
+            )
+            yield from formats.content_chunks(replace(self._content(reading), stream=stream))
+
+    def has_values(self, column: str, reading: Reading) -> bool:
+        """Whether the first rows of the file itself have a value in this column."""
+        alone = replace(
+            reading,
+            questions=((column,),),
+            filters=(),
+            batch_rows=_PROBED_ROWS,
+            missing_columns="error",
+            header_hints=tuple(reading.columns),
+        )
+        chunks = replace(self, partition=Partition(), witnesses=None, span=None).chunks(alone)
+        batches = (batch for chunk in chunks for batch in chunk(Notes()))
+        with contextlib.suppress(DataError):
+            arrays = (batch.columns[column] for batch in islice(batches, _PROBED_BATCHES))
+            return any(array.null_count < len(array) for array in arrays)
+        return False
+
+    def whole_lines_end(self, reading: Reading) -> int | None:
+        """Where the last whole line ends, or None if appended rows cannot be read alone."""
         file = self.file
-        if not PARQUET_NAME.search(file.url):
-            with reading.storage.unchanged(file), self._open(reading.storage) as raw:
-                head = raw.read(_HEAD_BYTES)
-                if not MAGIC.startswith(head[: len(MAGIC)]):
-                    yield from _text_chunks(raw, head, file.url, self.partition, reading)
-                    return
-        yield partial(read_parquet, file, self.share, self.partition, reading)
+        if self._named_format() or not file.is_seekable:
+            return None
+        with reading.storage.unchanged(file, may_grow=True), self._open(reading.storage) as raw:
+            stream = ByteStream(raw.read, end=file.size)
+            encoding = stream.marked_encoding or reading.text.encoding or stream.wide_encoding
+            is_narrow = not encoding or "\n".encode(encoding) == b"\n"
+            if compression_of(stream.head) or not is_narrow:
+                return None
+            content = replace(self._content(reading), stream=stream)
+            if not formats.format_of(content).may_grow(content):
+                return None
+            for end in range(file.size, 0, -_TAIL_BYTES):
+                raw.seek(start := max(end - _TAIL_BYTES, 0))
+                if (found := raw.read(end - start).rfind(content.text.line_end)) >= 0:
+                    return start + found + 1
+        return 0
+
+    def _named_format(self) -> formats.Format | None:
+        name = urls.path_of(self.file.url)
+        return formats.format_by_name(name) if self.file.is_seekable else None
+
+    def _content(self, reading: Reading) -> Content:
+        file, witnesses = self.file, self.witnesses
+        return Content(
+            urls.public(file.url),
+            urls.path_of(file.url),
+            reading,
+            self.partition,
+            file=file if file.is_seekable else None,
+            url=file.url,
+            share=self.share,
+            start=self.span[0] if self.span else 0,
+            occurs_elsewhere=lambda name: witnesses is not None and witnesses.show(name, reading),
+        )
 
     def _open(self, storage: Storage) -> Any:
-        if is_remote(self.file.url):
+        if not self.file.is_seekable:
+            return storage.stream(self.file)
+        if urls.is_remote(self.file.url):
             return RemoteFile(storage, self.file)
         return open(self.file.url, "rb")
+
+
+@dataclass
+class Witnesses:
+    """A few files of a source, which tell a rare JSON key from a mistyped one."""
+
+    pieces: list[FilePiece] = field(default_factory=list)
+    _answers: dict[str, bool] = field(default_factory=dict)
+
+    def show(self, column: str, reading: Reading) -> bool:
+        if column not in self._answers:
+            self._answers[column] = any(p.has_values(column, reading) for p in self.pieces)
+        return self._answers[column]
 
 
 def cost_of(piece: Piece) -> float:
@@ -77,55 +152,21 @@ class PipePiece:
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
         with self._open() as raw:
-            head = raw.read(_HEAD_BYTES)
-            if not head.startswith(MAGIC):
-                yield from _text_chunks(raw, head, self.origin, Partition(), reading)
-                return
-            # Parquet is read from its end, so it needs a copy, which lasts until it is read.
-            stack = contextlib.ExitStack()
-            piece = stack.enter_context(_saved(raw, head, None))
-
-            def read(notes: Notes) -> Iterator[Batch]:
-                with stack:
-                    yield from read_parquet(piece.file, Share(), piece.partition, reading, notes)
-
-            yield read
+            content = Content(self.origin, self.origin, reading, stream=ByteStream(raw.read))
+            yield from formats.content_chunks(content)
 
     @contextlib.contextmanager
     def saved(self, scratch: str | None) -> Iterator[FilePiece]:
         """A copy in a file, for work that takes two passes."""
-        with self._open() as raw, _saved(raw, b"", scratch) as piece:
-            yield piece
+        with self._open() as raw:
+            copy = LocalCopy(raw, scratch)
+        try:
+            yield FilePiece(copy.file, Partition(), is_portable=False)
+        finally:
+            copy.remove()
 
     def _open(self) -> Any:
         if self.path is None:
             return contextlib.nullcontext(sys.stdin.buffer)
         with local_errors(self.path):
             return open(self.path, "rb")
-
-
-@contextlib.contextmanager
-def _saved(raw: Any, head: bytes, scratch: str | None) -> Iterator[FilePiece]:
-    with tempfile.TemporaryDirectory(prefix="streamcit-", dir=scratch) as folder:
-        path = os.path.join(folder, "standard-input")
-        with local_errors(path), open(path, "wb") as copy:
-            copy.write(head)
-            shutil.copyfileobj(raw, copy)
-        file = Storage().stat(path)
-        assert file is not None
-        yield FilePiece(file, Partition(), is_portable=False)
-
-
-def _text_chunks(
-    raw: Any, head: bytes, origin: str, partition: Partition, reading: Reading
-) -> Iterator[Chunk]:
-    from streamcit.sources.text.delimited import delimited_chunks
-    from streamcit.sources.text.json_lines import json_chunks
-    from streamcit.sources.text.stream import TextStream
-
-    stream = TextStream(raw, head, origin, reading.text.encoding, reading.batch_bytes // 2)
-    start = stream.sample.lstrip()
-    if not start and stream.is_exhausted:
-        return
-    is_json = re.match(rb'(\[\s*)?\{\s*["}]', start) or _JSON_NAME.search(origin)
-    yield from (json_chunks if is_json else delimited_chunks)(stream, partition, reading)

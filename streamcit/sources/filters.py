@@ -1,10 +1,11 @@
 """`--where` conditions. They are parsed here, and never evaluated as code."""
 
+import contextlib
 import math
 import operator
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -14,9 +15,9 @@ import pyarrow.compute as pc
 
 from streamcit.counts import values
 from streamcit.errors import DataError, UsageError
-from streamcit.sources import spelling
+from streamcit.sources import spelling, times
+from streamcit.sources.batch import Batch
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Batch
 
 _QUOTED = r"""'(?:[^']|'')*'|"(?:[^"]|"")*\""""
 _CONDITION = re.compile(
@@ -28,13 +29,8 @@ _ITEM = re.compile(rf"\s*({_QUOTED}|[^,'\"\s][^,]*?)\s*(,|\Z)")
 _SECOND_CONDITION = re.compile(r"^[=<>]|\s(?i:and|or)\s.*([=<>]|\s(?i:in)\s)", re.DOTALL)
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARROW_ORDER = {"<": pc.less, "<=": pc.less_equal, ">": pc.greater, ">=": pc.greater_equal}
-_PER_SECOND: dict[str, int | Fraction] = {
-    "D": Fraction(1, 86_400),
-    "s": 1,
-    "ms": 10**3,
-    "us": 10**6,
-    "ns": 10**9,
-}
+_PER_SECOND: dict[str, int | Fraction] = {"D": Fraction(1, 86_400), **times.EPOCH_UNITS}
+_UNORDERED_CLOCK = r"(\d:\d\d(:\d\d)?|\d\d?(:\d\d){0,2} ?[AaPp][Mm])"
 _LONGEST = 100_000
 
 
@@ -83,6 +79,26 @@ class Filter:
             else f"{column} {sign} {next(items)}"
         )
 
+    def in_time_format(self, time_format: str | None) -> "Filter":
+        """With its values as ISO times, if the column has a format. Else they must sort as text."""
+        if time_format is not None:
+            try:
+                spelled = (_as_iso(literal.text, time_format) for literal in self.literals)
+                return replace(self, literals=tuple(Literal(text, False) for text in spelled))
+            except DataError as error:
+                raise UsageError(f'--where "{self}" {error}.') from None
+        if self.sign in _ORDER and self.literals[0].looks_like(times.DAY_AND_MONTH):
+            raise UsageError(
+                f'--where "{self}" would compare dates as text, in the wrong order. Say how they '
+                f"are spelled, as in --time-format '{self.column}=%d/%m/%Y', or use an ISO date."
+            )
+        if self.sign in _ORDER and self.literals[0].looks_like(_UNORDERED_CLOCK):
+            raise UsageError(
+                f'--where "{self}" would compare times as text, in the wrong order. Say how they '
+                f"are spelled, as in --time-format '{self.column}=%H:%M'."
+            )
+        return self
+
     def passes(self, batch: Batch, notes: Notes) -> np.ndarray:
         """Which rows pass. As in SQL, a null never does."""
         array = batch.columns[self.column]
@@ -91,8 +107,9 @@ class Filter:
         try:
             return self._test(self._comparable(array, batch), self.sign)
         except DataError as error:
+            problem = str(error).replace("COLUMN=", f"{self.column}=")
             raise DataError(
-                f'--where "{self}": column {self.column!r} of {batch.origin} {error}.'
+                f'--where "{self}": column {self.column!r} of {batch.origin} {problem}.'
             ) from None
 
     def may_pass(self, kind: pa.DataType, low: Any, high: Any) -> bool:
@@ -124,9 +141,7 @@ class Filter:
         first = self.literals[0]
         numeric = all(not v.is_quoted and v.looks_like(spelling.NUMBER) for v in self.literals)
         if self.sign in _ORDER:
-            return (
-                "numbers" if numeric else "instants" if first.looks_like(spelling.INSTANT) else None
-            )
+            return "numbers" if numeric else "instants" if times.is_known(first.text) else None
         return (
             "numbers" if untyped and numeric and any("." in v.text for v in self.literals) else None
         )
@@ -134,6 +149,8 @@ class Filter:
     def _comparable(self, array: pa.Array, batch: Batch) -> pa.Array:
         kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
         untyped = self.column in batch.untyped
+        if pa.types.is_integer(kind) and all(v.looks_like(spelling.INSTANT) for v in self.literals):
+            return spelling.instants(array)
         if not untyped and not values.is_text(kind):
             return array
         reading = self._text_reading(untyped)
@@ -143,6 +160,9 @@ class Filter:
             return spelling.instants(array)
         if not untyped:
             return array
+        if self.sign not in _ORDER and all(v.looks_like(spelling.INSTANT) for v in self.literals):
+            with contextlib.suppress(DataError):  # So that 2026-01-31 finds dt=20260131.
+                return spelling.instants(array)
         if pa.types.is_integer(kind):
             return array.cast(pa.large_string())
         if self.sign not in _ORDER:
@@ -197,7 +217,7 @@ class Filter:
             )
             return values.as_numbers(array.cast(pa.int8())), flags
         if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
-            seconds = self._parsed(spelling.INSTANT, "dates or times", _seconds)
+            seconds = self._parsed(None, "dates or times", _seconds)
             return values.as_numbers(array), [
                 s * _PER_SECOND[values.time_unit(kind)] for s in seconds
             ]
@@ -210,9 +230,9 @@ class Filter:
         numbers = numbers.view(np.uint64) if kind == pa.uint64() else numbers
         return numbers, self._parsed(spelling.NUMBER, "numbers", Fraction)
 
-    def _parsed(self, pattern: str, held: str, parse: Callable[[str], Any]) -> list[Any]:
+    def _parsed(self, pattern: str | None, held: str, parse: Callable[[str], Any]) -> list[Any]:
         for literal in self.literals:
-            if not literal.looks_like(pattern):
+            if not (literal.looks_like(pattern) if pattern else times.is_known(literal.text)):
                 raise DataError(f"holds {held}, and {literal.text!r} is not one")
         return [parse(literal.text) for literal in self.literals]
 
@@ -227,6 +247,12 @@ def _whole_bound(bound: Any, sign: str) -> Any:
 def _seconds(text: str) -> Fraction:
     instant = spelling.instants(values.string_array([text]))
     return Fraction(int(values.as_numbers(instant)[0])) / _PER_SECOND[instant.type.unit]
+
+
+def _as_iso(text: str, time_format: str) -> str:
+    instant = spelling.instants(values.string_array([text]), time_format)
+    ticks = values.as_numbers(instant).view(f"M8[{instant.type.unit}]")
+    return str(np.datetime_as_string(ticks, unit="auto")[0])
 
 
 def _items(text: str) -> list[str]:

@@ -16,8 +16,10 @@ import pyarrow as pa
 from streamcit.counts import values
 from streamcit.errors import DataError, UsageError
 from streamcit.sources import names
+from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Batch, Chunk, Piece, Reading
+from streamcit.sources.reading import Piece, Reading
+from streamcit.sources.selection import FieldSelection, select, select_fields
 
 _ORIGIN = "the data"
 _BYTES_PER_ROW = 8
@@ -59,8 +61,7 @@ class FramePiece:
         return FramePiece(frame.head(rows)) if is_eager else None
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
-        for batch in frame_batches(self.frame, reading):
-            yield partial(_just, batch)
+        yield from _frame_chunks(self.frame, reading)
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,11 @@ class LazyPiece:
     is_portable: bool = True
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
-        yield lambda _: frame_batches(self.partition.compute(scheduler="synchronous"), reading)
+        def batches(notes: Notes) -> Iterator[Batch]:
+            for chunk in _frame_chunks(self.partition.compute(scheduler="synchronous"), reading):
+                yield from chunk(notes)
+
+        yield batches
 
 
 def frame_pieces(frame: Any, reading: Reading) -> list[Piece]:
@@ -101,21 +106,27 @@ def as_table(frame: Any) -> Any:
     return frame
 
 
-def frame_batches(frame: Any, reading: Reading) -> Iterator[Batch]:
-    try:
+def _frame_chunks(frame: Any, reading: Reading) -> Iterator[Chunk]:
+    with _arrow_errors():
         schema, records = _records(frame, reading)
-        paths = names.resolve_fields(reading, schema, _ORIGIN)
+        chosen = select_fields(reading, schema, _ORIGIN)
         for record in records:
             for start in range(0, record.num_rows, reading.batch_rows):
-                part = record.slice(start, reading.batch_rows)
-                columns = {name: names.field_of(part, path) for name, path in paths.items()}
-                yield Batch(_ORIGIN, columns, part.num_rows * _BYTES_PER_ROW)
+                yield partial(_batches, record.slice(start, reading.batch_rows), chosen)
+
+
+def _batches(record: pa.RecordBatch, chosen: FieldSelection, notes: Notes) -> Iterator[Batch]:
+    with _arrow_errors():
+        columns = chosen.columns(record, notes)
+    yield Batch(_ORIGIN, columns, record.num_rows * _BYTES_PER_ROW)
+
+
+@contextlib.contextmanager
+def _arrow_errors() -> Iterator[None]:
+    try:
+        yield
     except (pa.ArrowException, OSError) as error:
         raise DataError(f"Cannot read {_ORIGIN}: {error}") from error
-
-
-def _just(batch: Batch, _: Notes) -> Iterator[Batch]:
-    yield batch
 
 
 def _package(frame: Any) -> str:
@@ -126,19 +137,9 @@ def _package(frame: Any) -> str:
 
 def _needed(available: list[str], reading: Reading) -> list[int]:
     """The top-level columns that hold what is wanted. Others need not even convert to Arrow."""
-    if not reading.columns:
-        return [k for k, name in enumerate(available) if reading.is_selected(name)]
-    needed: set[int] = set()
-    for name in reading.columns:
-        parts = name.split(".")
-        stems = (".".join(parts[:k]) for k in range(len(parts), 0, -1))
-        found = next(
-            (places for stem in stems if (places := names.positions(stem, available))), None
-        )
-        if found is None:
-            raise DataError(names.unknown_column(name, available, _ORIGIN))
-        needed.update(found)
-    return sorted(needed)
+    # A name that repeats keeps all its columns, so that `name#2` still means the same one.
+    needed = {available[k] for k in select(reading, available, _ORIGIN).positions}
+    return [k for k, name in enumerate(available) if name in needed] or [0][: len(available)]
 
 
 def _records(frame: Any, reading: Reading) -> tuple[pa.Schema, Iterable[pa.RecordBatch]]:

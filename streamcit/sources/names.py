@@ -5,10 +5,6 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
-import pyarrow.compute as pc
-
-from streamcit.errors import DataError, UsageError
-from streamcit.sources.reading import Reading
 
 Path = tuple[str, ...]
 _MOST_LISTED = 20
@@ -24,31 +20,11 @@ def positions(name: str, available: Sequence[str]) -> list[int]:
     return exact or [k for k, other in enumerate(available) if folded(other) == folded(name)]
 
 
-def resolve(
-    reading: Reading, available: Sequence[str], origin: str, elsewhere: Sequence[str] = ()
-) -> dict[str, int]:
-    """The position of each wanted column. Those found only in `elsewhere` are left out."""
-    if not reading.columns:
-        return {name: k for k, name in enumerate(available) if reading.is_selected(name)}
-    found: dict[str, int] = {}
-    for name in reading.columns:
-        places = positions(name, available)
-        if len(places) > 1:
-            spellings = " and ".join(repr(available[k]) for k in places)
-            raise DataError(
-                f"Column {name!r} is ambiguous in {origin}, which has {spellings}. "
-                "Give the exact name, or rename one of them."
-            )
-        if places:
-            found[name] = places[0]
-        elif not positions(name, elsewhere):
-            raise DataError(unknown_column(name, [*available, *elsewhere], origin))
-    for question in reading.questions:
-        seen: dict[int | str, str] = {}
-        for name in question:
-            if (other := seen.setdefault(found.get(name, folded(name)), name)) != name:
-                raise UsageError(f"{other!r} and {name!r} are the same column in {origin}.")
-    return found
+def stems(name: str) -> Iterator[tuple[str, str]]:
+    """Each way to read a dotted name as a column and a key inside it, the longest column first."""
+    parts = name.split(".")
+    for k in range(len(parts) - 1, 0, -1):
+        yield ".".join(parts[:k]), ".".join(parts[k:])
 
 
 def unknown_column(name: str, available: Sequence[str], origin: str) -> str:
@@ -60,27 +36,15 @@ def unknown_column(name: str, available: Sequence[str], origin: str) -> str:
     return f"There is no column {name!r} in {origin}.{hint} Its columns are: {listed}{more}."
 
 
-def field_paths(
+def nested_fields(
     fields: pa.Schema | pa.StructType, above: Path = ()
-) -> Iterator[tuple[Path, pa.DataType]]:
-    """Every column and struct field, with its type."""
+) -> Iterator[tuple[Path, pa.Field]]:
+    """Every column and struct field."""
     for field in fields:
-        yield (*above, field.name), field.type
+        yield (*above, field.name), field
         if pa.types.is_struct(field.type):
-            yield from field_paths(field.type, (*above, field.name))
+            yield from nested_fields(field.type, (*above, field.name))
 
 
-def resolve_fields(
-    reading: Reading, schema: pa.Schema, origin: str, elsewhere: Sequence[str] = ()
-) -> dict[str, Path]:
-    """The path of each wanted column, where `user.country` may name a struct's field."""
-    fields = list(field_paths(schema))
-    if not reading.columns:
-        fields = [(path, kind) for path, kind in fields if not pa.types.is_struct(kind)]
-    found = resolve(reading, [".".join(path) for path, _ in fields], origin, elsewhere)
-    return {name: fields[k][0] for name, k in found.items()}
-
-
-def field_of(batch: pa.RecordBatch, path: Path) -> pa.Array:
-    column = batch.column(path[0])
-    return pc.struct_field(column, list(path[1:])) if path[1:] else column
+def field_paths(fields: pa.Schema | pa.StructType) -> Iterator[tuple[Path, pa.DataType]]:
+    return ((path, field.type) for path, field in nested_fields(fields))

@@ -3,8 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from streamcit.counts.values import NUMBER, TEXT, UNTYPED
+from streamcit.counts.values import BOOLEAN, NUMBER, TEXT, UNTYPED
 from streamcit.errors import DataError
+
+HEADER_CHANGED = "new header"  # the topic of that warning
+_FLAG_PAIRS = ("true/false", "t/f", "1/0", "yes/no", "y/n", "on/off")
+FLAG_SPELLINGS = {spelling: pair for pair in _FLAG_PAIRS for spelling in pair.split("/")}
 
 
 @dataclass
@@ -13,6 +17,7 @@ class Notes:
     null_spellings: Counter[tuple[str, str]] = field(default_factory=Counter)
     warnings: dict[str, str] = field(default_factory=dict)  # one for each topic
     unfinished: set[str] = field(default_factory=set)
+    flags: dict[str, dict[str, str]] = field(default_factory=dict)  # column: spelling: first file
 
     def saw_kind(self, column: str, kind: str, origin: str) -> None:
         kinds = self.kinds.setdefault(column, {})
@@ -20,11 +25,33 @@ class Notes:
             if UNTYPED not in (kind, other) and kind != other:
                 found = "integers or other numbers" if NUMBER in (kind, other) else NUMBER
                 first, second = (found if k == NUMBER else k for k in (other, kind))
+                advice = f"If they are the same labels, read it as {TEXT} with --as-text {column}."
+                if {kind, other} == {BOOLEAN, NUMBER}:
+                    advice = "true and 1 are different labels, so store it as one type in both."
                 raise DataError(
                     f"Column {column!r} holds {first} in {other_origin} but {second} in {origin}. "
-                    f"If they are the same labels, read it as {TEXT} with --as-text {column}."
+                    f"{advice}"
                 )
         kinds.setdefault(kind, origin)
+
+    def saw_flags(self, column: str, spellings: set[str], origin: str) -> None:
+        """Warn where yes and no are spelled in two ways, as by t/f in CSV beside booleans."""
+        if not spellings:
+            return
+        seen = self.flags.setdefault(column, {})
+        for spelling in spellings:
+            seen[spelling] = min(origin, seen.get(spelling, origin))
+        pairs = {FLAG_SPELLINGS[spelling]: file for spelling, file in sorted(seen.items())}
+        if BOOLEAN in self.kinds.get(column, ()):  # A state remembers the kinds.
+            pairs.setdefault(_FLAG_PAIRS[0], self.kinds[column][BOOLEAN])
+        whole = [pair for pair in pairs if seen.keys() >= set(pair.split("/"))]
+        if len(pairs) > 1 and (_FLAG_PAIRS[0] in pairs or len(whole) > 1):
+            listed = " and ".join(f"{pair} in {file}" for pair, file in sorted(pairs.items()))
+            self.warn(
+                f"flags {column}",
+                f"Column {column!r} has {listed}. Each spelling counts as a level of its own. If "
+                "they mean the same, spell them one way in the files.",
+            )
 
     def kind_of(self, column: str) -> str:
         return next((kind for kind in self.kinds.get(column, ()) if kind != UNTYPED), UNTYPED)
@@ -37,6 +64,9 @@ class Notes:
         for column, kinds in other.kinds.items():
             for kind, origin in kinds.items():
                 self.saw_kind(column, kind, origin)
+        for column, spellings in other.flags.items():
+            for spelling, origin in spellings.items():
+                self.saw_flags(column, {spelling}, origin)
         self.null_spellings.update(other.null_spellings)
         for topic, sentence in other.warnings.items():
             self.warn(topic, sentence)

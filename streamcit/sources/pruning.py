@@ -1,14 +1,22 @@
-"""Leave out the files whose partition folders fail a filter."""
+"""Leave out the files whose partition folders fail a filter, and do not even list remote ones."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 
 from streamcit.errors import DataError
-from streamcit.sources import names
+from streamcit.sources import s3
+from streamcit.sources.committed import SPARK_LOG
+from streamcit.sources.file_names import has_hidden_part
 from streamcit.sources.files import FilePiece
+from streamcit.sources.filters import Filter
 from streamcit.sources.hive import Partition
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
+from streamcit.sources.storage import File
+from streamcit.sources.table_formats import table_formats
+
+_DEEPEST_PARTITION = 8
 
 
 def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> dict[str, FilePiece]:
@@ -18,25 +26,97 @@ def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> di
             tuple(piece.partition.values.items()): piece.partition for piece in kept.values()
         }
         noticed = Notes()
-        failing = {key for key, folder in folders.items() if folder.rules_out(condition, noticed)}
+        failing = {k for k, own in folders.items() if own.rules_out(condition, reading, noticed)}
         if not failing:
             continue
         left = {k: v for k, v in kept.items() if tuple(v.partition.values.items()) not in failing}
-        example = next((piece for piece in (left or kept).values() if piece.file.size), None)
-        if example is None or not _has_own(example, condition.column, reading):
+        if not _is_own_column((left or kept).values(), condition.column, reading):
             kept = left
             notes.add(noticed)
     return kept
 
 
-def _has_own(piece: FilePiece, column: str, reading: Reading) -> bool:
+def _is_own_column(pieces: Iterable[FilePiece], column: str, reading: Reading) -> bool:
     """A column in the files outranks a folder of its name, which then proves nothing."""
-    if names.positions(column, list(piece.partition.types)):
+    example = next((piece for piece in pieces if piece.file.size), None)
+    if example is None or example.partition.key_for(column, reading) in example.partition.types:
         return False
-    alone = replace(reading, questions=((column,),), filters=(), batch_rows=1024)
-    chunks = replace(piece, partition=Partition()).chunks(alone)
-    try:
-        batch = next((batch for chunk in chunks for batch in chunk(Notes())), None)
-    except DataError:
+    return example.has_values(column, reading)
+
+
+@dataclass
+class NarrowListing:
+    """Lists a remote folder level by level, as far down as filters can rule out partitions."""
+
+    reading: Reading
+    notes: Notes = field(default_factory=Notes)
+    _deciding: set[str] = field(default_factory=set)  # the columns that ruled out a folder
+
+    def files_under(self, root: str) -> list[File]:
+        storage = self.reading.storage
+        children = functools.cache(storage.children)
+        files: list[File] = []
+        whole: list[str] = []  # folders to list to the bottom
+        level, has_narrowed = [root], False
+        for _ in range(_DEEPEST_PARTITION):
+            if not level or not self._has_filtered_key_below(level[0], children):
+                break
+            below = []
+            for parent, (own, folders) in zip(level, s3.together(children, level), strict=True):
+                if any(map(_is_log, folders)):
+                    whole.append(parent)
+                    continue
+                files += own
+                visible = [f for f in folders if not has_hidden_part(f[len(parent) :])]
+                below += (kept := [f for f in visible if not self._is_ruled_out(f)])
+                has_narrowed |= len(kept) < len(visible)
+            level = below
+        if not has_narrowed:
+            return storage.files_under(root)
+        return files + [f for own in s3.together(storage.files_under, whole + level) for f in own]
+
+    def is_trustworthy(self, files: Mapping[str, FilePiece]) -> bool:
+        """Whether the files that were found show that the folders had the last word."""
+        return not self._deciding or (
+            any(piece.file.size for piece in files.values())
+            and not any(_is_own_column(files.values(), c, self.reading) for c in self._deciding)
+        )
+
+    def _has_filtered_key_below(self, folder: str, children: Callable) -> bool:
+        """Judged by one path down, since a table's partitions all have the same keys."""
+        reading, above = self.reading, Partition.of_path(folder + "/")
+        left = [f.column for f in reading.filters if above.key_for(f.column, reading) is None]
+        for _ in range(_DEEPEST_PARTITION if left else 0):
+            below = children(folder)[1]
+            visible = (each for each in below if not has_hidden_part(each[len(folder) :]))
+            if not (folder := next((each for each in visible if not self._is_ruled_out(each)), "")):
+                return any(self._keys_among(each, left) for each in below)
+            if self._keys_among(folder, left):
+                return True
         return False
-    return batch is not None and batch.columns[column].null_count < len(batch.columns[column])
+
+    def _keys_among(self, folder: str, columns: list[str]) -> bool:
+        partition = Partition.of_path(folder + "/")
+        return any(partition.key_for(column, self.reading) for column in columns)
+
+    def _is_ruled_out(self, folder: str) -> bool:
+        partition = Partition.of_path(folder + "/")
+        return any(self._fails(partition, condition) for condition in self.reading.filters)
+
+    def _fails(self, partition: Partition, condition: Filter) -> bool:
+        value = partition.values.get(partition.key_for(condition.column, self.reading) or "")
+        # dt=2026 may go on as /01/31.
+        if (value or "").isdigit() and any("/" in each.text for each in condition.literals):
+            return False
+        try:
+            fails = partition.rules_out(condition, self.reading, self.notes)
+        except DataError:
+            return False  # With whole paths at hand, `pruned` will judge.
+        if fails:
+            self._deciding.add(condition.column)
+        return fails
+
+
+def _is_log(folder: str) -> bool:
+    name = folder.rpartition("/")[2]
+    return name == SPARK_LOG or any(name == each.log_folder for each in table_formats())

@@ -1,61 +1,73 @@
-"""What to read, and the shape in which every reader hands it over."""
+"""What to read, and the pieces of work that read it."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
-import pyarrow as pa
-
-from streamcit.sources.notes import Notes
+from streamcit.sources.batch import Batch, Chunk
+from streamcit.sources.bins import Bin
+from streamcit.sources.filters import Filter
+from streamcit.sources.names import folded
 from streamcit.sources.storage import Storage
 
-if TYPE_CHECKING:
-    from streamcit.sources.bins import Bin
-    from streamcit.sources.filters import Filter
+__all__ = ["NULL_SPELLINGS", "Batch", "Chunk", "Piece", "Reading", "TextFormat"]
 
 NULL_SPELLINGS = (
     "",
-    "NA",
-    "N/A",
-    "n/a",
     "#N/A",
     "<NA>",
+    "N/A",
+    "NA",
     "NULL",
-    "null",
     "NaN",
-    "nan",
     "NaT",
     "\\N",
+    "n/a",
+    "nan",
+    "null",
 )
 
 
 @dataclass(frozen=True)
 class TextFormat:
-    """How to read files without types. None means that it is detected."""
+    """How to read files without types. None means detected, and "" that there is none."""
 
     null_values: tuple[str, ...] = NULL_SPELLINGS
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
+    columns: tuple[str, ...] | None = None
+    quote: str | None = None
+    escape: str | None = None
+
+    @property
+    def chosen_nulls(self) -> tuple[str, ...]:
+        """The null spellings that reach beyond CSV: only a list that the user gave."""
+        is_default = set(self.null_values) == set(NULL_SPELLINGS)
+        return () if is_default else tuple(filter(None, self.null_values))
 
 
 @dataclass(frozen=True)
 class Reading:
     # The columns of each question. Within one, they must be different columns of the file.
     questions: tuple[tuple[str, ...], ...]
-    filters: tuple["Filter", ...] = ()
-    bins: Mapping[str, "Bin"] = field(default_factory=dict)
+    filters: tuple[Filter, ...] = ()
+    bins: Mapping[str, Bin] = field(default_factory=dict)
     as_text: frozenset[str] = frozenset()
     text: TextFormat = field(default_factory=TextFormat)
     storage: Storage = field(default_factory=Storage)
+    time_formats: Mapping[str, str] = field(default_factory=dict)
+    aliases: Mapping[str, str] = field(default_factory=dict)  # old name: new name
+    # "error" or "null". None is "error", but for JSON keys that other files show to exist.
+    missing_columns: str | None = None
+    scratch: str | None = None
     batch_rows: int = 1 << 20
     skips_unfinished: bool = False
+    # Whether to look for later headers in the part of a file that lies before its span.
+    rescans_headers: bool = False
     # Without questions: which columns to read (all, if None), and names that mark the header.
     selects: Callable[[str], bool] | None = None
     header_hints: tuple[str, ...] = ()
-
-    def is_selected(self, name: str) -> bool:
-        return self.selects is None or self.selects(name)
 
     @property
     def columns(self) -> list[str]:
@@ -67,19 +79,21 @@ class Reading:
     def batch_bytes(self) -> int:
         return 8 * self.batch_rows
 
+    def is_selected(self, name: str) -> bool:
+        return self.selects is None or self.selects(name)
 
-@dataclass(frozen=True)
-class Batch:
-    origin: str
-    columns: dict[str, pa.Array]
-    progress: float  # in the units of its piece's weight
-    untyped: frozenset[str] = frozenset()  # columns whose values are only spellings
-    decimal: str | None = None  # their decimal mark, if known
-    prefers_comma: bool = False  # whether a comma is the likelier mark
-    first_row: int = 0  # in a Parquet file, the position of the batch's first row
+    def spellings(self, name: str) -> list[str]:
+        """The name, and every other that the column has had."""
+        found = [name]
+        for known in found:
+            for pair in self.aliases.items():
+                if folded(known) in map(folded, pair):
+                    found += [other for other in pair if folded(other) not in map(folded, found)]
+        return found
 
-
-Chunk = Callable[[Notes], Iterator[Batch]]
+    def time_format(self, name: str) -> str | None:
+        spellings = set(map(folded, self.spellings(name))) if self.time_formats else ()
+        return next((v for k, v in self.time_formats.items() if folded(k) in spellings), None)
 
 
 class Piece(Protocol):

@@ -11,25 +11,48 @@ from streamcit.counts import values
 from streamcit.counts.values import Column
 from streamcit.errors import DataError
 from streamcit.sources import spelling
+from streamcit.sources.batch import Batch
 from streamcit.sources.bins import Quantiles
-from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Batch, Reading
+from streamcit.sources.notes import FLAG_SPELLINGS, Notes
+from streamcit.sources.reading import Reading
 
 # Rounding moves a stratum's term by about 1e-16 of a deviation for each row in it.
 MOST_ROWS = 10**14
+_FLAG_ROWS = 128
 _MANY_VALUES = 50
 _FRACTION = r"^-?\d+\.\d\d+$|^\d{4}-\d\d-\d\dT\d\d:\d\d:"
 
 
 def filtered(batch: Batch, reading: Reading, notes: Notes) -> Batch:
     """Conditions apply in order, so one can remove values that a later one cannot read."""
+    batch = converted(batch, reading)
     for condition in reading.filters:
         passing = condition.passes(batch, notes)
         if not passing.all():
-            kept = values.as_arrow(np.flatnonzero(passing))
-            columns = {name: _take(array, kept) for name, array in batch.columns.items()}
-            batch = replace(batch, columns=columns)
+            batch = taken(batch, np.flatnonzero(passing))
     return batch
+
+
+def converted(batch: Batch, reading: Reading) -> Batch:
+    """Apply --time-format, and --null-values to typed text that is read as something else."""
+    nulls = reading.text.chosen_nulls
+    if not nulls and not reading.time_formats:
+        return batch
+    columns, untyped = dict(batch.columns), set(batch.untyped)
+    for name in columns:
+        time_format = reading.time_format(name)
+        if name not in untyped and (time_format or name in reading.as_text or name in reading.bins):
+            columns[name] = spelling.nulled(columns[name], nulls)
+        if time_format:
+            with about(name, batch):
+                columns[name] = spelling.instants(columns[name], time_format)
+            untyped.discard(name)
+    return replace(batch, columns=columns, untyped=frozenset(untyped))
+
+
+def taken(batch: Batch, positions: np.ndarray) -> Batch:
+    kept = values.as_arrow(positions)
+    return replace(batch, columns={n: _take(array, kept) for n, array in batch.columns.items()})
 
 
 def _decoded(array: pa.Array) -> pa.Array:
@@ -50,7 +73,8 @@ def about(name: str, batch: Batch) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise DataError(f"Column {name!r} of {batch.origin} {error}.") from None
+        problem = str(error).replace("COLUMN=", f"{name}=")
+        raise DataError(f"Column {name!r} of {batch.origin} {problem}.") from None
 
 
 def labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
@@ -71,6 +95,8 @@ def labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
             else column.kind
         )
         notes.saw_kind(name, kind, batch.origin)
+    if not bins and column.kind:
+        notes.saw_flags(name, _flags(column), batch.origin)
     if not bins and _looks_continuous(column, array, is_untyped):
         notes.warn(
             f"continuous {name}",
@@ -78,6 +104,19 @@ def labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
             f"own. Group it with --bin {name}=10, or --bin {name}=1h for a time.",
         )
     return column
+
+
+def _flags(column: Column) -> set[str]:
+    """The values of a column that holds only spellings of yes and no, by its first rows."""
+    shown = np.arange(len(column.texts or ())) if column.values is None else column.values
+    shown = shown[:_FLAG_ROWS]
+    if column.valid is not None:
+        shown = shown[column.valid[:_FLAG_ROWS]]
+    texts, distinct = column.texts, set(shown.tolist())
+    spelled = {
+        str(k) if texts is None else texts[k][:6].decode("latin-1").lower() for k in distinct
+    }
+    return spelled if spelled <= FLAG_SPELLINGS.keys() else set()
 
 
 def _looks_continuous(column: Column, array: pa.Array, is_untyped: bool) -> bool:

@@ -1,16 +1,22 @@
 """The options that say how to read, checked and turned into a Reading."""
 
 import codecs
+import os
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from streamcit.checks import listed, nearest, one_of
 from streamcit.errors import UsageError
-from streamcit.sources import names
+from streamcit.sources import names, times
 from streamcit.sources.bins import parse_bin
 from streamcit.sources.filters import Filter
 from streamcit.sources.reading import NULL_SPELLINGS, Reading, TextFormat
 from streamcit.sources.storage import Storage
+
+_NONE = "none"
+_CHARACTER_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "^a": "\x01", "\\\\": "\\", _NONE: ""}
 
 
 def reading_of(
@@ -20,36 +26,103 @@ def reading_of(
     storage: Storage,
 ) -> Reading:
     """How to read each question's columns. Only `labels` may be binned or read as text."""
-    return Reading(
+    missing, scratch = options.get("missing_columns"), options.get("scratch")
+    time_formats = _pairs(options.get("time_format"), "--time-format COLUMN=FORMAT", "ts=ms")
+    reading = Reading(
         tuple(questions),
-        tuple(map(Filter.parse, listed(options.get("where")))),
-        {
+        bins={
             _among(name, labels, "--bin"): parse_bin(spec)
             for name, spec in bin_specs(options.get("bins"))
         },
-        frozenset(_among(name, labels, "--as-text") for name in listed(options.get("as_text"))),
-        text_format(options),
-        storage,
+        as_text=frozenset(
+            _among(name, labels, "--as-text") for name in listed(options.get("as_text"))
+        ),
+        text=text_format(options),
+        storage=storage,
+        time_formats={name: times.checked_format(spec) for name, spec in time_formats.items()},
+        aliases=_pairs(options.get("alias"), "--alias OLD=NEW", "nation=country"),
+        missing_columns=missing and one_of("missing-columns", missing, ("error", "null")),
+        scratch=None if scratch is None else os.fspath(scratch),
+    )
+    filters = map(Filter.parse, listed(options.get("where")))
+    return replace(
+        reading, filters=tuple(f.in_time_format(reading.time_format(f.column)) for f in filters)
     )
 
 
+def stored_settings(reading: Reading) -> dict[str, Any]:
+    """The options that say how files are read, as JSON. The later ones only if they were given."""
+    text = reading.text
+    optional = {
+        "columns": text.columns and list(text.columns),
+        "quote": text.quote if text.quote != "" else _NONE,
+        "escape": text.escape if text.escape != "" else _NONE,
+        "time_format": dict(reading.time_formats),
+        "missing_columns": reading.missing_columns,
+        "alias": dict(reading.aliases),
+    }
+    return {
+        "null_values": list(text.null_values),
+        "encoding": text.encoding,
+        "delimiter": text.delimiter,
+        "decimal": text.decimal,
+        **{name: value for name, value in optional.items() if value},
+    }
+
+
 def text_format(options: Mapping[str, Any]) -> TextFormat:
-    encoding, delimiter, decimal = map(options.get, ("encoding", "delimiter", "decimal"))
+    encoding, decimal = options.get("encoding"), options.get("decimal")
     if encoding is not None:
         try:
             "".encode(encoding)
             encoding = codecs.lookup(encoding).name
         except (LookupError, TypeError, ValueError):
             raise UsageError(f"There is no encoding {encoding!r}. Try cp1252 or utf-16.") from None
-    if delimiter is not None:
-        delimiter = "\t" if delimiter in ("\\t", "tab") else str(delimiter)
-        if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n':
-            raise UsageError(f"--delimiter is one ASCII character, or 'tab', not {delimiter!r}.")
     if decimal is not None:
         one_of("decimal", decimal, (".", ","))
+    delimiter, quote, escape = (_character(n, options) for n in ("delimiter", "quote", "escape"))
+    own_quote = '"' if quote is None else quote
+    if delimiter is not None and delimiter in ("", own_quote, escape):
+        raise UsageError("--delimiter must be a character, and differ from --quote and --escape.")
     spellings = listed(options.get("null_values", NULL_SPELLINGS))
-    # An empty field is null whatever else is: no other spelling for it could be meant.
-    return TextFormat(tuple(sorted({"", *spellings})), encoding, delimiter, decimal)
+    return TextFormat(
+        # An empty field is null whatever else is: no other spelling for it could be meant.
+        tuple(sorted({"", *spellings})),
+        encoding,
+        delimiter,
+        decimal,
+        _column_names(options.get("columns")),
+        quote,
+        "" if escape == own_quote else escape,  # A doubled quote is always understood.
+    )
+
+
+def _character(option: str, options: Mapping[str, Any]) -> str | None:
+    if (given := options.get(option)) is None:
+        return None
+    text = _CHARACTER_NAMES.get(str(given).lower(), str(given))
+    if code := re.fullmatch(r"\\(?:(?:x|u00)([0-7][0-9a-fA-F])|([01]?[0-7]{1,2}))", text):
+        text = chr(int(code[1], 16) if code[1] else int(code[2], 8))
+    forbidden = "\r\n\0" if option == "delimiter" else "\r\n\0\t "
+    if len(text) > 1 or not text.isascii() or (text and text in forbidden):
+        others = "'tab', 'space' or a code such as \\x01" if option == "delimiter" else "'none'"
+        raise UsageError(f"--{option} is one ASCII character, or {others}, not {given!r}.")
+    return text
+
+
+def _column_names(given: Any) -> tuple[str, ...] | None:
+    spelled = given.split(",") if isinstance(given, str) else listed(given)
+    return tuple(name.strip() for name in spelled) or None
+
+
+def _pairs(given: Any, usage: str, example: str) -> dict[str, str]:
+    if isinstance(given, Mapping):
+        pairs = [(str(name), str(value)) for name, value in given.items()]
+    else:
+        pairs = [text.partition("=")[::2] for text in listed(given)]
+    if not all(map(all, pairs)) or len(dict(pairs)) < len(pairs):
+        raise UsageError(f"Give {usage} once for each column, as in {usage.split()[0]} {example}.")
+    return dict(sorted(pairs))
 
 
 def bin_specs(given: Any) -> list[tuple[str, Any]]:

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +10,12 @@ import pyarrow.compute as pc
 
 from streamcit.counts import values
 from streamcit.errors import DataError
+from streamcit.sources import times
 
 NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?"
 _ZONE = r"(Z| ?UTC| ?[+-]\d\d(:?\d\d)?)"
 INSTANT = rf"\d{{4}}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{{1,9}})?)?{_ZONE}?)?"
+_SPACED_GROUP = "[ \u00a0\u202f\u2009'\u2019]"
 _RESPELLED = r"^((?i:true|false)|-?\d+[.,]00?|-?\d+,\d+|-0|\d{4}-\d\d-\d\d[T ].*)$"
 # Every byte with which a match of that pattern can start.
 _STARTS_RESPELLED = np.isin(np.arange(256), list(b"-0123456789tTfF"))
@@ -23,6 +25,8 @@ def on_entries(array: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.A
     """Convert each distinct value that is in use once."""
     if not pa.types.is_dictionary(array.type):
         return convert(array)
+    if array.null_count == len(array):
+        return convert(pa.nulls(len(array), array.type.value_type))
     used = np.bincount(
         values.as_numbers(array.indices.drop_null()), minlength=len(array.dictionary)
     )
@@ -79,28 +83,38 @@ def numbers(array: pa.Array, decimal: str | None = None, prefers_comma: bool = F
     return on_entries(array, convert)
 
 
-def instants(array: pa.Array) -> pa.Array:
-    """Dates or timestamps, from ISO 8601 spellings or from those types. No zone means UTC."""
+def instants(array: pa.Array, time_format: str | None = None) -> pa.Array:
+    """Dates or timestamps, from spellings, epoch numbers or those types. No zone means UTC."""
 
     def convert(entries: pa.Array) -> pa.Array:
-        if pa.types.is_date(entries.type) or pa.types.is_timestamp(entries.type):
+        kind = entries.type
+        if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
             return entries
-        if not values.is_text(entries.type) and entries.null_count < len(entries):
-            raise DataError(f"holds {entries.type} values, which are not dates or times")
-        texts = _as_strings(entries)
-        for unit in ("us", "ns"):
-            for zone in (None, "UTC"):
-                with contextlib.suppress(pa.ArrowInvalid):
-                    return texts.cast(pa.timestamp(unit, zone))
-        _require(texts, f"^{INSTANT}$", "is not an ISO date or time, such as 2026-01-31 14:00")
-        texts = _replace(_replace(texts, "^(.{10})$", r"\1T00:00"), " ?UTC$", "Z")
-        texts = _replace(_replace(texts, r"^(.{11}[\d:.]+)$", r"\1Z"), r" ([+-])", r"\1")
-        for unit in ("us", "ns"):
-            with contextlib.suppress(pa.ArrowInvalid):
-                return texts.cast(pa.timestamp(unit, "UTC"))
-        raise DataError("holds a date or time that does not exist")
+        is_number = (
+            pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
+        )
+        if not is_number and not values.is_text(kind) and entries.null_count < len(entries):
+            raise DataError(f"holds {kind} values, which are not dates or times")
+        if time_format not in times.EPOCH_UNITS:
+            return times.from_spellings(_as_strings(entries), time_format)
+        if not is_number and matches(entries := _as_strings(entries), f"^{INSTANT}$").any():
+            return times.from_spellings(entries)
+        return times.from_epoch(numbers(entries, "."), time_format)
 
     return on_entries(array, convert)
+
+
+def nulled(array: pa.Array, spellings: Sequence[str]) -> pa.Array:
+    """Typed text, with these spellings as null."""
+    if not spellings:
+        return array
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if not values.is_text(array.type):
+        return array
+    array = array.cast(pa.large_binary() if "binary" in str(array.type) else pa.large_string())
+    is_null = values.as_flags(pc.is_in(array, values.string_array(spellings).cast(array.type)))
+    return array.take(values.as_arrow(np.arange(len(array)), ~is_null))
 
 
 def _as_strings(entries: pa.Array) -> pa.Array:
@@ -111,6 +125,11 @@ def _as_strings(entries: pa.Array) -> pa.Array:
 
 
 def _plain_numbers(texts: pa.Array, decimal: str | None, prefers_comma: bool) -> pa.Array:
+    if matches(texts, _SPACED_GROUP).any():  # Unlike a point or a comma, these mean one thing.
+        is_grouped = pc.match_substring_regex(
+            texts, rf"^[+-]?\d{{1,3}}({_SPACED_GROUP}\d{{3}})+([.,]\d*)?$"
+        )
+        texts = pc.if_else(is_grouped, _replace(texts, _SPACED_GROUP, ""), texts)
     if decimal is None:
         doubtful = r"\." if prefers_comma else ","
         if (unclear := matches(texts, rf"^[+-]?[1-9]\d{{0,2}}{doubtful}\d{{3}}$")).any():
@@ -124,10 +143,10 @@ def _plain_numbers(texts: pa.Array, decimal: str | None, prefers_comma: bool) ->
         _require(texts, pattern, f"is not a number with the decimal mark {decimal!r}")
         texts = _replace(texts, group, "")
     plain = _replace(texts, ",", ".")
-    complaint = "is not a number. For thousands separators, name the --decimal mark; for a missing "
-    _require(
-        plain, rf"^({NUMBER}|[+-]?(?i:inf|infinity))$", complaint + "value, --null-values", texts
-    )
+    advice = "If it stands for a missing value, list it in --null-values"
+    if decimal is None:
+        advice += ". For thousands separators, name the --decimal mark"
+    _require(plain, rf"^({NUMBER}|[+-]?(?i:inf|infinity))$", f"is not a number. {advice}", texts)
     return _replace(plain, r"^\+", "")
 
 

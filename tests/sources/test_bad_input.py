@@ -1,8 +1,6 @@
 import gzip
-import json
 import os
 
-import deltalake
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -121,9 +119,9 @@ def test_nulls_can_be_an_error():
         ("a" * 300_000, "limit"),
         ('{"x":1,"y":1,"z":1}\n{"x":1,"y":\n{"x":1,"y":1,"z":1}\n', "line 2"),
         ('{"x":1,"y":1,"z":1,"w":' + "[" * 100_000 + "\n", "nesting is deeper"),
-        ('[{"x":1,"y":1,"z":1}]', "one object on each line"),
+        ('[{"x":1,"y":1,"z":1},\n[2]]', "line 2: a row must be a JSON object"),
         (gzip.compress(b"x,y,z\n" + b"1,2,3\n" * 999)[:-12], "cut short"),
-        (b"PK\3\4...", "Excel"),
+        (b"PK\3\4...", "zip archive that is cut short"),
     ],
     ids=range(11),
 )
@@ -167,25 +165,6 @@ def test_columns_that_look_continuous_or_like_ids_draw_a_warning():
     )
     (warning,) = ci_test(data, "x", "y", "z", bins={"y": 2, "z": 4}).warnings
     assert "confounding" in warning
-
-
-def test_tables_are_never_read_as_plain_parquet(tmp_path):
-    deltalake.write_deltalake(tmp_path / "delta", TABLE, partition_by=["z"])
-    for part in ("delta/z=1", "delta/*/*.parquet"):
-        assert "inside the Delta table" in refusal(tmp_path / part)
-    features = ["deletionVectors"]
-    protocol = {
-        "minReaderVersion": 3,
-        "minWriterVersion": 7,
-        "readerFeatures": features,
-        "writerFeatures": features,
-    }
-    put(tmp_path / f"delta/_delta_log/{1:020}.json", json.dumps({"protocol": protocol}))
-    assert "deletionVectors" in refusal(tmp_path / "delta")
-    put(tmp_path / "iceberg/data/0.parquet", TABLE)
-    put(tmp_path / "iceberg/metadata/v1.metadata.json", "{}")
-    for part in ("iceberg", "iceberg/data"):
-        assert "Iceberg" in refusal(tmp_path / part)
 
 
 def test_a_file_replaced_in_mid_read_is_an_error(tmp_path, monkeypatch):

@@ -16,10 +16,12 @@ from streamcit.engine.budget import parse_size
 from streamcit.sources.bins import parse_bin
 from streamcit.sources.filters import Filter
 from streamcit.sources.hive import Partition
+from streamcit.sources.reading import TextFormat
 from streamcit.sources.text import tokenizer
 from streamcit.sources.text.header import find_header
 from tests.support.logs import put
 
+COMMAS = tokenizer.Dialect(",")
 many = settings(max_examples=400)
 
 
@@ -125,7 +127,7 @@ def test_hive_paths(path, key, value):
 )
 def test_headers_and_whole_files(tmp_path_factory, data, start):
     with contextlib.suppress(StreamcitError):
-        assert find_header(data, ["x"], None, "test").end <= len(data)
+        assert find_header(data, ["x"], TextFormat(), "test").end <= len(data)
     with contextlib.suppress(StreamcitError):
         assert (
             ci_test(put(tmp_path_factory.getbasetemp() / "any", start + data), "x", "y").rows
@@ -143,10 +145,10 @@ def test_the_tokenizer_against_pythons_csv(rows, quoting, data):
     text = io.StringIO()
     csv.writer(text, quoting=quoting).writerows(rows)
     whole = text.getvalue().encode()
-    cut = tokenizer.whole_records(whole[: data.draw(st.integers(0, len(whole)))], ",")
+    cut = tokenizer.whole_records(whole[: data.draw(st.integers(0, len(whole)))], COMMAS)
     found = []
     for block in (whole[:cut], whole[cut:]):
-        columns, fault = tokenizer.split_fields(block, ",", 3, 3, [0, 1, 2])
+        columns, fault = tokenizer.split_fields(block, COMMAS, 3, 3, [0, 1, 2])
         assert fault.kind == tokenizer.FINE
         found += [tuple(column[k].decode() for column in columns) for k in range(len(columns[0]))]
     assert found == rows

@@ -146,7 +146,9 @@ def test_wrong_keys_and_absent_buckets(s3):
 
 @pytest.mark.parametrize("listens", [False, True])
 def test_an_endpoint_that_refuses_or_never_answers(listens, monkeypatch):
-    monkeypatch.setattr(storage, "_FIRST_CONTACT_SECONDS", 2)
+    monkeypatch.setattr(storage, "_SILENCE_SECONDS", 0.5)
+    monkeypatch.setattr(storage, "_PATIENCE_SECONDS", 0.7)
+    monkeypatch.setattr(storage, "_RETRY_PAUSES", (0.01, 0.01))
     with socket.socket() as server:
         server.bind(("127.0.0.1", 0))
         if listens:

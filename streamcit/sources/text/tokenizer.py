@@ -9,28 +9,49 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcit.counts.keys import Texts
-from streamcit.jit import kernel
+from streamcit.jit import kernel, subroutine
 from streamcit.sources.text.stream import CR, LF, LONGEST_RECORD
 
 FINE, RAGGED, OPEN_QUOTE, STRAY_QUOTE, TOO_LONG = range(5)
-_QUOTE, _SPACE, _TAB = 34, 32, 9
+_SPACE, _TAB, _OPEN_BRACKET, _CLOSE_BRACKET, _HASH = b" \t[]#"
+_MARK_END = 0xBF  # the last byte of a byte-order mark
+_NO_BYTE = 256
+_SEARCH_STEP = 256
+
+
+class Dialect(NamedTuple):
+    delimiter: str
+    quote: str = '"'
+    escape: str = ""
+    escapes_unquoted: bool = True  # Spark escapes only inside quotes.
+    has_brackets: bool = False  # as round the time in a web server's log
+    is_aligned: bool = False  # Runs of spaces separate as one does.
+
+    @property
+    def marks(self) -> tuple[int, ...]:
+        """For the kernels: delimiter, quote, and the escapes inside and outside quotes."""
+        outside = self.escape if self.escapes_unquoted else ""
+        chars = self.delimiter, self.quote, self.escape, outside
+        return tuple(ord(char) if char else _NO_BYTE for char in chars)
 
 
 class Fault(NamedTuple):
     kind: int
     at: int  # the byte at which the record starts
     fields: int
+    # Where a record starts whose quotes enclose what look like whole rows, or -1.
+    swallowing: int
 
 
-def whole_records(data: bytes, delimiter: str) -> int:
-    """The length of the data up to the last line end outside quotes."""
-    if b'"' in data:
-        return _last_record_end(np.frombuffer(data, np.uint8), ord(delimiter))
+def whole_records(data: bytes, dialect: Dialect) -> int:
+    """The length of the data up to the last line end that is neither quoted nor escaped."""
+    if any(char and char.encode() in data for char in (dialect.quote, dialect.escape)):
+        return _last_record_end(np.frombuffer(data, np.uint8), dialect.marks)
     return data.rfind(b"\n") + 1 or data.rfind(b"\r") + 1
 
 
 def split_fields(
-    data: bytes, delimiter: str, named: int, fields: int, wanted: list[int]
+    data: bytes, dialect: Dialect, named: int, fields: int, wanted: list[int]
 ) -> tuple[list[Texts], Fault]:
     """The wanted fields of every record, up to the first fault. `data` ends with a line end."""
     slots = np.full(fields + 1, -1)
@@ -39,72 +60,107 @@ def split_fields(
     starts = np.empty((len(wanted), len(data) // fields + 2), np.int64)
     starts[:, 0] = 0
     out = np.empty((len(wanted), len(data)), np.uint8)
-    rows, *fault = _split(np.frombuffer(data, np.uint8), ord(delimiter), named, slots, starts, out)
+    layout = _OPEN_BRACKET if dialect.has_brackets else _NO_BYTE, int(dialect.is_aligned), named
+    rows, *fault = _split(np.frombuffer(data, np.uint8), dialect.marks, layout, slots, starts, out)
     texts = [Texts(starts[k, : rows + 1], out[k, : starts[k, rows]]) for k in range(len(wanted))]
-    return texts, Fault(*fault)
+    return texts, Fault(*map(int, fault))
+
+
+def find_field(data: bytes, name: bytes, start: int, dialect: Dialect) -> int:
+    """Where the name next stands as a whole field, in any letter case, or the data's length."""
+    lowered = np.frombuffer(bytes(byte | 32 for byte in name), np.uint8)
+    return _find_field(np.frombuffer(data, np.uint8), lowered, start, dialect.marks)
 
 
 @kernel
-def _last_record_end(data: np.ndarray, delimiter: int) -> int:
-    end, quoted, may_open = 0, False, True
+def _last_record_end(data: np.ndarray, marks: tuple[int, ...]) -> int:
+    delimiter, quote, inner_escape, outer_escape = marks
+    end, quoted, may_open, escaped = 0, False, True, False
     for at in range(len(data)):
-        byte = data[at]
-        if quoted:
-            quoted, may_open = byte != _QUOTE, True  # A doubled quote opens again.
-        elif byte == _QUOTE:
+        byte = np.int64(data[at])
+        if escaped:
+            escaped = False
+        elif quoted:
+            quoted, may_open = byte != quote, True  # A doubled quote opens again.
+            escaped = byte == inner_escape
+        elif byte == quote:
             quoted = may_open
         elif byte == LF or byte == CR:  # noqa: SIM109
             end, may_open = at + 1, True
         elif byte == delimiter:
             may_open = True
         elif byte != _SPACE and byte != _TAB:
-            may_open = False
+            may_open, escaped = False, byte == outer_escape
         else:
-            may_open = may_open and (at == 0 or data[at - 1] != _QUOTE)
+            may_open = may_open and (at == 0 or np.int64(data[at - 1]) != quote)
     return end
 
 
 @kernel
 def _split(
     data: np.ndarray,
-    delimiter: int,
-    named: int,
+    marks: tuple[int, ...],
+    layout: tuple[int, int, int],
     slots: np.ndarray,
     starts: np.ndarray,
     out: np.ndarray,
-) -> tuple[int, int, Any, int]:
+) -> tuple[int, int, Any, int, Any]:
+    delimiter, quote, inner_escape, outer_escape = marks
+    bracket, is_aligned, named = layout
     # Unsigned positions spare numba's check for negative ones.
     one, size, fields = np.uint64(1), np.uint64(len(data)), len(slots) - 1
     tab = _TAB if delimiter != _TAB else _SPACE
-    at, rows = np.uint64(0), 0
+    space = _SPACE if delimiter != _SPACE or is_aligned else _TAB
+    at, rows, swallowing = np.uint64(0), 0, np.int64(-1)
     while at < size:
         record, field, blank, unnamed = at, 0, True, False
         while True:
-            byte = data[at]
-            while (byte == _SPACE or byte == tab) and byte != delimiter:  # noqa: SIM109
+            byte = np.int64(data[at])
+            while byte == space or byte == tab:  # noqa: SIM109
                 at += one
-                byte = data[at]
-            first, last, quoted, separates = at, at, byte == _QUOTE, False
+                byte = np.int64(data[at])
+            if is_aligned and field > 0 and (byte == LF or byte == CR):  # noqa: SIM109
+                at += one
+                break
+            first, last, quoted, separates, is_literal = at, at, byte == quote, False, True
             if quoted:
                 while True:
                     at += one
                     if at + one >= size:
-                        return rows, OPEN_QUOTE, np.int64(record), field
-                    if data[at] == _QUOTE:
+                        return rows, OPEN_QUOTE, np.int64(record), field, swallowing
+                    byte = np.int64(data[at])
+                    if byte == quote:
                         at += one
-                        if data[at] != _QUOTE:
+                        if np.int64(data[at]) != quote:
                             break
-                    separates |= (data[at] == delimiter) | (data[at] == LF) | (data[at] == CR)
-                last, byte = at, data[at]
-            while byte != delimiter and byte != LF and byte != CR:
-                at += one
-                byte = data[at]
+                        is_literal = False
+                    elif byte == inner_escape:
+                        at, is_literal = at + one, False
+                    elif byte == LF or byte == CR:  # noqa: SIM109
+                        separates = True
+                if separates and swallowing < 0 and _holds_rows(data, first, at, delimiter, fields):
+                    swallowing = np.int64(record)
+                last, byte = at, np.int64(data[at])
+            elif byte == bracket:
+                while data[last] != _CLOSE_BRACKET and data[last] != LF and data[last] != CR:
+                    last += one
+                quoted = data[last] == _CLOSE_BRACKET and data[last + one] <= _SPACE
+                at = last = last + one if quoted else at
+                byte = np.int64(data[at])
+            while True:
+                while byte != delimiter and byte != LF and byte != CR and byte != outer_escape:
+                    at += one
+                    byte = np.int64(data[at])
+                if byte != outer_escape:
+                    break
+                at, is_literal = min(at + one + one, size - one), False
+                byte = np.int64(data[at])
             end = at
             while end > last and (data[end - one] == _SPACE or data[end - one] == _TAB):
                 end -= one
             if quoted and end > last:  # As in "Best" shoes: the quotes are part of the text.
-                if separates:
-                    return rows, STRAY_QUOTE, np.int64(record), field
+                if separates or _count(data, first, last, delimiter) > 0:
+                    return rows, STRAY_QUOTE, np.int64(record), field, swallowing
                 quoted = False
             if quoted:
                 first, end = first + one, end - one
@@ -113,8 +169,10 @@ def _split(
             if slot >= 0:
                 filled = np.uint64(starts[slot, rows])
                 while first < end:
+                    if not is_literal and first + one < end:
+                        first += np.uint64(_is_skipped(data, first, quoted, marks))
                     out[slot, filled] = data[first]
-                    first += one + np.uint64(quoted and data[first] == _QUOTE)
+                    first += one
                     filled += one
                 starts[slot, rows + 1] = filled
             else:
@@ -124,9 +182,79 @@ def _split(
             if byte != delimiter:
                 break
         if at - record > LONGEST_RECORD:
-            return rows, TOO_LONG, np.int64(record), field
+            return rows, TOO_LONG, np.int64(record), field, swallowing
         if field == fields and not unnamed and not (blank and field == 1):
             rows += 1
         elif not blank:
-            return rows, RAGGED, np.int64(record), field
-    return rows, FINE, 0, 0
+            return rows, RAGGED, np.int64(record), field, swallowing
+    return rows, FINE, np.int64(0), 0, swallowing
+
+
+@subroutine
+def _is_skipped(data: np.ndarray, at: np.uint64, quoted: bool, marks: tuple[int, ...]) -> bool:
+    """Whether this byte only protects the next. Before a letter an escape stays, as in \\N."""
+    delimiter, quote, inner_escape, outer_escape = marks
+    byte, following = np.int64(data[at]), np.int64(data[at + np.uint64(1)])
+    if quoted and byte == quote:
+        return True
+    is_letter = 97 <= following | 32 <= 122 and following != delimiter
+    return byte == (inner_escape if quoted else outer_escape) and not is_letter
+
+
+@subroutine
+def _count(data: np.ndarray, start: np.uint64, end: np.uint64, byte: int) -> int:
+    count = 0
+    for at in range(start, end):
+        count += 1 if np.int64(data[at]) == byte else 0
+    return count
+
+
+@subroutine
+def _holds_rows(
+    data: np.ndarray, start: np.uint64, end: np.uint64, delimiter: int, fields: int
+) -> bool:
+    """Two stray quotes in one column enclose a row's worth of delimiters for each line end."""
+    line_ends = 0
+    for at in range(np.int64(start) + 1, np.int64(end)):
+        is_end = data[at] == LF or data[at] == CR
+        line_ends += 1 if is_end and data[at - 1] != LF and data[at - 1] != CR else 0
+    return fields > 1 and _count(data, start, end, delimiter) == line_ends * (fields - 1)
+
+
+@kernel
+def _find_field(data: np.ndarray, name: np.ndarray, start: int, marks: tuple[int, ...]) -> int:
+    size, bit = len(name), np.uint8(32)
+    for step in range(start, len(data) - size, _SEARCH_STEP):
+        count = min(_SEARCH_STEP, len(data) - size - step)
+        firsts, middles, lasts = data[step:], data[step + size // 2 :], data[step + size - 1 :]
+        first, middle, last, is_near = name[0], name[size // 2], name[size - 1], False
+        for k in range(count):  # Without a branch, this compiles to vector instructions.
+            is_near |= (
+                (np.uint8(firsts[k] | bit) == first)
+                & (np.uint8(middles[k] | bit) == middle)
+                & (np.uint8(lasts[k] | bit) == last)
+            )
+        for at in range(step, step + count if is_near else step):
+            same = 0
+            while same < size and data[at + same] | bit == name[same]:
+                same += 1
+            if (
+                same == size
+                and _borders(data, at + size, 1, marks)
+                and _borders(data, at - 1, -1, marks)
+            ):
+                return at
+    return len(data)
+
+
+@subroutine
+def _borders(data: np.ndarray, at: int, direction: int, marks: tuple[int, ...]) -> bool:
+    """Whether a field ends here, but for quotes and spaces."""
+    while 0 <= at < len(data):
+        byte = np.int64(data[at])
+        if byte == marks[0] or byte == LF or byte == CR or byte == _MARK_END or byte == _HASH:  # noqa: SIM109
+            return True
+        if byte != marks[1] and byte != _SPACE and byte != _TAB:
+            return False
+        at += direction
+    return True

@@ -1,0 +1,181 @@
+"""CSV and TSV. Fields stay spellings, so that 007 and 7 are different labels."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcit.counts import values
+from streamcit.counts.dictionary import Dictionary
+from streamcit.counts.keys import Texts
+from streamcit.errors import DataError
+from streamcit.sources import names
+from streamcit.sources.batch import Batch, Chunk, warning_chunk
+from streamcit.sources.content import Content
+from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Reading
+from streamcit.sources.selection import ABSENCE_ADVICE, MissingColumn, Selection, select
+from streamcit.sources.text import tokenizer
+from streamcit.sources.text.header import NO_HEADER_ADVICE, Header, find_header
+from streamcit.sources.text.sections import Sections
+from streamcit.sources.text.stream import Block, TextStream, lenient_text
+
+_INVISIBLE = "\u00a0\ufeff"
+# What psql, sqlcmd and SQL*Plus print under the rows.
+_ROW_COUNT = re.compile(
+    rb"(?<![^\r\n])(\(\d+ rows?( affected)?\)|\d+ rows? selected\.) *(?=[\r\n])"
+)
+
+
+def _chunks(content: Content) -> Iterator[Chunk]:
+    stream, reading = content.text, content.reading
+    if not stream.sample.strip() and stream.is_exhausted:
+        return
+    asked = (*reading.columns, *reading.header_hints)
+    wanted = [each for name in asked for each in reading.spellings(name)]
+    wanted += [stem for name in wanted for stem, _ in names.stems(name)]
+    header = find_header(stream.sample, wanted, reading.text, stream.origin)
+    is_cut = header.end and not stream.sample[: header.end].endswith((b"\n", b"\r"))
+    if reading.skips_unfinished and stream.is_exhausted and is_cut:
+        raise content.unfinished("ends in its header.")
+    try:
+        _select(content, [*dict.fromkeys([*header.names, *header.later_names])], reading)
+    except MissingColumn as error:
+        if header.seems_data:
+            raise DataError(
+                f"{str(error).removesuffix(ABSENCE_ADVICE)} {NO_HEADER_ADVICE}"
+            ) from None
+        raise
+    # The file has each column, so one that a later header drops is only null from there on.
+    lenient = replace(reading, missing_columns="null")
+    sections, selection = Sections(stream, header, wanted), _select(content, header.names, lenient)
+    for block, own in sections:
+        if own is not header:
+            header, selection = own, _select(content, own.names, lenient)
+        if block.data:
+            strict = selection if selection.absences else replace(selection, reading=reading)
+            yield partial(_parse, block, header, strict, content)
+    for topic, sentence in sections.warnings.items():
+        yield warning_chunk(topic, sentence)
+
+
+def _select(content: Content, available: list[str], reading: Reading) -> Selection:
+    return select(reading, available, content.origin, content.partition.names)
+
+
+def _parse(
+    block: Block, header: Header, selection: Selection, content: Content, notes: Notes
+) -> Iterator[Batch]:
+    reading, wanted = content.reading, selection.positions or [0]
+    texts = _fields(block, header, wanted, content, notes)
+
+    def stored(position: int, name: str) -> pa.Array:
+        array = _column(texts[wanted.index(position)], name, content.origin, reading, notes)
+        if pa.types.is_dictionary(array.type) and not values.texts_of(array.dictionary).data.all():
+            line = _line(block, block.data.index(b"\0"), content.text)
+            raise DataError(
+                f"{content.origin} holds NUL bytes, first on line {line}, and some are in column "
+                f"{name!r}. A crash of the writer leaves those: remove them with tr -d '\\0'."
+            )
+        return array
+
+    columns = selection.columns(stored, len(texts[0]), notes)
+    untyped = frozenset(n for n, found in selection.sources.items() if found and not found[0].key)
+    prefers_comma = header.dialect.delimiter == ";"
+    batch = Batch(
+        content.origin, columns, block.progress, untyped, reading.text.decimal, prefers_comma
+    )
+    yield content.partition.complete(batch, reading, len(texts[0]))
+
+
+def _fields(
+    block: Block, header: Header, wanted: list[int], content: Content, notes: Notes
+) -> list[Texts]:
+    layout = header.dialect, len(header.names), header.fields, wanted
+    texts, fault = tokenizer.split_fields(block.data, *layout)
+    if fault.kind == tokenizer.RAGGED and _ROW_COUNT.match(block.data, fault.at):
+        rest = _ROW_COUNT.sub(b"", block.data[fault.at :])
+        block = block._replace(data=block.data[: fault.at] + rest)
+        texts, fault = tokenizer.split_fields(block.data, *layout)
+    if fault.kind != tokenizer.FINE:
+        raise _explain(fault, content, block, header)
+    if fault.swallowing >= 0 and content.reading.text.quote is None:
+        line = _line(block, fault.swallowing, content.text)
+        notes.warn(
+            "quotes",
+            f"{content.text.origin}, line {line}: a quoted field spans lines that look like whole "
+            "rows, and those were not counted. If the quotes are only text, give --quote none. "
+            "If they are right, --quote '\"' says so.",
+        )
+    return texts
+
+
+def _line(block: Block, at: int, stream: TextStream) -> int:
+    return block.first_line + block.data.count(stream.line_end, 0, at)
+
+
+def _explain(fault: tokenizer.Fault, content: Content, block: Block, header: Header) -> DataError:
+    stream, dialect = content.text, header.dialect
+    line = _line(block, fault.at, stream)
+    if fault.kind == tokenizer.TOO_LONG:
+        return stream.too_long(line)
+    expected = "--columns names" if header.is_fixed else "the header"
+    problem = {
+        tokenizer.RAGGED: f"the row has {fault.fields} fields, and {expected} {len(header.names)}",
+        tokenizer.OPEN_QUOTE: "a quote is never closed",
+        tokenizer.STRAY_QUOTE: "a quoted field has text after its closing quote",
+    }[fault.kind]
+    row = block.data[fault.at : fault.at + 10_000].splitlines()[0]
+    if b"\\" in row and not dialect.escape:
+        advice = "give --escape '\\' if backslashes protect quotes or delimiters"
+    elif fault.kind != tokenizer.RAGGED or (dialect.quote and dialect.quote.encode() in row):
+        advice = "give --quote none if quotes are only text"
+    else:
+        advice = f"give --delimiter if it is not {dialect.delimiter!r}"
+    shown = lenient_text(row[:100])
+    message = f"{stream.origin}, line {line}: {problem}: {shown!r}. Mend the row, or {advice}."
+    return stream.unfinished(message) if block.is_unterminated else DataError(message)
+
+
+def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes) -> pa.Array:
+    """Plain integers as int64, and anything else as a dictionary of spellings."""
+    spellings = reading.text.null_values
+    integers, is_plain = texts.integers()
+    empty = texts.starts[1:] == texts.starts[:-1]
+    numeric_null = Texts.of([text.encode() for text in spellings]).integers()[1].any()
+    if not numeric_null and (is_plain | (empty & ("" in spellings))).all():
+        notes.null_spellings += Counter({(name, ""): int(empty.sum())})
+        return values.as_arrow(integers, ~empty if empty.any() else None)
+
+    dictionary = Dictionary()  # It is about twice as fast as Arrow's.
+    codes = dictionary.codes(texts)
+    entries = values.texts_as_arrow(dictionary.texts)
+    try:
+        entries.validate(full=True)
+    except pa.ArrowInvalid:
+        entries = values.string_array(
+            map(lenient_text, entries.view(pa.large_binary()).to_pylist())
+        )
+        notes.warn(
+            "encoding",
+            f"{origin} is not UTF-8, and was read as Windows-1252. If that is wrong, "
+            "name the code page with --encoding.",
+        )
+    if (values.texts_of(entries).data > 127).any():
+        entries = pc.utf8_trim(entries, _INVISIBLE)
+    is_null = values.as_flags(pc.is_in(entries, values.string_array(spellings)))
+    if is_null.any():
+        rows = np.bincount(codes)
+        for code in np.flatnonzero(is_null).tolist():
+            notes.null_spellings[name, entries[code].as_py()] += int(rows[code])
+        entries = values.texts_as_arrow(values.texts_of(entries), ~is_null)
+    return pa.DictionaryArray.from_arrays(values.as_arrow(codes), entries, safe=False)
+
+
+register(Format("CSV", Evidence.NONE, lambda _: True, _chunks, may_grow=lambda _: True))

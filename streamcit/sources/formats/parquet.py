@@ -1,0 +1,238 @@
+"""Read the wanted columns of a Parquet file, row group by row group."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import accumulate
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from streamcit.counts.values import is_text
+from streamcit.errors import DataError
+from streamcit.sources.batch import Batch, Chunk
+from streamcit.sources.content import Content, Share
+from streamcit.sources.file_names import PARQUET_NAME
+from streamcit.sources.filters import Filter
+from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Reading
+from streamcit.sources.remote_file import RemoteFile
+from streamcit.sources.selection import FieldSelection, StoredField, select_fields
+from streamcit.sources.storage import UnfinishedFile
+
+_MAGIC = b"PAR1"
+_ENCRYPTED_MAGIC = b"PARE"
+_THRIFT_INTEGER = 0x15  # how a page header or a footer starts
+_FIRST_TAIL = 4 << 10
+_STREAM_BUFFER = 1 << 20
+# A dictionary-encoded text takes at most this many bytes a row. Past it, the writer has fallen
+# back to plain pages, and Arrow would hash every row again, more slowly than we do.
+_DICTIONARY_BYTES_PER_ROW = 4
+
+
+def _recognises(content: Content) -> bool:
+    head = content.stream.head
+    if len(head) <= len(_MAGIC):
+        return _MAGIC.startswith(head)
+    return head.startswith(_MAGIC) and (
+        head[4] == _THRIFT_INTEGER or content.stream.has_control_bytes
+    )
+
+
+def _chunks(content: Content) -> Iterator[Chunk]:
+    yield partial(_batches, content.seekable())
+
+
+def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
+    reading, partition = content.reading, content.partition
+    with content.opened() as source, content.damage("Parquet"):
+        try:
+            metadata, is_signed = _read_footer(source, content)
+        except UnfinishedFile:
+            if not reading.skips_unfinished or content.depth:
+                raise
+            notes.unfinished.add(content.url)
+            return
+        parquet = _reader(source, metadata, [])
+        schema = parquet.schema_arrow
+        if not metadata.num_rows and not schema:
+            return
+        chosen = select_fields(
+            reading, schema, content.origin, partition.names, partition.stored_as
+        )
+        leaves = _leaves(parquet, chosen.wanted)
+        wanted = sorted({leaf for found in leaves.values() for leaf in found})
+        groups = list(_groups_in(metadata, content.share))
+        if is_signed and groups:
+            _refuse_encrypted(parquet, groups[0], leaves, content)
+        for condition, kind, leaf in _bounded_filters(chosen, leaves):
+            groups = [
+                g for g in groups if _may_pass(metadata.row_group(g).column(leaf), condition, kind)
+            ]
+        texts = [
+            leaves[field][0]
+            for field in chosen.wanted
+            if len(field.path) == 1 and is_text(field.kind) and len(leaves[field]) == 1
+        ]
+        per_row = content.size / max(metadata.num_rows, 1)
+        sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
+        first_rows = list(accumulate(sizes, initial=0))
+        for run in _runs(metadata, groups, wanted, reading):
+            spans = [_span(metadata.row_group(g).column(leaf)) for g in run for leaf in wanted]
+            fits = sum(end - start for start, end in spans) <= 4 * reading.batch_bytes
+            if fits and isinstance(source, RemoteFile):
+                source.hold(spans)
+            details = list(map(metadata.row_group, run))
+            coded = [leaf for leaf in texts if all(_is_coded(g.column(leaf)) for g in details)]
+            reader = _reader(source, metadata, coded, 0 if fits else _STREAM_BUFFER).reader
+            rows = _batch_rows(details[0], wanted, reading)
+            first_row = first_rows[run[0]]
+            for record in reader.iter_batches(rows, run, wanted, use_threads=False):
+                columns, size = chosen.columns(record, notes), record.num_rows
+                batch = Batch(content.origin, columns, per_row * size, first_row=first_row)
+                first_row += size
+                yield partition.complete(batch, reading, size)
+
+
+def _read_footer(source: Any, content: Content) -> tuple[pq.FileMetaData, bool]:
+    """The metadata, and whether a signature follows it, as when some columns are encrypted."""
+    source.seek(max(content.size - _FIRST_TAIL, 0))
+    tail = source.read(_FIRST_TAIL)
+    if tail.endswith(_ENCRYPTED_MAGIC):
+        raise DataError(f"{content.origin} is encrypted Parquet, which streamcit cannot read.")
+    length = int.from_bytes(tail[-8:-4], "little") + 8
+    if not tail.endswith(_MAGIC) or length + len(_MAGIC) > content.size:
+        raise content.unfinished(
+            "has no Parquet footer: it is damaged, cut short, still being written, or not Parquet. "
+            "Replace it, or move it out of the source."
+        )
+    if length > len(tail):
+        source.seek(content.size - length)
+        tail = source.read(length - len(tail)) + tail
+    metadata = pq.read_metadata(pa.BufferReader(_MAGIC + tail[-length:]))
+    return metadata, metadata.serialized_size < length - 8
+
+
+def _refuse_encrypted(
+    parquet: pq.ParquetFile, group: int, leaves: dict[StoredField, list[int]], content: Content
+) -> None:
+    """Reading such a column raises an error, but a look at its metadata aborts the process."""
+    for field, own in leaves.items():
+        try:
+            next(parquet.reader.iter_batches(1, [group], own, use_threads=False))
+        except OSError as error:
+            if "crypt" not in str(error):
+                raise
+            raise DataError(
+                f"Column {'.'.join(field.path)!r} of {content.origin} is encrypted, and streamcit "
+                "cannot read it. The columns that are not encrypted can be tested. Its columns "
+                f"are: {', '.join(map(repr, parquet.schema_arrow.names))}."
+            ) from error
+
+
+def _reader(
+    source: Any, metadata: pq.FileMetaData, coded: list[int], buffer: int = 0
+) -> pq.ParquetFile:
+    return pq.ParquetFile(
+        source,
+        metadata=metadata,
+        read_dictionary=coded,
+        buffer_size=buffer,
+        pre_buffer=False,
+        coerce_int96_timestamp_unit="us",  # Nanoseconds overflow outside 1677 to 2262.
+        page_checksum_verification=True,
+    )
+
+
+def _leaves(parquet: pq.ParquetFile, fields: list[StoredField]) -> dict[StoredField, list[int]]:
+    """The stored columns under each wanted path. Dots in names make joined paths unsafe."""
+    stored = [tuple(path) for path in parquet.reader.column_paths]
+    return {
+        field: [k for k, leaf in enumerate(stored) if leaf[: len(field.path)] == field.path]
+        for field in fields
+    }
+
+
+def _groups_in(metadata: pq.FileMetaData, share: Share) -> Iterator[int]:
+    sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
+    before, total = 0, sum(sizes)
+    for group, rows in enumerate(sizes):
+        if rows and share.start <= (2 * before + rows) / (2 * total) < share.end:
+            yield group
+        before += rows
+
+
+def _bounded_filters(
+    chosen: FieldSelection, leaves: dict[StoredField, list[int]]
+) -> Iterator[tuple[Filter, pa.DataType, int]]:
+    """The filters that one stored column's statistics can decide, with its type and place."""
+    reading = chosen.selection.reading
+    for condition in reading.filters:
+        position = chosen.selection.plain(condition.column)
+        if position is None or reading.time_format(condition.column):
+            continue
+        field = chosen.fields[position]
+        if len(leaves[field]) == 1 and not pa.types.is_nested(kind := field.kind):
+            yield (
+                condition,
+                kind.value_type if pa.types.is_dictionary(kind) else kind,
+                *leaves[field],
+            )
+
+
+def _may_pass(chunk: pq.ColumnChunkMetaData, condition: Filter, kind: pa.DataType) -> bool:
+    statistics = chunk.statistics
+    if statistics is None or not statistics.has_min_max:
+        return True
+    try:
+        low, high = statistics.min, statistics.max
+    except (ValueError, OverflowError):
+        return True  # A bound that Python cannot hold, such as the year 10000.
+    return low != low or high != high or condition.may_pass(kind, low, high)
+
+
+def _runs(
+    metadata: pq.FileMetaData, groups: list[int], wanted: list[int], reading: Reading
+) -> Iterator[list[int]]:
+    """Small neighbouring row groups are fetched and decoded together."""
+    run: list[int] = []
+    rows = size = 0
+    for group in groups:
+        details = metadata.row_group(group)
+        own_size = sum(details.column(leaf).total_uncompressed_size for leaf in wanted)
+        rows, size = rows + details.num_rows, size + own_size
+        if run and (
+            group != run[-1] + 1 or rows > reading.batch_rows or size > reading.batch_bytes
+        ):
+            yield run
+            run, rows, size = [], details.num_rows, own_size
+        run.append(group)
+    if run:
+        yield run
+
+
+def _span(chunk: pq.ColumnChunkMetaData) -> tuple[int, int]:
+    start = chunk.data_page_offset
+    if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < start:
+        start = chunk.dictionary_page_offset
+    return start, start + chunk.total_compressed_size
+
+
+def _is_coded(chunk: pq.ColumnChunkMetaData) -> bool:
+    most = _DICTIONARY_BYTES_PER_ROW * chunk.num_values
+    is_delta = any(name.startswith("DELTA") for name in chunk.encodings)  # Arrow cannot code these.
+    return (
+        chunk.physical_type == "BYTE_ARRAY"
+        and chunk.total_uncompressed_size <= most
+        and not is_delta
+    )
+
+
+def _batch_rows(group: pq.RowGroupMetaData, wanted: list[int], reading: Reading) -> int:
+    """Fewer rows at a time where they are wide."""
+    width = sum(8 + group.column(leaf).total_uncompressed_size / group.num_rows for leaf in wanted)
+    return max(int(reading.batch_rows * min(1, 64 / max(width, 1))), 1024)
+
+
+register(Format("Parquet", Evidence.MARK, _recognises, _chunks, trusted_name=PARQUET_NAME))

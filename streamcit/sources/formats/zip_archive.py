@@ -1,0 +1,110 @@
+"""Zip archives, read like a folder."""
+
+import contextlib
+import copy
+import io
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from streamcit.errors import DataError
+from streamcit.sources import file_names
+from streamcit.sources.batch import Batch, Chunk, warning_chunk
+from streamcit.sources.content import Content
+from streamcit.sources.formats import Evidence, Format, content_chunks, register
+from streamcit.sources.hive import Partition
+from streamcit.sources.notes import Notes
+
+_DOCUMENTS = {
+    "[Content_Types].xml": "an Excel workbook or another Office file",
+    "META-INF/manifest.xml": "an OpenDocument file",
+}
+_STREAMED_METHODS = {zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA, 93, 95}  # The last are zstd and xz.
+_ENCRYPTED, _LZMA_END_MARK = 1, 2  # bits of a member's flags
+
+
+def _chunks(content: Content) -> Iterator[Chunk]:
+    content = content.seekable()
+    with content.opened() as source, _archive(source, content) as archive:
+        for name in _DOCUMENTS.keys() & archive.namelist():
+            raise DataError(
+                f"{content.origin} is {_DOCUMENTS[name]}. Save it as Parquet, CSV or JSON Lines."
+            )
+        members = [m for m in archive.infolist() if m.file_size and not m.filename.endswith("/")]
+        data, skipped = file_names.data_among([f"/{member.filename}" for member in members])
+        if len(members) == 1:
+            data, skipped = {f"/{members[0].filename}"}, []
+        for topic, sentence in file_names.warnings(data, skipped, content.origin).items():
+            yield warning_chunk(topic, sentence)
+        for member in members:
+            if (path := f"/{member.filename}") in data:
+                own = Partition.of_path(path).values
+                origin = content.origin + path
+                with _faults(origin):
+                    read = _reader(archive, member, origin)
+                chunks = content_chunks(
+                    content.unpacked(
+                        partial(_read, read, origin),
+                        origin=origin,
+                        name=path,
+                        partition=Partition({**content.partition.values, **own}),
+                    )
+                )
+                yield from (partial(_as_from, content.origin, chunk) for chunk in chunks)
+
+
+def _as_from(origin: str, chunk: Chunk, notes: Notes) -> Iterator[Batch]:
+    """A state tells files apart by the origin of their batches."""
+    return (replace(batch, origin=origin) for batch in chunk(notes))
+
+
+def _archive(source: Any, content: Content) -> zipfile.ZipFile:
+    with _faults(content.origin):
+        if not zipfile.is_zipfile(source):
+            raise content.unfinished("is a zip archive that is cut short: it has no directory.")
+        return zipfile.ZipFile(source)
+
+
+def _reader(archive: zipfile.ZipFile, member: zipfile.ZipInfo, origin: str) -> Callable:
+    if member.flag_bits & _ENCRYPTED:
+        raise DataError(f"{origin} is encrypted. Unpack it first.")
+    if member.compress_type not in _STREAMED_METHODS:
+        return archive.open(member).read
+    # zipfile would expand these without bound, so their bytes go to our own decompressors.
+    stored = copy.copy(member)
+    stored.compress_type, stored.file_size = zipfile.ZIP_STORED, member.compress_size
+    del stored.CRC
+    raw = archive.open(stored)
+    if member.compress_type != zipfile.ZIP_LZMA:
+        return raw.read
+    size = -1 if member.flag_bits & _LZMA_END_MARK else member.file_size
+    header = io.BytesIO(raw.read(9)[4:] + size.to_bytes(8, "little", signed=True))
+    return lambda size: header.read(size) or raw.read(size)
+
+
+def _read(read: Callable[[int], bytes], origin: str, size: int) -> bytes:
+    with _faults(origin):
+        return read(size)
+
+
+@contextlib.contextmanager
+def _faults(origin: str) -> Iterator[None]:
+    try:
+        yield
+    except NotImplementedError as error:
+        raise DataError(
+            f"{origin} uses a feature of zip, such as Deflate64, that cannot be read ({error}). "
+            "Unpack it first."
+        ) from error
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, OverflowError) as error:
+        raise DataError(f"{origin} is damaged zip: {error or 'it ends early'}") from error
+
+
+def _recognises(content: Content) -> bool:
+    return content.stream.head.startswith((b"PK\3\4", b"PK\5\6"))
+
+
+register(Format("zip", Evidence.MARK, _recognises, _chunks))

@@ -1,0 +1,100 @@
+"""The parts of paths and URLs."""
+
+import os
+import re
+from typing import NamedTuple
+from urllib.parse import unquote, urlsplit
+
+from streamcit.errors import UsageError
+
+_GLOB = re.compile(r"[*?\[]")
+_PASSWORD = re.compile(r"(?<=://)[^/\s?#]*:[^/\s?#]*@")
+# What signs a URL for S3, CloudFront, Google and Azure, and the usual names of keys.
+_SECRET_PARAMETER = re.compile(
+    r"(?<=[?&])(x-amz-[\w-]+|x-goog-[\w-]+|[\w-]*(signature|token|secret|password|credential"
+    r"|accesskeyid|accessid|api[-_]?key)|key|auth|jwt|expires|policy|key-pair-id"
+    r"|sig|s[eptvrs]|spr|srt|sip|sk(oid|tid|[tesv]))=[^&\s'\"]*&?",
+    re.IGNORECASE,
+)
+_WEB_URL = re.compile(r"https?://[^\s'\"]+", re.IGNORECASE)
+
+
+class Member(NamedTuple):
+    """A path inside an archive, as in zip://logs/*.csv::archive.zip."""
+
+    protocol: str
+    path: str
+    archive: str
+
+    def __str__(self) -> str:
+        return f"{self.protocol}://{self.path}::{self.archive}"
+
+
+def is_remote(url: str) -> bool:
+    return not url.startswith("/") and bool(re.match(r"[A-Za-z][\w+.-]+(://|::)", url))
+
+
+def is_web(url: str) -> bool:
+    return url[:8].lower().startswith(("http://", "https://"))
+
+
+def as_member(url: str) -> Member | None:
+    found = re.fullmatch(r"(zip|tar|libarchive)(?:://(.*?))?::(.+)", url, re.DOTALL)
+    return Member(found[1], (found[2] or "").strip("/"), found[3]) if found else None
+
+
+def normalise(location: str | os.PathLike[str]) -> str:
+    """One spelling for a location, without following links."""
+    url = os.fspath(location)
+    if not url:
+        raise UsageError("A source or state is an empty string. Give a path or URL.")
+    if member := as_member(url):
+        return str(member._replace(archive=normalise(member.archive)))
+    if re.match(r"(file|local)://", url):
+        url = url.split("://", 1)[1]
+        url = url if os.path.exists(url) else unquote(url)
+    if not is_remote(url):
+        path = os.path.expanduser(url)
+        # Only the file system knows where "link/.." leads.
+        return os.path.realpath(path) if ".." in path.split(os.sep) else os.path.abspath(path)
+    if is_web(url):
+        try:
+            if urlsplit(url).query:
+                return url
+        except ValueError as error:
+            raise UsageError(f"Cannot read the URL {public(url)}: {error}.") from None
+    return re.sub(r"^s3[an]?://", "s3://", url, flags=re.IGNORECASE).rstrip("/")
+
+
+def path_of(url: str) -> str:
+    """The part that ends with the file's name: no query, and an archive before its member."""
+    if url.startswith("/"):
+        return url
+    if member := as_member(url):
+        return f"{path_of(member.archive)}/{member.path}"
+    return re.split("[?#]", url, maxsplit=1)[0] if _WEB_URL.search(url) else url
+
+
+def glob_root(url: str) -> str | None:
+    """The folder above a pattern's first wildcard, or None if it has none."""
+    path = path_of(url)
+    # The host may be an IPv6 address, in brackets.
+    found = _GLOB.search(path, len(urlsplit(url).netloc) + len("http://") if is_web(url) else 0)
+    return path[: path.rfind("/", 0, found.start())] if found else None
+
+
+def has_wildcard(name: str) -> bool:
+    return bool(_GLOB.search(name))
+
+
+def public(url: str) -> str:
+    """The URL without its password or signature, for messages and for what is stored."""
+    if url.startswith("/"):
+        return url
+    url = _PASSWORD.sub("", url)
+    return _SECRET_PARAMETER.sub("", url).rstrip("?&") if _WEB_URL.search(url) else url
+
+
+def scrubbed(text: str) -> str:
+    """A sentence with every URL in it made public."""
+    return _WEB_URL.sub(lambda found: public(found[0]), _PASSWORD.sub("", text))
