@@ -96,14 +96,18 @@ class Content:
         return self.file.size
 
     @contextlib.contextmanager
-    def opened(self) -> Iterator[Any]:
-        """The file of a seekable content, as Arrow reads it best."""
+    def opened(self, for_arrow: bool = True) -> Iterator[Any]:
+        """The file of a seekable content: as Arrow reads it best, or buffered for Python."""
         file, storage = self.file, self.reading.storage
         assert file is not None
         with storage.unchanged(file):
-            is_local = not is_remote(file.url)
-            with pa.OSFile(os.fsencode(file.url)) if is_local else RemoteFile(storage, file) as raw:
-                yield raw
+            raw: Any
+            if is_remote(file.url):
+                raw = RemoteFile(storage, file)
+            else:
+                raw = pa.OSFile(os.fsencode(file.url)) if for_arrow else io.FileIO(file.url)
+            with raw:
+                yield raw if for_arrow else io.BufferedReader(raw, 256 << 10)
 
     @contextlib.contextmanager
     def damage(self, format_name: str) -> Iterator[None]:

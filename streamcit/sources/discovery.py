@@ -178,7 +178,8 @@ class _Finder:
 
     def _glob(self, pattern: str, root: str) -> list[FilePiece]:
         folders: set[str] = set()
-        pieces, files = [], []
+        pieces: list[FilePiece] = []
+        files = []
         for url, file in sorted(self.storage.matches(pattern), key=lambda match: match[0]):
             url = url.rstrip("/")
             if has_hidden_part(url[len(root) :]) or folders & set(_ancestors(url)):

@@ -1,5 +1,6 @@
 """A remote file that fetches exactly the bytes asked for."""
 
+import errno
 import io
 from collections.abc import Iterable
 from typing import Any
@@ -50,7 +51,9 @@ class RemoteFile(io.RawIOBase):
         return len(data)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._file.size)[whence]
+        if (position := offset + (0, self._position, self._file.size)[whence]) < 0:
+            raise OSError(errno.EINVAL, "a seek before the start")
+        self._position = position
         return self._position
 
     def tell(self) -> int:

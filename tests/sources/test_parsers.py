@@ -11,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcit import StreamcitError, ci_test
-from streamcit.cli.watching import parse_interval
 from streamcit.engine.budget import parse_size
 from streamcit.sources.bins import parse_bin
 from streamcit.sources.filters import Filter
@@ -94,10 +93,9 @@ def test_bins(spec, column):
 
 @many
 @given(soup("1", "0", "2.5", "GB", "MiB", "k", "s", "m", " ", "-", "e9"))
-def test_sizes_and_intervals(text):
-    for parse in (parse_size, parse_interval):
-        with contextlib.suppress(StreamcitError):
-            assert parse(text) > 0
+def test_sizes(text):
+    with contextlib.suppress(StreamcitError):
+        assert parse_size(text) > 0
 
 
 @pytest.mark.parametrize(

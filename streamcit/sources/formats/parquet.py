@@ -177,7 +177,7 @@ def _bounded_filters(
             yield (
                 condition,
                 kind.value_type if pa.types.is_dictionary(kind) else kind,
-                *leaves[field],
+                leaves[field][0],
             )
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import errno
 import io
 import zipfile
 import zlib
@@ -28,7 +29,7 @@ _ENCRYPTED, _LZMA_END_MARK = 1, 2  # bits of a member's flags
 
 def _chunks(content: Content) -> Iterator[Chunk]:
     content = content.seekable()
-    with content.opened() as source, _archive(source, content) as archive:
+    with content.opened(for_arrow=False) as source, _archive(source, content) as archive:
         for name in _DOCUMENTS.keys() & archive.namelist():
             raise DataError(
                 f"{content.origin} is {_DOCUMENTS[name]}. Save it as Parquet, CSV or JSON Lines."
@@ -99,7 +100,9 @@ def _faults(origin: str) -> Iterator[None]:
             f"{origin} uses a feature of zip, such as Deflate64, that cannot be read ({error}). "
             "Unpack it first."
         ) from error
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, OverflowError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, OverflowError, OSError) as error:
+        if isinstance(error, OSError) and error.errno != errno.EINVAL:  # a seek before the start
+            raise
         raise DataError(f"{origin} is damaged zip: {error or 'it ends early'}") from error
 
 
