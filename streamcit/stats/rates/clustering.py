@@ -1,0 +1,214 @@
+"""How much units raise the variance of each comparison: a jackknife that leaves out one at a time.
+
+A unit's influence is summed over its strata before it is squared, and its strata lie in many
+shards. So each unit adds its influence, with a random sign, to one of a fixed number of buckets.
+Buckets add over shards, and the sum of their squares is unbiased for that of the units.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from streamcit.jit import kernel, subroutine
+from streamcit.stats.rates import sums as fields
+from streamcit.stats.rates.layout import Layout
+from streamcit.stats.rates.sums import (
+    RateSums,
+    add_cell,
+    clear,
+    set_reference,
+    table_scratch,
+    two_by_two,
+)
+from streamcit.stats.strata import Strata
+from streamcit.stats.units.cells import UnitCells
+
+EXCESS, DIFFERENCE, RATIO, ODDS = range(4)  # the statistics
+_STATISTICS = 4
+_SHARE, _BASE_SHARE = 4, 5  # a unit's weight in each side's rate
+_RESIDUAL = 6  # its outcomes, less those expected at its strata's rates
+_BY_ROWS, _WEIGHT = 4, 5
+_MOST_BUCKETS, _FEWEST_BUCKETS = 1024, 16
+_BUCKETS_IN_ALL = 1 << 18
+_LEAST_FREEDOM = 0.2
+_WIDEST = 1e6
+
+
+def contrasts(sums: RateSums) -> np.ndarray:
+    """For each group and pair: the difference, the two rates, and the two terms of the odds ratio.
+
+    Each statistic is the combination of a stratum's terms that sums to 0 at these estimates.
+    """
+    if not sums.rates.shape[2]:
+        return np.zeros((*sums.tests.shape[:2], 5))
+    wanted = [fields.HITS, fields.BASE_HITS, fields.FOR, fields.AGAINST]
+    means = sums.rates[..., wanted] / np.maximum(sums.rates[..., [fields.WEIGHT]], 1e-300)
+    return np.concatenate([means[..., :1] - means[..., 1:2], means], axis=2)
+
+
+@dataclass(frozen=True)
+class UnitSums:
+    buckets: np.ndarray  # (groups, pairs, buckets, 7)
+    # The jackknife's excess in thin strata, by statistic; the residuals' variance if rows were
+    # independent; and the strata's weight.
+    totals: np.ndarray
+
+    @staticmethod
+    def of(
+        strata: Strata, units: UnitCells, layout: Layout, groups: np.ndarray, estimates: np.ndarray
+    ) -> "UnitSums":
+        """`estimates` are the `contrasts` of all shards together."""
+        shape = estimates.shape[:2]
+        room = max(_BUCKETS_IN_ALL // max(shape[0] * shape[1], 1), _FEWEST_BUCKETS)
+        count = min(1 << room.bit_length() - 1, _MOST_BUCKETS)
+        sums = UnitSums(np.zeros((*shape, count, 7)), np.zeros((*shape, _WEIGHT + 1)))
+        # The finaliser of SplitMix64, since pooled units are small consecutive numbers.
+        words = (units.unit + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+        words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
+        words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        row_of, column_of = layout.places()
+        _add_units(
+            *(np.asarray(each, np.int64) for each in (units.starts, units.cell, units.n)),
+            (words >> np.uint64(1)).astype(np.int64),
+            row_of[strata.x],
+            column_of[strata.y],
+            groups,
+            layout.baseline is None,
+            estimates,
+            *table_scratch(layout),
+            *table_scratch(layout),
+            sums.buckets,
+            sums.totals,
+        )
+        return sums
+
+    def plus(self, other: "UnitSums") -> "UnitSums":
+        return UnitSums(self.buckets + other.buckets, self.totals + other.totals)
+
+    def clustering(self) -> "Clustering":
+        squares = np.einsum("gpbk,gpbk->gpk", self.buckets, self.buckets)
+        shares = squares[..., [_SHARE, _BASE_SHARE]]
+        both = 2 * (self.buckets[..., _SHARE] * self.buckets[..., _BASE_SHARE]).sum(axis=2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # 1 where each unit keeps to one side, and 1/rows where its rows are dealt at random.
+            loyalty = np.minimum((shares.sum(axis=2) - both) / (shares.sum(axis=2) + both), 1.0)
+            floor = loyalty * squares[..., _RESIDUAL] / self.totals[..., _BY_ROWS]
+            units = self.totals[..., _WEIGHT] ** 2 / shares.max(axis=2)
+        freedom = 1 / (1 / np.fmax(units - 1, _LEAST_FREEDOM) + 1 / self.buckets.shape[2])
+        variances = squares[..., :_STATISTICS] - self.totals[..., :_STATISTICS]
+        return Clustering(variances * (1 + 1 / freedom[..., None]), np.fmax(floor, 1.0), freedom)
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """Each array is by group and pair."""
+
+    variances: np.ndarray  # the jackknife's, by statistic
+    # The design effect that the outcome shows on both sides together. A small side with a rare
+    # outcome has too few events to show its own.
+    floor: np.ndarray
+    freedom: np.ndarray  # from the effective units on the side with fewer, and from the buckets
+
+    def at(self, chosen: tuple[slice, np.ndarray]) -> "Clustering":
+        return Clustering(self.variances[chosen], self.floor[chosen], self.freedom[chosen])
+
+    def design_effect(self, statistic: int, by_rows: np.ndarray) -> np.ndarray:
+        """Over the variance `by_rows` that independent rows would give. It is at least 1."""
+        own = self.variances[..., statistic]
+        return np.maximum(np.divide(own, by_rows, np.ones_like(own), where=by_rows > 0), self.floor)
+
+    def student_factor(self, alpha: float) -> np.ndarray:
+        """What a variance must grow by, for the normal quantile to do the work of Student's."""
+        ratio = special.stdtrit(self.freedom, alpha / 2) / special.ndtri(alpha / 2)
+        return np.fmin(np.abs(ratio), _WIDEST) ** 2
+
+
+@subroutine
+def _terms(a: float, n1: float, c: float, n0: float) -> tuple[float, float, float, float, float]:
+    """The weight, the two weighted rates, and the two terms of the odds ratio."""
+    per_row = 1 / max(n1 + n0, 1.0)
+    own, other = a * per_row, c * per_row
+    return n1 * n0 * per_row, own * n0, other * n1, own * (n0 - c), other * (n1 - a)
+
+
+@subroutine
+def _add_unit(
+    whole: tuple[int, int, int, int],
+    part: tuple[int, int, int, int],
+    sign: float,
+    estimates: np.ndarray,
+    bucket: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """`whole` is a stratum's a, n1, c and n0, and `part` is one unit's share of them."""
+    a, n1, c, n0 = float(whole[0]), float(whole[1]), float(whole[2]), float(whole[3])
+    full, less = _terms(a, n1, c, n0), _terms(a - part[0], n1 - part[1], c - part[2], n0 - part[3])
+    hits, base_hits = full[1] - less[1], full[2] - less[2]
+    influences = (
+        hits - base_hits,
+        hits - base_hits - estimates[0] * (full[0] - less[0]),
+        estimates[2] * hits - estimates[1] * base_hits,
+        estimates[4] * (full[3] - less[3]) - estimates[3] * (full[4] - less[4]),
+    )
+    per_row, rows = 1 / (n1 + n0), part[1] + part[3]
+    for k in range(_STATISTICS):
+        bucket[k] += sign * influences[k]
+        totals[k] += influences[k] ** 2 * rows * per_row
+    rate = (a + c) * per_row
+    bucket[_SHARE] += sign * part[1] * n0 * per_row
+    bucket[_BASE_SHARE] += sign * part[3] * n1 * per_row
+    bucket[_RESIDUAL] += sign * (part[0] + part[2] - rows * rate)
+    totals[_BY_ROWS] += rows * rate * (1 - rate)
+    totals[_WEIGHT] += part[1] * n0 * per_row
+
+
+@kernel
+def _add_units(
+    starts: np.ndarray,
+    cell: np.ndarray,
+    n: np.ndarray,
+    words: np.ndarray,
+    row_of: np.ndarray,
+    column_of: np.ndarray,
+    groups: np.ndarray,
+    is_rest: bool,
+    estimates: np.ndarray,
+    table: np.ndarray,
+    rows_seen: np.ndarray,
+    unit_table: np.ndarray,
+    unit_rows: np.ndarray,
+    buckets: np.ndarray,
+    totals: np.ndarray,
+) -> None:
+    """An entry is `n` rows of a unit in a cell. The unit's random word picks a bucket and sign."""
+    levels, outcomes = len(table) - 2, table.shape[1] - 2
+    for stratum in range(len(groups)):
+        group, seen, unit_seen, end = groups[stratum], 0, 0, starts[stratum + 1]
+        if group < 0:
+            continue
+        for e in range(starts[stratum], end):
+            if row_of[cell[e]] >= 0:
+                seen = add_cell(table, rows_seen, seen, row_of[cell[e]], column_of[cell[e]], n[e])
+        set_reference(table, rows_seen, seen, is_rest)
+        for e in range(starts[stratum], end if seen > 1 else 0):
+            if (row := row_of[cell[e]]) >= 0:
+                unit_seen = add_cell(
+                    unit_table, unit_rows, unit_seen, row, column_of[cell[e]], n[e]
+                )
+            if e + 1 < end and words[e + 1] == words[e]:
+                continue
+            set_reference(unit_table, unit_rows, unit_seen, is_rest)
+            at, sign = (words[e] >> 32) % buckets.shape[2], 1.0 - 2 * (words[e] >> 62)
+            for k in range(seen):
+                row = rows_seen[k]
+                for column in range(outcomes if row < levels else 0):
+                    whole = two_by_two(table, row, column, is_rest)
+                    part = two_by_two(unit_table, row, column, is_rest)
+                    if whole[3] and part[1] + part[3]:
+                        pair = row * outcomes + column
+                        bucket, own = buckets[group, pair, at], totals[group, pair]
+                        _add_unit(whole, part, sign, estimates[group, pair], bucket, own)
+            clear(unit_table, unit_rows, unit_seen)
+            unit_seen = 0
+        clear(table, rows_seen, seen)

@@ -1,0 +1,71 @@
+"""Tests within a group of strata, from its sums alone."""
+
+import numpy as np
+from scipy import special
+
+from streamcit.stats.rates import sums as fields
+from streamcit.stats.rates.clustering import EXCESS, Clustering
+from streamcit.stats.rates.sums import RateSums
+from streamcit.stats.rates.tails import excess_pvalue, table_moments, table_pvalue
+
+_SQUARES_SHARE = 0.25  # of alpha
+
+
+def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's p-value, and about the least that its margins allow.
+
+    Every pair is tested for an excess of one sign (Mantel and Haenszel's test) and, among
+    independent rows, for excesses of either sign. Bonferroni's rule joins them all.
+    """
+    tests = np.moveaxis(sums.tests, 2, 0)
+    excess, variance, third = tests[[fields.EXCESS, fields.VARIANCE, fields.THIRD]]
+    reach = tests[fields.REACH]
+    least = np.minimum(*(excess_pvalue(end, variance, third) for end in (reach, -reach)))
+    if clustering is None:
+        pvalues = excess_pvalue(excess, variance, third)
+        # Where the group's own table is its one stratum that varies, the exact test serves.
+        raw = sums.raw_tables()
+        is_whole = np.isclose(table_moments(raw)[:2], (excess, variance), 1e-9, 1e-9).all(axis=0)
+        is_whole &= tests[fields.TABLES] == 1
+        pvalues[is_whole] = table_pvalue(raw[:, is_whole])
+        either = _squares_pvalue(tests[fields.SQUARES], tests) / _SQUARES_SHARE
+        has_squares = (tests[fields.TABLES] > 1) & _has_squares(tests)
+        pvalues = np.where(has_squares, np.minimum(pvalues / (1 - _SQUARES_SHARE), either), pvalues)
+    else:
+        effect = clustering.design_effect(EXCESS, variance)
+        normal = excess_pvalue(excess / effect, variance / effect, third / effect)
+        pvalues = 2 * special.stdtr(clustering.freedom, special.ndtri(np.fmax(normal, 1e-300) / 2))
+    tested = np.maximum(np.count_nonzero(tests[fields.TABLES], axis=1), 1)
+    pvalues = np.minimum(pvalues.min(axis=1, initial=1.0) * tested, 1.0)
+    return pvalues, np.minimum(least.min(axis=1, initial=1.0), pvalues)
+
+
+@np.errstate(all="ignore")
+def signs_vary(test_sums: np.ndarray, clustering: Clustering | None, alpha: float) -> np.ndarray:
+    """Whether strata lean both ways, by more than chance or one common effect explains."""
+    tests = np.moveaxis(test_sums, 2, 0)
+    variance, expected = tests[fields.VARIANCE], tests[fields.NULL_SQUARES]
+    effect = 1.0 if clustering is None else clustering.design_effect(EXCESS, variance)
+    squares = (tests[fields.SQUARES] + expected) / effect - expected
+    weaker_side = (squares - np.abs(tests[fields.SIGNED_SQUARES]) / effect) / 2
+    common = (tests[fields.EXCESS] / variance) ** 2 * (variance - expected) / effect
+    return (
+        (_squares_pvalue(squares, tests) <= alpha)
+        & (weaker_side > 2 * np.sqrt(tests[fields.SQUARES_VARIANCE] / 2))
+        & (squares > 1.5 * common)
+    )
+
+
+def _has_squares(tests: np.ndarray) -> np.ndarray:
+    """In a stratum of two rows the square is the same either way."""
+    return tests[fields.SQUARES_VARIANCE] > 1e-9 * tests[fields.NULL_SQUARES]
+
+
+@np.errstate(all="ignore")
+def _squares_pvalue(squares: np.ndarray, tests: np.ndarray) -> np.ndarray:
+    """A gamma curve through three moments, one step short, since rare counts move in steps of 1."""
+    variance = tests[fields.SQUARES_VARIANCE]
+    scale = np.maximum(tests[fields.SQUARES_THIRD] / (2 * variance), 0.5)
+    shape = variance / scale**2
+    pvalues = special.gammaincc(shape, shape + (squares - 1) / scale)
+    return np.where(_has_squares(tests) & (squares > 1), pvalues, 1.0)

@@ -1,0 +1,66 @@
+"""The p-value of one stratum on its own."""
+
+import numpy as np
+from scipy import special
+
+from streamcit.stats.rates.clustering import UnitSums, contrasts
+from streamcit.stats.rates.evidence import group_pvalues
+from streamcit.stats.rates.layout import Layout, commonest_first
+from streamcit.stats.rates.sums import RateSums
+from streamcit.stats.rates.tails import table_moments, table_pvalue
+from streamcit.stats.strata import Strata
+from streamcit.stats.units.cells import UnitCells
+
+_CELLS_TESTED = 64
+_PAIRS_WITH_UNITS = 256
+_LEAST_EXPECTED = 10
+_WIDEST_BLOCK = 64
+
+
+def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
+    """Each cell's exact test against the rest, and a chi-squared test where counts are ample."""
+    x, y = (np.unique(codes, return_inverse=True)[1] for codes in (stratum.x, stratum.y))
+    n = stratum.n.astype(np.float64)
+    x_rows, y_rows = np.bincount(x, n), np.bincount(y, n)
+    if min(len(x_rows), len(y_rows)) < 2:
+        return 1.0
+    cells = Layout.of_cells(x_rows, y_rows)
+    if units is not None:
+        own, cells = Strata(stratum.starts, x, y, stratum.n), cells.limited(_PAIRS_WITH_UNITS)
+        sums = RateSums.of(own, cells)
+        by_unit = UnitSums.of(own, units, cells, np.zeros(1, np.int64), contrasts(sums))
+        return float(group_pvalues(sums, by_unit.clustering())[0][0])
+    tables = np.array([n, x_rows[x], y_rows[y] - n, n.sum() - x_rows[x]])
+    excess, variance, _ = table_moments(tables)
+    # Bernstein's exponent ranks the cells. Leaving out the rest can only raise the p-value.
+    furthest = np.argsort(-(excess**2) / (variance + np.abs(excess) / 3))[:_CELLS_TESTED]
+    pvalues = [float(table_pvalue(tables[:, furthest]).min()) * cells.pairs]
+    if (block := _ample_block(x, y, n, x_rows, y_rows)).size > 4:
+        pvalues.append(_chi_squared_pvalue(block))
+    return min(min(pvalues) * len(pvalues), 1.0)
+
+
+def _ample_block(
+    x: np.ndarray, y: np.ndarray, n: np.ndarray, x_rows: np.ndarray, y_rows: np.ndarray
+) -> np.ndarray:
+    """The table with its rarest levels joined until every cell expects enough rows, or nothing."""
+    ranks = [commonest_first(rows).argsort() for rows in (x_rows, y_rows)]
+    margins = [np.sort(rows)[::-1] for rows in (x_rows, y_rows)]
+    shape = [min(len(rows), _WIDEST_BLOCK) for rows in margins]
+    while min(shape) > 1:
+        least = [min(m[k - 2], m[k - 1 :].sum()) for m, k in zip(margins, shape, strict=True)]
+        if least[0] * least[1] >= _LEAST_EXPECTED * n.sum():
+            block = np.zeros(shape)
+            cells = np.minimum(ranks[0][x], shape[0] - 1), np.minimum(ranks[1][y], shape[1] - 1)
+            np.add.at(block, cells, n)
+            return block
+        shape[shape[0] == 2 or (shape[1] > 2 and least[1] < least[0])] -= 1
+    return np.zeros(0)
+
+
+def _chi_squared_pvalue(block: np.ndarray) -> float:
+    """By the smaller of Pearson's statistic and G, which overshoot in opposite tails."""
+    expected = np.outer(block.sum(axis=1), block.sum(axis=0)) / block.sum()
+    pearson = ((block - expected) ** 2 / expected).sum()
+    statistic = max(min(pearson, 2 * special.kl_div(block, expected).sum()), 0.0)
+    return float(special.chdtrc((block.shape[0] - 1) * (block.shape[1] - 1), statistic))

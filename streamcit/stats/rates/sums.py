@@ -1,0 +1,288 @@
+"""Sums over strata from which rates, their intervals and their tests follow. They add.
+
+In a stratum the outcome occurs in a of the level's n1 rows and in c of the reference's n0.
+b = n1 − a, d = n0 − c, N = n1 + n0, and the stratum's weight is w = n1·n0/N.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcit.jit import kernel, subroutine
+from streamcit.stats.rates.layout import Layout
+from streamcit.stats.strata import Strata
+
+# Sums for the rates. HITS is w·a/n1, and BASE_HITS is w·c/n0.
+ROWS, WEIGHT, HITS, BASE_HITS = range(4)
+SPREAD, BASE_SPREAD = 4, 5  # w²/n1 and w²/n0, which give each side's effective rows
+BINOMIAL, BASE_BINOMIAL = 6, 7  # the variances of HITS and BASE_HITS, at the stratum's own rates
+VAR_HITS, VAR_BASE, VAR_WEIGHT, COV_HITS_BASE, COV_HITS_WEIGHT, COV_BASE_WEIGHT = range(8, 14)
+# Sums for the odds ratio, which is FOR/AGAINST: a·d/N over b·c/N.
+FOR, AGAINST, VAR_FOR, VAR_AGAINST, COV_FOR_AGAINST = range(14, 19)
+FOR_DIAGONAL, AGAINST_DIAGONAL = 19, 20  # each times the share of rows in its own two cells
+FOR_PER_ROW, AGAINST_PER_ROW = 21, 22  # each over N
+_RATE_FIELDS = 23
+
+# Sums for the tests. The excess D is a less its mean under independence, where its variance is v.
+TABLES, EXCESS, VARIANCE, THIRD, REACH = range(5)  # REACH is the largest |D| that margins allow
+SQUARES, SQUARES_VARIANCE, SQUARES_THIRD = 5, 6, 7  # of (D² − v)/(v + 1)
+SIGNED_SQUARES, NULL_SQUARES = 8, 9  # D·|D|/(v + 1), centred; and v/(v + 1)
+_TEST_FIELDS = 10
+
+_THICK = 5  # With fewer rows on a side, a stratum cannot estimate its own variance.
+_TAMED_FROM = 8.0
+_BATCH = 4096
+# Tables with fewer rows than this on both sides recur, so they are tallied and summed once.
+_SMALL = 8
+_SMALL_ROWS, _SMALL_HITS = np.tril_indices(_SMALL)
+_SIDES = len(_SMALL_ROWS)
+
+
+@dataclass(frozen=True)
+class RateSums:
+    """For each group of strata. `counts` has the layout's rows and columns, over all strata."""
+
+    counts: np.ndarray  # (groups, levels + 1, outcomes + 1)
+    rates: np.ndarray  # (groups, pairs, fields), without fields if the layout has no baseline
+    tests: np.ndarray
+
+    @staticmethod
+    def zeros(layout: Layout, groups: int) -> "RateSums":
+        levels, outcomes = layout.shape
+        return RateSums(
+            np.zeros((groups, levels + 1, outcomes + 1), np.int64),
+            np.zeros((groups, layout.pairs, 0 if layout.baseline is None else _RATE_FIELDS)),
+            np.zeros((groups, layout.pairs, _TEST_FIELDS)),
+        )
+
+    @staticmethod
+    def of(
+        strata: Strata, layout: Layout, groups: np.ndarray | None = None, count: int = 1
+    ) -> "RateSums":
+        """`groups` has each stratum's number among `count` groups, or −1 to leave it out."""
+        sums, slots = RateSums.zeros(layout, count), count * layout.pairs
+        groups = np.zeros(len(strata), np.int64) if groups is None else groups
+        rates, tests = (each.reshape(slots, each.shape[2]) for each in (sums.rates, sums.tests))
+        is_worth_tallying = slots * _SIDES**2 <= 2 * len(strata.n)
+        tally = np.zeros((slots if is_worth_tallying else 0, _SIDES, _SIDES), np.int64)
+        tables = np.ones((_BATCH + layout.pairs, 6), np.int64)
+        scratch = table_scratch(layout)
+        given = *strata.arrays, groups, *layout.places(), layout.baseline is None, *scratch
+        done = 0
+        while done < len(strata):
+            done, filled = _cut_tables(*given, done, sums.counts, tally, tables)
+            _add_tables(tables[:filled], rates, tests)
+        if len(found := np.flatnonzero(tally)):
+            slot, own, other = np.unravel_index(found, tally.shape)
+            sides = _SMALL_HITS[own], _SMALL_ROWS[own], _SMALL_HITS[other], _SMALL_ROWS[other]
+            _add_tables(np.column_stack([slot, *sides, tally.ravel()[found]]), rates, tests)
+        return sums
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.counts, self.rates, self.tests
+
+    def plus(self, other: "RateSums", sign: int = 1) -> "RateSums":
+        return RateSums(*(a + sign * b for a, b in zip(self.arrays, other.arrays, strict=True)))
+
+    def placed(self, places: np.ndarray, count: int) -> "RateSums":
+        """These groups at the given places among `count`, of which the others are empty."""
+        arrays = [np.zeros((count, *each.shape[1:]), each.dtype) for each in self.arrays]
+        for wide, own in zip(arrays, self.arrays, strict=True):
+            wide[places] = own
+        return RateSums(*arrays)
+
+    def raw_tables(self) -> np.ndarray:
+        """a, n1, c and n0 with Z ignored, each of the shape (groups, pairs)."""
+        hits, rows = self.counts[:, :, :-1], self.counts.sum(axis=2, keepdims=True)
+        a, n1, c, n0 = hits[:, :-1], rows[:, :-1], hits[:, -1:], rows[:, -1:]
+        if not self.rates.shape[2]:
+            c, n0 = hits.sum(axis=1, keepdims=True) - a, rows.sum(axis=1, keepdims=True) - n1
+        return np.array(np.broadcast_arrays(a, n1, c, n0)).reshape(4, *self.tests.shape[:2])
+
+
+def table_scratch(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """An empty table with one more row and column for its totals, and a list of its rows."""
+    levels, outcomes = layout.shape
+    return np.zeros((levels + 2, outcomes + 2), np.int64), np.zeros(levels + 2, np.int64)
+
+
+@subroutine
+def add_cell(
+    table: np.ndarray, rows_seen: np.ndarray, seen: int, row: int, column: int, n: int
+) -> int:
+    """Add to the cell and to its row's total. Give the number of rows seen."""
+    total = table.shape[1] - 1
+    rows_seen[seen] = row
+    seen += table[row, total] == 0
+    table[row, column] += n
+    table[row, total] += n
+    return seen
+
+
+@subroutine
+def set_reference(table: np.ndarray, rows_seen: np.ndarray, seen: int, is_rest: bool) -> None:
+    """Fill the last row with the baseline's counts, or with those of all rows."""
+    last = len(table) - 1
+    for column in range(table.shape[1]):
+        total = 0 if is_rest else table[last - 1, column]
+        for k in range(seen if is_rest else 0):
+            total += table[rows_seen[k], column]
+        table[last, column] = total
+
+
+@subroutine
+def two_by_two(
+    table: np.ndarray, row: int, column: int, is_rest: bool
+) -> tuple[int, int, int, int]:
+    """a, n1, c and n0."""
+    last, total = len(table) - 1, table.shape[1] - 1
+    a, n1 = table[row, column], table[row, total]
+    return a, n1, table[last, column] - is_rest * a, table[last, total] - is_rest * n1
+
+
+@subroutine
+def clear(table: np.ndarray, rows_seen: np.ndarray, seen: int) -> None:
+    for column in range(table.shape[1]):
+        for k in range(seen):
+            table[rows_seen[k], column] = 0
+
+
+@kernel
+def _cut_tables(
+    starts: np.ndarray,
+    x: np.ndarray,
+    y: np.ndarray,
+    n: np.ndarray,
+    groups: np.ndarray,
+    row_of: np.ndarray,
+    column_of: np.ndarray,
+    is_rest: bool,
+    table: np.ndarray,
+    rows_seen: np.ndarray,
+    stratum: int,
+    counts: np.ndarray,
+    tally: np.ndarray,
+    tables: np.ndarray,
+) -> tuple[int, int]:
+    """List (slot, a, n1, c, n0) for the strata from `stratum` on, until a batch is full.
+
+    A slot is a group's pair. Give the next stratum, and the number of tables listed.
+    """
+    levels, outcomes, filled = len(table) - 2, table.shape[1] - 2, 0
+    small = _SMALL if len(tally) else 0
+    while stratum < len(groups) and filled < _BATCH:
+        group, seen = groups[stratum], 0
+        stratum += 1
+        if group < 0:
+            continue
+        for cell in range(starts[stratum - 1], starts[stratum]):
+            row, column = row_of[x[cell]], column_of[y[cell]]
+            if row >= 0:
+                counts[group, row, column] += n[cell]
+                seen = add_cell(table, rows_seen, seen, row, column, n[cell])
+        if seen > 1 and (is_rest or table[levels, outcomes + 1]):
+            set_reference(table, rows_seen, seen, is_rest)
+            for k in range(seen):
+                row = rows_seen[k]
+                for column in range(outcomes if row < levels else 0):
+                    a, n1, c, n0 = two_by_two(table, row, column, is_rest)
+                    slot = (group * levels + row) * outcomes + column
+                    if n1 < small and n0 < small:
+                        tally[slot, (n1 * (n1 + 1) >> 1) + a, (n0 * (n0 + 1) >> 1) + c] += 1
+                    elif a + c or not is_rest:
+                        tables[filled, 0], tables[filled, 1], tables[filled, 2] = slot, a, n1
+                        tables[filled, 3], tables[filled, 4] = c, n0
+                        filled += 1
+        clear(table, rows_seen, seen)
+    return stratum, filled
+
+
+@kernel
+def _add_tables(tables: np.ndarray, rates: np.ndarray, tests: np.ndarray) -> None:
+    """Each line of `tables` is (slot, a, n1, c, n0, how many such strata)."""
+    for t in range(len(tables)):
+        slot, times = tables[t, 0], float(tables[t, 5])
+        a, n1 = float(tables[t, 1]), float(tables[t, 2])
+        c, n0 = float(tables[t, 3]), float(tables[t, 4])
+        if rates.shape[1]:
+            _add_rates(rates[slot], a, n1, c, n0, times)
+        if 0 < a + c < n1 + n0:
+            _add_tests(tests[slot], a, n1, c, n0, times)
+
+
+@subroutine
+def _add_rates(sums: np.ndarray, a: float, n1: float, c: float, n0: float, times: float) -> None:
+    """The VAR and COV sums assume no common effect. A thick stratum adds the squared influence of
+    each of its rows, and a thin one the square of its whole term."""
+    per_row = 1 / (n1 + n0)
+    share, base_share, weight = n1 * per_row, n0 * per_row, n1 * n0 * per_row
+    spread, base_spread = times * n1 * base_share**2, times * n0 * share**2
+    is_thick = min(n1, n0) >= _THICK
+    var_weight = spread * base_share**2 + base_spread * share**2 if is_thick else times * weight**2
+    sums[ROWS] += times * (n1 + n0)
+    sums[WEIGHT] += times * weight
+    sums[SPREAD] += spread
+    sums[BASE_SPREAD] += base_spread
+    sums[VAR_WEIGHT] += var_weight
+    if a + c == 0:
+        return
+    rate, base = a / n1, c / n0
+    binomial, base_binomial = spread * rate * (1 - rate), base_spread * base * (1 - base)
+    sums[HITS] += times * weight * rate
+    sums[BASE_HITS] += times * weight * base
+    sums[BINOMIAL] += binomial
+    sums[BASE_BINOMIAL] += base_binomial
+    sums[VAR_HITS] += var_weight * rate**2 + (binomial * n1 / (n1 - 1) if is_thick else 0.0)
+    sums[VAR_BASE] += var_weight * base**2 + (base_binomial * n0 / (n0 - 1) if is_thick else 0.0)
+    sums[COV_HITS_BASE] += var_weight * rate * base
+    sums[COV_HITS_WEIGHT] += var_weight * rate
+    sums[COV_BASE_WEIGHT] += var_weight * base
+
+    pro, contra = a * (n0 - c) * per_row, (n1 - a) * c * per_row
+    pro_diagonal, contra_diagonal = pro * (a + n0 - c) * per_row, contra * (n1 - a + c) * per_row
+    square = -3 * per_row if is_thick else 1.0
+    sums[FOR] += times * pro
+    sums[AGAINST] += times * contra
+    sums[VAR_FOR] += times * (square * pro**2 + (pro_diagonal if is_thick else 0.0))
+    sums[VAR_AGAINST] += times * (square * contra**2 + (contra_diagonal if is_thick else 0.0))
+    sums[COV_FOR_AGAINST] += times * square * pro * contra
+    sums[FOR_DIAGONAL] += times * pro_diagonal
+    sums[AGAINST_DIAGONAL] += times * contra_diagonal
+    sums[FOR_PER_ROW] += times * pro * per_row
+    sums[AGAINST_PER_ROW] += times * contra * per_row
+
+
+@subroutine
+def _add_tests(sums: np.ndarray, a: float, n1: float, c: float, n0: float, times: float) -> None:
+    """Under independence a is hypergeometric, with the cumulants v, `third` and `fourth`."""
+    total, hits = n1 + n0, a + c
+    per_row = 1 / total
+    arms, ends = n1 * n0 * per_row**2, hits * (total - hits) * per_row**2
+    excess, v = (a * n0 - c * n1) * per_row, arms * ends * total**2 / (total - 1)
+    third = v * (n0 - n1) * (total - 2 * hits) * per_row / max(total - 2, 1.0)
+    fourth = v * (1 - 6 * v)
+    if total > 3:
+        shape = total * (total + 1) - 6 * total**2 * (arms + ends)
+        fourth = v * (shape + 6 * v * (5 * total - 6)) / ((total - 2) * (total - 3))
+    scale = 1 / (v + 1)
+    term = (excess**2 - v) * scale
+    if term > _TAMED_FROM:
+        # The square of a rare count has too heavy a tail. Bennett's exponent does not.
+        size = abs(excess)
+        term = min(term, max(2 * ((v + size) * math.log1p(size / v) - size), _TAMED_FROM))
+    mean = n1 * hits * per_row
+    sums[TABLES] += times
+    sums[EXCESS] += times * excess
+    sums[VARIANCE] += times * v
+    sums[THIRD] += times * third
+    sums[REACH] += times * max(min(n1, hits) - mean, mean - max(hits - n0, 0.0))
+    sums[SQUARES] += times * term
+    sums[SQUARES_VARIANCE] += times * (fourth + 2 * v**2) * scale**2
+    # A hypergeometric count is a sum of coins, so its sixth cumulant is at most v.
+    sums[SQUARES_THIRD] += times * (v + 12 * fourth * v + 10 * third**2 + 8 * v**3) * scale**3
+    # The mean of D·|D| runs from `third` for a rare count to Edgeworth's 0.266·third/√v.
+    signed = math.copysign(term + v * scale, excess) - third * scale / math.sqrt(1 + 14 * v)
+    sums[SIGNED_SQUARES] += times * signed
+    sums[NULL_SQUARES] += times * v * scale
