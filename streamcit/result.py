@@ -68,9 +68,15 @@ class Segment(TypedDict):
 
 
 class Period(TypedDict):
-    start: str
+    start: str | None  # None for the rows without a time
     rows: int
     pvalue: float
+
+
+class Event(TypedDict):
+    time: str
+    event: Literal["recounted", "withdrawn", "reset"]
+    note: str
 
 
 class Look(TypedDict):
@@ -81,7 +87,10 @@ class Look(TypedDict):
     log10_pvalue: float
     alpha: float  # the share of the state's alpha that this look spent
     scheduled: bool
-    alarm: bool
+    alarm: bool  # It falls again after a reset, or when its look is withdrawn.
+    since: NotRequired[str | None]  # the periods that the p-value covers
+    until: NotRequired[str | None]
+    withdrawn: NotRequired[bool]
 
 
 class Plots(TypedDict):
@@ -133,12 +142,15 @@ class Result:
     rates_omitted: int = 0
     segments: list[Segment] | None = None
     segments_omitted: int = 0
+    segment_rates_omitted: int = 0
     adjusted_pvalue: float | None = None
     alarm: bool | None = None
     files_new: int | None = None
     files_pending: int | None = None
     looks: list[Look] | None = None
     periods: list[Period] | None = None
+    window: str | None = None
+    events: list[Event] | None = None
     updated_at: str | None = None
     blocked: str | None = None  # why a state's updates cannot go on
     _plots: Plots | None = field(default=None, repr=False, compare=False)

@@ -4,10 +4,14 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from streamcit.engine.analysis import Analysis
+from streamcit.engine.comparing import Comparing
 from streamcit.engine.inputs import engine_for, opened
-from streamcit.engine.options import Running, Testing, checked, scan_plan
+from streamcit.engine.options import scan_plan
 from streamcit.engine.quantiles import with_edges
+from streamcit.engine.running import Running
 from streamcit.engine.scan import Question
+from streamcit.engine.testing import Testing
+from streamcit.options import checked
 from streamcit.result import Result
 from streamcit.sources.notes import Notes
 
@@ -21,6 +25,7 @@ def answer(
     """
     options, notes = checked(options), Notes()
     Testing.of(options)  # A bad option is refused before any data is read.
+    comparing = Comparing.of(options)
     running, plan = Running.of(options), scan_plan(questions, options)
     with (
         opened(data, plan.reading, running, notes) as pieces,
@@ -29,10 +34,15 @@ def answer(
         plan = with_edges(plan, pieces, engine)
         report, counted = engine.count(pieces, plan)
         report.notes.add(notes)
+        levels = [(counts.x_levels, counts.y_levels) for counts in counted]
+        # In a screen, a baseline or an outcome applies to the columns that have it.
+        unknown = list(map(comparing.unknown, questions, levels))
         results = []
-        for question, counts in zip(questions, counted, strict=True):
-            levels = counts.x_levels, counts.y_levels
-            analysis = Analysis.of(question, plan, report, levels, options, is_search=stops_early)
+        for question, counts, own_levels, lacks in zip(
+            questions, counted, levels, unknown, strict=True
+        ):
+            own = options | {name: None for name in lacks if not all(name in u for u in unknown)}
+            analysis = Analysis.of(question, plan, report, own_levels, own, is_search=stops_early)
             scores = analysis.over(counts.shards)
             results.append(analysis.conclude(scores, engine, counts.shards).result)
         return results

@@ -63,7 +63,7 @@ class Comparisons:
         contra_step = (pro - pro_diagonal + self[fields.FOR_PER_ROW]) / pro
         pro_step = np.where(contra > 0, pro_step, pro_diagonal / pro)
         contra_step = np.where(pro > 0, contra_step, contra_diagonal / contra)
-        # Variances of contra·FOR − pro·AGAINST, which is pro·contra times the log odds ratio's error.
+        # Variances of contra·FOR − pro·AGAINST: pro·contra times the error of the logarithm.
         sato = pro * contra * (pro_step * contra + contra_step * pro)
         textbook = (  # Robins, Breslow and Greenland (1986)
             contra**2 * pro_diagonal

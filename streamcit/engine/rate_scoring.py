@@ -1,0 +1,121 @@
+"""The workers' share of rates, segments and single strata."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.counts.counts import Counts
+from streamcit.counts.levels import Levels
+from streamcit.counts.partition import Shard
+from streamcit.engine.base import Shards
+from streamcit.engine.comparing import Comparing
+from streamcit.engine.scan import Question
+from streamcit.engine.segmenting import Segmenter, SegmentSums
+from streamcit.stats.rates.clustering import Clustering, UnitSums, contrasts
+from streamcit.stats.rates.layout import Layout
+from streamcit.stats.rates.single import stratum_pvalue
+from streamcit.stats.rates.sums import RateSums
+
+MOST_RATES = 100
+_MOST_LIFTS = 5_000  # that --min-lift compares
+_MOST_CELLS_TESTED = 256  # in a segment
+_MOST_SEGMENTS = 1_000
+_MOST_SEGMENT_RATES = 32_000
+
+
+@dataclass(frozen=True)
+class RateScores:
+    overall: RateSums
+    segments: SegmentSums | None  # None without --by, and when there are too many
+
+
+class UnitFindings(NamedTuple):
+    """What units change. Without them, all is None."""
+
+    stratum_pvalues: dict[int, float] | None = None  # by hash
+    overall: Clustering | None = None
+    segment_rates: Clustering | None = None
+    segment_cells: Clustering | None = None
+
+
+@dataclass(frozen=True)
+class RateScorer:
+    layout: Layout
+    possible_pairs: int
+    segmenter: Segmenter | None
+
+    @staticmethod
+    def of(comparing: Comparing, question: Question, levels: tuple[Levels, Levels]) -> "RateScorer":
+        whole, segmenter = comparing.layout(levels), None
+        if by := comparing.by_columns(question):
+            rates = whole.limited(MOST_RATES)
+            segmenter = Segmenter(
+                np.array([name in by for name in question.key_columns]),
+                rates,
+                Layout.of_cells(levels[0].rows, levels[1].rows).limited(_MOST_CELLS_TESTED),
+                min(_MOST_SEGMENTS, _MOST_SEGMENT_RATES // max(rates.pairs, 1)),
+            )
+        most = MOST_RATES if comparing.min_lift is None else _MOST_LIFTS
+        return RateScorer(whole.limited(most), whole.pairs, segmenter)
+
+    @property
+    def signature(self) -> str:
+        by = self.segmenter
+        layouts = [self.layout, *([by.rates, by.cells] if by else [])]
+        codes = [(each.baseline, each.levels.tolist(), each.outcomes.tolist()) for each in layouts]
+        return repr((codes, by and (by.is_by.tolist(), by.most)))
+
+    def __call__(self, counts: Counts) -> RateScores:
+        segments = self.segmenter(counts) if self.segmenter else None
+        return RateScores(RateSums.of(counts.strata, self.layout), segments)
+
+    def combine(self, first: RateScores, second: RateScores, sign: int = 1) -> RateScores:
+        by = self.segmenter
+        segments = by.combine(first.segments, second.segments, sign) if by else None
+        return RateScores(first.overall.plus(second.overall, sign), segments)
+
+    def by_unit(
+        self, scores: RateScores, top_hashes: np.ndarray, shards: Shards, unit_bits: int
+    ) -> UnitFindings:
+        """One more pass, since a unit's influence depends on the estimates."""
+        segments = scores.segments
+        jobs: list[_UnitJob] = [(self.layout, None, contrasts(scores.overall))]
+        if segments and (by := self.segmenter):
+            jobs.append((by.rates, segments.names, contrasts(segments.rates)))
+            jobs.append((by.cells, segments.names, contrasts(segments.cells)))
+        sum_units = partial(_sum_units, self.segmenter, jobs, top_hashes)
+        sums, pvalues = shards.reduce(sum_units, _add_units, unit_bits)
+        return UnitFindings(pvalues, *(each.clustering() for each in sums))
+
+
+_UnitJob = tuple[Layout, np.ndarray | None, np.ndarray]  # with the segments' names, and estimates
+_UnitOutput = tuple[list[UnitSums], dict[int, float]]
+
+
+def _sum_units(
+    segmenter: Segmenter | None,
+    jobs: list[_UnitJob],
+    top_hashes: np.ndarray,
+    counts: Counts,
+    _: Shard,
+) -> _UnitOutput:
+    if counts.units is None:
+        return [], {}
+    sums = []
+    for layout, names, estimates in jobs:
+        groups = np.zeros(len(counts), np.int64)
+        if names is not None and segmenter:
+            present, numbers = segmenter.numbered(counts.keys, names)
+            groups = np.append(names.searchsorted(present), -1)[numbers]
+        sums.append(UnitSums.of(counts.strata, counts.units, layout, groups, estimates))
+    tops = (
+        counts.take(k) for k in np.flatnonzero(np.isin(counts.keys.hashes, top_hashes))[:, None]
+    )
+    return sums, {int(top.keys.hashes[0]): stratum_pvalue(top.strata, top.units) for top in tops}
+
+
+def _add_units(first: _UnitOutput, second: _UnitOutput) -> _UnitOutput:
+    both = list(map(UnitSums.plus, first[0], second[0]))
+    return both or first[0] or second[0], first[1] | second[1]
