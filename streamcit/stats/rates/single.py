@@ -54,7 +54,7 @@ def _ample_block(
             cells = np.minimum(ranks[0][x], shape[0] - 1), np.minimum(ranks[1][y], shape[1] - 1)
             np.add.at(block, cells, n)
             return block
-        shape[shape[0] == 2 or (shape[1] > 2 and least[1] < least[0])] -= 1
+        shape[1 if shape[0] == 2 or (shape[1] > 2 and least[1] < least[0]) else 0] -= 1
     return np.zeros(0)
 
 
