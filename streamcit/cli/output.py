@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamcit import wording
-from streamcit.wording import Facts, Table
+from streamcit.wording import Facts, Table, tables, verdicts, views
 
 if TYPE_CHECKING:
     from streamcit.api import Screening
@@ -35,7 +35,7 @@ class Output:
     def screening(self, screening: "Screening") -> None:
         for result in screening:
             self.warn(result.warnings)
-        self.facts(screening.to_dict(), lambda facts: show_table(wording.screening_table(facts)))
+        self.facts(screening.to_dict(), show_screening)
         self._write_report(screening)
 
     def facts(self, facts: Facts, show: Callable[[Facts], None]) -> None:
@@ -58,19 +58,27 @@ class Output:
 
 
 def show_result(facts: Facts) -> None:
-    click.secho(wording.headline(facts), fg=_COLOURS[facts["verdict"]], bold=True)
-    click.echo(wording.explanation(facts) + "\n")
-    show_figures(wording.figures(facts))
-    if facts["verdict"] == "dependent" and facts["top_strata"]:
-        click.echo()
-        show_table(wording.strata_table(facts))
+    click.secho(verdicts.headline(facts), fg=_COLOURS[facts["verdict"]], bold=True)
+    click.echo("\n".join(views.opening(facts)) + "\n")
+    show_figures(verdicts.figures(facts))
+    _show_tables(tables.brief_tables(facts))
 
 
 def show_status(facts: Facts) -> None:
     show_result(facts)
-    if facts["looks"]:
+    _show_tables(tables.history_tables(facts))
+
+
+def show_screening(facts: Facts) -> None:
+    first, *others = tables.screening_tables(facts)
+    show_table(first)
+    _show_tables(others)
+
+
+def _show_tables(shown: Iterable[Table]) -> None:
+    for table in shown:
         click.echo()
-        show_table(wording.looks_table(facts))
+        show_table(table)
 
 
 def show_figures(figures: Iterable[tuple[str, str]]) -> None:

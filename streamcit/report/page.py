@@ -1,12 +1,14 @@
 """Lay out the report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
 
 from streamcit import wording
 from streamcit.api import Screening
 from streamcit.report import charts
 from streamcit.result import Result
+from streamcit.wording import Facts, rates, tables, verdicts, views
+from streamcit.wording.phrases import confidence, values_text
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a202c; background: #fff;
@@ -22,42 +24,91 @@ th { white-space: nowrap; }
 .charts { display: grid; gap: 0 2rem;
           grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr)); }
 .charts p, footer { color: #4a5568; font-size: .9rem; margin: 0; } footer { margin-top: 2rem; }
+header p { margin: .4rem 0; } .scroll { overflow-x: auto; } .scroll td { white-space: nowrap; }
 svg { width: 100%; max-width: 560px; height: auto; }
 .warning { background: #fffaf0; border-left: 4px solid #dd6b20; padding: .4rem .8rem; }
 """
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'"
-_ASSUMPTIONS = (
-    "The test assumes that rows are independent draws. Retries and repeated users can cause false "
-    "alarms. Dependence is not cause."
-)
+_MOST_DRAWN = 20
+_MOST_SEGMENTS = 200
 
 
 def page(result: Result | Screening) -> str:
     if isinstance(result, Screening):
-        table = wording.screening_table(result.to_dict())
         found = sum(each.verdict == "dependent" for each in result)
         title = f"{found:,} of {wording.counted(len(result), 'pair')} are dependent."
         names = [f"{wording.label(each.x)}, {wording.label(each.y)}" for each in result]
         bars = charts.bar_chart(names, [each.effect_size for each in result], "effect size")
         chart = _section("The strongest evidence", "Pairs in the order of their p-values.", bars)
-        body = f"<header><h1>{title}</h1></header>{wording.html_table(table)}"
-        body += f'<div class="charts">{chart}</div>'
+        body = f"<header><h1>{title}</h1></header>"
+        body += _tables(tables.screening_tables(result.to_dict())) + _charts([chart])
+        unit = result[0].unit
     else:
-        title, body = wording.headline(result.to_dict()), "".join(_body(result))
+        facts, unit = result.to_dict(), result.unit
+        title, body = verdicts.headline(facts), "".join(_body(result, facts))
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f"<title>{escape(title)}</title><style>{_CSS}</style></head>\n"
-        f"<body>{body}<footer>{_ASSUMPTIONS}</footer></body></html>\n"
+        f"<body>{body}<footer>{escape(_assumptions(unit))}</footer></body></html>\n"
     )
 
 
-def _body(result: Result) -> Iterator[str]:
-    facts, plots = result.to_dict(), result._plots
-    yield f'<header class="{result.verdict}"><h1>{escape(wording.headline(facts))}</h1>'
-    yield f"<p>{escape(wording.explanation(facts))}</p></header>{wording.html_figures(facts)}"
-    yield '<div class="charts">'
+def _assumptions(unit: str | None) -> str:
+    independent = "rows are independent draws. Retries and repeated users can cause false alarms"
+    if unit is not None:
+        independent = f"rows with different values of {wording.label(unit)} are independent"
+    return f"The test assumes that {independent}. Dependence is not cause."
+
+
+def _body(result: Result, facts: Facts) -> Iterator[str]:
+    yield f'<header class="{result.verdict}"><h1>{escape(verdicts.headline(facts))}</h1>'
+    yield from (f"<p>{escape(line)}</p>" for line in views.opening(facts))
+    yield f"</header>{views.html_warnings(facts)}"
+    yield _charts(_rate_sections(facts))
+    yield _tables([tables.rates_table(facts), tables.segments_table(facts, _MOST_SEGMENTS)])
+    yield f"<h2>The test</h2>{views.html_figures(facts)}"
+    yield _charts(_test_sections(result, facts))
+    yield _tables([tables.strata_table(facts), tables.periods_table(facts)])
+    yield _tables(tables.history_tables(facts))
+
+
+def _rate_sections(facts: Facts) -> Iterator[str]:
+    level = f"{confidence(facts)} interval"
+    drawn = [r for r in rates.clearest(facts["rates"] or (), _MOST_DRAWN) if r["rate"] is not None]
+    if drawn:
+        names = [rates.comparison_name(facts, rate) for rate in drawn]
+        note = f"A line that misses the baseline's mark shows a difference: it is its {level}."
+        yield _section("Rates", note, charts.rate_chart(names, drawn))
+    if lifts := [rate for rate in drawn if rate["ratio_interval"]]:
+        names = [rates.comparison_name(facts, rate) for rate in lifts]
+        chart = charts.lift_chart(names, lifts, [False] * len(lifts), facts["min_lift"])
+        yield _section("Lift", f"Each with its {level}.{_minimum(facts)}", chart)
+    # Segments are drawn for one comparison at a time, so that their lines can be compared.
+    for rate in rates.clearest(lifts, 2):
+        found = [
+            (values_text(segment["by"]), own, segment["verdict"] == "dependent")
+            for segment in tables.strongest_segments(facts, _MOST_DRAWN)
+            for own in segment["rates"]
+            if (own["x"], own["y"]) == (rate["x"], rate["y"]) and own["ratio_interval"]
+        ]
+        if found:
+            title = f"Lift by segment: {rates.comparison_name(facts, rate)}"
+            note = (
+                f"Each with its own {level}. Red segments are dependent, allowing for their number."
+            )
+            segments, own_rates, marked = zip(*found, strict=True)
+            chart = charts.lift_chart(segments, own_rates, marked, facts["min_lift"])
+            yield _section(title, note, chart)
+
+
+def _minimum(facts: Facts) -> str:
+    return " Dashes mark the least lift that counts." if facts["min_lift"] else ""
+
+
+def _test_sections(result: Result, facts: Facts) -> Iterator[str]:
+    plots = result._plots
     if plots and plots["null_points"]:
         note = "Independence seldom gives a statistic to the right of the threshold."
         yield _section("The statistic against its null", note, charts.null_chart(result, plots))
@@ -67,22 +118,27 @@ def _body(result: Result) -> Iterator[str]:
             if result.verdict == "dependent"
             else "Strata furthest from expectation"
         )
-        note = "Some stratum always comes first, so take these as leads, not findings."
+        note = "Some stratum always comes first. Only a small adjusted p-value makes it a finding."
         yield _section(title, note, charts.strata_chart(result))
     if plots and result.rows:
         note = "A stratum needs a few rows, varying in X and Y, to show anything."
         yield _section("Stratum sizes, and the rows they cover", note, charts.size_chart(plots))
     if result.looks:
-        note = "The alarm is raised when the p-value falls to the boundary, and it stays raised."
-        yield _section(
-            "History against the alarm boundary", note, charts.history_chart(result.looks)
-        )
-    yield "</div>"
-    if result.top_strata:
-        yield wording.html_table(wording.strata_table(facts))
-    if result.looks:
-        yield wording.html_table(wording.looks_table(facts))
+        note = "The alarm is raised when the p-value falls to the boundary."
+        chart = charts.history_chart(result.looks, verdicts.raising_look(facts))
+        yield _section("History against the alarm boundary", note, chart)
+    if result.periods:
+        note = "Each period's own p-value, against alpha. They are not adjusted for their number."
+        yield _section("Periods", note, charts.period_chart(result.periods, result.alpha))
 
 
 def _section(title: str, note: str, svg: str) -> str:
-    return f"<section><h2>{title}</h2><p>{note}</p>{svg}</section>"
+    return f"<section><h2>{escape(title)}</h2><p>{escape(note)}</p>{svg}</section>"
+
+
+def _charts(sections: Iterable[str]) -> str:
+    return f'<div class="charts">{"".join(sections)}</div>'
+
+
+def _tables(shown: Iterable[tables.Table]) -> str:
+    return "".join(f'<div class="scroll">{views.html_table(t)}</div>' for t in shown if t.rows)

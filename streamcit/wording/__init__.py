@@ -1,0 +1,19 @@
+"""A result in plain words, for the terminal, the notebook and the report alike."""
+
+from streamcit.wording.phrases import Facts, counted, label, printable, pvalue_text
+from streamcit.wording.tables import Table, screening_table, screening_tables
+from streamcit.wording.views import html_summary, html_table, plain_text
+
+__all__ = [
+    "Facts",
+    "Table",
+    "counted",
+    "html_summary",
+    "html_table",
+    "label",
+    "plain_text",
+    "printable",
+    "pvalue_text",
+    "screening_table",
+    "screening_tables",
+]

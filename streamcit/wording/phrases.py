@@ -1,0 +1,59 @@
+"""Labels and numbers as text."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Facts = Mapping[str, Any]  # a result's JSON form
+_LONGEST_LABEL = 60
+
+
+def printable(text: str) -> str:
+    """Users' text may hold escape codes, which a terminal would obey."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def label(value: Any) -> str:
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    text = printable(str(value)) or "''"
+    return text if len(text) <= _LONGEST_LABEL else text[: _LONGEST_LABEL - 3] + "..."
+
+
+def counted(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def pvalue_text(log10_pvalue: float) -> str:
+    if log10_pvalue > -300:
+        return f"{10**log10_pvalue:.2g}"
+    exponent = math.floor(log10_pvalue)
+    return f"{10 ** (log10_pvalue - exponent):.1f}e{exponent}"
+
+
+def chance_text(pvalue: float) -> str:
+    return f"{pvalue:.2g}" if pvalue >= 1e-300 else "<1e-300"
+
+
+def confidence(r: Facts) -> str:
+    return f"{100 * (1 - r['alpha']):.10g}%"
+
+
+def percent(share: float | None, precision: float | None = None, sign: str = "") -> str:
+    """With enough decimals to show a change of `precision`, which by default is 1% of the share."""
+    if share is None:
+        return "none"
+    step = 100 * (precision or abs(share) / 100 or 1)
+    decimals = min(max(-math.floor(math.log10(step) + 1e-9), 0), 12)
+    return f"{round(100 * share, decimals) + 0.0:{sign},.{decimals}f}%"
+
+
+def values_text(values: Facts) -> str:
+    """A stratum or a segment, from its value in each column."""
+    return ", ".join(f"{label(k)}={label(v)}" for k, v in values.items()) or "all rows"
+
+
+def given(z: Sequence[str]) -> str:
+    names = [label(name) for name in z]
+    listed = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    return f" given {listed}" if names else ""

@@ -1,0 +1,182 @@
+"""A result's lists as tables of text."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from streamcit.wording import rates
+from streamcit.wording.phrases import (
+    Facts,
+    chance_text,
+    confidence,
+    counted,
+    given,
+    label,
+    printable,
+    pvalue_text,
+    values_text,
+)
+
+_BRIEF = 10  # rows of a table, outside the report
+
+
+class Table(NamedTuple):
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+def brief_tables(r: Facts) -> list[Table]:
+    """What the terminal and the notebook show after the figures."""
+    tables = [rates_table(r, _BRIEF)] if len(r["rates"] or ()) > 1 or r["rates_omitted"] else []
+    tables.append(segments_table(r, _BRIEF))
+    if r["verdict"] == "dependent":
+        tables.append(strata_table(r))
+    return [table for table in (*tables, periods_table(r, _BRIEF)) if table.rows]
+
+
+def history_tables(r: Facts) -> list[Table]:
+    return [table for table in (looks_table(r), events_table(r)) if table.rows]
+
+
+def _part(shown: int, total: int, which: str) -> str:
+    return "" if shown == total else f" ({shown:,} of {total:,}: {which})"
+
+
+def rates_table(r: Facts, most: int | None = None) -> Table:
+    listed = r["rates"] or []
+    rows = [
+        (
+            label(rate["x"]),
+            label(rate["y"]),
+            f"{rate['rows']:,}",
+            *rates.both_rates(rate),
+            rates.lift_text(rate),
+            rates.difference_text(rate),
+            " and ".join(rates.both_rates(rate, "raw_")),
+            rates.remarks(rate),
+        )
+        for rate in (rates.clearest(listed, most) if most else listed)
+    ]
+    against = f" against {label(r['x'])}={label(listed[0]['baseline'])}" if listed else ""
+    which = "the clearest" if len(rows) < len(listed) else "the rarer levels are left out"
+    title = f"Rates{against}{given(r['z'])}, with {confidence(r)} intervals"
+    header = (label(r["x"]), label(r["y"]), "Rows", "Rate", "Baseline", "Lift", "Difference")
+    part = _part(len(rows), len(listed) + r["rates_omitted"], which)
+    return _without_empty_columns(Table(title + part, (*header, "Raw rates", "Note"), rows))
+
+
+def strongest_segments(r: Facts, most: int | None) -> list[Facts]:
+    return sorted(r["segments"] or (), key=lambda segment: segment["pvalue"])[:most]
+
+
+def segments_table(r: Facts, most: int | None = None) -> Table:
+    rows = []
+    for segment in strongest_segments(r, most):
+        rate = next(iter(rates.clearest(segment["rates"], 1)), None)
+        compared = ("", "", "", "")
+        if rate is not None:
+            name = rates.comparison_name(r, rate) if len(r["rates"]) > 1 else ""
+            compared = (name, *rates.both_rates(rate), rates.lift_text(rate))
+        rows.append(
+            (
+                values_text(segment["by"]),
+                f"{segment['rows']:,}",
+                segment["verdict"].replace("_", " "),
+                chance_text(segment["adjusted_pvalue"]),
+                *compared,
+                rates.remarks(rate) if rate else "",
+            )
+        )
+    total = len(r["segments"] or ()) + r["segments_omitted"]
+    header = ("Segment", "Rows", "Verdict", "Adjusted p", "Clearest", "Rate", "Baseline", "Lift")
+    title = "Segments" + _part(len(rows), total, "those with most evidence")
+    return _without_empty_columns(Table(title, (*header, "Note"), rows))
+
+
+def _without_empty_columns(table: Table) -> Table:
+    kept = [k for k in range(len(table.header)) if any(row[k] for row in table.rows)]
+    header, *rows = ([row[k] for k in kept] for row in (table.header, *table.rows))
+    return Table(table.title, header, rows)
+
+
+def strata_table(r: Facts) -> Table:
+    rows = []
+    for stratum in r["top_strata"]:
+        cell = stratum["cells"][0]
+        pair = f"{label(r['x'])}={label(cell['x'])}, {label(r['y'])}={label(cell['y'])}"
+        counts = (
+            f"{cell['observed']:,}",
+            f"{cell['expected']:,.{1 if cell['expected'] >= 1 else 3}f}",
+        )
+        name, chance = values_text(stratum["z"]), chance_text(stratum["adjusted_pvalue"])
+        rows.append((name, f"{stratum['rows']:,}", pair, *counts, chance))
+    header = ("Stratum", "Rows", "Furthest cell", "Seen", "Expected", "Adjusted p")
+    return Table("Strata that add most", header, rows)
+
+
+def looks_table(r: Facts) -> Table:
+    rows = [
+        (
+            str(look["look"]),
+            look["time"],
+            f"{look['rows']:,}",
+            pvalue_text(look["log10_pvalue"]),
+            f"{look['alpha']:.2g}",
+            "withdrawn" if look.get("withdrawn") else "yes" if look["alarm"] else "no",
+        )
+        for look in r["looks"] or ()
+    ]
+    return Table("History of looks", ("Look", "Time", "Rows", "p-value", "Alarm at", "Alarm"), rows)
+
+
+def screening_table(screening: Facts) -> Table:
+    rows = [
+        (
+            label(r["x"]),
+            label(r["y"]),
+            r["verdict"].replace("_", " "),
+            pvalue_text(r["log10_pvalue"]),
+            chance_text(r["adjusted_pvalue"]),
+            f"{r['effect_size']:.3f}",
+            f"{r['rows']:,}",
+            _clearest_lift(r),
+        )
+        for r in screening["results"]
+    ]
+    name = {"by": "Benjamini-Yekutieli", "holm": "Holm"}[screening["adjustment"]]
+    questions = counted(len(rows), "question") + given(screening["results"][0]["z"])
+    title = f"{questions}, adjusted by {name} at alpha {screening['alpha']:g}"
+    header = ("X", "Y", "Verdict", "p-value", "Adjusted", "Effect", "Rows", "Clearest lift")
+    return _without_empty_columns(Table(title, header, rows))
+
+
+def _clearest_lift(r: Facts) -> str:
+    return "".join(
+        f"{label(rate['x'])} against {label(rate['baseline'])}, for {label(rate['y'])}: "
+        + rates.lift_text(rate)
+        for rate in rates.clearest(r["rates"] or (), 1)
+    )
+
+
+def screening_tables(screening: Facts) -> list[Table]:
+    tables = [screening_table(screening)]
+    for r in screening["results"]:
+        if (table := segments_table(r, _BRIEF)).rows:
+            pair = f"{label(r['x'])} and {label(r['y'])}"
+            tables.append(table._replace(title=f"{pair}: {table.title}"))
+    return tables
+
+
+def periods_table(r: Facts, most: int = 0) -> Table:
+    periods = r["periods"] or []
+    rows = [
+        (label(period["start"]), f"{period['rows']:,}", chance_text(period["pvalue"]))
+        for period in periods[-most:]
+    ]
+    title = "Each period alone" + _part(len(rows), len(periods), "the latest")
+    return Table(title, ("Start", "Rows", "p-value"), rows)
+
+
+def events_table(r: Facts) -> Table:
+    rows = [(e["time"], e["event"], printable(e["note"] or "")) for e in r["events"] or ()]
+    return Table("Events", ("Time", "Event", "Note"), rows)

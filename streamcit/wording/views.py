@@ -1,0 +1,68 @@
+"""A whole result as plain text, and as HTML."""
+
+import html
+import re
+
+from streamcit.wording.phrases import Facts, printable
+from streamcit.wording.rates import sentences
+from streamcit.wording.tables import Table, brief_tables
+from streamcit.wording.verdicts import explanation, figures, headline
+
+# A notebook typesets text between these signs as a formula, unless an element parts them.
+_FORMULA_SIGNS = re.compile(r"[$\\]")
+_NO_FORMULAS = 'class="tex2jax_ignore mathjax_ignore"'
+
+
+def opening(r: Facts) -> list[str]:
+    """The lines under the headline."""
+    return [*sentences(r), explanation(r)]
+
+
+def plain_text(r: Facts) -> str:
+    lines = [f"  {name:<12}{text}" for name, text in figures(r)]
+    warnings = [f"Warning: {printable(warning)}" for warning in r["warnings"]]
+    tables = [_plain_table(table) for table in brief_tables(r)]
+    return "\n".join([headline(r), *opening(r), *lines, *tables, *warnings])
+
+
+def _plain_table(table: Table) -> str:
+    rows = [table.header, *table.rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    return "\n".join([table.title, *lines])
+
+
+def html_text(text: str) -> str:
+    return _FORMULA_SIGNS.sub(r"<span>\g<0></span>", html.escape(text))
+
+
+def html_table(table: Table) -> str:
+    def line(tag: str, cells: list[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html_text(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    head, body = line("th", list(table.header)), (line("td", list(row)) for row in table.rows)
+    return (
+        f"<table {_NO_FORMULAS}><caption>{html_text(table.title)}</caption>"
+        f"<thead>{head}</thead><tbody>{''.join(body)}</tbody></table>"
+    )
+
+
+def html_figures(r: Facts) -> str:
+    left = 'style="text-align:left"'
+    rows = (
+        f"<tr><th {left}>{name}</th><td {left}>{html_text(text)}</td></tr>"
+        for name, text in figures(r)
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def html_warnings(r: Facts) -> str:
+    return "".join(
+        f'<p class="warning">Warning: {html_text(printable(w))}</p>' for w in r["warnings"]
+    )
+
+
+def html_summary(r: Facts) -> str:
+    lines = [f"<strong>{html_text(headline(r))}</strong>", *map(html_text, opening(r))]
+    parts = html_figures(r), html_warnings(r), *map(html_table, brief_tables(r))
+    return f"<div {_NO_FORMULAS}><p>{'<br>'.join(lines)}</p>{''.join(parts)}</div>"
