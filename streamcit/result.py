@@ -75,7 +75,7 @@ class Period(TypedDict):
 
 class Event(TypedDict):
     time: str
-    event: Literal["recounted", "withdrawn", "reset"]
+    event: Literal["recounted", "withdrawn", "reset", "unsure"]
     note: str
 
 
@@ -90,6 +90,8 @@ class Look(TypedDict):
     alarm: bool  # It falls again after a reset, or when its look is withdrawn.
     since: NotRequired[str | None]  # the periods that the p-value covers
     until: NotRequired[str | None]
+    spans: NotRequired[int]  # of a window, which the p-value allows for
+    raised: NotRequired[bool]  # whether this look raised an alarm
     withdrawn: NotRequired[bool]
 
 

@@ -17,7 +17,7 @@ from streamcit.engine.rate_scoring import RateScorer, RateScores, UnitFindings
 from streamcit.engine.scan import Question, ScanPlan, ScanReport
 from streamcit.engine.scoring import Scorer, ShardWorkers, StrataScores
 from streamcit.engine.testing import Testing
-from streamcit.engine.verdict import ScannedQuestion, conclude
+from streamcit.engine.verdict import ScannedQuestion, conclude, shown_leaders
 from streamcit.errors import UsageError
 from streamcit.result import Result
 from streamcit.stats.design import Design
@@ -115,8 +115,7 @@ class Analysis:
         If `is_lenient`, a baseline or outcome that the data lack gets a warning, not an error.
         """
         testing, scanned = Testing.of(options), ScannedQuestion(question, plan, report, levels)
-        finest_alpha = alarm_level if testing.calibration == "permutation" else None
-        design = replace(scanned.design(testing, finest_alpha), stops_early=is_search)
+        design = replace(scanned.design(testing, alarm_level), stops_early=is_search)
         comparing, rates, unknown = Comparing.of(options), None, []
         if gives_rates and not (is_search and comparing.min_lift is None):
             rates = RateScorer.of(comparing, question, levels)
@@ -181,11 +180,12 @@ class Analysis:
         if scorer.segmenter and rates.segments is None:
             largest, segments = scorer.segmenter.largest(shards)
             rates = replace(rates, segments=largest)
-        shown = [stratum["contribution"] for stratum in result.top_strata]
-        leaders = next(e for e in scores.test.leaders if e.terms[: len(shown)].tolist() == shown)
+        leaders = shown_leaders(scores.test, result)
         top, units = Counts.joined([leaders.counts]), UnitFindings()
         if self.scanned.plan.unit is not None and result.rows:
-            units = scorer.by_unit(rates, top.keys.hashes[: len(shown)], shards, self.unit_bits)
+            units = scorer.by_unit(
+                rates, top.keys.hashes[: len(result.top_strata)], shards, self.unit_bits
+            )
         reporter = RateReporter(self.scanned, self.comparing, scorer, self.testing.alpha)
         result = with_stratum_pvalues(result, top, units.stratum_pvalues)
         result = reporter.with_rates(result, rates.overall, units.overall)

@@ -129,7 +129,9 @@ def lift_chart(
     for line in (-bar, bar) if bar else ():
         axes.axvline(line, color=GREY, linestyle="--", linewidth=1)
     ratios = _round_ratios(math.exp(left), math.exp(right))
-    axes.set_xticks(np.log(ratios), [f"{100 * (ratio - 1):+,.6g}%" for ratio in ratios])
+    axes.set_xticks(
+        np.log(ratios), [f"{100 * (ratio - 1):+,.6g}%".replace("+0%", "0") for ratio in ratios]
+    )
     axes.set_xlim(left, right)
     _name_rows(axes, names)
     axes.set_xlabel("lift over the baseline")

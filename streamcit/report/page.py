@@ -79,7 +79,7 @@ def _rate_sections(facts: Facts) -> Iterator[str]:
     drawn = [r for r in rates.clearest(facts["rates"] or (), _MOST_DRAWN) if r["rate"] is not None]
     if drawn:
         names = [rates.comparison_name(facts, rate) for rate in drawn]
-        note = f"A line that misses the baseline's mark shows a difference: it is its {level}."
+        note = f"The line is the {level} of the difference from the baseline."
         yield _section("Rates", note, charts.rate_chart(names, drawn))
     if lifts := [rate for rate in drawn if rate["ratio_interval"]]:
         names = [rates.comparison_name(facts, rate) for rate in lifts]
@@ -88,19 +88,21 @@ def _rate_sections(facts: Facts) -> Iterator[str]:
     # Segments are drawn for one comparison at a time, so that their lines can be compared.
     for rate in rates.clearest(lifts, 2):
         found = [
-            (values_text(segment["by"]), own, segment["verdict"] == "dependent")
+            (values_text(segment["by"]), own, _stands_out(segment, own))
             for segment in tables.strongest_segments(facts, _MOST_DRAWN)
             for own in segment["rates"]
             if (own["x"], own["y"]) == (rate["x"], rate["y"]) and own["ratio_interval"]
         ]
         if found:
             title = f"Lift by segment: {rates.comparison_name(facts, rate)}"
-            note = (
-                f"Each with its own {level}. Red segments are dependent, allowing for their number."
-            )
+            note = f"Each with its own {level}. Red ones hold when allowing for their number."
             segments, own_rates, marked = zip(*found, strict=True)
             chart = charts.lift_chart(segments, own_rates, marked, facts["min_lift"])
             yield _section(title, note, chart)
+
+
+def _stands_out(segment: Facts, rate: Facts) -> bool:
+    return segment["verdict"] == "dependent" and rates.is_clear(rate)
 
 
 def _minimum(facts: Facts) -> str:

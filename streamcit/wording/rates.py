@@ -23,11 +23,15 @@ def _clarity(rate: Facts) -> float:
     return difference / ((difference - nearer_end) or math.copysign(1e-300, difference))
 
 
+def is_clear(rate: Facts) -> bool:
+    return _clarity(rate) > 1
+
+
 def both_rates(rate: Facts, kind: str = "") -> tuple[str, str]:
     """To three figures, or more where those would hide a clear difference."""
     own, base = rate[f"{kind}rate"], rate[f"{kind}baseline_rate"]
     precision = max(own or 0.0, base or 0.0) / 100
-    if not kind and _clarity(rate) > 1:
+    if not kind and is_clear(rate):
         precision = min(precision, abs(rate["difference"]))
     return percent(own, precision), percent(base, precision)
 
@@ -142,14 +146,14 @@ def _about_others(r: Facts, leading: list[Facts]) -> Iterator[str]:
 
 def _about_verdict(r: Facts) -> Iterator[str]:
     rates = [rate for rate in r["rates"] or () if rate["rate"] is not None]
-    is_clear = any(_clarity(rate) > 1 for rate in rates)
-    is_explained = is_clear or any(rate["signs_vary"] for rate in rates)
+    any_clear = any(map(is_clear, rates))
+    is_explained = any_clear or any(rate["signs_vary"] for rate in rates)
     if rates and r["verdict"] == "dependent" and not is_explained:
         yield (
             "The average hides the dependence. It may lie in a few strata or in other levels, or "
             "its sign may vary."
         )
-    if is_clear and r["verdict"] == "no_evidence" and r["statistic"] <= r["threshold"]:
+    if any_clear and r["verdict"] == "no_evidence" and r["statistic"] <= r["threshold"]:
         yield "An interval is for one comparison. The verdict allows for all that were tested."
 
 
