@@ -76,7 +76,7 @@ class Screening(Sequence[Result]):
         return {"adjustment": self.adjustment, "alpha": self.alpha, "results": results}
 
     def _repr_html_(self) -> str:
-        return wording.html_table(wording.screening_table(self.to_dict()))
+        return "".join(map(wording.html_table, wording.screening_tables(self.to_dict())))
 
 
 def screen(
