@@ -108,10 +108,11 @@ def strata_table(r: Facts) -> Table:
             f"{cell['observed']:,}",
             f"{cell['expected']:,.{1 if cell['expected'] >= 1 else 3}f}",
         )
-        name, chance = values_text(stratum["z"]), chance_text(stratum["adjusted_pvalue"])
+        chance = chance_text(stratum["adjusted_pvalue"]) if "adjusted_pvalue" in stratum else ""
+        name = values_text(stratum["z"])
         rows.append((name, f"{stratum['rows']:,}", pair, *counts, chance))
     header = ("Stratum", "Rows", "Furthest cell", "Seen", "Expected", "Adjusted p")
-    return Table("Strata that add most", header, rows)
+    return _without_empty_columns(Table("Strata that add most", header, rows))
 
 
 def looks_table(r: Facts) -> Table:
