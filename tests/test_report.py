@@ -52,7 +52,11 @@ def test_in_a_real_browser(result, tmp_path):
         timeout=120,
     )
     page = Page(dom)
-    assert page.tags.count("svg") == page.tags.count("section") >= 4 and not {"img", "script", "link"} & set(page.tags)
+    assert page.tags.count("svg") == page.tags.count("section") >= 4 and not {
+        "img",
+        "script",
+        "link",
+    } & set(page.tags)
     assert page.text.count(HOSTILE) == 2 and "Dependent: x and <script>y" in page.text
     assert "alarm boundary" in page.text and not re.search(r"https?:", dom)
 

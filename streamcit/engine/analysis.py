@@ -1,8 +1,9 @@
 """One question's way from counts to a Result, the same for a one-off test and for a state."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +18,12 @@ from streamcit.engine.rate_scoring import RateScorer, RateScores, UnitFindings
 from streamcit.engine.scan import Question, ScanPlan, ScanReport
 from streamcit.engine.scoring import Scorer, ShardWorkers, StrataScores
 from streamcit.engine.testing import Testing
+from streamcit.engine.units import UnitScores, UnitTest
 from streamcit.engine.verdict import ScannedQuestion, conclude, shown_leaders
 from streamcit.errors import UsageError
 from streamcit.result import Result
 from streamcit.stats.design import Design
-from streamcit.stats.effect import effect
-from streamcit.stats.summary import Summary
+from streamcit.stats.effect import Effect, effect
 
 
 @dataclass(frozen=True)
@@ -31,13 +32,13 @@ class Scores:
 
     test: StrataScores
     rates: RateScores | None
+    units: UnitScores | None
 
 
 class Change(NamedTuple):
     """What new rows did to the scores of the strata that they touched."""
 
-    removed: Summary
-    removed_rates: RateScores | None
+    removed: Scores
     added: Scores
     touched_leaders: np.ndarray
 
@@ -53,31 +54,38 @@ class ShardScorer:
 
     test: Scorer
     rates: RateScorer | None
+    units: UnitTest | None
     leader_hashes: np.ndarray | None = None  # of the scores that are being updated
 
     def __call__(self, counts: Counts, shard: Shard | None = None) -> Scores:
-        return Scores(self.test(counts, shard), self.rates and self.rates(counts))
+        units, ranking = self.units(counts) if self.units else (None, None)
+        return Scores(self.test(counts, shard, ranking), self.rates and self.rates(counts), units)
 
     def combine(self, first: Scores, second: Scores) -> Scores:
-        rates = self.combine_rates(first.rates, second.rates)
-        return Scores(self.test.combine(first.test, second.test), rates)
+        return self._added(self.test.combine(first.test, second.test), first, second, 1)
 
-    def combine_rates(
-        self, first: RateScores | None, second: RateScores | None, sign: int = 1
-    ) -> RateScores | None:
-        return self.rates and first and second and self.rates.combine(first, second, sign)
+    def subtract(self, first: Scores, second: Scores) -> Scores:
+        """The leaders stay those of the first."""
+        test = replace(first.test, summary=first.test.summary.plus(second.test.summary, -1))
+        return self._added(test, first, second, -1)
+
+    def _added(self, test: StrataScores, first: Scores, second: Scores, sign: int) -> Scores:
+        rates = units = None
+        if self.rates and first.rates and second.rates:
+            rates = self.rates.combine(first.rates, second.rates, sign)
+        if first.units and second.units:
+            units = first.units.plus(second.units, sign)
+        return Scores(test, rates, units)
 
     def change(self, before: Counts, after: Counts) -> Change:
         """From the touched strata without their new rows, and with them."""
         assert self.leader_hashes is not None
         touched = self.leader_hashes[np.isin(self.leader_hashes, after.keys.hashes)]
-        removed = self(before)
-        return Change(removed.test.summary, removed.rates, self(after), touched)
+        return Change(self(before), self(after), touched)
 
     def combine_changes(self, first: Change, second: Change) -> Change:
         return Change(
-            first.removed.plus(second.removed),
-            self.combine_rates(first.removed_rates, second.removed_rates),
+            self.combine(first.removed, second.removed),
             self.combine(first.added, second.added),
             np.concatenate([first.touched_leaders, second.touched_leaders]),
         )
@@ -92,7 +100,6 @@ class Analysis:
     scorer: ShardScorer
     alarm_level: float
     warnings: tuple[str, ...]
-    unit_bits: int = 64  # how much of each unit's hash the merged counts should keep
 
     @staticmethod
     def of(
@@ -122,12 +129,13 @@ class Analysis:
             unknown = list(comparing.unknown(question, levels).values())
         if unknown and not is_lenient:
             raise UsageError(unknown[0])
+        units = None if plan.unit is None else UnitTest.of(plan.unit, design, levels)
         return Analysis(
             scanned,
             testing,
             comparing,
             design,
-            ShardScorer(Scorer(design, testing.top + spare_leaders), rates),
+            ShardScorer(Scorer(design, testing.top + spare_leaders), rates, units),
             alarm_level or testing.alpha,
             tuple(f"There are no rates yet. {sentence}" for sentence in unknown),
         )
@@ -135,11 +143,19 @@ class Analysis:
     @property
     def signature(self) -> str:
         """Stored scores can be updated only by an analysis with the same signature."""
-        rates = self.scorer.rates.signature if self.scorer.rates else ""
-        return f"{self.design.signature}-{hashlib.sha256(rates.encode()).hexdigest()}"
+        parts = (self.design, self.scorer.rates, self.scorer.units)
+        return hashlib.sha256(
+            repr([part and part.signature for part in parts]).encode()
+        ).hexdigest()
+
+    @property
+    def unit_bits(self) -> int:
+        """How much of each unit's hash the merged counts should keep."""
+        return self.scorer.units.unit_bits if self.scorer.units else 64
 
     def over(self, shards: Shards) -> Scores:
-        return self._trimmed(shards.reduce(self.scorer, self.scorer.combine, self.unit_bits))
+        bits = [self.unit_bits] if self.scorer.units else []
+        return self._trimmed(shards.reduce(self.scorer, self.scorer.combine, *bits))
 
     def updater(self, before: Scores) -> ShardScorer | None:
         """A scorer whose changes can be `applied` to these scores, if there is one."""
@@ -156,20 +172,35 @@ class Analysis:
             assert updater is not None
             leaders = tuple(each.without(change.touched_leaders) for each in before.test.leaders)
             kept = replace(before, test=replace(before.test, leaders=leaders))
-            after = updater.combine(kept, change.added)
-            test = replace(after.test, summary=after.test.summary.plus(change.removed, -1))
-            rates = updater.combine_rates(after.rates, change.removed_rates, -1)
-            after = self._trimmed(replace(after, test=test, rates=rates))
+            after = self._trimmed(
+                updater.subtract(updater.combine(kept, change.added), change.removed)
+            )
         lists_enough = all(profile.lists_enough for profile in after.test.summary.profiles)
         has_top = all(leaders.has_top(self.testing.top) for leaders in after.test.leaders)
         return after if lists_enough and has_top else None
 
     def conclude(self, scores: Scores, engine: Engine, shards: Shards) -> Conclusion:
-        workers = ShardWorkers(engine, shards)
-        result = conclude(self.scanned, self.testing, self.design, scores.test, workers)
+        result, size_at = self._tested(scores, ShardWorkers(engine, shards))
         result = replace(result, warnings=[*result.warnings, *self.warnings])
-        result, exceeds_min_lift = self._with_rates(result, scores, shards)
-        return Conclusion(result, exceeds_min_lift and self._exceeds_min_effect(scores, result))
+        result, exceeds_minimums = self._with_rates(result, scores, shards)
+        if (min_effect := self.testing.min_effect) is not None:
+            exceeds_minimums &= size_at(self.alarm_level).interval[0] > min_effect
+        return Conclusion(result, bool(exceeds_minimums))
+
+    def _tested(
+        self, scores: Scores, workers: ShardWorkers
+    ) -> tuple[Result, Callable[[float], Effect]]:
+        """The result without its rates, and the effect size at any level."""
+        design, summary = self.design, scores.test.summary
+        concluded = partial(conclude, self.scanned, self.testing, design, scores.test, workers)
+        if self.scorer.units and scores.units:
+            found = self.scorer.units.conclusion(scores.units, summary)
+            return found.shown_in(
+                concluded(found.decision, found.effect(design.alpha))
+            ), found.effect
+        return concluded(), partial(
+            effect, summary.effect, summary.tallies.rows, design.l1, design.l2
+        )
 
     def _with_rates(self, result: Result, scores: Scores, shards: Shards) -> tuple[Result, bool]:
         """Also say whether --min-lift holds at the alarm's level."""
@@ -182,7 +213,7 @@ class Analysis:
             rates = replace(rates, segments=largest)
         leaders = shown_leaders(scores.test, result)
         top, units = Counts.joined([leaders.counts]), UnitFindings()
-        if self.scanned.plan.unit is not None and result.rows:
+        if self.scorer.units and result.rows:
             units = scorer.by_unit(
                 rates, top.keys.hashes[: len(result.top_strata)], shards, self.unit_bits
             )
@@ -196,13 +227,6 @@ class Analysis:
         return result, bool(
             reporter.sure_lifts(rates.overall, units.overall, self.alarm_level).any()
         )
-
-    def _exceeds_min_effect(self, scores: Scores, result: Result) -> bool:
-        if self.testing.min_effect is None:
-            return True
-        sums, design = scores.test.summary.effect, self.design
-        size = effect(sums, result.rows, design.l1, design.l2, self.alarm_level)
-        return size.interval[0] > self.testing.min_effect
 
     def _trimmed(self, scores: Scores) -> Scores:
         test = replace(scores.test, summary=scores.test.summary.trimmed(self.design))

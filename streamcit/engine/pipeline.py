@@ -8,6 +8,7 @@ from streamcit.engine.comparing import Comparing
 from streamcit.engine.inputs import engine_for, opened
 from streamcit.engine.options import scan_plan
 from streamcit.engine.quantiles import with_edges
+from streamcit.engine.repeated_ids import warn_of_repeated_ids
 from streamcit.engine.running import Running
 from streamcit.engine.scan import Question
 from streamcit.engine.testing import Testing
@@ -31,6 +32,8 @@ def answer(
         opened(data, plan.reading, running, notes) as pieces,
         engine_for(running, pieces, notes) as engine,
     ):
+        if not stops_early:
+            warn_of_repeated_ids(pieces, plan, notes)
         plan = with_edges(plan, pieces, engine)
         report, counted = engine.count(pieces, plan)
         report.notes.add(notes)
