@@ -218,10 +218,10 @@ class Analysis:
                 rates, top.keys.hashes[: len(result.top_strata)], shards, self.unit_bits
             )
         reporter = RateReporter(self.scanned, self.comparing, scorer, self.testing.alpha)
-        result = with_stratum_pvalues(result, top, units.stratum_pvalues)
         result = reporter.with_rates(result, rates.overall, units.overall)
         if rates.segments:
             result = reporter.with_segments(result, rates.segments, segments, units)
+        result = with_stratum_pvalues(result, top, units.stratum_pvalues)
         if self.comparing.min_lift is None:
             return result, True
         return result, bool(

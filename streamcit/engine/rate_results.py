@@ -22,6 +22,7 @@ from streamcit.stats.rates.single import stratum_pvalue
 from streamcit.stats.rates.sums import RateSums
 
 _LISTED_IN_SEGMENTS = 2_000  # rates, in all
+_STRATA_SHARE = 0.05  # of alpha, for strata whose segments show nothing
 
 
 @dataclass(frozen=True)
@@ -178,14 +179,24 @@ class RateReporter:
 def with_stratum_pvalues(result: Result, top: Counts, by_unit: dict[int, float] | None) -> Result:
     """`top` starts with the strata that the result shows. Any that was used could have led."""
     strata: list[Stratum] = []
+    searched = max(result.strata_used, len(result.top_strata))
     for k, stratum in enumerate(result.top_strata):
         if by_unit is None:
             pvalue = stratum_pvalue(top.strata.take(np.array([k])), None)
         else:
             pvalue = by_unit[int(top.keys.hashes[k])]
-        searched = max(result.strata_used, len(result.top_strata))
-        strata.append({**stratum, "pvalue": pvalue, "adjusted_pvalue": min(pvalue * searched, 1.0)})
+        own = min(pvalue * searched, 1.0)
+        # Segments spend alpha too. So a stratum follows its segment, unless it needs little.
+        own = min(max(own, _of_its_segment(stratum, result.segments)), own / _STRATA_SHARE)
+        strata.append({**stratum, "pvalue": pvalue, "adjusted_pvalue": own})
     return replace(result, top_strata=strata)
+
+
+def _of_its_segment(stratum: Stratum, segments: list[Segment] | None) -> float:
+    if segments is None:
+        return 0.0
+    own = (s["adjusted_pvalue"] for s in segments if s["by"].items() <= stratum["z"].items())
+    return next(own, 1.0)
 
 
 def _finite(numbers: np.ndarray) -> list[Any]:

@@ -192,10 +192,9 @@ def _add_units(
                 seen = add_cell(table, rows_seen, seen, row_of[cell[e]], column_of[cell[e]], n[e])
         set_reference(table, rows_seen, seen, is_rest)
         for e in range(starts[stratum], end if seen > 1 else 0):
-            if (row := row_of[cell[e]]) >= 0:
-                unit_seen = add_cell(
-                    unit_table, unit_rows, unit_seen, row, column_of[cell[e]], n[e]
-                )
+            own_row, own_column = row_of[cell[e]], column_of[cell[e]]
+            if own_row >= 0:
+                unit_seen = add_cell(unit_table, unit_rows, unit_seen, own_row, own_column, n[e])
             if e + 1 < end and words[e + 1] == words[e]:
                 continue
             set_reference(unit_table, unit_rows, unit_seen, is_rest)
