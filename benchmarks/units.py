@@ -23,7 +23,7 @@ from streamcit.stats.units.summing import summed
 
 RUNS = int(os.environ.get("STREAMCIT_UNIT_RUNS", "5000"))
 ALLOWED = {0.05: 1.2, 0.01: 1.5, 0.001: 2.0}  # times alpha
-POWER_RUNS = 400
+POWER_RUNS = COVERAGE_RUNS = 400
 
 
 def cells_of(
@@ -170,5 +170,34 @@ def power() -> bool:
     return bool(holds)
 
 
+def _covered(source: Users) -> tuple[float, float]:
+    """The true effect is taken from one log of 200 times the users, in the same strata."""
+
+    def test(users: Users) -> streamcit.Result:
+        return streamcit.ci_test(users(rng)._asdict(), "x", "y", "z", unit="user", top=0)
+
+    rng = np.random.default_rng(0)
+    has_effect = source.lift or source.varying_lift
+    truth = test(replace(source, users=200 * source.users)).effect_size if has_effect else 0.0
+    low, high = np.array([test(source).effect_interval for _ in range(COVERAGE_RUNS)]).T
+    return truth, float(np.mean((low <= truth) & (truth <= high)))
+
+
+def coverage() -> bool:
+    sources = {
+        "no effect, no Z": Users(strata=1, users=1_000),
+        "lift of 30%, no Z": Users(strata=1, users=1_000, lift=0.3),
+        "lift of 200%, 10 strata": Users(strata=10, users=1_000, lift=2),
+        "lift of 200%, 100 users": Users(strata=1, users=100, lift=2),
+        "lift of 200%, arms of 95:5, Y at 2%": Users(strata=10, lift=2, arm_share=0.05, rate=0.02),
+        "±120%, 240 strata": Users(users=1_000, varying_lift=1.2),
+        "lift of 200%, 1,000 strata": Users(users=1_000, strata=1_000, lift=2),
+    }
+    found = in_parallel(_covered, sources.values())
+    rows = [(name, f"{a:.3f}", f"{b:.1%}") for name, (a, b) in zip(sources, found, strict=True)]
+    print_table(("case", "true effect", "covered by the 95% interval"), rows)
+    return min(share for _, share in found) >= 0.93
+
+
 def main() -> bool:
-    return false_alarms() & power()
+    return false_alarms() & power() & coverage()

@@ -1,7 +1,8 @@
-"""`streamcit demo`: one pair that only looks related, and one that is."""
+"""`streamcit demo`: two links that only look real, how to see through each, and one that is."""
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -10,59 +11,61 @@ import pyarrow.parquet as pq
 
 from streamcit.api import ci_test
 from streamcit.cli.output import Output, progress_bar
-from streamcit.simulation.scenarios import Tables, world
 
-_ROWS = 200_000
+_USERS = 1_500
 _COUNTRIES = np.array(["BR", "DE", "FR", "GB", "IN", "JP", "MX", "NG", "US", "ZA"])
 _DEVICES = np.array(["desktop", "phone", "tablet"])
-_HOURS = 24
-_QUESTIONS: tuple[tuple[str, str, list[str]], ...] = (
-    ("Users who see the banner click more. Is it the banner?", "banner", []),
+_WITH_BOTH = {"z": ["country", "device"], "unit": "user_id"}
+_QUESTIONS: tuple[tuple[str, str, dict[str, Any]], ...] = (
     (
-        "Both follow country, device and hour. Hold those fixed, and the link is gone.",
+        "Each user got a theme at random, and it changes nothing. But users have many rows, and a\n"
+        "test that takes rows as independent raises a false alarm.",
+        "theme",
+        {},
+    ),
+    ("Name the unit, and the alarm is gone.", "theme", {"unit": "user_id"}),
+    ("Users who see the banner click more. Is it the banner?", "banner", {"unit": "user_id"}),
+    (
+        "Both follow country and device. Hold those fixed, and the link is gone.",
         "banner",
-        ["country", "device", "hour"],
+        _WITH_BOTH,
     ),
-    (
-        "The variant does change clicks: up in some strata, and down in others.",
-        "variant",
-        ["country", "device", "hour"],
-    ),
+    ("The variant does change clicks.", "variant", _WITH_BOTH),
 )
 
 
 def run_demo() -> None:
-    output = Output()
+    output, log = Output(), click_log()
     with tempfile.TemporaryDirectory(prefix="streamcit-") as folder:
         path = Path(folder, "clicks.parquet")
-        pq.write_table(_click_log(), path)
-        click.echo(f"Wrote a simulated log of {_ROWS:,} page views, as Parquet.")
-        click.echo("The first run compiles kernels, which takes about half a minute.")
-        for story, x, z in _QUESTIONS:
-            command = f"streamcit test {path.name} -x {x} -y clicked" + (
-                f" -z {','.join(z)}" if z else ""
-            )
+        pq.write_table(log, path)
+        click.echo(f"Wrote a simulated log of {len(log):,} page views by {_USERS:,} users.")
+        for story, x, options in _QUESTIONS:
+            command = f"streamcit test {path.name} -x {x} -y clicked"
+            command += f" -z {','.join(options['z'])}" if "z" in options else ""
+            command += f" --unit {options['unit']}" if "unit" in options else ""
             click.echo(f"\n\n{story}\n$ {command}\n")
             with progress_bar() as progress:
-                result = ci_test(path, x, "clicked", z, top=3 if z else 0, progress=progress)
+                result = ci_test(path, x, "clicked", top=0, progress=progress, **options)
             output.result(result)
 
 
-def _click_log() -> pa.Table:
-    rng = np.random.default_rng(2)
-    shape = len(_COUNTRIES), len(_DEVICES), _HOURS
-    source = world("flip", rng, _ROWS, strata=int(np.prod(shape)), effect=0.15)
-    assert isinstance(source, Tables)
-    rows = source.draw(rng, _ROWS)
-    country, device, hour = np.unravel_index(rows["z"], shape)
-    click_rate = source.tables[:, :, 1].sum(axis=1)
+def click_log() -> pa.Table:
+    """Users differ in how much they visit and click. Only the variant changes their clicks."""
+    rng = np.random.RandomState(2)  # Its stream is the same in every numpy.
+    user = np.repeat(np.arange(_USERS), 1 + rng.poisson(rng.lognormal(2.8, 0.9, _USERS)))
+    country, theme, variant = (rng.randint(count, size=_USERS)[user] for count in (10, 2, 2))
+    device = rng.randint(len(_DEVICES), size=len(user))
+    usual = np.linspace(0.04, 0.12, len(_COUNTRIES))[country] * np.array([1.4, 0.7, 1.0])[device]
+    keenness = rng.gamma(1.5, 1 / 1.5, _USERS)[user]
     return pa.table(
         {
+            "user_id": user,
             "country": _COUNTRIES[country],
             "device": _DEVICES[device],
-            "hour": hour,
-            "banner": rng.random(_ROWS) < click_rate[rows["z"]],
-            "variant": np.array(["A", "B"])[rows["x"]],
-            "clicked": rows["y"] == 1,
+            "theme": np.array(["light", "dark"])[theme],
+            "banner": rng.rand(len(user)) < 4 * usual,
+            "variant": np.array(["A", "B"])[variant],
+            "clicked": rng.rand(len(user)) < usual * keenness * (1 + 0.35 * variant),
         }
     )

@@ -21,7 +21,8 @@ def design_effects(x: np.ndarray, y: np.ndarray, fixed: float) -> np.ndarray:
     which is that of a feature fixed in each unit. No ρ exceeds 1, which bounds the product.
     """
     x, y = x[:, None] - 1, y[None, :] - 1
-    return 1 + np.minimum(x * y / max(fixed - 1, 1e-9), np.maximum(np.maximum(x, y), 0))
+    least, most = np.minimum(np.minimum(x, y), 0), np.maximum(np.abs(x), np.abs(y))
+    return 1 + np.clip(x * y / max(fixed - 1, 1e-9), least, most)
 
 
 @subroutine
