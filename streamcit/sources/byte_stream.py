@@ -55,7 +55,7 @@ class ByteStream(io.RawIOBase):
     def has_control_bytes(self) -> bool:
         """Whether there are more than a stray few. Compressed bytes have one in fourteen."""
         controls = len(self.head) - len(self.head.translate(None, _CONTROL_BYTES))
-        return controls > len(self.head) / 64
+        return controls > max(len(self.head) / 64, 1)
 
     def read(self, size: int = -1) -> bytes:
         """As many bytes as asked for, unless the stream ends."""

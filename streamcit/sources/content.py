@@ -115,8 +115,13 @@ class Content:
         try:
             yield
         except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-            if isinstance(error, MemoryError) or getattr(error, "errno", None):
+            if getattr(error, "errno", None):
                 raise
+            if isinstance(error, MemoryError):
+                raise DataError(
+                    f"{self.origin} needs more memory than there is ({error}): one of its "
+                    f"{format_name} blocks is too large, or its size is damaged."
+                ) from error
             raise DataError(
                 f"{self.origin} is damaged, or not readable as {format_name}: "
                 f"{str(error).strip().rstrip('.')}. Replace it, or move it out of the source."

@@ -7,11 +7,23 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
 
 
+def _signed(request, body):
+    import botocore.session
+    from botocore.auth import S3SigV4Auth
+    from botocore.awsrequest import AWSRequest
+
+    host = request.headers["Host"]
+    fresh = AWSRequest(request.command, f"http://{host}{request.path}", {"Host": host}, body)
+    S3SigV4Auth(botocore.session.get_session().get_credentials(), "s3", "us-east-1").add_auth(fresh)
+    return dict(fresh.headers)
+
+
 @contextlib.contextmanager
-def proxy(endpoint, fault=lambda request: None, before=lambda request: None):
+def proxy(endpoint, fault=lambda request: None, before=lambda request: None, signs=False):
     """fault(request) may return a status such as "503", or "reset", "cut" or "lost reply".
 
-    before(request) may block without holding up other requests.
+    before(request) may block without holding up other requests. With `signs`, fault may
+    change the request's path, and it is signed afresh.
     """
     seen = SimpleNamespace(requests=0, faults=0, bytes=0, options=None)
     lock = threading.Lock()
@@ -36,7 +48,8 @@ def proxy(endpoint, fault=lambda request: None, before=lambda request: None):
             if not status and kind != "reset":
                 server = http.client.HTTPConnection(endpoint.removeprefix("http://"), timeout=30)
                 with contextlib.closing(server):
-                    server.request(self.command, self.path, body, dict(self.headers))
+                    own = _signed(self, body) if signs else dict(self.headers)
+                    server.request(self.command, self.path, body, own)
                     answer = server.getresponse()
                     status, reply = answer.status, answer.read()
                     headers = [(k, v) for k, v in answer.getheaders() if k != "Transfer-Encoding"]

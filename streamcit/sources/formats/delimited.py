@@ -45,7 +45,8 @@ def _chunks(content: Content) -> Iterator[Chunk]:
     if reading.skips_unfinished and stream.is_exhausted and is_cut:
         raise content.unfinished("ends in its header.")
     try:
-        _select(content, [*dict.fromkeys([*header.names, *header.later_names])], reading)
+        added = [name for name in header.later_names if name not in header.names]
+        _select(content, header.names + added, reading)
     except MissingColumn as error:
         if header.seems_data:
             raise DataError(

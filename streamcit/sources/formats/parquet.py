@@ -1,5 +1,7 @@
 """Read the wanted columns of a Parquet file, row group by row group."""
 
+import mmap
+import os
 from collections.abc import Iterator
 from functools import partial
 from itertools import accumulate
@@ -24,6 +26,7 @@ from streamcit.sources.storage import UnfinishedFile
 _MAGIC = b"PAR1"
 _ENCRYPTED_MAGIC = b"PARE"
 _THRIFT_INTEGER = 0x15  # how a page header or a footer starts
+_DECODING = {"coerce_int96_timestamp_unit": "us"}  # Nanoseconds overflow outside 1677 to 2262.
 _FIRST_TAIL = 4 << 10
 _STREAM_BUFFER = 1 << 20
 # A dictionary-encoded text takes at most this many bytes a row. Past it, the writer has fallen
@@ -48,13 +51,13 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
     reading, partition = content.reading, content.partition
     with content.opened() as source, content.damage("Parquet"):
         try:
-            metadata, is_signed = _read_footer(source, content)
+            metadata = _read_footer(source, content)
         except UnfinishedFile:
             if not reading.skips_unfinished or content.depth:
                 raise
             notes.unfinished.add(content.url)
             return
-        parquet = _reader(source, metadata, [])
+        parquet = _without_data(metadata, content.size)
         schema = parquet.schema_arrow
         if not metadata.num_rows and not schema:
             return
@@ -64,11 +67,18 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
         leaves = _leaves(parquet, chosen.wanted)
         wanted = sorted({leaf for found in leaves.values() for leaf in found})
         groups = list(_groups_in(metadata, content.share))
-        if is_signed and groups:
-            _refuse_encrypted(parquet, groups[0], leaves, content)
+        if groups and (fault := _metadata_fault(parquet, groups, wanted)):
+            raise _encryption_error(parquet, groups, leaves, content.origin) or pa.ArrowInvalid(
+                fault
+            )
         for condition, kind, leaf in _bounded_filters(chosen, leaves):
+            stored = metadata.schema.column(leaf).physical_type
+            chunks = {group: metadata.row_group(group).column(leaf) for group in groups}
+            # Statistics of another type than their column's would abort the process too.
             groups = [
-                g for g in groups if _may_pass(metadata.row_group(g).column(leaf), condition, kind)
+                group
+                for group, chunk in chunks.items()
+                if chunk.physical_type != stored or _may_pass(chunk, condition, kind)
             ]
         texts = [
             leaves[field][0]
@@ -95,8 +105,7 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
                 yield partition.complete(batch, reading, size)
 
 
-def _read_footer(source: Any, content: Content) -> tuple[pq.FileMetaData, bool]:
-    """The metadata, and whether a signature follows it, as when some columns are encrypted."""
+def _read_footer(source: Any, content: Content) -> pq.FileMetaData:
     source.seek(max(content.size - _FIRST_TAIL, 0))
     tail = source.read(_FIRST_TAIL)
     if tail.endswith(_ENCRYPTED_MAGIC):
@@ -110,25 +119,42 @@ def _read_footer(source: Any, content: Content) -> tuple[pq.FileMetaData, bool]:
     if length > len(tail):
         source.seek(content.size - length)
         tail = source.read(length - len(tail)) + tail
-    metadata = pq.read_metadata(pa.BufferReader(_MAGIC + tail[-length:]))
-    return metadata, metadata.serialized_size < length - 8
+    return pq.read_metadata(pa.BufferReader(_MAGIC + tail[-length:]))
 
 
-def _refuse_encrypted(
-    parquet: pq.ParquetFile, group: int, leaves: dict[StoredField, list[int]], content: Content
-) -> None:
-    """Reading such a column raises an error, but a look at its metadata aborts the process."""
+def _without_data(metadata: pq.FileMetaData, size: int) -> pq.ParquetFile:
+    """A reader that knows the file's metadata and size, and whose source is closed."""
+    private = {"flags": mmap.MAP_PRIVATE, "prot": mmap.PROT_READ} if os.name == "posix" else {}
+    source = pa.BufferReader(pa.py_buffer(mmap.mmap(-1, size, **private)))  # It takes no memory.
+    parquet = pq.ParquetFile(source, metadata=metadata, pre_buffer=True, **_DECODING)
+    source.close()
+    return parquet
+
+
+def _metadata_fault(parquet: pq.ParquetFile, groups: list[int], leaves: list[int]) -> str | None:
+    """A look from Python at a damaged or encrypted column chunk aborts the process.
+
+    Planning a read looks at the same chunks, and raises instead. Sound ones get as far as the
+    closed source.
+    """
+    try:
+        next(parquet.reader.iter_batches(1, groups, leaves, use_threads=False), None)
+    except (OSError, pa.ArrowException) as error:
+        return None if "closed" in str(error) else str(error)
+    return None
+
+
+def _encryption_error(
+    parquet: pq.ParquetFile, groups: list[int], leaves: dict[StoredField, list[int]], origin: str
+) -> DataError | None:
     for field, own in leaves.items():
-        try:
-            next(parquet.reader.iter_batches(1, [group], own, use_threads=False))
-        except OSError as error:
-            if "crypt" not in str(error):
-                raise
-            raise DataError(
-                f"Column {'.'.join(field.path)!r} of {content.origin} is encrypted, and streamcit "
-                "cannot read it. The columns that are not encrypted can be tested. Its columns "
-                f"are: {', '.join(map(repr, parquet.schema_arrow.names))}."
-            ) from error
+        if "crypt" in (_metadata_fault(parquet, groups, own) or ""):
+            return DataError(
+                f"Column {'.'.join(field.path)!r} of {origin} is encrypted, and streamcit cannot "
+                "read it. Columns that are not encrypted can be tested. Its columns are: "
+                f"{', '.join(map(repr, parquet.schema_arrow.names))}."
+            )
+    return None
 
 
 def _reader(
@@ -140,7 +166,7 @@ def _reader(
         read_dictionary=coded,
         buffer_size=buffer,
         pre_buffer=False,
-        coerce_int96_timestamp_unit="us",  # Nanoseconds overflow outside 1677 to 2262.
+        **_DECODING,
         page_checksum_verification=True,
     )
 

@@ -118,7 +118,10 @@ def _found(lines: list[bytes], targets: set[str], text: TextFormat, origin: str)
     # A logger that gains a column writes a new header, and the rows above it count too.
     earlier = (k for k in range(chosen) if _is_earlier_header(records, k, later_names))
     k = next(earlier, chosen)
-    names, below = _uncommented(records[k].fields, targets), [r.fields for r in records[k + 1 :]]
+    names, below = (
+        _uncommented(records[k].fields, targets, delimiter == " "),
+        [r.fields for r in records[k + 1 :]],
+    )
     header = laid_out(names, below, dialects.given_dialect(delimiter, text), origin)
     rows = _ended(b"".join(lines)[records[k].end :])
     header = replace(
@@ -143,7 +146,10 @@ def _likeliest(
         records = list(read_records(lines, dialects.given_dialect(delimiter, text)))
         widths = [len(record.fields) for record in records]
         for k, record in enumerate(records[:_MOST_TITLE_ROWS]):
-            names, below = _uncommented(record.fields, targets), widths[k + 1 :][:_ROWS_COMPARED]
+            names, below = (
+                _uncommented(record.fields, targets, delimiter == " "),
+                widths[k + 1 :][:_ROWS_COMPARED],
+            )
             named = sum(map(bool, names))
             fitting = sum(map(below.count, {len(names), len(names) - (not names[-1])}))
             fitting = len(below) if len(below) == below.count(len(names) + 1) > 1 else fitting
@@ -209,6 +215,8 @@ def shares_names(fields: Sequence[str], names: Sequence[str]) -> bool:
     """Whether a record has enough of these names, and little else, to be a header as well."""
     own, known = [folded(each) for each in fields if each], set(map(folded, names)) - {""}
     others = [each for each in own if each not in known]
+    if len(known) == 1:
+        return list(filter(None, fields)) == list(filter(None, names))
     is_repeat = own == [folded(name) for name in names if name]
     return is_repeat or (
         len(known.intersection(own)) >= 2
@@ -227,7 +235,11 @@ def _markers(names: list[str], below: list[list[str]]) -> frozenset[str]:
     spelled = {value for row in below for value in row}
     known = set(map(folded, names)) - {""}
     if known & set(map(folded, spelled)):
-        known -= {folded(v) for row in below if not shares_names(row, names) for v in row}
+        counts = Counter(value for row in below for value in row)
+        for row in below:
+            is_ordinary = any(counts[value] > 1 or _NUMBER.fullmatch(value) for value in row)
+            if is_ordinary and not shares_names(row, names):
+                known -= set(map(folded, row))
     if any(map(_NUMBER.fullmatch, known)) and any(map(_NUMBER.fullmatch, spelled - set(names))):
         known = {name for name in known if not _NUMBER.fullmatch(name)}
     return frozenset(known)
@@ -285,10 +297,12 @@ def _check_is_no_row(
         )
 
 
-def _uncommented(names: list[str], targets: set[str]) -> list[str]:
+def _uncommented(names: list[str], targets: set[str], is_spaced: bool) -> list[str]:
     """NumPy and others put a # before the header."""
     if not names[0].startswith("#") or folded(names[0]) in targets:
         return names
+    if names[0] == "#" and len(names) > 1 and is_spaced:
+        return names[1:]
     bare = names[0].lstrip("# ")
     return [bare, *names[1:]] if folded(bare) in targets else names
 
