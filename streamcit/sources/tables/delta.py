@@ -1,0 +1,148 @@
+"""The live files of a Delta table, from its own log.
+
+deltalake has its own storage clients, with their own idea of who the user is and what an outage
+is. So it only ever sees a local copy of the log, which is fetched like any other file.
+"""
+
+import base64
+import json
+import re
+import string
+import tempfile
+import uuid
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
+
+from streamcit.sources.hive import Partition
+from streamcit.sources.names import field_paths
+from streamcit.sources.storage import File, Storage, is_remote, local_errors
+from streamcit.sources.table_formats import Table, TableFormat, register
+from streamcit.sources.tables.deletes import Deletes, InlineVector, StoredVector
+from streamcit.sources.tables.logs import (
+    TableFiles,
+    fetch,
+    location,
+    log_errors,
+    require,
+    unsupported,
+)
+from streamcit.sources.tables.pieces import TablePiece
+
+_LOG = "_delta_log"
+_READ_FEATURES = {
+    *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
+    *("typeWidening", "typeWidening-preview", "variantType", "variantType-preview"),
+}
+_COMMIT = re.compile(r"(\d{20})\.json")
+_CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10})|\.[\w-]+)?\.(?:parquet|json)")
+_COPIED_AT_ONCE = 8
+_BLOCK_BYTES = 8 << 20
+_ALPHANUMERIC = string.digits + string.ascii_lowercase + string.ascii_uppercase
+_Z85_TO_BASE85 = str.maketrans(
+    _ALPHANUMERIC + ".-:+=^!/*?&<>()[]{}@%$#", _ALPHANUMERIC.swapcase() + "!#$%&()*+-;<=>?@^_`{|}~"
+)
+_UUID_CHARACTERS = 20
+
+
+def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Table:
+    require("deltalake", "delta", root)
+    import deltalake
+
+    with local_errors(tempfile.gettempdir()), tempfile.TemporaryDirectory("-delta") as copy:
+        _copy_log(f"{root}/{_LOG}", Path(copy, _LOG), storage)
+        with log_errors("Delta", root, copy):
+            table = deltalake.DeltaTable(copy)
+            return Table(root, list(_pieces(table, TableFiles("Delta", root, stored, storage))))
+
+
+def _copy_log(log: str, copy: Path, storage: Storage) -> None:
+    """Copy the newest whole checkpoint, and the commits since."""
+    files = {file.url[len(log) + 1 :]: file for file in storage.files_under(log)}
+    checkpoints = [found for name in files if (found := _CHECKPOINT.fullmatch(name))]
+    parts = Counter(found.groups() for found in checkpoints)
+    whole = [version for (version, of), present in parts.items() if present >= int(of or 1)]
+    start = max(whole, default="")
+    wanted = [found[0] for found in checkpoints if found[1] == start]
+    wanted += [name for name in files if _COMMIT.fullmatch(name) and name >= start]
+    wanted += [name for name in files if re.fullmatch(r"_sidecars/[\w.-]+\.parquet", name)]
+
+    def copy_file(name: str) -> None:
+        with open(copy / name, "wb") as stream:
+            for at in range(0, files[name].size, _BLOCK_BYTES):
+                stream.write(fetch(storage, files[name], at, at + _BLOCK_BYTES))
+
+    (copy / "_sidecars").mkdir(parents=True)
+    with ThreadPoolExecutor(_COPIED_AT_ONCE) as pool:
+        list(pool.map(copy_file, wanted))  # An error cancels the rest.
+
+
+def _pieces(table: Any, files: TableFiles) -> Iterator[TablePiece]:
+    features = set(table.protocol().reader_features or ())
+    if unknown := features - _READ_FEATURES:
+        raise unsupported("Delta", files.root, ", ".join(sorted(unknown)))
+    added = pa.table(table.get_add_actions(flatten=False))
+    if not added.num_rows:
+        return
+    vectors = [None] * added.num_rows
+    if "deletion_vector" in added.column_names:
+        vectors = added["deletion_vector"].to_pylist()
+    elif "deletionVectors" in features:
+        raise unsupported("Delta", files.root, "deletionVectors, with a deltalake before 1.7")
+    schema = table.schema()
+    types = {".".join(path): kind for path, kind in field_paths(pa.schema(schema.to_arrow()))}
+    mode = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower()
+    stored_as = {} if mode == "none" else dict(_mapping(json.loads(schema.to_json()), mode))
+    keys = table.metadata().partition_columns
+    partitions = added["partition"].combine_chunks() if keys else None
+    spelled = [partitions.field(key).cast(pa.string()).to_pylist() for key in keys]  # type: ignore[union-attr]
+    for path, vector, *values in zip(added["path"].to_pylist(), vectors, *spelled, strict=True):
+        yield TablePiece(
+            files.get(_url(path, files.root)),
+            Partition(dict(zip(keys, values, strict=True)), types, stored_as=stored_as),
+            table=files.root,
+            deletes=[_deletes(vector, files)] if vector and vector["storageType"] else (),
+        )
+
+
+def _mapping(
+    struct: Mapping[str, Any], mode: str, above: str = "", stored_above: str = ""
+) -> Iterator[tuple[str, tuple[int | str, ...]]]:
+    """Each column's name in the files, which a rename leaves as it is."""
+    for field in struct["fields"]:
+        name, about = above + field["name"], field["metadata"]
+        stored = stored_above + about["delta.columnMapping.physicalName"]
+        yield name, (int(about["delta.columnMapping.id"]), stored) if mode == "id" else (stored,)
+        if isinstance(field["type"], dict) and field["type"]["type"] == "struct":
+            yield from _mapping(field["type"], mode, f"{name}.", f"{stored}.")
+
+
+def _url(path: str, root: str) -> str:
+    url = location(unquote(path))
+    return url if is_remote(url) or url.startswith("/") else f"{root}/{url}"
+
+
+def _deletes(vector: Mapping[str, Any], files: TableFiles) -> Deletes:
+    """See "Deletion Vector Descriptor Schema" in Delta's PROTOCOL.md."""
+    require("pyroaring", "delta", files.root)
+    kind, text, size = vector["storageType"], vector["pathOrInlineDv"], vector["sizeInBytes"]
+    if kind == "i":
+        return InlineVector(_z85(text)[:size])
+    if kind == "u":
+        prefix, name = text[:-_UUID_CHARACTERS], uuid.UUID(bytes=_z85(text[-_UUID_CHARACTERS:]))
+        url = "/".join(filter(None, [files.root, prefix, f"deletion_vector_{name}.bin"]))
+    else:
+        url = _url(text, files.root)
+    return StoredVector(files.get(url), vector["offset"] or 1, size + 8)
+
+
+def _z85(text: str) -> bytes:
+    return base64.b85decode(text.translate(_Z85_TO_BASE85))
+
+
+register(TableFormat("Delta", _LOG, re.compile(""), _of_folder))

@@ -1,0 +1,116 @@
+"""Find the current metadata of an Iceberg table, without a catalog."""
+
+import gzip
+import json
+import re
+import sys
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from streamcit.errors import DataError
+from streamcit.sources.storage import File, Storage
+from streamcit.sources.table_formats import Table, TableFormat, register
+from streamcit.sources.tables.logs import TableFiles, fetch, location, log_errors, require
+
+_METADATA = re.compile(r"^[^/]*\.metadata\.json(\.gz)?$")
+_NUMBERED = re.compile(r"v?(\d+)[-.]")
+_GZIP = b"\x1f\x8b"
+_S3_PROPERTIES = {
+    "s3.access-key-id": "key",
+    "s3.secret-access-key": "secret",
+    "s3.session-token": "token",
+    "s3.endpoint": "endpoint_url",
+    "s3.profile-name": "profile",
+}
+
+
+def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Table:
+    require("pyiceberg", "iceberg", root)
+    with log_errors("Iceberg", root):
+        return _table(_current_metadata(root, stored, storage), root, stored, storage)
+
+
+def _of_file(file: File, storage: Storage) -> Table | None:
+    folder, _, name = file.url.rpartition("/")
+    if not _METADATA.search(name):
+        return None
+    root = folder.removesuffix("/metadata")
+    with log_errors("Iceberg", root):
+        try:
+            metadata = _parsed(file, storage)
+        except ValueError:
+            metadata = {}
+        if root == folder and "format-version" not in metadata:
+            return None  # Some other JSON.
+        require("pyiceberg", "iceberg", root)
+        return _table(metadata, root if root != folder else None, None, storage)
+
+
+def _is_table(source: Any) -> bool:
+    module = sys.modules.get("pyiceberg.table")
+    return module is not None and isinstance(source, module.Table)
+
+
+def _of_object(table: Any, storage: Storage) -> Table:
+    from streamcit.sources.tables.iceberg_snapshot import snapshot_pieces
+
+    root, properties = location(table.location()).rstrip("/"), table.io.properties
+    options = {ours: properties[key] for key, ours in _S3_PROPERTIES.items() if key in properties}
+    if "s3.region" in properties:
+        options["client_kwargs"] = {"region_name": properties["s3.region"]}
+    is_lent = bool(options) and root.startswith("s3://") and not storage.options
+    storage = replace(storage, options=options) if is_lent else storage
+    with log_errors("Iceberg", root):
+        files = TableFiles("Iceberg", root, storage.files_under(root), storage)
+        pieces = snapshot_pieces(table.metadata, files)
+        return Table(root, [replace(p, storage=storage) if is_lent else p for p in pieces])
+
+
+def _table(
+    parsed: dict[str, Any], root: str | None, stored: Sequence[File] | None, storage: Storage
+) -> Table:
+    from pyiceberg.table.metadata import TableMetadataUtil
+
+    from streamcit.sources.tables.iceberg_snapshot import snapshot_pieces
+
+    metadata = TableMetadataUtil.parse_obj(parsed)
+    root = root or location(metadata.location).rstrip("/")
+    stored = storage.files_under(root) if stored is None else stored
+    return Table(root, snapshot_pieces(metadata, TableFiles("Iceberg", root, stored, storage)))
+
+
+def _current_metadata(root: str, stored: Sequence[File], storage: Storage) -> dict[str, Any]:
+    """Writers number their metadata. Only a catalog knows the winner of a tie."""
+    by_number: dict[int, list[File]] = defaultdict(list)
+    for file in stored:
+        name = file.url.removeprefix(f"{root}/metadata/")
+        if _METADATA.search(name):
+            by_number[int(found[1]) if (found := _NUMBERED.match(name)) else sys.maxsize].append(
+                file
+            )
+    newest = by_number[max(by_number)]
+    advice = "Name the *.metadata.json that its catalog points to, or pass the pyiceberg table."
+    if len(newest) > 1 or (sys.maxsize in by_number and len(by_number) > 1):
+        listed = " and ".join(file.url.rpartition("/")[2] for file in newest[:2])
+        raise DataError(
+            f"Cannot tell which metadata of the Iceberg table {root} is current, given {listed}: "
+            f"a commit may have failed, or be under way. {advice}"
+        )
+    current = _parsed(newest[0], storage)
+    # A table that was dropped and made again leaves metadata with higher numbers than its heir's.
+    tied = max((number for number, files in by_number.items() if len(files) > 1), default=None)
+    for number in {min(by_number), tied} - {None, max(by_number)}:
+        for file in by_number[number]:  # type: ignore[index]
+            if _parsed(file, storage).get("table-uuid") not in (None, current.get("table-uuid")):
+                raise DataError(f"{root} holds the metadata of several Iceberg tables. {advice}")
+    return current
+
+
+def _parsed(file: File, storage: Storage) -> dict[str, Any]:
+    content = fetch(storage, file)
+    return json.loads(gzip.decompress(content) if content.startswith(_GZIP) else content)
+
+
+register(TableFormat("Iceberg", "metadata", _METADATA, _of_folder, _of_file, _is_table, _of_object))

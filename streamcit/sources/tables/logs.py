@@ -1,0 +1,84 @@
+"""What the readers of tables' logs share: fetching through our own storage, and plain errors."""
+
+import contextlib
+import importlib
+import re
+from collections.abc import Iterator, Sequence
+
+from streamcit.errors import DataError, StreamcitError
+from streamcit.sources.storage import ChangedFile, File, Storage, is_remote, storage_error
+
+_ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
+
+
+def require(package: str, extra: str, root: str) -> None:
+    try:
+        importlib.import_module(package)
+    except ImportError:
+        raise DataError(
+            f"The {extra.title()} table {root} needs {package}: read as plain Parquet it would "
+            f"count superseded rows. Install the '{extra}' extra of streamcit, or: "
+            f"pip install {package}."
+        ) from None
+
+
+def unsupported(kind: str, root: str, feature: str) -> DataError:
+    return DataError(
+        f"The {kind} table {root} uses {feature}, which streamcit cannot read. Pass an Arrow "
+        "stream from an engine that reads it, such as Spark or DuckDB, or export it to Parquet."
+    )
+
+
+@contextlib.contextmanager
+def log_errors(kind: str, root: str, copy: str | None = None) -> Iterator[None]:
+    """Outages arrive as our own errors, so whatever else a library raises is about the log."""
+    try:
+        yield
+    except (StreamcitError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # A Rust panic is no Exception.
+        cause = " ".join(_ESCAPE_CODE.sub("", str(error)).replace("↳", ":").split())
+        raise DataError(
+            f"Cannot read the log of the {kind} table {root}: "
+            f"{cause.replace(copy or root, root) or type(error).__name__}"
+        ) from error
+
+
+def fetch(storage: Storage, file: File, start: int = 0, end: int | None = None) -> bytes:
+    end = file.size if end is None else min(end, file.size)
+    if start >= end:
+        return b""
+    try:
+        if is_remote(file.url):
+            return storage.read_ranges(file, [(start, end)])[0]
+        with open(file.url, "rb") as stream:
+            stream.seek(start)
+            return stream.read(end - start)
+    except FileNotFoundError:
+        message = f"{file.url} was removed while its table was being read. Run again."
+        raise ChangedFile(message, file.url) from None
+    except OSError as error:
+        raise storage_error(file.url, error) from error
+
+
+class TableFiles:
+    """The files that a table's log names. Most are in the listing of its folder."""
+
+    def __init__(self, kind: str, root: str, stored: Sequence[File], storage: Storage) -> None:
+        self.kind, self.root, self.storage = kind, root, storage
+        self._known = {file.url: file for file in stored}
+
+    def find(self, url: str) -> File | None:
+        if url not in self._known and (file := self.storage.stat(url)):
+            self._known[url] = file
+        return self._known.get(url)
+
+    def get(self, url: str) -> File:
+        if file := self.find(url):
+            return file
+        raise DataError(f"The {self.kind} table {self.root} lists {url}, which does not exist.")
+
+
+def location(uri: str) -> str:
+    """Our spelling of a location in a log. Hadoop writes file:/a, s3a:// and s3n://."""
+    return re.sub(r"^s3[an]://", "s3://", re.sub(r"^file:/+", "/", uri))

@@ -1,0 +1,68 @@
+"""A data file as its table means it: without deleted rows, and with today's columns."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamcit.sources import names
+from streamcit.sources.files import FilePiece
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Batch, Chunk, Reading
+from streamcit.sources.rows import taken
+from streamcit.sources.storage import Storage
+from streamcit.sources.tables.deletes import Deletes
+
+
+@dataclass(frozen=True)
+class TablePiece(FilePiece):
+    table: str = ""  # its root
+    deletes: Sequence[Deletes] = ()
+    # The values of columns that were added with a default, in the files from before.
+    defaults: Mapping[str, Any] = field(default_factory=dict)
+    storage: Storage | None = None  # a catalog's credentials, where the user gave none
+
+    @property
+    def revision(self) -> str:
+        """It changes when rows are deleted from the file. Empty for a whole file."""
+        identities = "\0".join(sorted(each.identity for each in self.deletes))
+        return identities and hashlib.sha256(identities.encode()).hexdigest()[:16]
+
+    def chunks(self, reading: Reading) -> Iterator[Chunk]:
+        if self.storage is not None:
+            reading = replace(reading, storage=self.storage)
+        for chunk in super().chunks(reading):
+            yield partial(self._batches, chunk, reading.storage)
+
+    def _batches(self, chunk: Chunk, storage: Storage, notes: Notes) -> Iterator[Batch]:
+        positions = [each.positions(storage) for each in self.deletes]
+        deleted = np.sort(np.concatenate([np.empty(0, np.int64), *positions]))
+        for batch in chunk(notes):
+            columns = {name: self._current(name, array) for name, array in batch.columns.items()}
+            yield _without(replace(batch, columns=columns), deleted)
+
+    def _current(self, name: str, array: pa.Array) -> pa.Array:
+        known = list(self.partition.types)
+        if not (places := names.positions(name, known)):
+            return array
+        kind = self.partition.types[key := known[places[0]]]
+        if pa.types.is_null(array.type) and key in self.defaults:
+            return pa.repeat(pa.scalar(self.defaults[key], kind), len(array))
+        # Of the widenings that tables allow, only these change a value's label.
+        is_wider_float = pa.types.is_float32(array.type) and pa.types.is_float64(kind)
+        is_wider_time = pa.types.is_date(array.type) and pa.types.is_timestamp(kind)
+        return array.cast(kind) if is_wider_float or is_wider_time else array
+
+
+def _without(batch: Batch, deleted: np.ndarray) -> Batch:
+    rows = len(next(iter(batch.columns.values()), ()))
+    start, end = np.searchsorted(deleted, [batch.first_row, batch.first_row + rows])
+    if start == end:
+        return batch
+    is_kept = np.ones(rows, bool)
+    is_kept[deleted[start:end] - batch.first_row] = False
+    return taken(batch, np.flatnonzero(is_kept))
