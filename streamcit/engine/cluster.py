@@ -5,13 +5,13 @@ import functools
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import distributed
-from dask.sizeof import sizeof
+from dask.utils import parse_timedelta
 from distributed.comm.core import CommClosedError
 
 import streamcit
@@ -21,16 +21,21 @@ from streamcit.counts.partition import Run, Shard
 from streamcit.engine import shuffle
 from streamcit.engine.allocator import reusing_memory
 from streamcit.engine.base import Counted, Item, Output, Progress, fold, in_tasks
+from streamcit.engine.budget import Budget
+from streamcit.engine.exchange import Inputs, SliceServer, StoredRuns
 from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
-from streamcit.engine.shuffle import FAN_IN, Held, Shuffle
+from streamcit.engine.shuffle import Shuffle, Slice
 from streamcit.errors import ClusterError, StreamcitError
 from streamcit.sources.files import cost_of
 from streamcit.sources.frames import FramePiece, LazyPiece
 from streamcit.sources.reading import Piece
 
 _CONNECT_SECONDS = 10
-_WORKER_SECONDS = 15
+_WORKER_SECONDS = 30
 _TASK_BYTES = (4 << 20, 192 << 20)
+_COMBINED_AT_ONCE = 32
+# dask knows tasks of this name to be instant, and never moves them away from their input.
+_INSTANT = "split-stage"
 
 
 @contextlib.contextmanager
@@ -43,52 +48,62 @@ def connect(address: str) -> Iterator[distributed.Client]:
             "out --scheduler to run on this machine."
         ) from error
     with client:
+        seconds = parse_timedelta(dask.config.get("streamcit.worker-timeout", _WORKER_SECONDS))
         try:
-            client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+            _wait_for_a_worker(client, seconds)
         except TimeoutError as error:
             raise ClusterError(
-                f"The dask scheduler at {address} has no workers. Start some."
+                f"The dask scheduler at {address} has no workers after {seconds:g} s. Start some. "
+                "If it scales up slowly, set DASK_STREAMCIT__WORKER_TIMEOUT=10m."
             ) from error
         yield client
 
 
-@dataclass(frozen=True)
-class _Scanned:
+def _wait_for_a_worker(client: distributed.Client, seconds: float | None) -> None:
+    """An adaptive cluster grows only for a task that waits."""
+    if not client.nthreads():
+        client.submit(int, key=f"wake-{uuid.uuid4().hex}").result(seconds)
+
+
+class _Findings(NamedTuple):
+    """What a scan tells the driver. The lists have an entry for each question."""
+
     report: ScanReport
     levels: list[tuple[Levels, Levels]]
-    runs: list[list[Run]]
+    loads: list[int]
 
 
 class ClusterEngine:
-    shard_cells = 2 * shuffle.SHARD_CELLS
-
     def __init__(self, client: distributed.Client, progress: Progress) -> None:
         self._client, self._progress = client, progress
         with self._failures():
+            progress("Waiting for a worker", None)
+            _wait_for_a_worker(client, None)
+            client.register_plugin(SliceServer())
             self.threads = max(sum(client.nthreads().values()), 1)
+            budgets = client.run(_budget_of, on_error="ignore").values()
+        self.shard_cells = min([2 * shuffle.SHARD_CELLS, *(each.shard_cells for each in budgets)])
 
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
         with self._failures():
             scans = self._start_reading(partial(_scan, plan, streamcit.__version__), pieces)
-            # Sent any sooner, these tasks would fill the workers' queues, and unbalance the scans.
+            # Sent any sooner, the next tasks would fill the workers' queues, and unbalance these.
             self._wait(scans, "Reading")
-            reports = [self.submit(_report_of, future) for future in scans]
             report, registers, loads = ScanReport(), plan.registers(), []
-            for own_report, levels, own_loads in self._gathered(reports):
-                report.add(own_report)
-                loads.append(own_loads)
-                for pair, own in zip(registers, levels, strict=True):
+            for findings in self._gathered(self._beside(scans, _findings_of)):
+                report.add(findings.report)
+                loads.append(findings.loads)
+                for pair, own in zip(registers, findings.levels, strict=True):
                     for register, side in zip(pair, own, strict=True):
                         register.add(side)
-            counted, places = [], self._client.who_has(scans)
-            for k, pair in enumerate(registers):
-                x, y = final_levels(pair)
-                held = [
-                    Held(future, load[k], places.get(future.key, ()))
-                    for future, load in zip(scans, loads, strict=True)
-                ]
-                counted.append(Counted(x, y, self._shuffled(held, k, (x, y))))
-            return report, counted
+            levels = [final_levels(pair) for pair in registers]
+            recoded = self._beside(scans, _recoded, self.submit(partial(list, levels)))
+            self._wait(recoded, "Reading")
+            self.threads = max(sum(self._client.nthreads().values()), 1)  # It may have grown.
+            return report, [
+                Counted(x, y, self._shuffled(recoded, k, [own[k] for own in loads]))
+                for k, (x, y) in enumerate(levels)
+            ]
 
     def reduce(
         self,
@@ -111,18 +126,19 @@ class ClusterEngine:
     def release(self) -> None:
         """Nothing to do: dask frees counts when their futures go."""
 
-    def submit(
-        self, function: Callable[..., Any], *futures: Any, near: Sequence[str] = ()
-    ) -> distributed.Future:
+    def submit(self, function: Callable[..., Any], *futures: Any, **options: Any) -> Any:
         name = getattr(function, "func", function).__name__.strip("_").replace("_", "-")
-        place = {"workers": list(near), "allow_other_workers": True} if near else {}
         # A fresh key each time: a task with equal arguments may read a file that has changed since.
-        return self._client.submit(function, *futures, key=f"{name}-{uuid.uuid4().hex}", **place)
+        options.setdefault("key", f"{name}-{uuid.uuid4().hex}")
+        return self._client.submit(function, *futures, **options)
 
     def combined(self, futures: list[Any], combine: Callable[[Output, Output], Output]) -> Output:
         with self._failures():
-            while len(futures) > FAN_IN:
-                groups = (futures[k : k + FAN_IN] for k in range(0, len(futures), FAN_IN))
+            while len(futures) > _COMBINED_AT_ONCE:
+                groups = (
+                    futures[k : k + _COMBINED_AT_ONCE]
+                    for k in range(0, len(futures), _COMBINED_AT_ONCE)
+                )
                 futures = [self.submit(partial(fold, combine), *group) for group in groups]
             self._wait(futures, "Scoring")
             return functools.reduce(combine, self._gathered(futures))
@@ -138,16 +154,32 @@ class ClusterEngine:
         size = max(even / -(-even // _TASK_BYTES[1]) if even else 0, _TASK_BYTES[0])
         return [self.submit(partial(function, group)) for group in in_tasks(pieces, size)]
 
-    def _shuffled(
-        self, scans: list[Held], question: int, levels: tuple[Levels, Levels]
-    ) -> "_ClusterShards":
-        plan = Shuffle.of(self.submit, sum(held.load for held in scans), len(scans), self.threads)
-        deal, shared = (
-            partial(_deal, question, plan.step(Shard())),
-            self.submit(partial(tuple, levels)),
-        )
-        dealt = [held._replace(future=self.submit(deal, held.future, shared)) for held in scans]
-        return _ClusterShards(self, dict(plan.route(dealt, Shard())), plan.inner_bits)
+    def _beside(self, scans: list[Any], function: Callable[..., Any], *shared: Any) -> list[Any]:
+        """A task for each scan, on the worker that holds it."""
+        places, prefix = self._client.who_has(scans), f"{_INSTANT}-{uuid.uuid4().hex}"
+        tasks = []
+        for key, future in zip(Inputs(prefix, range(len(scans))).keys, scans, strict=True):
+            near = list(places.get(future.key, ()))
+            place = {"workers": near, "allow_other_workers": True} if near else {}
+            tasks.append(self.submit(function, future, *shared, key=key, **place))
+        return tasks
+
+    def _shuffled(self, scans: list[Any], question: int, loads: list[int]) -> "_ClusterShards":
+        stages = [scans]
+
+        def run_stage(tasks: Sequence[Callable[[], StoredRuns]]) -> str:
+            inputs = Inputs(f"redeal-{uuid.uuid4().hex}", range(len(tasks)))
+            named = zip(tasks, inputs.keys, strict=True)
+            stages.append(
+                [self.submit(task, key=key, priority=-len(stages)) for task, key in named]
+            )
+            self._wait(stages[-1], "Shuffling")
+            return inputs.prefix
+
+        plan = Shuffle.of(sum(loads), len(scans), self.threads, self.shard_cells // 2)
+        inputs = Inputs(scans[0].key.rpartition("-")[0], range(len(scans)))
+        slices = plan.route(inputs, question, loads, run_stage)
+        return _ClusterShards(self, slices, plan.inner_bits, stages)
 
     def _wait(self, futures: list[Any], stage: str) -> None:
         for done, future in enumerate(distributed.as_completed(futures, loop=self._client.loop), 1):
@@ -156,8 +188,8 @@ class ClusterEngine:
             self._progress(stage, done / len(futures))
 
     def _gathered(self, futures: list[Any]) -> Iterator[Any]:
-        for start in range(0, len(futures), FAN_IN):
-            yield from self._client.gather(futures[start : start + FAN_IN])
+        for start in range(0, len(futures), _COMBINED_AT_ONCE):
+            yield from self._client.gather(futures[start : start + _COMBINED_AT_ONCE])
 
     @contextlib.contextmanager
     def _failures(self) -> Iterator[None]:
@@ -180,55 +212,67 @@ class ClusterEngine:
 @dataclass(frozen=True)
 class _ClusterShards:
     engine: ClusterEngine
-    inputs: dict[Shard, list[Any]]
+    slices: dict[Shard, Slice]
     inner_bits: int
+    # Their futures are all kept, so that dask makes a lost result again, and before its readers.
+    stages: list[list[Any]]
 
     def reduce(
         self,
         function: Callable[[Counts, Shard], Output],
         combine: Callable[[Output, Output], Output],
+        unit_bits: int = 64,
     ) -> Output:
         futures = [
             self.engine.submit(
-                partial(shuffle.score, function, combine, shard, self.inner_bits), *inputs
+                partial(shuffle.score, function, combine, shard, self.inner_bits, part, unit_bits),
+                priority=-len(self.stages),
             )
-            for shard, inputs in self.inputs.items()
+            for shard, part in self.slices.items()
         ]
         return self.engine.combined(futures, combine)
 
 
-@sizeof.register(_Scanned)
-def _size_of_scanned(scanned: _Scanned) -> int:
-    return sum(run.nbytes for runs in scanned.runs for run in runs)
+def _budget_of(dask_worker: Any) -> Budget:
+    return Budget.of(dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads)
 
 
 @reusing_memory()
-def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> _Scanned:
+def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> StoredRuns:
     if version != streamcit.__version__:
         raise ClusterError(
             f"A worker has streamcit {streamcit.__version__}, and the driver {version}. "
             "Install the same version on both."
         )
-    registers = plan.registers()
-    runs: list[list[Run]] = [[] for _ in plan.questions]
+    budget = _budget_of(distributed.get_worker())
+    reading = replace(plan.reading, batch_rows=budget.batch_rows)
+    plan = replace(plan, reading=reading, run_rows=budget.run_rows)
+    stored, registers, loads = (
+        StoredRuns.of_this_task(),
+        plan.registers(),
+        [0] * len(plan.questions),
+    )
+
+    def keep(question: int, run: Run) -> None:
+        stored.add(question, run)
+        loads[question] += run.counts.load
+
     chunks = (chunk for piece in pieces for chunk in piece.chunks(plan.reading))
-    report = scan(chunks, plan, registers, lambda k, run: runs[k].append(run), lambda _: None)
-    return _Scanned(report, [(x.levels, y.levels) for x, y in registers], runs)
+    report = scan(chunks, plan, registers, keep, lambda _: None)
+    stored.about = _Findings(report, [(x.levels, y.levels) for x, y in registers], loads)
+    return stored
 
 
 def _on_frame(function: Callable[[Sequence[Piece]], Output], frame: Any) -> Output:
     return function([FramePiece(frame)])
 
 
-def _report_of(scanned: _Scanned) -> tuple[ScanReport, list[tuple[Levels, Levels]], list[int]]:
-    loads = [sum(run.counts.load for run in runs) for runs in scanned.runs]
-    return scanned.report, scanned.levels, loads
+def _findings_of(scanned: StoredRuns) -> _Findings:
+    return scanned.about
 
 
-def _deal(
-    question: int, bits: int, scanned: _Scanned, levels: tuple[Levels, Levels]
-) -> list[list[Run]]:
-    x, y = scanned.levels[question]
-    recoding = x.codes_in(levels[0]), y.codes_in(levels[1])
-    runs = [Run(run.counts.recoded(recoding), run.bounds) for run in scanned.runs[question]]
-    return shuffle.split(runs, bits)
+def _recoded(scanned: StoredRuns, levels: list[tuple[Levels, Levels]]) -> StoredRuns:
+    pairs = zip(scanned.about.levels, levels, strict=True)
+    return scanned.recoded(
+        [(x.codes_in(all_x), y.codes_in(all_y)) for (x, y), (all_x, all_y) in pairs]
+    )

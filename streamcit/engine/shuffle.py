@@ -1,86 +1,118 @@
 """Bring the counts of each stratum together, on a dask cluster.
 
 dask's own shuffle takes pandas frames and restarts whole when a worker dies. These are ordinary
-tasks, so a lost one is simply run again. Each stage splits counts up to 32 ways, which keeps the
-number of tasks close to linear in the input.
+tasks, so a lost one is simply run again. Each fetches its slice of up to 512 earlier results (see
+`exchange`), so a stage takes one task for each 8 million cells, and two stages serve 1e12.
 """
 
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, NamedTuple
-
-from dask.sizeof import sizeof
+from typing import NamedTuple
 
 from streamcit.counts.counts import Counts, merge
-from streamcit.counts.partition import Run, Shard, bits_for
+from streamcit.counts.partition import BUCKET_BITS, Run, Shard, bits_for
 from streamcit.engine.allocator import reusing_memory
 from streamcit.engine.base import Output, grouped
+from streamcit.engine.exchange import Inputs, StoredRuns, fetch
 
-FAN_IN = 32
-SHARD_CELLS = 500_000  # merged and scored at once
-_STAGE_BITS = 5
-_TASK_BITS = 4  # A task holds up to 16 shards. With _STAGE_BITS, it must fit a scan's buckets.
+FAN_IN = 512
+SHARD_CELLS = 500_000  # merged and scored at once, where workers have the memory
+_STAGE_BITS = 9
+_TASK_BITS = 4  # A task holds up to 16 shards.
 _TASKS_FOR_A_THREAD = 4
 
-# dask places tasks and spills by size, and would not look inside a Run.
-sizeof.register(Run)(lambda run: run.nbytes)
+# Runs the tasks to their end, numbered in order, and returns the prefix of their names.
+RunStage = Callable[[Sequence[Callable[[], StoredRuns]]], str]
 
 
-class Held(NamedTuple):
-    """A future of counts, and about how many cells they have."""
+class Slice(NamedTuple):
+    """What one task reads: the part with this number among 2**bits, of each input."""
 
-    future: Any
-    load: float
-    workers: Sequence[str] = ()  # where they are, if that is known
+    inputs: Inputs
+    question: int
+    number: int
+    bits: int
+
+    def runs(self) -> list[Run]:
+        return fetch(*self)
+
+
+class _Spread(NamedTuple):
+    """Where the counts of a shard are, and about how many cells each input has of them."""
+
+    shard: Shard
+    source: Slice
+    loads: Sequence[float]
 
 
 @dataclass(frozen=True)
 class Shuffle:
-    submit: Callable[..., Any]
     bits: int  # that name the strata of a last task
     inner_bits: int  # that split those into shards
+    shard_cells: int
 
     @staticmethod
-    def of(submit: Callable[..., Any], load: float, scans: int, threads: int) -> "Shuffle":
-        # Splitting small scans finely would cost the scheduler more than it spares the workers.
-        share = max(load / (_TASKS_FOR_A_THREAD * threads), SHARD_CELLS * max(scans, 8) / 64)
-        bits = bits_for(load, min(SHARD_CELLS << _TASK_BITS, share))
-        return Shuffle(submit, bits, max(bits_for(load, SHARD_CELLS) - bits, 0))
+    def of(load: float, scans: int, threads: int, shard_cells: int) -> "Shuffle":
+        # Splitting small scans finely would cost more in requests than it spares the workers.
+        share = max(load / (_TASKS_FOR_A_THREAD * threads), shard_cells * max(scans, 8) / 64)
+        bits = bits_for(load, min(shard_cells << _TASK_BITS, share))
+        return Shuffle(bits, max(bits_for(load, shard_cells) - bits, 0), shard_cells)
 
-    def step(self, shard: Shard) -> int:
-        """The bits by which the next stage splits these strata."""
-        return min(self.bits - shard.bits, _STAGE_BITS)
+    def route(
+        self, scans: Inputs, question: int, loads: Sequence[float], run_stage: RunStage
+    ) -> dict[Shard, Slice]:
+        """Merge and split the counts in stages, until each last task has few enough inputs."""
+        whole = _Spread(Shard(), Slice(scans, question, 0, 0), loads)
+        spreads, bucket_bits = list(self._split(whole)), BUCKET_BITS
+        while not self._is_last(spreads, bucket_bits):
+            known_bits = spreads[0].shard.bits
+            step = self._step(known_bits)
+            bucket_bits = max(step + (self.inner_bits if known_bits + step == self.bits else 0), 1)
+            largest = self.shard_cells << _TASK_BITS
+            groups = [_groups(spread.loads, largest, step) for spread in spreads]
+            prefix = run_stage(
+                [
+                    partial(
+                        _redeal, _among(s.source, group), known_bits, bucket_bits, self.shard_cells
+                    )
+                    for s, own in zip(spreads, groups, strict=True)
+                    for group in own
+                ]
+            )
+            before, spreads, first = spreads, [], 0
+            for spread, own in zip(before, groups, strict=True):
+                source = Slice(Inputs(prefix, range(first, first := first + len(own))), 0, 0, 0)
+                merged = [sum(spread.loads[group.start : group.stop]) for group in own]
+                spreads += self._split(_Spread(spread.shard, source, merged))
+        return {spread.shard: spread.source for spread in spreads}
 
-    def route(self, dealt: list[Held], shard: Shard) -> Iterator[tuple[Shard, list[Any]]]:
-        """Send each part of the dealt counts on, until every last task has few enough inputs."""
-        step = self.step(shard)
-        for k, part in enumerate(shard.split(step)):
-            # With few inputs dask would spread these tasks, and move every input whole.
-            held = [
-                Held(self.submit(partial(_split_stage, k), future, near=workers), load / 2**step)
-                for future, load, workers in dealt
-            ]
-            if part.bits == self.bits and len(held) <= FAN_IN:
-                yield part, [each.future for each in held]
-                continue
-            largest = SHARD_CELLS << _TASK_BITS if self.step(part) else math.inf
-            task = partial(_redeal, part.bits, self.step(part), SHARD_CELLS)
-            merged = [
-                Held(
-                    self.submit(task, *(each.future for each in group)),
-                    sum(each.load for each in group),
-                )
-                for group in grouped(held, [each.load for each in held], largest, FAN_IN)
-            ]
-            yield from self.route(merged, part)
+    def _step(self, known_bits: int) -> int:
+        return min(self.bits - known_bits, _STAGE_BITS)
+
+    def _split(self, spread: _Spread) -> Iterator[_Spread]:
+        step = self._step(spread.shard.bits)
+        loads = [load / 2**step for load in spread.loads]
+        for number, part in enumerate(spread.shard.split(step)):
+            yield _Spread(part, spread.source._replace(number=number, bits=step), loads)
+
+    def _is_last(self, spreads: Sequence[_Spread], bucket_bits: int) -> bool:
+        shard, source, _ = spreads[0]
+        has_buckets = source.bits + self.inner_bits <= bucket_bits
+        has_few_inputs = all(len(spread.loads) <= FAN_IN for spread in spreads)
+        return shard.bits == self.bits and has_buckets and has_few_inputs
 
 
-def split(runs: Sequence[Run], bits: int) -> list[list[Run]]:
-    """For each of 2**bits shards, its part of every run."""
-    parts = [run.split(bits) for run in runs]
-    return [[own[k] for own in parts] for k in range(1 << bits)]
+def _groups(loads: Sequence[float], largest: float, step: int) -> list[range]:
+    # With no bits left to split by, the whole fits a task, and only the inputs must get fewer.
+    groups = grouped(range(len(loads)), loads, largest if step else math.inf, FAN_IN)
+    return [range(group[0], group[-1] + 1) for group in groups]
+
+
+def _among(source: Slice, places: range) -> Slice:
+    prefix, numbers = source.inputs
+    return source._replace(inputs=Inputs(prefix, numbers[places.start : places.stop]))
 
 
 @reusing_memory()
@@ -89,23 +121,19 @@ def score(
     combine: Callable[[Output, Output], Output],
     shard: Shard,
     bits: int,
-    *inputs: list[Run],
+    source: Slice,
+    unit_bits: int,
 ) -> Output:
-    parts = zip(
-        split([run for runs in inputs for run in runs], bits), shard.split(bits), strict=True
-    )
-    return reduce(combine, (function(merge([r.counts for r in runs]), own) for runs, own in parts))
+    parts = [run.split(bits) for run in source.runs()]
+    merged = (merge([own[k].counts for own in parts], unit_bits) for k in range(1 << bits))
+    return reduce(combine, map(function, merged, shard.split(bits)))
 
 
 @reusing_memory()
-def _redeal(known_bits: int, bits: int, at_once: int, *inputs: list[Run]) -> list[list[Run]]:
-    parts = [run.counts for runs in inputs for run in runs]
+def _redeal(source: Slice, known_bits: int, bucket_bits: int, at_once: int) -> StoredRuns:
+    parts = [run.counts for run in source.runs()]
     # Merging widens the counts, so it takes a few at a time.
     groups = grouped(parts, [part.load for part in parts], at_once, len(parts)) or [[]]
-    runs = [Run.of(merge(group), known_bits, bits + _TASK_BITS) for group in groups]
-    return split([Run.joined(runs)], bits)
-
-
-def _split_stage(number: int, dealt: list[list[Run]]) -> list[Run]:
-    """dask knows tasks of this name to be instant, and never moves them away from their input."""
-    return dealt[number]
+    stored = StoredRuns.of_this_task()
+    stored.add(0, Run.joined([Run.of(merge(group), known_bits, bucket_bits) for group in groups]))
+    return stored

@@ -1,13 +1,16 @@
+import gc
 import os
+import shutil
 import signal
 import socket
+import time
 
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
 from streamcit import ClusterError, DataError, ci_test
 from streamcit.counts.partition import Shard
-from streamcit.engine import cluster, shuffle
+from streamcit.engine import cluster, exchange, shuffle
 from tests.support.logs import assert_same, log, put
 
 TABLE = log(40_000, 6_000, effect=0.05)
@@ -20,7 +23,8 @@ def logs(tmp_path, monkeypatch):
     for k in range(40):
         put(tmp_path / f"logs/{k}.parquet", TABLE.slice(1_000 * k, 1_000))
     monkeypatch.setattr(cluster, "_TASK_BYTES", (60_000, 60_000))
-    monkeypatch.setattr(shuffle, "SHARD_CELLS", 40)
+    monkeypatch.setattr(shuffle, "SHARD_CELLS", 80)
+    monkeypatch.setattr(shuffle, "_STAGE_BITS", 3)
     return tmp_path / "logs"
 
 
@@ -37,7 +41,7 @@ class Killer(WorkerPlugin):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
-@pytest.mark.parametrize("task", ["scan", "redeal"])
+@pytest.mark.parametrize("task", ["scan", "redeal", "score"])
 def test_a_killed_worker_leaves_the_answer_unchanged(task, logs, tmp_path):
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as own,
@@ -49,13 +53,73 @@ def test_a_killed_worker_leaves_the_answer_unchanged(task, logs, tmp_path):
     assert_same(found, ci_test(TABLE, "x", "y", "z"))
 
 
-@pytest.mark.parametrize(("cells", "most_for_a_scan"), [(4_000, 6), (2e7, 200)])
-def test_the_shuffle_is_far_below_scans_times_shards(cells, most_for_a_scan):
-    scans, tasks = 2_000, []
-    plan = shuffle.Shuffle.of(lambda *given, **_: tasks.append(given), scans * cells, scans, 1_000)
-    shards = dict(plan.route([shuffle.Held(None, cells)] * scans, Shard()))
-    assert list(shards) == Shard().split(plan.bits)
-    assert scans * cells / len(shards) <= 8e6 and len(tasks) <= most_for_a_scan * scans
+@pytest.mark.parametrize(
+    ("scans", "cells", "most_tasks"), [(2_000, 4_000, 10), (100, 2e7, 600), (5_000, 2e7, 31_000)]
+)
+def test_the_shuffle_takes_a_task_for_each_8_million_cells(scans, cells, most_tasks):
+    tasks = []
+    plan = shuffle.Shuffle.of(scans * cells, scans, 1_000, shuffle.SHARD_CELLS)
+    inputs = exchange.Inputs("scan", range(scans))
+    slices = plan.route(inputs, 0, [cells] * scans, lambda stage: tasks.extend(stage) or "redeal")
+    assert list(slices) == Shard().split(plan.bits)
+    assert scans * cells / len(slices) <= 8e6 and len(tasks) + len(slices) <= most_tasks
+    assert max(len(each.inputs.numbers) for each in slices.values()) <= shuffle.FAN_IN
+
+
+def test_more_scans_than_a_task_may_read(logs, client, monkeypatch):
+    monkeypatch.setattr(shuffle, "SHARD_CELLS", 10**6)
+    monkeypatch.setattr(shuffle, "FAN_IN", 4)
+    assert_same(ci_test(logs, "x", "y", "z", client=client), ci_test(TABLE, "x", "y", "z"))
+
+
+def evict_all(dask_worker):
+    while dask_worker.data.fast:
+        dask_worker.data.evict()
+    return len(exchange._evicted)
+
+
+def test_counts_on_disk_survive_spilling_and_a_retiring_worker(logs):
+    evicted = []
+
+    def disturb(stage, share):
+        if stage == "Shuffling" and share == 1 and not evicted:
+            evicted.extend(client.run(evict_all).values())
+            shutil.rmtree(logs)  # Nothing can be made again now.
+            assert client.retire_workers(list(client.nthreads())[:1])
+
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as own,
+        Client(own, set_as_default=False) as client,
+    ):
+        client.run(exec, "from streamcit.engine import exchange; exchange._IN_MEMORY_BYTES = 0", {})
+        found = ci_test(logs, "x", "y", "z", client=client, progress=disturb)
+        deadline = time.monotonic() + 20
+        while any(client.run(evict_all).values()):
+            assert time.monotonic() < deadline, "the counts were never freed"
+            gc.collect()
+    assert all(evicted)
+    assert_same(found, ci_test(TABLE, "x", "y", "z"))
+
+
+def test_lost_counts_that_cannot_be_made_again_end_the_run(logs):
+    def disturb(stage, share):
+        if stage == "Shuffling" and share == 1 and logs.exists():
+            shutil.rmtree(logs)
+            os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as own,
+        Client(own, set_as_default=False) as client,
+        pytest.raises(ClusterError, match="could not be made again"),
+    ):
+        ci_test(logs, "x", "y", "z", client=client, progress=disturb)
+
+
+def test_an_adaptive_cluster_grows_from_zero_workers(tmp_path):
+    path = put(tmp_path / "log.parquet", log())
+    with LocalCluster(n_workers=0, threads_per_worker=1, **LOOPBACK) as own:
+        own.adapt(minimum=0, maximum=1, interval="200ms", wait_count=100)
+        assert ci_test(path, "x", "y", scheduler=own.scheduler_address).rows == 600
 
 
 def test_a_workers_error_arrives_as_it_is(logs, client):

@@ -32,7 +32,7 @@ from streamcit.sources.tables.logs import (
     require,
     unsupported,
 )
-from streamcit.sources.tables.pieces import TablePiece
+from streamcit.sources.tables.pieces import TablePiece, digest
 
 _LOG = "_delta_log"
 _READ_FEATURES = {
@@ -98,6 +98,8 @@ def _pieces(table: Any, files: TableFiles) -> Iterator[TablePiece]:
     types = {".".join(path): kind for path, kind in field_paths(pa.schema(schema.to_arrow()))}
     mode = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower()
     stored_as = {} if mode == "none" else dict(_mapping(json.loads(schema.to_json()), mode))
+    may_change = stored_as or any(name.startswith("typeWidening") for name in features)
+    columns_digest = digest(stored_as, list(map(str, types.values()))) if may_change else ""
     keys = table.metadata().partition_columns
     partitions = added["partition"].combine_chunks() if keys else None
     spelled = [partitions.field(key).cast(pa.string()).to_pylist() for key in keys]  # type: ignore[union-attr]
@@ -105,7 +107,8 @@ def _pieces(table: Any, files: TableFiles) -> Iterator[TablePiece]:
         yield TablePiece(
             files.get(_url(path, files.root)),
             Partition(dict(zip(keys, values, strict=True)), types, stored_as=stored_as),
-            table=files.root,
+            table=files.listed_root,
+            columns_digest=columns_digest,
             deletes=[_deletes(vector, files)] if vector and vector["storageType"] else (),
         )
 

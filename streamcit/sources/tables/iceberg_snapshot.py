@@ -12,7 +12,7 @@ from streamcit.sources.names import field_paths
 from streamcit.sources.storage import File
 from streamcit.sources.tables.deletes import Deletes, PositionDeletes, StoredVector
 from streamcit.sources.tables.logs import TableFiles, fetch, location, unsupported
-from streamcit.sources.tables.pieces import TablePiece
+from streamcit.sources.tables.pieces import TablePiece, digest
 
 
 def snapshot_pieces(metadata: Any, files: TableFiles) -> list[TablePiece]:
@@ -57,13 +57,15 @@ class _Snapshot:
             if "equality deletes" in str(error):
                 raise unsupported("Iceberg", self._files.root, "equality deletes") from error
             raise
+        columns_digest = digest(self._names, list(map(str, self._types.values())))
         for task in tasks:
             data = task.file
             self._check(data, "data", "PARQUET")
             yield TablePiece(
                 self._file(data.file_path),
                 Partition(dict(self._identities(data)), self._types, stored_as=self._stored_as),
-                table=self._files.root,
+                table=self._files.listed_root,
+                columns_digest=columns_digest,
                 deletes=[d for each in task.delete_files for d in self._deletes(each, data)],
                 defaults=self._defaults,
             )

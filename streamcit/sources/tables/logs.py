@@ -2,6 +2,7 @@
 
 import contextlib
 import importlib
+import os
 import re
 from collections.abc import Iterator, Sequence
 
@@ -66,6 +67,7 @@ class TableFiles:
 
     def __init__(self, kind: str, root: str, stored: Sequence[File], storage: Storage) -> None:
         self.kind, self.root, self.storage = kind, root, storage
+        self.listed_root = root if is_remote(root) else os.path.realpath(root)
         self._known = {file.url: file for file in stored}
 
     def find(self, url: str) -> File | None:

@@ -21,6 +21,7 @@ from streamcit.sources.tables.deletes import Deletes
 @dataclass(frozen=True)
 class TablePiece(FilePiece):
     table: str = ""  # its root
+    columns_digest: str = ""  # of the table's columns, where they can be renamed or widened
     deletes: Sequence[Deletes] = ()
     # The values of columns that were added with a default, in the files from before.
     defaults: Mapping[str, Any] = field(default_factory=dict)
@@ -28,9 +29,9 @@ class TablePiece(FilePiece):
 
     @property
     def revision(self) -> str:
-        """It changes when rows are deleted from the file. Empty for a whole file."""
-        identities = "\0".join(sorted(each.identity for each in self.deletes))
-        return identities and hashlib.sha256(identities.encode()).hexdigest()[:16]
+        """It changes when the same file comes to give other rows. Empty for a plain file."""
+        deletes = sorted(each.identity for each in self.deletes)
+        return digest(self.columns_digest, deletes) if deletes else self.columns_digest
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
         if self.storage is not None:
@@ -56,6 +57,10 @@ class TablePiece(FilePiece):
         is_wider_float = pa.types.is_float32(array.type) and pa.types.is_float64(kind)
         is_wider_time = pa.types.is_date(array.type) and pa.types.is_timestamp(kind)
         return array.cast(kind) if is_wider_float or is_wider_time else array
+
+
+def digest(*parts: Any) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 def _without(batch: Batch, deleted: np.ndarray) -> Batch:
