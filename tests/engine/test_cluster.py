@@ -58,7 +58,7 @@ def test_a_killed_worker_leaves_the_answer_unchanged(task, logs, tmp_path):
 )
 def test_the_shuffle_takes_a_task_for_each_8_million_cells(scans, cells, most_tasks):
     tasks = []
-    plan = shuffle.Shuffle.of(scans * cells, scans, 1_000, shuffle.SHARD_CELLS)
+    plan = shuffle.Shuffle.of(scans * cells, scans, 50, shuffle.SHARD_CELLS)
     inputs = exchange.Inputs("scan", range(scans))
     slices = plan.route(inputs, 0, [cells] * scans, lambda stage: tasks.extend(stage) or "redeal")
     assert list(slices) == Shard().split(plan.bits)

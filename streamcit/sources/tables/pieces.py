@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcit.sources import names
+from streamcit.sources import names, rows
 from streamcit.sources.files import FilePiece
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Batch, Chunk, Reading
-from streamcit.sources.rows import taken
 from streamcit.sources.storage import Storage
 from streamcit.sources.tables.deletes import Deletes
 
@@ -64,10 +63,10 @@ def digest(*parts: Any) -> str:
 
 
 def _without(batch: Batch, deleted: np.ndarray) -> Batch:
-    rows = len(next(iter(batch.columns.values()), ()))
-    start, end = np.searchsorted(deleted, [batch.first_row, batch.first_row + rows])
+    size = len(next(iter(batch.columns.values()), ()))
+    start, end = np.searchsorted(deleted, [batch.first_row, batch.first_row + size])
     if start == end:
         return batch
-    is_kept = np.ones(rows, bool)
+    is_kept = np.ones(size, bool)
     is_kept[deleted[start:end] - batch.first_row] = False
-    return taken(batch, np.flatnonzero(is_kept))
+    return rows.taken(batch, np.flatnonzero(is_kept))
