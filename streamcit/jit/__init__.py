@@ -12,6 +12,8 @@ import numba
 from numba.core import event
 
 from streamcit.jit.cache import ContentCache
+from streamcit.jit.first_use import FirstUse
+from streamcit.jit.interpreter import twins
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,13 +23,28 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrap
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls, and keep the machine code between runs."""
     dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = ContentCache(function, _OPTIONS)
+    if not numba.config.DISABLE_JIT:
+        dispatcher._cache = cache = ContentCache(function, _OPTIONS)
+        dispatcher._compile_for_args = FirstUse(dispatcher, cache)
     return dispatcher
 
 
 def subroutine(function: Function) -> Function:
     """Compile a function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
+def interpreted_as(twin: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Name what runs in plain Python in place of an intrinsic, a subroutine or a kernel.
+
+    It must do just the same. Called from a kernel, it gets narrow arrays as memoryviews.
+    """
+
+    def register(compiled: Function) -> Function:
+        twins[compiled] = twin
+        return compiled
+
+    return register
 
 
 @contextlib.contextmanager

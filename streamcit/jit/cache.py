@@ -16,7 +16,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
 from streamcit.jit import store
-from streamcit.jit.fingerprint import fingerprint
+from streamcit.jit.fingerprint import Fingerprint, fingerprint
 
 
 class ContentCache(NullCache):
@@ -24,6 +24,9 @@ class ContentCache(NullCache):
 
     def __init__(self, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
         self._function, self._options = function, options
+
+    def has(self, signature: Any, target_context: Any) -> bool:
+        return store.load(self._file_name(signature, target_context.codegen())) is not None
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         # numba would first set up its whole compiler, which takes a third of a second. Code that
@@ -38,14 +41,14 @@ class ContentCache(NullCache):
             store.save(self._file_name(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
     @functools.cached_property
-    def _fingerprint(self) -> str:
+    def fingerprint(self) -> Fingerprint:
         return fingerprint(self._function)  # Not before the first call: callees may come later.
 
     def _file_name(self, signature: Any, codegen: Any) -> str:
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
         settings = np.__version__, self._options, numba.config.BOUNDSCHECK, numba.config.OPT
         types = list(map(_spelled, signature))
-        key = repr((self._fingerprint, types, codegen.magic_tuple(), versions, settings))
+        key = repr((self.fingerprint.digest, types, codegen.magic_tuple(), versions, settings))
         return f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
 
 

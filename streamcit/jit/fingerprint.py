@@ -7,16 +7,22 @@ import hashlib
 import inspect
 from collections.abc import Callable, Iterator
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 
-def fingerprint(function: Callable[..., Any]) -> str:
+class Fingerprint(NamedTuple):
+    digest: str
+    code_bytes: int
+
+
+def fingerprint(function: Callable[..., Any]) -> Fingerprint:
     """It covers the function's bytecode, and all that it reaches by name within its package."""
     package = function.__module__.partition(".")[0]
-    words = _Walk({package, "streamcit"}).words(function)
-    return hashlib.sha256("\0".join(words).encode()).hexdigest()
+    walk = _Walk({package, "streamcit"})
+    digest = hashlib.sha256("\0".join(walk.words(function)).encode()).hexdigest()
+    return Fingerprint(digest, walk.code_bytes)
 
 
 def names_in(code: CodeType) -> list[str]:
@@ -29,6 +35,7 @@ class _Walk:
     def __init__(self, packages: set[str]) -> None:
         self._packages = packages
         self._seen: dict[int, int] = {}
+        self.code_bytes = 0
 
     def words(self, value: Any) -> Iterator[str]:
         if callable(value) and not isinstance(value, type):
@@ -36,6 +43,7 @@ class _Walk:
         if isinstance(value, FunctionType) and self._is_ours(value.__module__):
             yield from self._function(value)
         elif isinstance(value, CodeType):
+            self.code_bytes += len(value.co_code)
             yield repr((value.co_code, value.co_names, value.co_argcount, value.co_exceptiontable))
             yield from self.words(value.co_consts)
         elif isinstance(value, tuple | list):

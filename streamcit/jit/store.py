@@ -10,10 +10,19 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _CHECKSUM_BYTES = 32
+# Whoever may write here may change the package's code too, so every user can trust it.
+INSTALL_FOLDER = Path(__file__).resolve().parent / "__pycache__" / "kernels"
+
+_chosen: list[Path] = []
+
+
+def write_to(folder: Path) -> None:
+    """Use this folder alone from now on."""
+    _chosen[:] = [folder]
 
 
 def load(name: str) -> bytes | None:
-    for folder in _readable_folders():
+    for folder in _chosen or _readable_folders():
         with contextlib.suppress(OSError):
             stored = (folder / name).read_bytes()
             content = stored[_CHECKSUM_BYTES:]
@@ -38,8 +47,12 @@ def _checksum(name: str, content: bytes) -> bytes:
     return hashlib.sha256(name.encode() + content).digest()
 
 
-@functools.cache
 def writable_folder() -> Path | None:
+    return _chosen[0] if _chosen else _first_writable()
+
+
+@functools.cache
+def _first_writable() -> Path | None:
     for folder in _user_folders():
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -51,8 +64,8 @@ def writable_folder() -> Path | None:
 
 @functools.cache
 def _readable_folders() -> list[Path]:
-    """The user's folders up to the first writable one: a read-only cache still serves."""
-    folders, last = [], writable_folder()
+    """The install's folder, and the user's up to the first writable one: a read-only cache still serves."""
+    folders, last = [INSTALL_FOLDER], _first_writable()
     for folder in _user_folders():
         with contextlib.suppress(OSError):
             if _is_private(folder):
