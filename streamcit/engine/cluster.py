@@ -5,7 +5,7 @@ import functools
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -234,7 +234,7 @@ class _ClusterShards:
 
 
 def _budget_of(dask_worker: Any) -> Budget:
-    return Budget.of(dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads)
+    return Budget.of_worker(dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads)
 
 
 @reusing_memory()
@@ -244,9 +244,7 @@ def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> StoredRuns:
             f"A worker has streamcit {streamcit.__version__}, and the driver {version}. "
             "Install the same version on both."
         )
-    budget = _budget_of(distributed.get_worker())
-    reading = replace(plan.reading, batch_rows=budget.batch_rows)
-    plan = replace(plan, reading=reading, run_rows=budget.run_rows)
+    plan = plan.within(_budget_of(distributed.get_worker()))
     stored, registers, loads = (
         StoredRuns.of_this_task(),
         plan.registers(),

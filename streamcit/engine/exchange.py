@@ -30,7 +30,8 @@ from streamcit.errors import ClusterError
 _IN_MEMORY_BYTES = 1 << 20
 _WORKERS_AT_ONCE = 8
 _ATTEMPTS = 3
-_PAUSE_SECONDS = 0.25
+_PAUSE_SECONDS = 0.5
+_LONGEST_PAUSE = 5.0
 _CHECK_SECONDS = 1.0
 
 _folders: list[str] = []  # of the workers in this process
@@ -156,8 +157,7 @@ def fetch(inputs: Inputs, question: int, number: int, bits: int) -> list[Run]:
             time.sleep(_PAUSE_SECONDS)
             continue
         if parts is None:
-            # Free this thread, which the task that makes the lost counts again may need.
-            time.sleep(_PAUSE_SECONDS)
+            _wait_until_remade(worker, inputs.keys)
             raise distributed.Reschedule
         return [run for key in inputs.keys for run in parts[key]]
     raise ClusterError(
@@ -166,16 +166,28 @@ def fetch(inputs: Inputs, question: int, number: int, bits: int) -> list[Run]:
     ) from failure
 
 
-async def _gather(worker: Any, keys: list[str], part: Sequence[int]) -> dict[str, list[Run]] | None:
-    """None while any of the results is lost."""
-    holders = await worker.scheduler.who_has(keys=keys)
-    if lost := [key for key in keys if not holders.get(key)]:
-        states = await worker.scheduler.get_task_status(keys=lost)
+def _wait_until_remade(worker: Any, keys: list[str]) -> None:
+    """Give up this task's place, which the task that makes the lost counts again may need.
+
+    Rescheduling at once would not do: dask hands the place straight back, ahead of its queue.
+    """
+    time.sleep(pause := _PAUSE_SECONDS)  # This keeps the number of waiting threads down.
+    distributed.secede()
+    while keys:
+        states = sync(worker.loop, worker.scheduler.get_task_status, keys=keys)
         if {"erred", None} & set(states.values()):
             raise ClusterError(
                 "A worker was lost, and its counts could not be made again. A file may have "
                 "changed meanwhile, or workers may be short of memory. Run again."
             )
+        if keys := [key for key, state in states.items() if state != "memory"]:
+            time.sleep(pause := min(1.5 * pause, _LONGEST_PAUSE))
+
+
+async def _gather(worker: Any, keys: list[str], part: Sequence[int]) -> dict[str, list[Run]] | None:
+    """None if any of the results is lost."""
+    holders = await worker.scheduler.who_has(keys=keys)
+    if not all(map(holders.get, keys)):
         return None
     by_holder = defaultdict(list)
     for key in keys:

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple
 
+import numpy as np
+
 from streamcit.counts.counts import Counts, merge
 from streamcit.counts.partition import BUCKET_BITS, Run, Shard, bits_for
 from streamcit.engine.allocator import reusing_memory
@@ -44,7 +46,7 @@ class _Spread(NamedTuple):
 
     shard: Shard
     source: Slice
-    loads: Sequence[float]
+    loads: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Shuffle:
         self, scans: Inputs, question: int, loads: Sequence[float], run_stage: RunStage
     ) -> dict[Shard, Slice]:
         """Merge and split the counts in stages, until each last task has few enough inputs."""
-        whole = _Spread(Shard(), Slice(scans, question, 0, 0), loads)
+        whole = _Spread(Shard(), Slice(scans, question, 0, 0), np.asarray(loads))
         spreads, bucket_bits = list(self._split(whole)), BUCKET_BITS
         while not self._is_last(spreads, bucket_bits):
             known_bits = spreads[0].shard.bits
@@ -84,7 +86,7 @@ class Shuffle:
             before, spreads, first = spreads, [], 0
             for spread, own in zip(before, groups, strict=True):
                 source = Slice(Inputs(prefix, range(first, first := first + len(own))), 0, 0, 0)
-                merged = [sum(spread.loads[group.start : group.stop]) for group in own]
+                merged = np.add.reduceat(spread.loads, [group.start for group in own])
                 spreads += self._split(_Spread(spread.shard, source, merged))
         return {spread.shard: spread.source for spread in spreads}
 
@@ -93,7 +95,7 @@ class Shuffle:
 
     def _split(self, spread: _Spread) -> Iterator[_Spread]:
         step = self._step(spread.shard.bits)
-        loads = [load / 2**step for load in spread.loads]
+        loads = spread.loads / 2**step
         for number, part in enumerate(spread.shard.split(step)):
             yield _Spread(part, spread.source._replace(number=number, bits=step), loads)
 
@@ -104,9 +106,9 @@ class Shuffle:
         return shard.bits == self.bits and has_buckets and has_few_inputs
 
 
-def _groups(loads: Sequence[float], largest: float, step: int) -> list[range]:
+def _groups(loads: np.ndarray, largest: float, step: int) -> list[range]:
     # With no bits left to split by, the whole fits a task, and only the inputs must get fewer.
-    groups = grouped(range(len(loads)), loads, largest if step else math.inf, FAN_IN)
+    groups = grouped(range(len(loads)), loads.tolist(), largest if step else math.inf, FAN_IN)
     return [range(group[0], group[-1] + 1) for group in groups]
 
 

@@ -64,7 +64,7 @@ def _first_writable() -> Path | None:
 
 @functools.cache
 def _readable_folders() -> list[Path]:
-    """The install's folder, and the user's up to the first writable one: a read-only cache still serves."""
+    """The install's, and the user's up to the first writable one: a read-only cache serves too."""
     folders, last = [INSTALL_FOLDER], _first_writable()
     for folder in _user_folders():
         with contextlib.suppress(OSError):

@@ -23,8 +23,8 @@ def logs(tmp_path, monkeypatch):
     for k in range(40):
         put(tmp_path / f"logs/{k}.parquet", TABLE.slice(1_000 * k, 1_000))
     monkeypatch.setattr(cluster, "_TASK_BYTES", (60_000, 60_000))
-    monkeypatch.setattr(shuffle, "SHARD_CELLS", 80)
-    monkeypatch.setattr(shuffle, "_STAGE_BITS", 3)
+    monkeypatch.setattr(shuffle, "SHARD_CELLS", 200)
+    monkeypatch.setattr(shuffle, "_STAGE_BITS", 2)
     return tmp_path / "logs"
 
 
