@@ -63,7 +63,9 @@ class EncodedSource:
         plan, running = scan_plan([question], options), Running.of(options)
         with contextlib.ExitStack() as stack:
             if self._pieces is None:
-                self._pieces = stack.enter_context(opened(self._source, plan.reading, running, Notes()))
+                self._pieces = stack.enter_context(
+                    opened(self._source, plan.reading, running, Notes())
+                )
             try:
                 if sum(piece.weight for piece in self._pieces) > 8 * _MOST_BYTES:
                     raise TooLarge
@@ -128,7 +130,9 @@ def _distinct(column: Column) -> tuple[np.ndarray, list[Value]]:
     numbers = column.values if column.values is not None else np.arange(len(column.texts or ()))
     valid = slice(None) if column.valid is None else column.valid
     used, inverse = np.unique(numbers[valid], return_inverse=True)
-    values = used.tolist() if column.texts is None else column.texts.take(used.astype(np.int64)).values()
+    values = (
+        used.tolist() if column.texts is None else column.texts.take(used.astype(np.int64)).values()
+    )
     places = np.full(len(numbers), len(values))
     places[valid] = inverse
     return places, [*values, None] if len(inverse) < len(places) else values

@@ -27,7 +27,7 @@ _SECONDS_PER_BYTE = 4e-4
 
 
 def mode() -> str:
-    if (chosen := os.environ.get(MODE_VARIABLE) or "auto") not in _MODES:
+    if (chosen := os.environ.get(MODE_VARIABLE) or "always") not in _MODES:
         raise UsageError(f"{MODE_VARIABLE} must be one of {', '.join(_MODES)}, not {chosen!r}.")
     return chosen
 

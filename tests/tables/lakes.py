@@ -39,7 +39,7 @@ def framed(positions):
 
 
 class Lake:
-    EVENTS = ("append", "overwrite", "delete", "mark_deleted", "optimize", "expire", "rename")
+    events = ("append", "overwrite", "delete", "mark_deleted", "optimize", "expire", "rename")
 
     def __init__(self, seed):
         self.rng, self.spare = np.random.default_rng(seed), "spare"
@@ -58,8 +58,13 @@ class Lake:
 
 
 class DeltaLake(Lake):
-    def __init__(self, folder, seed=0, mapping="name"):
+    def __init__(self, folder, seed=0, mapping=None):
         super().__init__(seed)
+        # A rename needs column mapping, under which deltalake cannot optimize.
+        mapping = mapping or ("name", "none")[seed % 2]
+        self.events = [
+            e for e in self.events if e != ("rename" if mapping == "none" else "optimize")
+        ]
         self.root = Path(folder, "delta")
         features = {"delta.enableDeletionVectors": "true", "delta.columnMapping.mode": mapping}
         deltalake.write_deltalake(
@@ -89,8 +94,9 @@ class DeltaLake(Lake):
     def expire(self):
         table = self.table
         table.create_checkpoint()
+        checkpoint = table.version()
         table.vacuum(retention_hours=0, enforce_retention_duration=False, dry_run=False)
-        for version in range(table.version()):
+        for version in range(checkpoint):
             if (commit := self.root / f"_delta_log/{version:020}.json").exists():
                 self._expired = [*self._actions(version + 1)]
                 commit.unlink()

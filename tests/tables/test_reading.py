@@ -14,7 +14,7 @@ from pyiceberg.types import LongType
 from streamcit import DataError, StorageError, ci_test
 from tests.support.logs import assert_same, log, put
 from tests.support.proxy import proxy
-from tests.tables.lakes import DeltaLake, IcebergLake, Lake
+from tests.tables.lakes import DeltaLake, IcebergLake
 
 both = pytest.mark.parametrize("make", [DeltaLake, IcebergLake])
 
@@ -33,7 +33,7 @@ def refusal(data, **options):
 @pytest.mark.parametrize("seed", range(2))
 def test_any_history_reads_as_its_library_reads_it(tmp_path, make, seed):
     lake = make(tmp_path, seed)
-    for event in ["append", *lake.rng.permutation(Lake.EVENTS), "mark_deleted"]:
+    for event in ["append", *lake.rng.permutation(lake.events), "mark_deleted"]:
         getattr(lake, event)()
         assert_same(ask(lake.root, lake.spare), ask(lake.read(), lake.spare))
 

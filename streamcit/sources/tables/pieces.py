@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from streamcit.sources import names, rows
+from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.files import FilePiece
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Batch, Chunk, Reading
+from streamcit.sources.reading import Reading
 from streamcit.sources.storage import Storage
 from streamcit.sources.tables.deletes import Deletes
 
