@@ -2,46 +2,77 @@
 
 import contextlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Unpack
 
+from streamcit.checks import listed, one_of
 from streamcit.engine.inputs import engine_for
-from streamcit.engine.options import (
-    Names,
-    Options,
-    Running,
-    Testing,
-    checked,
-    listed,
-    one_of,
-    question,
-)
-from streamcit.errors import StateError, StorageError, UsageError
+from streamcit.engine.options import question
+from streamcit.engine.running import Running
+from streamcit.errors import ConflictError, StateError, StorageError, StreamcitError, UsageError
+from streamcit.options import Names, StateOptions, checked
 from streamcit.result import Result, result_from
 from streamcit.sources.discovery import STATE_FOLDER
 from streamcit.sources.notes import Notes
 from streamcit.sources.storage import normalise
+from streamcit.state import health
 from streamcit.state.commits import latest, on_latest
+from streamcit.state.evaluation import Evaluation
 from streamcit.state.manifest import Manifest
 from streamcit.state.merging import merged
-from streamcit.state.scores import code_digest
-from streamcit.state.settings import check_fits, plan_of, stored_options
-from streamcit.state.store import MissingBlob, Store
-from streamcit.state.transaction import Transaction
-from streamcit.state.update import advance, intake_of
+from streamcit.state.periods import Periods
+from streamcit.state.settings import (
+    check_fits,
+    plan_of,
+    shows_the_same,
+    stored_options,
+)
+from streamcit.state.store import DamagedState, MissingBlob, Store
+from streamcit.state.update import advance, has_files, intake_of, reset
 
 Location = str | os.PathLike[str]
 _ON_MISSING = ("error", "keep", "rebuild")
 _MERGE_ATTEMPTS = 5
+_LONGEST_NOTE = 2_000
 
 
 class Monitor:
-    """A state: a folder or URL that holds counts for one question.
+    """A state: a folder or URL that holds the counts for one question, and an alarm.
 
-    The first update creates it, and fixes `x`, `y`, `z` and the options, which are those of
-    `ci_test`. Later, give the state alone, or the same question again. `on_missing` says what to
-    do when a counted file is gone or changed: "error", "keep" or "rebuild".
+    The first update creates it, and fixes the question and its options. Later, give the state
+    alone, or the same question again.
+
+    Parameters
+    ----------
+    state : str or path
+        A folder or URL that is empty, or holds a state.
+    x, y : str, optional
+        The two columns. Only a new state needs them.
+    z : str or list of str, optional
+        The columns to hold fixed.
+    on_missing : {"error", "keep", "rebuild"}
+        What to do where an update cannot tell what became of a counted file: stop, keep its
+        rows, or count the files that exist now.
+    **options
+
+    Raises
+    ------
+    StateError
+        If the state is damaged, too new, or holds another question.
+    UsageError
+        If an option makes no sense.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> monitor = Monitor(folder.name, "variant", "clicked", period="day=1d", window="2d")
+    >>> for day in ("2026-03-01", "2026-03-02", "2026-03-03"):
+    ...     result = monitor.update({"variant": ["A", "B"], "clicked": [0, 1], "day": [day, day]})
+    >>> [(period["start"], period["rows"]) for period in result.periods]
+    [('2026-03-02T00:00:00Z', 2), ('2026-03-03T00:00:00Z', 2)]
+    >>> folder.cleanup()
     """
 
     def __init__(
@@ -52,9 +83,9 @@ class Monitor:
         z: Names = None,
         *,
         on_missing: str = "error",
-        **options: Unpack[Options],
+        **options: Unpack[StateOptions],
     ) -> None:
-        self._options = checked(options)
+        self._options = checked(options, StateOptions)
         self._running = Running.of(self._options)
         self._on_missing = one_of("on-missing", on_missing, _ON_MISSING)
         self._asked = x, y, None if z is None else listed(z)
@@ -65,13 +96,43 @@ class Monitor:
     def update(
         self, data: Any, *, batch_id: str | int | None = None, on_missing: str | None = None
     ) -> Result:
-        """Count the files of `data` that are not counted yet, or a batch that is in memory.
+        """Count the rows of `data` that are not counted yet, and take a look at the alarm.
 
-        A batch whose `batch_id` was counted before is ignored. One without an id always counts.
+        Parameters
+        ----------
+        data : path, URL, list of them, or data in memory
+            Files are known by their content, and count once. Data in memory is a batch.
+        batch_id : str or int, optional
+            A batch whose id was counted before is ignored. One without an id always counts.
+        on_missing : {"error", "keep", "rebuild"}, optional
+            For this call, in place of the monitor's own.
+
+        Returns
+        -------
+        Result
+            On all rows so far, or on those of the window.
+
+        Raises
+        ------
+        DataError
+            If a file is bad, or it is unclear what became of a counted one. The counts stay as
+            they were, and `result` says that updates are blocked.
+        StorageError
+            If a disk or store fails. Running the update again is safe.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> monitor = Monitor(folder.name, "variant", "clicked")
+        >>> batch = {"variant": ["A", "B"], "clicked": [True, False]}
+        >>> [monitor.update(batch, batch_id=offset).rows for offset in (812, 812, 814)]
+        [2, 2, 4]
+        >>> folder.cleanup()
         """
         policy = one_of("on-missing", on_missing or self._on_missing, _ON_MISSING)
         identity = None if batch_id is None else str(batch_id)
-        with contextlib.ExitStack() as resources:
+        with contextlib.ExitStack() as resources, self._noting_health(has_files(data)):
             intake, is_done = intake_of(data, identity, policy, self._running, resources), False
             while not is_done:
                 manifest, is_done = on_latest(
@@ -83,70 +144,178 @@ class Monitor:
         return _noted(replace(result, files_new=intake.files_new), intake.notes)
 
     def result(self) -> Result:
-        """The result on all rows so far. It reads no logs, and changes nothing."""
+        """Give the result as of the last update. It reads no logs, and changes nothing.
+
+        Returns
+        -------
+        Result
+            With the alarm, its history, `updated_at`, and `blocked` if updates have stopped.
+
+        Raises
+        ------
+        StateError
+            If the state is damaged.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> _ = Monitor(folder.name, "x", "y").update({"x": [0, 1], "y": [1, 1]})
+        >>> result = Monitor(folder.name).result()
+        >>> result.rows, result.alarm, result.blocked
+        (2, False, None)
+        >>> folder.cleanup()
+        """
         return on_latest(self._store, lambda manifest: self._result_of(self._checked(manifest)))
+
+    def reset(self, note: str | None = None) -> Result:
+        """Acknowledge the alarm, and start a new watch on the rows that come from now on.
+
+        The counts stay, and so the result's p-value and verdict still cover the earlier rows.
+
+        Parameters
+        ----------
+        note : str, optional
+            What was found or done. The history keeps it.
+
+        Returns
+        -------
+        Result
+            With the alarm lowered.
+
+        Raises
+        ------
+        StateError
+            If there is no state yet.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> folder = tempfile.TemporaryDirectory()
+        >>> monitor = Monitor(folder.name, "x", "y")
+        >>> monitor.update({"x": [0, 1] * 50, "y": [0, 1] * 50}).alarm
+        True
+        >>> result = monitor.reset("rolled back")
+        >>> result.alarm, result.events[-1]["note"]
+        (False, 'rolled back')
+        >>> folder.cleanup()
+        """
+        if not isinstance(note, str | None) or len(note or "") > _LONGEST_NOTE:
+            raise UsageError(f"--note is a text of at most {_LONGEST_NOTE:,} characters.")
+
+        def attempt(manifest: Manifest | None) -> Manifest:
+            if not (base := self._checked(manifest)).number:
+                raise StateError(f"There is no state at {self._store.name}.")
+            return reset(self._store, base, note or "")
+
+        manifest = on_latest(self._store, attempt)
+        return self._result_of(manifest) if self._has_result(manifest) else self.result()
+
+    @contextlib.contextmanager
+    def _noting_health(self, reads_files: bool) -> Iterator[None]:
+        """A bad batch or a bad call is its sender's affair. A bad file stops every update."""
+        try:
+            yield
+        except StreamcitError as error:
+            is_lasting = not isinstance(error, UsageError | ConflictError | DamagedState)
+            with contextlib.suppress(StateError, StorageError):  # Such a state is left untouched.
+                if reads_files and is_lasting and self._checked(latest(self._store)).number:
+                    health.note_blocked(self._store, error)
+            raise
+        health.note_finished(self._store, unblocks=reads_files)
 
     def _checked(self, manifest: Manifest | None) -> Manifest:
         """The stored commit if it fits this call; without one, an empty state."""
-        url, (x, y, z) = self._store.url, self._asked
+        name, (x, y, z) = self._store.name, self._asked
         if manifest is not None:
-            check_fits(manifest, x, y, z, self._options, url)
+            check_fits(manifest, x, y, z, self._options, name)
             self._has_existed = True
             return manifest
         if self._has_existed:
-            raise StorageError(f"The state {url} has disappeared. Is its storage mounted?")
+            raise StorageError(f"The state {name} has disappeared. Is its storage mounted?")
         if x is None or y is None:
             raise StateError(
-                f"There is no state at {url}. To create one, update it with -x and -y."
+                f"There is no state at {name}. To create one, update it with -x and -y."
             )
         _check_unused(self._store)
-        asked = question(x, y, z)
+        asked = question(x, y, z, self._options.get("by"))
         return Manifest(asked, stored_options(asked, self._options))
 
     def _has_result(self, manifest: Manifest) -> bool:
-        is_current = manifest.result is not None and manifest.result["made_by"] == code_digest()
-        return is_current and self._options.get("top") in (None, manifest.options["top"])
+        return manifest.has_current_result and shows_the_same(manifest, self._options)
 
     def _result_of(self, manifest: Manifest) -> Result:
-        testing, notes = Testing.of({**manifest.options, **self._options}), Notes()
+        notes = Notes()
         if manifest.result and self._has_result(manifest):
             result = result_from(manifest.result["fields"])
         else:
+            plan, periods = plan_of(manifest, self._options), Periods.of(manifest.options)
+            options = {**manifest.options, **self._options}
             with engine_for(self._running, [], notes) as engine:
-                plan = plan_of(manifest, self._options)
-                result = Transaction(self._store, engine, plan, testing).evaluate(manifest)[0]
-        if manifest.number and manifest.result is None:
-            notes.warn(
-                "load", "An update is under way or was interrupted. The next one finishes it."
-            )
-        if pending := manifest.pending:
-            notes.warn(
-                "pending",
-                "Files that are unfinished or damaged were left for a later update "
-                f"({len(pending):,}), such as {pending[0]}.",
-            )
-        alarm, looks = manifest.history.alarm, manifest.history.looks
-        result = replace(result, alarm=alarm, looks=looks, files_new=0, files_pending=len(pending))
+                result = Evaluation(self._store, engine, plan, periods, options).result(manifest)
+        condition = health.read_health(self._store, manifest.updated_at)
+        _warn_of(manifest, condition, notes)
+        history = manifest.history
+        result = replace(
+            result,
+            alarm=history.alarm,
+            looks=history.looks,
+            events=history.events,
+            window=manifest.options.get("window"),
+            files_new=0,
+            files_pending=len(manifest.pending),
+            updated_at=condition.updated_at,
+            blocked=condition.blocked,
+        )
         return _noted(result, notes)
 
 
-def merge(out: Location, states: Iterable[Location], **options: Unpack[Options]) -> Result:
-    """Join states of the same question, from disjoint inputs, into the new state `out`.
+def merge(out: Location, states: Iterable[Location], **options: Unpack[StateOptions]) -> Result:
+    """Join states of the same question, from disjoint inputs, into a new state.
 
     The new state starts its own history of looks. The others are left as they are.
+
+    Parameters
+    ----------
+    out : str or path
+        A folder or URL that is empty.
+    states : list of str or path
+        The states to join.
+    **options
+
+    Returns
+    -------
+    Result
+        That of the new state.
+
+    Raises
+    ------
+    StateError
+        If the states ask different questions, or share a file, its rows or a `batch_id`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> folder = tempfile.TemporaryDirectory()
+    >>> states = [f"{folder.name}/{region}" for region in ("east", "west")]
+    >>> for state in states:
+    ...     _ = Monitor(state, "x", "y").update({"x": [0, 1], "y": [1, 0]})
+    >>> merge(f"{folder.name}/all", states).rows
+    4
+    >>> folder.cleanup()
     """
-    given, notes = checked(options), Notes()
+    given, notes = checked(options, StateOptions), Notes()
     running = Running.of(given)
     target = _open(out, running)
     stores = [_open(state, running) for state in listed(states)]
     if not stores:
         raise UsageError("Give at least one state to merge.")
     if latest(target) is not None:
-        raise StateError(f"The state {target.url} exists already. Merge into a new one.")
+        raise StateError(f"The state {target.name} exists already. Merge into a new one.")
     _check_unused(target)
     for attempts_left in reversed(range(_MERGE_ATTEMPTS)):
         inputs = [(store, _existing(store)) for store in stores]
-        check_fits(inputs[0][1], None, None, None, given, stores[0].url)
+        check_fits(inputs[0][1], None, None, None, given, stores[0].name)
         try:
             with engine_for(running, [], notes) as engine:
                 merged(target, inputs, given, engine)
@@ -154,7 +323,7 @@ def merge(out: Location, states: Iterable[Location], **options: Unpack[Options])
         except MissingBlob:  # An input may have been compacted meanwhile.
             if not attempts_left:
                 raise
-    if raised := [store.url for store, manifest in inputs if manifest.history.alarm]:
+    if raised := [store.name for store, manifest in inputs if manifest.history.alarm]:
         notes.warn(
             "alarm", f"The alarm of {raised[0]} is raised. A merged state does not inherit it."
         )
@@ -171,7 +340,7 @@ def _open(state: Location, running: Running) -> Store:
 
 def _existing(store: Store) -> Manifest:
     if (manifest := latest(store)) is None:
-        raise StateError(f"There is no state at {store.url}.")
+        raise StateError(f"There is no state at {store.name}.")
     return manifest
 
 
@@ -181,8 +350,28 @@ def _check_unused(store: Store) -> None:
     ]
     if others or store.storage.stat(store.url):
         raise StateError(
-            f"{store.url} is not a state, and is not an empty folder. "
+            f"{store.name} is not a state, and is not an empty folder. "
             "The state comes before the sources: streamcit update STATE SOURCE."
+        )
+
+
+def _warn_of(manifest: Manifest, condition: health.Health, notes: Notes) -> None:
+    if condition.blocked:
+        since = f" since {condition.blocked_since}" if condition.blocked_since else ""
+        notes.warn("blocked", f"Updates are blocked{since}. {condition.blocked}")
+    if manifest.number and manifest.result is None:
+        notes.warn("load", "An update is under way or was interrupted. The next one finishes it.")
+    if pending := manifest.pending:
+        notes.warn(
+            "pending",
+            "Files that are unfinished, damaged or too young were left for a later update "
+            f"({len(pending):,}), such as {pending[0]}.",
+        )
+    if manifest.files_unknown:
+        notes.warn(
+            "version 1",
+            "Files that were counted in format version 1 have no fingerprints yet, so a copy or a "
+            "compaction of them would count twice. Each update fingerprints more of them.",
         )
 
 

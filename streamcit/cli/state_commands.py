@@ -9,6 +9,7 @@ import streamcit as library
 from streamcit.cli import flags
 from streamcit.cli import output as show
 from streamcit.cli.output import Output, progress_bar
+from streamcit.options import ComparingOptions
 
 
 @click.command()
@@ -58,26 +59,40 @@ def watch(
     **options: Any,
 ) -> int:
     """Keep updating a state, and print a line when it changes."""
-    from streamcit.cli.watching import keep_updating, parse_interval
+    from streamcit.cli.watching import keep_updating
+    from streamcit.state.periods import seconds_in
 
     if "-" in sources:
         raise library.UsageError("watch needs files. For standard input, use update.")
     monitor = functools.cache(lambda: library.Monitor(state, **options))
-    return keep_updating(
-        lambda: monitor().update(sources), parse_interval(every), Output(as_json, report), check
-    )
+    if not (seconds := seconds_in("every", every)):
+        raise library.UsageError("--every must be above 0. Write it like 30s, 5m or 1h.")
+    return keep_updating(lambda: monitor().update(sources), seconds, Output(as_json, report), check)
 
 
 @click.command()
 @click.argument("state")
+@flags.flags_of(ComparingOptions)
 @flags.running
 @flags.output
 def status(state: str, as_json: bool, report: str | None, check: bool, **options: Any) -> int:
-    """Show a state's result, alarm and history. It reads no logs."""
+    """Show a state's result, alarm and history. It reads no logs.
+
+    With --check it exits 1 at the alarm, and otherwise 2 if updates are blocked.
+    """
     output = Output(as_json, report)
     result = library.Monitor(state, **options).result()
     output.result(result, show.show_status)
-    return int(check and bool(result.alarm))
+    return (1 if result.alarm else 2 if result.blocked else 0) if check else 0
+
+
+@click.command()
+@click.argument("state")
+@click.option("--note", metavar="TEXT", help="What was found or done, for the history.")
+@flags.together(flags.running, flags.as_json, flags.debug)
+def reset(state: str, note: str | None, as_json: bool, **options: Any) -> None:
+    """Acknowledge the alarm, and watch only the rows that come from now on."""
+    Output(as_json).result(library.Monitor(state, **options).reset(note), show.show_status)
 
 
 @click.command()
@@ -101,4 +116,4 @@ def merge(
     return int(check and bool(result.alarm))
 
 
-COMMANDS = (update, watch, status, merge)
+COMMANDS = (update, watch, status, reset, merge)

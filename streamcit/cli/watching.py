@@ -1,6 +1,5 @@
 """`streamcit watch`: update again and again, until told to stop."""
 
-import re
 import signal
 import time
 from collections.abc import Callable
@@ -11,20 +10,11 @@ import click
 
 from streamcit import wording
 from streamcit.cli.output import Output
-from streamcit.errors import StorageError, UsageError
+from streamcit.errors import StorageError
 from streamcit.wording import Facts
 
 if TYPE_CHECKING:
     from streamcit.result import Result
-
-_SECONDS = {"ms": 0.001, "": 1, "s": 1, "m": 60, "h": 3_600, "d": 86_400}
-
-
-def parse_interval(text: str) -> float:
-    found = re.fullmatch(r"([0-9]{1,4}(?:\.[0-9]+)?) ?(ms|[smhd]?)", text.strip())
-    if not found or not float(found[1]):
-        raise UsageError(f"Cannot read --every {text!r}. Write it like 30s, 5m or 1h.")
-    return float(found[1]) * _SECONDS[found[2]]
 
 
 def keep_updating(
@@ -51,7 +41,8 @@ def keep_updating(
                     raise
                 click.echo(f"{_now()} {wording.printable(str(error))} Trying again.", err=True)
             else:
-                news = result.rows, result.rows_dropped, result.files_pending, result.alarm
+                counts = result.rows, result.rows_dropped, result.files_pending
+                news = counts, result.alarm, result.events
                 if result.files_new or news != shown:
                     output.result(result, _show_line)
                 shown = news

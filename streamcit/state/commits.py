@@ -10,18 +10,27 @@ import contextlib
 import random
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TypeVar
 
 from streamcit.errors import ConflictError, StorageError
-from streamcit.state.manifest import Manifest, read_manifest
-from streamcit.state.store import MissingBlob, Store, commit_name, commit_numbers, written_for
+from streamcit.state import ledger
+from streamcit.state.manifest import FORMAT_VERSION, Manifest, read_manifest
+from streamcit.state.store import (
+    REPEATED,
+    MissingBlob,
+    Store,
+    commit_name,
+    commit_numbers,
+    written_for,
+)
 
 Output = TypeVar("Output")
 
 _ATTEMPTS = 40
 _LINEAGE = 32
+_PATIENCE_SECONDS = 3_600
 
 
 class Overtaken(Exception):
@@ -83,17 +92,60 @@ def publish(store: Store, base: Manifest, draft: Manifest) -> Manifest:
         if newest is None or identity not in newest.lineage:
             raise Overtaken
         return draft
-    # The commit before stays whole too, so that most readers at work never notice.
-    kept = {commit_name(base.number), commit_name(draft.number)}
-    kept.update(blob.name for manifest in (base, draft) for blob in manifest.blobs())
-    dead = [name for name in sizes.keys() - kept if 0 < (written_for(name) or 0) <= draft.number]
-    with contextlib.suppress(StorageError):  # The next commit will try again.
-        store.delete(sorted(dead, key=lambda name: not name.endswith(".json")))
+    # The commit before stays whole too, so that most readers at work never notice. One of an
+    # older format goes at once, since it may hold a URL's signature.
+    _clean(store, sizes, [base, draft] if base.version == draft.version else [draft])
     return draft
+
+
+def sweep(store: Store, base: Manifest) -> Manifest:
+    """Clean up after writers that were killed, when there is nothing new to commit.
+
+    Files for the next commit may belong to a writer at work. Only taking that commit's number
+    makes them safe to delete. Such a writer then tries again, and is left in peace for a while.
+    """
+    files = store.files()
+    if commit_numbers(files)[-1:] != [base.number]:
+        return base
+
+    def is_stale(name: str) -> bool:
+        return time.time() - (files[name].modified or 0) > _PATIENCE_SECONDS
+
+    later = {name: number for name in files if (number := written_for(name) or 0) > base.number}
+    next_ones = [name for name, number in later.items() if number == base.number + 1]
+    if next_ones and all(REPEATED not in name or is_stale(name) for name in next_ones):
+        return publish(store, base, upgraded(store.for_one_attempt(), base))
+    with contextlib.suppress(StorageError, MissingBlob):
+        store.delete([name for name in later if "-probe-" in name and is_stale(name)])
+        kept = [base]
+        if commit_name(base.number - 1) in files:
+            before = read_manifest(store, base.number - 1)
+            kept = [before, base] if before.version == base.version else kept
+        _clean(store, files, kept)
+    return base
+
+
+def upgraded(store: Store, draft: Manifest) -> Manifest:
+    """The draft in the current format. Counts stay where they are, and the ledger is rewritten."""
+    if draft.version == FORMAT_VERSION:
+        return draft
+    entries = ledger.read_ledger(store, draft.ledger, draft.horizon)
+    blobs = ledger.extended(store, draft.number + 1, (), entries, draft.horizon)
+    unknown = sum(ledger.is_unknown(*item) for item in entries.items())
+    return replace(draft, version=FORMAT_VERSION, ledger=blobs, files_unknown=unknown)
+
+
+def _clean(store: Store, names: Iterable[str], commits: list[Manifest]) -> None:
+    """Delete the files, up to the last of these commits, that none of them names."""
+    kept = {commit_name(manifest.number) for manifest in commits}
+    kept.update(blob.name for manifest in commits for blob in manifest.blobs())
+    dead = [name for name in set(names) - kept if (written_for(name) or 0) <= commits[-1].number]
+    with contextlib.suppress(StorageError):  # The next update will try again.
+        store.delete(sorted(dead, key=lambda name: not name.endswith(".json")))
 
 
 def _too_busy(store: Store) -> ConflictError:
     return ConflictError(
-        f"Other writers kept changing the state {store.url}, {_ATTEMPTS} times in a row. "
+        f"Other writers kept changing the state {store.name}, {_ATTEMPTS} times in a row. "
         "Nothing was lost or counted twice. Run this again."
     )

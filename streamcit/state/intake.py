@@ -1,53 +1,87 @@
-"""What an update brings to a state: new files, or one batch."""
+"""What an update brings to a state, step by step; and a batch, which is one step."""
 
 import contextlib
 import functools
 import uuid
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from streamcit.engine.base import Counted, Engine
-from streamcit.engine.inputs import engine_for, opened, usable_files
-from streamcit.engine.options import Running
-from streamcit.engine.quantiles import quantile_columns, with_edges
-from streamcit.engine.scan import ScanPlan, ScanReport
-from streamcit.errors import DataError, StateError
-from streamcit.sources.discovery import Listing
-from streamcit.sources.files import FilePiece, cost_of
-from streamcit.sources.hive import Partition
+from streamcit.engine.base import Engine
+from streamcit.engine.inputs import engine_for, opened
+from streamcit.engine.quantiles import with_edges
+from streamcit.engine.running import Running
+from streamcit.engine.scan import ScanPlan
+from streamcit.errors import StateError
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece
-from streamcit.sources.storage import File, UnfinishedFile
-from streamcit.state import ledger
-from streamcit.state.ledger import BATCH_PREFIX, GONE, Entry, Ledger
+from streamcit.state.fingerprints import Fingerprint
+from streamcit.state.ledger import BATCH_PREFIX, FORGET, GONE, VANISHED, Entry, Ledger, Share
 from streamcit.state.manifest import Manifest
+from streamcit.state.periods import NO_TIME, Periods, start_text
+from streamcit.state.scanning import Arrival, fits, witnessed
 
-# A long load commits after so many bytes a thread, then twice as many each time, up to a limit.
-_STEP_BYTES = (16 << 20, 1 << 30)
 
+@dataclass(frozen=True)
+class Window:
+    """The periods that a commit keeps."""
 
-class Arrived(NamedTuple):
-    """Counts that are not committed yet. They outlive a lost race, so logs are read once."""
+    horizon: int = NO_TIME
+    has_moved: bool = False
+    strays: frozenset[int] = frozenset()
 
-    entries: Ledger
-    plan: ScanPlan
-    report: ScanReport
-    counted: Counted
+    @staticmethod
+    def of(base: Manifest, periods: Periods | None, new: Iterable[tuple[int, int]]) -> "Window":
+        """From the rows that arrive in each period."""
+        if periods is None or periods.window is None:
+            return Window()
+        rows = Counter({start: period.rows for start, period in base.periods.items()})
+        for start, count in new:
+            rows[start] += count
+        strays = periods.strays(rows) - base.periods.keys()
+        horizon = max(periods.horizon(max(rows.keys() - strays, default=NO_TIME)), base.horizon)
+        return Window(horizon, horizon > base.horizon, frozenset(strays))
 
-    def fits(self, wanted: ScanPlan) -> bool:
-        """Whether its bins are the state's. A rival may have fixed the edges meanwhile."""
-        fixed = wanted.reading.bins.keys() - quantile_columns(wanted.reading)
-        return all(self.plan.reading.bins[name] == wanted.reading.bins[name] for name in fixed)
+    def __contains__(self, period: object) -> bool:
+        return isinstance(period, int) and period >= self.horizon and period not in self.strays
+
+    def cut(self, entry: Entry) -> Entry:
+        if not entry.shares or all(period in self for period in entry.shares):
+            return entry
+        return entry._replace(shares={p: share for p, share in entry.shares.items() if p in self})
+
+    def forgotten(self, known: Ledger) -> Ledger:
+        """Cancel the batches and expired files whose rows have all left the window."""
+        return {
+            name: FORGET
+            for name, entry in (known.items() if self.has_moved else ())
+            if entry.status in (GONE, VANISHED) or name.startswith(BATCH_PREFIX)
+            if not self.cut(entry).shares
+        }
+
+    @property
+    def warning(self) -> str | None:
+        if not self.strays:
+            return None
+        return (
+            f"A few rows lie in the future, from {start_text(min(self.strays))} on. They were left "
+            "out, so that a wrong clock cannot empty the window."
+        )
 
 
 class Step(NamedTuple):
-    """The makings of one commit."""
+    """The makings of one commit. What is None stays as it was."""
 
-    draft: Manifest
-    arrived: Arrived | None
+    arrival: Arrival | None
     entries: Ledger
-    is_last: bool
+    window: Window
+    is_last: bool = True
+    recounted: frozenset[int] = frozenset()  # periods whose counts the arrival replaces
+    guesses: tuple[str, ...] = ()
+    pending: tuple[str, ...] | None = None
+    files_new: int = 0
+    files_unknown: int | None = None
 
 
 @dataclass
@@ -56,18 +90,19 @@ class Intake:
     resources: contextlib.ExitStack
     notes: Notes = field(default_factory=Notes, kw_only=True)  # about this call; never stored
     files_new: int = field(default=0, init=False)
+    is_uncommitted: bool = field(default=False, init=False)  # A try at this step has failed.
     _pieces: Sequence[Piece] = field(default=(), init=False)
-    _held: Arrived | None = field(default=None, init=False)
 
     @functools.cached_property
     def engine(self) -> Engine:
         return self.resources.enter_context(engine_for(self.running, self._pieces, self.notes))
 
-    def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger) -> Step:
+    def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settle: float) -> Step:
         raise NotImplementedError
 
-    def committed(self) -> None:
-        self._held = None
+    def committed(self, step: Step) -> None:
+        self.files_new += step.files_new
+        self.is_uncommitted = False
         self.engine.release()
 
 
@@ -79,135 +114,32 @@ class BatchIntake(Intake):
     def __post_init__(self) -> None:
         # Even a batch without an id gets one, so that a retried commit cannot double it.
         self._name = BATCH_PREFIX + (uuid.uuid4().hex if self.batch_id is None else self.batch_id)
+        self._arrival: Arrival | None = None
+        self._fingerprints: dict[int, Fingerprint] = {}
 
-    def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger) -> Step:
+    def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settle: float) -> Step:
         if self._name in known:
-            return Step(base, None, {}, True)
-        if self._held is None:
-            own = replace(plan, reading=replace(plan.reading, skips_unfinished=False))
-            pieces = opened(self.data, own.reading, self.running, self.notes)
-            self._pieces = self.resources.enter_context(pieces)
-            own = with_edges(own, self._pieces, self.engine)
-            report, (counted,) = self.engine.count(self._pieces, own)
-            self._held = Arrived({self._name: Entry(0, "")}, own, report, counted)
-        if not self._held.fits(plan):
+            return Step(None, {}, Window(base.horizon))
+        periods = Periods.of(base.options)
+        arrival = self._arrival = self._arrival or self._counted(plan, periods)
+        if not fits(arrival.plan, plan):
             raise StateError(
                 "Another writer has just created the state with other bin edges. "
                 "This batch was not counted: send it again."
             )
-        return Step(base, self._held, self._held.entries, True)
+        window = Window.of(base, periods, arrival.rows.items())
+        shares = {period: Share(found) for period, found in self._fingerprints.items()}
+        entries = {self._name: window.cut(Entry(0, "", shares=shares))}
+        return Step(arrival, window.forgotten(known) | entries, window)
 
-
-@dataclass
-class FileIntake(Intake):
-    listing: Listing
-    on_missing: str
-
-    def __post_init__(self) -> None:
-        self._pending: set[str] = set()
-        self._step_bytes = _STEP_BYTES[0]
-        if not self.listing.files:
-            self.notes.warn("none", "No data files were found in the source.")
-
-    def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger) -> Step:
-        files, changes = usable_files(self.listing, plan.reading, self.notes), self._changes(known)
-        draft, rebuilds = base, bool(changes) and self.on_missing == "rebuild"
-        if rebuilds:
-            draft, files = self._emptied(base), self._still_there(known, files)
-            known, changes = {}, {}
-        new = {name: piece for name, piece in files.items() if name not in known}
-        self._pending |= {piece.file.url for piece in new.values() if not piece.file.size}
-        # A rebuild is one commit, or a crash could lose the names of files from other sources.
-        arrived, is_last = self._count(new, plan, at_once=rebuilds)
-        if (pending := tuple(sorted(self._pending))) != draft.pending:
-            draft = replace(draft, pending=pending)
-        entries = self._accepted(changes, known) | (arrived.entries if arrived else {})
-        return Step(draft, arrived, entries, is_last)
-
-    def committed(self) -> None:
-        self.files_new += len(self._held.entries) if self._held else 0
-        self._step_bytes = min(2 * self._step_bytes, _STEP_BYTES[1])
-        super().committed()
-
-    def _count(
-        self, new: dict[str, FilePiece], plan: ScanPlan, at_once: bool
-    ) -> tuple[Arrived | None, bool]:
-        """Count the next of the new files, and say whether those were the last."""
-        while True:
-            ready = {n: piece for n, piece in new.items() if piece.file.url not in self._pending}
-            if (held := self._held) and held.entries.keys() <= ready.keys() and held.fits(plan):
-                is_last = len(held.entries) == len(ready)
-                if is_last or not at_once:
-                    return held, is_last
-            self._held = None
-            if not ready:
-                return None, True
-            self.engine.release()
-            chosen = ready if at_once else _leading(ready, self._step_bytes * self.engine.threads)
-            try:
-                own = with_edges(plan, list(ready.values()), self.engine)
-                report, (counted,) = self.engine.count(list(chosen.values()), own)
-            except UnfinishedFile as error:
-                if not any(piece.file.url == error.url for piece in ready.values()):
-                    raise
-                self._pending.add(error.url)  # Some of its rows were counted, so start again.
-                continue
-            self._pending |= report.notes.unfinished
-            whole = {n: p.file for n, p in chosen.items() if p.file.url not in self._pending}
-            if whole:
-                self._held = Arrived(
-                    {n: Entry.of(f) for n, f in whole.items()}, own, report, counted
-                )
-
-    def _changes(self, known: Ledger) -> dict[str, File | None]:
-        changes = ledger.discrepancies(known, self.listing, self.running.storage)
-        if changes and self.on_missing == "error":
-            name = min(changes)
-            others = f", like {len(changes) - 1:,} more" if len(changes) > 1 else ""
-            raise DataError(
-                f"{name} was counted, but has since been "
-                f"{'changed' if changes[name] else 'removed'}"
-                f"{others}. If files were compacted or rewritten, going on would count their rows "
-                "twice and raise a false alarm. Use --on-missing rebuild to count the logs afresh, "
-                "or --on-missing keep if old files were only deleted, as by retention."
-            )
-        return changes
-
-    def _accepted(self, changes: dict[str, File | None], known: Ledger) -> Ledger:
-        if changes:
-            self.notes.warn(
-                "kept",
-                f"Counted files that are gone or changed ({len(changes):,}, such as "
-                f"{min(changes)}) "
-                "keep their old rows. If those rows moved to new files, they count twice.",
-            )
-        return {
-            name: Entry.of(file) if file else known[name]._replace(status=GONE)
-            for name, file in changes.items()
-        }
-
-    def _emptied(self, base: Manifest) -> Manifest:
-        self.notes.warn("rebuilt", "Counted files were gone or changed, so the state was rebuilt.")
-        kept = (base.question, base.options, base.number, base.lineage, base.edges)
-        return Manifest(*kept, history=base.history.restarted())
-
-    def _still_there(self, known: Ledger, files: dict[str, FilePiece]) -> dict[str, FilePiece]:
-        """The listed files, and those that earlier updates counted from other sources."""
-        if any(name.startswith(BATCH_PREFIX) for name in known):
-            raise StateError(
-                "The state holds batches from memory, which a rebuild would lose. "
-                "Use --on-missing keep, or count everything into a new state."
-            )
-        others = [name for name in known if name not in files]
-        found = ledger.current_files(others, self.listing, self.running.storage)
-        pieces = {n: FilePiece(file, Partition.of_path(n)) for n, file in found.items() if file}
-        return dict(sorted((pieces | files).items()))
-
-
-def _leading(files: dict[str, FilePiece], size: float) -> dict[str, FilePiece]:
-    chosen = {}
-    for name, piece in files.items():
-        chosen[name] = piece
-        if (size := size - cost_of(piece)) <= 0:
-            break
-    return chosen
+    def _counted(self, plan: ScanPlan, periods: Periods | None) -> Arrival:
+        plan = replace(plan, reading=replace(plan.reading, skips_unfinished=False))
+        pieces = opened(self.data, plan.reading, self.running, self.notes)
+        self._pieces = self.resources.enter_context(pieces)
+        plan = with_edges(plan, self._pieces, self.engine)
+        arrival, contents = witnessed(self.engine, self._pieces, plan, periods, {})
+        whole = self._fingerprints
+        for content in contents.values():
+            for period, found in content.fingerprints.items():
+                whole[period] = whole[period] + found if period in whole else found
+        return arrival

@@ -1,105 +1,138 @@
-"""What a state has counted, so that nothing is counted twice."""
+"""What a state has counted, by name and by content, so that nothing is counted twice."""
 
 import os
-from collections.abc import Iterable, Sequence
+import struct
+import zlib
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from streamcit.counts.keys import Texts
-from streamcit.counts.values import as_arrow, as_numbers, string_array, texts_as_arrow
-from streamcit.sources.discovery import Listing
-from streamcit.sources.storage import File, Storage, is_remote
+from streamcit.counts.values import as_arrow, as_numbers, texts_as_arrow
+from streamcit.sources.urls import public
+from streamcit.state.fingerprints import BUCKETS, Fingerprint
 from streamcit.state.store import Blob, Store
 from streamcit.state.tiers import first_to_merge
 
-COUNTED, GONE = "counted", "gone"  # A gone file's rows stay counted.
+COUNTED = "counted"
+GONE = "gone"  # It expired, and its rows stay counted.
+VANISHED = "vanished"  # The same, but older files were still there, so it may be rewritten.
+KEPT = "kept"  # It changed under --on-missing keep: its old rows are counted, and not its new.
+WAITING = "waiting"  # A text that ended in mid-record. If it grows, it is a log.
+FORGOTTEN = "forgotten"  # This entry only cancels an earlier one.
 BATCH_PREFIX = "batch:"
+
+_SHARE = struct.Struct(f"<qQqQqq{8 * BUCKETS}s")
+_NUMBERS = ("size", "modified", "lines", "offset", "anchor", "is_signed")
+_TEXTS = ("version", "status", "table")
+
+
+class Share(NamedTuple):
+    """A file's rows in one period."""
+
+    fingerprint: Fingerprint
+    twin: int = 0  # For a copy, the fingerprint's total of a file through which its rows count.
 
 
 class Entry(NamedTuple):
     size: int
     version: str
     status: str = COUNTED
+    shares: Mapping[int, Share] | None = None  # by period; None where the content is unknown
+    modified: int = 0  # in milliseconds since 1970
+    lines: int = 0  # the records that passed the filters
+    offset: int = 0  # for a text that can be read on from there, the bytes counted
+    anchor: int = 0  # a checksum of those bytes
+    table: str = ""  # the Delta or Iceberg table that listed it
+    is_signed: int = 0  # It cannot be reached by its name alone, which leaves out a secret.
 
-    @staticmethod
-    def of(file: File) -> "Entry":
-        return Entry(file.size, file.version)
+
+Ledger = dict[str, Entry]  # by a file's real path or URL, by batch:ID, or by `gone_name`
+FORGET = Entry(0, "", FORGOTTEN)
 
 
-Ledger = dict[str, Entry]  # by a file's real path or URL, or by batch:ID
+def gone_name(name: str, entry: Entry) -> str:
+    """Where an expired file is recorded, which frees its name for another."""
+    identity = f"{entry.size} {entry.version} {entry.modified}".encode(errors="surrogateescape")
+    return f"gone:{zlib.crc32(identity):08x}:{file_name(name)}"
 
 
-def read_ledger(store: Store, blobs: Sequence[Blob]) -> Ledger:
+def file_name(name: str) -> str:
+    return name.split(":", 2)[2] if name.startswith("gone:") else name
+
+
+def is_unknown(name: str, entry: Entry) -> bool:
+    """Whether it is a file that version 1 counted, and that has no fingerprint yet."""
+    return entry.shares is None and entry.status == COUNTED and not name.startswith(BATCH_PREFIX)
+
+
+def read_ledger(store: Store, blobs: Sequence[Blob], horizon: int) -> Ledger:
+    entries = _read(store, blobs, horizon)
+    return {name: entry for name, entry in entries.items() if entry.status != FORGOTTEN}
+
+
+def extended(
+    store: Store, commit: int, blobs: Sequence[Blob], entries: Ledger, horizon: int
+) -> tuple[Blob, ...]:
+    if not entries:
+        return tuple(blobs)
+    first = first_to_merge([*(blob.size for blob in blobs), _to_table(entries).nbytes + 2_500])
+    if first is not None:
+        blobs, entries = blobs[:first], _read(store, blobs[first:], horizon) | entries
+    if not blobs:
+        entries = {name: entry for name, entry in entries.items() if entry.status != FORGOTTEN}
+    if not entries:
+        return ()
+    return (*blobs, store.write_table(commit, "ledger", _to_table(entries)))
+
+
+def _read(store: Store, blobs: Sequence[Blob], horizon: int) -> Ledger:
     ledger: Ledger = {}
     for blob in blobs:  # Later entries replace earlier ones.
         table = store.read_table(blob)
-        fields = (
-            as_numbers(table["size"]).tolist(),
-            table["version"].to_pylist(),
-            table["status"].to_pylist(),
-        )
-        ledger.update(
-            zip(map(os.fsdecode, table["name"].to_pylist()), map(Entry, *fields), strict=True)
-        )
+        names = list(map(os.fsdecode, table["name"].to_pylist()))
+        present = table.schema.names
+        columns = {name: as_numbers(table[name]).tolist() for name in _NUMBERS if name in present}
+        for name in filter(present.__contains__, _TEXTS):
+            columns[name] = list(map(os.fsdecode, table[name].to_pylist()))
+        if "shares" in present:
+            columns["shares"] = [_shares(data, horizon) for data in table["shares"].to_pylist()]
+        else:  # Version 1 kept a URL's signature in its name.
+            spelled = names
+            names = [name if name.startswith(BATCH_PREFIX) else public(name) for name in spelled]
+            columns["is_signed"] = [int(a != b) for a, b in zip(names, spelled, strict=True)]
+        defaults = Entry._field_defaults
+        fields = (columns.get(name) or [defaults[name]] * len(names) for name in Entry._fields)
+        ledger.update(zip(names, map(Entry, *fields), strict=True))
     return ledger
 
 
-def extended(store: Store, commit: int, blobs: Sequence[Blob], entries: Ledger) -> tuple[Blob, ...]:
-    if not entries:
-        return tuple(blobs)
-    size = sum(len(name) + 64 for name in entries) + 1_000
-    first = first_to_merge([*(blob.size for blob in blobs), size])
-    if first is not None:
-        blobs, entries = blobs[:first], read_ledger(store, blobs[first:]) | entries
-    sizes, versions, statuses = zip(*entries.values(), strict=True)
-    columns = {
-        "name": texts_as_arrow(Texts.of(list(map(os.fsencode, entries)))).view(pa.large_binary()),
-        "size": as_arrow(np.array(sizes, np.int64)),
-        "version": string_array(versions),
-        "status": string_array(statuses),
+def _shares(data: bytes | None, horizon: int) -> dict[int, Share] | None:
+    if data is None:
+        return None
+    return {
+        period: Share(Fingerprint(*fingerprint), twin)
+        for period, twin, *fingerprint in _SHARE.iter_unpack(data)
+        if period >= horizon
     }
-    table = pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
-    return (*blobs, store.write_table(commit, "ledger", table))
 
 
-def discrepancies(ledger: Ledger, listing: Listing, storage: Storage) -> dict[str, File | None]:
-    """The counted files that have changed, or are gone (None), wherever they were counted from."""
-
-    def differs(name: str, file: File | None) -> bool:
-        return file is None or file[1:] != ledger[name][:2]
-
-    # The listing may be older than a rival's count of a growing file, so it only raises suspicion.
-    suspects = [
-        name
-        for name, entry in ledger.items()
-        if (
-            differs(name, listing.files[name].file)
-            if name in listing.files
-            else entry.status == COUNTED and not name.startswith(BATCH_PREFIX)
-        )
+def _to_table(entries: Ledger) -> pa.RecordBatch:
+    fields = dict(zip(Entry._fields, zip(*entries.values(), strict=True), strict=True))
+    shares = [
+        b"".join(_SHARE.pack(period, s.twin, *s.fingerprint) for period, s in (own or {}).items())
+        for own in fields["shares"]
     ]
-    now = current_files(suspects, listing, storage)
-    return {name: file for name, file in now.items() if differs(name, file)}
+    columns = {
+        "name": _binary(list(map(os.fsencode, entries))),
+        **{name: as_arrow(np.array(fields[name], np.int64)) for name in _NUMBERS},
+        **{name: _binary(list(map(os.fsencode, fields[name]))) for name in _TEXTS},
+        "shares": _binary(shares, np.array([own is not None for own in fields["shares"]])),
+    }
+    return pa.RecordBatch.from_arrays(list(columns.values()), list(columns))
 
 
-def current_files(
-    names: Iterable[str], listing: Listing, storage: Storage
-) -> dict[str, File | None]:
-    """A remote folder with many of the files is listed once, rather than asked about each."""
-    files: dict[str, File | None] = {}
-    tables = tuple(f"{table}/" for table in listing.tables)
-    by_folder: dict[str, list[str]] = {}
-    for name in names:
-        if name.startswith(tables) and name not in listing.files:
-            files[name] = None  # It may still be stored, but its table has dropped it.
-        else:
-            by_folder.setdefault(name.rpartition("/")[0], []).append(name)
-    for folder, own in by_folder.items():
-        if is_remote(folder) and len(own) > 4:
-            listed = {file.url: file for file in storage.files_under(folder)}
-            files |= {name: listed.get(name) for name in own}
-        else:
-            files |= {name: storage.stat(name) for name in own}
-    return files
+def _binary(items: Sequence[bytes], valid: np.ndarray | None = None) -> pa.Array:
+    return texts_as_arrow(Texts.of(items), valid).view(pa.large_binary())

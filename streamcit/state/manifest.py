@@ -1,11 +1,14 @@
 """One commit of a state: the question, and the files that hold its counts. docs/state-format.md
 describes the JSON."""
 
+import hashlib
 import json
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
+from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,12 +19,23 @@ from streamcit.counts.partition import Shard
 from streamcit.engine.scan import Question, ScanReport
 from streamcit.errors import StateError
 from streamcit.sources.notes import Notes
+from streamcit.sources.urls import scrubbed
+from streamcit.state import looks
 from streamcit.state.looks import History
+from streamcit.state.periods import ALL_TIME, NO_TIME
 from streamcit.state.store import Blob, Store, commit_name
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _FORMAT = "streamcit-state"
 _NO_LEVELS = Levels((), np.zeros(0, np.int64))
+
+
+@cache
+def code_digest() -> str:
+    """Stored scores and results are used only by the very code that made them. Any other release
+    works them out again from the counts, so a correction reaches every state."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
 class Part(NamedTuple):
@@ -36,18 +50,71 @@ Segment = tuple[Part, ...]
 
 
 @dataclass(frozen=True)
+class Subset:
+    """The counts of some of a state's rows, such as one period's."""
+
+    segments: tuple[Segment, ...] = ()
+    x_rows: Counter[int] = field(default_factory=Counter)  # by the level's code
+    y_rows: Counter[int] = field(default_factory=Counter)
+    dropped: int = 0
+    pvalue: float | None = None  # a cache
+
+    @property
+    def rows(self) -> int:
+        return self.x_rows.total()
+
+    @staticmethod
+    def sum(subsets: Iterable["Subset"]) -> "Subset":
+        segments: list[Segment] = []
+        x_rows, y_rows, dropped = Counter[int](), Counter[int](), 0
+        for subset in subsets:
+            segments += subset.segments
+            x_rows.update(subset.x_rows)
+            y_rows.update(subset.y_rows)
+            dropped += subset.dropped
+        return Subset(tuple(segments), x_rows, y_rows, dropped)
+
+    def levels(self, known: tuple[Levels, Levels]) -> tuple[Levels, Levels]:
+        """The state's levels, with the rows that this subset has at each."""
+        sides = []
+        for side, own in zip(known, (self.x_rows, self.y_rows), strict=True):
+            rows = np.zeros(len(side), np.int64)
+            rows[list(own)] = list(own.values())
+            sides.append(Levels(side.values, rows))
+        return sides[0], sides[1]
+
+
+def by_code(rows: np.ndarray) -> Counter[int]:
+    codes = np.flatnonzero(rows)
+    return Counter(dict(zip(codes.tolist(), rows[codes].tolist(), strict=True)))
+
+
+class Reset(NamedTuple):
+    """After a reset, the alarm watches later periods, and what this period has gained since."""
+
+    period: int
+    added: Subset
+
+
+@dataclass(frozen=True)
 class Manifest:
     question: Question
     options: dict[str, Any]
     number: int = 0
     lineage: tuple[str, ...] = ()  # the ids of the latest commits, ending with this one
+    version: int = FORMAT_VERSION
     edges: dict[str, str] = field(default_factory=dict)  # what quantile bins came to
     levels: tuple[Levels, Levels] = (_NO_LEVELS, _NO_LEVELS)  # in order of arrival
     report: ScanReport = field(default_factory=ScanReport)
-    segments: tuple[Segment, ...] = ()
+    segments: tuple[Segment, ...] = ()  # of all rows
+    periods: dict[int, Subset] = field(default_factory=dict)  # the same rows again, by period
+    horizon: int = NO_TIME  # Older periods have left the window.
+    reset: Reset | None = None
     ledger: tuple[Blob, ...] = ()
     history: History = field(default_factory=History)
     pending: tuple[str, ...] = ()
+    files_unknown: int = 0  # counted by version 1, and not fingerprinted yet
+    updated_at: str | None = None
     # Both can be worked out again from the counts; a commit in mid-load has neither.
     scores: Blob | None = None
     result: dict[str, Any] | None = None
@@ -56,8 +123,26 @@ class Manifest:
     def rows(self) -> int:
         return int(self.levels[0].rows.sum())
 
+    @property
+    def has_current_result(self) -> bool:
+        return self.result is not None and self.result["made_by"] == code_digest()
+
+    def whole(self) -> Subset:
+        x_rows, y_rows = (by_code(side.rows) for side in self.levels)
+        return Subset(self.segments, x_rows, y_rows, self.report.dropped.get(self.question, 0))
+
+    def watched(self) -> dict[int, Subset]:
+        """What the alarm tests, by period."""
+        watched = self.periods if self.options.get("period") else {ALL_TIME: self.whole()}
+        if self.reset:
+            watched = {period: own for period, own in watched.items() if period > self.reset.period}
+            watched[self.reset.period] = self.reset.added
+        return {period: own for period, own in watched.items() if own.rows}
+
     def blobs(self) -> Iterator[Blob]:
-        yield from (part.blob for segment in self.segments for part in segment)
+        subsets = [*self.periods.values(), *([self.reset.added] if self.reset else [])]
+        for segments in (self.segments, *(subset.segments for subset in subsets)):
+            yield from (part.blob for segment in segments for part in segment)
         yield from self.ledger
         yield from filter(None, [self.scores])
 
@@ -76,19 +161,20 @@ class Manifest:
                 for side in self.levels
             ],
             "rows_dropped": self.report.dropped.get(self.question, 0),
+            "null_units": dict(self.report.null_units),
             "kinds": notes.kinds,
             "null_spellings": [[*key, rows] for key, rows in sorted(notes.null_spellings.items())],
             "warnings": notes.warnings,
-            "segments": [
-                [
-                    {**part.shard._asdict(), "load": part.load, "file": part.blob._asdict()}
-                    for part in segment
-                ]
-                for segment in self.segments
-            ],
+            "segments": _segments_to_json(self.segments),
+            "periods": [_subset_to_json(*item) for item in sorted(self.periods.items())],
+            "pvalues_by": code_digest(),
+            "horizon": self.horizon,
+            "reset": self.reset and _subset_to_json(*self.reset),
             "ledger": [blob._asdict() for blob in self.ledger],
             "history": vars(self.history),
             "pending": self.pending,
+            "files_unknown": self.files_unknown,
+            "updated_at": self.updated_at,
             "scores": self.scores and self.scores._asdict(),
             "result": self.result,
         }
@@ -101,40 +187,103 @@ def read_manifest(store: Store, number: int) -> Manifest:
         body = json.loads(store.read(name))
         if body["format"] == _FORMAT and body["format_version"] > FORMAT_VERSION:
             raise StateError(
-                f"The state {store.url} has format version {body['format_version']}, and this "
+                f"The state {store.name} has format version {body['format_version']}, and this "
                 f"streamcit reads up to version {FORMAT_VERSION}. Upgrade to a newer streamcit."
             )
         if body.pop("crc32") != zlib.crc32(_dump(body)) or body["commit"] != number:
             raise store.damaged(f"{name} does not match its checksum")
+        return _from_body(_from_version_1(body) if body["format_version"] == 1 else body)
     except (ValueError, KeyError, TypeError, RecursionError):
         raise store.damaged(f"{name} cannot be read") from None
+
+
+def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
+    """It had no periods, resets or fingerprints, and its notes may name a URL's signature."""
+    history = looks.of_version_1(body["history"])
+    return body | {
+        "null_units": {},
+        "kinds": {
+            column: {kind: scrubbed(origin) for kind, origin in kinds.items()}
+            for column, kinds in body["kinds"].items()
+        },
+        "warnings": {topic: scrubbed(sentence) for topic, sentence in body["warnings"].items()},
+        "periods": [],
+        "pvalues_by": None,
+        "horizon": NO_TIME,
+        "reset": None,
+        "history": vars(history),
+        "pending": list(map(scrubbed, body["pending"])),
+        "files_unknown": int(bool(body["kinds"])),  # The next commit counts them.
+        "updated_at": history.looks[-1]["time"] if history.looks else None,
+        "result": body["result"] and {"made_by": None},
+    }
+
+
+def _from_body(body: dict[str, Any]) -> Manifest:
     question = Question(body["question"]["x"], body["question"]["y"], tuple(body["question"]["z"]))
     spellings = Counter({(column, text): rows for column, text, rows in body["null_spellings"]})
     x, y = (
         Levels(tuple(map(_from_json, side["values"])), np.array(side["rows"], np.int64))
         for side in body["levels"]
     )
+    has_pvalues = body["pvalues_by"] == code_digest()
     return Manifest(
         question,
         body["options"],
-        number,
+        body["commit"],
         tuple(body["lineage"]),
-        body["edges"],
-        (x, y),
-        ScanReport(
-            Notes(body["kinds"], spellings, body["warnings"]), {question: body["rows_dropped"]}
+        body["format_version"],
+        edges=body["edges"],
+        levels=(x, y),
+        report=ScanReport(
+            Notes(body["kinds"], spellings, body["warnings"]),
+            {question: body["rows_dropped"]},
+            null_units=Counter(body["null_units"]),
         ),
-        tuple(
-            tuple(
-                Part(Shard(p["bits"], p["prefix"]), p["load"], Blob(**p["file"])) for p in segment
-            )
-            for segment in body["segments"]
-        ),
-        tuple(Blob(**blob) for blob in body["ledger"]),
-        History(**body["history"]),
-        tuple(body["pending"]),
-        body["scores"] and Blob(**body["scores"]),
-        body["result"],
+        segments=_segments_from_json(body["segments"]),
+        periods=dict(_subset_from_json(each, has_pvalues) for each in body["periods"]),
+        horizon=body["horizon"],
+        reset=body["reset"] and Reset(*_subset_from_json(body["reset"], False)),
+        ledger=tuple(Blob(**blob) for blob in body["ledger"]),
+        history=History(**body["history"]),
+        pending=tuple(body["pending"]),
+        files_unknown=body["files_unknown"],
+        updated_at=body["updated_at"],
+        scores=body["scores"] and Blob(**body["scores"]),
+        result=body["result"],
+    )
+
+
+def _segments_to_json(segments: Iterable[Segment]) -> list[list[dict[str, Any]]]:
+    return [
+        [{**part.shard._asdict(), "load": part.load, "file": part.blob._asdict()} for part in own]
+        for own in segments
+    ]
+
+
+def _segments_from_json(stored: list[list[dict[str, Any]]]) -> tuple[Segment, ...]:
+    return tuple(
+        tuple(Part(Shard(p["bits"], p["prefix"]), p["load"], Blob(**p["file"])) for p in segment)
+        for segment in stored
+        if segment
+    )
+
+
+def _subset_to_json(start: int, subset: Subset) -> dict[str, Any]:
+    return {
+        "start": start,
+        "segments": _segments_to_json(subset.segments),
+        "levels": [sorted(subset.x_rows.items()), sorted(subset.y_rows.items())],
+        "rows_dropped": subset.dropped,
+        "pvalue": subset.pvalue,
+    }
+
+
+def _subset_from_json(stored: dict[str, Any], has_pvalue: bool) -> tuple[int, Subset]:
+    x_rows, y_rows = (Counter[int](dict(side)) for side in stored["levels"])
+    segments, pvalue = _segments_from_json(stored["segments"]), stored["pvalue"]
+    return stored["start"], Subset(
+        segments, x_rows, y_rows, stored["rows_dropped"], pvalue if has_pvalue else None
     )
 
 

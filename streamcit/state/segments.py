@@ -1,20 +1,21 @@
 """Counts in files. A segment is one update's counts, or several compacted, split by shard."""
 
-import operator
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from streamcit.counts.counts import Counts, Packed, Recoding, merge, narrow
+from streamcit.counts.keys import Keys, Texts
 from streamcit.counts.partition import Shard, bits_for
 from streamcit.counts.values import as_arrow
 from streamcit.engine.base import Engine, Output, Shards
-from streamcit.state.manifest import Part, Segment
+from streamcit.state.manifest import Part, Segment, Subset, by_code
+from streamcit.state.periods import ALL_TIME
 from streamcit.state.store import Store
-from streamcit.stats.strata import starts_of
+from streamcit.stats.strata import Strata, starts_of
 
 _SHARD_CELLS = 600_000
 
@@ -63,30 +64,96 @@ class StoredShards:
         self,
         function: Callable[[Counts, Shard], Output],
         combine: Callable[[Output, Output], Output],
+        unit_bits: int = 64,
     ) -> Output:
-        load = sum(source.load for source in self.sources)
-        shards = Shard().split(bits_for(load, min(_SHARD_CELLS, self.engine.shard_cells)))
+        shards = _shards_for(sum(source.load for source in self.sources), self.engine)
         jobs = [(shard, [source.within(shard) for source in self.sources]) for shard in shards]
-        return self.engine.reduce(partial(_apply, function), jobs, combine)
+        return self.engine.reduce(partial(_apply, function, unit_bits), jobs, combine)
 
 
-def write_segment(shards: Shards, store: Store, commit: int, recoding: Recoding | None) -> Segment:
-    return tuple(shards.reduce(partial(_write, store, commit, recoding), operator.add))
+def write_segments(
+    shards: Shards,
+    store: Store,
+    commit: int,
+    recoding: Recoding | None,
+    periods: np.ndarray | None,
+    wanted: Collection[int],
+) -> dict[int, Subset]:
+    """A segment for each wanted period that has cells. `periods` has one for each code of X."""
+    task = partial(_write, store, commit, recoding, periods, frozenset(wanted))
+    return shards.reduce(task, _side_by_side)
 
 
-def _apply(function: Callable[[Counts, Shard], Output], job: tuple[Shard, list[Stored]]) -> Output:
+def rewritten(engine: Engine, sources: Sequence[Stored], store: Store, commit: int) -> Subset:
+    """The sum of the sources, as one segment."""
+    written = write_segments(StoredShards(engine, sources), store, commit, None, None, [ALL_TIME])
+    return written.get(ALL_TIME, Subset())
+
+
+def is_scattered(segment: Segment, engine: Engine) -> bool:
+    """Whether it lies in far more files than it needs, as when one scan held many periods."""
+    return len(segment) > 4 * len(_shards_for(sum(part.load for part in segment), engine)) + 4
+
+
+def _shards_for(load: int, engine: Engine) -> list[Shard]:
+    return Shard().split(bits_for(load, min(_SHARD_CELLS, engine.shard_cells)))
+
+
+def _apply(
+    function: Callable[[Counts, Shard], Output], unit_bits: int, job: tuple[Shard, list[Stored]]
+) -> Output:
     shard, sources = job
-    return function(merge([part for source in sources for part in source.read(shard)]), shard)
+    parts = (part for source in sources for part in source.read(shard))
+    return function(merge(parts, unit_bits), shard)
 
 
 def _write(
-    store: Store, commit: int, recoding: Recoding | None, counts: Counts, shard: Shard
-) -> list[Part]:
-    if not len(counts):
-        return []
-    packed = counts.take(np.argsort(counts.keys.hashes)).packed()
-    packed = packed.recoded(recoding) if recoding else packed
-    return [Part(shard, packed.load, store.write_table(commit, "counts", _to_table(packed)))]
+    store: Store,
+    commit: int,
+    recoding: Recoding | None,
+    periods: np.ndarray | None,
+    wanted: frozenset[int],
+    counts: Counts,
+    shard: Shard,
+) -> dict[int, Subset]:
+    subsets = {}
+    for period, packed in _by_period(counts.take(np.argsort(counts.keys.hashes)).packed(), periods):
+        if period in wanted and len(packed.n):
+            packed = packed.recoded(recoding) if recoding else packed
+            part = Part(shard, packed.load, store.write_table(commit, "counts", _to_table(packed)))
+            # Sums of floats are exact here, since a state holds fewer than 2**53 rows.
+            x_rows, y_rows = (
+                by_code(np.bincount(codes, packed.n).astype(np.int64))
+                for codes in (packed.x, packed.y)
+            )
+            subsets[period] = Subset(((part,),), x_rows, y_rows)
+    return subsets
+
+
+def _by_period(packed: Packed, periods: np.ndarray | None) -> Iterator[tuple[int, Packed]]:
+    starts, numbers = np.unique([ALL_TIME] if periods is None else periods, return_inverse=True)
+    if len(starts) <= 1:
+        yield from ((start, packed) for start in starts.tolist())
+        return
+    own = narrow(numbers)[packed.x]
+    order, bounds = own.argsort(kind="stable"), starts_of(np.bincount(own, minlength=len(starts)))
+    owners = np.repeat(np.arange(len(packed.hashes)), packed.sizes)
+    keys = Keys(packed.hashes, Texts(starts_of(packed.key_sizes), packed.key_bytes))
+    for start, low, high in zip(starts.tolist(), bounds[:-1], bounds[1:], strict=True):
+        cells = order[low:high]
+        firsts = np.flatnonzero(np.diff(owners[cells], prepend=-1))
+        tables = Strata(np.append(firsts, len(cells)), *(a[cells] for a in packed[4:7]))
+        unit = packed.unit[cells] if len(packed.unit) else packed.unit
+        yield start, Packed.of(keys.take(owners[cells[firsts]]), tables, unit)
+
+
+def _side_by_side(first: dict[int, Subset], second: dict[int, Subset]) -> dict[int, Subset]:
+    """Join the shards of each period's one segment."""
+    joined = first | second
+    for period in first.keys() & second.keys():
+        both = Subset.sum([first[period], second[period]])
+        joined[period] = replace(both, segments=(both.segments[0] + both.segments[1],))
+    return joined
 
 
 def _to_table(packed: Packed) -> pa.RecordBatch:
@@ -94,9 +161,9 @@ def _to_table(packed: Packed) -> pa.RecordBatch:
         starts_of(sizes).astype(np.int32) for sizes in (packed.key_sizes, packed.sizes)
     )
     buffers = [None, pa.py_buffer(key_starts), pa.py_buffer(packed.key_bytes)]
-    cells = pa.StructArray.from_arrays(
-        [as_arrow(v) for v in (packed.x, packed.y, packed.n)], list("xyn")
-    )
+    fields = {name: getattr(packed, name) for name in ("x", "y", "n", "unit")}
+    fields = {name: as_arrow(values) for name, values in fields.items() if len(values)}
+    cells = pa.StructArray.from_arrays(list(fields.values()), list(fields))
     columns = [
         as_arrow(packed.hashes),
         pa.Array.from_buffers(pa.binary(), len(packed.hashes), buffers),

@@ -4,25 +4,36 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from streamcit.engine.options import Testing, question, scan_plan
+from streamcit.checks import listed
+from streamcit.engine.comparing import Comparing
+from streamcit.engine.options import question, scan_plan
 from streamcit.engine.scan import Question, ScanPlan
+from streamcit.engine.testing import Testing
 from streamcit.errors import StateError
+from streamcit.options import FormatOptions, RunningOptions
 from streamcit.sources.bins import parse_bin
 from streamcit.sources.names import folded
+from streamcit.sources.settings import stored_settings
 from streamcit.state.manifest import Manifest
+from streamcit.state.periods import Periods, seconds_in
 
+# These choose what a result shows, and leave the counts and the alarm as they are.
+VIEWING = ("top", "by", "baseline", "outcome")
 # Stored as defaults, but free to differ from call to call: they do not change what is asked.
-_ADJUSTABLE = ("top", "encoding", "delimiter", "decimal")
+_ADJUSTABLE = {*VIEWING, "settle", *FormatOptions.__annotations__} - {"null_values"}
 
 
 def stored_options(asked: Question, options: Mapping[str, Any]) -> dict[str, Any]:
     """Every option in one canonical spelling, so that later defaults cannot change a state."""
-    plan = scan_plan([asked], options)
+    plan, periods = scan_plan([asked], options), Periods.of(options)
     reading = plan.reading
     return {
         **asdict(Testing.of(options)),
-        **asdict(reading.text),
-        "null_values": list(reading.text.null_values),
+        **Comparing.of(options).stored(),
+        **stored_settings(reading),
+        **(periods.stored() if periods else {"period": None, "window": None}),
+        "settle": settle_of(options),
+        "unit": plan.unit,
         "count": plan.count,
         "nulls": plan.nulls,
         "where": list(map(str, reading.filters)),
@@ -31,46 +42,74 @@ def stored_options(asked: Question, options: Mapping[str, Any]) -> dict[str, Any
     }
 
 
+def settle_of(options: Mapping[str, Any]) -> float:
+    settle = options.get("settle")
+    return 0.0 if settle is None or settle == 0 else seconds_in("settle", settle)
+
+
 def check_fits(
     manifest: Manifest,
     x: str | None,
     y: str | None,
     z: list[str] | None,
     options: Mapping[str, Any],
-    url: str,
+    name: str,
 ) -> None:
-    """Refuse a call that asks something else. What it leaves out is taken from the state."""
+    """Refuse a call that asks something else. What it leaves out is taken from the state, and an
+    option that is newer than the state has its default there."""
     held = manifest.question
     if x is not None and y is not None:
         z = z or []  # A whole question is being stated.
-    asked = (
-        question(x or held.x, y or held.y, held.z if z is None else z)
-        if x or y or z is not None
-        else held
-    )
+    by = [*listed(manifest.options.get("by")), *listed(options.get("by"))]
+    asked = question(x or held.x, y or held.y, held.z if z is None else z, by)
     if list(map(folded, asked.columns)) != list(map(folded, held.columns)):
-        raise _another(url, "question", _spell(held), _spell(asked))
-    if not options.keys() & manifest.options.keys():
+        raise _another(name, "question", _spell(held), _spell(asked))
+    if not options.keys() - RunningOptions.__annotations__.keys():
         return
+    if options.get("window") and not {**manifest.options, **options}.get("period"):
+        raise _another(name, "question (its option window)", "None", repr(options["window"]))
+    stored = stored_options(held, manifest.options)
     wanted = stored_options(held, {**manifest.options, **options})
-    for name, value in manifest.options.items():
-        same = sorted(value) == sorted(wanted[name]) if name == "where" else value == wanted[name]
-        if not same and name not in _ADJUSTABLE:
-            raise _another(url, f"question (its option {name})", repr(value), repr(wanted[name]))
+    # Under --min-lift the alarm depends on which rates are compared.
+    free = _ADJUSTABLE - ({"baseline", "outcome"} if stored["min_lift"] is not None else set())
+    for option in sorted((stored.keys() | wanted.keys()) - free):
+        before, now = stored.get(option), wanted.get(option)
+        if _comparable(option, before) != _comparable(option, now):
+            raise _another(name, f"question (its option {option})", repr(before), repr(now))
+
+
+def shows_the_same(manifest: Manifest, options: Mapping[str, Any]) -> bool:
+    """Whether the stored result is what a call with these options should get."""
+    if not options.keys() & set(VIEWING):
+        return True
+    stored, wanted = (
+        stored_options(manifest.question, {**manifest.options, **given}) for given in ({}, options)
+    )
+    return all(stored[option] == wanted[option] for option in VIEWING)
 
 
 def plan_of(manifest: Manifest, options: Mapping[str, Any]) -> ScanPlan:
     plan = scan_plan([manifest.question], {**manifest.options, **options})
     bins = {**plan.reading.bins, **{name: parse_bin(spec) for name, spec in manifest.edges.items()}}
-    return replace(plan, reading=replace(plan.reading, bins=bins, skips_unfinished=True))
+    questions = plan.reading.questions
+    if periods := Periods.of(manifest.options):
+        questions = (*questions, (periods.column,))
+    reading = replace(plan.reading, questions=questions, bins=bins, skips_unfinished=True)
+    return replace(plan, reading=reading)
+
+
+def _comparable(option: str, value: Any) -> Any:
+    if option == "where":
+        return sorted(value)
+    return folded(value) if value and option in ("unit", "period") else value
 
 
 def _spell(asked: Question) -> str:
     return f"x={asked.x!r}, y={asked.y!r}, z={list(asked.z)!r}"
 
 
-def _another(url: str, what: str, held: str, asked: str) -> StateError:
+def _another(name: str, what: str, held: str, asked: str) -> StateError:
     return StateError(
-        f"The state {url} holds another {what}: expected {held}, found {asked}. "
+        f"The state {name} holds another {what}: expected {held}, found {asked}. "
         "Leave the options out to use the stored ones, or start a new state."
     )

@@ -13,8 +13,10 @@ import pyarrow as pa
 
 from streamcit.errors import StateError, StorageError
 from streamcit.sources.discovery import STATE_FOLDER
-from streamcit.sources.storage import Storage, is_remote, local_errors, storage_error
+from streamcit.sources.storage import File, Storage, is_remote, local_errors, storage_error
+from streamcit.sources.urls import public
 
+REPEATED = ".again"  # marks the files of a writer that has been overtaken before
 _NAME = re.compile(r"(\d{12})-[\w.-]+")
 _COMMIT_NAME = re.compile(r"(\d{12})-commit\.json")
 
@@ -27,7 +29,11 @@ class Blob(NamedTuple):
     crc32: int
 
 
-class MissingBlob(StateError):
+class DamagedState(StateError):
+    """A file of the state is not as it was written."""
+
+
+class MissingBlob(DamagedState):
     """Damage, unless a newer commit has cleaned the file away."""
 
 
@@ -55,21 +61,35 @@ class Store:
         # Its name hides it from every reader of logs, should the state lie among them.
         return f"{self.url}/{STATE_FOLDER}"
 
-    def for_one_attempt(self) -> "Store":
-        return replace(self, attempt=uuid.uuid4().hex[:12])
+    @property
+    def name(self) -> str:
+        """Its URL as it may be shown."""
+        return public(self.url)
 
-    def undo_attempt(self) -> None:
-        """Remove what was written for a commit that will not be published."""
-        with contextlib.suppress(StorageError):
-            self.delete([name for name in self.sizes() if f"-{self.attempt}-" in name])
+    def for_one_attempt(self, is_repeated: bool = False) -> "Store":
+        return replace(self, attempt=uuid.uuid4().hex[:12] + REPEATED * is_repeated)
+
+    @contextlib.contextmanager
+    def undone_on_failure(self) -> Iterator[None]:
+        """Remove what this attempt wrote, if it does not get as far as publishing."""
+        try:
+            yield
+        except BaseException:
+            with contextlib.suppress(StorageError):
+                self.delete([name for name in self.files() if f"-{self.attempt}-" in name])
+            raise
+
+    def files(self) -> dict[str, File]:
+        """Those that were written for a commit."""
+        files = {f.url[len(self.folder) + 1 :]: f for f in self.storage.files_under(self.folder)}
+        return {name: file for name, file in files.items() if written_for(name) is not None}
 
     def sizes(self) -> dict[str, int]:
-        files = self.storage.files_under(self.folder)
-        return {file.url[len(self.folder) + 1 :]: file.size for file in files}
+        return {name: file.size for name, file in self.files().items()}
 
-    def damaged(self, problem: str, kind: type[StateError] = StateError) -> StateError:
+    def damaged(self, problem: str, kind: type[DamagedState] = DamagedState) -> DamagedState:
         return kind(
-            f"The state {self.url} is damaged: {problem}. It was left untouched. "
+            f"The state {self.name} is damaged: {problem}. It was left untouched. "
             "Restore it from a backup, or count the logs again into a new state."
         )
 
@@ -151,7 +171,7 @@ class Store:
         self.delete([name])
         if not is_conditional:
             raise StorageError(
-                f"The store of {self.url} ignores conditional writes (If-None-Match), so two "
+                f"The store of {self.name} ignores conditional writes (If-None-Match), so two "
                 "writers could lose rows. Keep the state on local disk, or on a newer server."
             )
 

@@ -1,26 +1,30 @@
-"""Build the next commit from the last: add counts, compact, rescore and look."""
+"""Build the next commit from the last: drop, add and compact counts."""
 
 import copy
 import uuid
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from streamcit.counts.levels import LevelRegister, Levels
 from streamcit.engine.advice import case_warning
-from streamcit.engine.base import Counted, Engine, map_on
+from streamcit.engine.base import Engine, map_on
 from streamcit.engine.local import LocalEngine
-from streamcit.engine.options import Testing
-from streamcit.engine.scan import ScanPlan, ScanReport, check_rows
-from streamcit.engine.scoring import Scored, ShardWorkers
-from streamcit.engine.verdict import Subject, conclude
+from streamcit.engine.scan import ScanReport, check_rows
 from streamcit.errors import UsageError
-from streamcit.result import Result
+from streamcit.sources.notes import Notes
 from streamcit.state import ledger
-from streamcit.state.manifest import Manifest
-from streamcit.state.scores import ScoreCache, code_digest, rescored
-from streamcit.state.segments import Stored, StoredShards, write_segment
+from streamcit.state.intake import Window
+from streamcit.state.manifest import Manifest, Segment, Subset
+from streamcit.state.periods import ALL_TIME, start_text
+from streamcit.state.scanning import Arrival
+from streamcit.state.segments import Stored, is_scattered, rewritten, write_segments
 from streamcit.state.store import Store
 from streamcit.state.tiers import first_to_merge
+from streamcit.state.witness import untagged
 
 
 @dataclass(frozen=True)
@@ -29,80 +33,138 @@ class Transaction:
 
     store: Store
     engine: Engine
-    plan: ScanPlan
-    testing: Testing
+    has_periods: bool
 
-    def with_counts(self, draft: Manifest, report: ScanReport, counted: Counted) -> Manifest:
-        """The draft with one more segment, even if that is empty."""
-        arrived = counted.x_levels, counted.y_levels
-        grown = joined(draft, report, arrived)
-        recoding = arrived[0].codes_in(grown.levels[0]), arrived[1].codes_in(grown.levels[1])
-        segment = write_segment(counted.shards, self.store, draft.number + 1, recoding)
-        return replace(grown, segments=(*draft.segments, segment))
+    def without(self, draft: Manifest, recounted: Collection[int], horizon: int) -> Manifest:
+        """The draft without the periods that are counted again, or have left the window."""
+        draft = replace(draft, horizon=horizon)
+        if recounted:
+            draft = _noting_recount(draft, recounted, self.has_periods)
+        if recounted and not self.has_periods:
+            blank = Manifest(draft.question, draft.options)
+            return replace(
+                draft, levels=blank.levels, report=blank.report, segments=(), scores=None
+            )
+        if draft.reset and draft.reset.period < horizon:
+            draft = replace(draft, reset=None)
+        kept = {p: own for p, own in draft.periods.items() if p >= horizon and p not in recounted}
+        return draft if len(kept) == len(draft.periods) else totalled(replace(draft, periods=kept))
+
+    def with_counts(
+        self, draft: Manifest, arrival: Arrival, window: Window, recounted: Collection[int]
+    ) -> Manifest:
+        """The draft with a segment more for each period that gained rows."""
+        tagged, y = arrival.counted.x_levels, arrival.counted.y_levels
+        starts, values = [ALL_TIME] * len(tagged), list(tagged.values)
+        if self.has_periods:
+            starts, values = untagged(tagged.values)
+        registers = level_registers(draft)
+        recoding = registers[0].codes_of(values), registers[1].codes_of(y.values)
+        periods = np.array(starts, np.int64)
+        wanted = [period for period in arrival.rows if period in window]
+        written = write_segments(
+            arrival.counted.shards, self.store, draft.number + 1, recoding, periods, wanted
+        )
+        report = arrival.report
+        if recounted and self.has_periods:  # These were noted when the rows first came.
+            report = replace(report, notes=replace(report.notes, null_spellings=Counter()))
+            report.null_units = Counter()
+        draft = with_report(replace(draft, levels=_levels_of(registers)), report)
+        subsets = {period: written.get(period, Subset()) for period in wanted}
+        return self._grown(
+            draft,
+            {p: replace(own, dropped=arrival.rows[p] - own.rows) for p, own in subsets.items()},
+            recounted,
+        )
+
+    def _grown(
+        self, draft: Manifest, subsets: Mapping[int, Subset], recounted: Collection[int]
+    ) -> Manifest:
+        periods, reset = dict(draft.periods), draft.reset
+        for period, subset in subsets.items() if self.has_periods else ():
+            periods[period] = Subset.sum([periods.get(period, Subset()), subset])
+        if reset and reset.period in subsets and reset.period not in recounted:
+            reset = reset._replace(added=Subset.sum([reset.added, subsets[reset.period]]))
+        whole = Subset.sum([draft.whole(), *subsets.values()])
+        return _with_whole(replace(draft, periods=periods, reset=reset), whole)
 
     def with_entries(self, draft: Manifest, entries: ledger.Ledger) -> Manifest:
-        return replace(
-            draft, ledger=ledger.extended(self.store, draft.number + 1, draft.ledger, entries)
-        )
+        blobs = ledger.extended(self.store, draft.number + 1, draft.ledger, entries, draft.horizon)
+        return replace(draft, ledger=blobs)
 
     def compacted(self, draft: Manifest) -> Manifest:
-        segments = tuple(filter(None, draft.segments))
+        done: dict[tuple[Segment, ...], tuple[Segment, ...]] = {}  # Subsets may share segments.
+
+        def tidy(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
+            if segments not in done:
+                done[segments] = self._tidied(segments, draft.number + 1)
+            return done[segments]
+
+        periods = {p: replace(own, segments=tidy(own.segments)) for p, own in draft.periods.items()}
+        if reset := draft.reset:
+            reset = reset._replace(added=replace(reset.added, segments=tidy(reset.added.segments)))
+        return replace(draft, segments=tidy(draft.segments), periods=periods, reset=reset)
+
+    def _tidied(self, segments: tuple[Segment, ...], commit: int) -> tuple[Segment, ...]:
         first = first_to_merge([sum(part.load for part in segment) for segment in segments])
-        if first is not None:
-            shards = StoredShards(self.engine, [Stored(self.store, segments[first:])])
-            segments = (
-                *segments[:first],
-                write_segment(shards, self.store, draft.number + 1, None),
-            )
-        return replace(draft, segments=segments)
-
-    def with_result(self, draft: Manifest, new_segments: int, looks: bool) -> Manifest:
-        """Score the draft, whose last segments are newer than its scores, and take a look."""
-        level = draft.history.level(draft.rows, self.testing.alpha) if looks else None
-        result, scored, cache = self.evaluate(draft, new_segments, level)
-        return replace(
-            draft,
-            history=draft.history.after(result) if looks else draft.history,
-            scores=cache.write(draft.number + 1, scored),
-            result={
-                "made_by": code_digest(),
-                "fields": {**result.to_dict(), "_plots": result._plots},
-            },
-        )
-
-    def evaluate(
-        self, draft: Manifest, new_segments: int = 0, level: float | None = None
-    ) -> tuple[Result, Scored, ScoreCache]:
-        x, y = ordered = draft.levels[0].ordered(), draft.levels[1].ordered()
-        recoding = draft.levels[0].codes_in(x), draft.levels[1].codes_in(y)
-        subject = Subject(draft.question, self.plan, draft.report, ordered)
-        design = subject.design(
-            self.testing, level if self.testing.calibration == "permutation" else None
-        )
-        cut = len(draft.segments) - new_segments
-        old, new = (
-            Stored(self.store, part, recoding)
-            for part in (draft.segments[:cut], draft.segments[cut:])
-        )
-        cache = ScoreCache(self.store, design)
-        scored = rescored(cache.read(draft.scores), old, new, design, self.testing.top, self.engine)
-        workers = ShardWorkers(self.engine, StoredShards(self.engine, [old, new]))
-        return conclude(subject, self.testing, design, scored, workers), scored, cache
+        if first is None and segments and is_scattered(segments[-1], self.engine):
+            first = len(segments) - 1
+        if first is None:
+            return segments
+        merged = rewritten(self.engine, [Stored(self.store, segments[first:])], self.store, commit)
+        return (*segments[:first], *merged.segments)
 
 
-def joined(draft: Manifest, report: ScanReport, levels: tuple[Levels, Levels]) -> Manifest:
-    """The draft with more levels, rows and notes. Known levels keep their codes."""
+def _noting_recount(draft: Manifest, recounted: Collection[int], has_periods: bool) -> Manifest:
+    history, reset = draft.history, draft.reset
+    note = "All files were counted again."
+    if has_periods:
+        more = f" and {len(recounted) - 1:,} more were" if len(recounted) > 1 else " was"
+        note = f"The period {start_text(min(recounted))}{more} counted again."
+    else:  # The rows may be fewer now, so the next look is a scheduled one.
+        history = replace(history, next_rows=1)
+    if reset and reset.period in recounted:
+        note += " Its rows from before and after the reset are mixed, so the alarm leaves them out."
+        reset = reset._replace(added=Subset())
+    is_in_doubt = history.is_in_doubt or any(map(history.covers, recounted))
+    history = replace(history, is_in_doubt=is_in_doubt).noted("recounted", note)
+    return replace(draft, history=history, reset=reset)
+
+
+def totalled(draft: Manifest) -> Manifest:
+    """The draft whose whole is the sum of its periods."""
+    whole = Subset.sum(own for _, own in sorted(draft.periods.items()))
+    return replace(_with_whole(draft, whole), scores=None)
+
+
+def _with_whole(draft: Manifest, whole: Subset) -> Manifest:
+    levels = whole.levels(draft.levels)
+    check_rows(levels[0])
+    report = replace(draft.report, dropped={draft.question: whole.dropped})
+    return replace(draft, segments=whole.segments, levels=levels, report=report)
+
+
+def level_registers(draft: Manifest) -> tuple[LevelRegister, LevelRegister]:
+    """Known levels keep their codes."""
     registers = LevelRegister(draft.question.x), LevelRegister(draft.question.y)
-    for register, *sides in zip(registers, draft.levels, levels, strict=True):
-        for side in sides:
-            register.add(side)
-    check_rows(registers[0].levels)
-    total = copy.deepcopy(draft.report)
-    total.add(ScanReport(report.notes, {draft.question: sum(report.dropped.values())}))
+    for register, side in zip(registers, draft.levels, strict=True):
+        register.add(side)
+    return registers
+
+
+def _levels_of(registers: Sequence[LevelRegister]) -> tuple[Levels, Levels]:
+    return registers[0].levels, registers[1].levels
+
+
+def with_report(draft: Manifest, report: ScanReport) -> Manifest:
+    """The draft with more of what the readers noticed."""
+    total, notes = copy.deepcopy(draft.report), report.notes
+    lasting = Notes(notes.kinds, notes.null_spellings, notes.warnings)
+    total.add(ScanReport(lasting, null_units=report.null_units))
     for name, labels in report.labels.items():
         if warning := case_warning(name, labels):
             total.notes.warn(f"case {name}", warning)
-    return replace(draft, levels=(registers[0].levels, registers[1].levels), report=total)
+    return replace(draft, report=total)
 
 
 def check_shared(store: Store, engine: Engine, commit: int) -> None:
@@ -114,7 +176,7 @@ def check_shared(store: Store, engine: Engine, commit: int) -> None:
     try:
         if not all(map_on(engine, partial(_sees, store), [name] * (engine.threads + 1))):
             raise UsageError(
-                f"The cluster's workers cannot see the state {store.url}. Keep it in S3 or on a "
+                f"The cluster's workers cannot see the state {store.name}. Keep it in S3 or on a "
                 "shared disk, or run without the cluster."
             )
     finally:

@@ -1,22 +1,31 @@
 """One update: count what is new, and commit it, exactly once."""
 
 import contextlib
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from streamcit.engine.inputs import locations
-from streamcit.engine.options import Running, Testing
 from streamcit.engine.quantiles import quantile_columns
-from streamcit.errors import StateError, UsageError
+from streamcit.engine.running import Running
+from streamcit.errors import UsageError
 from streamcit.sources.discovery import discover
-from streamcit.state.commits import publish
-from streamcit.state.intake import BatchIntake, FileIntake, Intake, Step
+from streamcit.state.commits import publish, sweep, upgraded
+from streamcit.state.evaluation import Evaluation
+from streamcit.state.file_intake import FileIntake
+from streamcit.state.intake import BatchIntake, Intake, Step
 from streamcit.state.ledger import read_ledger
-from streamcit.state.manifest import Manifest
-from streamcit.state.settings import plan_of
+from streamcit.state.manifest import Manifest, Reset, Subset
+from streamcit.state.periods import ALL_TIME, NO_TIME, Periods, now_text
+from streamcit.state.settings import plan_of, settle_of
 from streamcit.state.store import Store
 from streamcit.state.transaction import Transaction, check_shared
+
+
+def has_files(data: Any) -> bool:
+    """Whether the data are logs that stay where they are, and not a batch."""
+    return any(os.fspath(source) != "-" for source in locations(data) or ())
 
 
 def intake_of(
@@ -43,37 +52,65 @@ def advance(
     store: Store, base: Manifest, intake: Intake, options: Mapping[str, Any]
 ) -> tuple[Manifest, bool]:
     """Commit the intake's next step, if it has one. Give the commit, and whether all is done."""
-    plan = plan_of(base, options)
-    step = intake.next_step(base, plan, read_ledger(store, base.ledger))
-    if not step.entries and step.draft is base and base.result is not None:
-        return base, True
+    plan, periods = plan_of(base, options), Periods.of(base.options)
+    known = read_ledger(store, base.ledger, base.horizon)
+    step = intake.next_step(base, plan, known, settle_of({**base.options, **options}))
+    if warning := step.window.warning:
+        intake.notes.warn("future", warning)
+    if not step.entries and step.is_last and _noted(base, step) is base and base.result:
+        return sweep(store, base), True
     if not base.number:
         store.prepare(1)
     check_shared(store, intake.engine, base.number + 1)
-    store = store.for_one_attempt()
-    try:
-        draft = _drafted(step, Transaction(store, intake.engine, plan, Testing.of(base.options)))
-    except (StateError, UsageError):
-        store.undo_attempt()
-        raise
+    store = store.for_one_attempt(is_repeated=intake.is_uncommitted)
+    intake.is_uncommitted = True
+    with store.undone_on_failure():
+        transaction = Transaction(store, intake.engine, periods is not None)
+        evaluation = Evaluation(store, intake.engine, plan, periods, base.options)
+        draft = _drafted(_noted(upgraded(store, base), step), step, transaction, evaluation)
     manifest = publish(store, base, draft)
-    intake.committed()
+    intake.committed(step)
+    if base.history.alarm and manifest.history.raising != base.history.raising:
+        withdrawals = [e for e in manifest.history.events if e["event"] == "withdrawn"]
+        intake.notes.warn("withdrawn", withdrawals[-1]["note"])
     return manifest, step.is_last
 
 
-def _drafted(step: Step, transaction: Transaction) -> Manifest:
-    draft, arrived = step.draft, step.arrived
-    if arrived:
-        draft = transaction.with_counts(draft, arrived.report, arrived.counted)
-        open_ended = quantile_columns(transaction.plan.reading) if draft.rows else ()
-        fixed = {name: str(arrived.plan.reading.bins[name]) for name in open_ended}
+def reset(store: Store, base: Manifest, note: str) -> Manifest:
+    """Lower the alarm. The next watch tests only the rows that come after this."""
+    period = max(base.periods, default=NO_TIME) if base.options.get("period") else ALL_TIME
+    draft = replace(base, history=base.history.reset(note), reset=Reset(period, Subset()))
+    store = store.for_one_attempt()
+    with store.undone_on_failure():
+        draft = upgraded(store, draft)
+    return publish(store, base, draft)
+
+
+def _noted(base: Manifest, step: Step) -> Manifest:
+    """The very same object, if the step has nothing to tell."""
+    draft = base
+    for name in ("pending", "files_unknown"):
+        if getattr(step, name) not in (None, getattr(draft, name)):
+            draft = replace(draft, **{name: getattr(step, name)})
+    for guess in step.guesses:
+        draft = replace(draft, history=draft.history.noted("unsure", guess))
+    return draft
+
+
+def _drafted(
+    base: Manifest, step: Step, transaction: Transaction, evaluation: Evaluation
+) -> Manifest:
+    draft = transaction.without(base, step.recounted, step.window.horizon)
+    old_segments = len(draft.segments)
+    if arrival := step.arrival:
+        draft = transaction.with_counts(draft, arrival, step.window, step.recounted)
+        open_ended = quantile_columns(evaluation.plan.reading) if draft.rows else ()
+        fixed = {name: str(arrival.plan.reading.bins[name]) for name in open_ended}
         draft = replace(draft, edges=draft.edges | fixed)
     draft = transaction.with_entries(draft, step.entries)
-    if step.is_last:
-        has_news = step.draft.result is None or draft.rows != step.draft.rows
-        draft = transaction.with_result(
-            draft, int(arrived is not None), has_news and draft.rows > 0
-        )
-    else:
-        draft = replace(draft, scores=None, result=None)
-    return transaction.compacted(draft)
+    if not step.is_last:
+        return transaction.compacted(replace(draft, scores=None, result=None))
+    has_news = base.result is None or draft.segments != base.segments
+    if has_news or draft.report != base.report or not base.has_current_result:
+        draft = evaluation.with_result(draft, len(draft.segments) - old_segments, has_news)
+    return transaction.compacted(replace(draft, updated_at=now_text()))

@@ -1,0 +1,316 @@
+"""Which files hold the same rows as which others: copies, moves and compactions.
+
+docs/monitoring.md states the rule for users.
+"""
+
+import itertools
+import math
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from streamcit.state.fingerprints import Fingerprint, summed
+from streamcit.state.ledger import Entry, file_name
+from streamcit.state.subset_sums import Equality, Sums
+
+SURE_BITS = 32
+LIKELY_BITS = 12
+FEW_ROWS = 100
+_MOST_TARGETS = 400
+_BALANCED_FILES = 16
+_SUBSET_FILES = 30
+_SHARED_SAMPLES = 12
+
+
+class Place(Enum):
+    NEW = auto()  # not in the ledger, or not with this content
+    PRESENT = auto()
+    MISSING = auto()  # gone or changed since the last update
+    EXPIRED = auto()  # gone before that, and its rows were kept
+
+
+@dataclass(eq=False, slots=True)
+class Item:
+    """One file's rows in one period."""
+
+    name: str
+    entry: Entry
+    period: int
+    fingerprint: Fingerprint
+    place: Place
+    twin: int  # as in a Share
+    is_stored: bool  # whether the counts hold its rows, or will by what is decided so far
+    is_news: bool  # whether an equality may involve it that was not looked for before
+    is_listed: bool = True
+    is_matched: bool = False
+
+    @property
+    def is_absent(self) -> bool:
+        return self.place is Place.MISSING or self.place is Place.EXPIRED
+
+    @property
+    def folder(self) -> str:
+        return file_name(self.name).rpartition("/")[0]
+
+
+class Match(NamedTuple):
+    """From now on, the rows of the `copies` count through the `owners`."""
+
+    owners: list[Item]
+    copies: list[Item]
+    evidence: float  # bits against a coincidence
+
+    @property
+    def items(self) -> list[Item]:
+        return self.owners + self.copies
+
+    @property
+    def rows(self) -> int:
+        return sum(item.fingerprint.rows for item in self.owners)
+
+    @property
+    def is_move(self) -> bool:
+        """Whether rows left and the same rows came. Then the counts stand in any case."""
+        return not any(item.is_stored for item in self.owners) and all(
+            item.place is Place.MISSING
+            or (item.is_absent and file_name(item.name) == self.owners[0].name)
+            for item in self.copies
+        )
+
+
+@dataclass
+class Matcher:
+    """Calls `accept` on each match, which must give the copies their twin."""
+
+    same_bytes: Callable[[Item, Item], bool]
+    accept: Callable[[Match], None]
+
+    def run(self, periods: Mapping[int, list[Item]]) -> tuple[list[Match], list[Match]]:
+        """Give the matches that were accepted without being sure, and those that were not."""
+        accepted: list[Match] = []
+        weak: list[Match] = []
+        for items in periods.values():
+            doubtful: list[Match] = []
+            while found := self._one_round(items, doubtful):
+                accepted += found
+            weak += doubtful
+        # A match too small to trust alone is borne out by those of the same files or folders.
+        pooled, refused = _pooled_evidence([*accepted, *weak]), []
+        for match, evidence in zip(weak, pooled[len(accepted) :], strict=True):
+            if not any(item.is_matched for item in match.copies) and _is_open(match):
+                if evidence >= SURE_BITS:
+                    self.accept(match)
+                elif 1 in (len(match.owners), len(match.copies)):
+                    refused.append(match)
+        unsure = [
+            match
+            for match, evidence in zip(accepted, pooled, strict=False)
+            if evidence < (LIKELY_BITS if match.is_move else SURE_BITS)
+            and not match.owners[0].entry.table
+            and [item.name for item in match.owners] != [item.name for item in match.copies]
+        ]
+        return unsure, refused
+
+    def _one_round(self, items: list[Item], doubtful: list[Match]) -> list[Match]:
+        found = []
+        doubtful.clear()
+        for match in _candidates(items):
+            if self._is_convincing(match):
+                self.accept(match)
+                found.append(match)
+            elif len(doubtful) < len(items):
+                doubtful.append(match)
+        return found
+
+    def _is_convincing(self, match: Match) -> bool:
+        if match.is_move or match.evidence >= SURE_BITS:
+            return True
+        sizes = sorted([len(match.owners), len(match.copies)])
+        if match.evidence < LIKELY_BITS or match.rows < FEW_ROWS or sizes[0] > 1:
+            return False
+        return sizes[1] > 1 or self.same_bytes(*match.items)
+
+
+def _is_open(match: Match) -> bool:
+    """Whether no match accepted since has made a copy of one of its files."""
+    return not any(item.twin and item.is_matched for item in match.items)
+
+
+def _candidates(items: list[Item]) -> Iterator[Match]:
+    """It sees the effect of each match that is accepted while it runs."""
+    yield from _single_candidates(items)
+    # Copies take over only from files that are missing.
+    has_missing = any(item.place is Place.MISSING and not item.twin for item in items)
+    pool = [item for item in items if not item.twin or (has_missing and not item.is_absent)]
+    tables = {item.entry.table for item in pool}
+    if len(pool) < 3 or (len(tables) == 1 and "" not in tables and not has_missing):
+        return
+    twins = [item.twin for item in pool]
+    for left, right, trials in _equalities(pool):
+        if all(pool[k].twin == twins[k] for k in left + right):
+            sides = [pool[k] for k in left], [pool[k] for k in right]
+            if len(left + right) > 2 and (match := _oriented(*sides, trials)):
+                yield match
+
+
+def _single_candidates(items: list[Item]) -> Iterator[Match]:
+    alike, sizes = defaultdict(list), Counter(item.fingerprint.rows for item in items)
+    for item in items:
+        alike[item.fingerprint.content].append(item)
+    for (rows, _), group in alike.items():
+        for item in group if len(group) > 1 else ():
+            is_heir = bool(item.twin) and not item.is_absent
+            if not is_heir and (item.twin or not item.is_news or item.is_absent):
+                continue
+            base = item.name.rpartition("/")[2]
+            others = [other for other in group if other is not item and not other.twin]
+            others.sort(key=lambda o: (not o.is_absent, not o.name.endswith(base), not o.is_stored))
+            before = item.twin, item.is_stored
+            for other in others[:2]:
+                match = _oriented([item], [other], math.log2(sizes[rows] - 1))
+                if match and before == (item.twin, item.is_stored):
+                    yield match
+
+
+def _oriented(left: list[Item], right: list[Item], trials: float) -> Match | None:
+    """The side that is likelier to last owns the rows. None if neither side can."""
+    tables = [{item.entry.table for item in side if not item.is_absent} for side in (left, right)]
+    if (tables[0] & tables[1]) - {""} or not any(item.is_news for item in left + right):
+        return None  # A table that lists the same rows twice has them twice.
+
+    def rank(side: list[Item]) -> tuple[bool, bool, int, bool]:
+        is_stored = all(item.is_stored for item in side)
+        return (
+            not any(item.is_absent for item in side),
+            all(item.is_listed for item in side),
+            -len(side),
+            is_stored == (len(side) == 1),
+        )
+
+    copies, owners = sorted([left, right], key=rank)
+    if any(item.is_absent for item in owners) or any(item.twin for item in copies):
+        return None
+    if any(item.twin for item in owners) and all(i.place is not Place.MISSING for i in copies):
+        return None
+    surprise = summed([item.fingerprint for item in min(left, right, key=len)]).surprise()
+    return Match(owners, copies, surprise - trials)
+
+
+def _equalities(pool: list[Item]) -> Iterator[Equality]:
+    sums = Sums(*zip(*(item.fingerprint.content for item in pool), strict=True))
+    by_name = sorted(range(len(pool)), key=lambda k: file_name(pool[k].name))
+    by_age = sorted(by_name, key=lambda k: pool[k].entry.modified)
+    missing = [k for k in by_name if pool[k].place is Place.MISSING]
+    new = [k for k in by_name if pool[k].is_news and not pool[k].is_absent and not pool[k].twin]
+    spare = [k for k in by_name if pool[k].twin]
+    if not missing and not new:
+        return
+    targets = _targets(pool, [new, missing, spare])
+    owners = [k for k in by_name if not pool[k].twin]
+    orders = (
+        missing,
+        [k for k in owners if pool[k].is_stored and pool[k].place is not Place.NEW],
+        owners,
+        [k for k in by_age if not pool[k].twin],
+        new if missing else [],
+        spare,
+    )
+    for order in dict.fromkeys(map(tuple, orders)):
+        yield from sums.runs(order, targets)
+    likely = sorted(reversed(by_age), key=lambda k: not (pool[k].is_news or pool[k].twin))
+    yield from sums.balances(likely[:_BALANCED_FILES])
+    if len(pool) > _BALANCED_FILES:
+        usual = sorted(item.fingerprint.rows for item in pool)[len(pool) // 2]
+        for k in sorted(new, key=lambda k: -pool[k].fingerprint.rows)[:8]:
+            if (whole := pool[k].fingerprint).rows > 1.5 * usual:
+                parts = (j for j in likely if j != k and whole.may_contain(pool[j].fingerprint))
+                yield from sums.subsets(list(itertools.islice(parts, _SUBSET_FILES)), [k])
+
+
+def _targets(pool: list[Item], kinds: Iterable[list[int]]) -> list[list[int]]:
+    """Sets of files that a compaction may have written or read."""
+    targets: list[list[int]] = []
+    for places in filter(None, kinds):
+        folders = defaultdict(list)
+        for k in places:
+            folders[pool[k].folder].append(k)
+        largest = sorted(places, key=lambda k: -pool[k].fingerprint.rows)
+        targets += [places, *([k] for k in largest[:_MOST_TARGETS])]
+        targets += list(folders.values())[-_MOST_TARGETS:]
+        if len(places) <= 24:
+            targets += [places[a:b] for a, b in itertools.combinations(range(len(places) + 1), 2)]
+    return list(map(list, dict.fromkeys(map(tuple, targets))))
+
+
+def _pooled_evidence(matches: Sequence[Match]) -> list[float]:
+    """Each match's evidence, with that of its files in other periods, or of its folder's files."""
+
+    def groups(match: Match) -> set[tuple[str, ...]]:
+        if len(match.items) == 2:
+            names = [file_name(item.name).split("/") for item in match.items]
+            while all(names) and names[0][-1] == names[1][-1]:
+                names = [parts[:-1] for parts in names]
+            roots = {("roots", *sorted("/".join(parts) for parts in names))}
+        else:
+            roots = set()
+        pairs = itertools.islice(itertools.product(match.owners, match.copies), _MOST_TARGETS)
+        return roots | {("files", *sorted([a.name, b.name])) for a, b in pairs}
+
+    totals: dict[tuple[str, ...], float] = defaultdict(float)
+    own = [groups(match) for match in matches]
+    for match, keys in zip(matches, own, strict=True):
+        for key in keys:
+            totals[key] += max(match.evidence, 0)
+    # A file whose rows in another period are surely copies is being replaced as a whole.
+    replaced = {i.name for match in matches if match.evidence >= SURE_BITS for i in match.copies}
+    return [
+        SURE_BITS
+        if all(item.name in replaced for item in match.copies)
+        and len(match.copies[0].entry.shares or ()) > 1
+        else max(totals[key] for key in keys)
+        for match, keys in zip(matches, own, strict=True)
+    ]
+
+
+def overlapping(items: Sequence[Item]) -> list[Item]:
+    """New files that repeat the rows of others, though no sum is equal: half of a compaction.
+
+    Only rows that are unique can show this, which takes times of their own.
+    """
+    owners = [i for i in items if not i.twin and not i.is_absent and i.fingerprint.is_timed]
+    suspects = [i for i in owners if not i.is_stored and not i.entry.table]
+    if not suspects:
+        return []
+    samples = {item: _sampled(item.fingerprint) for item in owners}
+    holders = Counter(sample for own in samples.values() for sample in own)
+    found: list[Item] = []
+    for as_part in (True, False):
+        for item in suspects:
+            shared = sum(holders[sample] > 1 for sample in samples[item])
+            if item not in found and shared >= _SHARED_SAMPLES:
+                others = [o.fingerprint for o in owners if o is not item and o not in found]
+                if _repeats(item.fingerprint, others, as_part):
+                    found.append(item)
+                    holders.subtract(samples[item])
+    return found
+
+
+def _sampled(fingerprint: Fingerprint) -> list[tuple[int, int]]:
+    buckets = fingerprint.repeats.nonzero()[0]
+    return list(zip(buckets.tolist(), fingerprint.least[buckets].tolist(), strict=True))
+
+
+def _repeats(own: Fingerprint, others: list[Fingerprint], as_part: bool) -> bool:
+    """Whether it is part of the others, or else holds some of them, and no row occurs twice."""
+    if not as_part:
+        others = [other for other in others if own.may_contain(other)]
+    if not others:
+        return False
+    union = summed(others)
+    if max(own.repeats.max(), union.repeats.max()) > 1:
+        return False
+    if as_part:
+        return union.may_contain(own)
+    return len(set(_sampled(own)) & set(_sampled(union))) >= _SHARED_SAMPLES

@@ -1,0 +1,91 @@
+"""Find two sets of files whose fingerprints add up to the same.
+
+That is hard in general. So the search tries what compactors do, which is to join neighbours by
+name or by age, and then every choice among a few likely files.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+_MOST_SOLUTIONS = 256
+
+
+class Equality(NamedTuple):
+    left: list[int]  # positions
+    right: list[int]
+    trials: float  # log2 of the number of choices that had the right number of rows
+
+
+class Sums:
+    def __init__(self, rows: Sequence[int], totals: Sequence[int]) -> None:
+        self._rows, self._totals = np.array(rows, np.int64), np.array(totals, np.uint64)
+
+    def runs(self, order: Sequence[int], targets: Sequence[list[int]]) -> Iterator[Equality]:
+        """Neighbours in this order that add up to a target."""
+        places = np.array(order, np.int64)
+        rows = np.concatenate([[0], self._rows[places].cumsum()])
+        totals = np.concatenate([np.zeros(1, np.uint64), self._totals[places].cumsum()])
+        for target in targets if len(places) else ():
+            wanted = rows + self._rows[target].sum()
+            ends = rows.searchsorted(wanted).clip(max=len(places))
+            starts = np.flatnonzero(rows[ends] == wanted)
+            hits = starts[totals[ends[starts]] - totals[starts] == self._totals[target].sum()]
+            for start in hits[:_MOST_SOLUTIONS].tolist():
+                run = places[start : ends[start]].tolist()
+                if not set(run) & set(target):
+                    yield Equality(target, run, math.log2(len(starts)))
+
+    def subsets(self, places: Sequence[int], target: list[int]) -> Iterator[Equality]:
+        """Any of the places that add up to the target, in 2**(places / 2) steps."""
+        for signs, trials in self._solved(places, (0, 1), target):
+            yield Equality(target, [k for k, sign in signs if sign], trials)
+
+    def balances(self, places: Sequence[int]) -> Iterator[Equality]:
+        """Any of the places that add up to any others, in 3**(places / 2) steps."""
+        for signs, trials in self._solved(places, (0, 1, -1), []):
+            left, right = ([k for k, sign in signs if sign == side] for side in (1, -1))
+            if left and right and left[0] < right[0]:
+                yield Equality(left, right, trials)
+
+    def _solved(
+        self, places: Sequence[int], signs: tuple[int, ...], target: list[int]
+    ) -> Iterator[tuple[list[tuple[int, int]], float]]:
+        """Meet in the middle (Horowitz and Sahni, 1974). The fewest files come first."""
+        halves = places[: len(places) // 2], places[len(places) // 2 :]
+
+        def meeting(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            first, second = (_all_sums(values[list(half)], signs) for half in halves)
+            order, wanted = second.argsort(), values[target].sum() - first
+            ranked, rising = second[order], wanted.argsort()  # Sorted keys are found faster.
+            low, high = np.empty((2, len(first)), np.int64)
+            low[rising] = ranked.searchsorted(wanted[rising])
+            high[rising] = ranked.searchsorted(wanted[rising], "right")
+            return order, low, high
+
+        order, low, high = meeting(self._totals)
+        solutions = []
+        for first in np.flatnonzero(high > low)[:_MOST_SOLUTIONS].tolist():
+            for second in order[low[first] : high[first]][:8].tolist():
+                chosen = [
+                    (place, signs[number // len(signs) ** k % len(signs)])
+                    for half, number in zip(halves, (first, second), strict=True)
+                    for k, place in enumerate(half)
+                ]
+                if any(sign for _, sign in chosen):
+                    solutions.append(chosen)
+        if solutions:
+            _, low, high = meeting(self._rows)
+            trials = math.log2(max(int((high - low).sum()), 1))
+            for chosen in sorted(solutions, key=lambda each: sum(abs(sign) for _, sign in each)):
+                yield chosen, trials
+
+
+def _all_sums(values: np.ndarray, signs: tuple[int, ...]) -> np.ndarray:
+    """Digit k of a sum's position, in base len(signs), chooses the sign of value k."""
+    sums = np.zeros(1, values.dtype)
+    for value in values:
+        sums = np.concatenate([sums, sums + value, sums - value][: len(signs)])
+    return sums

@@ -1,0 +1,189 @@
+"""Compare a listing with the ledger: which files are new, which grew, and which are missing."""
+
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+from streamcit.errors import DataError
+from streamcit.sources.appending import whole_lines_end
+from streamcit.sources.discovery import Listing
+from streamcit.sources.files import PARQUET_NAME, FilePiece
+from streamcit.sources.hive import Partition
+from streamcit.sources.reading import Reading
+from streamcit.sources.storage import File, is_remote
+from streamcit.sources.urls import public
+from streamcit.state.ledger import BATCH_PREFIX, COUNTED, WAITING, Entry, Ledger
+from streamcit.state.scanning import Extract
+from streamcit.state.text_logs import anchor_of, is_between_lines
+
+_FILES_WORTH_A_LISTING = 5
+
+
+def version_of(piece: FilePiece) -> str:
+    """It changes with the file, and with the rows that its table has deleted from it."""
+    revision = getattr(piece, "revision", "")
+    return f"{piece.file.version}+{revision}" if revision else piece.file.version
+
+
+def table_of(piece: FilePiece) -> str:
+    return public(getattr(piece, "table", ""))
+
+
+@dataclass
+class Survey:
+    known: Ledger
+    listing: Listing
+    files: Mapping[str, FilePiece]  # those of the listing that the filters leave
+    reading: Reading
+    settle: float
+    missing: set[str] = field(default_factory=set)  # gone or changed
+    grown: set[str] = field(default_factory=set)
+    revised: set[str] = field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        self.tables = set(map(public, self.listing.tables))
+        self.known = dict(self.known)
+        self.waiting = {n: e for n, e in self.known.items() if e.status == WAITING}
+        for name in self.waiting:
+            del self.known[name]
+        self._elsewhere: dict[str, FilePiece] = {}
+        self._compare()
+        self.new = [name for name in self.files if name not in self.known or name in self.missing]
+        self.new = [name for name in self.new if name not in self._stale]
+        latest = time.time() - self.settle
+        self.young = {
+            name
+            for name in (*self.new, *self.grown)
+            if self.settle and not table_of(piece := self.files[name])
+            if (piece.file.modified or 0) > latest
+        }
+
+    def _compare(self) -> None:
+        suspects, self._stale = [], set()
+        for name, entry in self.known.items():
+            if piece := self.listing.files.get(name):
+                if not entry.table and (table := table_of(piece)):
+                    entry = self.known[name] = entry._replace(table=table)
+                if (piece.file.size, version_of(piece)) != entry[:2]:
+                    suspects.append(name)
+            elif entry.status == COUNTED and not name.startswith(BATCH_PREFIX):
+                roots = (root for root in self.tables if name.startswith(f"{root}/"))
+                if (table := entry.table or next(roots, "")) in self.tables:
+                    self.known[name] = entry._replace(table=table)
+                    self.missing.add(name)  # It may still be stored, but its table has dropped it.
+                elif not entry.is_signed:
+                    suspects.append(name)
+        for name, file in self._current(suspects).items():
+            entry, piece = self.known[name], self.listing.files.get(name)
+            if piece and table_of(piece):
+                self.missing.add(name)
+            elif file and (file.size, file.version) == (
+                entry.size,
+                entry.version.partition("+")[0] if entry.table else entry.version,
+            ):
+                self._stale.add(name)  # The listing is older than a rival's count of this file.
+                self._elsewhere[name] = FilePiece(file, Partition.of_path(name))
+            elif file and _has_grown(entry, file):
+                self._note_growth(name, file)
+            else:
+                self.missing.add(name)
+
+    def _note_growth(self, name: str, file: File) -> None:
+        entry = self.known[name]
+        if name not in self.files:  # Its new rows count when a source names it again.
+            self._elsewhere[name] = FilePiece(file, Partition.of_path(name))
+        elif self.files[name].file.size < entry.offset:
+            self._stale.add(name)
+        elif not is_between_lines(file.url, entry.offset):
+            self.missing.add(name)
+            self.revised.add(name)
+        elif any(share.twin for share in (entry.shares or {}).values()):
+            self.missing.add(name)
+        else:
+            self.grown.add(name)
+
+    def _current(self, names: Iterable[str]) -> dict[str, File | None]:
+        """A remote folder with many of the files is listed once, rather than asked about each."""
+        storage, files = self.reading.storage, {}
+        by_folder: dict[str, list[str]] = {}
+        for name in names:
+            if piece := self.listing.files.get(name):
+                files[name] = piece.file if table_of(piece) else storage.stat(piece.file.url)
+            else:
+                by_folder.setdefault(name.rpartition("/")[0], []).append(name)
+        for folder, own in by_folder.items():
+            is_listable = is_remote(folder) and not folder.startswith("http")
+            if is_listable and len(own) >= _FILES_WORTH_A_LISTING:
+                listed = {file.url: file for file in storage.files_under(folder)}
+                files |= {name: listed.get(name) for name in own}
+            else:
+                files |= {name: storage.stat(name) for name in own}
+        return files
+
+    def unread(self, name: str) -> tuple[Extract, Entry]:
+        """What is to be read of a new or grown file, and its entry but for the content."""
+        piece = self.files[name]
+        file, span = piece.file, None
+        entry = Entry(
+            file.size,
+            version_of(piece),
+            modified=int(1_000 * (file.modified or 0)),
+            table=table_of(piece),
+            is_signed=int(is_remote(file.url) and public(file.url) != file.url),
+        )
+        if (end := self.lines_end(piece)) is not None:
+            if name in self.grown:
+                start = self.known[name].offset
+                span = start, max(start, end)
+            elif end == file.size or self._is_log(name):
+                span = 0, end
+            offset = span[1] if span else file.size
+            entry = entry._replace(offset=offset, anchor=anchor_of(file.url, offset))
+        elif name in self.grown:
+            raise DataError(
+                f"{name} has grown, and is no longer plain text. Put it back as it was."
+            )
+        return _extract(name, piece, span), entry
+
+    def lines_end(self, piece: FilePiece) -> int | None:
+        """Where the whole lines end, if it is a local file of plain text."""
+        if is_remote(piece.file.url) or PARQUET_NAME.search(piece.file.url) or table_of(piece):
+            return None
+        return whole_lines_end(piece, self.reading) if piece.file.size else None
+
+    def _is_log(self, name: str) -> bool:
+        """Whether its last line, which has no end, is still being written."""
+        file = self.files[name].file
+        if name in self.waiting and self.waiting[name].size < file.size:
+            return True
+        return any(
+            (old := self.known[other]).offset
+            and (old.offset < old.size or (other == name and other in self.revised))
+            and (other == name or anchor_of(file.url, old.offset) == old.anchor)
+            for other in self.missing
+        )
+
+    def counted(self, name: str, entry: Entry) -> Extract:
+        """The rows that a known file stands for, to read them again."""
+        piece = self._elsewhere.get(name) or self.listing.files.get(name)
+        if piece is None or (entry.table and not table_of(piece)):
+            raise DataError(
+                f"{name} must be read again, and can be only through the source that gave it. "
+                f"Give {entry.table or 'its URL'} among the sources of this update."
+            )
+        has_more = entry.offset > 0 and (name in self.grown or piece.file.size != entry.offset)
+        return _extract(name, piece, (0, entry.offset) if has_more else None)
+
+    def can_read(self, name: str) -> bool:
+        entry = self.known[name]
+        return name in self.listing.files or (name in self._elsewhere and not entry.table)
+
+
+def _has_grown(entry: Entry, file: File) -> bool:
+    is_longer = 0 < entry.offset < file.size and entry.status == COUNTED
+    return is_longer and anchor_of(file.url, entry.offset) == entry.anchor
+
+
+def _extract(name: str, piece: FilePiece, span: tuple[int, int] | None) -> Extract:
+    version = f"{piece.file.size} {version_of(piece)}"
+    return Extract(name, version, span, replace(piece, span=span) if span else piece)

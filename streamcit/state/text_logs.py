@@ -1,0 +1,35 @@
+"""Local text files that grow: tell that the counted bytes are still there, without reading all."""
+
+import os
+import zlib
+
+from streamcit.sources.storage import local_errors
+
+_BLOCKS, _BLOCK_BYTES = 16, 4096
+_LINE_ENDS = (b"\n", b"\r")
+
+
+def anchor_of(path: str, end: int) -> int:
+    """A checksum of the first `end` bytes: of all up to 64 KiB, and past that of even samples
+    that include both ends. It is -1 if the file is shorter, or gone."""
+    if end <= _BLOCKS * _BLOCK_BYTES:
+        starts, size = [0], end
+    else:
+        starts = [(end - _BLOCK_BYTES) * k // (_BLOCKS - 1) for k in range(_BLOCKS)]
+        size = _BLOCK_BYTES
+    data = _read(path, starts, size)
+    return zlib.crc32(data) if len(data) == len(starts) * size else -1
+
+
+def is_between_lines(path: str, offset: int) -> bool:
+    """False if the line that ended the file at `offset` has gone on since."""
+    around = _read(path, [offset - 1], 2)
+    return around[:1] in _LINE_ENDS or around[1:] in (b"", *_LINE_ENDS)
+
+
+def _read(path: str, starts: list[int], size: int) -> bytes:
+    try:
+        with local_errors(path), open(path, "rb", buffering=0) as file:
+            return b"".join(os.pread(file.fileno(), size, start) for start in starts)
+    except (FileNotFoundError, NotADirectoryError):
+        return b""
