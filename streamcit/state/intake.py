@@ -16,11 +16,10 @@ from streamcit.engine.scan import ScanPlan
 from streamcit.errors import StateError
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece
-from streamcit.state.fingerprints import Fingerprint
-from streamcit.state.ledger import BATCH_PREFIX, FORGET, GONE, VANISHED, Entry, Ledger, Share
+from streamcit.state.ledger import BATCH_PREFIX, FORGET, GONE, VANISHED, Entry, Ledger
 from streamcit.state.manifest import Manifest
 from streamcit.state.periods import NO_TIME, Periods, start_text
-from streamcit.state.scanning import Arrival, fits, witnessed
+from streamcit.state.scanning import NOTHING, Arrival, Content, fits, witnessed
 
 
 @dataclass(frozen=True)
@@ -115,7 +114,7 @@ class BatchIntake(Intake):
         # Even a batch without an id gets one, so that a retried commit cannot double it.
         self._name = BATCH_PREFIX + (uuid.uuid4().hex if self.batch_id is None else self.batch_id)
         self._arrival: Arrival | None = None
-        self._fingerprints: dict[int, Fingerprint] = {}
+        self._content = NOTHING
 
     def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settle: float) -> Step:
         if self._name in known:
@@ -128,8 +127,7 @@ class BatchIntake(Intake):
                 "This batch was not counted: send it again."
             )
         window = Window.of(base, periods, arrival.rows.items())
-        shares = {period: Share(found) for period, found in self._fingerprints.items()}
-        entries = {self._name: window.cut(Entry(0, "", shares=shares))}
+        entries = {self._name: window.cut(self._content.entered(Entry(0, "")))}
         return Step(arrival, window.forgotten(known) | entries, window)
 
     def _counted(self, plan: ScanPlan, periods: Periods | None) -> Arrival:
@@ -138,8 +136,5 @@ class BatchIntake(Intake):
         self._pieces = self.resources.enter_context(pieces)
         plan = with_edges(plan, self._pieces, self.engine)
         arrival, contents = witnessed(self.engine, self._pieces, plan, periods, {})
-        whole = self._fingerprints
-        for content in contents.values():
-            for period, found in content.fingerprints.items():
-                whole[period] = whole[period] + found if period in whole else found
+        self._content = functools.reduce(Content.plus, contents.values(), NOTHING)
         return arrival

@@ -48,6 +48,15 @@ class Entry(NamedTuple):
     table: str = ""  # the Delta or Iceberg table that listed it
     is_signed: int = 0  # It cannot be reached by its name alone, which leaves out a secret.
 
+    @property
+    def fingerprints(self) -> dict[int, Fingerprint]:
+        return {period: share.fingerprint for period, share in (self.shares or {}).items()}
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether any of its rows count through other files."""
+        return any(share.twin for share in (self.shares or {}).values())
+
 
 Ledger = dict[str, Entry]  # by a file's real path or URL, by batch:ID, or by `gone_name`
 FORGET = Entry(0, "", FORGOTTEN)

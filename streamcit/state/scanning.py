@@ -15,6 +15,7 @@ from streamcit.sources.reading import Batch, Chunk, Piece, Reading
 from streamcit.sources.storage import UnfinishedFile
 from streamcit.sources.urls import public
 from streamcit.state.fingerprints import Fingerprint
+from streamcit.state.ledger import Entry, Share
 from streamcit.state.periods import Periods
 from streamcit.state.witness import Witness
 
@@ -22,6 +23,19 @@ from streamcit.state.witness import Witness
 class Content(NamedTuple):
     fingerprints: dict[int, Fingerprint]  # by period
     lines: int
+
+    def plus(self, other: "Content") -> "Content":
+        both = self.fingerprints | other.fingerprints
+        for period in self.fingerprints.keys() & other.fingerprints.keys():
+            both[period] += self.fingerprints[period]
+        return Content(both, self.lines + other.lines)
+
+    def entered(self, entry: Entry) -> Entry:
+        shares = {period: Share(found) for period, found in self.fingerprints.items()}
+        return entry._replace(shares=shares, lines=self.lines)
+
+
+NOTHING = Content({}, 0)
 
 
 @dataclass(frozen=True)
@@ -114,25 +128,22 @@ class Scanner:
     """New files are counted while they are fingerprinted, in the hope that all their rows are new.
     Only when some are not is anything read again."""
 
+    engine: Callable[[], Engine]  # started only if there is something to read
     periods: Periods | None
     plan: ScanPlan
     _contents: dict[Extract, Content] = field(default_factory=dict)
     _held: tuple[set[tuple[Extract, int]], Arrival] | None = None
 
-    def fix_edges(self, engine: Callable[[], Engine], pieces: Sequence[Piece]) -> None:
+    def fix_edges(self, pieces: Sequence[Piece]) -> None:
         if pieces and quantile_columns(self.plan.reading):
-            self.plan = with_edges(self.plan, pieces, engine())
+            self.plan = with_edges(self.plan, pieces, self.engine())
 
-    def contents(
-        self, engine: Callable[[], Engine], extracts: Sequence[Extract]
-    ) -> dict[Extract, Content]:
+    def contents(self, extracts: Sequence[Extract]) -> dict[Extract, Content]:
         if unread := [each for each in extracts if each not in self._contents]:
-            self._scan(engine(), unread, {})
+            self._scan(unread, {})
         return {each: self._contents[each] for each in extracts}
 
-    def counts(
-        self, engine: Callable[[], Engine], wanted: Mapping[Extract, set[int]], kept: Container[int]
-    ) -> Arrival | None:
+    def counts(self, wanted: Mapping[Extract, set[int]], kept: Container[int]) -> Arrival | None:
         """The counts of some periods of each extract. Periods not among `kept` may come too."""
         pairs = {(each, period) for each, periods in wanted.items() for period in periods}
         if self._held and pairs == {pair for pair in self._held[0] if pair[1] in kept}:
@@ -140,7 +151,7 @@ class Scanner:
         if not pairs:
             return None
         only = {each.origin: frozenset(periods) for each, periods in wanted.items() if periods}
-        return self._scan(engine(), [each for each in wanted if wanted[each]], only)
+        return self._scan([each for each in wanted if wanted[each]], only)
 
     def release(self) -> None:
         self._held = None
@@ -148,17 +159,15 @@ class Scanner:
     def forget(self) -> None:
         self._held, self._contents = None, {}
 
-    def _scan(
-        self, engine: Engine, extracts: Sequence[Extract], only: Mapping[str, frozenset[int]]
-    ) -> Arrival:
+    def _scan(self, extracts: Sequence[Extract], only: Mapping[str, frozenset[int]]) -> Arrival:
         self._held = None
         pieces = [each.as_piece for each in extracts]
-        arrival, contents = witnessed(engine, pieces, self.plan, self.periods, only)
+        arrival, contents = witnessed(self.engine(), pieces, self.plan, self.periods, only)
         unfinished = set(map(public, arrival.report.notes.unfinished))
         pairs = set()
         for each in extracts:
             if public(each.piece.file.url) not in unfinished:
-                content = self._contents[each] = contents.get(each.origin, Content({}, 0))
+                content = self._contents[each] = contents.get(each.origin, NOTHING)
                 pairs |= {(each, p) for p in only.get(each.origin, content.fingerprints)}
         self._held = pairs, arrival
         if unfinished:

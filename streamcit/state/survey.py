@@ -97,7 +97,7 @@ class Survey:
         elif not is_between_lines(file.url, entry.offset):
             self.missing.add(name)
             self.revised.add(name)
-        elif any(share.twin for share in (entry.shares or {}).values()):
+        elif entry.has_copies:
             self.missing.add(name)
         else:
             self.grown.add(name)

@@ -22,7 +22,9 @@ def rows_of(day, rows=300, seed=0, effect=0.0, hours=(0, 24), **shape):
     offsets = rng.integers(hours[0] * 3_600_000, hours[1] * 3_600_000, rows) + day * 86_400_000
     table = log(rows, seed=[day, seed, 1], effect=effect, **shape)
     table = table.append_column("ts", pa.array(FIRST_DAY + np.sort(offsets)))
-    return table.append_column("day", pa.array(np.full(rows, FIRST_DAY + day * 86_400_000, "M8[D]")))
+    return table.append_column(
+        "day", pa.array(np.full(rows, FIRST_DAY + day * 86_400_000, "M8[D]"))
+    )
 
 
 def shuffled(tables, seed=0):

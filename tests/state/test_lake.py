@@ -130,7 +130,9 @@ def test_small_equal_files_both_count(tmp_path):
     monitor = Monitor(tmp_path / "state", **QUESTION)
     for k in range(3):
         found = monitor.update(put(tmp_path / f"logs/{k}.parquet", log(8)).parent)
-        assert found.rows == 8 * (k + 1) and ("too few to call them a copy" in said(found)) == (k > 0)
+        assert found.rows == 8 * (k + 1) and ("too few to call them a copy" in said(found)) == (
+            k > 0
+        )
 
 
 def test_equal_tables_of_few_cells_are_told_apart_by_their_bytes(tmp_path):
