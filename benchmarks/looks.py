@@ -3,16 +3,14 @@
 import math
 import statistics
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-import streamcit
 from benchmarks.common import in_parallel, print_table
 from benchmarks.power import rows_needed
 from benchmarks.tables import Sample
 from streamcit.simulation.scenarios import world
-from streamcit.state.looks import History
+from streamcit.state.looks import Finding, History
 
 _LOOKS = 200
 _NULL_RUNS = 150
@@ -26,16 +24,12 @@ _NULLS = {
 def _histories(name: str, seed: int, batch: int, **shape: float) -> Iterator[History]:
     """A state's looks, without its files: the same test and the same rule."""
     rng = np.random.default_rng(seed)
-    source, history, blank = (
-        world(name, rng, batch, **shape),
-        History(),
-        streamcit.ci_test_table([[1]]),
-    )
+    source, history = world(name, rng, batch, **shape), History()
     counts = np.zeros(source.tables.shape, np.int64)
     for look in range(1, _LOOKS + 1):
         counts += source.counts(rng, batch)
-        pvalue = math.exp(Sample.of(counts).decide().log_pvalue)
-        history = history.after(replace(blank, rows=look * batch, pvalue=pvalue))
+        finding = Finding(Sample.of(counts).decide().log_pvalue / math.log(10))
+        history = history.after(history.turn(look * batch, 0.05), [finding])
         yield history
 
 

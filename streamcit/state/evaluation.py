@@ -1,6 +1,5 @@
 """Test a state's counts: all of them, one period, or what the alarm watches."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,7 +12,7 @@ from streamcit.engine.analysis import Analysis, Conclusion, Scores
 from streamcit.engine.base import Engine
 from streamcit.engine.scan import ScanPlan
 from streamcit.result import Period, Result
-from streamcit.state.looks import Finding, History, Turn
+from streamcit.state.looks import Finding, History
 from streamcit.state.manifest import Manifest, Subset, code_digest
 from streamcit.state.periods import Periods, start_text
 from streamcit.state.scores import SPARE_LEADERS, ScoreCache, rescored
@@ -40,7 +39,9 @@ class Evaluation:
         rows = sum(subset.rows for subset in watched.values())
         latest = max(watched) if rows and self.periods and self.periods.window else None
         turn = history.turn(rows, self.options["alpha"], latest) if looks and rows else None
-        starts = self._span_starts(watched, turn) if turn else []
+        starts = (
+            turn.span_starts(watched, self.periods.seconds if self.periods else 0) if turn else []
+        )
         level = turn.level / len(starts) if turn else None
         whole, cache, scores = self._whole(draft, new_segments, level)
         draft = self._with_pvalues(draft)
@@ -52,8 +53,7 @@ class Evaluation:
                 findings.append(
                     self._finding(draft, span, level, len(starts), whole if is_whole else None)
                 )
-            best = min(findings, key=lambda f: (not f.raises(turn.level), f.log10_pvalue))
-            history = history.after(turn, best)
+            history = history.after(turn, findings)
         result = self._with_periods(whole.result, draft)
         return replace(
             draft,
@@ -64,17 +64,6 @@ class Evaluation:
                 "fields": {**result.to_dict(), "_plots": result._plots},
             },
         )
-
-    def _span_starts(self, watched: Mapping[int, Subset], turn: Turn) -> list[int]:
-        """A window's scheduled look also tests its last 1, 2, 4, ... periods, where a recent
-        change is less diluted."""
-        starts = {min(watched)}
-        if self.periods and turn.latest is not None and turn.is_scheduled:
-            length = self.periods.seconds
-            while (edge := turn.latest - length) >= min(watched):
-                starts.add(min(period for period in watched if period > edge))
-                length *= 2
-        return sorted(starts)
 
     def _reviewed(self, draft: Manifest) -> History:
         """The look that raised the alarm is repeated on its periods as they are now."""
@@ -96,7 +85,7 @@ class Evaluation:
         known: Conclusion | None,
     ) -> Finding:
         result, is_large = known or self._conclusion(draft, Subset.sum(span.values()), level)
-        finding = Finding(min(result.log10_pvalue + math.log10(spans), 0.0), is_large, spans)
+        finding = Finding.of(result.log10_pvalue, is_large, spans)
         if self.periods is None:
             return finding
         return finding._replace(since=start_text(min(span)), until=start_text(max(span)))

@@ -7,6 +7,7 @@ counts and times alone. The union bound then holds whichever rows each look test
 """
 
 import math
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
@@ -32,15 +33,29 @@ class Turn(NamedTuple):
     level: float  # the p-value at or below which it raises the alarm
     is_scheduled: bool
 
+    def span_starts(self, periods: Collection[int], length: int) -> list[int]:
+        """The first period of each span to test. A window's scheduled look also tests its last
+        1, 2, 4, ... periods, where a recent change is less diluted."""
+        starts = {min(periods)}
+        if self.latest is not None and self.is_scheduled:
+            while (edge := self.latest - length) >= min(periods):
+                starts.add(min(period for period in periods if period > edge))
+                length *= 2
+        return sorted(starts)
+
 
 class Finding(NamedTuple):
-    """A look's strongest test. Its p-value allows for the number of `spans` tested."""
+    """One test of a look. Its p-value allows for the number of `spans` tested."""
 
     log10_pvalue: float
     is_large: bool = True  # whether it clears --min-effect and --min-lift
     spans: int = 1
     since: str | None = None
     until: str | None = None
+
+    @staticmethod
+    def of(log10_pvalue: float, is_large: bool = True, spans: int = 1) -> "Finding":
+        return Finding(min(log10_pvalue + math.log10(spans), 0.0), is_large, spans)
 
     @property
     def pvalue(self) -> float:
@@ -81,7 +96,8 @@ class History:
             share += _SCHEDULED_SHARE * _share(self.scheduled_made + 1)
         return Turn(rows, latest, alpha * share, is_scheduled)
 
-    def after(self, turn: Turn, finding: Finding) -> "History":
+    def after(self, turn: Turn, findings: Sequence[Finding]) -> "History":
+        finding = min(findings, key=lambda each: (not each.raises(turn.level), each.log10_pvalue))
         is_raised = not self.alarm and finding.raises(turn.level)
         look = Look(
             look=self.looks_made + 1,

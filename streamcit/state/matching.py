@@ -219,7 +219,7 @@ def _equalities(pool: list[Item]) -> Iterator[Equality]:
     )
     for order in dict.fromkeys(map(tuple, orders)):
         yield from sums.runs(order, targets)
-    likely = sorted(by_age[::-1], key=lambda k: not (pool[k].is_news or pool[k].twin))
+    likely = sorted(by_age, key=lambda k: pool[k].is_news or bool(pool[k].twin))[::-1]
     yield from sums.balances(likely[:_BALANCED_FILES])
     if len(pool) > _BALANCED_FILES:
         usual = sorted(item.fingerprint.rows for item in pool)[len(pool) // 2]

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from streamcit import DataError, Monitor, StateError, StorageError, UsageError, ci_test, merge
 from streamcit.engine import scoring
-from streamcit.state import intake, scores, segments, transaction
+from streamcit.state import file_intake, scores, segments, transaction
 from tests.support.logs import assert_same, log, put
 
 XYZ = ("x", "y", "z")
@@ -122,7 +122,7 @@ def test_compaction_bounds_the_files(place):
 def test_a_long_load_commits_as_it_goes_and_resumes(tmp_path, monkeypatch):
     for k in range(5):
         put(tmp_path / f"logs/{k}.parquet", log(100, seed=k))
-    monkeypatch.setattr(intake, "_STEP_BYTES", (1, 1))
+    monkeypatch.setattr(file_intake, "_STEP_BYTES", (1, 1))
     with_counts = transaction.Transaction.with_counts
 
     def fail_on_the_third(self, draft, *rest):
@@ -162,8 +162,8 @@ def test_a_half_written_file_is_pending(name, tmp_path):
 @pytest.mark.parametrize("change", ["removed", "changed"])
 def test_a_counted_file_that_is_gone_or_changed(change, place):
     url, options = place
-    for name in ("logs/a", "logs/b", "elsewhere/c"):
-        put(f"{url}/{name}.parquet", log(100), options)
+    for seed, name in enumerate(("logs/a", "logs/b", "elsewhere/c")):
+        put(f"{url}/{name}.parquet", log(100, seed=seed), options)
     monitors = [
         Monitor(f"{url}/{name}", *XYZ, storage_options=options) for name in ("keep", "rebuild")
     ]
@@ -200,9 +200,8 @@ def test_an_optimised_delta_table_is_not_counted_twice(tmp_path):
         deltalake.write_deltalake(tmp_path / "table", log(100, seed=k), mode="append")
         assert monitor.update(tmp_path / "table").files_new == 1
     deltalake.DeltaTable(tmp_path / "table").optimize.compact()
-    with pytest.raises(DataError, match="removed"):
-        monitor.update(tmp_path / "table")
-    assert monitor.update(tmp_path / "table", on_missing="rebuild").rows == 200
+    found = monitor.update(tmp_path / "table")
+    assert (found.rows, found.files_new, len(found.looks)) == (200, 0, 2)
 
 
 def test_types_must_agree_across_updates(tmp_path):
@@ -279,9 +278,9 @@ def rewrite(path, change):
         (
             lambda s: rewrite(
                 newest(s, "commit"),
-                lambda b: json.dumps(json.loads(b) | {"format_version": 2}).encode(),
+                lambda b: json.dumps(json.loads(b) | {"format_version": 3}).encode(),
             ),
-            "format version 2",
+            "format version 3",
         ),
         (lambda s: rewrite(newest(s, "commit"), lambda b: b[:-20]), "cannot be read"),
         (
@@ -320,6 +319,11 @@ def test_another_question_is_refused(stored, tmp_path):
         {"alpha": 0.01},
         {"where": "id < 8"},
         {"nulls": "drop"},
+        {"unit": "id"},  # These are newer than the state.
+        {"period": "day=1d"},
+        {"window": "7d"},
+        {"min_lift": "5%"},
+        {"by": "other"},
     ):
         with pytest.raises(StateError, match="another question"):
             Monitor(stored, **arguments)

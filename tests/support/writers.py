@@ -1,12 +1,16 @@
 """Writers in their own processes. They fork from a server that has loaded everything once."""
 
+import itertools
 import multiprocessing
+import os
+import signal
 import tempfile
 
 import s3fs  # noqa: F401  Imported before the fork, but never used there: it is not fork-safe.
 
 import streamcit
-from streamcit.state import intake
+from streamcit.state import file_intake
+from streamcit.state.store import Store
 from tests.support.logs import log, put
 
 QUESTION = {"x": "x", "y": "y", "z": "z", "calibration": "moments", "workers": 1}
@@ -19,22 +23,54 @@ def warm_up():
         for k in range(6):
             path = put(f"{folder}/{k}.parquet", log(3_000 if k == 0 else 20, 500))
             streamcit.Monitor(f"{folder}/state", **QUESTION).update(path)
+        batch = {
+            "x": ["a", "b"],
+            "y": [0.5, 1],
+            "z": ["c", "d"],
+            "ts": ["2025-01-01", "2025-01-02"],
+        }
+        streamcit.Monitor(f"{folder}/days", "x", "y", "z", period="ts=1d", workers=1).update(batch)
 
 
-def write(state, options, jobs, started, start):
-    """Run each (data, batch_id) as an update that commits after every file."""
-    intake._STEP_BYTES = (1, 1)
-    monitor = streamcit.Monitor(state, **QUESTION, storage_options=options)
+def run_job(monitor, data, batch_id):
+    if isinstance(data, str) and data == "reset":
+        return monitor.reset()
+    return monitor.update(data, batch_id=batch_id)
+
+
+def die_before_write(number):
+    writes = itertools.count()
+
+    def deadly(write):
+        def attempt(*arguments):
+            if next(writes) == number:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return write(*arguments)
+
+        return attempt
+
+    for name in ("write", "create", "delete"):
+        setattr(Store, name, deadly(getattr(Store, name)))
+
+
+def write(state, options, jobs, started, start, killed_at):
+    """Run each (data, batch_id) as an update. A first load commits after every file."""
+    file_intake._STEP_BYTES = (1, 1)
+    die_before_write(killed_at)
+    try:
+        monitor = streamcit.Monitor(state, workers=1, storage_options=options)
+    except streamcit.StateError:
+        monitor = streamcit.Monitor(state, **QUESTION, storage_options=options)
     started.release()
     start.wait()
     for data, batch_id in jobs:
-        monitor.update(data, batch_id=batch_id)
+        run_job(monitor, data, batch_id)
 
 
-def start_writers(state, options, jobs_of_each):
+def start_writers(state, options, jobs_of_each, killed_at=None):
     started, start = CONTEXT.Semaphore(0), CONTEXT.Event()
     writers = [
-        CONTEXT.Process(target=write, args=(state, options, jobs, started, start))
+        CONTEXT.Process(target=write, args=(state, options, jobs, started, start, killed_at))
         for jobs in jobs_of_each
     ]
     for writer in writers:
