@@ -19,6 +19,7 @@ from streamcit.sources.storage import normalise
 from streamcit.state import health
 from streamcit.state.commits import latest, on_latest
 from streamcit.state.evaluation import Evaluation
+from streamcit.state.intake import Intake
 from streamcit.state.manifest import Manifest
 from streamcit.state.merging import merged
 from streamcit.state.periods import Periods
@@ -133,15 +134,23 @@ class Monitor:
         policy = one_of("on-missing", on_missing or self._on_missing, _ON_MISSING)
         identity = None if batch_id is None else str(batch_id)
         with contextlib.ExitStack() as resources, self._noting_health(has_files(data)):
-            intake, is_done = intake_of(data, identity, policy, self._running, resources), False
+            intakes: list[Intake] = []  # The one intake needs the state's filters to be made.
+
+            def step(stored: Manifest | None) -> tuple[Manifest, bool]:
+                base = self._checked(stored)
+                if not intakes:
+                    reading = plan_of(base, self._options).reading
+                    intakes.append(
+                        intake_of(data, identity, policy, reading, self._running, resources)
+                    )
+                return advance(self._store, base, intakes[0], self._options)
+
+            is_done = False
             while not is_done:
-                manifest, is_done = on_latest(
-                    self._store,
-                    lambda m: advance(self._store, self._checked(m), intake, self._options),
-                )
+                manifest, is_done = on_latest(self._store, step)
                 self._has_existed = True
         result = self._result_of(manifest) if self._has_result(manifest) else self.result()
-        return _noted(replace(result, files_new=intake.files_new), intake.notes)
+        return _noted(replace(result, files_new=intakes[0].files_new), intakes[0].notes)
 
     def result(self) -> Result:
         """Give the result as of the last update. It reads no logs, and changes nothing.
@@ -252,7 +261,9 @@ class Monitor:
             plan, periods = plan_of(manifest, self._options), Periods.of(manifest.options)
             options = {**manifest.options, **self._options}
             with engine_for(self._running, [], notes) as engine:
-                result = Evaluation(self._store, engine, plan, periods, options).result(manifest)
+                is_lenient = shows_the_same(manifest, self._options)
+                evaluation = Evaluation(self._store, engine, plan, periods, options, is_lenient)
+                result = evaluation.result(manifest)
         condition = health.read_health(self._store, manifest.updated_at)
         _warn_of(manifest, condition, notes)
         history = manifest.history

@@ -27,6 +27,7 @@ class Evaluation:
     plan: ScanPlan
     periods: Periods | None
     options: Mapping[str, Any]
+    is_lenient: bool = True  # whether the counts may lack the baseline or the outcome
 
     def result(self, manifest: Manifest) -> Result:
         """The result of a commit, which stays as it is."""
@@ -111,7 +112,12 @@ class Evaluation:
         self, draft: Manifest, new_segments: int, level: float | None
     ) -> tuple[Conclusion, ScoreCache, Scores]:
         analysis, recoding = self._analysis(
-            draft, draft.levels, self.options, level, spare_leaders=SPARE_LEADERS
+            draft,
+            draft.levels,
+            self.options,
+            level,
+            spare_leaders=SPARE_LEADERS,
+            is_lenient=self.is_lenient,
         )
         cut = len(draft.segments) - new_segments
         old, new = (
@@ -128,7 +134,9 @@ class Evaluation:
         min_lift = level and self.options.get("min_lift")
         options = {**self.options, "top": 0, "by": None, "min_lift": min_lift}
         levels, gives_rates = subset.levels(draft.levels), min_lift is not None
-        analysis, recoding = self._analysis(draft, levels, options, level, gives_rates=gives_rates)
+        analysis, recoding = self._analysis(
+            draft, levels, options, level, gives_rates=gives_rates, is_lenient=True
+        )
         shards = StoredShards(self.engine, [Stored(self.store, subset.segments, recoding)])
         return analysis.conclude(analysis.over(shards), self.engine, shards)
 
@@ -149,7 +157,6 @@ class Evaluation:
             (x, y),
             given,
             alarm_level=level,
-            is_lenient=True,  # A baseline may arrive later.
             **settings,
         )
         return analysis, (x_codes, y_codes)

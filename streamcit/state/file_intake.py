@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from streamcit.engine.inputs import usable_files
+from streamcit.engine.repeated_ids import warn_of_repeated_ids
 from streamcit.engine.scan import ScanPlan
 from streamcit.sources.discovery import Listing
 from streamcit.sources.files import cost_of
@@ -44,14 +45,14 @@ class FileIntake(Intake):
             self._scanner = Scanner(lambda: self.engine, Periods.of(base.options), plan)
         files = usable_files(self.listing, plan.reading, self.notes)
         survey = Survey(known, self.listing, files, plan.reading, settle)
-        self.unfinished |= {name for name in survey.new if not files[name].file.size}
+        self.unfinished |= {name for name in survey.new if not survey.files[name].file.size}
         while True:
             try:
                 return _Attempt(self, self._scanner, survey, base).step()
             except UnfinishedFile as error:
                 urls = error.urls if isinstance(error, Unfinished) else {public(error.url)}
                 unread = {*survey.new, *survey.grown} - self.unfinished
-                names = {name for name in unread if public(files[name].file.url) in urls}
+                names = {name for name in unread if public(survey.files[name].file.url) in urls}
                 if not names:
                     raise
                 self.unfinished |= names
@@ -84,6 +85,9 @@ class _Attempt:
         wanted = self._wanted(decision, window)
         arrival = self._scanner.counts(wanted, window)
         self._check_logs(new)
+        if arrival and (not self._base.rows or (decision.recounted and not self._base.periods)):
+            pieces = [extract.piece for extract in wanted]
+            warn_of_repeated_ids(pieces, arrival.plan, arrival.report.notes)
         entries = {name: window.cut(entry) for name, entry in self._ledger.changes.items()}
         entries |= self._waiting() | window.forgotten(self._ledger.known) | decision.entries
         after = self._ledger.known | entries

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from streamcit.errors import DataError
-from streamcit.sources.files import PARQUET_NAME
+from streamcit.sources.formats import format_by_name
 from streamcit.state.fingerprints import Fingerprint
 from streamcit.state.ledger import COUNTED, FORGET, Entry, Ledger, Share, gone_name
 from streamcit.state.matching import FEW_ROWS
@@ -56,7 +56,7 @@ class WorkingLedger:
     ) -> None:
         """Take out of `new` the texts that begin with all the rows of a counted one. It grew, and
         was then rotated, compressed, copied or uploaded again."""
-        texts = sorted(name for name in unexplained if not PARQUET_NAME.search(name))
+        texts = sorted(name for name in unexplained if not format_by_name(name))
         pairs = list(self._possible_heirs(new, texts, lost, listed)) if texts else []
         olds = {name: self.known[name] for name, _ in pairs}
         heads = [replace(unexplained[heir], end=olds[name].lines) for name, heir in pairs]
@@ -77,7 +77,7 @@ class WorkingLedger:
         for text in texts:
             namesakes.setdefault(os.path.basename(text), []).append(text)
         for name, old in self.known.items():
-            if not old.shares or old.status != COUNTED or old.table or PARQUET_NAME.search(name):
+            if not old.shares or old.status != COUNTED or old.table or format_by_name(name):
                 continue
             if name in lost:
                 heirs = sorted(texts, key=lambda text: -_likeness(name, text))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from streamcit.engine.base import Engine
 from streamcit.engine.inputs import engine_for, opened
 from streamcit.engine.quantiles import with_edges
+from streamcit.engine.repeated_ids import warn_of_repeated_ids
 from streamcit.engine.running import Running
 from streamcit.engine.scan import ScanPlan
 from streamcit.errors import StateError
@@ -120,7 +121,7 @@ class BatchIntake(Intake):
         if self._name in known:
             return Step(None, {}, Window(base.horizon))
         periods = Periods.of(base.options)
-        arrival = self._arrival = self._arrival or self._counted(plan, periods)
+        arrival = self._arrival = self._arrival or self._counted(plan, periods, not base.rows)
         if not fits(arrival.plan, plan):
             raise StateError(
                 "Another writer has just created the state with other bin edges. "
@@ -130,11 +131,15 @@ class BatchIntake(Intake):
         entries = {self._name: window.cut(self._content.entered(Entry(0, "")))}
         return Step(arrival, window.forgotten(known) | entries, window)
 
-    def _counted(self, plan: ScanPlan, periods: Periods | None) -> Arrival:
+    def _counted(self, plan: ScanPlan, periods: Periods | None, is_first: bool) -> Arrival:
         plan = replace(plan, reading=replace(plan.reading, skips_unfinished=False))
         pieces = opened(self.data, plan.reading, self.running, self.notes)
         self._pieces = self.resources.enter_context(pieces)
         plan = with_edges(plan, self._pieces, self.engine)
+        notes = Notes()
+        if is_first:
+            warn_of_repeated_ids(self._pieces, plan, notes)
         arrival, contents = witnessed(self.engine, self._pieces, plan, periods, {})
+        arrival.report.notes.add(notes)
         self._content = functools.reduce(Content.plus, contents.values(), NOTHING)
         return arrival

@@ -432,7 +432,7 @@ class Reconciler:
         table = self._at.known[name].table
         return DataError(
             f"{name} was counted, but has since been "
-            f"{'changed' if name in self._at.listed else 'removed'}{others}, and no other files "
+            f"{'changed' if name in self._at.new or name in self._at.unfinished else 'removed'}{others}, and no other files "
             "hold the same rows. If files were rewritten, going on would count their rows twice "
             "and raise a false alarm. Use --on-missing rebuild to count the logs afresh, or "
             "--on-missing keep if old files were only deleted, as by retention. "

@@ -13,6 +13,7 @@ from streamcit.errors import StateError
 from streamcit.options import FormatOptions, RunningOptions
 from streamcit.sources.bins import parse_bin
 from streamcit.sources.names import folded
+from streamcit.sources.notes import HEADER_CHANGED
 from streamcit.sources.settings import stored_settings
 from streamcit.state.manifest import Manifest
 from streamcit.state.periods import Periods, seconds_in
@@ -94,7 +95,11 @@ def plan_of(manifest: Manifest, options: Mapping[str, Any]) -> ScanPlan:
     questions = plan.reading.questions
     if periods := Periods.of(manifest.options):
         questions = (*questions, (periods.column,))
-    reading = replace(plan.reading, questions=questions, bins=bins, skips_unfinished=True)
+    # A log that is read on from its middle must be read by its latest header.
+    rescans = HEADER_CHANGED in manifest.report.notes.warnings
+    reading = replace(
+        plan.reading, questions=questions, bins=bins, skips_unfinished=True, rescans_headers=rescans
+    )
     return replace(plan, reading=reading)
 
 

@@ -1,17 +1,16 @@
 """Compare a listing with the ledger: which files are new, which grew, and which are missing."""
 
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from streamcit.errors import DataError
-from streamcit.sources.appending import whole_lines_end
 from streamcit.sources.discovery import Listing
-from streamcit.sources.files import PARQUET_NAME, FilePiece
+from streamcit.sources.files import FilePiece
 from streamcit.sources.hive import Partition
 from streamcit.sources.reading import Reading
 from streamcit.sources.storage import File, is_remote
-from streamcit.sources.urls import public
+from streamcit.sources.urls import path_of, public
 from streamcit.state.ledger import BATCH_PREFIX, COUNTED, WAITING, Entry, Ledger
 from streamcit.state.scanning import Extract
 from streamcit.state.text_logs import anchor_of, is_between_lines
@@ -33,7 +32,7 @@ def table_of(piece: FilePiece) -> str:
 class Survey:
     known: Ledger
     listing: Listing
-    files: Mapping[str, FilePiece]  # those of the listing that the filters leave
+    files: dict[str, FilePiece]  # those of the listing that the filters leave
     reading: Reading
     settle: float
     missing: set[str] = field(default_factory=set)  # gone or changed
@@ -42,7 +41,7 @@ class Survey:
 
     def __post_init__(self) -> None:
         self.tables = set(map(public, self.listing.tables))
-        self.known = dict(self.known)
+        self.known, self.files = dict(self.known), dict(self.files)
         self.waiting = {n: e for n, e in self.known.items() if e.status == WAITING}
         for name in self.waiting:
             del self.known[name]
@@ -82,16 +81,18 @@ class Survey:
                 entry.version.partition("+")[0] if entry.table else entry.version,
             ):
                 self._stale.add(name)  # The listing is older than a rival's count of this file.
-                self._elsewhere[name] = FilePiece(file, Partition.of_path(name))
+                self._elsewhere[name] = _piece_of(file)
             elif file and _has_grown(entry, file):
                 self._note_growth(name, file)
             else:
                 self.missing.add(name)
+                if file and not piece and not entry.table:  # It changed in another source.
+                    self.files[name] = _piece_of(file)
 
     def _note_growth(self, name: str, file: File) -> None:
         entry = self.known[name]
         if name not in self.files:  # Its new rows count when a source names it again.
-            self._elsewhere[name] = FilePiece(file, Partition.of_path(name))
+            self._elsewhere[name] = _piece_of(file)
         elif self.files[name].file.size < entry.offset:
             self._stale.add(name)
         elif not is_between_lines(file.url, entry.offset):
@@ -147,9 +148,9 @@ class Survey:
 
     def lines_end(self, piece: FilePiece) -> int | None:
         """Where the whole lines end, if it is a local file of plain text."""
-        if is_remote(piece.file.url) or PARQUET_NAME.search(piece.file.url) or table_of(piece):
+        if is_remote(piece.file.url) or table_of(piece):
             return None
-        return whole_lines_end(piece, self.reading) if piece.file.size else None
+        return piece.whole_lines_end(self.reading) if piece.file.size else None
 
     def _is_log(self, name: str) -> bool:
         """Whether its last line, which has no end, is still being written."""
@@ -177,6 +178,10 @@ class Survey:
     def can_read(self, name: str) -> bool:
         entry = self.known[name]
         return name in self.listing.files or (name in self._elsewhere and not entry.table)
+
+
+def _piece_of(file: File) -> FilePiece:
+    return FilePiece(file, Partition.of_path(path_of(file.url)))
 
 
 def _has_grown(entry: Entry, file: File) -> bool:

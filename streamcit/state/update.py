@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from streamcit.engine.inputs import locations
+from streamcit.engine.inputs import listing_for, locations
 from streamcit.engine.quantiles import quantile_columns
 from streamcit.engine.running import Running
 from streamcit.errors import UsageError
-from streamcit.sources.discovery import discover
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Reading
 from streamcit.state.commits import publish, sweep, upgraded
 from streamcit.state.evaluation import Evaluation
 from streamcit.state.file_intake import FileIntake
@@ -32,11 +33,13 @@ def intake_of(
     data: Any,
     batch_id: str | None,
     on_missing: str,
+    reading: Reading,
     running: Running,
     resources: contextlib.ExitStack,
 ) -> Intake:
     if (sources := locations(data)) is not None:
-        listing = discover(sources, running.storage, may_be_empty=True)
+        notes = Notes()
+        listing = listing_for(sources, reading, notes, may_be_empty=True)
         if listing.pipes and len(sources) > 1:
             raise UsageError("Standard input or a pipe is a batch of its own: give it alone.")
         if not listing.pipes:
@@ -44,7 +47,7 @@ def intake_of(
                 raise UsageError(
                     "batch_id is for data in memory or a pipe. Files go by their paths."
                 )
-            return FileIntake(running, resources, listing, on_missing)
+            return FileIntake(running, resources, listing, on_missing, notes=notes)
     return BatchIntake(running, resources, data, batch_id)
 
 
@@ -66,7 +69,8 @@ def advance(
     intake.is_uncommitted = True
     with store.undone_on_failure():
         transaction = Transaction(store, intake.engine, periods is not None)
-        evaluation = Evaluation(store, intake.engine, plan, periods, base.options)
+        # A mistyped baseline must not create a state. In a later window it may just be absent.
+        evaluation = Evaluation(store, intake.engine, plan, periods, base.options, base.number > 0)
         draft = _drafted(_noted(upgraded(store, base), step), step, transaction, evaluation)
     manifest = publish(store, base, draft)
     intake.committed(step)

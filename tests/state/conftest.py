@@ -1,5 +1,7 @@
 import pytest
 
+pytest.register_assert_rewrite("tests.state.lake")
+
 
 @pytest.fixture(params=["disk", "s3"])
 def place(request, tmp_path):

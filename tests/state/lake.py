@@ -14,7 +14,6 @@ from tests.support.logs import assert_same, log, put
 
 QUESTION = {"x": "x", "y": "y", "z": "z", "calibration": "moments", "workers": 1}
 FIRST_DAY = np.datetime64("2025-01-01", "ms")
-OF_A_STATE = ("periods", "window", "events", "updated_at", "blocked")
 
 
 def rows_of(day, rows=300, seed=0, effect=0.0, hours=(0, 24), **shape):
@@ -41,7 +40,7 @@ def assert_counts(found, tables, **options):
     """The result is that of one test of these rows, and so is each period's count."""
     table = pa.concat_tables(tables)
     assert found.rows + found.rows_dropped == len(table)
-    assert_same(found, ci_test(table, **QUESTION | options), but=OF_A_STATE)
+    assert_same(found, ci_test(table, **QUESTION | options))
     if found.periods is not None and not found.rows_dropped:
         days = sorted(pc.value_counts(table["day"]).to_pylist(), key=lambda each: each["values"])
         assert [(period["start"], period["rows"]) for period in found.periods] == [

@@ -132,13 +132,17 @@ def test_the_alarm_respects_min_lift(tmp_path):
 
 def test_rates_and_segments_follow_the_updates(tmp_path):
     options = {"baseline": 3, "by": "day"}
-    tables = [rows_of(0, 3_000), rows_of(1, 3_000, levels=(4, 2)), rows_of(1, 5, 1)]
+    tables = [rows_of(0, 3_000, levels=(4, 2)), rows_of(1, 3_000), rows_of(1, 5, 1)]
     monitor = Monitor(tmp_path, **QUESTION, **options)
-    assert not monitor.update(tables[0]).rates  # The baseline has not arrived yet.
+    with pytest.raises(UsageError, match="baseline"):
+        monitor.update(tables[1])
+    monitor.update(tables[0])
     for table in tables[1:]:
         found = Monitor(tmp_path, **QUESTION).update(table)
     assert_counts(found, tables, **options)
     assert_counts(Monitor(tmp_path, baseline=1).result(), tables, baseline=1, by="day")
+    windowed = Monitor(tmp_path / ".days", **QUESTION, baseline=3, period="ts=1d", window="1d")
+    assert windowed.update(tables[0]).rates and not windowed.update(tables[1]).rates
 
 
 def test_units_return_in_updates_periods_and_merges(tmp_path):

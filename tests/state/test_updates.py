@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from streamcit import DataError, Monitor, StateError, StorageError, UsageError, ci_test, merge
 from streamcit.engine import scoring
-from streamcit.state import file_intake, scores, segments, transaction
+from streamcit.state import evaluation, file_intake, scores, segments, transaction
 from tests.support.logs import assert_same, log, put
 
 XYZ = ("x", "y", "z")
@@ -43,7 +43,7 @@ def test_any_history_gives_the_one_off_result(tmp_path_factory, method, steps, s
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(segments, "_SHARD_CELLS", shard_cells)
         patch.setattr(scores, "_CELLS_SEARCHED_BY_A_TASK", 2 * shard_cells)
-        patch.setattr(scores, "_SPARE_LEADERS", 1)
+        patch.setattr(evaluation, "SPARE_LEADERS", 1)
         Monitor(state, *XYZ, method=method).update(last[0])
         for k, (kind, rows, levels) in enumerate(steps):
             table = log(rows, strata + 3, k, levels=levels)
