@@ -106,8 +106,8 @@ def of_groups(
             _absorb_plain(state, totals, least, repeats)
             rows += len(state)
         else:
-            own = (absent if each is None else read_only(each[block]) for each in (weights, groups))
-            _absorb(state, *own, rows, totals, least, repeats)
+            own = [absent if each is None else read_only(each[block]) for each in (weights, groups)]
+            _absorb(state, own[0], own[1], rows, totals, least, repeats)
     first, last = _time_ranges(times, groups, count)
     samples = zip(least.reshape(count, -1), repeats.reshape(count, -1), strict=True)
     return {

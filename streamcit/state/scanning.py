@@ -163,6 +163,8 @@ class Scanner:
         self._held = None
         pieces = [each.as_piece for each in extracts]
         arrival, contents = witnessed(self.engine(), pieces, self.plan, self.periods, only)
+        if strays := contents.keys() - {each.origin for each in extracts}:
+            raise AssertionError(f"Rows came from {min(strays)}, which was not to be read.")
         unfinished = set(map(public, arrival.report.notes.unfinished))
         pairs = set()
         for each in extracts:

@@ -13,7 +13,7 @@ from streamcit.sources.storage import File, is_remote
 from streamcit.sources.urls import path_of, public
 from streamcit.state.ledger import BATCH_PREFIX, COUNTED, WAITING, Entry, Ledger
 from streamcit.state.scanning import Extract
-from streamcit.state.text_logs import anchor_of, is_between_lines
+from streamcit.state.text_logs import anchor_of, is_between_lines, next_line
 
 _FILES_WORTH_A_LISTING = 5
 
@@ -134,7 +134,7 @@ class Survey:
         )
         if (end := self.lines_end(piece)) is not None:
             if name in self.grown:
-                start = self.known[name].offset
+                start = next_line(file.url, self.known[name].offset)
                 span = start, max(start, end)
             elif end == file.size or self._is_log(name):
                 span = 0, end

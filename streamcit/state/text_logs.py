@@ -27,6 +27,12 @@ def is_between_lines(path: str, offset: int) -> bool:
     return around[:1] in _LINE_ENDS or around[1:] in (b"", *_LINE_ENDS)
 
 
+def next_line(path: str, offset: int) -> int:
+    """Past the line end that a counted last line has gained since, if it has."""
+    after = _read(path, [offset], 2)
+    return offset + len(after) - len(after.lstrip(b"\r\n"))
+
+
 def _read(path: str, starts: list[int], size: int) -> bytes:
     try:
         with local_errors(path), open(path, "rb", buffering=0) as file:
