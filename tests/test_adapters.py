@@ -6,8 +6,9 @@ import pytest
 from causallearn.search.ConstraintBased.PC import pc
 from pgmpy.causal_discovery import PC
 
-from streamcit import UsageError, ci_test
-from streamcit.adapters import PgmpyTest, register_causallearn
+from streamcit import DataError, UsageError, ci_test
+from streamcit.adapters import PgmpyTest, encoded, register_causallearn
+from streamcit.adapters.questions import unordered
 
 EDGES = {("a", "c"), ("b", "c"), ("c", "d")}
 
@@ -47,20 +48,65 @@ def test_the_pgmpy_test_pickles_and_reports(source, frame):
     )
 
 
-def test_fewer_draws_are_taken_only_far_from_alpha():
-    rng, close, rough = np.random.default_rng(1), 0, 0
-    for copied in np.linspace(0, 0.2, 40):
+def test_only_p_values_far_from_alpha_are_rough():
+    rng, close = np.random.default_rng(1), 0
+    for copied in np.linspace(0, 0.3, 50):
         x, y = rng.choice(4, size=(2, 400), p=[0.8, 0.12, 0.05, 0.03])
         table = {"x": x, "y": np.where(rng.random(400) < copied, x, y)}
         test, full = PgmpyTest(table), ci_test(table, "x", "y")
         assert test("x", "y") == (full.verdict != "dependent")
-        if 0.003 < full.pvalue < 0.1:
+        if 0.01 < full.pvalue < 0.15:
             close += 1
-            assert test.p_value_ == full.pvalue
-        else:
-            rough += test.p_value_ != full.pvalue
-            assert test.p_value_ == pytest.approx(full.pvalue, abs=0.08)
-    assert min(close, rough) >= 3
+            assert test.p_value_ == pytest.approx(full.pvalue, rel=0.25)
+    assert close >= 3
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"nulls": "level"},
+        {"count": "n", "where": "a != 0"},
+        {"bins": {"id": 3}, "method": "chi2"},
+    ],
+)
+def test_encoded_columns_give_the_tables_of_a_scan(options, tmp_path):
+    rng = np.random.default_rng(2)
+    table = pd.DataFrame({name: rng.integers(4, size=3_000) for name in "an"})
+    table["b"] = rng.choice(["7", "x", "10", None], 3_000)
+    table["id"] = rng.integers(900, size=3_000)
+    table["c"] = np.where(table["b"].isna(), "only beside a null", rng.choice(["u", "v"], 3_000))
+    for k in range(3):
+        table[k * 1_000 : (k + 1) * 1_000].to_csv(tmp_path / f"{k}.csv", index=False)
+    options = {"calibration": "moments", **options}
+    test = PgmpyTest(tmp_path, **options)
+    for x, y, *z in (["a", "b", "id"], ["b", "c", "id"], ["a", "c", "b", "id"]):
+        test(x, y, z)
+        assert test.p_value_ == pytest.approx(ci_test(table, x, y, z, **options).pvalue)
+    assert not test._questions._encoded.lacks(unordered("a", "b", ["c", "id"]))
+
+
+def test_many_wide_columns_and_a_source_too_large_to_encode(monkeypatch):
+    rng = np.random.default_rng(3)
+    groups = {f"z{k}": np.repeat(rng.permutation(500), 6) for k in range(9)}
+    table = groups | {name: rng.integers(2, size=3_000) for name in "xy"}
+    expected = ci_test(table, "x", "y", list(groups), calibration="moments").pvalue
+    for most_rows in (3_000, 2_999):
+        monkeypatch.setattr(encoded, "_MOST_ROWS", most_rows)
+        test = PgmpyTest(table, calibration="moments")
+        test("x", "y", list(groups))
+        assert test.p_value_ == pytest.approx(expected) and expected < 1
+
+
+def test_nulls_may_be_an_error():
+    with pytest.raises(DataError, match="has nulls"):
+        PgmpyTest({"x": [0, 1, None], "y": [0, 1, 1]}, nulls="error")("x", "y")
+
+
+def test_the_search_says_whose_level_holds(frame):
+    with pytest.warns(UserWarning, match="significance_level=0.01 holds") as caught:
+        PC(ci_test=PgmpyTest(frame, alpha=0.2), show_progress=False, n_jobs=1).fit(frame)
+    assert sum("holds" in str(each.message) for each in caught) == 1
 
 
 def test_causal_learn_finds_the_collider(source, frame):

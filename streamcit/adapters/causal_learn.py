@@ -5,23 +5,51 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from streamcit.adapters.questions import Questions
-from streamcit.engine.options import Options
+from streamcit.adapters.questions import Questions, unordered
 from streamcit.errors import UsageError
+from streamcit.options import Options
 
 
-def register_causallearn(
+def register_causallearn(  # type: ignore[misc]  # `columns` had its meaning before the option.
     source: Any = None,
     columns: Sequence[str] | None = None,
     *,
     name: str = "streamcit",
     **options: Unpack[Options],
 ) -> None:
-    """Make `pc(data, 0.05, "streamcit")` use this test. The options are those of `ci_test`.
+    """Make causal-learn's `pc(data, 0.05, "streamcit")` use this test.
 
-    With a `source`, the tests read that, and `columns` names the variables in order. `data` then
-    only tells causal-learn their number: `numpy.zeros((len(columns), len(columns)))` will do.
     `pc` also passes `source=`, `columns=` and options on, for one search.
+
+    Parameters
+    ----------
+    source : optional
+        What the tests read, as for `ci_test`. `data` then only tells causal-learn the number of
+        variables: `numpy.zeros((len(columns), len(columns)))` will do.
+    columns : sequence of str, optional
+        With a `source`: the variables, in order. It does not name the fields of a file with no
+        header, as it does for `ci_test`.
+    name : str
+        The name to give `pc`.
+    **options
+        Those of `ci_test`. causal-learn does not tell a test its level, and p-values far from
+        `alpha` are rough, so give the same level here if it is not 0.05.
+
+    Returns
+    -------
+    None
+
+    Raises
+    ------
+    UsageError
+        If causal-learn is not installed. A wrong option is refused when the search starts.
+
+    Examples
+    --------
+    >>> from causallearn.utils.cit import CIT
+    >>> register_causallearn()
+    >>> CIT(np.array([[0, 0], [1, 1]] * 50), "streamcit")(0, 1) < 0.05
+    True
     """
     try:
         from causallearn.utils.cit import CIT_Base, register_ci_test
@@ -37,7 +65,9 @@ def register_causallearn(
 
         def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
             z = [self._columns[k] for k in (() if condition_set is None else condition_set)]
-            return self._questions.ask(self._columns[X], self._columns[Y], z, None)[0]
+            return self._questions.ask(
+                unordered(self._columns[X], self._columns[Y], z), None
+            ).pvalue
 
     register_ci_test(name, StreamcitTest)
 
@@ -45,9 +75,9 @@ def register_causallearn(
 def _open(
     data: np.ndarray, source: Any, columns: Sequence[str] | None, **options: Any
 ) -> tuple[list[str], Questions]:
-    if "min_effect" in options or "zeta" in options:
+    if options.keys() & {"min_effect", "min_lift", "zeta"}:
         raise UsageError(
-            "causal-learn decides by the p-value alone, so min_effect and zeta cannot apply."
+            "causal-learn decides by the p-value alone, so min_effect, min_lift and zeta cannot apply."
         )
     if source is None and columns is None:
         columns = [str(k) for k in range(data.shape[1])]
