@@ -77,7 +77,7 @@ def _open(
 ) -> tuple[list[str], Questions]:
     if options.keys() & {"min_effect", "min_lift", "zeta"}:
         raise UsageError(
-            "causal-learn decides by the p-value alone, so min_effect, min_lift and zeta cannot apply."
+            "causal-learn decides by the p-value alone: leave out min_effect, min_lift and zeta."
         )
     if source is None and columns is None:
         columns = [str(k) for k in range(data.shape[1])]
