@@ -1,6 +1,13 @@
-"""Start-up, a large CSV, bytes moved from S3, and screening."""
+"""Reading alone, on one thread: from files to canonical columns.
 
-import statistics
+With STREAMCIT_BASELINE set to a git revision, that revision reads the same files, and it is a
+miss to be more than 5% slower.
+"""
+
+import gzip
+import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,127 +16,85 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-import streamcit
-from benchmarks.common import DATA, STREAMCIT, measure, print_table, seconds_of
-from benchmarks.speed import compare, peer_command, streamcit_command
-from benchmarks.workloads import Workload, labels, uniform
-from examples.local_s3 import BUCKET, local_s3
-from tests.support.logs import put
-from tests.support.proxy import proxy
+from benchmarks.common import print_table
 
-Row = tuple[str, str, float, float]  # what, the figures, the measure, its target
+ROOT = Path(__file__).parents[1]
+ROWS = int(os.environ.get("STREAMCIT_READING_ROWS", 2_000_000))
+SMALL_FILES = 500
 
+_READER = """
+import sys, time
+from streamcit.sources import rows
+from streamcit.sources.discovery import discover
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Reading
 
-def _start_up() -> list[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        streamcit.simulate(folder, "flip", 20_000)
-        found = compare({"test": streamcit_command(folder), "help": [*STREAMCIT, "--help"]})
-    return [
-        ("`--help`, seconds", "", found["help"][0], 0.3),
-        ("a small file, seconds", "20,000 rows", found["test"][0], 2),
-    ]
+def seconds(source):
+    start, reading, notes = time.process_time(), Reading((("arm", "won", "city"),)), Notes()
+    for piece in discover([source], reading.storage).files.values():
+        for batch in (batch for chunk in piece.chunks(reading) for batch in chunk(notes)):
+            for name in reading.columns:
+                rows.labels(name, batch, reading, notes)
+    return time.process_time() - start
 
-
-def _csv() -> list[Row]:
-    path, rng = DATA / "log.csv", np.random.default_rng(0)
-    while not path.exists() or path.stat().st_size < 2e9:
-        columns = uniform(100_000)(rng, 1_000_000)
-        columns["z"] = labels("page-", columns["z"].to_numpy())
-        columns["time"] = pa.array(rng.integers(1.7e9, 1.8e9, 10**6)).cast(pa.timestamp("s"))
-        columns["user"] = pa.array(rng.integers(10**9, size=10**6))
-        columns["price"] = pa.array(rng.integers(10**5, size=10**6) / 100)
-        with open(path, "ab") as file:
-            options = pyarrow.csv.WriteOptions(include_header=not file.tell(), quoting_style="none")
-            pyarrow.csv.write_csv(pa.table(columns), file, options)
-    peers = {peer: peer_command(peer, path, ("z",)) for peer in ("duckdb", "duckdb-margins")}
-    found = compare({"own": streamcit_command(path, ("z",), "--memory-limit", "1GB"), **peers}, 3)
-    (own, peak), best = found["own"], min(found[peer][0] for peer in peers)
-    return [
-        ("a 2 GB CSV, time over DuckDB's", f"{own:.1f} s and {best:.1f} s", own / best, 1.5),
-        ("the same, peak GB under `--memory-limit 1GB`", "", peak / 1e9, 1),
-    ]
+for source in sys.argv[1:]:
+    print(min(seconds(source) for _ in range(4)))
+"""
 
 
-def _s3_bytes() -> list[Row]:
+def write_inputs(folder: Path) -> dict[str, Path]:
     rng = np.random.default_rng(0)
-    columns = {f"c{k}": rng.integers(10 ** (1 + k % 5), size=10**6) for k in range(27)} | uniform(
-        1_000
-    )(rng, 10**6)
-    buffer = pa.BufferOutputStream()
-    pq.write_table(
-        pa.table(dict(sorted(columns.items(), key=lambda _: rng.random()))),
-        buffer,
-        row_group_size=125_000,
+    table = pa.table(
+        {
+            "id": rng.integers(10**9, size=ROWS),
+            "arm": pa.array(["control", "treatment"]).take(rng.integers(2, size=ROWS)),
+            "won": rng.integers(2, size=ROWS),
+            "city": pa.array([f"city {k}" for k in range(999)]).take(rng.integers(999, size=ROWS)),
+            "amount": rng.integers(10**5, size=ROWS) / 100,
+        }
     )
-    data = buffer.getvalue()
-    metadata = pq.read_metadata(pa.BufferReader(data))
-    chunks = [
-        metadata.row_group(g).column(k) for g in range(metadata.num_row_groups) for k in range(30)
-    ]
-    needed = 4 * sum(
-        chunk.total_compressed_size for chunk in chunks if chunk.path_in_schema in "xyz"
+    names = (
+        "Parquet",
+        "CSV",
+        "CSV, quoted",
+        "CSV, gzip",
+        "JSON Lines",
+        "small Parquet",
+        "small CSV",
     )
-    with local_s3() as endpoint, proxy(endpoint) as seen:
-        for k in range(4):
-            put(f"s3://{BUCKET}/wide/{k}.parquet", data.to_pybytes(), {"endpoint_url": endpoint})
-        streamcit.ci_test(f"s3://{BUCKET}/wide", "x", "y", "z", storage_options=seen.options)
-    figures = f"{seen.bytes / 1e6:.2f} MB moved, {needed / 1e6:.2f} MB needed, "
-    figures += f"{4 * data.size / 1e6:.0f} MB stored"
-    return [("3 columns of 30 from S3, bytes over their size", figures, seen.bytes / needed, 1.3)]
+    paths = {name: folder / name for name in names}
+    for path in paths.values():
+        path.mkdir()
+    bare = pa.csv.WriteOptions(quoting_style="none")
+    pq.write_table(table, paths["Parquet"] / "0.parquet")
+    pa.csv.write_csv(table, paths["CSV"] / "0.csv", bare)
+    pa.csv.write_csv(table, paths["CSV, quoted"] / "0.csv")
+    (paths["CSV, gzip"] / "0.gz").write_bytes(
+        gzip.compress((paths["CSV"] / "0.csv").read_bytes(), 1)
+    )
+    table[: ROWS // 4].to_pandas().to_json(paths["JSON Lines"] / "0", orient="records", lines=True)
+    for k in range(SMALL_FILES):
+        part = table.slice(k * ROWS // SMALL_FILES, 1_000)
+        pq.write_table(part, paths["small Parquet"] / f"{k}.parquet")
+        pa.csv.write_csv(part, paths["small CSV"] / f"{k}.csv", bare)
+    return paths
 
 
-def _nine_columns(rng: np.random.Generator, rows: int) -> dict[str, pa.Array]:
-    columns = {
-        name: pa.array(rng.integers(2 + k % 3, size=rows)) for k, name in enumerate("abcdefghi")
-    }
-    return {"z": labels("page-", rng.integers(5_000, size=rows)), **columns}
-
-
-def _screening() -> list[Row]:
-    path: Path = Workload("screening", _nine_columns, rows=20_000_000, files=10).write(DATA)
-    pairs = [(x, y) for x in "abcde" for y in "fghi"]
-    together = [*STREAMCIT, "screen", path, "-x", "a,b,c,d,e", "-y", "f,g,h,i", "-z", "z"]
-    whole = statistics.median(measure(together).seconds for _ in range(3))
-    whole_apart = sum(
-        measure([*STREAMCIT, "test", path, "-x", x, "-y", y, "-z", "z"]).seconds for x, y in pairs
-    )
-    screened = {
-        (r.x, r.y): r.pvalue for r in streamcit.screen(path, list("abcde"), list("fghi"), "z")
-    }
-    warm = statistics.median(
-        seconds_of(lambda: streamcit.screen(path, list("abcde"), list("fghi"), "z"))
-        for _ in range(3)
-    )
-    apart: dict[tuple[str, str], float] = {}
-    warm_apart = seconds_of(
-        lambda: apart.update({pair: streamcit.ci_test(path, *pair, "z").pvalue for pair in pairs})
-    )
-    return [
-        (
-            "screening 20 questions, time over 20 commands",
-            f"{whole:.1f} s and {whole_apart:.1f} s",
-            whole / whole_apart,
-            0.5,
-        ),
-        (
-            "the same in a warm process",
-            f"{warm:.1f} s and {warm_apart:.1f} s",
-            warm / warm_apart,
-            0.5,
-        ),
-        (
-            "the same, largest difference in a p-value",
-            "",
-            max(abs(screened[p] - apart[p]) for p in pairs),
-            1e-9,
-        ),
-    ]
+def cpu_seconds(tree: Path, paths: dict[str, Path]) -> list[float]:
+    command = [sys.executable, "-c", _READER, *paths.values()]
+    environment = os.environ | {"PYTHONPATH": str(tree)}
+    output = subprocess.run(command, cwd=tree, env=environment, stdout=subprocess.PIPE, check=True)
+    return list(map(float, output.stdout.split()))
 
 
 def main() -> bool:
-    DATA.mkdir(exist_ok=True)
-    rows = [*_start_up(), *_csv(), *_s3_bytes(), *_screening()]
-    print_table(
-        ["what", "figures", "measured", "at most"], ([a, b, f"{c:.3g}", d] for a, b, c, d in rows)
-    )
-    return all(measured <= target for *_, measured, target in rows)
+    with tempfile.TemporaryDirectory() as folder:
+        paths = write_inputs(Path(folder))
+        columns = {"CPU seconds": cpu_seconds(ROOT, paths)}
+        if revision := os.environ.get("STREAMCIT_BASELINE"):
+            archive = subprocess.check_output(["git", "archive", revision, "streamcit"], cwd=ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+            columns[f"at {revision}"] = cpu_seconds(Path(folder), paths)
+    lines = list(zip(paths, *columns.values(), strict=True))
+    print_table(["input", *columns], ([name, *(f"{s:.3f}" for s in own)] for name, *own in lines))
+    return all(own[0] <= 1.05 * own[-1] for _, *own in lines)

@@ -141,7 +141,9 @@ class Filter:
         first = self.literals[0]
         numeric = all(not v.is_quoted and v.looks_like(spelling.NUMBER) for v in self.literals)
         if self.sign in _ORDER:
-            return "numbers" if numeric else "instants" if times.is_known(first.text) else None
+            # Quoted digits may be an id, and 2026.1.10 a version.
+            is_time = times.is_known(first.text) and not first.looks_like(r"[\d.]+")
+            return "numbers" if numeric else "instants" if is_time else None
         return (
             "numbers" if untyped and numeric and any("." in v.text for v in self.literals) else None
         )

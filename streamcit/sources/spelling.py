@@ -119,7 +119,9 @@ def nulled(array: pa.Array, spellings: Sequence[str]) -> pa.Array:
 
 def _as_strings(entries: pa.Array) -> pa.Array:
     try:
-        return entries.cast(pa.large_string())
+        texts = entries.cast(pa.large_string())
+        texts.validate(full=True)
+        return texts
     except pa.ArrowInvalid:
         raise DataError("holds bytes that are not text") from None
 

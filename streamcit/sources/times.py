@@ -74,6 +74,8 @@ DAY_AND_MONTH = r"\d\d?([/-]\d\d?[/-]\d\d(\d\d)?|\.\d\d?\.\d{4})([ T,].*)?"
 def checked_format(pattern: str) -> str:
     if pattern not in EPOCH_UNITS and pattern != "%s":
         try:
+            if not pattern.isprintable():
+                raise ValueError("it holds bytes that are not text")
             if "%" not in pattern:
                 raise ValueError("it has no % directive")
             if _regex_of(pattern) is None:

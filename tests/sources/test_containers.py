@@ -182,3 +182,20 @@ def test_a_tar_archive_is_read_through_its_url(tmp_path):
 @pytest.mark.parametrize("name", ["ORCID", "PAR1", "BZh9", "ARROW1", "PARENT", "x^2"])
 def test_a_header_may_start_like_a_mark(name, tmp_path):
     assert read(put(tmp_path / "log", f"{name},x,y\n0,a,1\n")).rows == ["a|1"]
+
+
+def test_a_file_that_is_only_named_like_parquet(tmp_path):
+    for data in (gzip.compress(written(pq.write_table)), written(pa.orc.write_table)):
+        assert read(put(tmp_path / "log.parquet", data)).rows == TWO
+    assert "Avro" in refusal(put(tmp_path / "log.parquet", b"Obj\1\4\x14avro.codec"))
+
+
+def test_batches_of_parquet_text_are_bounded_by_their_bytes(tmp_path):
+    long = pa.DictionaryArray.from_arrays(np.zeros(20_000, np.int8), ["a" * 1_000])
+    table = pa.table({"user": pa.StructArray.from_arrays([long], ["agent"])})
+    file = Storage().stat(str(put(tmp_path / "log.parquet", table, store_schema=False)))
+    reading = replace(reading_for("user.agent"), batch_rows=1 << 16)
+    chunks = FilePiece(file, Partition()).chunks(reading)
+    arrays = [batch.columns["user.agent"] for chunk in chunks for batch in chunk(Notes())]
+    assert sum(map(len, arrays)) == 20_000
+    assert 2e6 < max(array.nbytes for array in arrays) < 5e6

@@ -157,7 +157,7 @@ def test_only_appended_lines_are_read(head, old, new, before, file):
     path = file(head + old * before + new * 2 + new[:2])
     end = FilePiece(Storage().stat(str(path)), Partition()).whole_lines_end(reading_for("x y"))
     assert end == start + 2 * len(new)
-    assert appended(path, start, end) == ["b|2"] * 2
+    assert appended(path, start, end) == appended(path, start - 1, end) == ["b|2"] * 2
 
 
 def test_appended_lines_follow_the_latest_header(file):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from streamcit.sources.batch import Chunk, warning_chunk
-from streamcit.sources.compressions import decompressed
+from streamcit.sources.compressions import compression_of, decompressed
 from streamcit.sources.content import Content
 
 
@@ -55,6 +55,14 @@ def format_by_name(name: str) -> Format | None:
 
 def format_of(content: Content) -> Format:
     return next(each for each in _formats() if each.recognises(content))
+
+
+def is_marked(content: Content) -> bool:
+    """Whether the first bytes say what this is, whatever its name."""
+    head = content.stream.head
+    return bool(head) and (
+        bool(compression_of(head)) or format_of(content).evidence == Evidence.MARK
+    )
 
 
 def content_chunks(content: Content) -> Iterator[Chunk]:

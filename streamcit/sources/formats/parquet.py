@@ -3,6 +3,7 @@
 import mmap
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any
@@ -13,10 +14,11 @@ import pyarrow.parquet as pq
 from streamcit.counts.values import is_text
 from streamcit.errors import DataError
 from streamcit.sources.batch import Batch, Chunk
+from streamcit.sources.byte_stream import ByteStream
 from streamcit.sources.content import Content, Share
 from streamcit.sources.file_names import PARQUET_NAME
 from streamcit.sources.filters import Filter
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.formats import Evidence, Format, content_chunks, is_marked, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.sources.remote_file import RemoteFile
@@ -27,6 +29,8 @@ _MAGIC = b"PAR1"
 _ENCRYPTED_MAGIC = b"PARE"
 _THRIFT_INTEGER = 0x15  # how a page header or a footer starts
 _DECODING = {"coerce_int96_timestamp_unit": "us"}  # Nanoseconds overflow outside 1677 to 2262.
+_FEWEST_ROWS = 1024
+_WIDEST_ROW = 64  # bytes, in a batch of as many rows as were asked for
 _FIRST_TAIL = 4 << 10
 _STREAM_BUFFER = 1 << 20
 # A dictionary-encoded text takes at most this many bytes a row. Past it, the writer has fallen
@@ -53,6 +57,12 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
         try:
             metadata = _read_footer(source, content)
         except UnfinishedFile:
+            source.seek(0)
+            misnamed = replace(content, stream=ByteStream(source.read))
+            if not _recognises(misnamed) and is_marked(misnamed):
+                chunks = content_chunks(misnamed) if content.share.start == 0 else ()
+                yield from (batch for chunk in chunks for batch in chunk(notes))
+                return
             if not reading.skips_unfinished or content.depth:
                 raise
             notes.unfinished.add(content.url)
@@ -98,7 +108,18 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
             reader = _reader(source, metadata, coded, 0 if fits else _STREAM_BUFFER).reader
             rows = _batch_rows(details[0], wanted, reading)
             first_row = first_rows[run[0]]
-            for record in reader.iter_batches(rows, run, wanted, use_threads=False):
+            # Stored sizes say nothing of text that a dictionary or shared prefixes stand for.
+            may_swell = any(
+                leaf not in coded and _may_swell(details[0].column(leaf)) for leaf in wanted
+            )
+            for record in reader.iter_batches(
+                _FEWEST_ROWS if may_swell else rows, run, wanted, use_threads=False
+            ):
+                if may_swell:
+                    fitting = (
+                        _WIDEST_ROW * reading.batch_rows * len(record) // max(record.nbytes, 1)
+                    )
+                    reader.set_batch_size(max(min(rows, fitting), 1))
                 columns, size = chosen.columns(record, notes), record.num_rows
                 batch = Batch(content.origin, columns, per_row * size, first_row=first_row)
                 first_row += size
@@ -255,10 +276,15 @@ def _is_coded(chunk: pq.ColumnChunkMetaData) -> bool:
     )
 
 
+def _may_swell(chunk: pq.ColumnChunkMetaData) -> bool:
+    is_shared = chunk.has_dictionary_page or "DELTA_BYTE_ARRAY" in chunk.encodings
+    return chunk.physical_type.endswith("BYTE_ARRAY") and is_shared
+
+
 def _batch_rows(group: pq.RowGroupMetaData, wanted: list[int], reading: Reading) -> int:
     """Fewer rows at a time where they are wide."""
     width = sum(8 + group.column(leaf).total_uncompressed_size / group.num_rows for leaf in wanted)
-    return max(int(reading.batch_rows * min(1, 64 / max(width, 1))), 1024)
+    return max(int(reading.batch_rows * min(1, _WIDEST_ROW / max(width, 1))), _FEWEST_ROWS)
 
 
 register(Format("Parquet", Evidence.MARK, _recognises, _chunks, trusted_name=PARQUET_NAME))

@@ -33,9 +33,7 @@ _UNREAD = (
     _Unread("compressed with LZO", _UNPACK, rb"\x89LZO", "lzo lzo_deflate"),
     _Unread("compressed with lzip", _UNPACK, rb"LZIP\x01"),
     _Unread("compressed with Unix compress", _UNPACK, rb"\x1f\x9d"),
-    _Unread(
-        "compressed with deflate (zlib)", _UNPACK, rb"x[\x01\x9c\xda][^ -~]", "deflate zz zlib"
-    ),
+    _Unread("compressed with deflate (zlib)", _UNPACK, rb"x[\x9c\xda]", "deflate zz zlib"),
     _Unread("compressed with brotli", _UNPACK, None, "br brotli"),
     _Unread("an Avro file", _CONVERT, rb"Obj\x01[^ -~]", "avro"),
     _Unread("an Excel workbook or another Office file", _CONVERT, rb"\xd0\xcf\x11\xe0"),
@@ -61,16 +59,21 @@ _UNREAD = (
 )
 
 
-def _unread(content: Content) -> _Unread | None:
+def _by_mark(content: Content) -> _Unread | None:
+    head = content.stream.head
+    return next((e for e in _UNREAD if e.mark and re.match(e.mark, head, re.DOTALL)), None)
+
+
+def _by_hints(content: Content) -> _Unread | None:
     stream, head = content.stream, content.stream.head
-    if marked := [each for each in _UNREAD if each.mark and re.match(each.mark, head, re.DOTALL)]:
-        return marked[0]
-    is_wide = stream.marked_encoding or stream.wide_encoding or content.reading.text.encoding
-    if not stream.has_control_bytes or is_wide:
+    if stream.marked_encoding or stream.wide_encoding or content.reading.text.encoding:
         return None
     suffix = content.name.rpartition(".")[2].lower()
-    if named := [each for each in _UNREAD if suffix in each.suffixes.split()]:
+    named = [each for each in _UNREAD if suffix in each.suffixes.split()]
+    if named and (stream.has_control_bytes or "\ufffd" in head.decode(errors="replace")[:-1]):
         return named[0]
+    if not stream.has_control_bytes:
+        return None
     if re.match(rb"\0[\0-\x10]..\0[\0-\x10]..[^\0]", head, re.DOTALL):  # two big-endian lengths
         return _Unread("compressed with Hadoop snappy, lz4 or LZO", _UNPACK, None)
     if head.startswith(b"\0" * 16):
@@ -80,9 +83,10 @@ def _unread(content: Content) -> _Unread | None:
 
 
 def _refuse(content: Content) -> Iterator[Chunk]:
-    unread = _unread(content)
+    unread = _by_mark(content) or _by_hints(content)
     assert unread is not None
     raise DataError(f"{content.origin} is {unread.what}, and cannot be read. {unread.advice}")
 
 
-register(Format("unread", Evidence.HINT, lambda content: _unread(content) is not None, _refuse))
+register(Format("other", Evidence.MARK, lambda content: bool(_by_mark(content)), _refuse))
+register(Format("binary", Evidence.HINT, lambda content: bool(_by_hints(content)), _refuse))

@@ -44,6 +44,8 @@ def _candidates(rows: bytes, delimiter: str, text: TextFormat) -> Iterator[Diale
         if delimiter == " ":
             yield way._replace(has_brackets=True)
             yield way._replace(is_aligned=True)
+    if delimiter == "\x01" and text.quote is None and b'"' in rows:  # Hive never quotes.
+        yield plain._replace(quote="")
 
 
 def _escapes_quotes(rows: bytes, dialect: Dialect) -> bool:

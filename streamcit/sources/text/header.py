@@ -278,7 +278,7 @@ def _check_is_no_row(
     recurring = _recurring(names, [*above, *below])
     is_numbered = [name for name in names if name] == list(map(str, range(sum(map(bool, names)))))
     are_numbers = all(_NUMBER.fullmatch(names[k]) for k in wanted)
-    if wanted and (all(recurring[k] for k in wanted) or (full and are_numbers)):
+    if wanted and (all(recurring[k] for k in wanted) or (full and are_numbers and any(recurring))):
         if full or (any(map(_NUMBER.fullmatch, names)) and not is_numbered):
             raise DataError(
                 f"In {origin}, {', '.join(repr(names[k]) for k in wanted)} are values, not names. "

@@ -72,6 +72,8 @@ class TextStream:
                     progress, reported = self._raw.progress - reported, self._raw.progress
                     yield Block(data, line, progress, False, position <= self._start)
                     line += count_bytes(np.frombuffer(data, np.uint8), self.line_end)
+                if position == self._start:
+                    carried = b""  # a last line that was counted before it had its end
                 if len(carried) > LONGEST_RECORD:
                     raise self.too_long(line)
         if carried := carried.removesuffix(b"\x1a"):  # DOS ends a file with Ctrl-Z.
