@@ -11,6 +11,8 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
+os.environ.setdefault("STREAMCIT_COMPILE", "always")  # Only the first run is timed without it.
+
 DATA = Path(os.environ.get("STREAMCIT_BENCHMARK_DATA", Path(__file__).parent / "data"))
 STREAMCIT = [sys.executable, "-m", "streamcit"]
 

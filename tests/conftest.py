@@ -10,7 +10,10 @@ from examples.local_s3 import BUCKET, local_s3, s3_environment
 for name in [name for name in os.environ if name.startswith("AWS_")]:
     del os.environ[name]
 os.environ.update(
-    s3_environment("http://127.0.0.1:9"), OPENBLAS_NUM_THREADS="1", HF_HUB_OFFLINE="1"
+    s3_environment("http://127.0.0.1:9"),
+    OPENBLAS_NUM_THREADS="1",
+    HF_HUB_OFFLINE="1",
+    STREAMCIT_COMPILE="always",
 )
 
 settings.register_profile(

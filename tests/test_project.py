@@ -32,7 +32,7 @@ LAYERS = [
     {"sources"},
     {"engine"},
     {"state"},
-    {"api", "monitor", "planning", "simulation", "adapters"},
+    {"api", "compiling", "monitor", "planning", "simulation", "adapters"},
     {"report"},
     {"cli"},
     {"__init__", "__main__"},

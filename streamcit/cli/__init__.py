@@ -55,6 +55,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError):
             stream.flush()
+    if background := sys.modules.get("streamcit.jit.background"):
+        background.start()  # It would wait for atexit, which os._exit skips.
     # Everything is closed by now, and taking the interpreter apart costs a fifth of a second.
     os._exit(status)
 

@@ -16,8 +16,8 @@ from streamcit.cli.output import Output, progress_bar
 def streamcit() -> None:
     """Is X independent of Y given Z? For logs of any size.
 
-    A SOURCE is a file, folder, glob or URL of Parquet, CSV or JSON Lines, or - for standard input.
-    A STATE is a folder or URL.
+    A SOURCE is a file, folder, glob or URL of logs, a Delta or Iceberg table, or - for standard
+    input. A STATE is a folder or URL.
 
     Exit status: 0 it ran; 1 dependence or alarm, with --check; 2 bad usage or data; 3 storage or
     cluster failure.
@@ -31,10 +31,20 @@ for command in state_commands.COMMANDS:
 @streamcit.command()
 @flags.debug
 def demo() -> None:
-    """Write a small log, and test two pairs of its columns."""
+    """Write a small log of clicks, and ask five questions of it."""
     from streamcit.cli.demo import run_demo
 
     run_demo()
+
+
+@streamcit.command("compile")
+@click.option("--shared", is_flag=True, help="Keep the code inside the install, for all its users.")
+@flags.debug
+def compile_command(shared: bool) -> None:
+    """Prepare the kernels, for an image or a shared install."""
+    from streamcit.compiling import compile_kernels
+
+    click.echo(f"The kernels are ready in {compile_kernels(shared=shared)}.")
 
 
 @streamcit.command()
