@@ -5,7 +5,6 @@ and not just on average. Y is then shuffled within strata, by a sampler that sha
 streamcit's own.
 """
 
-import functools
 import math
 from collections.abc import Callable, Iterator
 
@@ -14,17 +13,16 @@ import numpy as np
 from scipy import fft, stats
 
 from benchmarks.common import in_parallel, print_table
-from benchmarks.tables import Sample
+from benchmarks.tables import Sample, pooled_log_pvalues, rejections
 from streamcit.simulation.scenarios import world
 from streamcit.stats import terms
-from streamcit.stats.decision import Decision, pooled_calibration
 from streamcit.stats.estimator import Alphabets
 from streamcit.stats.methods import BY_ROW, BY_STRATUM, CHI2, FLATTENED, METHODS, PLAIN, SPLIT
-from streamcit.stats.pooled import PooledTable
 from streamcit.stats.split import split
 from streamcit.stats.strata import Strata
 
 ALPHAS = {0.05: 1.2, 0.01: 1.2, 0.001: 2.0}  # with the multiple of each that is allowed
+UNORDERED = tuple(name for name, method in METHODS.items() if not method.needs_order)
 Builder = Callable[[np.random.Generator], np.ndarray]
 _QUADRATIC = [PLAIN, FLATTENED, BY_STRATUM, BY_ROW, CHI2]
 
@@ -195,48 +193,10 @@ def _g_and_pooled(starts, x, y, n, numbers, l1, l2):
     return g, pooled
 
 
-def _pooled_log_pvalues(
-    sample: Sample, method: str, alpha: float, pooled: np.ndarray
-) -> np.ndarray:
-    design = sample.design(method, alpha)
-    summary = sample.summary(design)
-    table = PooledTable(summary.pooled)
-    if not table.dof:
-        return np.zeros(len(pooled))
-    judge = table.judge(pooled_calibration(table, summary, design), design, sample)
-    _, x, y, n = sample.strata.arrays
-    observed = np.zeros(pooled.shape[1:])
-    np.add.at(observed, (x, y), n)
-    rows, columns = (
-        np.eye(groups.max() + 1)[groups] for groups in (design.x_groups, design.y_groups)
-    )
-
-    @functools.cache
-    def log_pvalue(counts: bytes) -> float:
-        change = np.frombuffer(counts, pooled.dtype).reshape(observed.shape) - observed
-        return judge(table.excess + (rows.T @ change @ columns).ravel()).log_pvalue
-
-    return np.array([log_pvalue(counts.tobytes()) for counts in pooled])
-
-
-def _rejections(decision: Decision, alpha: float, values: dict[str, np.ndarray]) -> np.ndarray:
-    """`values` holds each part's statistic, or for pooled parts the log p-value."""
-    return np.any(
-        [
-            values[name] <= math.log(alpha * share)
-            if name in ("pooled", "cmh")
-            else (values[name] > decision.parts[name].threshold(alpha * share))
-            & (decision.parts[name].null_sd > 0)
-            for name, share in decision.shares.items()
-        ],
-        axis=0,
-    )
-
-
 def false_alarms(
-    name: str, draws: int | None = None, methods: tuple[str, ...] = tuple(METHODS)
+    name: str, draws: int | None = None, methods: tuple[str, ...] = UNORDERED
 ) -> dict[str, list[float]]:
-    """Each method's rate at each alpha."""
+    """Each method's rate at each alpha: with draws or without, whichever is higher."""
     rng = np.random.default_rng(list(NULLS).index(name))
     sample, draws = Sample.of(NULLS[name][0](rng)), draws or NULLS[name][1]
     design = sample.design("split")
@@ -261,12 +221,15 @@ def false_alarms(
     rates: dict[str, list[float]] = {}
     for method in methods:
         # One p-value is compared with every alpha, so it has to be valid at all of them at once.
-        decision = sample.decide(method)
+        decisions = sample.decisions(method)
         if METHODS[method].pooling:
-            values["pooled"] = values["cmh"] = _pooled_log_pvalues(
+            values["pooled"] = values["cmh"] = pooled_log_pvalues(
                 sample, method, 0.05, values["counts"]
             )
-        rates[method] = [float(_rejections(decision, alpha, values).mean()) for alpha in ALPHAS]
+        rates[method] = [
+            max(float(rejections(each, alpha, values).mean()) for each in decisions)
+            for alpha in ALPHAS
+        ]
     return rates
 
 
@@ -319,15 +282,15 @@ def exact_size(null: tuple[int, int, int, int], alpha: float = 1e-5) -> float:
         joint = grid[places]
     sample, values = Sample.of(np.repeat(tables[[start]], strata, axis=0)), {}
     for name, term in zip(
-        ("flattened", "by_stratum", "by_row"),
-        terms.score(Sample.of(tables).strata, _QUADRATIC[1:4], Alphabets((2, 2)))[1],
+        ("flattened", "by_stratum", "by_row", "chi2"),
+        terms.score(Sample.of(tables).strata, _QUADRATIC[1:], Alphabets((2, 2)))[1],
         strict=True,
     ):
-        square, line, constant = np.polyfit(d, term.value, 2)
+        square, line, constant = np.polyfit(d, term.value + term.mean, 2)
         values[name] = square * second + line * first + constant * strata
     pooled = strata * tables[start] + first[:, None, None] * np.array([[1, -1], [-1, 1]])
-    values["pooled"] = _pooled_log_pvalues(sample, "auto", alpha, pooled)
-    return float(joint @ _rejections(sample.decide("auto", alpha), alpha, values))
+    values["pooled"] = pooled_log_pvalues(sample, "auto", alpha, pooled)
+    return float(joint @ rejections(sample.decide("auto", alpha), alpha, values))
 
 
 def main() -> bool:
@@ -343,12 +306,12 @@ def main() -> bool:
                     + "!" * is_excessive(rate, alpha, NULLS[name][1])
                     for alpha, rate in zip(ALPHAS, rates[method], strict=True)
                 )
-                for method in METHODS
+                for method in UNORDERED
             ),
         ]
         for name, rates in results.items()
     ]
-    print_table(["null", "draws", *METHODS], rows)
+    print_table(["null", "draws", *UNORDERED], rows)
     sizes = in_parallel(exact_size, EXACT_NULLS)
     print_table(
         ["strata", "rows in each", "X = 1", "Y = 1", "exact size of auto at 1e-5, as a multiple"],

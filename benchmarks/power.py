@@ -28,6 +28,16 @@ FURTHER = {
     "copy-skewed": 2_000,
 }
 STARTS = MAIN | FURTHER
+# Base rates differ between strata or levels.
+UNEVEN = {
+    "one-low": 180_000,
+    "one-lower": 140_000,
+    "low-rates": 500_000,
+    "rare-level": 100_000,
+    "low-same": 300_000,
+    "low-canary": 500_000,
+    "many-levels": 5_000,
+}
 METHODS = ("chi2", "cmh", "flattened", "auto")
 _MOST_ROWS = 40  # times the first guess
 _RUNS = 500
@@ -35,20 +45,21 @@ _RUNS = 500
 
 def rows_needed(job: tuple[str, str]) -> float:
     name, method = job
+    start = (STARTS | UNEVEN)[name]
     rng = np.random.default_rng(1)
 
     def rejects(rows: int) -> bool:
         return Sample.of(world(name, rng, rows).counts(rng, rows)).rejects(method)
 
-    return rows_for_power(rejects, STARTS[name], _RUNS, _MOST_ROWS * STARTS[name])
+    return rows_for_power(rejects, start, _RUNS, _MOST_ROWS * start)
 
 
 def main() -> bool:
-    jobs = [(name, method) for name in STARTS for method in METHODS]
+    jobs = [(name, method) for name in STARTS | UNEVEN for method in METHODS]
     needed = dict(zip(jobs, in_parallel(rows_needed, jobs), strict=True))
     ratios = {
         name: needed[name, "auto"] / min(needed[name, "chi2"], needed[name, "cmh"])
-        for name in STARTS
+        for name in STARTS | UNEVEN
     }
     print_table(
         ["scenario", *METHODS, "auto / better of chi2 and cmh"],
@@ -65,11 +76,11 @@ def main() -> bool:
         ),
     )
     means = [
-        math.exp(np.mean([math.log(ratios[name]) for name in names])) for names in (MAIN, FURTHER)
+        math.exp(np.mean([math.log(ratios[name]) for name in names]))
+        for names in (MAIN, FURTHER, UNEVEN)
     ]
     print(
         f"Geometric mean of the ratios: {means[0]:.2f} over the first eight, {means[1]:.2f} "
-        "over the rest.\n"
+        f"over the next six, {means[2]:.2f} over the last seven.\n"
     )
-
-    return max(ratios[name] for name in MAIN) <= 1.4 and means[0] <= 0.65
+    return max(ratios.values()) <= 1.3 and means[0] <= 0.65

@@ -1,5 +1,7 @@
 """Run the statistics on counts directly, for simulations that need many thousands of tests."""
 
+import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -7,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from streamcit.stats.decision import Decision, decide
+from streamcit.stats.decision import Decision, Trial, decide
 from streamcit.stats.design import Design
+from streamcit.stats.null.calibrate import calibrate, with_draws
+from streamcit.stats.null.profile import STRATA
+from streamcit.stats.pooled import Excess, pooled_calibration
 from streamcit.stats.strata import Strata, starts_of
 from streamcit.stats.summary import Summary, summarise
 
@@ -47,6 +52,17 @@ class Sample:
         design = self.design(method, alpha)
         return decide(self.summary(design), design, self)
 
+    def decisions(self, method: str) -> list[Decision]:
+        """By each null that these margins can be given: without draws, and with them."""
+        design = self.design(method)
+        trial = Trial.of(self.summary(design), design, self)
+        sums = [each for each in trial.sums if each.profile.total(STRATA)]
+        found = calibrate(sums, design, self)
+        nulls = {each.statistic.name: null for each, null in zip(sums, found, strict=True)}
+        names = [name for name, null in nulls.items() if null.drawable]
+        drawn = dict(zip(names, with_draws([nulls[n] for n in names], design, self), strict=True))
+        return [trial.decision(each) for each in [nulls, *[nulls | drawn] * bool(drawn)]]
+
     def rejects(self, method: str = "auto") -> bool:
         return self.decide(method).log_pvalue <= math.log(0.05)
 
@@ -55,6 +71,52 @@ class Sample:
 
     def sum_over_strata(self, function: Callable[[Strata, np.ndarray], np.ndarray]) -> np.ndarray:
         return function(self.strata, self.hashes)
+
+
+def pooled_log_pvalues(sample: Sample, method: str, alpha: float, pooled: np.ndarray) -> np.ndarray:
+    """Of other pooled counts, (draws, x levels, y levels), with the sample's margins."""
+    design = sample.design(method, alpha)
+    summary = sample.summary(design)
+    table = Trial.of(summary, design, sample).table
+    if not table.dof or not design.repeated_rows:
+        return np.zeros(len(pooled))
+    name = pooled_calibration(table, summary.tallies.draw_cost, design)
+    judge, excess = table.judge(name, design, sample), table.excess
+    _, x, y, n = sample.strata.arrays
+    observed = np.zeros(pooled.shape[1:])
+    np.add.at(observed, (x, y), n)
+
+    def summed(change: np.ndarray, *lines: np.ndarray) -> np.ndarray:
+        rows, columns = (own[:, None] == np.arange(own.max() + 1) for own in lines)
+        return (rows.T @ change @ columns).ravel()
+
+    @functools.cache
+    def log_pvalue(counts: bytes) -> float:
+        change = np.frombuffer(counts, pooled.dtype).reshape(observed.shape) - observed
+        grouped = excess.grouped + summed(change, design.x_groups, design.y_groups)
+        single = excess.single + summed(change, *design.level_lines) if table.levels else None
+        return judge(Excess(grouped, single)).log_pvalue
+
+    return np.array([log_pvalue(counts.tobytes()) for counts in pooled])
+
+
+def rejections(decision: Decision, alpha: float, values: dict[str, np.ndarray]) -> np.ndarray:
+    """`values` holds each part's statistic, or for pooled parts the log p-value.
+
+    Simes's rule rejects when all of some set of parts reach that set's share of alpha.
+    """
+
+    def reaches(name: str, level: float) -> np.ndarray:
+        if name in ("pooled", "cmh"):
+            return values[name] <= math.log(level)
+        part = decision.parts[name]
+        return (values[name] > part.threshold(level)) & (part.null_sd > 0)
+
+    shares = decision.shares
+    sets = (s for k in range(len(shares)) for s in itertools.combinations(shares, k + 1))
+    return np.any(
+        [np.all([reaches(name, alpha * sum(map(shares.get, s))) for name in s], 0) for s in sets], 0
+    )
 
 
 def rows_for_power(

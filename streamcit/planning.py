@@ -4,7 +4,7 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from streamcit.engine.options import check_alpha, number, whole
+from streamcit.checks import check_alpha, number, whole
 from streamcit.errors import UsageError
 from streamcit.stats import sample_size
 

@@ -1,5 +1,6 @@
 """Warnings about the data, and the reason when a test could not have found anything."""
 
+import math
 import unicodedata
 from collections.abc import Iterable, Iterator
 
@@ -11,6 +12,7 @@ from streamcit.stats.design import Design
 from streamcit.stats.summary import Summary
 
 _ENOUGH_TO_JUDGE = 100  # rows
+_FAR_TAIL, _NEAR_MISS = 1e-4, 30  # an alpha, and a multiple of it
 _MOST_COMPARED_LEVELS = 50_000
 
 
@@ -85,6 +87,12 @@ def about_calibration(summary: Summary, design: Design, decision: Decision) -> I
         yield (
             "There are too many different lumpy strata to treat each exactly, so the p-value is "
             "valid but cautious. --calibration permutation is exact, and slower."
+        )
+    is_near_miss = 0 < decision.log_pvalue - math.log(design.alpha) < math.log(_NEAR_MISS)
+    if is_near_miss and design.alpha <= _FAR_TAIL and decision.parts[decision.deciding].is_modelled:
+        yield (
+            "Rare events make so small a p-value impossible to resolve exactly. It errs on the "
+            "large side, and the true one may be below alpha."
         )
     if is_cmh and design.pooled_shape != (max(design.l1, 1), max(design.l2, 1)):
         rows, columns = design.pooled_shape

@@ -58,9 +58,6 @@ class StrataScores:
     leaders: tuple[Leaders, ...]  # for each of the method's terms
 
 
-Scored = StrataScores  # until state/ has moved to engine/analysis.py
-
-
 @dataclass(frozen=True)
 class Scorer:
     design: Design

@@ -36,9 +36,6 @@ class ScannedQuestion:
         return Design.of(*settings, self.levels[0].rows, self.levels[1].rows, finest_alpha)
 
 
-Subject = ScannedQuestion  # until state/ has moved to engine/analysis.py
-
-
 def conclude(
     scanned: ScannedQuestion,
     testing: Testing,
@@ -55,9 +52,7 @@ def conclude(
     dropped = scanned.report.dropped.get(question, 0)
     deciding, pvalue = decision.parts[decision.deciding], math.exp(decision.log_pvalue)
     if testing.zeta is None:
-        threshold = deciding.threshold_at(
-            alpha * decision.shares[decision.deciding], pvalue <= alpha
-        )
+        threshold = deciding.threshold_at(alpha * decision.deciding_share, pvalue <= alpha)
         is_possible = decision.is_possible or pvalue <= alpha
     else:
         threshold = testing.zeta * math.sqrt(min(strata, rows))
@@ -80,7 +75,7 @@ def conclude(
         method=design.method,
         calibration=calibrations.pop() if len(calibrations) == 1 else "mixed",
         alpha=alpha,
-        parts=_parts(decision, alpha) if len(decision.parts) > 1 else {},
+        parts=_parts(decision, alpha) if len(decision.parts) > 1 and not design.stops_early else {},
         dof=decision.dof,
         rows=rows,
         rows_dropped=dropped,
@@ -106,7 +101,7 @@ def conclude(
             *advice.about_bins(question, scanned.plan.reading.bins),
             *advice.about_calibration(summary, design, decision),
         ],
-        _plots=_plots(deciding, threshold, summary.sizes),
+        _plots=None if design.stops_early else _plots(deciding, threshold, summary.sizes),
     )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from streamcit.checks import number, one_of, whole
 from streamcit.counts.values import as_arrow
-from streamcit.engine.options import number, one_of, whole
 from streamcit.errors import UsageError
 from streamcit.simulation.scenarios import SCENARIOS, World, world
 from streamcit.sources.storage import Storage, is_remote, normalise, storage_error
@@ -37,12 +37,7 @@ def simulate(
     one_of("scenario", scenario, SCENARIOS)
     rows, seed = whole("rows", rows, 1, 10**13), whole("seed", seed, 0, 2**64 - 1)
     if strata is not None:
-        strata = whole(
-            "strata",
-            strata,
-            1,
-            _MOST_CELLS // (256 if "wide" in scenario else 36 if "copy" in scenario else 4),
-        )
+        strata = whole("strata", strata, 1, _MOST_CELLS // SCENARIOS[scenario].cells)
     if effect is not None:
         effect = number("effect", effect, lambda value: 0 <= value <= 1, "from 0 to 1")
     url, storage = normalise(out), Storage(dict(storage_options or {}))

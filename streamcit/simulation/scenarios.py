@@ -111,6 +111,7 @@ class Scenario(NamedTuple):
     build: Callable[[Shape], World]
     strata: int
     effect: float
+    cells: int = 4  # in one stratum
 
 
 _CHECKERBOARD = np.array([[1.0, -1.0], [-1.0, 1.0]])
@@ -164,6 +165,56 @@ def _copying(x_levels: int, concentration: float) -> Callable[[Shape], Tables]:
     return build
 
 
+def _from_rates(mass: np.ndarray, x_shares: np.ndarray, rates: np.ndarray) -> Tables:
+    """Y is a flag, with a rate for each stratum and level of X."""
+    joint = (x_shares / x_shares.sum(axis=-1, keepdims=True))[..., None]
+    return Tables(mass, joint * np.stack([1 - rates, rates], axis=-1))
+
+
+def _one_low(common_rate: float, top_ratio: float) -> Callable[[Shape], Tables]:
+    """Two even arms. Only the first stratum, whose rate is 0.2%, has an effect."""
+
+    def build(shape: Shape) -> Tables:
+        rates = np.full((shape.strata, 2), common_rate)
+        rates[0] = 0.002, 0.002 * (1 + shape.effect * (top_ratio - 1))
+        return _from_rates(np.ones(shape.strata), np.ones(2), rates)
+
+    return build
+
+
+def _low_rates(
+    x_shares: list[float],
+    flips: bool = True,
+    mass: Callable[[np.ndarray], np.ndarray] = np.ones_like,
+) -> Callable[[Shape], Tables]:
+    """Rates from 0.1% to 30%. Those under 1% change by a factor of 1 + effect in the last arm."""
+
+    def build(shape: Shape) -> Tables:
+        base = np.exp(shape.rng.uniform(np.log(0.001), np.log(0.3), shape.strata))
+        signs = shape.rng.choice([-1, 1], shape.strata) if flips else 1
+        rates = np.repeat(base[:, None], len(x_shares), axis=1)
+        rates[:, -1] *= (1 + shape.effect) ** (signs * (base < 0.01))
+        return _from_rates(mass(np.arange(1.0, shape.strata + 1)), np.array(x_shares), rates)
+
+    return build
+
+
+def _rare_level(shape: Shape) -> Tables:
+    """130 Zipf levels with Y at 5%, but for the last, which holds 60 rows in a million."""
+    shares = 1 / np.arange(1.0, 131)
+    shares[-1] = 6e-5 * shares[:-1].sum()
+    rates = np.full((shape.strata, 130), 0.05)
+    rates[:, -1] += 0.45 * shape.effect
+    return _from_rates(np.ones(shape.strata), shares, rates)
+
+
+def _many_levels(shape: Shape) -> Tables:
+    """300 levels, each with its own effect in all strata, whose rates run from 1% to 30%."""
+    base = np.exp(shape.rng.uniform(np.log(0.01), np.log(0.3), shape.strata))
+    rates = np.outer(base, 1 + shape.effect * shape.rng.choice([-1, 1], 300))
+    return _from_rates(np.ones(shape.strata), np.arange(1.0, 301) ** -0.5, rates)
+
+
 _YES = np.array([[[16, 24], [24, 36]], [[36, 24], [24, 16]]]) / 100
 _NO = np.array([[[6, 24], [24, 46]], [[46, 24], [24, 6]], *[[[26, 24], [24, 26]]] * 6]) / 100
 
@@ -209,9 +260,9 @@ SCENARIOS = {
     "zipf-flip": Scenario(_binary(mass=np.reciprocal), 2_000, 0.2),
     "zipf-tail": Scenario(_binary(mass=np.reciprocal, where=lambda rank: rank > 100), 2_000, 0.4),
     "rare": Scenario(_binary(y_range=(0.005, 0.03)), 2_000, 0.8),
-    "wide-all": Scenario(_wide(np.ones_like), 60, 0.4),
-    "wide-light": Scenario(_wide(lambda pair: pair > 2), 60, 0.95),
-    "wide-heavy": Scenario(_wide(lambda pair: pair <= 2), 60, 0.4),
+    "wide-all": Scenario(_wide(np.ones_like), 60, 0.4, 256),
+    "wide-light": Scenario(_wide(lambda pair: pair > 2), 60, 0.95, 256),
+    "wide-heavy": Scenario(_wide(lambda pair: pair <= 2), 60, 0.4, 256),
     "one-stratum": Scenario(_binary(where=lambda rank: rank == 1), 50, 0.6),
     "few-large": Scenario(_binary(), 5, 0.15),
     "zipf-same": Scenario(_binary(flips=False, mass=np.reciprocal), 2_000, 0.1),
@@ -222,8 +273,15 @@ SCENARIOS = {
         500,
         0.4,
     ),
-    "copy": Scenario(_copying(6, 2.0), 300, 0.1),
-    "copy-skewed": Scenario(_copying(3, 0.2), 1_000, 0.1),
+    "copy": Scenario(_copying(6, 2.0), 300, 0.1, 36),
+    "copy-skewed": Scenario(_copying(3, 0.2), 1_000, 0.1, 36),
+    "one-low": Scenario(_one_low(0.3, 10), 51, 1.0),
+    "one-lower": Scenario(_one_low(0.1, 5), 21, 1.0),
+    "low-rates": Scenario(_low_rates([1, 1]), 100, 0.6),
+    "rare-level": Scenario(_rare_level, 1, 1.0, 260),
+    "low-same": Scenario(_low_rates([1, 1], flips=False), 30, 0.6),
+    "low-canary": Scenario(_low_rates([9, 9, 2], mass=np.reciprocal), 60, 1.0, 6),
+    "many-levels": Scenario(_many_levels, 20, 0.4, 600),
     "confounded": Scenario(_copying(2, 1.0), 2_000, 0.0),
     "paper-1-yes": Scenario(_heavy_and_light(1, _YES), 100_000, 1.0),
     "paper-1-no": Scenario(_heavy_and_light(1, _NO), 100_000, 1.0),

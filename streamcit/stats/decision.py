@@ -1,44 +1,24 @@
 """From a summary to a statistic, a threshold and a p-value."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from scipy import special
-
+from streamcit.stats.combining import guarded_shares, reachable_shares, simes
 from streamcit.stats.design import Design, Workers
-from streamcit.stats.methods import Statistic
-from streamcit.stats.null.calibrate import calibrate
-from streamcit.stats.null.curves import HalfNormal, Null, Pearson
-from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE, Profile
-from streamcit.stats.pooled import NO_EVIDENCE, Evidence, PooledTable
+from streamcit.stats.evidence import Evidence, Tested, chi_squared, normal_score, untestable
+from streamcit.stats.methods import Method
+from streamcit.stats.null.calibrate import Calibrated, Summed, calibrate, curve_of, with_draws
+from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE
+from streamcit.stats.null.tails import Blended, Modelled
+from streamcit.stats.pooled import PooledTable, pooled_part
 from streamcit.stats.summary import Summary
 
-_CHEAP_DRAWING, _LONGEST_DRAWING = 1e8, 3e9  # rows times draws
+__all__ = ["Decision", "Tested", "decide", "normal_score"]
+
 _REPEATING = 0.88  # a correlation under the null
-_NORMAL_SCORE = HalfNormal()
-
-
-@dataclass(frozen=True)
-class Tested:
-    """One statistic beside its null, before it is given a share of alpha."""
-
-    statistic: float
-    evidence: Evidence
-    threshold: Callable[[float], float]
-    null_sd: float
-    calibration: str
-    null: Null | None = None
-    null_mean: float = 0.0
-    is_loose: bool = False
-    is_lumpy: bool = False
-
-    def threshold_at(self, alpha: float, rejects: bool) -> float:
-        """The threshold, moved if rounding would set it at odds with the p-value."""
-        threshold = float(self.threshold(alpha))
-        if rejects:
-            return min(threshold, math.nextafter(self.statistic, -math.inf))
-        return max(threshold, self.statistic)
+_FEWEST_DRAWN_CHANCE = 2e-4  # Draws add nothing to a smaller p-value.
+_RIVAL = 5.0  # A part whose adjusted p-value is so many times the test's cannot change it.
 
 
 @dataclass(frozen=True)
@@ -51,148 +31,148 @@ class Decision:
     dof: int | None
     has_thin_pooled_cells: bool
 
+    @property
+    def deciding_share(self) -> float:
+        """The share of alpha at which the deciding part alone gives the test's verdict."""
+        own = self.parts[self.deciding].evidence.log_pvalue - self.log_pvalue
+        return max(math.exp(min(own, 0.0)), self.shares[self.deciding])
+
 
 def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
-    decision = _decide(summary, design, workers)
+    """Test every part, and spend draws only on those that could still change the verdict."""
+    trial = Trial.of(summary, design, workers)
+    sums = [each for each in trial.sums if each.profile.total(STRATA)]
+    if design.calibration == "asymptotic":
+        return trial.decision({})
+    names = [each.statistic.name for each in sums]
     if design.stops_early and design.calibration == "auto":
-        low, high = min(design.alpha, 0.02) / 20, 3 * max(design.alpha, 0.05)
-        if low < math.exp(decision.log_pvalue) < high:
-            return _decide(summary, replace(design, stops_early=False), workers)
+        curves = [Calibrated(curve_of(each.profile), "moments") for each in sums]
+        decision = trial.decision(dict(zip(names, curves, strict=True)))
+        if _is_far_from_alpha(decision, design.alpha):
+            return decision
+    nulls = dict(zip(names, calibrate(sums, design, workers), strict=True))
+    decision = trial.decision(nulls)
+    if close := [
+        name for name in _close_parts(decision, design) if name in nulls and nulls[name].drawable
+    ]:
+        nulls.update(
+            zip(close, with_draws([nulls[name] for name in close], design, workers), strict=True)
+        )
+        decision = trial.decision(nulls)
     return decision
 
 
-def _decide(summary: Summary, design: Design, workers: Workers) -> Decision:
-    method, dof, is_thin = design.record, None, False
-    wanted = _wanted_shares(summary, design)
-    parts: dict[str, Tested] = {}
-    for statistic, profile in zip(method.statistics, summary.profiles, strict=True):
-        dof = summary.tallies.dof if statistic.is_chi_squared else None
-        if statistic.name in wanted:
-            parts[statistic.name] = _test_sum(profile, statistic, dof, design, workers)
-    if method.pooling and summary.pooled:
-        table = PooledTable(summary.pooled)
-        is_thin = table.is_thin
-        dof = table.dof if method.pooling.reports_cmh else None
-        parts[method.pooling.name] = _test_pooled(table, summary, design, workers)
-
-    shares = _share_alpha(parts, wanted, summary, design.alpha)
-    adjusted = {
-        name: parts[name].evidence.log_pvalue - math.log(share) for name, share in shares.items()
-    }
-    deciding = min(adjusted, key=lambda name: round(adjusted[name], 9))
-    least = min(parts[name].evidence.log_least_pvalue - math.log(v) for name, v in shares.items())
-    is_possible = min(least, adjusted[deciding]) <= math.log(design.alpha)
-    return Decision(
-        parts, shares, deciding, min(adjusted[deciding], 0.0), is_possible, dof, is_thin
-    )
+def _is_far_from_alpha(by_curves: Decision, alpha: float) -> bool:
+    """Whether even a lumpy null could not carry the p-value across alpha."""
+    if by_curves.log_pvalue > math.log(max(6 * alpha, 0.3)):
+        return not any(part.is_lumpy for part in by_curves.parts.values())
+    part = by_curves.parts[by_curves.deciding]
+    return by_curves.log_pvalue < math.log(alpha) * (4 if part.is_lumpy else 2) - math.log(100)
 
 
-def _wanted_shares(summary: Summary, design: Design) -> dict[str, float]:
-    """Where strata are of about one size, by_row repeats by_stratum, which then takes its share."""
-    shares = dict(design.record.shares)
-    if "by_row" in shares:
-        by_stratum, by_row = (profile.total(VARIANCE) for profile in summary.profiles[1:])
-        if summary.overlap**2 >= _REPEATING**2 * by_stratum * by_row:
-            shares["by_stratum"] += shares.pop("by_row")
-    return shares
+def _close_parts(decision: Decision, design: Design) -> list[str]:
+    low, high = design.finest_alpha / 50, 10 * design.alpha
+    if design.stops_early:
+        low, high = design.alpha / 2, 2 * design.alpha
+    pvalue = math.exp(decision.log_pvalue)
+    if not low <= pvalue <= high:
+        return []
+    own = {name: math.exp(decision.parts[name].evidence.log_pvalue) for name in decision.shares}
+    return [
+        name
+        for name, share in decision.shares.items()
+        if _FEWEST_DRAWN_CHANCE < own[name] <= _RIVAL * share * pvalue
+    ]
 
 
-def _share_alpha(
-    parts: dict[str, Tested], wanted: dict[str, float], summary: Summary, alpha: float
+@dataclass(frozen=True)
+class Trial:
+    """All of a test that does not depend on how its sums are calibrated."""
+
+    summary: Summary
+    design: Design
+    sums: list[Summed]
+    wanted_shares: dict[str, float]
+    table: PooledTable | None
+    pooled: dict[str, Tested]
+
+    @staticmethod
+    def of(summary: Summary, design: Design, workers: Workers) -> "Trial":
+        method, table, pooled = design.record, None, {}
+        sums = {
+            statistic.name: Summed(statistic, profile)
+            for statistic, profile in zip(method.statistics, summary.profiles, strict=True)
+        }
+        dimensions = {name: curve_of(each.profile).dof for name, each in sums.items()}
+        if method.pooling and summary.pooled:
+            table = PooledTable(summary.pooled, summary.pooled_levels)
+            part = pooled_part(table, summary.tallies.draw_cost, design, workers)
+            pooled[method.pooling.name], dimensions[method.pooling.name] = part, table.dof
+        shares = guarded_shares(method, _without_repeats(method, sums, summary), dimensions)
+        tested = [each for name, each in sums.items() if name in shares]
+        return Trial(summary, design, tested, shares, table, pooled)
+
+    def decision(self, nulls: Mapping[str, Calibrated]) -> Decision:
+        parts = {
+            each.statistic.name: self._summed_part(each, nulls.get(each.statistic.name))
+            for each in self.sums
+        } | self.pooled
+        shares, alpha = self._shares(parts), self.design.alpha
+        own = {name: parts[name].evidence.log_pvalue for name in shares}
+        deciding = min(shares, key=lambda name: round(own[name] - math.log(shares[name]), 9))
+        log_pvalue = simes(own, shares)
+        least = {name: parts[name].evidence.log_least_pvalue for name in shares}
+        if self.summary.tallies.strata_used == 1 and self.sums:
+            # Pooling one stratum shows nothing that its own terms could not.
+            limit = min(parts[each.statistic.name].evidence.log_least_pvalue for each in self.sums)
+            least = {name: max(value, limit) for name, value in least.items()}
+        is_possible = min(simes(least, shares), log_pvalue) <= math.log(alpha)
+        is_thin = self.table is not None and self.table.is_thin
+        return Decision(parts, shares, deciding, log_pvalue, is_possible, self._dof, is_thin)
+
+    @property
+    def _dof(self) -> int | None:
+        if not self.design.record.has_textbook_law:
+            return None
+        return self.table.dof if self.table else self.summary.tallies.dof
+
+    def _shares(self, parts: dict[str, Tested]) -> dict[str, float]:
+        repeats = self.design.record.repeats
+        if repeats and self.summary.tallies.dof == 1 and parts[repeats[0].name].null_sd:
+            return {repeats[0].name: 1.0}  # On one 2×2 table all parts are the same test.
+        return reachable_shares(parts, self.wanted_shares, self.design.alpha)
+
+    def _summed_part(self, summed: Summed, found: Calibrated | None) -> Tested:
+        profile, dof = summed.profile, self.summary.tallies.dof
+        centred, mean = profile.total(VALUE), profile.mean
+        statistic = max(centred + mean, 0.0) if summed.statistic.is_chi_squared else centred
+        if self.design.calibration == "asymptotic" and dof:
+            part = chi_squared(statistic, dof)
+            least = part.evidence.log_least_pvalue if profile.total(STRATA) else 0.0
+            return replace(part, evidence=part.evidence._replace(log_least_pvalue=least))
+        if found is None:
+            return untestable(statistic, self.design.calibration)
+        return Tested(
+            statistic,
+            Evidence(found.null.log_survival(centred), found.log_least_pvalue),
+            lambda alpha: mean + found.null.threshold(alpha),
+            math.sqrt(profile.total(VARIANCE)),
+            found.name,
+            found.null,
+            mean,
+            found.is_loose,
+            profile.is_lumpy,
+            isinstance(found.null, Modelled | Blended),
+        )
+
+
+def _without_repeats(
+    method: Method, sums: Mapping[str, Summed], summary: Summary
 ) -> dict[str, float]:
-    """Bonferroni shares among the parts that can reach them. This looks at margins only."""
-    if "by_stratum" in parts and summary.tallies.dof == 1 and parts["by_stratum"].null_sd:
-        return {"by_stratum": 1.0}  # On one 2×2 table all parts are the same test.
-    least = {name: part.evidence.log_least_pvalue for name, part in parts.items()}
-    names = sorted(parts, key=lambda name: round(max(least[name], -1e3), 9))
-    while len(names) > 1:
-        share = wanted[names[-1]] / sum(wanted[name] for name in names)
-        if least[names[-1]] <= math.log(alpha * share):
-            break
-        names.pop()
-    total = sum(wanted[name] for name in names)
-    return {name: wanted[name] / total for name in parts if name in names}
-
-
-def _untestable(statistic: float, design: Design) -> Tested:
-    calibration = "moments" if design.calibration == "auto" else design.calibration
-    return Tested(statistic, NO_EVIDENCE, lambda _: statistic, 0.0, calibration)
-
-
-def _test_sum(
-    profile: Profile, summed: Statistic, dof: int | None, design: Design, workers: Workers
-) -> Tested:
-    centred, mean = profile.total(VALUE), profile.mean
-    statistic = centred if dof is None else max(centred + mean, 0.0)
-    if design.calibration == "asymptotic" and dof:
-        return _chi_squared(statistic, dof)
-    if not profile.total(STRATA):
-        return _untestable(statistic, design)
-    found = calibrate(profile, summed, design, workers)
-    least = -math.inf if math.isinf(found.highest) else found.null.log_survival(found.highest)
-    return Tested(
-        statistic,
-        Evidence(found.null.log_survival(centred), least),
-        lambda alpha: mean + found.null.threshold(alpha),
-        math.sqrt(profile.total(VARIANCE)),
-        found.name,
-        found.null,
-        mean,
-        found.is_loose,
-        profile.is_lumpy,
-    )
-
-
-def _chi_squared(statistic: float, dof: int) -> Tested:
-    null = Pearson(2.0 * dof, 8.0 * dof)
-    evidence = Evidence(null.log_survival(statistic - dof), -math.inf)
-    deviation = math.sqrt(2 * dof)
-    return Tested(
-        statistic, evidence, lambda a: dof + null.threshold(a), deviation, "asymptotic", null, dof
-    )
-
-
-def normal_score(evidence: Evidence, calibration: str) -> Tested:
-    """A part that is several tests in one: its statistic is its p-value's normal score."""
-    score = abs(float(special.ndtri_exp(evidence.log_pvalue - math.log(2))))
-    return Tested(score, evidence, _NORMAL_SCORE.threshold, 1.0, calibration, _NORMAL_SCORE)
-
-
-def _reports_cmh(design: Design) -> bool:
-    return bool(design.record.pooling and design.record.pooling.reports_cmh)
-
-
-def pooled_calibration(table: PooledTable, summary: Summary, design: Design) -> str:
-    work = float(summary.tallies.draw_cost) * design.draws
-    if design.calibration == "auto":
-        draws = _reports_cmh(design) and table.is_thin and work <= _CHEAP_DRAWING
-        return "permutation" if draws else "moments"
-    # Pooled draws cannot share work by margins. With this many rows they would take hours.
-    if design.calibration == "permutation" and not _reports_cmh(design) and work > _LONGEST_DRAWING:
-        return "moments"
-    return design.calibration
-
-
-def _test_pooled(table: PooledTable, summary: Summary, design: Design, workers: Workers) -> Tested:
-    if not table.dof:
-        return _untestable(0.0, design)
-    name, statistic = (
-        pooled_calibration(table, summary, design),
-        float(table.statistic(table.excess)),
-    )
-    textbook = _chi_squared(statistic, table.dof)
-    if name == "asymptotic":
-        return textbook
-    evidence = table.judge(name, design, workers)(table.excess)
-    if not _reports_cmh(design):
-        return normal_score(evidence, name)
-
-    def threshold(alpha: float) -> float:
-        if name == "bound":
-            return table.dof / alpha
-        # The chi-squared threshold, stretched as far as the valid p-value departs from that law.
-        chance = math.exp(evidence.log_pvalue)
-        equivalent = float(special.chdtri(table.dof, chance)) if 1e-300 < chance < 0.5 else 0.0
-        return textbook.threshold(alpha) * (statistic / equivalent if equivalent else 1.0)
-
-    return replace(textbook, evidence=evidence, threshold=threshold, calibration=name)
+    shares = dict(method.shares)
+    if method.repeats:
+        first, second = (each.name for each in method.repeats)
+        variances = sums[first].profile.total(VARIANCE) * sums[second].profile.total(VARIANCE)
+        if summary.overlap**2 >= _REPEATING**2 * variances:
+            shares[first] += shares.pop(second)
+    return shares

@@ -12,6 +12,7 @@ from streamcit.errors import UsageError
 from streamcit.stats.estimator import Alphabets
 from streamcit.stats.methods import METHODS, Method
 from streamcit.stats.strata import Strata
+from streamcit.stats.table import NO_LEVEL
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -41,6 +42,9 @@ class Design:
     stops_early: bool = False  # A p-value far from alpha may rest on fewer draws.
     x_scores: np.ndarray | None = None  # each level's place, for a method that needs their order
     y_scores: np.ndarray | None = None
+    # Where the pooled table groups levels: each common level's own line in a larger one.
+    level_lines: tuple[np.ndarray, np.ndarray] | None = None
+    repeated_rows: float = math.inf  # at levels with several rows, of X or of Y, whichever is less
 
     @staticmethod
     def of(
@@ -61,7 +65,20 @@ class Design:
                 f"{len(x_rows):,} × {len(y_rows):,}. Use --calibration auto, which groups levels."
             )
         groups = grouped_levels(x_rows, y_rows, cells)
-        return Design(method, calibration, alpha, finest_alpha or alpha, seed, *groups)
+        lines = None
+        if pooling and pooling.most_single_cells and len(x_rows) * len(y_rows) > cells:
+            x_count, y_count = _shape(len(x_rows), len(y_rows), pooling.most_single_cells)
+            lines = _own_lines(x_rows, x_count), _own_lines(y_rows, y_count)
+        return Design(
+            method,
+            calibration,
+            alpha,
+            min(finest_alpha or alpha, alpha),
+            seed,
+            *groups,
+            level_lines=lines,
+            repeated_rows=min(float(rows[rows > 1].sum()) for rows in (x_rows, y_rows)),
+        )
 
     @property
     def record(self) -> Method:
@@ -70,7 +87,13 @@ class Design:
     @property
     def signature(self) -> str:
         """Summaries can be added only if their designs have the same signature."""
-        arrays = self.x_groups, self.y_groups, self.x_scores, self.y_scores
+        arrays: tuple[np.ndarray | None, ...] = (
+            self.x_groups,
+            self.y_groups,
+            self.x_scores,
+            self.y_scores,
+        )
+        arrays += self.level_lines or (None, None)
         digest = hashlib.sha256(b"".join(a.tobytes() for a in arrays if a is not None))
         return f"{self.method}-{self.l1}-{digest.hexdigest()}"
 
@@ -93,8 +116,9 @@ class Design:
     @property
     def draws(self) -> int:
         """Enough draws to resolve any part's share of alpha."""
+        level = self.finest_alpha if self.calibration == "permutation" else self.alpha
         share = min(self.record.shares.values())
-        return min(max(9_999, math.ceil(20 / (share * self.finest_alpha))), _MOST_DRAWS)
+        return min(max(9_999, math.ceil(20 / (share * level))), _MOST_DRAWS)
 
     @property
     def seed_word(self) -> np.uint64:
@@ -105,19 +129,29 @@ def grouped_levels(
     x_rows: np.ndarray, y_rows: np.ndarray, most_cells: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each level's row, or column, in a table of at most so many cells."""
-    x_count = min(len(x_rows), max(math.isqrt(most_cells), most_cells // max(len(y_rows), 1)))
-    y_count = min(len(y_rows), most_cells // max(x_count, 1))
+    x_count, y_count = _shape(len(x_rows), len(y_rows), most_cells)
     return _group(x_rows, x_count), _group(y_rows, y_count)
+
+
+def _shape(l1: int, l2: int, most_cells: int) -> tuple[int, int]:
+    rows = min(l1, max(math.isqrt(most_cells), most_cells // max(l2, 1)))
+    return rows, min(l2, most_cells // max(rows, 1))
+
+
+def _own_lines(rows: np.ndarray, count: int) -> np.ndarray:
+    """A line for each of the `count` commonest levels, and NO_LEVEL for the rest."""
+    # Ranking by octave keeps the lines of a growing state steady.
+    commonest = np.argsort(-np.frexp(rows)[1], kind="stable")[:count]
+    lines = np.full(len(rows), NO_LEVEL)
+    lines[np.sort(commonest)] = np.arange(count)
+    return lines
 
 
 def _group(rows: np.ndarray, count: int) -> np.ndarray:
     """Common levels get a group each; the rest are dealt round the other half of the groups."""
     if len(rows) <= count:
         return np.arange(len(rows))
-    # Ranking by octave keeps the groups of a growing state steady.
-    order = np.argsort(-np.frexp(rows)[1], kind="stable")
     own = count // 2
-    groups = np.empty(len(rows), np.int64)
-    groups[np.sort(order[:own])] = np.arange(own)
-    groups[np.sort(order[own:])] = own + np.arange(len(rows) - own) % (count - own)
+    groups = _own_lines(rows, own)
+    groups[groups == NO_LEVEL] = own + np.arange(len(rows) - own) % (count - own)
     return groups

@@ -43,6 +43,7 @@ class EffectSums(NamedTuple):
         return EffectSums(*(a + sign * b for a, b in zip(self, other, strict=True)))
 
 
+NO_SUMS = EffectSums(*[0.0] * len(EffectSums._fields))
 _SUMS = np.dtype([(name, "f8") for name in EffectSums._fields])
 
 

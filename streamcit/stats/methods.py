@@ -55,6 +55,7 @@ class Pooling:
 
     name: str
     most_cells: int  # Past this, the rarer levels are grouped.
+    most_single_cells: int = 0  # Up to so many cells are then pooled ungrouped as well.
     reports_cmh: bool = False  # the textbook statistic, and not the normal score of its p-value
 
 
@@ -66,6 +67,7 @@ class Method:
     statistics: tuple[Statistic, ...]  # One without a share only ranks the strata.
     shares: Mapping[str, float] = field(hash=False)  # of alpha, by the part's name
     pooling: Pooling | None = None
+    guarded: tuple[str, ...] = ()  # parts whose share grows where they have few dimensions
     # Two statistics with proportional terms. If the sums are alike, the first takes both shares.
     repeats: tuple[Statistic, Statistic] | None = None
     has_textbook_law: bool = False  # so that --calibration asymptotic applies
@@ -91,9 +93,10 @@ METHODS = {
     for method in (
         Method(
             "auto",
-            (FLATTENED, BY_STRATUM, BY_ROW),
-            {"flattened": 0.15, "by_stratum": 0.3, "by_row": 0.2, "pooled": 0.35},
-            Pooling("pooled", 256),
+            (FLATTENED, BY_STRATUM, BY_ROW, CHI2),
+            {"flattened": 0.18, "by_stratum": 0.12, "by_row": 0.14, "chi2": 0.28, "pooled": 0.28},
+            Pooling("pooled", 256, most_single_cells=16_384),
+            guarded=("chi2", "pooled"),
             repeats=(BY_STRATUM, BY_ROW),
             with_zeta="flattened",
             respects_units=True,

@@ -2,34 +2,51 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from streamcit.stats.coin_tails import Coins
 from streamcit.stats.design import Design, Workers
+from streamcit.stats.evidence import (
+    NO_EVIDENCE,
+    Evidence,
+    Tested,
+    chi_squared,
+    normal_score,
+    untestable,
+)
 from streamcit.stats.null.curves import log_gamma_survival
+from streamcit.stats.pooled_levels import CEILING, VARIANCE, LevelSums
 from streamcit.stats.pooled_sums import ABOVE_LEAST, EXCESS, RANGE, THIRD, PooledSums, draw_pooled
+
+__all__ = ["NO_EVIDENCE", "Evidence", "Excess", "PooledTable", "pooled_calibration", "pooled_part"]
 
 # Directions with less variance than this are too lumpy for a chi-squared law.
 _THIN = 5.0
 _DRAWN_CELLS_AT_ONCE = 2_000_000
+_FILLED_SINGLE = 2.0  # the variance from which an ungrouped cell joins the sum of squares
+_BEYOND_DEVIANCE = 2.0  # A squared score is capped so far above its deviance, to cut its tail.
+_CHEAP_DRAWING, _LONGEST_DRAWING = 2.5e7, 3e9  # rows times draws
 
 
-class Evidence(NamedTuple):
-    log_pvalue: float
-    log_least_pvalue: float  # that any outcome of these margins could give
+class Excess(NamedTuple):
+    """Observed less expected counts. All else in a pooled table depends on the margins alone."""
+
+    grouped: np.ndarray
+    single: np.ndarray | None
 
 
-NO_EVIDENCE = Evidence(0.0, 0.0)
-Judge = Callable[[np.ndarray], Evidence]  # of an excess
+Judge = Callable[[Excess], Evidence]
 
 
 @dataclass(frozen=True)
 class PooledTable:
     sums: PooledSums
+    levels: LevelSums | None = None  # the same cells, before levels were grouped
 
     @cached_property
     def _covariance(self) -> np.ndarray:
@@ -66,9 +83,9 @@ class PooledTable:
         return self._whitener.shape[1]
 
     @property
-    def excess(self) -> np.ndarray:
-        """Observed less expected counts. All else in the table depends on the margins alone."""
-        return self._cells(EXCESS)
+    def excess(self) -> Excess:
+        single = self.levels.cells[..., EXCESS].ravel() if self.levels else None
+        return Excess(self._cells(EXCESS), single)
 
     def statistic(self, excess: np.ndarray) -> np.ndarray:
         """The generalised Cochran-Mantel-Haenszel statistic."""
@@ -85,25 +102,27 @@ class PooledTable:
             return self._bound
         return partial(self._analytic, design.alpha)
 
-    def _bound(self, excess: np.ndarray) -> Evidence:
+    def _bound(self, excess: Excess) -> Evidence:
         """Markov's inequality: the statistic's null mean is exactly its degrees of freedom."""
-        return Evidence(-math.log(max(float(self.statistic(excess)) / self.dof, 1)), -math.inf)
+        return Evidence(
+            -math.log(max(float(self.statistic(excess.grouped)) / self.dof, 1)), -math.inf
+        )
 
     def _null_statistics(self, design: Design, workers: Workers) -> np.ndarray:
         """Of tables drawn with every stratum's margins, in rising order."""
-        at_once = max(_DRAWN_CELLS_AT_ONCE // len(self.excess), 1)
+        at_once = max(_DRAWN_CELLS_AT_ONCE // len(self._variance), 1)
         jobs = (
             partial(draw_pooled, design, first, min(at_once, design.draws - first))
             for first in range(0, design.draws, at_once)
         )
-        runs = [self.statistic(workers.sum_over_strata(job) + self.excess) for job in jobs]
+        runs = [self.statistic(workers.sum_over_strata(job) + self.excess.grouped) for job in jobs]
         return np.sort(np.concatenate(runs))
 
-    def _drawn(self, null: np.ndarray, design: Design, excess: np.ndarray) -> Evidence:
+    def _drawn(self, null: np.ndarray, design: Design, excess: Excess) -> Evidence:
         def reaching(point: float) -> int:
             return len(null) - int(null.searchsorted(point * (1 - 1e-8) - 1e-12))
 
-        count, ties = reaching(float(self.statistic(excess))), reaching(null[-1])
+        count, ties = reaching(float(self.statistic(excess.grouped))), reaching(null[-1])
         drawn, least = (math.log((1 + k) / (1 + len(null))) for k in (count, ties))
         if not count and design.calibration == "auto":  # It resolves what the draws cannot.
             drawn = min(drawn, self._analytic(design.alpha, excess).log_pvalue)
@@ -111,17 +130,31 @@ class PooledTable:
             least = min(least, self._analytic(design.alpha, excess).log_least_pvalue)
         return Evidence(drawn, least)
 
-    def _analytic(self, alpha: float, excess: np.ndarray) -> Evidence:
-        """Test the well-filled directions together, and each thin cell by its own tail."""
-        if self._filled_directions is None:
-            return self._apart(excess, alpha)
-        together, apart = (
-            self._together(excess, self._filled_directions),
-            self._apart(excess, alpha),
-        )
+    def _analytic(self, alpha: float, excess: Excess) -> Evidence:
+        """Test the well-filled directions together, and cells by their own tails."""
+        cells, directions, together = self._coins(excess.grouped), self._filled_directions, None
+        if directions is not None:
+            together = _together(cells, directions)
+        if self.levels is None or excess.single is None:
+            chosen = _distinct_cells(cells, self.sums.cells.shape[1:])
+            chosen &= (self._variance < _THIN) | (directions is None)
+        else:
+            cells, ceilings = _single_cells(self.levels, excess.single)
+            chosen = _distinct_cells(cells, self.levels.cells.shape[:2])
+            filled = cells.variance >= _FILLED_SINGLE
+            dof = (cells.variance[filled] / ceilings[filled]).sum()
+            if dof > (1 if directions is None else directions.shape[1]):
+                together = _singles_together(cells.take(filled), ceilings[filled])
+        apart = cells.take(chosen).most_extreme(alpha)
+        if together is None:
+            return apart
         if apart.log_least_pvalue > math.log(alpha):
             return Evidence(together, -math.inf)
         return Evidence(min(min(together, apart.log_pvalue) + math.log(2), 0), -math.inf)
+
+    def _coins(self, excess: np.ndarray) -> Coins:
+        trials, mean, third = (self._cells(field) for field in (RANGE, ABOVE_LEAST, THIRD))
+        return Coins(excess, trials, mean, self._variance, third)
 
     @cached_property
     def _filled_directions(self) -> np.ndarray | None:
@@ -132,88 +165,79 @@ class PooledTable:
         full = values >= max(_THIN, 1e-13 * values[-1])
         return vectors[:, full] / np.sqrt(values[full]) if full.sum() > 1 else None
 
-    def _together(self, excess: np.ndarray, directions: np.ndarray) -> float:
-        statistic = np.sum((excess @ directions) ** 2)
-        filled = self._variance >= _THIN / 4
-        excess, third, variance = excess[filled], self._cells(THIRD)[filled], self._variance[filled]
-        # Skewed cells give Pearson's form a heavy tail. The deviance has none, so shrink to it,
-        # and then by Williams's correction to its mean.
-        deviance = 2 * _saddle_point(np.abs(excess), variance, np.sign(excess) * third)[0].sum()
-        statistic *= min(1.0, (deviance + 1e-9) / (np.sum(excess**2 / variance) + 1e-9))
-        statistic /= 1 + np.mean(1 / (6 * variance))
-        return log_gamma_survival(directions.shape[1] / 2, statistic / 2)
 
-    @cached_property
-    def _lone_cells(self) -> np.ndarray:
-        tested = (self._variance > 0).reshape(self.sums.cells.shape[1:])
-        for lines in (tested, tested.T):
-            present = np.flatnonzero(lines.any(axis=1))
-            if len(present) == 2:  # The second line mirrors the first.
-                lines[present[1]] = False
-        is_left_out = (self._variance < _THIN) | (self._filled_directions is None)
-        return np.flatnonzero(tested.ravel() & is_left_out)
-
-    def _apart(self, excess: np.ndarray, alpha: float) -> Evidence:
-        chosen = self._lone_cells
-        if not len(chosen):
-            return NO_EVIDENCE
-        third, mean, trials = (self._cells(field)[chosen] for field in (THIRD, ABOVE_LEAST, RANGE))
-        count, trials = np.round(mean + excess[chosen]), np.round(trials)
-        # Both tails of each cell, as observed and at their most extreme.
-        tails = log_upper_tail(
-            np.concatenate([count, trials - count, trials, trials]),
-            np.concatenate([trials] * 4),
-            np.concatenate([mean, trials - mean] * 2),
-            np.concatenate([self._variance[chosen]] * 4),
-            np.concatenate([third, -third] * 2),
-        )
-        observed, least = tails.reshape(2, -1)
-        # Tarone's rule: a tail that cannot reach alpha takes no share of it.
-        able = least <= max(math.log(alpha), least.min())
-        penalty = math.log(able.sum())
-        return Evidence(min(observed[able].min() + penalty, 0), min(least.min() + penalty, 0))
+def _together(cells: Coins, directions: np.ndarray) -> float:
+    """The log p-value of the chi-squared statistic of these directions."""
+    statistic = np.sum((cells.excess @ directions) ** 2)
+    cells = cells.take(cells.variance >= _THIN / 4)
+    # Skewed cells give Pearson's form a heavy tail. The deviance has none, so shrink to it,
+    # and then by Williams's (1976) correction to its mean.
+    pearson = np.sum(cells.excess**2 / cells.variance)
+    statistic *= min(1.0, (cells.deviances.sum() + 1e-9) / (pearson + 1e-9))
+    statistic /= 1 + np.mean(1 / (6 * cells.variance))
+    return log_gamma_survival(directions.shape[1] / 2, statistic / 2)
 
 
-def log_upper_tail(
-    count: np.ndarray, trials: np.ndarray, mean: np.ndarray, variance: np.ndarray, third: np.ndarray
-) -> np.ndarray:
-    """An upper estimate of log P(K ≥ count), for a sum K of independent unequal coin flips.
-
-    Every hypergeometric count is such a sum. Hoeffding (1956) bounds its tail by the binomial's,
-    which is tight for rare events. With more variance the saddle point is closer.
-    """
-    chance = np.clip(mean / trials, 1e-300, 1.0)
-    inside = np.clip(count, 1, trials)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        tail = np.log(special.betainc(inside, trials - inside + 1, chance))
-        chernoff = -special.rel_entr(inside, mean) - special.rel_entr(
-            trials - inside, trials - mean
-        )
-    tail = np.where(np.isfinite(tail), tail, chernoff)
-    markov = np.log(np.clip(mean / inside, 1e-300, 1))
-    tail = np.where(count >= mean + 1 - 1e-9, tail, np.where(count > 0, markov, 0.0))
-
-    # Half a step for continuity, and a little more, since a heavier tail has lower shoulders.
-    gap = count - mean - 0.5 - 0.25 / np.sqrt(np.maximum(variance, 1))
-    near = gap < 0.05 * np.sqrt(variance)
-    rate, tilt, curvature = _saddle_point(np.where(near, 1.0, gap), variance, third)
-    root = np.sqrt(2 * rate)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        score = root + np.log(2 * np.sinh(tilt / 2) * np.sqrt(curvature) / root) / root
-    score = np.where(near, gap / np.sqrt(variance), score)
-    return np.where(variance >= 1, np.fmin(tail, special.log_ndtr(-score)), tail)
+def _single_cells(levels: LevelSums, excess: np.ndarray) -> tuple[Coins, np.ndarray]:
+    fields = levels.cells.reshape(-1, levels.cells.shape[2]).T
+    variance = np.maximum(fields[VARIANCE], 0) * (fields[RANGE] > 0.5)
+    cells = Coins(excess, fields[RANGE], fields[ABOVE_LEAST], variance, fields[THIRD])
+    return cells, fields[CEILING]
 
 
-def _saddle_point(
-    gap: np.ndarray, variance: np.ndarray, third: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rate, tilt and curvature at `gap` above the mean of a difference of two Poissons.
+def _singles_together(cells: Coins, ceilings: np.ndarray) -> float:
+    """The log p-value of Σ excess²/ceiling. No eigenvalue of that form exceeds 1, so a chi-squared
+    law with its exact mean lies above it, as for Peto's form of the log-rank test."""
+    weights = cells.variance / ceilings
+    squares = np.minimum(cells.excess**2 / cells.variance, cells.deviances + _BEYOND_DEVIANCE)
+    # A Poisson count's squared score has the variance 2 + 1/variance.
+    scale = 2 + weights @ (1 / cells.variance) / weights.sum()
+    return log_gamma_survival(weights.sum() / scale, weights @ squares / scale)
 
-    Of all sums of coin flips with this variance and third moment, it has the largest fourth.
-    """
-    up = np.clip((variance + third) / 2, 0.005 * variance, variance)
-    down = variance - up
-    growth = 2 * gap / (variance - gap + np.sqrt((variance - gap) ** 2 + 4 * up * gap))
-    tilt = np.log1p(growth)
-    rate = tilt * gap - up * (growth - tilt) - down * (tilt - growth / (1 + growth))
-    return np.maximum(rate, 0), tilt, up * (1 + growth) + down / (1 + growth)
+
+def _distinct_cells(cells: Coins, shape: tuple[int, ...]) -> np.ndarray:
+    """Flags for the cells that can vary. Of two lines, the second only mirrors the first."""
+    varying = (cells.variance > 0).reshape(shape)
+    for lines in (varying, varying.T):
+        present = np.flatnonzero(lines.any(axis=1))
+        if len(present) == 2:
+            lines[present[1]] = False
+    return varying.ravel()
+
+
+def pooled_calibration(table: PooledTable, draw_cost: int, design: Design) -> str:
+    work, is_cmh = float(draw_cost) * design.draws, _reports_cmh(design)
+    if design.calibration == "auto":
+        return "permutation" if is_cmh and table.is_thin and work <= _CHEAP_DRAWING else "moments"
+    # Pooled draws cannot share work by margins. With this many rows they would take hours.
+    if design.calibration == "permutation" and not is_cmh and work > _LONGEST_DRAWING:
+        return "moments"
+    return design.calibration
+
+
+def pooled_part(table: PooledTable, draw_cost: int, design: Design, workers: Workers) -> Tested:
+    # Where every level of X, or of Y, has one row, only the grouping could make a pattern.
+    if not table.dof or not design.repeated_rows:
+        return untestable(0.0, design.calibration)
+    name = pooled_calibration(table, draw_cost, design)
+    statistic = float(table.statistic(table.excess.grouped))
+    textbook = chi_squared(statistic, table.dof)
+    if name == "asymptotic":
+        return textbook
+    evidence = table.judge(name, design, workers)(table.excess)
+    if not _reports_cmh(design):
+        return normal_score(evidence, name)
+
+    def threshold(alpha: float) -> float:
+        if name == "bound":
+            return table.dof / alpha
+        # The chi-squared threshold, stretched as far as the valid p-value departs from that law.
+        chance = math.exp(evidence.log_pvalue)
+        equivalent = float(special.chdtri(table.dof, chance)) if 1e-300 < chance < 0.5 else 0.0
+        return textbook.threshold(alpha) * (statistic / equivalent if equivalent else 1.0)
+
+    return replace(textbook, evidence=evidence, threshold=threshold, calibration=name)
+
+
+def _reports_cmh(design: Design) -> bool:
+    return bool(design.record.pooling and design.record.pooling.reports_cmh)

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.stats.design import Design
-from streamcit.stats.effect_sums import EffectSums
+from streamcit.stats.effect_sums import NO_SUMS, EffectSums
 from streamcit.stats.null.profile import Profile
+from streamcit.stats.pooled_levels import LevelSums
 from streamcit.stats.pooled_sums import PooledSums
 from streamcit.stats.split import split
 from streamcit.stats.strata import Strata
@@ -35,6 +36,7 @@ class Summary:
     tallies: Tallies
     profiles: tuple[Profile, ...]  # one for each of the method's statistics
     pooled: PooledSums | None
+    pooled_levels: LevelSums | None
     effect: EffectSums
     overlap: float  # the null covariance of the two statistics that may repeat each other
     sizes: np.ndarray  # the strata, and their rows, with 2**k to 2**(k+1) − 1 rows
@@ -44,6 +46,9 @@ class Summary:
             Tallies(*(a + sign * b for a, b in zip(self.tallies, other.tallies, strict=True))),
             tuple(a.plus(b, sign) for a, b in zip(self.profiles, other.profiles, strict=True)),
             self.pooled.plus(other.pooled, sign) if self.pooled and other.pooled else None,
+            self.pooled_levels.plus(other.pooled_levels, sign)
+            if self.pooled_levels and other.pooled_levels
+            else None,
             self.effect.plus(other.effect, sign),
             self.overlap + sign * other.overlap,
             self.sizes + sign * other.sizes,
@@ -68,8 +73,9 @@ def summarise(
     sizes = np.array(
         [np.bincount(octave, w, _OCTAVES) for w in (members, members * rows)], np.int64
     )
-    effect = EffectSums.of(tables, members, design.alphabets)
+    effect = NO_SUMS if design.stops_early else EffectSums.of(tables, members, design.alphabets)
     pooled = PooledSums.of(tables, members, design) if method.pooling else None
+    pooled_levels = LevelSums.of(tables, members, design)
     if method.sets_rows_aside:
         order = np.argsort(hashes)
         tables = split(strata.take(order), hashes[order] ^ design.seed_word, design.alphabets)
@@ -102,5 +108,7 @@ def summarise(
     if method.repeats:
         first, second = (terms[method.statistics.index(each)] for each in method.repeats)
         overlap = float((members * np.sqrt(first.variance * second.variance)).sum())
-    summary = Summary(Tallies(*map(int, tallies)), profiles, pooled, effect, overlap, sizes)
+    summary = Summary(
+        Tallies(*map(int, tallies)), profiles, pooled, pooled_levels, effect, overlap, sizes
+    )
     return summary, [term.value for term in terms], numbers

@@ -10,12 +10,12 @@ from benchmarks import calibration as simulated
 from benchmarks.tables import Sample
 from streamcit import ci_test_table
 from streamcit.stats import sampling
+from streamcit.stats.coin_tails import log_upper_tail
 from streamcit.stats.estimator import Alphabets
 from streamcit.stats.methods import PLAIN
 from streamcit.stats.null import profile, spectrum
 from streamcit.stats.null.curves import GammaSum, Pearson
 from streamcit.stats.null.law import Law, Precision
-from streamcit.stats.pooled import log_upper_tail
 from streamcit.stats.strata import Strata
 from tests.support import known, oracles
 
@@ -67,7 +67,7 @@ def test_drawn_laws_against_scipys_random_tables():
 @pytest.mark.parametrize("method", ["plain", "flattened", "chi2"])
 def test_drawn_laws_keep_the_exact_mean_and_variance(method):
     counts = np.random.default_rng(0).poisson(0.2, (6, 15, 15))
-    tested = Sample.of(counts).decide(method).parts[method]
+    tested = Sample.of(counts).decisions(method)[1].parts[method]
     law = tested.null.law
     assert law.value @ law.mass == pytest.approx(0, abs=1e-9 * tested.null_sd)
     assert (law.value**2 + law.variance) @ law.mass == pytest.approx(tested.null_sd**2, rel=1e-9)

@@ -1,188 +1,248 @@
-"""Choose and build the null of a summed statistic, from its profile."""
+"""Choose and build the nulls of summed statistics, from their profiles."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from streamcit.stats.design import Design, Workers
 from streamcit.stats.methods import Statistic
-from streamcit.stats.null.class_laws import LawJob, law_of
+from streamcit.stats.null.class_laws import Effort, laws_of
 from streamcit.stats.null.classes import Classes
-from streamcit.stats.null.curves import Cantelli, GammaSum, Null, Pearson
-from streamcit.stats.null.law import Law, Precision, sum_of
+from streamcit.stats.null.curves import Cantelli, Null, Pearson
+from streamcit.stats.null.law import Law, Precision
+from streamcit.stats.null.model import Model
 from streamcit.stats.null.profile import (
     BAND_TOPS,
     BLURRING_DOF,
+    STRATA,
     THIRD,
     VARIANCE,
     Profile,
     last_smooth_band,
 )
-from streamcit.stats.null.spectrum import gamma_components
-from streamcit.stats.null.tables import draw_cost
-from streamcit.stats.terms import score
+from streamcit.stats.null.tails import Blended, Listed, Modelled
+from streamcit.stats.table import LEVEL_MASK
+from streamcit.stats.terms import Shapes, Terms, score
 
-_CLASSES_PER_JOB = 128
-_TIE = 1e-8
 _DEEPEST_EXACT = 1e-30  # Laws drop atoms below 1e-40, so they are right down to about here.
-_FEW_CLASSES = 16
 _FEW_ROWS = 100
+_FEW_CLASSES = 16
+# All lumpy classes get their own laws if that takes so few convolutions; else only the first do.
+_CONVOLUTIONS_FOR_ALL, _CONVOLUTIONS_FOR_SOME = 80, 24
+_FEWEST_USEFUL_DRAWS = 1_000
+
+_PRECISION = Precision(4_000, 5)
+_ENUMERATING = Effort(most_tables=2_000, draws=0, work=0, precision=_PRECISION)
+_DRAWING = Effort(most_tables=0, draws=40_000, work=6e6, precision=_PRECISION)
+_PERMUTATION = Effort(200_000, 200_000, 4e8, Precision(400_000, 7), fewest_draws=1_000)
+
+
+class Summed(NamedTuple):
+    statistic: Statistic
+    profile: Profile
 
 
 @dataclass(frozen=True)
-class Effort:
-    most_tables: int  # enumerated for one class
-    draws: int  # shared among the classes by their variance
-    work: float  # in units of `draw_cost`; costly tables get fewer draws
-    fewest_draws: int  # for one class
-    precision: Precision
+class _Split:
+    """One statistic's strata, by how their null is found."""
+
+    statistic: Statistic
+    curve: Pearson  # of all strata
+    rest: Pearson  # of those that are not listed
+    bounded: float  # the variance of lumpy strata that were too many to list
+    smooth_step: float
+    classes: Classes
+    shapes: Shapes
+    terms: Terms
+
+    def model(self, chosen: np.ndarray, design: Design) -> Model:
+        """Of the unlisted strata, and the classes where `chosen` is true."""
+        places = np.flatnonzero(chosen)
+        classes, terms = self.classes.take(places), self.terms.take(places)
+        return Model.of(
+            classes, terms, self.statistic, design.alphabets, self.rest, self.smooth_step
+        )
+
+    def law(self, own: Law, model: Model) -> Law:
+        law = own if model.is_empty else own.plus(model.law(_PRECISION), _PRECISION)
+        return law.plus(Cantelli(self.bounded).law(), _PRECISION) if self.bounded else law
 
 
-_ROUGH = Effort(2_000, 2_000, 2e5, 100, Precision(400, 4))
-_AUTO = Effort(2_000, 40_000, 4e6, 200, Precision(4_000, 5))
-_PERMUTATION = Effort(200_000, 200_000, 4e8, 1_000, Precision(400_000, 7))
-_MOST_WORK_FOR_A_CLASS = 2e9
+class _Drawable(NamedTuple):
+    """What `with_draws` needs, to put draws in the place of a model."""
+
+    split: _Split
+    enumerated: Law
+    to_draw: np.ndarray  # flags by class, like the next
+    to_model: np.ndarray
 
 
 @dataclass(frozen=True)
 class Calibrated:
     null: Null
     name: str
-    highest: float = math.inf  # that the statistic can reach with these margins
+    log_least_pvalue: float = -math.inf  # that these margins allow
     is_loose: bool = False  # Part of the null had to be replaced by a bound.
+    drawable: _Drawable | None = None
 
 
-@dataclass(frozen=True)
-class _Discrete:
-    """A law, with a curve for the part of the tail that it does not resolve."""
-
-    law: Law
-    curve: Pearson
-    resolved: float
-    least: float
-
-    def log_survival(self, point: float) -> float:
-        tie = _TIE * (abs(point) + math.sqrt(self.curve.variance))
-        chance = max(self.law.survival(point - tie), self.least)
-        own = math.log(chance) if chance else -math.inf
-        if chance >= self.resolved:
-            return own
-        return max(own, min(math.log(self.resolved), self.curve.log_survival(point)))
-
-    def threshold(self, alpha: float) -> float:
-        step, target = math.sqrt(self.curve.variance), math.log(alpha)
-        low, high = float(self.law.value[0]) - step, step
-        while self.log_survival(high) > target and high < 1e12 * step:
-            low, high = high, 2 * high
-        while high - low > _TIE * (abs(high) + step):
-            middle = (low + high) / 2
-            low, high = (middle, high) if self.log_survival(middle) > target else (low, middle)
-        return high
+def curve_of(profile: Profile) -> Pearson:
+    return Pearson(profile.total(VARIANCE), profile.total(THIRD))
 
 
-def calibrate(
-    profile: Profile, statistic: Statistic, design: Design, workers: Workers
-) -> Calibrated:
-    variance = profile.total(VARIANCE)
-    pearson = Pearson(variance, profile.total(THIRD))
+def calibrate(sums: Sequence[Summed], design: Design, workers: Workers) -> list[Calibrated]:
+    """Every statistic must be able to vary. Only `permutation` draws here: see `with_draws`."""
     if design.calibration == "permutation":
-        effort = replace(_PERMUTATION, draws=max(_PERMUTATION.draws, design.draws))
-        law, draws = _law(profile.classes, statistic, design, effort, workers)
-        least = min(1 / (draws + 1), design.finest_alpha / 10) if draws else 0.0
-        null = _Discrete(law, pearson, _resolved(draws), least)
-        return Calibrated(null, "permutation", math.inf if draws else float(law.value[-1]))
-    if design.calibration == "auto":
-        return _automatic(profile, pearson, statistic, design, workers)
-    highest = math.inf
+        found = _by_permutation(sums, design, workers)
+    elif design.calibration == "auto":
+        found = _automatic(sums, design, workers)
+    else:
+        found = [_by_curve(each, design, workers) for each in sums]
+    return [
+        replace(each, log_least_pvalue=max(each.log_least_pvalue, _log_least_chance(profile)))
+        for each, (_, profile) in zip(found, sums, strict=True)
+    ]
+
+
+def with_draws(found: Sequence[Calibrated], design: Design, workers: Workers) -> list[Calibrated]:
+    """Refine nulls that are `drawable`, all from the same tables, if the budget allows enough."""
+    plans = [each.drawable for each in found if each.drawable]
+    wanted = [
+        (plan.split.statistic, plan.split.classes.take(np.flatnonzero(plan.to_draw)))
+        for plan in plans
+    ]
+    effort = replace(_DRAWING, work=_DRAWING.work / 4) if design.stops_early else _DRAWING
+    laws = laws_of(wanted, replace(effort, least_draws=_FEWEST_USEFUL_DRAWS), design, workers)
+    refined = []
+    for each, plan, drawn in zip(found, plans, laws, strict=True):
+        if drawn.draws:
+            assert isinstance(each.null, Modelled)
+            model = plan.split.model(plan.to_model, design)
+            law = plan.split.law(plan.enumerated.plus(drawn.law, _PRECISION), model)
+            name = "permutation" if model.is_empty and not each.is_loose else "mixed"
+            each = replace(each, null=Blended(law, drawn.draws, each.null), name=name)
+        refined.append(each)
+    return refined
+
+
+def _by_curve(summed: Summed, design: Design, workers: Workers) -> Calibrated:
+    profile, least = summed.profile, -math.inf
+    curve: Null = curve_of(profile)
+    if design.calibration == "bound":
+        curve = Cantelli(profile.total(VARIANCE))
     if profile.floor < 0 and profile.classes.tables.n.sum() <= _FEW_ROWS:
-        highest = _automatic(profile, pearson, statistic, design, workers).highest
-    curve = Cantelli(variance) if design.calibration == "bound" else pearson
-    return Calibrated(curve, design.calibration, highest)
+        (exact,) = laws_of([(summed.statistic, profile.classes)], _ENUMERATING, design, workers)
+        if exact.covered.all():
+            least = curve.log_survival(float(exact.law.value[-1]))
+    return Calibrated(curve, design.calibration, least)
 
 
-def _automatic(
-    profile: Profile, pearson: Pearson, statistic: Statistic, design: Design, workers: Workers
-) -> Calibrated:
+def _by_permutation(sums: Sequence[Summed], design: Design, workers: Workers) -> list[Calibrated]:
+    draws = max(_PERMUTATION.draws, design.draws)
+    wanted = [(statistic, profile.classes) for statistic, profile in sums]
+    laws = laws_of(wanted, replace(_PERMUTATION, draws=draws), design, workers)
+    found = []
+    for (_, profile), (law, _, draws) in zip(sums, laws, strict=True):
+        if draws:
+            least = min(1 / (draws + 1), design.finest_alpha / 10)
+            found.append(
+                Calibrated(Listed(law, curve_of(profile), 20 / draws, least), "permutation")
+            )
+        else:
+            found.append(_exact(law, curve_of(profile)))
+    return found
+
+
+def _exact(law: Law, curve: Pearson) -> Calibrated:
+    null = Listed(law, curve, _DEEPEST_EXACT)
+    return Calibrated(null, "permutation", null.log_survival(float(law.value[-1])))
+
+
+def _automatic(sums: Sequence[Summed], design: Design, workers: Workers) -> list[Calibrated]:
+    splits = [_split(each, design) for each in sums]
+    chosen = [_lumpiest(split) for split in splits]
+    wanted = [
+        (split.statistic, split.classes.take(places))
+        for split, places in zip(splits, chosen, strict=True)
+    ]
+    found = []
+    laws = laws_of(wanted, _ENUMERATING, design, workers)
+    for split, places, (law, covered, _) in zip(splits, chosen, laws, strict=True):
+        to_draw, to_model = np.zeros(len(split.classes), bool), np.ones(len(split.classes), bool)
+        to_draw[places[~covered]], to_model[places] = True, False
+        found.append(_assembled(_Drawable(split, law, to_draw, to_model), design))
+    return found
+
+
+def _assembled(plan: _Drawable, design: Design) -> Calibrated:
+    split, modelled = plan.split, plan.to_draw | plan.to_model
+    if not len(split.classes) and not split.bounded:
+        return Calibrated(split.curve, "moments")
+    model = split.model(modelled, design)
+    if model.is_empty and not split.bounded:
+        return _exact(plan.enumerated, split.curve)
+    if plan.to_model.all() and not (model.jumps or model.slack or split.bounded):
+        is_pearson = model.body.is_pearson
+        return Calibrated(*((split.curve, "moments") if is_pearson else (model.body, "mixed")))
+    law = split.law(plan.enumerated, model)
+    null = Modelled(law, split.curve, model.slack, has_jumps=model.jumps is not None)
+    # Draws are worth their cost only if they replace a good part of the model.
+    variances = split.classes.members * split.terms.variance
+    is_worth = variances[plan.to_draw].sum() > variances[plan.to_model].sum()
+    return Calibrated(null, "mixed", -math.inf, bool(split.bounded), plan if is_worth else None)
+
+
+def _split(summed: Summed, design: Design) -> _Split:
+    statistic, profile = summed
     last_smooth = last_smooth_band(profile.bands)
     cut = max(last_smooth, profile.floor)
-    rest_variance, rest_third = profile.bands[[VARIANCE, THIRD], : cut + 1].sum(axis=1)
-    bounded = 0.0
-    if not profile.lists_enough and 4 * BAND_TOPS[cut] ** 2 > rest_variance:
+    rest, bounded = Pearson(*profile.bands[[VARIANCE, THIRD], : cut + 1].sum(axis=1)), 0.0
+    if not profile.lists_enough and 4 * BAND_TOPS[cut] ** 2 > rest.variance:
         bounded = profile.bands[VARIANCE, last_smooth + 1 : cut + 1].sum()
-        rest = profile.bands[[VARIANCE, THIRD], : last_smooth + 1]
-        rest_variance, rest_third = rest.sum(axis=1)
+        rest = Pearson(*profile.bands[[VARIANCE, THIRD], : last_smooth + 1].sum(axis=1))
     classes = profile.classes.above(cut)
-    if not len(classes) and not bounded:
-        return Calibrated(pearson, "moments")
-
+    shapes, (terms,) = score(classes.tables, [statistic], design.alphabets)
     step = BAND_TOPS[last_smooth] if last_smooth >= 0 else 0.0
-    variances, scales, lumpy = _smooth_classes(classes, step, statistic, design)
-    if rest_variance > 0:
-        variances = np.append(variances, rest_variance)
-        scales = np.append(scales, max(rest_third, 0) / (2 * rest_variance))
-    smooth = GammaSum(variances, scales)
-    if not len(lumpy) and not bounded:
-        return Calibrated(pearson, "moments") if smooth.is_pearson else Calibrated(smooth, "mixed")
-
-    effort = _ROUGH if design.stops_early else _AUTO
-    law, draws = _law(lumpy, statistic, design, effort, workers)
-    if len(variances):
-        law = law.plus(smooth.law(), effort.precision)
-    if bounded:
-        law = law.plus(Cantelli(bounded).law(), effort.precision)
-    null = _Discrete(law, pearson, _resolved(draws), 0.0)
-    if len(variances) or bounded:
-        return Calibrated(null, "mixed", is_loose=bool(bounded))
-    return Calibrated(null, "permutation", math.inf if draws else float(law.value[-1]))
+    return _Split(statistic, curve_of(profile), rest, bounded, step, classes, shapes, terms)
 
 
-def _smooth_classes(
-    classes: Classes, step: float, statistic: Statistic, design: Design
-) -> tuple[np.ndarray, np.ndarray, Classes]:
-    """Gamma components for the classes that a curve can stand for, and the other classes."""
-    shapes, (terms,) = score(classes.tables, [statistic], design.alphabets)
-    cost = draw_cost(shapes.rows, 4 * shapes.dof) * _AUTO.fewest_draws
-    settled = (terms.grain <= step) | (cost > _MOST_WORK_FOR_A_CLASS)
-    chosen = np.flatnonzero(settled | (shapes.regular > 0))
-    variances, scales, owners = gamma_components(
-        classes.take(chosen),
-        terms.take(chosen),
-        statistic,
-        design.alphabets,
+def _lumpiest(split: _Split) -> np.ndarray:
+    """The places of the classes that should have a law of their own, within the budget."""
+    classes, terms = split.classes, split.terms
+    is_lumpy = terms.grain > split.smooth_step
+    regular = is_lumpy & (split.shapes.regular > 0)
+    variances, thirds = (
+        classes.members[regular] @ v[regular] for v in (terms.variance, terms.third)
     )
-    if 2 * variances.sum() ** 2 < BLURRING_DOF * (variances @ scales**2):
-        kept = settled[chosen[owners]]
-        variances, scales, chosen = variances[kept], scales[kept], np.flatnonzero(settled)
-    return variances, scales, classes.take(np.delete(np.arange(len(classes)), chosen))
+    if Pearson(variances, thirds).dof >= BLURRING_DOF:
+        is_lumpy &= ~regular
+    places = np.flatnonzero(is_lumpy)
+    places = places[np.argsort(-classes.bands[places], kind="stable")]
+    convolutions = np.cumsum(1 + 1.5 * np.log2(classes.members[places]))
+    if len(places) and convolutions[-1] > _CONVOLUTIONS_FOR_ALL:
+        return places[: convolutions.searchsorted(_CONVOLUTIONS_FOR_SOME) + 1]
+    return places
 
 
-def _resolved(draws: int) -> float:
-    return 20 / draws if draws else _DEEPEST_EXACT
-
-
-def _law(
-    classes: Classes, statistic: Statistic, design: Design, effort: Effort, workers: Workers
-) -> tuple[Law, int]:
-    _, prints, numbers = classes.tables.distinct()
-    seeds = prints[numbers] ^ design.seed_word
-    shapes, (terms,) = score(classes.tables, [statistic], design.alphabets)
-    share = classes.members * terms.variance
-    share = share / (share.sum() or 1)
-    cost = share @ draw_cost(shapes.rows, shapes.dof + 3)
-    budget = np.clip(effort.work / max(cost, 1), effort.draws / 40, effort.draws)
-    draws = np.maximum(np.round(budget * share), effort.fewest_draws).astype(np.int64)
-    many = len(classes) > _FEW_CLASSES
-    precision = effort.precision._replace(exact_atoms=0) if many else effort.precision
-    most_tables = max(effort.most_tables * _FEW_CLASSES // max(len(classes), _FEW_CLASSES), 400)
-    # Small laws are added to one another first, before a large one makes the clusters coarse.
-    order = np.argsort(classes.bands, kind="stable")
-    runs = (order[i : i + _CLASSES_PER_JOB] for i in range(0, len(order), _CLASSES_PER_JOB))
-    shared = (most_tables, statistic, design.alphabets, precision)
-    jobs = [
-        LawJob(classes.take(r), seeds[r], terms.mean[r], terms.variance[r], draws[r], *shared)
-        for r in runs
-    ]
-    results = workers.map(law_of, jobs)
-    law = sum_of([law for law, _ in results], precision)
-    return law, int(budget) if any(drawn for _, drawn in results) else 0
+def _log_least_chance(profile: Profile) -> float:
+    """No outcome is rarer than this. Levels with one row can be swapped without changing a term,
+    so an outcome is fixed by what the other rows are paired with."""
+    classes, total = profile.classes, 0.0
+    if len(classes) > _FEW_CLASSES or classes.members.sum() < profile.total(STRATA):
+        return -math.inf
+    starts, x, y, n = classes.tables.arrays
+    for t, members in enumerate(classes.members.tolist()):
+        cells = slice(starts[t], starts[t + 1])
+        levels = [codes[cells] for codes in (x, y)]
+        margins = [np.bincount(codes & LEVEL_MASK, n[cells]) for codes in levels]
+        if any((codes > LEVEL_MASK).any() for codes in levels):  # Tags tell such levels apart.
+            return -math.inf
+        bounds = []
+        for own, other in (margins, margins[::-1]):
+            placed = np.arange(min(own[own > 1].sum(), _FEW_ROWS))
+            bounds.append(np.log(np.maximum(other.min() - placed, 1) / other.sum()).sum())
+        total += members * max(bounds)
+    return total

@@ -1,16 +1,19 @@
 """The null law of whole classes of strata, by enumeration or by draws."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from streamcit.jit import kernel
 from streamcit.stats import estimator
+from streamcit.stats.design import Design, Workers
 from streamcit.stats.estimator import Alphabets
 from streamcit.stats.methods import DEVIANCE, Statistic
 from streamcit.stats.null.classes import Classes
-from streamcit.stats.null.law import Law, Precision, sum_of
+from streamcit.stats.null.law import ZERO, Law, Precision, sum_of
 from streamcit.stats.null.tables import (
     Batch,
     Dealer,
@@ -18,63 +21,154 @@ from streamcit.stats.null.tables import (
     batch_for,
     dealer_for,
     draw_batch,
+    draw_cost,
     enumerate_batch,
     new_walk,
 )
-from streamcit.stats.strata import CellArrays
+from streamcit.stats.strata import CellArrays, Strata
 from streamcit.stats.table import Table, load, room_for
+from streamcit.stats.terms import Shapes, Terms, score
 
 _STEPS = 4
 _LEAST_FACTOR = 0.1  # by which one step may multiply a weight
+_CLASSES_PER_JOB = 128
+_FEW_CLASSES = 16
 
 
 @dataclass(frozen=True)
-class LawJob:
+class Effort:
+    most_tables: int  # enumerated for one class
+    draws: int  # shared among the classes by their variance
+    work: float  # in units of `draw_cost`; costly tables get fewer draws
+    precision: Precision
+    fewest_draws: int = 50  # for one class
+    least_draws: int | None = None  # If the work does not allow so many, nothing is drawn.
+
+
+class ClassLaws(NamedTuple):
+    law: Law  # of the sum over the classes that are covered
+    covered: np.ndarray  # flags by class
+    draws: int  # that the law rests on, or 0 if it is exact
+
+
+@dataclass(frozen=True)
+class _Job:
     """A run of classes for one worker. Its result depends on nothing but these fields."""
 
-    classes: Classes
+    tables: Strata
+    members: np.ndarray  # by statistic and class; 0 where a statistic does not want the class
+    terms: list[Terms]
     seeds: np.ndarray
-    means: np.ndarray
-    variances: np.ndarray
     draws: np.ndarray
-    most_tables: int
-    statistic: Statistic
+    statistics: list[Statistic]
     alphabets: Alphabets
-    precision: Precision
+    effort: Effort
 
 
-def law_of(job: LawJob) -> tuple[Law, int]:
-    """The law of the classes' summed terms, and the number of draws that it rests on."""
-    tables, is_deviance = job.classes.tables, job.statistic.formula.form == DEVIANCE
-    table, walk, formulas = room_for(tables), new_walk(), estimator.formulas_of([job.statistic])
-    dealer = dealer_for(tables, table)
-    batch = batch_for(tables, table, max(job.most_tables, job.draws.max()))
+_LEFT_OUT, _ENUMERATED, _DRAWN = range(3)
+
+
+def laws_of(
+    wanted: Sequence[tuple[Statistic, Classes]], effort: Effort, design: Design, workers: Workers
+) -> list[ClassLaws]:
+    """Each statistic's law over its classes. A class's tables are made once, for all of them."""
+    if not any(len(classes) for _, classes in wanted):
+        return [ClassLaws(ZERO, np.zeros(0, bool), 0) for _ in wanted]
+    statistics = [statistic for statistic, _ in wanted]
+    joined = Strata.concatenate([classes.tables for _, classes in wanted])
+    examples, prints, numbers = joined.distinct()
+    tables = joined.take(examples)
+    places = np.split(numbers, np.cumsum([len(classes) for _, classes in wanted])[:-1])
+    members = np.zeros((len(wanted), len(tables)), np.int64)
+    for row, own, (_, classes) in zip(members, places, wanted, strict=True):
+        row[own] = classes.members
+    shapes, terms = score(tables, statistics, design.alphabets)
+    budget, draws = _share_draws(effort, shapes, members * [each.variance for each in terms])
+    if len(tables) > _FEW_CLASSES:
+        most_tables = min(
+            max(effort.most_tables * _FEW_CLASSES // len(tables), 400), effort.most_tables
+        )
+        precision = effort.precision._replace(exact_atoms=0)
+        effort = replace(effort, most_tables=most_tables, precision=precision)
+    # Small laws are added to one another first, before a large one makes the clusters coarse.
+    order = np.argsort(terms[-1].reach, kind="stable")
+    jobs = [
+        _Job(
+            tables.take(run),
+            members[:, run],
+            [each.take(run) for each in terms],
+            prints[run] ^ design.seed_word,
+            draws[run],
+            statistics,
+            design.alphabets,
+            effort,
+        )
+        for run in np.split(order, range(_CLASSES_PER_JOB, len(order), _CLASSES_PER_JOB))
+    ]
+    results = workers.map(_run, jobs)
+    ways = np.concatenate([ways for _, ways in results])[np.argsort(order)]
+    return [
+        ClassLaws(
+            sum_of([laws[k] for laws, _ in results], effort.precision),
+            ways[own] != _LEFT_OUT,
+            budget if (ways[own] == _DRAWN).any() else 0,
+        )
+        for k, own in enumerate(places)
+    ]
+
+
+def _share_draws(effort: Effort, shapes: Shapes, variances: np.ndarray) -> tuple[int, np.ndarray]:
+    """The draws in all, and for each class, which gets its largest share of any variance."""
+    share = (variances / np.maximum(variances.sum(axis=1, keepdims=True), 1e-300)).max(axis=0)
+    share = share / (share.sum() or 1)
+    cost = draw_cost(shapes.rows, shapes.dof + 3)
+    if effort.least_draws is None:
+        budget = np.clip(effort.work / max(share @ cost, 1), effort.draws / 40, effort.draws)
+    else:
+        work = effort.work - effort.fewest_draws * cost.sum()
+        budget = min(work / max(share @ cost, 1), effort.draws)
+    if budget < (effort.least_draws or 1):
+        return 0, np.zeros(len(share), np.int64)
+    return int(budget), np.maximum(np.round(budget * share), effort.fewest_draws).astype(np.int64)
+
+
+def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
+    """Each statistic's law, and the way in which each class was treated."""
+    tables, effort, ways = job.tables, job.effort, np.full(len(job.tables), _LEFT_OUT)
+    table, walk, formulas = room_for(tables), new_walk(), estimator.formulas_of(job.statistics)
+    dealer = dealer_for(tables, table) if job.draws.any() else None
+    batch = batch_for(tables, table, max(effort.most_tables, job.draws.max()))
 
     def atoms(count: int) -> np.ndarray:
-        values = np.empty(count)
+        """A row of values for each statistic, and then the weights."""
+        values = np.empty((len(formulas), count))
         _evaluate(table, formulas, job.alphabets, batch, values)
-        return np.array([values, batch.weights[:count]])
+        return np.vstack([values, batch.weights[:count]])
 
-    laws, draws = [], 0
-    for t, members in enumerate(job.classes.members.tolist()):
-        dealer.rng[0] = job.seeds[t]
-        mean = job.means[t] if is_deviance else 0.0  # The others come centred.
-        if found := _enumerate(tables.arrays, t, table, dealer, walk, job.most_tables, batch):
-            value, weight = atoms(found)
-            law = Law.of_atoms(value - mean, weight)
-        else:
-            runs, wanted = [], int(job.draws[t])
+    laws: list[list[Law]] = [[] for _ in job.statistics]
+    for t, wanted in enumerate(job.draws.tolist()):
+        runs = []
+        if found := _enumerate(tables.arrays, t, table, walk, effort.most_tables, batch):
+            runs, ways[t] = [atoms(found)], _ENUMERATED
+        elif dealer and wanted:
+            dealer.rng[0], ways[t] = job.seeds[t], _DRAWN
             while wanted:
                 runs.append(atoms(_draw(table, dealer, wanted, batch)))
                 wanted -= runs[-1].shape[1]
-            value, weight = np.concatenate(runs, axis=1)
-            law = _reweighted(value - mean, weight, None if is_deviance else job.variances[t])
-            draws += len(value)
-        laws.append(law.times(members, job.precision))
-    return sum_of(laws, job.precision), draws
+        else:
+            continue
+        *values, weight = np.concatenate(runs, axis=1)
+        for k in np.flatnonzero(job.members[:, t]):
+            terms, is_centred = job.terms[k], job.statistics[k].formula.form != DEVIANCE
+            value = values[k] if is_centred else values[k] - terms.mean[t]
+            law = Law.of_atoms(
+                value, weight if found else _reweighted(value, weight, terms.variance[t])
+            )
+            laws[k].append(law.times(int(job.members[k, t]), effort.precision))
+    return [sum_of(own, effort.precision) for own in laws], ways
 
 
-def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float | None) -> Law:
+def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float) -> np.ndarray:
     """Reweigh draws to their known mean of zero, or its error would add up over the members, and
     to their known variance, on which the far tail of a sum depends.
 
@@ -84,30 +178,30 @@ def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float | None) -
     mean = value @ weight
     deviation = math.sqrt((value - mean) ** 2 @ weight)
     if deviation <= 1e-9 * abs(mean):
-        return Law.of_atoms(value, weight)
+        return weight
     powers = np.array([value / deviation, (value / deviation) ** 2])
-    known = np.array([0.0, (variance or 0.0) / deviation**2])
+    known = np.array([0.0, variance / deviation**2])
     levers = np.array([np.tanh((value - mean) / deviation), powers[1]])
     for steps_left in reversed(range(_STEPS)):
         levers -= (levers @ weight)[:, None]
         effects = (powers * weight) @ levers.T
         # With only two values, the mean already fixes the variance.
-        used = 2 if steps_left and variance and np.linalg.det(effects) > 1e-6 else 1
+        used = 2 if steps_left and np.linalg.det(effects) > 1e-6 else 1
         pulls = np.linalg.solve(effects[:used, :used], (known - powers @ weight)[:used])
         factors = 1 + pulls @ levers[:used]
         weight = weight * np.maximum(factors, _LEAST_FACTOR)
         weight /= weight.sum()
         if factors.min() >= _LEAST_FACTOR or used == 1:
             break
-    return Law.of_atoms(value, weight)
+    return weight
 
 
 @kernel
 def _enumerate(
-    strata: CellArrays, t: int, table: Table, dealer: Dealer, walk: Walk, most: int, batch: Batch
+    strata: CellArrays, t: int, table: Table, walk: Walk, most: int, batch: Batch
 ) -> int:
     load(strata, t, table)
-    return enumerate_batch(table, dealer, walk, most, batch)
+    return enumerate_batch(table, walk, most, batch) if most else 0
 
 
 @kernel
@@ -119,15 +213,23 @@ def _draw(table: Table, dealer: Dealer, wanted: int, batch: Batch) -> int:
 def _evaluate(
     table: Table, formulas: np.ndarray, alphabets: Alphabets, batch: Batch, values: np.ndarray
 ) -> None:
-    """The term of each table in the batch, by the first formula. G is not centred."""
-    formula = formulas[0]
-    for side in range(2):
-        estimator.prepare(formula["weighting"], table, side, alphabets)
-    on_pairs, on_rows = estimator.factors(formula, table.margins[0]["rows"], alphabets)
-    for k in range(len(values)):
-        cells = batch.cells[batch.starts[k] : batch.starts[k + 1]]
-        if formula["form"] == DEVIANCE:
-            values[k] = estimator.deviance(table, cells)
-        else:
-            values[k] = on_pairs * estimator.pair_sum(table, cells)
-            values[k] += on_rows * estimator.linear_sum(table, cells)
+    """Each formula's term for each table in the batch. G is not centred."""
+    first = 0
+    for end in range(1, len(formulas) + 1):
+        weighting = formulas[first]["weighting"]
+        if end < len(formulas) and formulas[end]["weighting"] == weighting:
+            continue  # Formulas with the same weights share Q and L.
+        for side in range(2):
+            estimator.prepare(weighting, table, side, alphabets)
+        for k in range(values.shape[1]):
+            cells = batch.cells[batch.starts[k] : batch.starts[k + 1]]
+            if formulas[first]["form"] == DEVIANCE:
+                values[first, k] = estimator.deviance(table, cells)
+                continue
+            pairs, linear = estimator.pair_sum(table, cells), estimator.linear_sum(table, cells)
+            for f in range(first, end):
+                on_pairs, on_rows = estimator.factors(
+                    formulas[f], table.margins[0]["rows"], alphabets
+                )
+                values[f, k] = on_pairs * pairs + on_rows * linear
+        first = end

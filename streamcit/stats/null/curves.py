@@ -48,6 +48,11 @@ class Pearson:
         return self.third <= 1e-4 * self.variance**1.5
 
     @property
+    def dof(self) -> float:
+        """Of the chi-squared law with this skewness."""
+        return math.inf if self._is_normal else 8 * self.variance**3 / self.third**2
+
+    @property
     def _gamma(self) -> tuple[float, float]:
         scale = self.third / (2 * self.variance)
         return self.variance / scale**2, scale

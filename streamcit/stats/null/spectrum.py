@@ -7,13 +7,15 @@ import numpy as np
 
 from streamcit.jit import kernel, subroutine
 from streamcit.stats.estimator import Alphabets, weigh
-from streamcit.stats.methods import Statistic
+from streamcit.stats.methods import EQUAL, FLATTENING, SET_ASIDE, Statistic
 from streamcit.stats.null.classes import Classes
 from streamcit.stats.strata import CellArrays, Strata, starts_of
 from streamcit.stats.table import Table, load, room_for
 from streamcit.stats.terms import Terms
 
-_MOST_EXACT_LEVELS = 128
+_UNEVEN = (EQUAL, SET_ASIDE, FLATTENING)  # weightings whose eigenvalues differ
+_MOST_SOLVED = 16
+_MOST_EXACT_LEVELS = 64
 _MOST_UNGROUPED = 16
 _GROUPS = 512  # four an octave, with 1 in the middle
 _BISECTIONS = 30
@@ -29,23 +31,34 @@ class Spectra(NamedTuple):
 
 def gamma_components(
     classes: Classes, terms: Terms, statistic: Statistic, alphabets: Alphabets
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The variance, scale and class of gamma laws that sum to the classes' terms.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The variances and scales of gamma laws that sum to the classes' terms.
 
-    The eigenvalues give the proportions; they are scaled to the exact second and third moments.
+    The classes with the longest tails get one for each eigenvalue, and the others one in all.
     """
     variance = classes.members * terms.variance
     scale = np.maximum(terms.third, 0) / (2 * terms.variance)
-    if statistic.is_chi_squared:  # All eigenvalues are equal.
-        return variance, scale, np.arange(len(classes))
-    starts, values, shares = spectra_of(classes.tables, statistic, alphabets)
+    if statistic.formula.weighting not in _UNEVEN or not len(classes):
+        return variance, scale
+    order = np.argsort(-scale, kind="stable")
+    first, others = order[:_MOST_SOLVED], order[_MOST_SOLVED:]
+    spectra = spectra_of(classes.tables.take(first), statistic, alphabets)
+    variances, scales = _by_eigenvalue(spectra, variance[first], scale[first])
+    return np.append(variances, variance[others]), np.append(scales, scale[others])
+
+
+def _by_eigenvalue(
+    spectra: Spectra, variance: np.ndarray, scale: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues give the proportions; they are scaled to the exact two moments."""
+    starts, values, shares = spectra
     rows, columns = starts[:, 1:] - starts[:, :-1]
-    owners = np.repeat(np.arange(len(classes)), rows * columns)
+    owners = np.repeat(np.arange(len(scale)), rows * columns)
     place = np.arange(len(owners)) - starts_of(rows * columns)[owners]
     i, j = np.divmod(place, columns[owners]) + starts[:, owners]
     product, share = values[0, i] * values[1, j], shares[0, i] * shares[1, j]
-    scale = scale / np.bincount(owners, share * product, len(classes))
-    return variance[owners] * share, scale[owners] * product, owners
+    scale = scale / np.bincount(owners, share * product, len(scale))
+    return variance[owners] * share, scale[owners] * product
 
 
 def spectra_of(tables: Strata, statistic: Statistic, alphabets: Alphabets) -> Spectra:

@@ -126,7 +126,7 @@ def _tilted_range(table: Table, i: int, j: int) -> tuple[int, int]:
 def draw(table: Table, dealer: Dealer, tilted_share: float, cells: np.ndarray) -> int:
     """Draw a table into `cells`, and return their number.
 
-    With a chance of `tilted_share`, it first sets one random cell to a random count above its expectation.
+    With a chance of `tilted_share`, one random cell is first set to a count above its mean.
     """
     x_levels, y_levels = table.levels[0, : table.shape[0]], table.levels[1, : table.shape[1]]
     rows, columns, left = len(x_levels), len(y_levels), int(table.margins[0]["rows"])
@@ -196,31 +196,43 @@ def draw_batch(table: Table, dealer: Dealer, wanted: int, batch: Batch) -> int:
 
 
 @subroutine
-def _log_chance(table: Table, cells: np.ndarray) -> float:
-    value = -math.lgamma(table.margins[0]["rows"] + 1)
-    for side in range(2):
-        for i in range(table.shape[side]):
-            value += math.lgamma(table.levels[side, i]["count"] + 1)
-    for c in range(len(cells)):
-        value -= math.lgamma(cells[c]["count"] + 1.0)
-    return value
-
-
-@subroutine
-def enumerate_batch(table: Table, dealer: Dealer, walk: Walk, most: int, batch: Batch) -> int:
-    """List every table with its chance. Return their number, or 0 if there are too many."""
-    rows, columns = table.shape[0], table.shape[1]
-    area, total = rows * columns, int(table.margins[0]["rows"])
-    if area > MOST_ENUMERATED_CELLS:
-        return 0
-    if area > 4 and total > _ALWAYS_TRIED_ROWS:
-        # A typical table of chance p shows at once that there are at least about 1/p of them.
-        size = draw(table, dealer, 0.0, batch.cells)
-        if -_log_chance(table, batch.cells[:size]) > math.log(most / 4):
-            return 0
+def _start_walk(table: Table, walk: Walk) -> None:
     for side in range(2):
         for i in range(table.shape[side]):
             walk.left[side, i] = int(table.levels[side, i]["count"])
+
+
+@subroutine
+def _log_central_chance(table: Table, walk: Walk) -> float:
+    """Of the table whose every cell is nearest to its mean, given the cells before it."""
+    _start_walk(table, walk)
+    log_chance, left = 0.0, int(table.margins[0]["rows"])
+    for i in range(table.shape[0]):
+        draws, pool = walk.left[0, i], left
+        left -= draws
+        for j in range(table.shape[1]):
+            good = walk.left[1, j]
+            count = min(good, draws)
+            if 0 < good < pool and 0 < draws < pool:
+                nearest = int(float(good) * draws / pool + 0.5)
+                count = max(min(nearest, count), good + draws - pool)
+                log_chance += log_hypergeometric(count, good, draws, pool)
+            walk.left[1, j] -= count
+            draws, pool = draws - count, pool - good
+    return log_chance
+
+
+@subroutine
+def enumerate_batch(table: Table, walk: Walk, most: int, batch: Batch) -> int:
+    """List every table with its chance. Return their number, or 0 if there are too many."""
+    columns, total = table.shape[1], int(table.margins[0]["rows"])
+    area = table.shape[0] * columns
+    if area > MOST_ENUMERATED_CELLS:
+        return 0
+    # A likely table of chance p shows at once that there are well over 1/p of them.
+    if total > _ALWAYS_TRIED_ROWS and -_log_central_chance(table, walk) > math.log(most / 4):
+        return 0
+    _start_walk(table, walk)
     found, at, is_entering = 0, 0, True
     while at >= 0:
         if at == area:

@@ -1,0 +1,200 @@
+"""The jumps that single cells can add to a term, beyond what a normal law would allow.
+
+A rare cell that fills up makes the far tail of a quadratic statistic. The term is taken as a
+smooth body plus independent jumps, each with its cell's exact hypergeometric chance. "Jumps" in
+docs/method.md has the derivation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.jit import kernel, subroutine
+from streamcit.stats import estimator
+from streamcit.stats.estimator import Alphabets
+from streamcit.stats.methods import Statistic
+from streamcit.stats.null.classes import Classes
+from streamcit.stats.null.law import Law, Precision
+from streamcit.stats.sampling import hypergeometric_moments, log_hypergeometric
+from streamcit.stats.strata import CellArrays
+from streamcit.stats.table import Table, load, room_for
+
+LEAST_CHANCE = 1e-24  # of a jump that is counted
+
+_FIRST_DEVIATION = 2.0  # Nearer counts always belong to the body.
+_NEARLY_NORMAL = 9.0  # a cell's variance
+_SYMMETRIC = 1e-4  # a cell's squared skewness
+_ALIKE = 0.1  # Levels that differ by less than this share are taken together.
+_MOST_RUNS = 128
+_BINS_PER_OCTAVE, _OCTAVES = 8, 80
+_BINS = _BINS_PER_OCTAVE * _OCTAVES  # for each sign
+
+# A run of similar levels, and what a unit of excess in one of its cells adds to the term.
+_RUN = np.dtype([(name, "f8") for name in ("levels", "count", "freedom", "on_square", "on_excess")])
+_BIN = np.dtype([(name, "f8") for name in ("rate", "first", "second")])
+# For one stratum of a class. The body's moments are rough: cells are taken as independent.
+MOMENTS = np.dtype(
+    [(name, "f8") for name in ("jump_variance", "jump_third", "body_variance", "body_third")]
+)
+
+
+class _Histogram(NamedTuple):
+    smallest: float  # Smaller jumps stay in the body.
+    bins: np.ndarray  # falls, then rises, each by the logarithm of its size
+
+
+class Jumps(NamedTuple):
+    moments: np.ndarray  # MOMENTS, by class
+    bins: np.ndarray  # those with any jumps, from all members of all classes
+
+    def law(self, precision: Precision) -> Law:
+        """The centred compound Poisson law, as the sum of many trials that seldom jump."""
+        rate = self.bins["rate"]
+        size = self.bins["first"] / rate
+        spread = np.maximum(self.bins["second"] / rate - size**2, 0)
+        trials = 2 ** max(math.ceil(math.log2(64 * rate.sum())), 5)
+        value, mass = np.append(size, 0.0), np.append(rate / trials, 1 - rate.sum() / trials)
+        order = np.argsort(value)
+        trial = Law(value[order] - value @ mass, mass[order], np.append(spread, 0.0)[order])
+        return trial.times(trials, precision)
+
+
+def jumps_of(
+    classes: Classes, statistic: Statistic, alphabets: Alphabets, smallest: float
+) -> Jumps:
+    table, moments = room_for(classes.tables), np.zeros(len(classes), MOMENTS)
+    histogram = _Histogram(smallest, np.zeros(2 * _BINS, _BIN))
+    formulas, runs = estimator.formulas_of([statistic]), np.zeros((2, _MOST_RUNS), _RUN)
+    strata = classes.tables.arrays
+    _find_jumps(strata, classes.members, formulas, alphabets, table, runs, histogram, moments)
+    return Jumps(moments, histogram.bins[histogram.bins["rate"] > 0])
+
+
+@subroutine
+def _list_runs(margin: np.void, levels: np.ndarray, tolerance: float, runs: np.ndarray) -> int:
+    """Join neighbouring levels that are alike. Return the number of runs, or -1 if too many.
+
+    A level with most of the rows only mirrors the others, and is left out.
+    """
+    total, mean_diagonal = margin["rows"], 0.0
+    for i in range(len(levels)):
+        share = levels[i]["count"] / total
+        mean_diagonal += levels[i]["weight"] * share * (1 - share)
+    typical = math.sqrt(margin["diagonal_squares"] / total)
+    found, first = 0, levels[0]
+    for i in range(len(levels)):
+        if i == margin["big"]:
+            continue
+        level = levels[i]
+        if not (
+            found
+            and abs(level["count"] - first["count"]) < tolerance * first["count"]
+            and abs(level["weight"] - first["weight"]) <= tolerance * first["weight"]
+            and abs(level["diagonal"] - first["diagonal"])
+            <= tolerance * (abs(first["diagonal"]) + typical)
+        ):
+            if found == len(runs):
+                return -1
+            run, first, found = runs[found], level, found + 1
+            run["levels"] = run["count"] = run["freedom"] = 0.0
+            run["on_square"] = run["on_excess"] = 0.0
+        run, rest = runs[found - 1], 1 - level["count"] / total
+        run["levels"] += 1
+        run["freedom"] += rest if margin["big"] < 0 else 1.0  # These add up to levels − 1.
+        on_square = (level["diagonal"] + mean_diagonal) / rest**2
+        run["count"] += (level["count"] - run["count"]) / run["levels"]
+        run["on_square"] += (on_square - run["on_square"]) / run["levels"]
+        run["on_excess"] += (level["diagonal"] / rest - run["on_excess"]) / run["levels"]
+    return found
+
+
+@subroutine
+def _record(histogram: _Histogram, size: float, rate: float) -> None:
+    place = min(int(_BINS_PER_OCTAVE * math.log2(abs(size) / histogram.smallest)), _BINS - 1)
+    sums = histogram.bins[place + _BINS * (size > 0)]
+    sums["rate"] += rate
+    sums["first"] += rate * size
+    sums["second"] += rate * size * size
+
+
+@subroutine
+def _add_cells(
+    row: np.void,
+    column: np.void,
+    total: int,
+    factors: tuple[float, float],
+    members: float,
+    histogram: _Histogram,
+    moments: np.void,
+) -> None:
+    """Add the cells where two runs cross. `factors` are on_pairs and on_rows."""
+    r, c = int(row["count"] + 0.5), int(column["count"] + 0.5)
+    cells, freedom = row["levels"] * column["levels"], row["freedom"] * column["freedom"]
+    mean, variance, third = hypergeometric_moments(float(r), float(c), float(total))
+    on_square = factors[0] * row["on_square"] * column["on_square"]
+    on_excess = factors[1] * row["on_excess"] * column["on_excess"]
+    deviation, is_thin = math.sqrt(variance), variance < _NEARLY_NORMAL
+    count, stride = 0, max(int(deviation / 4), 1)
+    if not is_thin:
+        moments["body_variance"] += (
+            freedom * variance * (2 * on_square**2 * variance + on_excess**2)
+        )
+        moments["body_third"] += freedom * 8 * (on_square * variance) ** 3
+        if third * third < _SYMMETRIC * variance**3:
+            return
+        count = int(mean + _FIRST_DEVIATION * deviation) + 1
+    chance = 0.0
+    while count <= min(r, c):
+        if chance == 0 or stride > 1:
+            chance = math.exp(log_hypergeometric(count, r, c, total))
+        excess = count - mean
+        if excess > 0 and chance < LEAST_CHANCE:
+            break
+        # The term's expectation given this count, in the count's orthogonal polynomials.
+        size = on_square * (excess * (excess - third / variance) - variance) + on_excess * excess
+        rate = 0.0
+        if excess > _FIRST_DEVIATION * deviation and abs(size) >= histogram.smallest:
+            normal = math.exp(-excess * excess / (2 * variance)) / math.sqrt(math.tau * variance)
+            if normal < chance:
+                # The surplus over the normal law, less the deficit at the mirrored count.
+                rate = stride * chance * (1 - chance) * (1 - normal / chance) ** 2
+                _record(histogram, size, members * cells * rate)
+                moments["jump_variance"] += cells * rate * size**2
+                moments["jump_third"] += cells * rate * size**3
+        if is_thin:
+            left = chance - rate / (1 - chance)
+            moments["body_variance"] += freedom * left * size**2
+            moments["body_third"] += freedom * left * size**3
+        chance *= float(r - count) * (c - count) / ((count + 1.0) * (total - r - c + count + 1))
+        count += stride
+
+
+@kernel
+def _find_jumps(
+    strata: CellArrays,
+    members: np.ndarray,
+    formulas: np.ndarray,
+    alphabets: Alphabets,
+    table: Table,
+    runs: np.ndarray,
+    histogram: _Histogram,
+    moments: np.ndarray,
+) -> None:
+    """The classes' margins are sorted, so that levels that are alike are neighbours."""
+    for t in range(len(members)):
+        load(strata, t, table)
+        total, rows, columns = table.margins[0]["rows"], 0, 0
+        for side in range(2):
+            estimator.prepare(formulas[0]["weighting"], table, side, alphabets)
+            levels, tolerance, found = table.levels[side, : table.shape[side]], _ALIKE, -1
+            while found < 0:
+                found = _list_runs(table.margins[side], levels, tolerance, runs[side])
+                tolerance *= 1.5
+            rows, columns = columns, found
+        factors, weight = estimator.factors(formulas[0], total, alphabets), float(members[t])
+        for i in range(rows):
+            for j in range(columns):
+                _add_cells(
+                    runs[0, i], runs[1, j], int(total), factors, weight, histogram, moments[t]
+                )

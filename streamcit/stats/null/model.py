@@ -1,0 +1,83 @@
+"""A null for classes that cannot be enumerated: a smooth body, and the jumps of rare cells.
+
+The two together keep each class's exact variance and third moment. Nothing here is random.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamcit.stats.estimator import Alphabets
+from streamcit.stats.methods import DEVIANCE, Statistic
+from streamcit.stats.null.classes import Classes
+from streamcit.stats.null.curves import GammaSum, Pearson
+from streamcit.stats.null.jumps import Jumps, jumps_of
+from streamcit.stats.null.law import ZERO, Law, Precision
+from streamcit.stats.null.spectrum import gamma_components
+from streamcit.stats.terms import Terms
+
+# In a sparse table G moves in steps of 4·log 2, one for each pair of rows that share a cell.
+_HALF_STEP_OF_G = 2 * math.log(2)
+
+
+@dataclass(frozen=True)
+class Model:
+    body: GammaSum
+    jumps: Jumps | None
+    slack: float
+
+    @staticmethod
+    def of(
+        classes: Classes,
+        terms: Terms,
+        statistic: Statistic,
+        alphabets: Alphabets,
+        rest: Pearson,
+        smooth_step: float,
+    ) -> "Model":
+        """`rest` is the curve of the unlisted strata. Steps below `smooth_step` are no jumps."""
+        jumps, slack = None, 0.0
+        variance = classes.members @ terms.variance + rest.variance
+        if len(classes) and statistic.formula.form == DEVIANCE:
+            # No cell of G has a heavier tail than chi-squared, so only its steps need care.
+            slack = _HALF_STEP_OF_G * float(np.any(terms.grain > 4))
+        elif len(classes):
+            smallest = max(smooth_step, 1e-6 * math.sqrt(variance))
+            found = jumps_of(classes, statistic, alphabets, smallest)
+            if len(found.bins):
+                jumps, terms = found, _without_jumps(terms, found.moments)
+                second, third = (
+                    found.bins["second"].sum(),
+                    classes.members @ found.moments["jump_third"],
+                )
+                slack = abs(third) / second / 4 * min(second / variance, 1.0) ** 2
+        variances, scales = gamma_components(classes, terms, statistic, alphabets)
+        if rest.variance > 0:
+            variances = np.append(variances, rest.variance)
+            scales = np.append(scales, max(rest.third, 0) / (2 * rest.variance))
+        return Model(GammaSum(variances[variances > 0], scales[variances > 0]), jumps, slack)
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.body.variances) and self.jumps is None
+
+    def law(self, precision: Precision) -> Law:
+        body = self.body.law() if len(self.body.variances) else ZERO
+        return body.plus(self.jumps.law(precision), precision) if self.jumps else body
+
+
+def _without_jumps(terms: Terms, moments: np.ndarray) -> Terms:
+    variance = _body(terms.variance, moments["jump_variance"], moments["body_variance"])
+    third = _body(terms.third, moments["jump_third"], moments["body_third"])
+    return terms._replace(variance=np.maximum(variance, 1e-12 * terms.variance), third=third)
+
+
+def _body(exact: np.ndarray, jumps: np.ndarray, rough: np.ndarray) -> np.ndarray:
+    """A moment less the jumps' part of it. Where they are nearly all of it, the difference is
+    mostly error, and the rough sum over cells keeps it in bounds."""
+    difference = exact - jumps
+    difference = np.where(
+        difference > np.abs(jumps) / 10, difference, np.minimum(difference, 2 * rough)
+    )
+    return np.maximum(difference, np.minimum(rough / 2, exact))

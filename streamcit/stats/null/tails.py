@@ -1,0 +1,106 @@
+"""Nulls that are built from discrete laws, and what each says past the point that it resolves."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from streamcit.stats.null.curves import Null, Pearson
+from streamcit.stats.null.law import Law
+
+_TIE = 1e-8
+# An approximate tail is raised by a factor that grows from 1 to _CAUTION between these chances.
+_CAUTION, _CAUTION_FROM, _CAUTION_TO = 2.0, 1e-3, 1e-7
+_DEEPEST_MODELLED = 1e-18
+# Draws and the model count equally where so many draws are expected past the point.
+_EVEN_DRAWS = 100
+
+
+def _threshold(null: Null, deviation: float, alpha: float) -> float:
+    target, low, high = math.log(alpha), -deviation, deviation
+    while null.log_survival(low) <= target and low > -1e12 * deviation:
+        low, high = 2 * low, low
+    while null.log_survival(high) > target and high < 1e12 * deviation:
+        low, high = high, 2 * high
+    while high - low > _TIE * (abs(high) + deviation):
+        middle = (low + high) / 2
+        low, high = (middle, high) if null.log_survival(middle) > target else (low, middle)
+    return high
+
+
+def _log_reaching(law: Law, point: float, deviation: float) -> float:
+    """Ties count against rejection."""
+    chance = law.survival(point - _TIE * (abs(point) + deviation))
+    return math.log(chance) if chance else -math.inf
+
+
+@dataclass(frozen=True)
+class Listed:
+    """The null itself, enumerated or drawn. A curve continues it below `resolved`."""
+
+    law: Law
+    curve: Pearson
+    resolved: float
+    least: float = 0.0  # the smallest chance that is ever given
+
+    def log_survival(self, point: float) -> float:
+        own = _log_reaching(self.law, point, math.sqrt(self.curve.variance))
+        own = max(own, math.log(self.least)) if self.least else own
+        if own >= math.log(self.resolved):
+            return own
+        return max(own, min(math.log(self.resolved), self.curve.log_survival(point)))
+
+    def threshold(self, alpha: float) -> float:
+        return _threshold(self, math.sqrt(self.curve.variance), alpha)
+
+
+@dataclass(frozen=True)
+class Modelled:
+    """A law that stands for the null, and errs on the large side in the far tail."""
+
+    law: Law
+    curve: Pearson
+    slack: float  # by which the law may have misplaced an atom that ties with the point
+    has_jumps: bool
+
+    def log_survival(self, point: float) -> float:
+        own, deepest = self._own(point), math.log(_DEEPEST_MODELLED)
+        if own < deepest:
+            # A cell's jump grows as its count squared, and its log chance only as the count.
+            slowest = deepest * math.sqrt(point / self._edge) if self.has_jumps else own
+            own = min(max(slowest, self.curve.log_survival(point)), deepest)
+        depth = (math.log(_CAUTION_FROM) - own) / math.log(_CAUTION_FROM / _CAUTION_TO)
+        return own + math.log(_CAUTION) * min(max(depth, 0.0), 1.0)
+
+    def threshold(self, alpha: float) -> float:
+        return _threshold(self, math.sqrt(self.curve.variance), alpha)
+
+    def _own(self, point: float) -> float:
+        slack = min(self.slack, abs(point) / 20)
+        return _log_reaching(self.law, point - slack, math.sqrt(self.curve.variance))
+
+    @cached_property
+    def _edge(self) -> float:
+        """The point where the law stops being trusted."""
+        beyond = self.law.mass[::-1].cumsum()[::-1] >= _DEEPEST_MODELLED
+        return max(float(self.law.value[beyond][-1]), _TIE * math.sqrt(self.curve.variance))
+
+
+@dataclass(frozen=True)
+class Blended:
+    """Draws where they are precise, passing into the model where they grow few."""
+
+    law: Law
+    draws: int
+    model: Modelled
+
+    def log_survival(self, point: float) -> float:
+        modelled = self.model.log_survival(point)
+        drawn = math.exp(_log_reaching(self.law, point, math.sqrt(self.model.curve.variance)))
+        if not drawn:
+            return modelled
+        seen = self.draws * max(drawn, math.exp(modelled))
+        trust = seen / (seen + _EVEN_DRAWS)
+        return math.log(trust * drawn + (1 - trust) * math.exp(modelled))
+
+    def threshold(self, alpha: float) -> float:
+        return _threshold(self, math.sqrt(self.model.curve.variance), alpha)
