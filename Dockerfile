@@ -3,8 +3,8 @@ WORKDIR /app
 COPY pyproject.toml README.md ./
 COPY streamcit streamcit
 RUN pip install --no-cache-dir . && useradd --create-home streamcit
+# So that no new container compiles, whichever user it runs as.
+RUN streamcit compile --shared
 COPY examples examples
 USER streamcit
-# Fills the kernel cache, so that each new worker need not compile.
-RUN streamcit demo > /dev/null
 CMD ["streamcit", "--help"]

@@ -4,10 +4,11 @@ Cached code is loaded. Otherwise the kernel runs as plain Python until that has 
 as compiling would, and is then compiled. So the total is never much above twice the better choice.
 """
 
+import contextlib
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from numba.core.dispatcher import OmittedArg
@@ -26,7 +27,21 @@ _LEAST_SECONDS = 1.0
 _SECONDS_PER_BYTE = 4e-4
 
 
+_overrides: list[str] = []
+
+
+@contextlib.contextmanager
+def in_mode(chosen: str) -> Iterator[None]:
+    _overrides.append(chosen)
+    try:
+        yield
+    finally:
+        _overrides.pop()
+
+
 def mode() -> str:
+    if _overrides:
+        return _overrides[-1]
     if (chosen := os.environ.get(MODE_VARIABLE) or "always") not in _MODES:
         raise UsageError(f"{MODE_VARIABLE} must be one of {', '.join(_MODES)}, not {chosen!r}.")
     return chosen

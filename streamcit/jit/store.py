@@ -14,6 +14,7 @@ _CHECKSUM_BYTES = 32
 INSTALL_FOLDER = Path(__file__).resolve().parent / "__pycache__" / "kernels"
 
 _chosen: list[Path] = []
+failures: list[OSError] = []  # of saves; only `streamcit compile` minds them
 
 
 def write_to(folder: Path) -> None:
@@ -38,7 +39,8 @@ def save(name: str, content: bytes) -> None:
     try:
         partial.write_bytes(_checksum(name, content) + content)
         partial.replace(folder / name)
-    except OSError:
+    except OSError as error:
+        failures.append(error)
         with contextlib.suppress(OSError):
             partial.unlink()
 

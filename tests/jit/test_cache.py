@@ -1,0 +1,95 @@
+"""Each run is a real process. Between them they use every private part of numba that we do."""
+
+import fcntl
+import gc
+import json
+import os
+import subprocess
+import sys
+import time
+
+import pytest
+
+from streamcit.jit import first_use, kernel
+from streamcit.jit.fingerprint import _Walk, fingerprint
+from tests.support.logs import QUESTION, assert_same, log, put, run_command
+
+CALLEE = """
+from streamcit.jit import subroutine
+FACTOR = 3
+UNUSED = 1
+@subroutine
+def scaled(value):
+    return FACTOR * value
+"""
+CALLER = """
+import sys
+from streamcit.jit import kernel
+from toy import callee
+@kernel
+def total(value):
+    return callee.scaled(value) + 1
+def main():
+    print(total(2), len(total.stats.cache_hits), "numba.np.linalg" in sys.modules)
+"""
+
+
+def run(install, cache, callee=CALLEE, before=""):
+    """The kernel's answer, whether it was loaded, and whether numba's compiler was set up."""
+    for name, source in (("__init__", ""), ("callee", callee), ("caller", CALLER)):
+        put(install / f"toy/{name}.py", source)
+    program = (
+        f"{before}\nimport sys; sys.path.append({str(install)!r}); import toy.caller as c; c.main()"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache), "STREAMCIT_COMPILE": "always"}
+    done = subprocess.run([sys.executable, "-Bc", program], env=environment, capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    return done.stdout.decode().strip()
+
+
+def test_code_is_shared_by_content_and_damage_only_costs_time(tmp_path):
+    cache = tmp_path / "cache"
+    assert run(tmp_path / "a", cache) == "7 0 True"
+    moved_and_edited = "\n\n" + CALLEE.replace("UNUSED = 1", "UNUSED = 2")
+    assert run(tmp_path / "b", cache, moved_and_edited) == "7 1 False"
+    (path,) = cache.rglob("total-*")
+    path.write_bytes(path.read_bytes()[:-100])
+    assert run(tmp_path / "a", cache) == "7 0 True"
+    no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))"
+    assert run(tmp_path / "a", cache, CALLEE.replace("= 3", "= 4"), no_room) == "9 0 True"
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_no_fingerprint_depends_on_the_process():
+    import streamcit.compiling  # noqa: F401
+
+    stand_ins = [each for each in gc.get_objects() if type(each) is first_use.FirstUse]
+    assert len(stand_ins) > 20
+    for each in stand_ins:
+        assert not [w for w in _Walk({"streamcit"}).words(each._dispatcher) if " at 0x" in w]
+    assert len({fingerprint(each._dispatcher).digest for each in stand_ins}) > 20
+
+
+def test_kernels_are_compiled_without_reference_counts():
+    @kernel
+    def allocates(size):
+        return len([size] * size)
+
+    with first_use.in_mode("always"), pytest.raises(Exception, match="NRT"):
+        allocates(3)
+
+
+def test_a_first_run_compiles_nothing_and_leaves_that_to_the_background(tmp_path):
+    cache = tmp_path / "cache/streamcit"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache.parent), "STREAMCIT_COMPILE": "auto"}
+    arguments = "test", put(tmp_path / "log.csv", log().to_pandas().to_csv()), *QUESTION, "--json"
+    first = run_command(*arguments, env=environment)
+    assert [path.name for path in cache.iterdir()] == ["compiling.lock"], first.stderr
+    with open(cache / "compiling.lock") as lock:
+        deadline = time.monotonic() + 200
+        while len(list(cache.iterdir())) < 2:
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+        os.unlink(lock.name)  # That stops it after the kernel in hand.
+        fcntl.flock(lock, fcntl.LOCK_EX)
+    assert_same(json.loads(first.stdout), json.loads(run_command(*arguments).stdout))

@@ -1,0 +1,104 @@
+import copy
+import functools
+import math
+import sys
+
+import numpy as np
+import pytest
+from numba.core.dispatcher import Dispatcher
+
+from streamcit.compiling import exercises
+from streamcit.jit import first_use, interpreter, kernel
+from streamcit.jit.interpreter import GaveUp, arrays_in, interpret
+
+
+def assert_alike(plain, compiled):
+    if isinstance(compiled, tuple):
+        for pair in zip(plain, compiled, strict=True):
+            assert_alike(*pair)
+    elif isinstance(compiled, np.ndarray) and compiled.dtype.names:
+        for name in compiled.dtype.names:
+            assert_alike(plain[name], compiled[name])
+    elif np.asarray(compiled).dtype.kind == "f":
+        finite = np.abs(np.asarray(compiled)[np.isfinite(compiled)])
+        np.testing.assert_allclose(plain, compiled, rtol=1e-9, atol=1e-13 * finite.max(initial=0))
+    else:
+        assert type(plain) is type(compiled)
+        np.testing.assert_array_equal(plain, compiled)
+
+
+def twin_copy(arguments):
+    copied = copy.deepcopy(arguments)
+    for new, old in zip(arrays_in(copied), arrays_in(arguments), strict=True):
+        new.flags.writeable = old.flags.writeable
+    return copied
+
+
+def test_every_kernel_gives_as_plain_python_what_it_gives_compiled(tmp_path, monkeypatch):
+    calls, faults, compared = {}, {}, set()
+
+    def both_ways(dispatcher, *arguments):
+        name = f"{dispatcher.__module__}.{dispatcher.__name__}"
+        key = name, tuple(map(dispatcher.typeof_pyval, arguments)), exercise_number
+        calls[key] = calls.get(key, 0) + 1
+        copied = twin_copy(arguments) if calls[key] == 1 else None
+        compiled = dispatcher(*arguments)
+        if copied is not None:
+            try:
+                assert_alike((interpret(dispatcher, copied, 0.2), copied), (compiled, arguments))
+                compared.add(name)
+            except (GaveUp, AssertionError) as error:
+                if not isinstance(error.__cause__, TimeoutError):
+                    faults[name] = repr(error.__cause__ or error)[:300]
+        return compiled
+
+    all_exercises = list(exercises(tmp_path, rows=400))
+    for exercise in all_exercises:
+        exercise()  # So that all is imported and compiled, before kernels lose their names.
+    kernels = [
+        (module, name, value)
+        for module in [each for name, each in sys.modules.items() if name.startswith("streamcit.")]
+        for name, value in vars(module).items()
+        if isinstance(value, Dispatcher) and value.signatures and "_compile_for_args" in vars(value)
+    ]
+    for module, name, value in kernels:
+        interpreter._plain(value)
+        monkeypatch.setattr(module, name, functools.partial(both_ways, value))
+    (tmp_path / "again").mkdir()
+    for exercise_number, exercise in enumerate(exercises(tmp_path / "again", rows=400)):  # noqa: B007
+        exercise()
+    assert faults == {}
+    assert len(compared) >= 0.9 * len({name for name, *_ in calls}) >= 30
+
+
+@kernel
+def _mixed(data, out):
+    word = np.uint64(1)
+    for k in range(len(data)):
+        word = word * np.uint64(0x9E3779B97F4A7C15) + np.uint64(data[k] * data[k])
+        out[k] = math.log(data[k]) + math.lgamma(data[k] + 0.5)
+    return word
+
+
+@kernel
+def _fill_then_divide(out, steps, divisor):
+    for k in range(steps):
+        out[k % len(out)] += 1
+    return 1 / divisor
+
+
+def test_words_wrap_narrow_elements_widen_and_nothing_raises():
+    data, (plain, compiled) = np.array([200, 0, 255, 7] * 9, np.uint8), np.zeros((2, 36))
+    with first_use.in_mode("always"):
+        assert interpret(_mixed, (data, plain), 9) == _mixed(data, compiled)
+    assert plain.tolist() == compiled.tolist() and plain[1] == -math.inf
+
+
+@pytest.mark.parametrize(("steps", "divisor"), [(4, 0), (10**9, 1)])
+def test_what_python_cannot_do_or_not_in_time_is_undone_and_compiled(steps, divisor, monkeypatch):
+    fresh, out = kernel(_fill_then_divide.py_func), np.zeros(4, np.int64)
+    monkeypatch.setattr(fresh._cache, "has", lambda *_: False)
+    with first_use.in_mode("needed"):
+        assert fresh(out, 4, 2) == 0.5 and not fresh.signatures
+        assert fresh(out, steps, divisor) == (1.0 if divisor else math.inf)
+    assert out.tolist() == [1 + steps // 4] * 4 and fresh.signatures
