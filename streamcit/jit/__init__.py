@@ -13,7 +13,9 @@ from numba.core import event
 
 from streamcit.jit.cache import ContentCache
 from streamcit.jit.first_use import FirstUse
-from streamcit.jit.interpreter import twins
+from streamcit.jit.interpreter import as_python, twins
+
+__all__ = ["as_python", "interpreted_as", "kernel", "subroutine", "while_compiling"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,7 +39,8 @@ def subroutine(function: Function) -> Function:
 def interpreted_as(twin: Callable[..., Any]) -> Callable[[Function], Function]:
     """Name what runs in plain Python in place of an intrinsic, a subroutine or a kernel.
 
-    It must do just the same. Called from a kernel, it gets narrow arrays as memoryviews.
+    It must do just the same. A kernel's twin may decline, by returning NotImplemented before it
+    writes anything. The others get narrow arrays as memoryviews.
     """
 
     def register(compiled: Function) -> Function:

@@ -67,14 +67,22 @@ def interpret(kernel: Any, arguments: Sequence[Any], seconds: float) -> Any:
         ]
         _clock.deadline = time.thread_time() + seconds
         try:
-            if kernel in twins:
-                return _as_returned(twins[kernel](*arguments))
-            return _as_returned(_plain(kernel)(*map(_widened, arguments)))
+            answer = twins[kernel](*arguments) if kernel in twins else NotImplemented
+            return _as_returned(_run(kernel, arguments) if answer is NotImplemented else answer)
         except Exception as error:
             for array, content in before:
                 if array.tobytes() != content:
                     array[...] = np.frombuffer(content, array.dtype).reshape(array.shape)
             raise GaveUp from error
+
+
+def _run(kernel: Any, arguments: Sequence[Any]) -> Any:
+    copies: list[tuple[np.ndarray, np.ndarray]] = []
+    answer = as_python(kernel)(*(_widened(each, copies) for each in arguments))
+    for narrow, wide in copies:
+        if narrow.flags.writeable:
+            narrow[...] = wide
+    return answer
 
 
 def arrays_in(values: Sequence[Any]) -> Iterator[np.ndarray]:
@@ -85,14 +93,17 @@ def arrays_in(values: Sequence[Any]) -> Iterator[np.ndarray]:
             yield from arrays_in(value)
 
 
-def _widened(value: Any) -> Any:
+def _widened(value: Any, copies: list[tuple[np.ndarray, np.ndarray]]) -> Any:
     if isinstance(value, tuple):
-        return _like(value, map(_widened, value))
+        return _like(value, (_widened(each, copies) for each in value))
     if (
         isinstance(value, np.ndarray | np.generic)
         and value.dtype.kind in "iu"
         and value.itemsize < 8
     ):
+        if value.ndim > 1:  # A memoryview has no rows.
+            copies.append((value, value.astype(np.int64)))
+            return copies[-1][1]
         return value.data if value.ndim else int(value)
     return np.uint64(value) if isinstance(value, int) and value >= 2**63 else value
 
@@ -114,9 +125,15 @@ def _plain(value: Any) -> Any:
     if isinstance(value, ModuleType) and value.__name__.startswith("streamcit."):
         return _PlainModule(value)
     if not type(value).__module__.startswith("numba.") or not hasattr(value, "__wrapped__"):
-        return _widened(value)
-    if value in twins or not hasattr(value, "py_func"):
+        return _widened(value, [])
+    is_kernel = "_compile_for_args" in vars(value)  # Its twin is for calls from Python.
+    if (value in twins and not is_kernel) or not hasattr(value, "py_func"):
         return twins.get(value, value)  # An intrinsic without a twin raises when it is called.
+    return as_python(value)
+
+
+def as_python(value: Any) -> Callable[..., Any]:
+    """A kernel's or subroutine's own source, calling the plain forms of its callees."""
     if value not in _translated:
         source = inspect.unwrap(value)
         scope = {"__builtins__": vars(builtins) | {"range": _clock.range}}

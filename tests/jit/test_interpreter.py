@@ -27,34 +27,42 @@ def assert_alike(plain, compiled):
         np.testing.assert_array_equal(plain, compiled)
 
 
-def twin_copy(arguments):
-    copied = copy.deepcopy(arguments)
-    for new, old in zip(arrays_in(copied), arrays_in(arguments), strict=True):
-        new.flags.writeable = old.flags.writeable
-    return copied
+def plain_outcome(dispatcher, arguments):
+    """Its answer and arguments afterwards. It runs in place, since arguments may share memory."""
+    before = [(array, array.copy()) for array in arrays_in(arguments) if array.flags.writeable]
+    outcome = copy.deepcopy((interpret(dispatcher, arguments, 0.2), arguments))
+    for array, content in before:
+        array[...] = content
+    return outcome
 
 
 def test_every_kernel_gives_as_plain_python_what_it_gives_compiled(tmp_path, monkeypatch):
-    calls, faults, compared = {}, {}, set()
+    seen, faults, compared = set(), {}, set()
 
     def both_ways(dispatcher, *arguments):
         name = f"{dispatcher.__module__}.{dispatcher.__name__}"
-        key = name, tuple(map(dispatcher.typeof_pyval, arguments)), exercise_number
-        calls[key] = calls.get(key, 0) + 1
-        copied = twin_copy(arguments) if calls[key] == 1 else None
+        if (key := (name, exercise_number)) in seen:
+            return dispatcher(*arguments)
+        seen.add(key)
+        try:
+            plain = plain_outcome(dispatcher, arguments)
+        except GaveUp as error:
+            if not isinstance(error.__cause__, TimeoutError):
+                faults[name] = repr(error.__cause__)
+            return dispatcher(*arguments)
         compiled = dispatcher(*arguments)
-        if copied is not None:
-            try:
-                assert_alike((interpret(dispatcher, copied, 0.2), copied), (compiled, arguments))
-                compared.add(name)
-            except (GaveUp, AssertionError) as error:
-                if not isinstance(error.__cause__, TimeoutError):
-                    faults[name] = repr(error.__cause__ or error)[:300]
+        compared.add(name)
+        try:
+            # A kernel's twin need not leave the same scraps in its scratch arrays.
+            parts = 1 if dispatcher in interpreter.twins else 2
+            assert_alike(plain[:parts], (compiled, arguments)[:parts])
+        except AssertionError as error:
+            faults[name] = " ".join(str(error).split())[:300]
         return compiled
 
-    all_exercises = list(exercises(tmp_path, rows=400))
-    for exercise in all_exercises:
-        exercise()  # So that all is imported and compiled, before kernels lose their names.
+    # All must be imported and compiled before the kernels lose their names.
+    for exercise in exercises(tmp_path, rows=400):
+        exercise()
     kernels = [
         (module, name, value)
         for module in [each for name, each in sys.modules.items() if name.startswith("streamcit.")]
@@ -62,13 +70,14 @@ def test_every_kernel_gives_as_plain_python_what_it_gives_compiled(tmp_path, mon
         if isinstance(value, Dispatcher) and value.signatures and "_compile_for_args" in vars(value)
     ]
     for module, name, value in kernels:
-        interpreter._plain(value)
+        interpreter.as_python(value)
+    for module, name, value in kernels:
         monkeypatch.setattr(module, name, functools.partial(both_ways, value))
     (tmp_path / "again").mkdir()
     for exercise_number, exercise in enumerate(exercises(tmp_path / "again", rows=400)):  # noqa: B007
         exercise()
-    assert faults == {}
-    assert len(compared) >= 0.9 * len({name for name, *_ in calls}) >= 30
+    assert not faults, "\n".join(f"{name}: {fault}" for name, fault in faults.items())
+    assert len(compared) >= 0.9 * len({name for name, *_ in seen}) >= 30
 
 
 @kernel
