@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.counts.memory import bit_count
+from streamcit.counts.packing import WORD_BITS, Layout
 from streamcit.jit import kernel
 from streamcit.stats.strata import Strata, starts_of
 from streamcit.stats.units.cells import KEPT_HASHES, UnitCells
@@ -14,30 +15,47 @@ _SLOTS_PER_ENTRY = 4  # Up to this, a table of every (unit, cell) is quicker tha
 
 class Added(NamedTuple):
     strata: Strata
-    places: np.ndarray  # where each of the given cells went
+    places: np.ndarray  # where each of the given cells went, if that was asked
 
 
-def add_cells(given: Strata, numbers: np.ndarray, count: int) -> Added:
+def add_cells(given: Strata, numbers: np.ndarray, count: int, with_places: bool = False) -> Added:
     """Add each given stratum, whose cells may repeat in any order, to the one of its number."""
     starts, x, y, n = given.arrays
     l1, l2 = int(x.max(initial=0)) + 1, int(y.max(initial=0)) + 1
-    out_starts, places = np.zeros(count + 1, np.int64), np.empty(len(n), np.int64)
+    out_starts, places = np.zeros(count + 1, np.int64), np.empty(len(n) * with_places, np.int64)
     if l1 * l2 <= 64:
         masks = np.zeros(count, np.int64)
         _mark_cells(starts, x, y, numbers, l2, masks, out_starts)
         out = np.zeros((3, out_starts[-1]), np.int64)
         _add_marked(starts, x, y, n, numbers, l2, masks, out_starts, out, places)
         return Added(Strata(out_starts, *out), places)
-    # A radix sort: linear time, however large or uneven the strata are.
-    owners = np.repeat(numbers, given.sizes)
-    digits = [(x * l2 + y, l1 * l2)] if l1 * l2 <= len(n) else [(y, l2), (x, l1)]
-    order, spare = np.arange(len(n)), np.empty(len(n), np.int64)
-    for digit, base in (*digits, (owners, count)):
-        sort_by(digit, order, np.zeros(base, np.int64), spare)
-        order, spare = spare, order
-    out = np.empty((3, len(n)), np.int64)
-    _add_neighbours(owners, x, y, n, order, out_starts, out, places)
-    return Added(Strata(out_starts, *out[:, : out_starts[-1]]), places)
+    layout = Layout.of([(0, count - 1), (0, l1 - 1), (0, l2 - 1)])
+    owners = numbers if len(numbers) == len(n) else np.repeat(numbers, given.sizes)
+    # Each word ends in its cell's count, or in its position, so that a plain sort moves that too.
+    tails = np.arange(len(n)) if with_places else n
+    tail_bits = int(tails.max()).bit_length()
+    if layout.bits + tail_bits > WORD_BITS:
+        order = np.lexsort((y, x, owners))
+    else:
+        words = np.empty(len(n), np.uint32 if layout.bits + tail_bits <= 32 else np.int64)
+        tailed = Layout((0, 0, 0, 0), (*layout.widths, tail_bits))
+        for rows, block in tailed.pack([owners, x, y, tails]):
+            words[rows] = block
+        words.sort()
+        order = (words & (1 << tail_bits) - 1).astype(np.int64, copy=False)
+        if not with_places:
+            words >>= tail_bits
+            (cells,) = layout.unpack(words, order, most=len(words) + 1)
+            return Added(Strata(cells.starts, cells.x, cells.y, cells.n), places)
+    owners, x, y = (array.take(order) for array in (owners, x, y))
+    is_new = np.ones(len(n), np.bool_)
+    is_new[1:] = (owners[1:] != owners[:-1]) | (x[1:] != x[:-1]) | (y[1:] != y[:-1])
+    firsts = np.flatnonzero(is_new)
+    if with_places:
+        places[order] = np.cumsum(is_new) - 1
+    out_starts = starts_of(np.bincount(owners[firsts]))
+    rows = np.add.reduceat(n.take(order), firsts)
+    return Added(Strata(out_starts, x[firsts], y[firsts], rows), places)
 
 
 def add_units(
@@ -117,8 +135,10 @@ def _add_marked(
         mask, first = masks[numbers[s]], out_starts[numbers[s]]
         for c in range(np.uint64(starts[s]), np.uint64(starts[s + 1])):
             at = np.uint64(first + bit_count(mask & ~(-1 << x[c] * l2 + y[c])))
-            out[0, at], out[1, at], places[c] = x[c], y[c], at
+            out[0, at], out[1, at] = x[c], y[c]
             out[2, at] += n[c]
+            if len(places):
+                places[c] = at
 
 
 @kernel
@@ -133,26 +153,6 @@ def sort_by(digit: np.ndarray, order: np.ndarray, cursors: np.ndarray, out: np.n
         at = np.uint64(digit[np.uint64(c)])
         out[np.uint64(cursors[at])] = c
         cursors[at] += 1
-
-
-@kernel
-def _add_neighbours(
-    owners: np.ndarray,
-    x: np.ndarray,
-    y: np.ndarray,
-    n: np.ndarray,
-    order: np.ndarray,
-    out_starts: np.ndarray,
-    out: np.ndarray,
-    places: np.ndarray,
-) -> None:
-    filled, total, owner, i, j = 0, 0, -1, -1, -1
-    for c in order:
-        is_new = (owners[c] != owner) | (x[c] != i) | (y[c] != j)
-        filled += is_new
-        owner, i, j, total = owners[c], x[c], y[c], n[c] + (0 if is_new else total)
-        out[0, filled - 1], out[1, filled - 1], out[2, filled - 1] = i, j, total
-        out_starts[owner + 1], places[c] = filled, filled - 1
 
 
 @kernel

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamcit.counts.cells import add_cells, add_units, smallest_hashes
 from streamcit.counts.keys import Keys, Texts
+from streamcit.counts.packing import NO_UNITS
 from streamcit.counts.ranges import positions_in
 from streamcit.stats.strata import Strata, starts_of
 from streamcit.stats.units.cells import UnitCells
@@ -15,8 +16,7 @@ from streamcit.stats.units.cells import UnitCells
 # New codes for the levels of X and of Y, by old code.
 Recoding = tuple[np.ndarray, np.ndarray]
 
-NO_UNITS = np.empty(0, np.uint64)
-_KEY_BYTES_PER_CELL = 48
+KEY_BYTES_PER_CELL = 48
 _CACHED_CELLS = 1 << 19
 
 
@@ -51,7 +51,7 @@ class Packed(NamedTuple):
     @property
     def load(self) -> int:
         """The memory that merging these takes, counted in cells."""
-        return len(self.n) + len(self.key_bytes) // _KEY_BYTES_PER_CELL
+        return len(self.n) + len(self.key_bytes) // KEY_BYTES_PER_CELL
 
     def between(self, low: Sequence[int], high: Sequence[int]) -> "Packed":
         """The part between two (stratum, key byte, cell) positions."""
@@ -62,7 +62,8 @@ class Packed(NamedTuple):
         key_bytes = self.key_bytes
         if len(key_bytes):
             key_bytes = Texts(starts_of(self.key_sizes), key_bytes).take(chosen).data
-        cells = positions_in(starts_of(self.sizes), chosen)
+        is_flat = len(self.n) == len(self.sizes)
+        cells = chosen if is_flat else positions_in(starts_of(self.sizes), chosen)
         return Packed(
             *(array.take(chosen) for array in self[:3]),
             key_bytes,
@@ -142,10 +143,10 @@ class Counts:
 class Merger:
     """Gathers parts of counts, and merges them on the way to hold less."""
 
-    def __init__(self, unit_bits: int = 64) -> None:
-        self._unit_bits = unit_bits
+    def __init__(self, unit_bits: int = 64, recoding: Recoding | None = None) -> None:
+        self._unit_bits, self._recoding = unit_bits, recoding
         self._parts: list[Packed] = []
-        self._seen = 0  # leading parts whose hashes are in _smallest already, and may be cut
+        self._seen = 0  # leading cells that are already recoded, with their hashes noted and cut
         self._smallest = NO_UNITS
         self._merged_load = 0
         self.load = 0
@@ -164,18 +165,20 @@ class Merger:
     def shrink(self) -> Packed:
         """Merge what is held, and give it."""
         packed = self.counts().packed()
-        self._parts, self._seen = [packed], 1
+        self._parts, self._seen = [packed], len(packed.n)
         self.load = self._merged_load = packed.load
         return packed
 
     def counts(self) -> Counts:
         keys, given, hashes = _widened(self._parts)
         keys, numbers = keys.distinct()
-        added = add_cells(given, numbers, len(keys))
+        for codes, new in zip((given.x, given.y), self._recoding or (), strict=False):
+            if (new != np.arange(len(new))).any():
+                codes[self._seen :] = new.take(codes[self._seen :])
+        added = add_cells(given, numbers, len(keys), with_places=len(hashes) > 0)
         if not len(hashes):
             return Counts(keys, added.strata)
-        seen = sum(len(part.unit) for part in self._parts[: self._seen])
-        self._smallest = smallest_hashes(hashes[seen:], self._smallest)
+        self._smallest = smallest_hashes(hashes[self._seen :], self._smallest)
         units = add_units(added, hashes, given.n, self._unit_bits, self._smallest)
         return Counts(keys, added.strata, units, self._unit_bits)
 
@@ -207,8 +210,10 @@ def _widened(parts: Sequence[Packed]) -> tuple[Keys, Strata, np.ndarray]:
         texts = Texts(starts_of(np.concatenate(key_sizes)), data)
     else:
         texts = Texts.empty(sum(map(len, hashes)))
-    wide = (np.concatenate(field, dtype=np.int64) for field in cells)
-    strata, unit = Strata(starts_of(np.concatenate(sizes)), *wide), np.concatenate(units)
+    x, y, n = (np.concatenate(field, dtype=np.int64) for field in cells)
+    count = len(texts)
+    starts = np.arange(count + 1) if count == len(n) else starts_of(np.concatenate(sizes))
+    strata, unit = Strata(starts, x, y, n), np.concatenate(units)
     if len(unit) not in (0, len(strata.n)):
         raise ValueError("Counts with units cannot be merged with counts without them.")
     return Keys(np.concatenate(hashes), texts), strata, unit

@@ -9,12 +9,10 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from streamcit.counts.counts import NO_UNITS
-from streamcit.counts.packing import BLOCK, WORD_BITS, Block, Layout, count_into
+from streamcit.counts.packing import BLOCK, NO_UNITS, WORD_BITS, Block, Layout, count_into
 from streamcit.jit import kernel
 
-_MOST_DIRECT_BITS = 22
-_MOST_LOOSE_ROWS = 1 << 19
+MOST_DIRECT_BITS = 22
 _ROW_BITS = (16, 19, 22)  # to number the rows of a sort: at least, in a short word, and at most
 _RECENT_UNITS = 1 << 15
 
@@ -51,11 +49,11 @@ def is_packable(layout: Layout, rows: Rows) -> bool:
 
 def holder_for(layout: Layout, rows: Rows, run_rows: int) -> Holder:
     """The quickest holder for rows like these, in about the memory of `run_rows` rows."""
-    table_size = min(1 << _MOST_DIRECT_BITS, run_rows, max(8 * rows.size, 4096))
+    table_size = min(1 << MOST_DIRECT_BITS, run_rows, max(8 * rows.size, 4096))
     if rows.units is None and 1 << layout.bits <= table_size:
         return _Table(layout)
     if not is_packable(layout, rows):
-        return Loose(max(min(run_rows // len(rows.columns), _MOST_LOOSE_ROWS), 1))
+        return Loose(max(min(run_rows // len(rows.columns), BLOCK), 1))
     if rows.weights is None and rows.units is None:
         return _Words(layout.roomier(32 if layout.bits <= 30 else WORD_BITS), run_rows)
     return _NumberedWords(layout, rows, run_rows)
@@ -153,7 +151,8 @@ class Loose:
         return rows.size
 
     def blocks(self) -> Iterator[Block]:
-        *z, x, y, n, units = map(np.concatenate, zip(*self._batches, strict=True))
+        joined = map(np.concatenate, zip(*self._batches, strict=True))
+        *z, x, y, n, units = self._batches[0] if len(self._batches) == 1 else joined
         self._batches = []
         yield Block(z, np.arange(len(n) + 1), x, y, n, units)
 

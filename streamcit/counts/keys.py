@@ -7,19 +7,22 @@ single integer is stored as no bytes at all, because its hash can be inverted.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts.memory import copy_bytes, prefetch, word_at
+from streamcit.counts.memory import copy_bytes, prefetch, store_word, word_at
 from streamcit.jit import kernel, subroutine
 from streamcit.stats.strata import starts_of, starts_of_chosen
 
 Value = int | bytes | None
 
-_NULL, _INTEGER, _TEXT = range(3)
+NULL, INTEGER, TEXT = range(3)
+INTEGER_BYTES = 9
 _MULTIPLIERS = (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53)  # MurmurHash3's finaliser
 NULL_CODE = -1
 _AHEAD = 8
+_SAMPLE_BITS = 6
 
 
 @dataclass(frozen=True)
@@ -44,6 +47,15 @@ class Texts:
     def empty(count: int) -> "Texts":
         return Texts(np.zeros(count + 1, np.int64), np.empty(0, np.uint8))
 
+    @staticmethod
+    def joined(parts: Sequence["Texts"]) -> "Texts":
+        data = [part.data[part.starts[0] : part.starts[-1]] for part in parts]
+        return Texts(starts_of(np.concatenate([p.sizes for p in parts])), np.concatenate(data))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.starts[1:] - self.starts[:-1]
+
     @property
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         return read_only(self.starts), read_only(self.data)
@@ -64,8 +76,7 @@ class Texts:
 
     def values(self) -> list[Value]:
         """The canonical value of each text."""
-        integers, plain = (array.tolist() for array in self.integers())
-        return [integers[k] if plain[k] else self[k] for k in range(len(self))]
+        return decoded(encoded(np.arange(len(self)), self).data.tobytes())
 
 
 @dataclass(frozen=True)
@@ -83,51 +94,91 @@ class Keys:
         if len(columns) == 1 and columns[0][1] is None:
             _hash_integers(read_only(columns[0][0]), hashes)
             return Keys(hashes, Texts.empty(count))
-        arguments = [
-            (read_only(values), texts is None, *(texts or Texts.empty(0)).arrays)
-            for values, texts in columns
-        ]
-        cursors = np.zeros(count, np.int64)
-        for column in arguments:
-            _append(*column, cursors, np.empty(0, np.uint8))
-        starts = starts_of(cursors)
-        data = np.empty(starts[-1], np.uint8)
-        cursors[:] = starts[:-1]
-        for column in arguments:
-            _append(*column, cursors, data)
-        _hash_keys(starts, data, len(columns) == 1, hashes)
-        return Keys(hashes, Texts(starts, data[: starts[-1]]))
+        keys = side_by_side([fragments(*column) for column in columns])
+        _hash_keys(keys.starts, keys.data, len(columns) == 1, hashes)
+        return Keys(hashes, Texts(keys.starts, keys.data[: keys.starts[-1]]))
 
     def take(self, chosen: np.ndarray) -> "Keys":
         return Keys(self.hashes[chosen], self.texts.take(chosen))
 
     def distinct(self) -> tuple["Keys", np.ndarray]:
         """The distinct keys, and each key's number among them. Hashes only guide: bytes decide."""
-        slots = np.zeros(1 << (3 * len(self) // 2).bit_length(), np.int32)
-        firsts, numbers = np.empty((2, len(self)), np.int64)
-        count = _number(read_only(self.hashes), *self.texts.arrays, slots, firsts, numbers)
-        return self.take(firsts[:count]), numbers
+        hashes, numbers = read_only(self.hashes), np.empty(len(self), np.int64)
+        if not len(self):
+            return self, numbers
+        # A table that is no larger than it must be stays in the cache.
+        sample = np.sort(hashes[hashes.astype(np.uint8) < 256 >> _SAMPLE_BITS])
+        expected = (int(np.count_nonzero(sample[1:] != sample[:-1])) + 16) << _SAMPLE_BITS
+        shared_bits = 64 - max(int(hashes.min() ^ hashes.max()).bit_length(), 1)
+        for most in (min(5 * expected // 4, len(self)), len(self)):
+            bits = (2 * most).bit_length()
+            slots, known = np.zeros(1 << bits, np.int32), np.empty(most, np.uint64)
+            firsts, texts = np.empty(most, np.int64), self.texts.arrays
+            count = _number(hashes, *texts, shared_bits, bits, slots, known, firsts, numbers)
+            if count <= most:
+                break
+        return Keys(known[:count], self.texts.take(firsts[:count])), numbers
 
     def values(self, index: int, columns: int) -> list[Value]:
         """Decode one key."""
-        key, at = self.texts[index], 0
-        if columns == 1 and not key:
-            return [_unmix(int(self.hashes[index]))]
-        values: list[Value] = []
-        while at < len(key):
-            tag, at = key[at], at + 1
-            if tag == _TEXT:
-                size = shift = 0
-                while not shift or key[at - 1] & 128:
-                    size, shift, at = size | (key[at] & 127) << shift, shift + 7, at + 1
-                values.append(key[at : at + size])
-            else:
-                size = 8 * tag
-                values.append(
-                    int.from_bytes(key[at : at + 8], "little", signed=True) if tag else None
-                )
-            at += size
-        return values
+        key = self.texts[index]
+        return [_unmix(int(self.hashes[index]))] if columns == 1 and not key else decoded(key)
+
+
+class Fragments(NamedTuple):
+    """One column's part of each key: the `chosen` of these texts, or else all in turn."""
+
+    texts: Texts
+    chosen: np.ndarray | None = None
+
+
+def encoded(values: np.ndarray, texts: Texts | None) -> Texts:
+    """Each value as it stands in a key. Values are integers, or codes into the texts."""
+    if texts is None:
+        data = np.empty((len(values), INTEGER_BYTES), np.uint8)
+        data[:, 0], data[:, 1:].view(np.int64)[:, 0] = INTEGER, values
+        return Texts(np.arange(0, data.size + 1, INTEGER_BYTES), data.ravel())
+    sizes = texts.starts[1:][values] - texts.starts[:-1][values] if len(texts) else 0 * values
+    data = np.empty(sizes.sum() + INTEGER_BYTES * len(values), np.uint8)
+    starts = np.zeros(len(values) + 1, np.int64)
+    _encode(read_only(values), *texts.arrays, starts, data)
+    return Texts(starts, data[: starts[-1]])
+
+
+def fragments(values: np.ndarray, texts: Texts | None) -> Fragments:
+    if texts is not None and 2 * len(texts) < len(values):
+        return Fragments(encoded(np.arange(NULL_CODE, len(texts)), texts), values - NULL_CODE)
+    return Fragments(encoded(values, texts))
+
+
+def side_by_side(columns: Sequence[Fragments]) -> Texts:
+    if len(columns) == 1:
+        texts, chosen = columns[0]
+        return texts if chosen is None else texts.take(chosen)
+    firsts = starts_of(np.array([len(column.texts) for column in columns]))
+    picks = [
+        first + (np.arange(len(texts)) if chosen is None else chosen)
+        for first, (texts, chosen) in zip(firsts, columns, strict=False)
+    ]
+    keys = Texts.joined([column.texts for column in columns]).take(np.stack(picks, 1).ravel())
+    return Texts(keys.starts[:: len(columns)].copy(), keys.data)
+
+
+def decoded(key: bytes) -> list[Value]:
+    values: list[Value] = []
+    at = 0
+    while at < len(key):
+        tag, at = key[at], at + 1
+        if tag == TEXT:
+            size = shift = 0
+            while not shift or key[at - 1] & 128:
+                size, shift, at = size | (key[at] & 127) << shift, shift + 7, at + 1
+            values.append(key[at : at + size])
+        else:
+            size = 8 * tag
+            values.append(int.from_bytes(key[at : at + 8], "little", signed=True) if tag else None)
+        at += size
+    return values
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -194,7 +245,7 @@ def _hash_keys(starts: np.ndarray, data: np.ndarray, single: bool, out: np.ndarr
     start = filled = 0
     for i in range(len(out)):
         end = starts[i + 1]
-        if single and data[start] == _INTEGER:
+        if single and data[start] == INTEGER:
             out[i] = mix(word_at(data, start + 1, end))
         else:
             out[i] = hash_bytes(data, start, end)
@@ -206,48 +257,30 @@ def _hash_keys(starts: np.ndarray, data: np.ndarray, single: bool, out: np.ndarr
 
 
 @kernel
-def _append(
-    values: np.ndarray,
-    raw: bool,
-    starts: np.ndarray,
-    data: np.ndarray,
-    cursors: np.ndarray,
-    out: np.ndarray,
+def _encode(
+    codes: np.ndarray, starts: np.ndarray, data: np.ndarray, out_starts: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write one column's values at the cursors. With an empty `out`, only move the cursors."""
-    write = len(out) > 0
-    for i in range(len(cursors)):
-        value, at, is_integer = values[i], cursors[i], raw
-        start = end = 0
-        if not raw and value != NULL_CODE:
-            start, end = starts[value], starts[value + 1]
-            value, is_integer = plain_integer(data, start, end)
-        if is_integer:
-            if write:
-                out[at] = _INTEGER
-                for k in range(8):
-                    out[np.uint64(at + 1 + k)] = value >> 8 * k
-            at += 9
-        elif values[i] == NULL_CODE:
-            if write:
-                out[at] = _NULL
+    at = 0
+    for i in range(len(codes)):
+        if codes[i] == NULL_CODE:
+            out[at] = NULL
             at += 1
         else:
-            size = end - start
-            if write:
-                out[at] = _TEXT
-            while True:
-                at += 1
-                if write:
-                    out[at] = size & 127 | (128 if size > 127 else 0)
-                size >>= 7
-                if not size:
-                    break
-            if write:
-                for k in range(end - start):
-                    out[np.uint64(at + 1 + k)] = data[np.uint64(start + k)]
-            at += 1 + end - start
-        cursors[i] = at
+            start, end = starts[codes[i]], starts[codes[i] + 1]
+            value, is_integer = plain_integer(data, start, end)
+            if is_integer:
+                out[at] = INTEGER
+                store_word(out, at + 1, np.uint64(value))
+                at += INTEGER_BYTES
+            else:
+                out[at], rest = TEXT, end - start
+                while rest > 127:
+                    at += 1
+                    out[at], rest = rest & 127 | 128, rest >> 7
+                out[at + 1] = rest
+                copy_bytes(data, start, end - start, out, at + 2)
+                at += 2 + end - start
+        out_starts[i + 1] = at
 
 
 @kernel
@@ -263,29 +296,45 @@ def _number(
     hashes: np.ndarray,
     starts: np.ndarray,
     data: np.ndarray,
+    shared_bits: int,
+    bits: int,
     slots: np.ndarray,
+    known: np.ndarray,
     firsts: np.ndarray,
     numbers: np.ndarray,
 ) -> int:
-    mask, count = len(slots) - 1, 0
+    """Give the count of distinct keys, or one more than `known` holds if it is too small.
+
+    Slots follow the hashes' order, so that keys that come by bucket walk through the table.
+    """
+    mask, one, count = np.uint64(len(slots) - 1), np.uint64(1), 0
+    left, right = np.uint64(shared_bits), np.uint64(64 - bits)
     for i in range(len(hashes)):
-        prefetch(slots, np.int64(hashes[min(i + _AHEAD, len(hashes) - 1)]) & mask)
-        start, size = starts[i], starts[i + 1] - starts[i]
-        slot = np.int64(hashes[i]) & mask
+        prefetch(slots, np.int64(hashes[min(i + _AHEAD, len(hashes) - 1)] << left >> right))
+        slot = hashes[i] << left >> right
         while slots[slot]:
-            other = slots[slot] - 1
-            if hashes[other] == hashes[i] and starts[other + 1] - starts[other] == size:
-                differ, at = np.uint64(0), starts[other]
-                for k in range(0, size, 8):
-                    differ |= word_at(data, start + k, start + size) ^ word_at(
-                        data, at + k, at + size
-                    )
-                if not differ:
-                    break
-            slot = (slot + 1) & mask
-        if slots[slot]:
-            numbers[i] = numbers[slots[slot] - 1]
-        else:
-            slots[slot], firsts[count], numbers[i] = i + 1, i, count
+            number = np.uint64(slots[slot] - 1)
+            if known[number] == hashes[i] and (
+                not len(data) or _are_equal(starts, data, i, firsts[number])
+            ):
+                break
+            slot = (slot + one) & mask
+        if not slots[slot]:
+            if count == len(known):
+                return count + 1
+            known[count], firsts[count] = hashes[i], i
             count += 1
+            slots[slot] = count
+        numbers[i] = slots[slot] - 1
     return count
+
+
+@subroutine
+def _are_equal(starts: np.ndarray, data: np.ndarray, first: int, second: int) -> bool:
+    a, b, size = starts[first], starts[second], starts[first + 1] - starts[first]
+    if starts[second + 1] - b != size:
+        return False
+    differ = np.uint64(0)
+    for k in range(0, size, 8):
+        differ |= word_at(data, a + k, a + size) ^ word_at(data, b + k, b + size)
+    return not differ

@@ -17,7 +17,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: A
 
 
 @intrinsic
-def _load_word(_typing: Any, data: Any, at: Any) -> Any:
+def load_word(_typing: Any, data: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = _address(context, builder, signature, arguments, ir.IntType(64).as_pointer())
         return builder.load(word, align=1)
@@ -26,7 +26,7 @@ def _load_word(_typing: Any, data: Any, at: Any) -> Any:
 
 
 @intrinsic
-def _store_word(_typing: Any, data: Any, at: Any, value: Any) -> Any:
+def store_word(_typing: Any, data: Any, at: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = _address(context, builder, signature, arguments, ir.IntType(64).as_pointer())
         builder.store(arguments[2], word, align=1)
@@ -63,7 +63,7 @@ def word_at(data: np.ndarray, at: int, end: int) -> np.uint64:
     size = min(max(end - at, 0), 8)
     if at + 8 <= len(data):
         half = np.uint64(4 * size)  # Two shifts, since one of 64 bits is undefined.
-        return _load_word(data, at) & ((np.uint64(1) << half << half) - np.uint64(1))
+        return load_word(data, at) & ((np.uint64(1) << half << half) - np.uint64(1))
     word = np.uint64(0)
     for i in range(size):
         word |= np.uint64(data[at + i]) << np.uint64(8 * i)
@@ -75,8 +75,8 @@ def copy_bytes(data: np.ndarray, start: int, size: int, out: np.ndarray, at: int
     """Copy, and perhaps overwrite up to 15 bytes after the copy: fill `out` from left to right."""
     if start + size + 16 <= len(data) and at + size + 16 <= len(out):
         for k in range(0, size, 16):
-            _store_word(out, at + k, _load_word(data, start + k))
-            _store_word(out, at + k + 8, _load_word(data, start + k + 8))
+            store_word(out, at + k, load_word(data, start + k))
+            store_word(out, at + k + 8, load_word(data, start + k + 8))
     else:
         for k in range(size):
             out[at + k] = data[start + k]

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts.counts import NO_UNITS
 from streamcit.counts.keys import read_only
 from streamcit.jit import kernel
 
+NO_UNITS = np.empty(0, np.uint64)
 WORD_BITS = 63
 _MOST_HEADROOM = 6
-BLOCK = 1 << 17  # rows packed at a time so that they stay in cache
+BLOCK = 1 << 16  # rows worked on at a time, so that they stay in the cache
 
 
 class Block(NamedTuple):
@@ -24,6 +24,11 @@ class Block(NamedTuple):
     y: np.ndarray
     n: np.ndarray
     units: np.ndarray
+
+    def part(self, strata: slice) -> "Block":
+        starts = self.starts[strata.start : strata.stop + 1]
+        x, y, n, units = (array[starts[0] : starts[-1]] for array in self[2:])
+        return Block([column[strata] for column in self.z], starts - starts[0], x, y, n, units)
 
 
 @dataclass(frozen=True)
@@ -68,12 +73,16 @@ class Layout:
             yield rows, words
 
     def unpack(
-        self, words: np.ndarray, weights: np.ndarray | None, units: np.ndarray = NO_UNITS
+        self,
+        words: np.ndarray,
+        weights: np.ndarray | None,
+        units: np.ndarray = NO_UNITS,
+        most: int = BLOCK,
     ) -> Iterator[Block]:
         """The cells of sorted words. Equal words add up, unless each has a unit."""
         (*_, x_width, y_width), (*_, x_low, y_low) = self.widths, self.lows
         weights = _UNWEIGHTED if weights is None else weights
-        while room := min(len(words), BLOCK):
+        while room := min(len(words), most):
             heads, starts = np.empty((2, room + 1), np.int64)
             cells = np.empty((3, room), np.int64)
             used, count = _run_lengths(

@@ -1,14 +1,16 @@
 """Shards: ranges of the hash of Z, named by their leading bits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from streamcit.counts.cells import sort_by
-from streamcit.counts.counts import AXES, Counts, Packed
-from streamcit.counts.keys import Texts
+from streamcit.counts.counts import AXES, KEY_BYTES_PER_CELL, Counts, Packed, Recoding
+from streamcit.counts.glossary import Glossary, expanded
+from streamcit.counts.keys import read_only
+from streamcit.jit import kernel
 from streamcit.stats.strata import starts_of
 
 BUCKET_BITS = 10
@@ -47,8 +49,9 @@ def bits_for(size: float, shard_size: float) -> int:
 class Run:
     """Counts ordered by bucket, so that any run of buckets is a slice."""
 
-    counts: Packed
+    stored: Packed  # with a glossary, its keys are abbreviated
     bounds: np.ndarray  # the (stratum, key byte, cell) at which each bucket starts
+    glossary: Glossary | None = None
 
     @staticmethod
     def of(counts: Counts | Packed, known_bits: int = 0, bits: int = BUCKET_BITS) -> "Run":
@@ -59,42 +62,73 @@ class Run:
         sort_by(shifted.view(np.int64), np.arange(len(order)), strata[1:], order)
         packed = packed.take(order)
         key_bytes = starts_of(packed.key_sizes)[strata] if len(packed.key_bytes) else 0 * strata
-        return Run(packed, np.stack([strata, key_bytes, starts_of(packed.sizes)[strata]], axis=1))
+        cells = strata if len(packed.n) == len(order) else starts_of(packed.sizes)[strata]
+        return Run(packed, np.stack([strata, key_bytes, cells], axis=1))
 
     @staticmethod
     def joined(runs: Sequence["Run"]) -> "Run":
         """One run with the buckets of all."""
         if len(runs) == 1:
             return runs[0]
+        if any(run.glossary is not runs[0].glossary for run in runs):
+            runs = [run._in_full() for run in runs]
         bounds = np.stack([run.bounds for run in runs])
-        sizes = np.diff(bounds, axis=1)
-        by_bucket = np.arange(sizes[..., 0].size).reshape(sizes.shape[:2]).T.ravel()
+        total, sizes = bounds.sum(axis=0), np.diff(bounds, axis=1)
+        targets = total[:-1] + sizes.cumsum(axis=0) - sizes
         fields = []
-        for axis, *arrays in zip(AXES, *(run.counts for run in runs), strict=True):
-            whole = np.concatenate(arrays)
-            if not len(whole):
-                fields.append(whole)
-                continue
-            ranges = Texts(
-                starts_of(sizes[..., axis].ravel()) * whole.itemsize, whole.view(np.uint8)
-            )
-            fields.append(ranges.take(by_bucket).data.view(whole.dtype))
-        return Run(Packed(*fields), bounds.sum(axis=0))
+        for axis, *arrays in zip(AXES, *(run.stored for run in runs), strict=True):
+            whole = np.empty(sum(map(len, arrays)), np.result_type(*{a.dtype for a in arrays}))
+            starts, places = (each[..., axis] * whole.itemsize for each in (bounds, targets))
+            for k, array in enumerate(arrays):
+                if len(array):
+                    data = read_only(array.astype(whole.dtype, copy=False).view(np.uint8))
+                    _deal(data, starts[k], places[k], whole.view(np.uint8))
+            fields.append(whole)
+        return Run(Packed(*fields), total, runs[0].glossary)
+
+    @property
+    def counts(self) -> Packed:
+        return expanded(self.stored, self.glossary)
 
     @property
     def nbytes(self) -> int:
-        return self.counts.nbytes + self.bounds.nbytes
+        glossary = (
+            sum(array.nbytes for array in self.glossary.labels.arrays) if self.glossary else 0
+        )
+        return self.stored.nbytes + self.bounds.nbytes + glossary
+
+    @property
+    def load(self) -> int:
+        """About that of `counts`, without the work of spelling out the keys."""
+        key_bytes = len(self.stored.key_bytes) * (self.glossary.stretch if self.glossary else 1)
+        return len(self.stored.n) + int(key_bytes // KEY_BYTES_PER_CELL)
+
+    def recoded(self, recoding: Recoding) -> "Run":
+        return replace(self, stored=self.stored.recoded(recoding))
 
     def split(self, bits: int) -> list["Run"]:
         """The runs of 2**bits shards, each with its own share of the buckets."""
         width = (len(self.bounds) - 1) >> bits
-        firsts = range(0, len(self.bounds) - 1, width)
-        return [
-            Run(self.buckets(range(k, k + width)), self.bounds[k : k + width + 1] - self.bounds[k])
-            for k in firsts
-        ]
+        parts = (self.bounds[k : k + width + 1] for k in range(0, len(self.bounds) - 1, width))
+        return [Run(self._between(own[0], own[-1]), own - own[0], self.glossary) for own in parts]
 
     def buckets(self, span: range) -> Packed:
-        return self.counts.between(
-            self.bounds[span.start].tolist(), self.bounds[span.stop].tolist()
-        )
+        part = self._between(self.bounds[span.start], self.bounds[span.stop])
+        return expanded(part, self.glossary)
+
+    def _between(self, low: np.ndarray, high: np.ndarray) -> Packed:
+        return self.stored.between(low.tolist(), high.tolist())
+
+    def _in_full(self) -> "Run":
+        counts, bounds = self.counts, self.bounds.copy()
+        bounds[:, 1] = starts_of(counts.key_sizes)[bounds[:, 0]]
+        return Run(counts, bounds)
+
+
+@kernel
+def _deal(data: np.ndarray, starts: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
+    """Copy each range data[starts[k]:starts[k + 1]] to out[places[k]:]."""
+    for k in range(len(places)):
+        start, place = np.uint64(starts[k]), np.uint64(places[k])
+        for step in range(np.uint64(starts[k + 1] - starts[k])):
+            out[place + step] = data[start + step]

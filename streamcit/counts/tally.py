@@ -1,21 +1,32 @@
-"""Turn batches of rows into runs of counts."""
+"""Turn batches of rows into runs of counts: number their values, hold them, and write them out."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts.counts import Packed, merge
+from streamcit.counts import number_texts
 from streamcit.counts.dictionary import Dictionary
-from streamcit.counts.holders import Holder, Loose, Rows, holder_for
-from streamcit.counts.keys import NULL_CODE, Keys, Texts, Value
-from streamcit.counts.levels import LevelRegister
-from streamcit.counts.packing import Layout, count_into
+from streamcit.counts.distinct import factorised
+from streamcit.counts.holders import (
+    MOST_DIRECT_BITS,
+    Holder,
+    Loose,
+    Rows,
+    holder_for,
+    is_packable,
+)
+from streamcit.counts.keys import NULL_CODE, Texts, Value
+from streamcit.counts.levels import MOST_LEVELS, LevelRegister
+from streamcit.counts.packing import BLOCK, Layout
 from streamcit.counts.partition import Run
-from streamcit.counts.values import Column, factorised
-from streamcit.stats.strata import Strata
+from streamcit.counts.runs import RunWriter
+from streamcit.counts.values import Column
 
-_RUN_BYTES_PER_ROW = 16
+_RUN_BYTES_PER_ROW = 12
 _DICTIONARY_BYTES_PER_ROW = 32
+_LEAST_SAMPLE = 1 << 12
+_MOST_CODED_INTEGERS = 1 << 18
 MOST_SAMPLED_LABELS = 5_000
 
 
@@ -25,11 +36,15 @@ class Tally:
     def __init__(
         self, registers: Sequence[LevelRegister], run_rows: int, emit: Callable[[Run], None]
     ) -> None:
-        self._registers, self._run_rows, self._emit = registers, run_rows, emit
+        self._run_rows = run_rows
+        self._writer = RunWriter(registers, _RUN_BYTES_PER_ROW * run_rows, emit)
         self.labels: dict[int, set[Value]] = {}  # of the Z columns that have few
+        self._used: dict[int, np.ndarray] = {}  # whether each code of those has been in a stratum
         self._holder: Holder | None = None
         self._ranges: list[tuple[int, int]] = []
-        self._dictionaries: list[Dictionary | None] = []
+        self._dictionaries: dict[int, Dictionary] = {}
+        # Columns of integers that lie far apart: whether they proved few enough to give codes.
+        self._is_few: dict[int, bool] = {}
 
     def add(
         self,
@@ -42,31 +57,49 @@ class Tally:
 
         `weights` and the hashes `units` are those of the kept rows.
         """
-        coded = [_needs_codes(column, kept) for column in columns]
-        known = [table is not None for table in self._dictionaries]
-        if coded != known:
-            coded = [a or b for a, b in zip(coded, known or coded, strict=True)]
-        if coded != known:
-            self.flush()
-            self._dictionaries = [Dictionary() if flag else None for flag in coded]
-        numbers = [
-            _numbers(column, table, kept)
-            for column, table in zip(columns, self._dictionaries, strict=True)
-        ]
-        rows = Rows(numbers, weights, units)
-        while rows.size:
-            done = self._absorb(rows)
-            if not done:
-                self._lay_out(rows)
-            rows = rows.part(slice(done, None))
-        held_bytes = sum(table.nbytes for table in self._dictionaries if table)
-        if held_bytes > _DICTIONARY_BYTES_PER_ROW * self._run_rows:
-            self.flush()
+        numbers = self._numbered(columns, kept)
+        done, size = 0, len(numbers[0].values if kept is None else kept)
+        while done < size:
+            span = slice(done, done + BLOCK)
+            chosen = span if kept is None else kept[span]
+            extras = Rows([], weights, units).part(span)
+            rows = extras._replace(columns=[each.at(chosen) for each in numbers])
+            taken = self._absorb(rows)
+            if not taken and not self._lay_out(rows):
+                numbers = self._numbered(columns, kept)
+            done += taken
+        self._bound_dictionaries()
 
     def flush(self) -> None:
         """Emit what is held, and start afresh."""
-        self._emit_held()
-        self._holder, self._ranges, self._dictionaries = None, [], []
+        self._start_over()
+        for k, marks in self._used.items():
+            labels, seen = self._dictionaries[k].texts, self.labels.setdefault(k, set())
+            if max(len(labels), len(seen)) <= MOST_SAMPLED_LABELS:
+                seen.update(labels[code] for code in np.flatnonzero(marks[:NULL_CODE]).tolist())
+        self._dictionaries, self._used = {}, {}
+        self._writer.flush()
+
+    def _start_over(self) -> None:
+        self._write_held()
+        self._holder, self._ranges = None, []
+
+    def _numbered(self, columns: Sequence[Column], kept: np.ndarray | None) -> list["_Numbers"]:
+        for k, column in enumerate(columns):
+            if k not in self._dictionaries and (self._is_few.get(k) or _needs_codes(column, kept)):
+                self._start_over()
+                self._dictionaries[k] = Dictionary()
+        return [_Numbers.of(column, self._dictionaries.get(k)) for k, column in enumerate(columns)]
+
+    def _bound_dictionaries(self) -> None:
+        tables = self._dictionaries
+        for k, table in tables.items():
+            if self._is_few.get(k) and len(table) > _MOST_CODED_INTEGERS:
+                self._is_few[k] = False
+                return self.flush()
+        held_bytes = sum(table.nbytes for table in tables.values())
+        if held_bytes > _DICTIONARY_BYTES_PER_ROW * self._run_rows:
+            self.flush()
 
     def _absorb(self, rows: Rows) -> int:
         """Take as many leading rows as the holder allows."""
@@ -75,46 +108,58 @@ class Tally:
         done = holder.absorb(rows.part(slice(holder.room - holder.held)))
         holder.held += done
         if holder.held == holder.room:
-            self._emit_held()
+            self._write_held()
         return done
 
-    def _lay_out(self, rows: Rows) -> None:
-        self._emit_held()
+    def _lay_out(self, rows: Rows) -> bool:
+        """Make a holder for these rows; or give False, if more columns should get codes first."""
+        self._write_held()
+        self._holder = None
         ranges = [(int(column.min()), int(column.max())) for column in rows.columns]
+        for k, table in self._dictionaries.items():  # Later rows of the batch have the other codes.
+            ranges[k] = min(ranges[k][0], 0), len(table) - 1
         self._ranges = [
             (min(new[0], old[0]), max(new[1], old[1]))
             for new, old in zip(ranges, self._ranges or ranges, strict=True)
         ]
-        self._holder = holder_for(Layout.of(self._ranges), rows, self._run_rows)
+        layout = Layout.of(self._ranges)
+        if few := self._worth_coding(layout, rows):
+            self._is_few |= dict.fromkeys(few, True)
+            return False
+        room = self._run_rows
+        if any(high - low > MOST_LEVELS for low, high in self._ranges[-2:]):
+            room = min(room, 2 * MOST_LEVELS)  # If X or Y has too many levels, find out soon.
+        self._holder = holder_for(layout, rows, room)
+        return True
 
-    def _emit_held(self) -> None:
+    def _worth_coding(self, layout: Layout, rows: Rows) -> list[int]:
+        """Integers that lie far apart but are few, if codes for them allow a quicker holder."""
+        if rows.size < _LEAST_SAMPLE or layout.bits <= MOST_DIRECT_BITS:
+            return []
+        widths, few = list(layout.widths), []
+        for k, column in enumerate(rows.columns):
+            if k not in self._dictionaries and k not in self._is_few and widths[k] > 12:
+                count = len(factorised(column)[0])
+                if 4 * count < rows.size and count.bit_length() + 4 < widths[k]:
+                    widths[k] = count.bit_length()
+                    few.append(k)
+        coded = Layout(layout.lows, tuple(widths))
+        starts_to_fit = is_packable(coded, rows) and not is_packable(layout, rows)
+        return few if starts_to_fit or coded.bits <= MOST_DIRECT_BITS else []
+
+    def _write_held(self) -> None:
         if (holder := self._holder) is None or not holder.held:
             return
-        texts = [table.texts if table else None for table in self._dictionaries]
-        coders = [
-            _LevelCoder(register, own)
-            for register, own in zip(self._registers, texts[-2:], strict=True)
-        ]
-        runs, size = [], 0
-        for z, starts, x, y, n, units in holder.blocks():
-            self._sample_labels(z, texts)
-            keys = Keys.of(list(zip(z, texts, strict=False)), len(starts) - 1)
-            packed = Packed.of(keys, Strata(starts, coders[0](x, n), coders[1](y, n), n), units)
-            runs.append(Run.of(merge([packed]) if isinstance(holder, Loose) else packed))
-            size += runs[-1].counts.nbytes
-            if size > _RUN_BYTES_PER_ROW * self._run_rows:
-                self._emit(Run.joined(runs))  # Long keys must not outgrow the budget.
-                runs, size = [], 0
+        texts: list[Texts | None] = [None] * len(self._ranges)
+        for k, table in self._dictionaries.items():
+            texts[k] = table.texts
+        few = [k for k, own in enumerate(texts[:-2]) if own and len(own) <= MOST_SAMPLED_LABELS]
+        for block in holder.blocks():
+            for k in few:
+                marks = self._used.setdefault(k, np.zeros(MOST_SAMPLED_LABELS + 1, np.bool_))
+                marks[block.z[k]] = True
+            self._writer.write(block, texts, may_repeat=isinstance(holder, Loose))
         holder.held = 0
-        if runs:
-            self._emit(Run.joined(runs))
-
-    def _sample_labels(self, z: list[np.ndarray], texts: list[Texts | None]) -> None:
-        for k, (codes, labels) in enumerate(zip(z, texts, strict=False)):
-            seen = self.labels.setdefault(k, set())
-            if labels and max(len(labels), len(seen)) <= MOST_SAMPLED_LABELS:
-                used = np.flatnonzero(np.bincount(codes + 1)[1:])
-                seen.update(labels[code] for code in used.tolist())
 
 
 def _needs_codes(column: Column, kept: np.ndarray | None) -> bool:
@@ -123,55 +168,37 @@ def _needs_codes(column: Column, kept: np.ndarray | None) -> bool:
     return not (column.valid if kept is None else column.valid[kept]).all()
 
 
-def _numbers(column: Column, table: Dictionary | None, kept: np.ndarray | None) -> np.ndarray:
-    """The kept rows' own integers, or their codes in the table."""
-    values, texts = column.values, column.texts
-    if kept is not None:
-        if values is not None:
-            values = values[kept]
-        elif texts is not None:
-            texts = texts.take(kept)
-    if table is None:
-        assert values is not None
-        return values
-    if texts is None:
-        assert values is not None
-        distinct, values = factorised(values)
-        texts = Texts.of(distinct.astype("S20").tolist())
-    codes = table.codes(texts)
-    codes = codes if values is None else codes[values]
-    if column.valid is not None:
-        codes[~(column.valid if kept is None else column.valid[kept])] = NULL_CODE
-    return codes
+class _Numbers(NamedTuple):
+    """A column's own integers, or its codes in a dictionary. They are made a block at a time."""
+
+    values: np.ndarray
+    codes: np.ndarray | None = None  # for each value
+    valid: np.ndarray | None = None
+
+    @staticmethod
+    def of(column: Column, table: Dictionary | None) -> "_Numbers":
+        values, texts = column.values, column.texts
+        if texts is None:
+            assert values is not None
+            if table is None:
+                return _Numbers(values)
+            distinct, values = factorised(values)
+            texts = number_texts.of_integers(distinct)
+        assert table is not None
+        codes = table.codes(texts)
+        if values is None:
+            return _Numbers(codes, None, column.valid)
+        is_same = (codes == np.arange(len(codes))).all()
+        return _Numbers(values, None if is_same else codes, column.valid)
+
+    def at(self, rows: slice | np.ndarray) -> np.ndarray:
+        numbers = _picked(self.values, rows).astype(np.int64, copy=False)
+        if self.codes is not None:
+            numbers = self.codes.take(numbers)
+        if self.valid is not None and not (valid := _picked(self.valid, rows)).all():
+            numbers = np.where(valid, numbers, NULL_CODE)
+        return numbers
 
 
-class _LevelCoder:
-    """Turns the numbers of X or Y into level codes. Each value is looked up once in a run."""
-
-    def __init__(self, register: LevelRegister, texts: Texts | None) -> None:
-        self._register, self._texts = register, texts
-        self._numbers, self._codes = np.empty((2, 0), np.int64)  # in the order of the numbers
-
-    def __call__(self, numbers: np.ndarray, n: np.ndarray) -> np.ndarray:
-        distinct, places = factorised(numbers)
-        rows = np.zeros(len(distinct), np.int64)
-        count_into(rows, places, n)
-        present = np.flatnonzero(rows)
-        if len(new := np.setdiff1d(distinct[present], self._numbers, assume_unique=True)):
-            known = np.concatenate([self._numbers, new])
-            order = known.argsort()
-            self._numbers = known[order]
-            self._codes = np.concatenate([self._codes, self._register.codes_of(self._values(new))])[
-                order
-            ]
-        codes = np.arange(len(distinct))
-        codes[present] = self._codes[self._numbers.searchsorted(distinct[present])]
-        self._register.add_rows(codes[present], rows[present])
-        return places if (codes == np.arange(len(codes))).all() else codes[places]
-
-    def _values(self, numbers: np.ndarray) -> list[Value]:
-        if self._texts is None:
-            return numbers.tolist()
-        coded = numbers != NULL_CODE
-        values = iter(self._texts.take(numbers[coded]).values())
-        return [next(values) if flag else None for flag in coded.tolist()]
+def _picked(array: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
+    return array[rows] if isinstance(rows, slice) else array.take(rows)

@@ -9,12 +9,16 @@ import contextlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamcit.counts import number_texts
+from streamcit.counts.arrays import as_arrow as as_arrow
+from streamcit.counts.arrays import as_flags as as_flags
+from streamcit.counts.arrays import as_numbers, stored_numbers, texts_as_arrow, texts_of, validity
+from streamcit.counts.distinct import factorised
 from streamcit.counts.keys import Texts, Value
 from streamcit.errors import DataError
 
@@ -22,12 +26,14 @@ NUMBER, TEXT, BOOLEAN, TIME = "numbers", "text", "booleans", "dates or times"
 CLOCK, DURATION = "times of day", "durations"
 UNTYPED = "untyped"  # from CSV and folder names, where only the spelling tells
 
+_BOOLEANS = Texts.of([b"false", b"true"])
+
 Plain = int | float | str | bool | None
 
 
 @dataclass(frozen=True)
 class Column:
-    """Integers; or indices into `texts`; or, without `values`, the texts themselves."""
+    """int64s; or indices of any width into `texts`; or, without `values`, the texts themselves."""
 
     values: np.ndarray | None
     texts: Texts | None
@@ -50,13 +56,12 @@ def canonical(array: pa.Array) -> Column:
         return _from_dictionary(array)
     valid = validity(array)
     if pa.types.is_boolean(kind):
-        return Column(
-            as_numbers(array.cast(pa.int8())), _spelled(["false", "true"]), valid, BOOLEAN
-        )
+        return Column(as_flags(array).view(np.uint8), _BOOLEANS, valid, BOOLEAN)
     if pa.types.is_integer(kind):
         values = as_numbers(array)
         if kind == pa.uint64() and (values < 0).any():
-            return _by_spelling(values.view(np.uint64), valid, NUMBER)
+            distinct, indices = factorised(values.view(np.uint64))
+            return Column(indices, number_texts.of_integers(distinct), valid, NUMBER)
         return Column(values, None, valid, NUMBER)
     if pa.types.is_floating(kind):
         return _from_floats(array, valid)
@@ -73,60 +78,6 @@ def is_text(kind: pa.DataType) -> bool:
     return "string" in str(kind) or "binary" in str(kind) if not kind.num_fields else False
 
 
-def validity(array: pa.Array) -> np.ndarray | None:
-    if not array.null_count:
-        return None
-    if pa.types.is_null(array.type):
-        return np.zeros(len(array), np.bool_)
-    bits = np.frombuffer(array.buffers()[0], np.uint8)[array.offset // 8 :]
-    skipped = array.offset % 8
-    return np.unpackbits(bits, count=skipped + len(array), bitorder="little")[skipped:].view(
-        np.bool_
-    )
-
-
-def as_numbers(array: pa.Array) -> np.ndarray:
-    """The stored numbers as int64 or floats, with 0 for null. `to_numpy` would import pandas."""
-    kind = array.type
-    letter = (
-        "f" if pa.types.is_floating(kind) else "u" if pa.types.is_unsigned_integer(kind) else "i"
-    )
-    width = kind.bit_width // 8
-    buffer = array.buffers()[1] or b""
-    values = np.frombuffer(buffer, f"{letter}{width}", len(array), array.offset * width)
-    if (valid := validity(array)) is not None:
-        values = np.where(valid, values, 0)
-    return values if letter == "f" else values.astype(np.int64, copy=False)
-
-
-def as_flags(array: pa.Array) -> np.ndarray:
-    """Booleans, with False for null."""
-    return as_numbers(array.cast(pa.int8())) > 0
-
-
-def as_arrow(values: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
-    """The reverse of `as_numbers`; `pa.array` would import pandas."""
-    bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
-    stored = np.packbits(values, bitorder="little") if values.dtype == np.bool_ else values
-    buffers = [bits, pa.py_buffer(np.ascontiguousarray(stored))]
-    return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
-
-
-def texts_of(array: pa.Array) -> Texts:
-    if array.type not in (pa.string(), pa.binary(), pa.large_string(), pa.large_binary()):
-        array = array.cast(pa.large_binary())
-    _, offsets, data = array.buffers()
-    width = 4 if array.type in (pa.string(), pa.binary()) else 8
-    starts = np.frombuffer(offsets, f"i{width}", len(array) + 1, array.offset * width)
-    return Texts(starts.astype(np.int64), np.frombuffer(data or b"", np.uint8))
-
-
-def texts_as_arrow(texts: Texts, valid: np.ndarray | None = None) -> pa.Array:
-    bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
-    buffers = [bits, pa.py_buffer(texts.starts), pa.py_buffer(texts.data)]
-    return pa.Array.from_buffers(pa.large_string(), len(texts), buffers)
-
-
 def string_array(texts: Iterable[str]) -> pa.Array:
     return texts_as_arrow(_spelled(texts))
 
@@ -138,22 +89,12 @@ def spelled_objects(items: Iterable[object]) -> pa.Array:
         if item is None or isinstance(item, str):
             return item
         if isinstance(item, float | np.floating):
-            return None if math.isnan(item) else _number_text(float(item))
+            return None if math.isnan(item) else number_texts.of_float(float(item))
         return str(item).lower() if isinstance(item, bool | np.bool_) else str(item)
 
     texts = [spell(item) for item in items]
     valid = np.array([text is not None for text in texts], np.bool_)
     return texts_as_arrow(_spelled(text or "" for text in texts), valid)
-
-
-def factorised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A short list that includes every value, and each value's place in it."""
-    if values.dtype == np.int64 and len(values):
-        low, high = int(values.min()), int(values.max())
-        if high - low <= min(len(values) // 16, 2**16):
-            return np.arange(high - low + 1) + low, values - low if low else values
-    encoded = as_arrow(values).dictionary_encode()
-    return as_numbers(encoded.dictionary).astype(values.dtype), as_numbers(encoded.indices)
 
 
 def plain(value: Value, kind: str | None) -> Plain:
@@ -194,22 +135,14 @@ def _from_dictionary(array: pa.DictionaryArray) -> Column:
         return canonical(array.dictionary_decode())
     entries, indices, valid = (
         canonical(array.dictionary),
-        as_numbers(array.indices),
+        stored_numbers(array.indices),
         validity(array),
     )
+    indices = indices.view(np.int64) if indices.dtype == np.uint64 else indices
     if entries.valid is not None:
         valid = entries.valid[indices] if valid is None else entries.valid[indices] & valid
-    values = indices if entries.values is None else entries.values[indices]
+    values = indices if entries.values is None else entries.values.take(indices)
     return replace(entries, values=values, valid=valid)
-
-
-def _by_spelling(values: np.ndarray, valid: np.ndarray | None, kind: str) -> Column:
-    distinct, indices = factorised(values)
-    return Column(indices, _spelled(map(str, distinct.tolist())), valid, kind)
-
-
-def _number_text(number: float) -> str:
-    return str(int(number)) if number.is_integer() else repr(number)
 
 
 def _from_floats(array: pa.Array, valid: np.ndarray | None) -> Column:
@@ -218,21 +151,17 @@ def _from_floats(array: pa.Array, valid: np.ndarray | None) -> Column:
         valid = ~missing if valid is None else valid & ~missing
         values = np.where(missing, 0, values)
     kind = NUMBER if valid is None or valid.any() else None
-    wide = values.astype(np.float64, copy=False)
-    if (np.floor(wide) == wide).all() and np.abs(wide).max() < 2.0**63:
-        return Column(wide.astype(np.int64), None, valid, kind)
-    distinct, indices = factorised(wide)
+    if _are_integers(values[:100]) and _are_integers(values):
+        return Column(values.astype(np.int64), None, valid, kind)
+    distinct, indices = factorised(values)
+    wide = distinct.astype(np.float64)
     if values.dtype != np.float64:  # A narrow float stands for its shortest decimal.
-        shortest = distinct.astype(values.dtype).astype(str).astype(np.float64)
-        distinct = np.where(np.floor(distinct) == distinct, distinct, shortest)
-    return Column(indices, _spelled(map(_number_text, distinct.tolist())), valid, kind, True)
+        wide = np.where(np.floor(wide) == wide, wide, number_texts.shortest(distinct))
+    return Column(indices, number_texts.of_floats(wide), valid, kind, True)
 
 
-def _decimal_text(number: Decimal) -> str:
-    if number == int(number):
-        return str(int(number))
-    nearest = repr(float(number))
-    return nearest if Decimal(nearest) == number else f"{number:f}".rstrip("0")
+def _are_integers(values: np.ndarray) -> bool:
+    return bool((np.floor(values) == values).all()) and float(np.abs(values).max()) < 2.0**63
 
 
 def _from_decimals(array: pa.Array, valid: np.ndarray | None) -> Column:
@@ -241,7 +170,7 @@ def _from_decimals(array: pa.Array, valid: np.ndarray | None) -> Column:
     with contextlib.suppress(pa.ArrowInvalid):
         return Column(as_numbers(array.cast(pa.int64())), None, valid, NUMBER)
     encoded = array.dictionary_encode()
-    texts = _spelled(map(_decimal_text, encoded.dictionary.to_pylist()))
+    texts = number_texts.of_decimals(encoded.dictionary)
     return Column(as_numbers(encoded.indices), texts, valid, NUMBER, True)
 
 
@@ -253,11 +182,8 @@ def _from_times(array: pa.Array, valid: np.ndarray | None) -> Column:
     distinct, indices = factorised(as_numbers(array))
     unit = time_unit(array.type)
     if pa.types.is_duration(array.type):
-        scale = {"s": 0, "ms": -3, "us": -6, "ns": -9}[unit]
-        texts = (f"{_decimal_text(Decimal(v).scaleb(scale))}s" for v in distinct.tolist())
-        return Column(indices, _spelled(texts), valid, DURATION, True)
-    instants = np.datetime_as_string(distinct.view(f"M8[{unit}]"), unit="auto").tolist()
+        return Column(indices, number_texts.of_durations(distinct, unit), valid, DURATION, True)
     if pa.types.is_time(array.type):
-        return Column(indices, _spelled(t[11:] or "00:00" for t in instants), valid, CLOCK, True)
-    has_seconds = any(text.count(":") > 1 for text in instants[:100])
-    return Column(indices, _spelled(instants), valid, TIME, has_seconds)
+        return Column(indices, number_texts.of_clocks(distinct, unit), valid, CLOCK, True)
+    has_seconds = number_texts.have_seconds(distinct[:100], unit)
+    return Column(indices, number_texts.of_instants(distinct, unit), valid, TIME, has_seconds)

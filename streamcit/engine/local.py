@@ -193,11 +193,11 @@ class _LocalShards:
 
     def _merged(self, shard: Shard, unit_bits: int) -> Counts | None:
         """The shard's counts, or None if it must be halved to fit."""
-        most, merger = self.engine.shard_cells, Merger(unit_bits)
+        most, merger = self.engine.shard_cells, Merger(unit_bits, self.recoding)
         limit = most
         for part in self.spool.parts(shard):
             for piece in part.pieces(max(min(most // 4, _CACHED_CELLS), 1)):
-                merger.add(piece.recoded(self.recoding))
+                merger.add(piece)
                 if merger.load <= limit and not merger.is_shrinkable:
                     continue
                 merged = merger.shrink()

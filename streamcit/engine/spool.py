@@ -1,6 +1,7 @@
 """Hold runs of counts until they are merged: in memory, and past the budget on disk."""
 
 import os
+import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -10,6 +11,8 @@ from typing import IO
 import numpy as np
 
 from streamcit.counts.counts import AXES, Packed
+from streamcit.counts.glossary import Glossary, expanded
+from streamcit.counts.keys import Texts
 from streamcit.counts.partition import BUCKET_BITS, Run, Shard
 from streamcit.errors import StorageError
 
@@ -34,7 +37,8 @@ class Scratch:
                     self._file = tempfile.TemporaryFile(prefix="streamcit-", dir=self._folder)  # noqa: SIM115
                 descriptor, at, self._end = self._file.fileno(), self._end, self._end + size
             places = []
-            for array in (run.bounds, *run.counts):
+            labels = run.glossary.labels.arrays if run.glossary else ()
+            for array in (run.bounds, *run.stored, *labels):
                 places.append((at, array.dtype, array.size))
                 unwritten = array.reshape(-1).view(np.uint8).data
                 while unwritten:
@@ -63,7 +67,9 @@ class SpilledRun:
     def buckets(self, span: range) -> Packed:
         bounds = self._read(0, 3 * span.start, 3 * span.stop + 3)
         low, high = bounds[:3].tolist(), bounds[-3:].tolist()
-        return Packed(*(self._read(k, low[axis], high[axis]) for k, axis in enumerate(AXES, 1)))
+        part = Packed(*(self._read(k, low[axis], high[axis]) for k, axis in enumerate(AXES, 1)))
+        labels = [self._read(k, 0, sys.maxsize) for k in range(1 + len(AXES), len(self.places))]
+        return expanded(part, Glossary(Texts(*labels)) if labels else None)
 
     def _read(self, field: int, start: int, end: int) -> np.ndarray:
         at, dtype, length = self.places[field]
@@ -87,7 +93,7 @@ class Spool:
         kept = self._scratch.keep(run)
         with self._lock:
             self.runs.append(kept)
-            self.load += run.counts.load
+            self.load += run.load
 
     def parts(self, shard: Shard) -> Iterator[Packed]:
         span = shard.span(BUCKET_BITS)
