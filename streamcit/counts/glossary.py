@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.counts.counts import Packed, narrow
-from streamcit.counts.keys import INTEGER_BYTES, NULL, TEXT, Fragments, Texts, encoded
+from streamcit.counts.keys import INTEGER_BYTES, NULL, TEXT, Fragments, Texts, encoded, read_only
 from streamcit.counts.memory import copy_bytes, load_word
 from streamcit.jit import kernel
 from streamcit.stats.strata import starts_of
@@ -19,7 +19,7 @@ _REFERENCE = 3
 
 class Glossary(NamedTuple):
     labels: Texts  # as they stand in a key
-    stretch: float = 1.0  # about how many times longer the keys are in full
+    bounds: np.ndarray  # the abbreviated key byte at which each bucket of the run starts
 
 
 def references(numbers: np.ndarray) -> Fragments:
@@ -28,21 +28,28 @@ def references(numbers: np.ndarray) -> Fragments:
     return Fragments(texts)
 
 
-def expanded(packed: Packed, glossary: Glossary | None) -> Packed:
-    if glossary is None:
-        return packed
-    given = *Texts(starts_of(packed.key_sizes), packed.key_bytes).arrays, *glossary.labels.arrays
+def full_starts(packed: Packed, labels: Texts) -> np.ndarray:
+    """Where each key would start, once they are spelled out."""
     starts = np.zeros(len(packed.hashes) + 1, np.int64)
-    _expand(*given, starts, np.empty(0, np.uint8))
-    data = np.empty(starts[-1], np.uint8)
-    _expand(*given, starts, data)
+    _expand(read_only(packed.key_bytes), *_given(packed, labels), starts, np.empty(0, np.uint8))
+    return starts
+
+
+def expanded(packed: Packed, labels: Texts, size: int) -> Packed:
+    """With the keys in full, which take `size` bytes."""
+    starts, data = np.zeros(len(packed.hashes) + 1, np.int64), np.empty(size, np.uint8)
+    _expand(read_only(packed.key_bytes), *_given(packed, labels), starts, data)
     return packed._replace(key_sizes=narrow(np.diff(starts)), key_bytes=data)
+
+
+def _given(packed: Packed, labels: Texts) -> tuple[np.ndarray, ...]:
+    return starts_of(packed.key_sizes), *labels.arrays
 
 
 @kernel
 def _expand(
-    starts: np.ndarray,
     data: np.ndarray,
+    starts: np.ndarray,
     label_starts: np.ndarray,
     labels: np.ndarray,
     out_starts: np.ndarray,

@@ -1,6 +1,7 @@
 """Shards: ranges of the hash of Z, named by their leading bits."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from streamcit.counts.cells import sort_by
 from streamcit.counts.counts import AXES, KEY_BYTES_PER_CELL, Counts, Packed, Recoding
-from streamcit.counts.glossary import Glossary, expanded
-from streamcit.counts.keys import read_only
+from streamcit.counts.glossary import Glossary, expanded, full_starts
+from streamcit.counts.keys import Texts, read_only
 from streamcit.jit import kernel
 from streamcit.stats.strata import starts_of
 
@@ -50,7 +51,7 @@ class Run:
     """Counts ordered by bucket, so that any run of buckets is a slice."""
 
     stored: Packed  # with a glossary, its keys are abbreviated
-    bounds: np.ndarray  # the (stratum, key byte, cell) at which each bucket starts
+    bounds: np.ndarray  # the (stratum, key byte, cell) at which each bucket starts, with full keys
     glossary: Glossary | None = None
 
     @staticmethod
@@ -70,13 +71,11 @@ class Run:
         """One run with the buckets of all."""
         if len(runs) == 1:
             return runs[0]
-        if any(run.glossary is not runs[0].glossary for run in runs):
-            runs = [run._in_full() for run in runs]
         bounds = np.stack([run.bounds for run in runs])
         total, sizes = bounds.sum(axis=0), np.diff(bounds, axis=1)
         targets = total[:-1] + sizes.cumsum(axis=0) - sizes
         fields = []
-        for axis, *arrays in zip(AXES, *(run.stored for run in runs), strict=True):
+        for axis, *arrays in zip(AXES, *(run.counts for run in runs), strict=True):
             whole = np.empty(sum(map(len, arrays)), np.result_type(*{a.dtype for a in arrays}))
             starts, places = (each[..., axis] * whole.itemsize for each in (bounds, targets))
             for k, array in enumerate(arrays):
@@ -84,24 +83,34 @@ class Run:
                     data = read_only(array.astype(whole.dtype, copy=False).view(np.uint8))
                     _deal(data, starts[k], places[k], whole.view(np.uint8))
             fields.append(whole)
-        return Run(Packed(*fields), total, runs[0].glossary)
+        return Run(Packed(*fields), total)
+
+    def abbreviated(self, labels: Texts) -> "Run":
+        """This run, whose keys turn out to refer to these labels."""
+        bounds = self.bounds.copy()
+        bounds[:, 1] = full_starts(self.stored, labels)[bounds[:, 0]]
+        return Run(self.stored, bounds, Glossary(labels, self.bounds[:, 1].copy()))
 
     @property
     def counts(self) -> Packed:
-        return expanded(self.stored, self.glossary)
+        if self.glossary is None:
+            return self.stored
+        return expanded(self.stored, self.glossary.labels, self.bounds[-1, 1])
+
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        glossary = (self.glossary.bounds, *self.glossary.labels.arrays) if self.glossary else ()
+        return self.bounds, *self.stored, *glossary
 
     @property
     def nbytes(self) -> int:
-        glossary = (
-            sum(array.nbytes for array in self.glossary.labels.arrays) if self.glossary else 0
-        )
-        return self.stored.nbytes + self.bounds.nbytes + glossary
+        return sum(array.nbytes for array in self.arrays)
 
     @property
     def load(self) -> int:
-        """About that of `counts`, without the work of spelling out the keys."""
-        key_bytes = len(self.stored.key_bytes) * (self.glossary.stretch if self.glossary else 1)
-        return len(self.stored.n) + int(key_bytes // KEY_BYTES_PER_CELL)
+        """That of `counts`, without the work of spelling out the keys."""
+        _, key_bytes, cells = self.bounds[-1].tolist()
+        return cells + key_bytes // KEY_BYTES_PER_CELL
 
     def recoded(self, recoding: Recoding) -> "Run":
         return replace(self, stored=self.stored.recoded(recoding))
@@ -109,20 +118,28 @@ class Run:
     def split(self, bits: int) -> list["Run"]:
         """The runs of 2**bits shards, each with its own share of the buckets."""
         width = (len(self.bounds) - 1) >> bits
-        parts = (self.bounds[k : k + width + 1] for k in range(0, len(self.bounds) - 1, width))
-        return [Run(self._between(own[0], own[-1]), own - own[0], self.glossary) for own in parts]
+        return [self.part(range(k, k + width)) for k in range(0, len(self.bounds) - 1, width)]
+
+    def part(self, span: range) -> "Run":
+        """The run of these buckets."""
+        arrays = self.arrays
+        return read_part(lambda k, start, end: arrays[k].ravel()[start:end], len(arrays), span)
 
     def buckets(self, span: range) -> Packed:
-        part = self._between(self.bounds[span.start], self.bounds[span.stop])
-        return expanded(part, self.glossary)
+        return self.part(span).counts
 
-    def _between(self, low: np.ndarray, high: np.ndarray) -> Packed:
-        return self.stored.between(low.tolist(), high.tolist())
 
-    def _in_full(self) -> "Run":
-        counts, bounds = self.counts, self.bounds.copy()
-        bounds[:, 1] = starts_of(counts.key_sizes)[bounds[:, 0]]
-        return Run(counts, bounds)
+def read_part(read: Callable[[int, int, int], np.ndarray], arrays: int, span: range) -> Run:
+    """Some buckets of a run with so many `arrays`, where read(k, start, end) slices the k-th."""
+    bounds = read(0, 3 * span.start, 3 * span.stop + 3).reshape(-1, 3)
+    low, high, glossary = bounds[0].tolist(), bounds[-1].tolist(), None
+    if arrays > (first := 1 + len(AXES)):
+        own = read(first, span.start, span.stop + 1)
+        low[1], high[1] = int(own[0]), int(own[-1])
+        labels = Texts(read(first + 1, 0, sys.maxsize), read(first + 2, 0, sys.maxsize))
+        glossary = Glossary(labels, own - own[0])
+    stored = Packed(*(read(k, low[axis], high[axis]) for k, axis in enumerate(AXES, 1)))
+    return Run(stored, bounds - bounds[0], glossary)
 
 
 @kernel

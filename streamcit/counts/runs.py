@@ -1,14 +1,12 @@
 """Write blocks of cells as runs: with exact keys, the levels' codes, and a bounded size."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from streamcit.counts import glossary
 from streamcit.counts.counts import Packed, merge
 from streamcit.counts.distinct import factorised
-from streamcit.counts.glossary import Glossary
 from streamcit.counts.keys import (
     INTEGER_BYTES,
     NULL_CODE,
@@ -39,7 +37,6 @@ class RunWriter:
         self._key_bytes = min(run_bytes // 8, _MOST_KEY_BYTES)
         self._runs: list[Run] = []
         self._size = self._unmerged = 0
-        self._glossary: Glossary | None = None
         self._listed: dict[int, Texts] = {}  # the Z columns in the glossary, and their labels
 
     def write(self, block: Block, texts: Sequence[Texts | None], may_repeat: bool) -> None:
@@ -63,9 +60,10 @@ class RunWriter:
     def flush(self) -> None:
         runs, self._runs, self._size = self._runs, [], 0
         if runs:
-            run = replace(Run.joined(runs), glossary=self._glossary)
+            run = Run.joined(runs)
             del runs
-            self._emit(run)
+            labels = [encoded(np.arange(NULL_CODE, len(own)), own) for own in self._listed.values()]
+            self._emit(run.abbreviated(Texts.joined(labels)) if labels else run)
 
     def _merged(self, packed: Packed) -> Packed:
         """Merge a block's rows for as long as that halves them. Later, try again."""
@@ -93,12 +91,7 @@ class RunWriter:
         ):
             return
         self.flush()
-        self._listed, self._glossary = listed, None
-        if listed:
-            labels = [encoded(np.arange(NULL_CODE, len(own)), own) for own in listed.values()]
-            kept = [None if k in listed else own for k, own in enumerate(texts)]
-            full, short = (_key_sizes(block.z, each).sum() for each in (texts, kept))
-            self._glossary = Glossary(Texts.joined(labels), float(full / short))
+        self._listed = listed
 
     def _parts(self, z: list[np.ndarray], texts: Sequence[Texts | None]) -> Iterator[slice]:
         """Ranges of strata whose keys are not too long together."""

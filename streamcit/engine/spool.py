@@ -1,7 +1,6 @@
 """Hold runs of counts until they are merged: in memory, and past the budget on disk."""
 
 import os
-import sys
 import tempfile
 import threading
 from collections.abc import Iterator
@@ -10,10 +9,8 @@ from typing import IO
 
 import numpy as np
 
-from streamcit.counts.counts import AXES, Packed
-from streamcit.counts.glossary import Glossary, expanded
-from streamcit.counts.keys import Texts
-from streamcit.counts.partition import BUCKET_BITS, Run, Shard
+from streamcit.counts.counts import Packed
+from streamcit.counts.partition import BUCKET_BITS, Run, Shard, read_part
 from streamcit.errors import StorageError
 
 
@@ -37,8 +34,7 @@ class Scratch:
                     self._file = tempfile.TemporaryFile(prefix="streamcit-", dir=self._folder)  # noqa: SIM115
                 descriptor, at, self._end = self._file.fileno(), self._end, self._end + size
             places = []
-            labels = run.glossary.labels.arrays if run.glossary else ()
-            for array in (run.bounds, *run.stored, *labels):
+            for array in run.arrays:
                 places.append((at, array.dtype, array.size))
                 unwritten = array.reshape(-1).view(np.uint8).data
                 while unwritten:
@@ -64,12 +60,11 @@ class SpilledRun:
     descriptor: int
     places: list[tuple[int, np.dtype, int]]  # each array's offset, type and length
 
+    def part(self, span: range) -> Run:
+        return read_part(self._read, len(self.places), span)
+
     def buckets(self, span: range) -> Packed:
-        bounds = self._read(0, 3 * span.start, 3 * span.stop + 3)
-        low, high = bounds[:3].tolist(), bounds[-3:].tolist()
-        part = Packed(*(self._read(k, low[axis], high[axis]) for k, axis in enumerate(AXES, 1)))
-        labels = [self._read(k, 0, sys.maxsize) for k in range(1 + len(AXES), len(self.places))]
-        return expanded(part, Glossary(Texts(*labels)) if labels else None)
+        return self.part(span).counts
 
     def _read(self, field: int, start: int, end: int) -> np.ndarray:
         at, dtype, length = self.places[field]
