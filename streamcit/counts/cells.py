@@ -37,10 +37,11 @@ def add_cells(given: Strata, numbers: np.ndarray, count: int, with_places: bool 
     if layout.bits + tail_bits > WORD_BITS:
         order = np.lexsort((y, x, owners))
     else:
-        words = np.empty(len(n), np.uint32 if layout.bits + tail_bits <= 32 else np.int64)
+        is_short = layout.bits + tail_bits <= 32
+        words: np.ndarray = np.empty(len(n), np.uint32 if is_short else np.int64)
         tailed = Layout((0, 0, 0, 0), (*layout.widths, tail_bits))
-        for rows, block in tailed.pack([owners, x, y, tails]):
-            words[rows] = block
+        for span, block in tailed.pack([owners, x, y, tails]):
+            words[span] = block
         words.sort()
         order = (words & (1 << tail_bits) - 1).astype(np.int64, copy=False)
         if not with_places:

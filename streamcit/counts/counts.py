@@ -64,11 +64,9 @@ class Packed(NamedTuple):
             key_bytes = Texts(starts_of(self.key_sizes), key_bytes).take(chosen).data
         is_flat = len(self.n) == len(self.sizes)
         cells = chosen if is_flat else positions_in(starts_of(self.sizes), chosen)
-        return Packed(
-            *(array.take(chosen) for array in self[:3]),
-            key_bytes,
-            *(array.take(cells) if len(array) else array for array in self[4:]),
-        )
+        hashes, key_sizes, sizes = (array.take(chosen) for array in self[:3])
+        x, y, n, unit = (array.take(cells) if len(array) else array for array in self[4:])
+        return Packed(hashes, key_sizes, sizes, key_bytes, x, y, n, unit)
 
     def pieces(self, most: int) -> Iterator["Packed"]:
         """Parts of up to `most` cells. A stratum may span several."""

@@ -31,19 +31,19 @@ def references(numbers: np.ndarray) -> Fragments:
 def full_starts(packed: Packed, labels: Texts) -> np.ndarray:
     """Where each key would start, once they are spelled out."""
     starts = np.zeros(len(packed.hashes) + 1, np.int64)
-    _expand(read_only(packed.key_bytes), *_given(packed, labels), starts, np.empty(0, np.uint8))
+    _expand(*_given(packed, labels), starts, np.empty(0, np.uint8))
     return starts
 
 
 def expanded(packed: Packed, labels: Texts, size: int) -> Packed:
     """With the keys in full, which take `size` bytes."""
     starts, data = np.zeros(len(packed.hashes) + 1, np.int64), np.empty(size, np.uint8)
-    _expand(read_only(packed.key_bytes), *_given(packed, labels), starts, data)
+    _expand(*_given(packed, labels), starts, data)
     return packed._replace(key_sizes=narrow(np.diff(starts)), key_bytes=data)
 
 
-def _given(packed: Packed, labels: Texts) -> tuple[np.ndarray, ...]:
-    return starts_of(packed.key_sizes), *labels.arrays
+def _given(packed: Packed, labels: Texts) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    return read_only(packed.key_bytes), starts_of(packed.key_sizes), *labels.arrays
 
 
 @kernel
@@ -65,7 +65,7 @@ def _expand(
             elif data[at] == TEXT:
                 size, length = 1, 0
                 while size == 1 or data[at + size - 1] > 127:
-                    length |= (np.int64(data[at + size]) & 127) << 7 * (size - 1)
+                    length |= (np.int64(data[at + size]) & 127) << 7 * (size - 1)  # type: ignore[assignment]
                     size += 1
                 size += length
             tag, at = data[at], at + size

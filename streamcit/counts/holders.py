@@ -28,7 +28,7 @@ class Rows(NamedTuple):
 
     def part(self, rows: slice) -> "Rows":
         extras = (None if extra is None else extra[rows] for extra in self[1:])
-        return Rows([column[rows] for column in self.columns], *extras)  # type: ignore[arg-type, call-overload]
+        return Rows([column[rows] for column in self.columns], *extras)
 
 
 class Holder(Protocol):

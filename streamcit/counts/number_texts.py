@@ -91,13 +91,13 @@ def of_instants(ticks: np.ndarray, unit: str) -> Texts:
     days, within = np.divmod(ticks, 86_400 * 10 ** _DIGITS[unit])
     dates, places = factorised(days)
     has_clock = (within > 0).astype(np.int64)
-    (_, minutes), *rest = _clock(within, unit)
+    minutes = within // (60 * 10 ** _DIGITS[unit])
     return side_by_side(
         [
             Fragments(_by_numpy(dates, "D"), places),
             Fragments(Texts.of([b"", b"T"]), has_clock),
             Fragments(Texts.joined([Texts.empty(1), _MINUTES]), has_clock * (minutes + 1)),
-            *rest,
+            *_clock(within, unit)[1:],
         ]
     )
 

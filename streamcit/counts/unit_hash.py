@@ -41,8 +41,8 @@ def _of_texts(texts: Texts) -> np.ndarray:
 
 
 @subroutine
-def _rotated(word: np.uint64, bits: int) -> np.uint64:
-    return word << np.uint64(bits) | word >> np.uint64(64 - bits)
+def _rotated(word: np.uint64, bits: np.uint64) -> np.uint64:
+    return word << bits | word >> np.uint64(64) - bits
 
 
 @subroutine
@@ -51,10 +51,10 @@ def _absorb(state: State, word: np.uint64) -> State:
     v0, v1, v2, v3 = state
     v3 ^= word
     v0, v2 = v0 + v1, v2 + v3
-    v1, v3 = _rotated(v1, np.int64(13)) ^ v0, _rotated(v3, np.int64(16)) ^ v2
-    v0, v2 = _rotated(v0, np.int64(32)) + v3, v2 + v1
-    v1, v3 = _rotated(v1, np.int64(17)) ^ v2, _rotated(v3, np.int64(21)) ^ v0
-    return v0 ^ word, v1, _rotated(v2, np.int64(32)), v3
+    v1, v3 = _rotated(v1, np.uint64(13)) ^ v0, _rotated(v3, np.uint64(16)) ^ v2
+    v0, v2 = _rotated(v0, np.uint64(32)) + v3, v2 + v1
+    v1, v3 = _rotated(v1, np.uint64(17)) ^ v2, _rotated(v3, np.uint64(21)) ^ v0
+    return v0 ^ word, v1, _rotated(v2, np.uint64(32)), v3
 
 
 @subroutine
