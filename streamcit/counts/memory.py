@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from streamcit.jit import subroutine
+from streamcit.jit import interpreted_as, subroutine
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: Any) -> Any:
@@ -16,6 +16,19 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any, kind: A
     return builder.bitcast(builder.gep(array.data, [arguments[1]]), kind)
 
 
+def _load_bytes(data: Any, at: int, end: int) -> np.uint64:
+    return np.uint64(int.from_bytes(data[at : max(min(at + 8, end), at)], "little"))
+
+
+def _store_bytes(data: Any, at: int, value: np.uint64) -> None:
+    data[at : at + 8] = int(value).to_bytes(8, "little")
+
+
+def _copy_slice(data: Any, start: int, size: int, out: Any, at: int) -> None:
+    out[at : at + size] = data[start : start + size]
+
+
+@interpreted_as(lambda data, at: _load_bytes(data, at, at + 8))
 @intrinsic
 def load_word(_typing: Any, data: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -25,6 +38,7 @@ def load_word(_typing: Any, data: Any, at: Any) -> Any:
     return types.uint64(data, types.int64), generate
 
 
+@interpreted_as(_store_bytes)
 @intrinsic
 def store_word(_typing: Any, data: Any, at: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -35,6 +49,7 @@ def store_word(_typing: Any, data: Any, at: Any, value: Any) -> Any:
     return types.void(data, types.int64, types.uint64), generate
 
 
+@interpreted_as(lambda array, at: None)
 @intrinsic
 def prefetch(_typing: Any, array: Any, at: Any) -> Any:
     """Start to load array.flat[at] into the cache. Any position is safe."""
@@ -49,6 +64,7 @@ def prefetch(_typing: Any, array: Any, at: Any) -> Any:
     return types.void(array, types.int64), generate
 
 
+@interpreted_as(lambda word: (int(word) % 2**64).bit_count())
 @intrinsic
 def bit_count(_typing: Any, word: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -57,6 +73,7 @@ def bit_count(_typing: Any, word: Any) -> Any:
     return types.int64(types.int64), generate
 
 
+@interpreted_as(_load_bytes)
 @subroutine
 def word_at(data: np.ndarray, at: int, end: int) -> np.uint64:
     """The next eight bytes before `end`, padded with zeros."""
@@ -70,6 +87,7 @@ def word_at(data: np.ndarray, at: int, end: int) -> np.uint64:
     return word
 
 
+@interpreted_as(_copy_slice)
 @subroutine
 def copy_bytes(data: np.ndarray, start: int, size: int, out: np.ndarray, at: int) -> None:
     """Copy, and perhaps overwrite up to 15 bytes after the copy: fill `out` from left to right."""

@@ -138,7 +138,7 @@ def _from_dictionary(array: pa.DictionaryArray) -> Column:
         stored_numbers(array.indices),
         validity(array),
     )
-    indices = indices.view(np.int64) if indices.dtype == np.uint64 else indices
+    indices = indices if indices.dtype == np.int32 else indices.astype(np.int64)
     if entries.valid is not None:
         valid = entries.valid[indices] if valid is None else entries.valid[indices] & valid
     values = indices if entries.values is None else entries.values.take(indices)
