@@ -115,13 +115,22 @@ class LevelRegister:
 
     def add(self, levels: Levels) -> np.ndarray:
         """Add the rows of these levels, and give each level's code."""
+        codes = self.codes_of(levels.values)
+        self.add_rows(codes, levels.rows)
+        return codes
+
+    def codes_of(self, values: Sequence[Value]) -> np.ndarray:
         with self._lock:
-            codes = self._table.codes(Values.of(levels.values).texts)
+            codes = self._table.codes(Values.of(values).texts)
             self._check(self._table.texts)
             if len(self._table) > len(self._rows):
                 self._rows = np.pad(self._rows, (0, len(self._table) * 3 // 2 - len(self._rows)))
-            self._rows[codes] += levels.rows
         return codes
+
+    def add_rows(self, codes: np.ndarray, rows: np.ndarray) -> None:
+        """The codes must be distinct."""
+        with self._lock:
+            self._rows[codes] += rows
 
     def _check(self, labels: Texts) -> None:
         if len(labels) > MOST_LEVELS:
