@@ -73,6 +73,8 @@ def about_calibration(summary: Summary, design: Design, decision: Decision) -> I
     is_cmh = design.record.pooling is not None and design.record.pooling.reports_cmh
     if design.calibration == "asymptotic" and dof:
         is_thin = decision.has_thin_pooled_cells if is_cmh else thin > 0.2 * dof
+        if design.record.is_two_sided:
+            is_thin = decision.parts[decision.deciding].is_lumpy
         if is_thin:
             yield (
                 "The strata are too thin for the asymptotic calibration (expected counts below 5), "

@@ -1,7 +1,7 @@
 """The reduce step: from summed summaries to a Result."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from streamcit.counts import values
 from streamcit.counts.counts import Counts
 from streamcit.counts.levels import Levels
 from streamcit.engine import advice
+from streamcit.engine.order import scores_of
 from streamcit.engine.scan import Question, ScanPlan, ScanReport
 from streamcit.engine.scoring import Leaders, StrataScores
 from streamcit.engine.testing import Testing
@@ -33,7 +34,12 @@ class ScannedQuestion:
 
     def design(self, testing: Testing, finest_alpha: float | None = None) -> Design:
         settings = testing.method, testing.calibration, testing.alpha, testing.seed
-        return Design.of(*settings, self.levels[0].rows, self.levels[1].rows, finest_alpha)
+        design = Design.of(*settings, self.levels[0].rows, self.levels[1].rows, finest_alpha)
+        if not design.record.needs_order:
+            return design
+        x_scores = scores_of(self.question.x, self.levels[0].values)
+        y_scores = scores_of(self.question.y, self.levels[1].values)
+        return replace(design, x_scores=x_scores, y_scores=y_scores)
 
 
 def conclude(

@@ -13,6 +13,7 @@ from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE
 from streamcit.stats.null.tails import Blended, Modelled
 from streamcit.stats.pooled import PooledTable, pooled_part
 from streamcit.stats.summary import Summary
+from streamcit.stats.trend import SquaredScore
 
 __all__ = ["Decision", "Tested", "decide", "normal_score"]
 
@@ -77,6 +78,8 @@ def _close_parts(decision: Decision, design: Design) -> list[str]:
     pvalue = math.exp(decision.log_pvalue)
     if not low <= pvalue <= high:
         return []
+    if design.record.is_two_sided:
+        return list(design.record.shares)
     own = {name: math.exp(decision.parts[name].evidence.log_pvalue) for name in decision.shares}
     return [
         name
@@ -113,16 +116,13 @@ class Trial:
         return Trial(summary, design, tested, shares, table, pooled)
 
     def decision(self, nulls: Mapping[str, Calibrated]) -> Decision:
-        parts = {
-            each.statistic.name: self._summed_part(each, nulls.get(each.statistic.name))
-            for each in self.sums
-        } | self.pooled
+        parts = self._summed_parts(nulls) | self.pooled
         shares, alpha = self._shares(parts), self.design.alpha
         own = {name: parts[name].evidence.log_pvalue for name in shares}
         deciding = min(shares, key=lambda name: round(own[name] - math.log(shares[name]), 9))
         log_pvalue = simes(own, shares)
         least = {name: parts[name].evidence.log_least_pvalue for name in shares}
-        if self.summary.tallies.strata_used == 1 and self.sums:
+        if self.summary.tallies.strata_used == 1 and self.sums and self.pooled:
             # Pooling one stratum shows nothing that its own terms could not.
             limit = min(parts[each.statistic.name].evidence.log_least_pvalue for each in self.sums)
             least = {name: max(value, limit) for name, value in least.items()}
@@ -134,6 +134,8 @@ class Trial:
     def _dof(self) -> int | None:
         if not self.design.record.has_textbook_law:
             return None
+        if self.design.record.is_two_sided:
+            return 1
         return self.table.dof if self.table else self.summary.tallies.dof
 
     def _shares(self, parts: dict[str, Tested]) -> dict[str, float]:
@@ -141,6 +143,37 @@ class Trial:
         if repeats and self.summary.tallies.dof == 1 and parts[repeats[0].name].null_sd:
             return {repeats[0].name: 1.0}  # On one 2×2 table all parts are the same test.
         return reachable_shares(parts, self.wanted_shares, self.design.alpha)
+
+    def _summed_parts(self, nulls: Mapping[str, Calibrated]) -> dict[str, Tested]:
+        if self.design.record.is_two_sided:  # The one part is named after the side observed.
+            side = max(self.sums, key=lambda each: each.profile.total(VALUE))
+            return {side.statistic.name: self._two_sided_part(side, nulls)}
+        return {
+            each.statistic.name: self._summed_part(each, nulls.get(each.statistic.name))
+            for each in self.sums
+        }
+
+    def _two_sided_part(self, side: Summed, nulls: Mapping[str, Calibrated]) -> Tested:
+        profile = side.profile
+        if not profile.total(STRATA):
+            return untestable(0.0, self.design.calibration)
+        variance = profile.total(VARIANCE)
+        textbook = chi_squared(profile.total(VALUE) ** 2 / variance, 1)
+        if self.design.calibration == "asymptotic":
+            return replace(textbook, is_lumpy=profile.is_lumpy)
+        rising, falling = nulls.values()
+        null = SquaredScore(rising.null, falling.null, variance)
+        highest = max(rising.highest, falling.highest) ** 2 / variance
+        least = null.log_survival(highest - 1) if math.isfinite(highest) else -math.inf
+        return replace(
+            textbook,
+            evidence=Evidence(null.log_survival(textbook.statistic - 1), least),
+            threshold=lambda alpha: 1 + null.threshold(alpha),
+            calibration=rising.name if rising.name == falling.name else "mixed",
+            null=null,
+            is_loose=rising.is_loose or falling.is_loose,
+            is_lumpy=profile.is_lumpy,
+        )
 
     def _summed_part(self, summed: Summed, found: Calibrated | None) -> Tested:
         profile, dof = summed.profile, self.summary.tallies.dof

@@ -4,6 +4,7 @@ import hashlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from streamcit.errors import UsageError
 from streamcit.stats.estimator import Alphabets
 from streamcit.stats.methods import METHODS, Method
 from streamcit.stats.strata import Strata
-from streamcit.stats.table import NO_LEVEL
+from streamcit.stats.table import NO_LEVEL, TAG_SHIFT
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -105,9 +106,23 @@ class Design:
     def l2(self) -> int:
         return len(self.y_groups)
 
-    @property
+    @cached_property
     def alphabets(self) -> Alphabets:
-        return Alphabets((self.l1, self.l2))
+        if self.x_scores is None or self.y_scores is None:
+            return Alphabets((self.l1, self.l2))
+        scores = np.zeros((2, max(self.l1, self.l2)))
+        scores[0, : self.l1], scores[1, : self.l2] = np.sort(self.x_scores), np.sort(self.y_scores)
+        return Alphabets((self.l1, self.l2), scores)
+
+    def tagged(self, tables: Strata) -> Strata:
+        """With each ordered level's place among the sorted scores as its tag."""
+        if self.x_scores is None or self.y_scores is None:
+            return tables
+        x, y = (
+            codes | np.sort(scores).searchsorted(scores)[codes] << TAG_SHIFT
+            for codes, scores in ((tables.x, self.x_scores), (tables.y, self.y_scores))
+        )
+        return Strata(tables.starts, x, y, tables.n)
 
     @property
     def pooled_shape(self) -> tuple[int, int]:

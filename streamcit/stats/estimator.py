@@ -15,14 +15,18 @@ from streamcit.jit import subroutine
 from streamcit.stats.margins import centre_diagonal, centre_kernel
 from streamcit.stats.methods import (
     EQUAL,
+    FALL,
     FLATTENING,
     RESIDUALS,
+    RISE,
+    SCORES,
     SET_ASIDE,
     UNBIASED,
     Formula,
     Statistic,
 )
 from streamcit.stats.table import LEVEL, MARGIN, Table
+from streamcit.stats.trend import centre_scores
 
 _FORMULA = np.dtype([(name, "i8") for name in Formula._fields])
 _MEMO_SLOTS, _MEMO_LEVELS = 4_096, 8
@@ -33,6 +37,7 @@ class Alphabets(NamedTuple):
     """What a term needs to know of the levels in the whole data."""
 
     sizes: tuple[int, int]  # l1 and l2
+    scores: np.ndarray = np.zeros((2, 0))  # by side and tag, for ordered levels
 
 
 class Memo(NamedTuple):
@@ -74,6 +79,9 @@ def weigh(weighting: int, table: Table, side: int, alphabets: Alphabets) -> None
 def prepare(weighting: int, table: Table, side: int, alphabets: Alphabets) -> None:
     """Weigh and centre one margin."""
     margin, levels = table.margins[side], table.levels[side, : table.shape[side]]
+    if weighting == SCORES:
+        centre_scores(margin, levels, alphabets.scores[side])
+        return
     weigh(weighting, table, side, alphabets)
     centre_diagonal(margin, levels)
     centre_kernel(margin, levels)
@@ -85,7 +93,7 @@ def prepare_both(weighting: int, table: Table, alphabets: Alphabets, memo: Memo)
         levels, key = table.levels[side, : table.shape[side]], 0
         width = 56 // len(levels)
         fits = len(levels) <= _MEMO_LEVELS and table.margins[side]["rows"] < 1 << width
-        if fits and weighting != SET_ASIDE:  # The key has no room for tags.
+        if fits and weighting != SET_ASIDE and weighting != SCORES:  # The key has no room for tags.
             for i in range(len(levels)):
                 key = key << width | int(levels[i]["count"])
             key = key << 7 | (len(levels) - 1) << 4 | weighting << 1 | side
@@ -113,6 +121,8 @@ def factors(formula: np.void, total: float, alphabets: Alphabets) -> tuple[float
         return scale / (total * (total - 3)), 0.0
     if formula["form"] == RESIDUALS and total >= 3:
         return scale, scale * total / (total - 2)
+    if formula["form"] == RISE or formula["form"] == FALL:
+        return 0.0, scale if formula["form"] == RISE else -scale
     return 0.0, 0.0
 
 
@@ -176,11 +186,9 @@ def null_moments(table: Table, on_pairs: float, on_rows: float) -> tuple[float, 
     """
     a, b = table.margins[0], table.margins[1]
     total = a["rows"]
-    if total < 3:
-        return 0.0, 0.0
     # One over the number of ways to place k distinct rows; more than N cannot be placed.
     per_2 = 1 / (total * (total - 1))
-    per_3 = per_2 / (total - 2)
+    per_3 = per_2 / (total - 2) if total > 2 else 0.0
     per_4 = per_3 / (total - 3) if total > 3 else 0.0
     per_5 = per_4 / (total - 4) if total > 4 else 0.0
     per_6 = per_5 / (total - 5) if total > 5 else 0.0

@@ -12,11 +12,13 @@ EQUAL = 0  # 1
 SET_ASIDE = 1  # 1/(1 + b), where b of the rows set aside had this level
 FLATTENING = 2  # 1/(1 + min(N, l)·r/N), the expectation of the above
 INVERSE_COUNT = 3  # 1/r
+SCORES = 4  # none: each level has a score instead
 
 # Forms: what is summed over a stratum's cells, with weights u for X and v for Y.
 UNBIASED = 0  # U, the paper's unbiased estimate of Σ u v (p_ij − p_i p_j)²
 RESIDUALS = 1  # W, which is Σ u v (n − expected)² less its null mean
 DEVIANCE = 2  # G, which is 2 Σ n log(n / expected)
+RISE, FALL = 3, 4  # Σ n (a − ā)(b − b̄) for the scores a and b, and its negative
 
 
 class Formula(NamedTuple):
@@ -47,6 +49,8 @@ BY_STRATUM = Statistic("by_stratum", Formula(FLATTENING, RESIDUALS, -1, times_om
 BY_ROW = Statistic("by_row", Formula(FLATTENING, RESIDUALS, 0, times_omega=True))
 CHI2 = Statistic("chi2", Formula(INVERSE_COUNT, RESIDUALS, 1), is_chi_squared=True)
 G = Statistic("g", Formula(INVERSE_COUNT, DEVIANCE), is_chi_squared=True)
+RISING = Statistic("rising", Formula(SCORES, RISE))
+FALLING = Statistic("falling", Formula(SCORES, FALL))
 
 
 @dataclass(frozen=True)
@@ -75,6 +79,7 @@ class Method:
     sets_rows_aside: bool = False  # to draw the weights, as the paper's Algorithms 2 and 3 do
     respects_units: bool = False  # so that --unit applies
     needs_order: bool = False  # of the levels of X and of Y
+    is_two_sided: bool = False  # Its two statistics are one sum and its negative.
 
 
 def _alone(statistic: Statistic, sets_rows_aside: bool = False) -> Method:
@@ -113,6 +118,15 @@ METHODS = {
             Pooling("cmh", 4096, reports_cmh=True),
             has_textbook_law=True,
             respects_units=True,
+        ),
+        Method(
+            "trend",
+            (RISING, FALLING),
+            {"rising": 0.5, "falling": 0.5},
+            has_textbook_law=True,
+            respects_units=True,
+            needs_order=True,
+            is_two_sided=True,
         ),
     )
 }

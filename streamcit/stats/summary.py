@@ -82,6 +82,7 @@ def summarise(
         rows = rows[numbers[order]]
         members, numbers = np.ones(len(order), np.int64), np.argsort(order)
 
+    tables = design.tagged(tables)
     shapes, terms = score(tables, method.statistics, design.alphabets)
     lists_all = design.calibration == "permutation"
     chosen: Sequence[int | None] = floors or [

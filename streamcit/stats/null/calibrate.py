@@ -87,6 +87,7 @@ class Calibrated:
     log_least_pvalue: float = -math.inf  # that these margins allow
     is_loose: bool = False  # Part of the null had to be replaced by a bound.
     drawable: _Drawable | None = None
+    highest: float = math.inf  # that the statistic can reach, if that is known
 
 
 def curve_of(profile: Profile) -> Pearson:
@@ -129,15 +130,15 @@ def with_draws(found: Sequence[Calibrated], design: Design, workers: Workers) ->
 
 
 def _by_curve(summed: Summed, design: Design, workers: Workers) -> Calibrated:
-    profile, least = summed.profile, -math.inf
+    profile, least, highest = summed.profile, -math.inf, math.inf
     curve: Null = curve_of(profile)
     if design.calibration == "bound":
         curve = Cantelli(profile.total(VARIANCE))
     if profile.floor < 0 and profile.classes.tables.n.sum() <= _FEW_ROWS:
         (exact,) = laws_of([(summed.statistic, profile.classes)], _ENUMERATING, design, workers)
         if exact.covered.all():
-            least = curve.log_survival(float(exact.law.value[-1]))
-    return Calibrated(curve, design.calibration, least)
+            least = curve.log_survival(highest := float(exact.law.value[-1]))
+    return Calibrated(curve, design.calibration, least, highest=highest)
 
 
 def _by_permutation(sums: Sequence[Summed], design: Design, workers: Workers) -> list[Calibrated]:
@@ -157,8 +158,8 @@ def _by_permutation(sums: Sequence[Summed], design: Design, workers: Workers) ->
 
 
 def _exact(law: Law, curve: Pearson) -> Calibrated:
-    null = Listed(law, curve, _DEEPEST_EXACT)
-    return Calibrated(null, "permutation", null.log_survival(float(law.value[-1])))
+    null, highest = Listed(law, curve, _DEEPEST_EXACT), float(law.value[-1])
+    return Calibrated(null, "permutation", null.log_survival(highest), highest=highest)
 
 
 def _automatic(sums: Sequence[Summed], design: Design, workers: Workers) -> list[Calibrated]:

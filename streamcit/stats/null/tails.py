@@ -15,7 +15,8 @@ _DEEPEST_MODELLED = 1e-18
 _EVEN_DRAWS = 100
 
 
-def _threshold(null: Null, deviation: float, alpha: float) -> float:
+def threshold_of(null: Null, deviation: float, alpha: float) -> float:
+    """By bisection, starting from a deviation either side of zero."""
     target, low, high = math.log(alpha), -deviation, deviation
     while null.log_survival(low) <= target and low > -1e12 * deviation:
         low, high = 2 * low, low
@@ -50,7 +51,7 @@ class Listed:
         return max(own, min(math.log(self.resolved), self.curve.log_survival(point)))
 
     def threshold(self, alpha: float) -> float:
-        return _threshold(self, math.sqrt(self.curve.variance), alpha)
+        return threshold_of(self, math.sqrt(self.curve.variance), alpha)
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class Modelled:
         return own + math.log(_CAUTION) * min(max(depth, 0.0), 1.0)
 
     def threshold(self, alpha: float) -> float:
-        return _threshold(self, math.sqrt(self.curve.variance), alpha)
+        return threshold_of(self, math.sqrt(self.curve.variance), alpha)
 
     def _own(self, point: float) -> float:
         slack = min(self.slack, abs(point) / 20)
@@ -103,4 +104,4 @@ class Blended:
         return math.log(trust * drawn + (1 - trust) * math.exp(modelled))
 
     def threshold(self, alpha: float) -> float:
-        return _threshold(self, math.sqrt(self.model.curve.variance), alpha)
+        return threshold_of(self, math.sqrt(self.model.curve.variance), alpha)
