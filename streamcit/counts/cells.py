@@ -223,6 +223,6 @@ def _insert(
                 for field in range(3):
                     out[field, to] = out[field, to - one]
                 to -= one
-            out[0, at], out[1, at], out[2, at] = u, c, n[i]
+            out[0, at], out[1, at], out[2, at] = np.int64(u), c, n[i]
             filled += one
         starts[s + 1] = filled

@@ -25,6 +25,8 @@ def _store_bytes(data: Any, at: int, value: np.uint64) -> None:
 
 
 def _copy_slice(data: Any, start: int, size: int, out: Any, at: int) -> None:
+    if start + size + 16 <= len(data) and at + size + 16 <= len(out):
+        size = -(-size // 16) * 16
     out[at : at + size] = data[start : start + size]
 
 

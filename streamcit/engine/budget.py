@@ -74,6 +74,11 @@ class Budget:
         return min(self.per_thread // _BYTES_PER_ROW, 1 << 25)
 
     @property
+    def level_bytes(self) -> int:
+        """Ordering the levels holds about four copies of them."""
+        return self.threads * self.per_thread // 4
+
+    @property
     def shard_cells(self) -> int:
         return self.per_thread // _BYTES_PER_CELL
 

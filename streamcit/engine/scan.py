@@ -53,13 +53,17 @@ class ScanPlan:
     run_rows: int = 1 << 24
     unit: str | None = None  # Rows that share a value of this column may depend on each other.
     witness: Witness | None = None
+    level_bytes: int | None = None  # the most that the distinct values of X, or of Y, may take
 
     def within(self, budget: Budget) -> "ScanPlan":
         reading = replace(self.reading, batch_rows=budget.batch_rows)
-        return replace(self, reading=reading, run_rows=budget.run_rows)
+        return replace(
+            self, reading=reading, run_rows=budget.run_rows, level_bytes=budget.level_bytes
+        )
 
     def registers(self) -> list[tuple[LevelRegister, LevelRegister]]:
-        return [(LevelRegister(each.x), LevelRegister(each.y)) for each in self.questions]
+        register = partial(LevelRegister, most_bytes=self.level_bytes)
+        return [(register(each.x), register(each.y)) for each in self.questions]
 
 
 @dataclass
