@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test test-lowest lint docs benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/streamcit demo
@@ -10,10 +10,20 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
 
+# The same tests, with the lowest version of every package that pyproject.toml allows users.
+test-lowest:
+	$(PYTHON) -m venv --clear build/lowest
+	$(PYTHON) .ci/lowest.py > build/lowest/constraints.txt
+	build/lowest/bin/pip install --quiet --constraint build/lowest/constraints.txt --editable ".[test]"
+	build/lowest/bin/python -m pytest -q -n 2 --dist loadfile
+
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build --quiet
 
 # One of them: make benchmarks ONLY=speed
 benchmarks: $(VENV)/.installed-dev
