@@ -1,6 +1,7 @@
 """Match the column names that the user typed with the ones in the data."""
 
 import difflib
+import functools
 import unicodedata
 from collections.abc import Iterator, Sequence
 
@@ -10,6 +11,7 @@ Path = tuple[str, ...]
 _MOST_LISTED = 20
 
 
+@functools.lru_cache(4096)
 def folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).strip().strip("\ufeff").casefold()
 

@@ -1,5 +1,6 @@
 """What to read, and the pieces of work that read it."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -69,7 +70,7 @@ class Reading:
     selects: Callable[[str], bool] | None = None
     header_hints: tuple[str, ...] = ()
 
-    @property
+    @functools.cached_property
     def columns(self) -> list[str]:
         """The names to read, as the user spelled them. None at all means every column."""
         names = [name for question in self.questions for name in question]

@@ -108,15 +108,16 @@ def labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
 
 def _flags(column: Column) -> set[str]:
     """The values of a column that holds only spellings of yes and no, by its first rows."""
-    shown = np.arange(len(column.texts or ())) if column.values is None else column.values
-    shown = shown[:_FLAG_ROWS]
-    if column.valid is not None:
-        shown = shown[column.valid[:_FLAG_ROWS]]
-    texts, distinct = column.texts, set(shown.tolist())
-    spelled = {
-        str(k) if texts is None else texts[k][:6].decode("latin-1").lower() for k in distinct
-    }
-    return spelled if spelled <= FLAG_SPELLINGS.keys() else set()
+    texts, valid = column.texts, column.valid
+    codes = np.arange(_FLAG_ROWS)[: len(texts or ())] if column.values is None else column.values
+    codes = codes[:_FLAG_ROWS] if valid is None else codes[:_FLAG_ROWS][valid[:_FLAG_ROWS]]
+    found = set()
+    for code in set(codes.tolist()):
+        spelled = str(code) if texts is None else texts[code][:6].decode("latin-1").lower()
+        if spelled not in FLAG_SPELLINGS:
+            return set()
+        found.add(spelled)
+    return found
 
 
 def _looks_continuous(column: Column, array: pa.Array, is_untyped: bool) -> bool:

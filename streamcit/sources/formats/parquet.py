@@ -28,7 +28,6 @@ from streamcit.sources.storage import UnfinishedFile
 _MAGIC = b"PAR1"
 _ENCRYPTED_MAGIC = b"PARE"
 _THRIFT_INTEGER = 0x15  # how a page header or a footer starts
-_DECODING = {"coerce_int96_timestamp_unit": "us"}  # Nanoseconds overflow outside 1677 to 2262.
 _FEWEST_ROWS = 1024
 _WIDEST_ROW = 64  # bytes, in a batch of as many rows as were asked for
 _FIRST_TAIL = 4 << 10
@@ -105,7 +104,8 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
                 source.hold(spans)
             details = list(map(metadata.row_group, run))
             coded = [leaf for leaf in texts if all(_is_coded(g.column(leaf)) for g in details)]
-            reader = _reader(source, metadata, coded, 0 if fits else _STREAM_BUFFER).reader
+            buffer = 0 if fits else _STREAM_BUFFER
+            reader = _reader(source, metadata, read_dictionary=coded, buffer_size=buffer)
             rows = _batch_rows(details[0], wanted, reading)
             first_row = first_rows[run[0]]
             # Stored sizes say nothing of text that a dictionary or shared prefixes stand for.
@@ -143,30 +143,30 @@ def _read_footer(source: Any, content: Content) -> pq.FileMetaData:
     return pq.read_metadata(pa.BufferReader(_MAGIC + tail[-length:]))
 
 
-def _without_data(metadata: pq.FileMetaData, size: int) -> pq.ParquetFile:
+def _without_data(metadata: pq.FileMetaData, size: int) -> pq.ParquetReader:
     """A reader that knows the file's metadata and size, and whose source is closed."""
     private = {"flags": mmap.MAP_PRIVATE, "prot": mmap.PROT_READ} if os.name == "posix" else {}
     source = pa.BufferReader(pa.py_buffer(mmap.mmap(-1, size, **private)))  # It takes no memory.
-    parquet = pq.ParquetFile(source, metadata=metadata, pre_buffer=True, **_DECODING)
+    parquet = _reader(source, metadata, pre_buffer=True)
     source.close()
     return parquet
 
 
-def _metadata_fault(parquet: pq.ParquetFile, groups: list[int], leaves: list[int]) -> str | None:
+def _metadata_fault(parquet: pq.ParquetReader, groups: list[int], leaves: list[int]) -> str | None:
     """A look from Python at a damaged or encrypted column chunk aborts the process.
 
     Planning a read looks at the same chunks, and raises instead. Sound ones get as far as the
     closed source.
     """
     try:
-        next(parquet.reader.iter_batches(1, groups, leaves, use_threads=False), None)
+        next(parquet.iter_batches(1, groups, leaves, use_threads=False), None)
     except (OSError, pa.ArrowException) as error:
         return None if "closed" in str(error) else str(error)
     return None
 
 
 def _encryption_error(
-    parquet: pq.ParquetFile, groups: list[int], leaves: dict[StoredField, list[int]], origin: str
+    parquet: pq.ParquetReader, groups: list[int], leaves: dict[StoredField, list[int]], origin: str
 ) -> DataError | None:
     for field, own in leaves.items():
         if "crypt" in (_metadata_fault(parquet, groups, own) or ""):
@@ -178,23 +178,22 @@ def _encryption_error(
     return None
 
 
-def _reader(
-    source: Any, metadata: pq.FileMetaData, coded: list[int], buffer: int = 0
-) -> pq.ParquetFile:
-    return pq.ParquetFile(
+def _reader(source: Any, metadata: pq.FileMetaData, **options: Any) -> pq.ParquetReader:
+    reader = pq.ParquetReader()  # ParquetFile takes as long to open as a small file to read.
+    reader.open(
         source,
         metadata=metadata,
-        read_dictionary=coded,
-        buffer_size=buffer,
-        pre_buffer=False,
-        **_DECODING,
+        coerce_int96_timestamp_unit="us",  # Nanoseconds overflow outside 1677 to 2262.
         page_checksum_verification=True,
+        arrow_extensions_enabled=True,
+        **options,
     )
+    return reader
 
 
-def _leaves(parquet: pq.ParquetFile, fields: list[StoredField]) -> dict[StoredField, list[int]]:
+def _leaves(parquet: pq.ParquetReader, fields: list[StoredField]) -> dict[StoredField, list[int]]:
     """The stored columns under each wanted path. Dots in names make joined paths unsafe."""
-    stored = [tuple(path) for path in parquet.reader.column_paths]
+    stored = [tuple(path) for path in parquet.column_paths]
     return {
         field: [k for k, leaf in enumerate(stored) if leaf[: len(field.path)] == field.path]
         for field in fields

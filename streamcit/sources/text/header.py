@@ -185,7 +185,7 @@ def read_records(lines: Sequence[bytes], dialect: Dialect) -> Iterator[Record]:
             quoting=csv.QUOTE_MINIMAL if dialect.quote else csv.QUOTE_NONE,
             skipinitialspace=True,
         ):
-            if any(fields := [each.strip() for each in fields]):
+            if any(fields := list(map(str.strip, fields))):
                 yield Record(fields, end)
     except (csv.Error, ValueError):
         return  # The tokenizer will name the line.
@@ -194,7 +194,8 @@ def read_records(lines: Sequence[bytes], dialect: Dialect) -> Iterator[Record]:
 def laid_out(names: list[str], below: list[list[str]], dialect: Dialect, origin: str) -> Header:
     """Some writers end the header, or every row, with one more delimiter. R names its rows."""
     below = below[:_ROWS_COMPARED]
-    below = below[: next((k for k, row in enumerate(below) if shares_names(row, names)), None)]
+    if any(len(row) != len(names) for row in below):
+        below = below[: next((k for k, r in enumerate(below) if shares_names(r, names)), None)]
     widths = {len(row) for row in below}
     if len(below) > 1 and widths == {len(names) + 1}:
         if not any(row[-1] for row in below):
@@ -234,7 +235,7 @@ def _is_earlier_header(records: list[Record], k: int, names: list[str]) -> bool:
 def _markers(names: list[str], below: list[list[str]]) -> frozenset[str]:
     spelled = {value for row in below for value in row}
     known = set(map(folded, names)) - {""}
-    if known & set(map(folded, spelled)):
+    if known & {value.casefold() for value in spelled}:
         counts = Counter(value for row in below for value in row)
         for row in below:
             is_ordinary = any(counts[value] > 1 or _NUMBER.fullmatch(value) for value in row)
@@ -248,7 +249,8 @@ def _markers(names: list[str], below: list[list[str]]) -> frozenset[str]:
 def _recurring(names: list[str], below: list[list[str]]) -> list[bool]:
     """Which names are also values in their own column."""
     rows = [row for row in below if len(row) == len(names) and row != names]
-    return [any(row[k] == name for row in rows) for k, name in enumerate(names)]
+    columns = zip(*rows, strict=True) if rows else [()] * len(names)
+    return [name in column for name, column in zip(names, columns, strict=True)]
 
 
 def _seems_data(names: list[str], below: list[list[str]]) -> bool:

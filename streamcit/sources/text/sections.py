@@ -19,6 +19,7 @@ from streamcit.sources.text.header import (
 from streamcit.sources.text.stream import Block, TextStream, count_bytes
 
 _ANCHORS = 2  # Of two names, a new header is likely to keep one.
+_RARE = 8
 _LAYOUT_BYTES = 8 << 10
 _RULE = re.compile(rb"[-=+|:,;\t ]*[-=]{2}[-=+|:,;\t ]*(\r\n|\n|\r)")
 _THIN_RULE = re.compile(rb"-([|,;\t ]-)+ *(\r\n|\n|\r)")
@@ -82,8 +83,15 @@ class Sections:
         if header.has_comments:
             return [b"#"]
         names = [name for name in header.names if folded(name) in header.markers]
+        # A name that is also part of many values would make the search slow.
+        rows = self._stream.sample[:_LAYOUT_BYTES].decode(errors="replace").casefold()
         names.sort(
-            key=lambda name: (not name.isascii(), folded(name) not in self._wanted, -len(name))
+            key=lambda name: (
+                not name.isascii(),
+                rows.count(folded(name)) > _RARE,
+                folded(name) not in self._wanted,
+                -len(name),
+            )
         )
         spelled = (name.encode(errors="replace") for name in names[:_ANCHORS])
         return [

@@ -16,7 +16,7 @@ FINE, RAGGED, OPEN_QUOTE, STRAY_QUOTE, TOO_LONG = range(5)
 _SPACE, _TAB, _OPEN_BRACKET, _CLOSE_BRACKET, _HASH = b" \t[]#"
 _MARK_END = 0xBF  # the last byte of a byte-order mark
 _NO_BYTE = 256
-_SEARCH_STEP = 256
+_SEARCH_STEP = 1024
 
 
 class Dialect(NamedTuple):
@@ -75,25 +75,27 @@ def find_field(data: bytes, name: bytes, start: int, dialect: Dialect) -> int:
 @kernel
 def _last_record_end(data: np.ndarray, marks: tuple[int, ...]) -> int:
     delimiter, quote, inner_escape, outer_escape = marks
-    end, quoted, may_open, escaped = 0, False, True, False
-    for at in range(len(data)):
+    one, size = np.uint64(1), np.uint64(len(data))
+    at, end, field = np.uint64(0), np.uint64(0), np.uint64(0)
+    while at < size:
         byte = np.int64(data[at])
-        if escaped:
-            escaped = False
-        elif quoted:
-            quoted, may_open = byte != quote, True  # A doubled quote opens again.
-            escaped = byte == inner_escape
+        at += one
+        end = at if (byte == LF) | (byte == CR) else end
+        field = at if (byte == LF) | (byte == CR) | (byte == delimiter) else field
+        if byte == outer_escape:
+            at += one
         elif byte == quote:
-            quoted = may_open
-        elif byte == LF or byte == CR:  # noqa: SIM109
-            end, may_open = at + 1, True
-        elif byte == delimiter:
-            may_open = True
-        elif byte != _SPACE and byte != _TAB:
-            may_open, escaped = False, byte == outer_escape
-        else:
-            may_open = may_open and (at == 0 or np.int64(data[at - 1]) != quote)
-    return end
+            while data[field] == _SPACE or data[field] == _TAB:
+                field += one
+            if field + one == at:  # Only a field's first quote opens, or one that is doubled.
+                while at < size and np.int64(data[at]) != quote:
+                    if np.int64(data[at]) == inner_escape:
+                        at += one
+                    at += one
+                at += one
+                if at < size and np.int64(data[at]) == quote:
+                    field = at
+    return np.int64(end)  # type: ignore[return-value]
 
 
 @kernel
@@ -168,9 +170,13 @@ def _split(
             slot = slots[min(field, fields)]
             if slot >= 0:
                 filled = np.uint64(starts[slot, rows])
+                while is_literal and first < end:
+                    out[slot, filled] = data[first]
+                    first += one
+                    filled += one
                 while first < end:
-                    if not is_literal and first + one < end:
-                        first += np.uint64(_is_skipped(data, first, quoted, marks))
+                    if first + one < end and _is_skipped(data, first, quoted, marks):
+                        first += one
                     out[slot, filled] = data[first]
                     first += one
                     filled += one
@@ -225,16 +231,15 @@ def _holds_rows(
 def _find_field(data: np.ndarray, name: np.ndarray, start: int, marks: tuple[int, ...]) -> int:
     size, bit = len(name), np.uint8(32)
     for step in range(start, len(data) - size, _SEARCH_STEP):
-        count = min(_SEARCH_STEP, len(data) - size - step)
-        firsts, middles, lasts = data[step:], data[step + size // 2 :], data[step + size - 1 :]
-        first, middle, last, is_near = name[0], name[size // 2], name[size - 1], False
-        for k in range(count):  # Without a branch, this compiles to vector instructions.
-            is_near |= (
-                (np.uint8(firsts[k] | bit) == first)
-                & (np.uint8(middles[k] | bit) == middle)
-                & (np.uint8(lasts[k] | bit) == last)
+        stop = min(step + _SEARCH_STEP, len(data) - size)
+        firsts, middles, lasts = data[step:stop], data[step + size // 2 :], data[step + size - 1 :]
+        first, middle, last, least = name[0], name[size // 2], name[size - 1], np.uint8(255)
+        for k in range(len(firsts)):  # Without a branch, this compiles to vector instructions.
+            unlike = (
+                (firsts[k] | bit) ^ first | (middles[k] | bit) ^ middle | (lasts[k] | bit) ^ last
             )
-        for at in range(step, step + count if is_near else step):
+            least = min(least, np.uint8(unlike))
+        for at in range(step, stop if least == 0 else step):
             same = 0
             while same < size and data[at + same] | bit == name[same]:
                 same += 1
