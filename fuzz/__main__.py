@@ -15,6 +15,7 @@ if __name__ == "__main__":
         importlib.import_module(module)
     # The parsers' kernels run as Python, so their branches guide the search and bounds are checked.
     jit.kernel = jit.subroutine = lambda function: function
+    jit.interpreted_as = lambda twin: jit.kernel
     with atheris.instrument_imports(include=["streamcit.sources"]):
         from fuzz.targets import TARGETS
 

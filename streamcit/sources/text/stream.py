@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.errors import DataError
-from streamcit.jit import kernel
+from streamcit.jit import interpreted_as, kernel
 from streamcit.sources.byte_stream import ByteStream
 from streamcit.sources.storage import UnfinishedFile
 
@@ -112,6 +112,7 @@ def lenient_text(data: bytes) -> str:
         return "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in data)
 
 
+@interpreted_as(lambda data, byte: np.count_nonzero(data == byte))
 @kernel
 def count_bytes(data: np.ndarray, byte: int) -> int:
     count, wanted = np.uint32(0), np.uint8(byte)

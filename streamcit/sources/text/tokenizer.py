@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamcit.counts.keys import Texts
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import as_python, interpreted_as, kernel, subroutine
+from streamcit.sources.text import vectorised
 from streamcit.sources.text.stream import CR, LF, LONGEST_RECORD
 
 FINE, RAGGED, OPEN_QUOTE, STRAY_QUOTE, TOO_LONG = range(5)
@@ -72,6 +73,7 @@ def find_field(data: bytes, name: bytes, start: int, dialect: Dialect) -> int:
     return _find_field(np.frombuffer(data, np.uint8), lowered, start, dialect.marks)
 
 
+@interpreted_as(vectorised.last_record_end)
 @kernel
 def _last_record_end(data: np.ndarray, marks: tuple[int, ...]) -> int:
     delimiter, quote, inner_escape, outer_escape = marks
@@ -98,6 +100,7 @@ def _last_record_end(data: np.ndarray, marks: tuple[int, ...]) -> int:
     return np.int64(end)  # type: ignore[return-value]
 
 
+@interpreted_as(lambda *given: vectorised.split(*given, LONGEST_RECORD))
 @kernel
 def _split(
     data: np.ndarray,
@@ -227,6 +230,7 @@ def _holds_rows(
     return fields > 1 and _count(data, start, end, delimiter) == line_ends * (fields - 1)
 
 
+@interpreted_as(lambda *given: vectorised.find_field(*given, as_python(_borders)))
 @kernel
 def _find_field(data: np.ndarray, name: np.ndarray, start: int, marks: tuple[int, ...]) -> int:
     size, bit = len(name), np.uint8(32)
