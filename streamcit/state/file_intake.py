@@ -1,6 +1,7 @@
 """What the files of a source bring to a state: survey them, read the new ones, and reconcile."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -30,6 +31,7 @@ _LEARNED_BYTES = 256 << 20  # of files that version 1 counted, fingerprinted by 
 @dataclass
 class FileIntake(Intake):
     listing: Listing
+    list_again: Callable[[], Listing]
     on_missing: str
 
     def __post_init__(self) -> None:
@@ -37,12 +39,16 @@ class FileIntake(Intake):
         self.held_back: set[str] = set()  # by any step so far
         self.step_bytes = _STEP_BYTES[0]
         self._scanner: Scanner | None = None
+        self._expected: int | None = None  # the commit that the listing is no older than
         if not self.listing.files:
             self.notes.warn("none", "No data files were found in the source.")
 
     def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settle: float) -> Step:
         if self._scanner is None or not fits(self._scanner.plan, plan):
             self._scanner = Scanner(lambda: self.engine, Periods.of(base.options), plan)
+        if self._expected not in (None, base.number):  # A rival may have seen later files.
+            self.listing, self.unfinished = self.list_again(), set()
+        self._expected = base.number
         files = usable_files(self.listing, plan.reading, self.notes)
         survey = Survey(known, self.listing, files, plan.reading, settle)
         self.unfinished |= {name for name in survey.new if not survey.files[name].file.size}
@@ -59,6 +65,7 @@ class FileIntake(Intake):
 
     def committed(self, step: Step) -> None:
         self.step_bytes = min(2 * self.step_bytes, _STEP_BYTES[1])
+        self._expected = (self._expected or 0) + 1
         if self._scanner:
             self._scanner.release()
         super().committed(step)

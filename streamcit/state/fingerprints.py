@@ -61,13 +61,26 @@ class Fingerprint(NamedTuple):
         """Roughly -log2 of the chance that as many other rows have the very same counts.
 
         By Stirling's formula, n rows fall into cells as (n_1, n_2, ...) with a chance of at most
-        about sqrt(2 pi n) / prod(sqrt(2 pi n_i)). The sample stands for all cells. A bucket's
-        least hash is about exponential, which gives their number.
+        about sqrt(2 pi n) / prod(sqrt(2 pi n_i)). The sample stands for all cells.
         """
         filled = self.repeats[self.repeats > 0]
-        cells = BUCKETS * len(filled) / ((self.least / _EMPTY).sum() + 1e-9)
         of_a_cell = float(np.log2(2 * math.pi * filled).mean()) / 2
-        return max(min(cells, self.rows) * of_a_cell - math.log2(2 * math.pi * self.rows) / 2, 0.0)
+        return max(self._cells() * of_a_cell - math.log2(2 * math.pi * self.rows) / 2, 0.0)
+
+    def surprise_of_few(self, rows: int) -> float:
+        """The same for so few rows like these that most would lie in cells of their own.
+
+        Two rows are equal with a chance c, and two sets of n with one of at most n! c^n. Rows that
+        the sample does not account for may all be in one cell.
+        """
+        shares, cells = self.repeats[self.repeats > 0] / self.rows, self._cells()
+        chance = cells * float((shares**2).mean()) + max(1 - cells * float(shares.mean()), 0) ** 2
+        return -rows * math.log2(chance) - math.lgamma(rows + 1) / math.log(2)
+
+    def _cells(self) -> float:
+        """About how many distinct rows there are. A bucket's least hash is about exponential."""
+        exposure = float((self.least / _EMPTY).sum()) + 1e-9
+        return min(BUCKETS * int(np.count_nonzero(self.repeats)) / exposure, self.rows)
 
     def may_contain(self, other: "Fingerprint") -> bool:
         """False only if the other has rows that are not among these."""

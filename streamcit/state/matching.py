@@ -5,19 +5,21 @@ docs/monitoring.md states the rule for users.
 
 import itertools
 import math
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from streamcit.state.fingerprints import Fingerprint, summed
+from streamcit.state.fingerprints import BUCKETS, Fingerprint, summed
 from streamcit.state.ledger import Entry, file_name
 from streamcit.state.subset_sums import Equality, Sums
 
 SURE_BITS = 32
 LIKELY_BITS = 12
+_NOTABLE_BITS = 4
 FEW_ROWS = 100
+_TRIED = 3
 _MOST_TARGETS = 400
 _BALANCED_FILES = 16
 _SUBSET_FILES = 30
@@ -51,8 +53,17 @@ class Item:
         return self.place is Place.MISSING or self.place is Place.EXPIRED
 
     @property
+    def may_take_over(self) -> bool:
+        """A copy outside the sources, as on an old mount, says nothing of what the logs hold."""
+        return self.is_listed and not self.is_absent
+
+    @property
     def folder(self) -> str:
         return file_name(self.name).rpartition("/")[0]
+
+    @property
+    def base(self) -> str:
+        return self.name.rpartition("/")[2]
 
 
 class Match(NamedTuple):
@@ -67,8 +78,8 @@ class Match(NamedTuple):
         return self.owners + self.copies
 
     @property
-    def rows(self) -> int:
-        return sum(item.fingerprint.rows for item in self.owners)
+    def has_a_single_side(self) -> bool:
+        return 1 in (len(self.owners), len(self.copies))
 
     @property
     def is_move(self) -> bool:
@@ -102,7 +113,7 @@ class Matcher:
             if not any(item.is_matched for item in match.copies) and _is_open(match):
                 if evidence >= SURE_BITS:
                     self.accept(match)
-                elif 1 in (len(match.owners), len(match.copies)):
+                elif self._is_suspicious(match):
                     refused.append(match)
         unsure = [
             match
@@ -127,10 +138,24 @@ class Matcher:
     def _is_convincing(self, match: Match) -> bool:
         if match.is_move or match.evidence >= SURE_BITS:
             return True
-        sizes = sorted([len(match.owners), len(match.copies)])
-        if match.evidence < LIKELY_BITS or match.rows < FEW_ROWS or sizes[0] > 1:
-            return False
-        return sizes[1] > 1 or self.same_bytes(*match.items)
+        whole = summed([item.fingerprint for item in min(match.owners, match.copies, key=len)])
+        have_gone = all(item.place is Place.MISSING for item in match.copies)
+        if len(match.items) > 2:
+            # Files of one size and few cells often have equal sums, but not one with several.
+            is_plausible = match.has_a_single_side or whole.rows < FEW_ROWS
+            enough = 0 if have_gone else LIKELY_BITS
+            return whole.is_timed or (is_plausible and match.evidence >= enough)
+        if have_gone and whole.is_timed:
+            return True
+        is_likely = match.evidence >= LIKELY_BITS and whole.rows >= FEW_ROWS
+        return is_likely and self.same_bytes(*match.items)
+
+    def _is_suspicious(self, match: Match) -> bool:
+        """Among many small files, some sums are bound to be equal."""
+        if len(match.items) == 2 and self.same_bytes(*match.items):
+            return True
+        has_missing = any(item.place is Place.MISSING for item in match.copies)
+        return match.evidence >= _NOTABLE_BITS or (has_missing and len(match.items) > 2)
 
 
 def _is_open(match: Match) -> bool:
@@ -143,7 +168,7 @@ def _candidates(items: list[Item]) -> Iterator[Match]:
     yield from _single_candidates(items)
     # Copies take over only from files that are missing.
     has_missing = any(item.place is Place.MISSING and not item.twin for item in items)
-    pool = [item for item in items if not item.twin or (has_missing and not item.is_absent)]
+    pool = [item for item in items if not item.twin or (has_missing and item.may_take_over)]
     tables = {item.entry.table for item in pool}
     if len(pool) < 3 or (len(tables) == 1 and "" not in tables and not has_missing):
         return
@@ -152,7 +177,9 @@ def _candidates(items: list[Item]) -> Iterator[Match]:
         if all(pool[k].twin == twins[k] for k in left + right):
             sides = [pool[k] for k in left], [pool[k] for k in right]
             if len(left + right) > 2 and (match := _oriented(*sides, trials)):
-                yield match
+                largest = max(pool, key=lambda item: item.fingerprint.rows).fingerprint
+                surprise = largest.surprise_of_few(sum(i.fingerprint.rows for i in match.owners))
+                yield match._replace(evidence=max(match.evidence, surprise - trials))
 
 
 def _single_candidates(items: list[Item]) -> Iterator[Match]:
@@ -160,18 +187,27 @@ def _single_candidates(items: list[Item]) -> Iterator[Match]:
     for item in items:
         alike[item.fingerprint.content].append(item)
     for (rows, _), group in alike.items():
-        for item in group if len(group) > 1 else ():
-            is_heir = bool(item.twin) and not item.is_absent
-            if not is_heir and (item.twin or not item.is_news or item.is_absent):
-                continue
-            base = item.name.rpartition("/")[2]
-            others = [other for other in group if other is not item and not other.twin]
-            others.sort(key=lambda o: (not o.is_absent, not o.name.endswith(base), not o.is_stored))
-            before = item.twin, item.is_stored
-            for other in others[:2]:
-                match = _oriented([item], [other], math.log2(sizes[rows] - 1))
-                if match and before == (item.twin, item.is_stored):
-                    yield match
+        if len(group) > 1:
+            yield from _pairs(group, math.log2(sizes[rows] - 1))
+
+
+def _pairs(group: list[Item], trials: float) -> Iterator[Match]:
+    """Among equal files, each is tried with a namesake and with a few others, absent ones first."""
+    owners = [item for item in group if not item.twin]
+    owners.sort(key=lambda item: (not item.is_absent, not item.is_stored))
+    queue, namesakes = deque(owners), defaultdict[str, list[Item]](list)
+    for item in owners:
+        namesakes[item.base].append(item)
+    for item in group:
+        if not (item.may_take_over if item.twin else item.is_news and not item.is_absent):
+            continue
+        while queue and queue[0].twin:
+            queue.popleft()
+        near = [*namesakes[item.base][:_TRIED], *itertools.islice(queue, _TRIED)]
+        before = item.twin, item.is_stored
+        for other in sorted(dict.fromkeys(near), key=lambda other: not other.is_absent):
+            if other is not item and not other.twin and before == (item.twin, item.is_stored):
+                yield from filter(None, [_oriented([item], [other], trials)])
 
 
 def _oriented(left: list[Item], right: list[Item], trials: float) -> Match | None:
@@ -244,17 +280,19 @@ def _targets(pool: list[Item], kinds: Iterable[list[int]]) -> list[list[int]]:
     return list(map(list, dict.fromkeys(map(tuple, targets))))
 
 
+def roots_of(first: Item, second: Item) -> tuple[str, str]:
+    """Their paths without the end that they have in common."""
+    a, b = (file_name(item.name).split("/") for item in (first, second))
+    while a and b and a[-1] == b[-1]:
+        a, b = a[:-1], b[:-1]
+    return "/".join(a), "/".join(b)
+
+
 def _pooled_evidence(matches: Sequence[Match]) -> list[float]:
     """Each match's evidence, with that of its files in other periods, or of its folder's files."""
 
     def groups(match: Match) -> set[tuple[str, ...]]:
-        if len(match.items) == 2:
-            names = [file_name(item.name).split("/") for item in match.items]
-            while all(names) and names[0][-1] == names[1][-1]:
-                names = [parts[:-1] for parts in names]
-            roots = {("roots", *sorted("/".join(parts) for parts in names))}
-        else:
-            roots = set()
+        roots = {("roots", *sorted(roots_of(*match.items)))} if len(match.items) == 2 else set()
         pairs = itertools.islice(itertools.product(match.owners, match.copies), _MOST_TARGETS)
         return roots | {("files", *sorted([a.name, b.name])) for a, b in pairs}
 
@@ -280,7 +318,10 @@ def overlapping(items: Sequence[Item]) -> list[Item]:
     Only rows that are unique can show this, which takes times of their own.
     """
     owners = [i for i in items if not i.twin and not i.is_absent and i.fingerprint.is_timed]
+    # Equal files were judged as such already.
+    alike = Counter(item.fingerprint.content for item in owners)
     suspects = [i for i in owners if not i.is_stored and not i.entry.table]
+    suspects = [item for item in suspects if alike[item.fingerprint.content] == 1]
     if not suspects:
         return []
     samples = {item: _sampled(item.fingerprint) for item in owners}
@@ -289,12 +330,22 @@ def overlapping(items: Sequence[Item]) -> list[Item]:
     for as_part in (True, False):
         for item in suspects:
             shared = sum(holders[sample] > 1 for sample in samples[item])
-            if item not in found and shared >= _SHARED_SAMPLES:
+            if shared and item not in found and shared >= _beyond_chance(item.fingerprint):
                 others = [o.fingerprint for o in owners if o is not item and o not in found]
                 if _repeats(item.fingerprint, others, as_part):
                     found.append(item)
                     holders.subtract(samples[item])
     return found
+
+
+def _beyond_chance(fingerprint: Fingerprint) -> int:
+    """How many sampled rows other files must share. Fewer will do where the times are so fine
+    that few rows even have the same one."""
+    tick = math.gcd(fingerprint.first, fingerprint.last, 3_600_000)
+    density = fingerprint.rows * tick / (fingerprint.last - fingerprint.first)
+    counts = range(2, _SHARED_SAMPLES)
+    is_rare = (k for k in counts if math.comb(BUCKETS, k) * min(density, 1) ** k < 1e-6)
+    return next(is_rare, _SHARED_SAMPLES)
 
 
 def _sampled(fingerprint: Fingerprint) -> list[tuple[int, int]]:
@@ -311,6 +362,6 @@ def _repeats(own: Fingerprint, others: list[Fingerprint], as_part: bool) -> bool
     union = summed(others)
     if max(own.repeats.max(), union.repeats.max()) > 1:
         return False
-    if as_part:
+    if as_part:  # Shared rows of a small file are too few to show in the sample of the union.
         return union.may_contain(own)
-    return len(set(_sampled(own)) & set(_sampled(union))) >= _SHARED_SAMPLES
+    return len(set(_sampled(own)) & set(_sampled(union))) >= _beyond_chance(own)

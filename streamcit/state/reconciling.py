@@ -22,8 +22,10 @@ from streamcit.state.ledger import (
     file_name,
     gone_name,
 )
-from streamcit.state.matching import SURE_BITS, Item, Match, Matcher, Place, overlapping
+from streamcit.state.matching import SURE_BITS, Item, Match, Matcher, Place, overlapping, roots_of
 from streamcit.state.periods import ALL_TIME, start_text
+
+_MOST_MOUNTS = 8
 
 
 @dataclass
@@ -73,6 +75,8 @@ class Reconciler:
         self._periods = self._items()
         self._doubled: dict[int, Match] = {}
         self._kept: dict[str, str] = {}  # missing files whose rows stay, and their new status
+        self._remnants: set[str] = set()  # the same, in periods that could not be recounted
+        self._mounts: set[tuple[str, str]] = set()  # folders, and the copies that are now read
         self._match(self._periods)
 
     def unexplained(self, place: Place) -> set[str]:
@@ -101,6 +105,7 @@ class Reconciler:
                 if not item.is_stored and not item.twin:
                     self._count(item)
         self._record()
+        self._note_left_behind()
         return decision
 
     def _items(self) -> dict[int, list[Item]]:
@@ -136,7 +141,8 @@ class Reconciler:
         for period, items in periods.items():  # A copy may itself be moved or copied.
             copies = {item.fingerprint.content: item for item in items if item.twin}
             for item in self._loose(period, Place.NEW):
-                if (copy := copies.get(item.fingerprint.content)) and (
+                copy = None if item.is_matched else copies.get(item.fingerprint.content)
+                if copy and (
                     copy.is_absent
                     or (not copy.entry.table and item.fingerprint.surprise() >= SURE_BITS)
                 ):
@@ -158,19 +164,26 @@ class Reconciler:
 
     def _accept(self, match: Match) -> None:
         period, owner = match.owners[0].period, match.owners[0].fingerprint.total
-        owners_count = any(item.is_stored for item in match.owners)
-        if owners_count and any(item.is_stored for item in match.copies):
+        have_counts = [
+            any(item.is_stored for item in side) for side in (match.owners, match.copies)
+        ]
+        if all(have_counts):
             self._doubled.setdefault(period, match)
-        for item in match.owners if owners_count else match.copies:
-            if not item.is_stored:
-                self._count(item)
+        for side, has_counts in zip((match.owners, match.copies), have_counts, strict=True):
+            for item in side if has_counts else ():  # Complete the side that is partly counted.
+                if not item.is_stored:
+                    self._count(item)
+        copy = match.copies[0]
+        if len(match.items) == 2 and copy.place is Place.PRESENT and not copy.is_listed:
+            self._mounts.add(roots_of(copy, match.owners[0]))
         replaced = {item.fingerprint.total for item in match.copies}
         for item in self._periods[period] if replaced != {owner} else ():
             if item.twin in replaced:
                 item.twin = owner
-        for item in match.items:
-            item.is_stored = item in match.owners
-            item.twin, item.is_matched = 0 if item.is_stored else owner, True
+        for item in match.owners:
+            item.twin, item.is_stored, item.is_matched = 0, any(have_counts), True
+        for item in match.copies:
+            item.twin, item.is_stored, item.is_matched = owner, False, True
 
     def _count(self, item: Item) -> None:
         self._decision.to_count[item.name].add(item.period)
@@ -197,7 +210,11 @@ class Reconciler:
     def _hold_back_young(self) -> None:
         """Young files were read only in case they explain a missing one."""
         items = (item for items in self._periods.values() for item in items)
-        needed = {item.name for item in items if item.is_matched and item.place is Place.NEW}
+        needed = {
+            item.name
+            for item in items
+            if item.place is Place.NEW and (item.is_stored or item.name in self._decision.to_count)
+        }
         if young := [
             name for name in self._at.new if name in self._at.young and name not in needed
         ]:
@@ -240,7 +257,7 @@ class Reconciler:
             entry
             for name, entry in at.known.items()
             if entry.status == COUNTED and entry.shares and name not in at.missing
-            if not name.startswith(BATCH_PREFIX)
+            if name in at.listed or not (entry.has_copies or name.startswith(BATCH_PREFIX))
         ]
         homes = {home_of(entry) for entry in present}
         oldest = min(homes, default=None), min((entry.modified for entry in present), default=0)
@@ -273,17 +290,23 @@ class Reconciler:
 
     def _has_files(self, period: int) -> bool:
         return any(
-            not item.is_absent and home_of(item.entry) == period for item in self._periods[period]
+            home_of(item.entry) == period
+            for item in self._periods[period]
+            if item.may_take_over or not (item.is_absent or item.twin)
         )
 
     def _successors(self, period: int, gone: list[Item]) -> list[Item]:
         """The new files that may be a new version of those that are gone."""
         rows, last = _rows(gone), max(item.fingerprint.last for item in gone)
         are_timed = any(item.fingerprint.is_timed for item in gone)
-        heirs = [item for item in self._periods[period] if item.name in self._at.heirs]
+        others = [  # logs that were rotated, and new files that are in a compaction already
+            item
+            for item in self._periods[period]
+            if item.name in self._at.heirs or period in self._decision.to_count.get(item.name, ())
+        ]
         return [
             item
-            for item in self._loose(period, Place.NEW) + heirs
+            for item in self._loose(period, Place.NEW) + others
             if home_of(item.entry) == period or 2 * item.fingerprint.rows >= rows
             if not (are_timed and item.fingerprint.first > last)
         ]
@@ -319,6 +342,8 @@ class Reconciler:
         arrivals = [item for item in arrivals if item.name not in self._at.young]
         if not arrivals or policy == "keep" or arrivals[0].entry.table:
             return
+        if any(home_of(item.entry) == period for item in self._loose(period, Place.PRESENT)):
+            return  # It has only begun to expire.
         is_large = 2 * _rows(arrivals) >= _rows(expired)
         has_vanished = all(item.entry.status == VANISHED for item in expired)
         names = {file_name(item.name) for item in expired}
@@ -346,19 +371,30 @@ class Reconciler:
             if entry.shares is None or (name.startswith(BATCH_PREFIX) and period in entry.shares)
             if name not in at.missing
         }
-        if any(name.startswith(BATCH_PREFIX) for name in others):
+        has_batches = any(name.startswith(BATCH_PREFIX) for name in others)
+        missing = [item.name for item in self._loose(period, Place.MISSING)]
+        expired = [item.name for item in self._loose(period, Place.EXPIRED)]
+        expired += [name for name in missing if name in self._kept]
+        expired += [name for name, entry in others.items() if entry.status != COUNTED]
+        if (has_batches or expired) and at.on_missing == "keep":
+            self._decision.recounted.remove(period)
+            self._remnants.update(missing)
+            self._guess(
+                "not recounted",
+                f"Files were rewritten{self._during(period)}, but a recount would lose other rows. "
+                "The old rows stay counted beside the new.",
+            )
+            return
+        if has_batches:
             raise StateError(
                 f"The state holds batches from memory{self._during(period)}, which a rebuild would "
                 "lose. Use --on-missing keep, or count everything into a new state."
             )
-        expired = [i.name for i in self._loose(period, Place.EXPIRED)]
-        expired += [i.name for i in self._loose(period, Place.MISSING) if i.name in self._kept]
-        expired += [name for name, entry in others.items() if entry.status != COUNTED]
         if expired and at.on_missing != "rebuild":
             raise DataError(
                 f"Files were rewritten{self._during(period)}, and counting them again would lose "
                 f"the rows of expired ones, such as {file_name(min(expired))}. Give those up with "
-                "--on-missing rebuild, or put the files back."
+                "--on-missing rebuild, or keep the old rows beside the new with --on-missing keep."
             )
         for name, entry in others.items():
             if entry.status == COUNTED or name in at.listed:
@@ -383,7 +419,7 @@ class Reconciler:
         items = [item for item in self._periods[period] if not item.is_absent]
         owners = {item.fingerprint.total for item in items if not item.twin}
         if orphans := [item for item in items if item.twin and item.twin not in owners]:
-            for item in orphans:
+            for item in filter(lambda each: each.may_take_over, orphans):
                 item.twin, item.is_news = 0, True
             for item in items:
                 item.is_stored = False
@@ -393,6 +429,7 @@ class Reconciler:
 
     def _record(self) -> None:
         at, entries = self._at, self._decision.entries
+        self._kept = dict.fromkeys(self._remnants, GONE) | self._kept
         old: dict[str, dict[int, Share]] = {}
         new = {name: dict(entry.shares or {}) for name, entry in at.new.items()}
         for period, items in self._periods.items():
@@ -426,13 +463,30 @@ class Reconciler:
                 else entry._replace(shares=new[name])
             )
 
+    def _note_left_behind(self) -> None:
+        """A copy of a folder may lack files because they expired, or were rewritten there."""
+        for old, new in sorted(self._mounts)[:_MOST_MOUNTS]:
+            left = [
+                name
+                for name, entry in (self._at.known | self._decision.entries).items()
+                if name.startswith(f"{old}/") and name not in self._at.listed
+                if entry.status == COUNTED and entry.shares and not entry.has_copies
+            ]
+            if left:
+                self._guess(
+                    "left behind",
+                    f"{new} holds copies of files in {old}, but not of {len(left):,} that were "
+                    f"counted, such as {min(left)}. Those stay counted. If their rows were "
+                    "rewritten in the copy, remove them, and update with --on-missing rebuild.",
+                )
+
     def _lost_error(self, names: Collection[str]) -> DataError:
         name = min(names)
         others = f", like {len(names) - 1:,} more" if len(names) > 1 else ""
         table = self._at.known[name].table
+        fate = "changed" if name in self._at.new or name in self._at.unfinished else "removed"
         return DataError(
-            f"{name} was counted, but has since been "
-            f"{'changed' if name in self._at.new or name in self._at.unfinished else 'removed'}{others}, and no other files "
+            f"{name} was counted, but has since been {fate}{others}, and no other files "
             "hold the same rows. If files were rewritten, going on would count their rows twice "
             "and raise a false alarm. Use --on-missing rebuild to count the logs afresh, or "
             "--on-missing keep if old files were only deleted, as by retention. "

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 _MOST_SOLUTIONS = 256
+_MOST_EQUAL = 4
 
 
 class Equality(NamedTuple):
@@ -33,7 +34,7 @@ class Sums:
             ends = rows.searchsorted(wanted).clip(max=len(places))
             starts = np.flatnonzero(rows[ends] == wanted)
             hits = starts[totals[ends[starts]] - totals[starts] == self._totals[target].sum()]
-            for start in hits[:_MOST_SOLUTIONS].tolist():
+            for start in hits[:_MOST_EQUAL].tolist():
                 run = places[start : ends[start]].tolist()
                 if not set(run) & set(target):
                     yield Equality(target, run, math.log2(len(starts)))
@@ -68,7 +69,7 @@ class Sums:
         order, low, high = meeting(self._totals)
         solutions = []
         for first in np.flatnonzero(high > low)[:_MOST_SOLUTIONS].tolist():
-            for second in order[low[first] : high[first]][:8].tolist():
+            for second in order[low[first] : high[first]][:_MOST_EQUAL].tolist():
                 chosen = [
                     (place, signs[number // len(signs) ** k % len(signs)])
                     for half, number in zip(halves, (first, second), strict=True)

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from streamcit.engine.inputs import listing_for, locations
@@ -39,7 +40,8 @@ def intake_of(
 ) -> Intake:
     if (sources := locations(data)) is not None:
         notes = Notes()
-        listing = listing_for(sources, reading, notes, may_be_empty=True)
+        list_files = partial(listing_for, sources, reading, notes, may_be_empty=True)
+        listing = list_files()
         if listing.pipes and len(sources) > 1:
             raise UsageError("Standard input or a pipe is a batch of its own: give it alone.")
         if not listing.pipes:
@@ -47,7 +49,7 @@ def intake_of(
                 raise UsageError(
                     "batch_id is for data in memory or a pipe. Files go by their paths."
                 )
-            return FileIntake(running, resources, listing, on_missing, notes=notes)
+            return FileIntake(running, resources, listing, list_files, on_missing, notes=notes)
     return BatchIntake(running, resources, data, batch_id)
 
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pytest
 
 from streamcit import DataError, Monitor, StateError, merge
+from streamcit.state import fingerprints
 from tests.state.lake import QUESTION, Lake, as_csv, assert_counts, rows_of, shuffled
 from tests.support.logs import log, put
 
@@ -117,6 +118,36 @@ def test_a_copy_of_the_folder_with_tiny_files_in_it(lake):
     assert lake.check().warnings == []
 
 
+def test_an_old_mount_that_lingers_has_no_say(days):
+    days.root = shutil.copytree(days.root, days.folder / "mount")
+    days.check()
+    days.expire(0)
+    days.expire(1)
+    days.backfill(2)
+    days.check()
+
+
+def test_a_copy_that_lacks_a_counted_file_is_pointed_out(days):
+    days.root = shutil.copytree(days.root, days.folder / "mount")
+    days.expire(0)
+    assert "but not of 3 that were counted" in said(days.check())
+
+
+def test_a_backfill_that_arrives_with_its_own_compaction(days):
+    days.backfill(0)
+    days.append(0)
+    days.compact(days.of_day(0))
+    days.check()
+
+
+def test_a_compaction_of_tiny_files(lake):
+    lake.append(0)
+    names = [lake.append(0, rows) for rows in (1, 2, 3)]
+    lake.check()
+    lake.compact(names)
+    assert "counted once" in said(lake.check())
+
+
 def test_another_format_and_a_touch(lake):
     name = lake.append(0)
     lake.check()
@@ -203,9 +234,12 @@ def test_many_rows_for_an_expired_period_are_a_stop(days, choice):
 def test_a_recount_never_loses_expired_rows_in_silence(days):
     days.expired.append(days.remove(days.of_day(0)[0]))
     days.check()
+    old = [days.files[name] for name in days.of_day(0)]
     days.backfill(0)
     with pytest.raises(DataError, match="would lose the rows of expired"):
         days.update()
+    days.expired += old
+    assert "stay counted beside the new" in said(days.check(on_missing="keep"))
 
 
 def test_young_files_wait_unless_they_are_a_compaction(days):
@@ -239,8 +273,6 @@ def test_a_log_grows_and_is_rotated(lake):
 
 
 def test_only_the_new_bytes_of_a_log_are_read(lake, monkeypatch):
-    from streamcit.state import fingerprints
-
     lake.log_to("app.csv", rows_of(0, 4_000))
     lake.check()
     sizes, of_groups = [], fingerprints.of_groups
