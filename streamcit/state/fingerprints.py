@@ -114,7 +114,7 @@ def of_groups(
             if codes is None:
                 _fold(state, read_only(words[block]))
             else:
-                _fold_coded(state, words, read_only(codes[block]))
+                _fold_coded(state, words, read_only(codes[block].astype(np.int64, copy=False)))
         if weights is None and groups is None:
             _absorb_plain(state, totals, least, repeats)
             rows += len(state)

@@ -109,12 +109,18 @@ class Matcher:
             weak += doubtful
         # A match too small to trust alone is borne out by those of the same files or folders.
         pooled, refused = _pooled_evidence([*accepted, *weak]), []
+        # So is one in a file that is being replaced, as its rows in other periods show.
+        replaced = {item.name for match in accepted for item in match.copies}
         for match, evidence in zip(weak, pooled[len(accepted) :], strict=True):
-            if not any(item.is_matched for item in match.copies) and _is_open(match):
-                if evidence >= SURE_BITS:
-                    self.accept(match)
-                elif self._is_suspicious(match):
-                    refused.append(match)
+            if any(item.twin and item.is_matched for item in match.items):
+                continue
+            if evidence >= SURE_BITS or any(
+                all(item.name in replaced and len(item.entry.shares or ()) > 1 for item in side)
+                for side in (match.owners, match.copies)
+            ):
+                self.accept(match)
+            elif self._is_suspicious(match):
+                refused.append(match)
         unsure = [
             match
             for match, evidence in zip(accepted, pooled, strict=False)
@@ -152,15 +158,11 @@ class Matcher:
 
     def _is_suspicious(self, match: Match) -> bool:
         """Among many small files, some sums are bound to be equal."""
-        if len(match.items) == 2 and self.same_bytes(*match.items):
+        is_small = match.owners[0].fingerprint.rows < FEW_ROWS
+        if len(match.items) == 2 and (is_small or self.same_bytes(*match.items)):
             return True
         has_missing = any(item.place is Place.MISSING for item in match.copies)
         return match.evidence >= _NOTABLE_BITS or (has_missing and len(match.items) > 2)
-
-
-def _is_open(match: Match) -> bool:
-    """Whether no match accepted since has made a copy of one of its files."""
-    return not any(item.twin and item.is_matched for item in match.items)
 
 
 def _candidates(items: list[Item]) -> Iterator[Match]:
@@ -173,11 +175,15 @@ def _candidates(items: list[Item]) -> Iterator[Match]:
     if len(pool) < 3 or (len(tables) == 1 and "" not in tables and not has_missing):
         return
     twins = [item.twin for item in pool]
-    for left, right, trials in _equalities(pool):
+    # The smallest come first, since a compaction's output may be the input of another.
+    found = sorted(_equalities(pool), key=lambda e: sum(pool[k].fingerprint.rows for k in e.left))
+    largest = max((item.fingerprint for item in pool), key=lambda each: each.rows)
+    for left, right, trials in found:
         if all(pool[k].twin == twins[k] for k in left + right):
             sides = [pool[k] for k in left], [pool[k] for k in right]
-            if len(left + right) > 2 and (match := _oriented(*sides, trials)):
-                largest = max(pool, key=lambda item: item.fingerprint.rows).fingerprint
+            # Equal files on both sides would cancel: that is a smaller match, found by itself.
+            contents = [{item.fingerprint.content for item in side} for side in sides]
+            if not contents[0] & contents[1] and (match := _oriented(*sides, trials)):
                 surprise = largest.surprise_of_few(sum(i.fingerprint.rows for i in match.owners))
                 yield match._replace(evidence=max(match.evidence, surprise - trials))
 
@@ -301,15 +307,7 @@ def _pooled_evidence(matches: Sequence[Match]) -> list[float]:
     for match, keys in zip(matches, own, strict=True):
         for key in keys:
             totals[key] += max(match.evidence, 0)
-    # A file whose rows in another period are surely copies is being replaced as a whole.
-    replaced = {i.name for match in matches if match.evidence >= SURE_BITS for i in match.copies}
-    return [
-        SURE_BITS
-        if all(item.name in replaced for item in match.copies)
-        and len(match.copies[0].entry.shares or ()) > 1
-        else max(totals[key] for key in keys)
-        for match, keys in zip(matches, own, strict=True)
-    ]
+    return [max(totals[key] for key in keys) for keys in own]
 
 
 def overlapping(items: Sequence[Item]) -> list[Item]:

@@ -144,6 +144,7 @@ class Reconciler:
                 copy = None if item.is_matched else copies.get(item.fingerprint.content)
                 if copy and (
                     copy.is_absent
+                    or roots_of(copy, item) in self._mounts
                     or (not copy.entry.table and item.fingerprint.surprise() >= SURE_BITS)
                 ):
                     item.twin, item.is_matched = copy.twin, True

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamcit.counts import number_texts
 from streamcit.counts.dictionary import Dictionary
 from streamcit.counts.keys import Texts, Value
 from streamcit.counts.values import Column, factorised
@@ -84,13 +85,13 @@ def _tagged(x: Column, starts: list[int], groups: np.ndarray | None, keeps_nulls
     if x.texts is None:
         assert codes is not None
         distinct, codes = factorised(codes)
-        texts = Texts.of(distinct.astype("S20").tolist())
+        texts = number_texts.of_integers(distinct)
     elif codes is None:
         dictionary = Dictionary()
         codes, texts = dictionary.codes(x.texts), dictionary.texts
     else:
         texts = x.texts
-    null = len(texts)
+    null, codes = len(texts), codes.astype(np.int64, copy=False)
     if x.valid is not None:
         codes = np.where(x.valid, codes, null)
     pairs, places = factorised(codes if groups is None else groups * (null + 1) + codes)
