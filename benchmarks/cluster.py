@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
+from dask.utils import key_split
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 from benchmarks.common import DATA, measure, print_table, seconds_of
@@ -20,12 +21,10 @@ LARGE_STRINGS = replace(SPEED["strings"], name="strings-large", rows=2 * 10**8, 
 class TaskCounter(SchedulerPlugin):
     def __init__(self) -> None:
         self.tasks: Counter[str] = Counter()
-        self.bytes: Counter[str] = Counter()
 
-    def transition(self, key: str, start: str, finish: str, *_: object, **details: object) -> None:
+    def transition(self, key: str, start: str, finish: str, *_: object, **__: object) -> None:
         if (start, finish) == ("processing", "memory"):
-            self.tasks[key.rpartition("-")[0]] += 1
-            self.bytes[key.rpartition("-")[0]] += details.get("nbytes") or 0
+            self.tasks[key_split(key)] += 1
 
 
 @contextlib.contextmanager
@@ -88,12 +87,11 @@ def main() -> bool:
                     two.scheduler.plugins[workload.name],
                     sum(f.stat().st_size for f in path.iterdir()),
                 )
-                sizes = f"{stored / 1e6:,.0f} MB", f"{seen.bytes['scan'] / 1e6:,.0f} MB"
                 rows.append(
                     [
                         workload.name,
                         f"{workload.files:,}",
-                        *sizes,
+                        f"{stored / 1e6:,.0f} MB",
                         seen.tasks["scan"],
                         seen.tasks.total(),
                         f"{run.peak_bytes / 1e6:.0f} MB",
@@ -105,7 +103,6 @@ def main() -> bool:
                     "workload",
                     "files",
                     "stored",
-                    "counts",
                     "scan tasks",
                     "all tasks",
                     "driver's peak",

@@ -17,6 +17,7 @@ from causallearn.search.ConstraintBased.PC import pc
 from causallearn.utils.cit import CIT
 from pgmpy.causal_discovery import PC
 from pgmpy.ci_tests import ChiSquare
+from pgmpy.models import DiscreteBayesianNetwork
 from pgmpy.readwrite import BIFReader
 
 import streamcit
@@ -41,7 +42,7 @@ def _pgmpy(frame: pd.DataFrame, test: object) -> Edges:
     return set(search.fit(frame).causal_graph_.edges())
 
 
-def _causal_learn(frame: pd.DataFrame, test: str) -> Edges:
+def causal_learn_edges(frame: pd.DataFrame, test: str) -> Edges:
     graph = pc(frame.to_numpy(), _ALPHA, test, show_progress=False).G.graph
     # -1 is a tail at the row's end. An edge with two heads counts as undirected.
     return {
@@ -53,17 +54,28 @@ def _causal_learn(frame: pd.DataFrame, test: str) -> Edges:
 SEARCHES: dict[str, Callable[[pd.DataFrame], Edges]] = {
     "pgmpy, its chi-squared": lambda frame: _pgmpy(frame, "chi_square"),
     "pgmpy, streamcit": lambda frame: _pgmpy(frame, PgmpyTest(frame)),
-    "causal-learn, its chi-squared": lambda frame: _causal_learn(frame, "chisq"),
-    "causal-learn, streamcit": lambda frame: _causal_learn(frame, "streamcit"),
+    "causal-learn, its chi-squared": lambda frame: causal_learn_edges(frame, "chisq"),
+    "causal-learn, streamcit": lambda frame: causal_learn_edges(frame, "streamcit"),
 }
 
 
-def _distance(found: Edges, truth: Edges, names: list[str]) -> int:
+def distance(found: Edges, truth: Edges, names: list[str]) -> int:
     """Structural Hamming distance: the pairs whose edge is missing, extra or turned differently."""
     pairs = itertools.combinations(names, 2)
     return sum(
         ((a, b) in found, (b, a) in found) != ((a, b) in truth, (b, a) in truth) for a, b in pairs
     )
+
+
+def shipped_network(name: str) -> DiscreteBayesianNetwork:
+    """From pgmpy's own files; its loader would ask a hub for them."""
+    packed = (files("pgmpy") / f"utils/example_models/{name}.bif.gz").read_bytes()
+    return BIFReader(string=gzip.decompress(packed).decode()).get_model()
+
+
+def sample(network: DiscreteBayesianNetwork, rows: int, seed: int) -> pd.DataFrame:
+    drawn = network.simulate(rows, seed=seed, show_progress=False)
+    return drawn[sorted(drawn)].apply(lambda column: pd.factorize(column)[0])
 
 
 def _small_frame_milliseconds() -> float:
@@ -109,19 +121,14 @@ def main() -> bool:
     _flights_false_alarms()
     rows = []
     for name, size in itertools.product(_SEEDS, (1_000, 20_000)):
-        # The networks that pgmpy ships; its loader would ask a hub for them.
-        text = gzip.decompress(
-            (files("pgmpy") / f"utils/example_models/{name}.bif.gz").read_bytes()
-        )
-        network = BIFReader(string=text.decode()).get_model()
+        network = shipped_network(name)
         truth, runs = set(network.to_pdag().edges()), {search: [] for search in SEARCHES}
         for seed in range(_SEEDS[name]):
-            drawn = network.simulate(size, seed=seed, show_progress=False)
-            frame = drawn[sorted(drawn)].apply(lambda column: pd.factorize(column)[0])
+            frame = sample(network, size, seed)
             for search, run in SEARCHES.items():
                 start = time.perf_counter()
                 runs[search].append(
-                    (_distance(run(frame), truth, list(frame)), time.perf_counter() - start)
+                    (distance(run(frame), truth, list(frame)), time.perf_counter() - start)
                 )
         rows.append(
             [

@@ -69,7 +69,7 @@ def test_every_kernel_gives_as_plain_python_what_it_gives_compiled(tmp_path, mon
         for name, value in vars(module).items()
         if isinstance(value, Dispatcher) and value.signatures and "_compile_for_args" in vars(value)
     ]
-    for module, name, value in kernels:
+    for *_, value in kernels:
         interpreter.as_python(value)
     for module, name, value in kernels:
         monkeypatch.setattr(module, name, functools.partial(both_ways, value))

@@ -1,0 +1,83 @@
+"""The tasks of runs too large to try, counted as the cluster engine submits them."""
+
+import operator
+from collections import Counter
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from dask.utils import key_split
+
+from benchmarks.common import print_table
+from streamcit.counts.levels import LevelRegister
+from streamcit.engine.budget import Budget
+from streamcit.engine.cluster import ClusterEngine, _Findings
+from streamcit.engine.options import question, scan_plan
+from streamcit.engine.scan import ScanReport
+from streamcit.sources.files import FilePiece
+from streamcit.sources.hive import Partition
+from streamcit.sources.storage import File
+
+_WORKERS, _WORKER_BYTES = 1_000, 10**9
+_FILE_BYTES = 10**9
+_DENSE_CELLS = 4_000
+_MOST_TASKS = 2_000_000
+# The stored sizes are those of the workloads of these names, scaled up.
+_RUNS = (("dense", 1e12, 1.5e12), ("sparse", 1e11, 0.85e12), ("sparse", 1e12, 8.5e12))
+
+
+class _CountingClient:
+    """It runs nothing."""
+
+    def __init__(self) -> None:
+        self.tasks: Counter[str] = Counter()
+
+    def submit(self, *_: Any, key: str, **__: Any) -> Any:
+        self.tasks[key_split(key)] += 1
+        return SimpleNamespace(key=key)
+
+    def nthreads(self) -> dict[int, int]:
+        return dict.fromkeys(range(_WORKERS), 1)
+
+    def run(self, *_: Any, **__: Any) -> dict[int, Budget]:
+        return {0: Budget.of_worker(_WORKER_BYTES, 1)}
+
+    def register_plugin(self, _: Any) -> None:
+        pass
+
+    def who_has(self, _: Any) -> dict[str, list[str]]:
+        return {}
+
+
+def _tasks(kind: str, rows: float, stored: float) -> Counter[str]:
+    client, levels = _CountingClient(), LevelRegister("x")
+    levels.add_rows(levels.codes_of([0, 1]), np.ones(2, np.int64))
+
+    class Engine(ClusterEngine):
+        def _wait(self, futures: list[Any], stage: str) -> None:
+            pass
+
+        def _gathered(self, futures: list[Any]) -> Iterator[Any]:
+            cells = _DENSE_CELLS if kind == "dense" else int(rows / len(futures))
+            return (_Findings(ScanReport(), [(levels.levels,) * 2], [cells]) for _ in futures)
+
+    names = range(int(stored / _FILE_BYTES))
+    files = [FilePiece(File(f"/{name}.parquet", _FILE_BYTES, ""), Partition()) for name in names]
+    plan = scan_plan([question("x", "y", "z")], {})
+    _, (counted,) = Engine(client, lambda *_: None).count(files, plan)  # type: ignore[arg-type]
+    counted.shards.reduce(max, operator.add)  # type: ignore[arg-type]
+    return client.tasks
+
+
+def main() -> bool:
+    lines, totals = [], []
+    for kind, rows, stored in _RUNS:
+        tasks = _tasks(kind, rows, stored)
+        totals.append(tasks.total())
+        counts = tasks["scan"], tasks["redeal"], tasks["score"], tasks.total()
+        lines.append(
+            [f"like {kind}", f"{rows:.0e}", f"{stored / 1e12} TB", *map("{:,}".format, counts)]
+        )
+    print_table(["data", "rows", "stored", "scans", "shuffles", "scores", "all tasks"], lines)
+    return max(totals) <= _MOST_TASKS
