@@ -141,7 +141,7 @@ def _distinct(column: Column) -> tuple[np.ndarray, list[Value]]:
 def _cell_numbers(columns: Sequence[Codes]) -> tuple[np.ndarray, int]:
     """Each row's codes as the digits of one number, and how many such numbers there could be."""
     span = math.prod(column.levels for column in columns)
-    cells = columns[0].codes.astype(np.uint16 if span < 2**16 else np.int64)
+    cells: Any = columns[0].codes.astype(np.uint16 if span < 2**16 else np.int64)
     span = columns[0].levels
     for place, column in enumerate(columns[1:], 1):
         # X and Y stay the last two digits, so strata are numbered anew in good time.

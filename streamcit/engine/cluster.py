@@ -21,10 +21,9 @@ from streamcit.counts.partition import Run, Shard
 from streamcit.engine import shuffle
 from streamcit.engine.allocator import reusing_memory
 from streamcit.engine.base import Counted, Item, Output, Progress, fold, in_tasks
-from streamcit.engine.budget import Budget
 from streamcit.engine.exchange import Inputs, SliceServer, StoredRuns
 from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
-from streamcit.engine.shuffle import Shuffle, Slice
+from streamcit.engine.shuffle import Shuffle, Slice, worker_budget
 from streamcit.errors import ClusterError, StreamcitError
 from streamcit.sources.files import cost_of
 from streamcit.sources.frames import FramePiece, LazyPiece
@@ -81,7 +80,7 @@ class ClusterEngine:
             _wait_for_a_worker(client, None)
             client.register_plugin(SliceServer())
             self.threads = max(sum(client.nthreads().values()), 1)
-            budgets = client.run(_budget_of, on_error="ignore").values()
+            budgets = client.run(worker_budget, on_error="ignore").values()
         self.shard_cells = min([2 * shuffle.SHARD_CELLS, *(each.shard_cells for each in budgets)])
 
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
@@ -233,10 +232,6 @@ class _ClusterShards:
         return self.engine.combined(futures, combine)
 
 
-def _budget_of(dask_worker: Any) -> Budget:
-    return Budget.of_worker(dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads)
-
-
 @reusing_memory()
 def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> StoredRuns:
     if version != streamcit.__version__:
@@ -244,7 +239,7 @@ def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> StoredRuns:
             f"A worker has streamcit {streamcit.__version__}, and the driver {version}. "
             "Install the same version on both."
         )
-    plan = plan.within(_budget_of(distributed.get_worker()))
+    plan = plan.within(worker_budget(distributed.get_worker()))
     stored, registers, loads = (
         StoredRuns.of_this_task(),
         plan.registers(),
@@ -253,7 +248,7 @@ def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> StoredRuns:
 
     def keep(question: int, run: Run) -> None:
         stored.add(question, run)
-        loads[question] += run.counts.load
+        loads[question] += run.load
 
     chunks = (chunk for piece in pieces for chunk in piece.chunks(plan.reading))
     report = scan(chunks, plan, registers, keep, lambda _: None)

@@ -17,13 +17,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import distributed
-import numpy as np
 from dask.sizeof import sizeof
 from distributed.protocol import dask_deserialize, dask_serialize, to_serialize
 from distributed.utils import sync
 
 from streamcit.counts.counts import Recoding
-from streamcit.counts.partition import Run
+from streamcit.counts.partition import Run, Shard, bits_for
 from streamcit.engine.spool import Scratch
 from streamcit.errors import ClusterError
 
@@ -51,7 +50,7 @@ class Inputs(NamedTuple):
 
 class _Entry(NamedTuple):
     question: int
-    bounds: np.ndarray
+    bucket_bits: int
     run: Any  # as the scratch keeps it
 
 
@@ -74,7 +73,8 @@ class StoredRuns:
         return StoredRuns(distributed.get_worker().get_current_task())
 
     def add(self, question: int, run: Run) -> None:
-        self.entries.append(_Entry(question, run.bounds, self.scratch.keep(run)))
+        bucket_bits = bits_for(len(run.bounds) - 1, 1)
+        self.entries.append(_Entry(question, bucket_bits, self.scratch.keep(run)))
 
     def recoded(self, recodings: Sequence[Recoding]) -> "StoredRuns":
         task = distributed.get_worker().get_current_task()
@@ -82,22 +82,17 @@ class StoredRuns:
 
     def part(self, question: int, number: int, bits: int) -> list[Run]:
         """Of every run, the part with this number among 2**bits."""
-        runs = []
-        for entry in self.entries:
-            if entry.question == question:
-                width = (len(entry.bounds) - 1) >> bits
-                first = number * width
-                counts = entry.run.buckets(range(first, first + width))
-                counts = counts.recoded(self.recodings[question]) if self.recodings else counts
-                runs.append(
-                    Run(counts, entry.bounds[first : first + width + 1] - entry.bounds[first])
-                )
-        return runs
+        runs = [
+            entry.run.part(Shard(bits, number).span(entry.bucket_bits))
+            for entry in self.entries
+            if entry.question == question
+        ]
+        return [run.recoded(self.recodings[question]) for run in runs] if self.recodings else runs
 
 
 @sizeof.register(StoredRuns)
 def _size_in_memory(stored: StoredRuns) -> int:
-    return sum(e.run.nbytes if isinstance(e.run, Run) else e.bounds.nbytes for e in stored.entries)
+    return sum(entry.run.nbytes for entry in stored.entries if isinstance(entry.run, Run))
 
 
 @dask_serialize.register(StoredRuns)
@@ -107,8 +102,8 @@ def _serialize(stored: StoredRuns, context: Any = None) -> tuple[dict[str, Any],
         return {"task": stored.task}, []
     # It moves to another worker, as when its own retires.
     frames = [pickle.dumps((stored.about, stored.recodings))]
-    for question, bounds, run in stored.entries:
-        frames.append(pickle.dumps((question, Run(run.buckets(range(len(bounds) - 1)), bounds))))
+    for question, bucket_bits, run in stored.entries:
+        frames.append(pickle.dumps((question, run.part(range(1 << bucket_bits)))))
     return {"task": stored.task}, frames
 
 

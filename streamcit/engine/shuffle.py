@@ -9,15 +9,18 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from distributed import get_worker
 
-from streamcit.counts.counts import Counts, merge
+from streamcit.counts.counts import Counts, Merger, merge
 from streamcit.counts.partition import BUCKET_BITS, Run, Shard, bits_for
 from streamcit.engine.allocator import reusing_memory
 from streamcit.engine.base import Output, grouped
+from streamcit.engine.budget import Budget
 from streamcit.engine.exchange import Inputs, StoredRuns, fetch
+from streamcit.errors import DataError
 
 FAN_IN = 512
 SHARD_CELLS = 500_000  # merged and scored at once, where workers have the memory
@@ -127,15 +130,38 @@ def score(
     unit_bits: int,
 ) -> Output:
     parts = [run.split(bits) for run in source.runs()]
-    merged = (merge([own[k].counts for own in parts], unit_bits) for k in range(1 << bits))
+    merged = (_merged([own[k] for own in parts], unit_bits) for k in range(1 << bits))
     return reduce(combine, map(function, merged, shard.split(bits)))
+
+
+def _merged(runs: Sequence[Run], unit_bits: int) -> Counts:
+    """A large stratum comes whole from every input, so the parts are merged as they pile up."""
+    most = limit = worker_budget(get_worker()).shard_cells
+    merger = Merger(unit_bits)
+    for piece in (piece for run in runs for piece in run.counts.pieces(most // 4)):
+        merger.add(piece)
+        if merger.load > limit or merger.is_shrinkable:
+            merged = merger.shrink()
+            if merged.sizes.max() > most:
+                raise DataError(
+                    f"One stratum has more than {most:,} different cells, the most that a worker's "
+                    "thread has the memory for. Give the workers more memory or fewer threads, or "
+                    "group X or Y with --bin."
+                )
+            limit = max(most, merged.load + most // 4)
+    return merger.counts()
+
+
+def worker_budget(dask_worker: Any) -> Budget:
+    return Budget.of_worker(dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads)
 
 
 @reusing_memory()
 def _redeal(source: Slice, known_bits: int, bucket_bits: int, at_once: int) -> StoredRuns:
-    parts = [run.counts for run in source.runs()]
+    runs = source.runs()
     # Merging widens the counts, so it takes a few at a time.
-    groups = grouped(parts, [part.load for part in parts], at_once, len(parts)) or [[]]
+    groups = grouped(runs, [run.load for run in runs], at_once, len(runs)) or [[]]
+    merged = (merge(run.counts for run in group) for group in groups)
     stored = StoredRuns.of_this_task()
-    stored.add(0, Run.joined([Run.of(merge(group), known_bits, bucket_bits) for group in groups]))
+    stored.add(0, Run.joined([Run.of(counts, known_bits, bucket_bits) for counts in merged]))
     return stored

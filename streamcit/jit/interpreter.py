@@ -101,7 +101,7 @@ def _widened(value: Any, copies: list[tuple[np.ndarray, np.ndarray]]) -> Any:
         and value.dtype.kind in "iu"
         and value.itemsize < 8
     ):
-        if value.ndim > 1:  # A memoryview has no rows.
+        if isinstance(value, np.ndarray) and value.ndim > 1:  # A memoryview has no rows.
             copies.append((value, value.astype(np.int64)))
             return copies[-1][1]
         return value.data if value.ndim else int(value)

@@ -52,7 +52,7 @@ class _Snapshot:
         from pyiceberg.table import DataScan
 
         try:
-            tasks = list(DataScan(self._metadata, self).plan_files())  # type: ignore[arg-type]
+            tasks = list(DataScan(self._metadata, self).plan_files())
         except ValueError as error:
             if "equality deletes" in str(error):
                 raise unsupported("Iceberg", self._files.root, "equality deletes") from error
