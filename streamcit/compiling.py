@@ -63,6 +63,7 @@ def exercises(folder: Path, rows: int = 1_500) -> Iterator[Callable[[], Any]]:
         yield partial(ask, "clicked", "rare", ["hour"], method=method)
     few = table.slice(0, 60)
     yield partial(ci_test, few, "variant", "rare", ["clicked"], calibration="permutation")
+    yield partial(ci_test, few, "variant", "rare", method="cmh", calibration="permutation")
     monitor = Monitor(folder / "state", "variant", "clicked", ["country", "user"])
     yield partial(monitor.update, parquet)
     yield partial(monitor.update, few)

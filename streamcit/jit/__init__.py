@@ -13,9 +13,16 @@ from numba.core import event
 
 from streamcit.jit.cache import ContentCache
 from streamcit.jit.first_use import FirstUse
-from streamcit.jit.interpreter import as_python, twins
+from streamcit.jit.interpreter import as_python, run_as_python, twins
 
-__all__ = ["as_python", "interpreted_as", "kernel", "subroutine", "while_compiling"]
+__all__ = [
+    "as_python",
+    "interpreted_as",
+    "kernel",
+    "run_as_python",
+    "subroutine",
+    "while_compiling",
+]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

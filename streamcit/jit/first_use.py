@@ -42,7 +42,7 @@ def in_mode(chosen: str) -> Iterator[None]:
 def mode() -> str:
     if _overrides:
         return _overrides[-1]
-    if (chosen := os.environ.get(MODE_VARIABLE) or "always") not in _MODES:
+    if (chosen := os.environ.get(MODE_VARIABLE) or "auto") not in _MODES:
         raise UsageError(f"{MODE_VARIABLE} must be one of {', '.join(_MODES)}, not {chosen!r}.")
     return chosen
 

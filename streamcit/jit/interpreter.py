@@ -68,7 +68,9 @@ def interpret(kernel: Any, arguments: Sequence[Any], seconds: float) -> Any:
         _clock.deadline = time.thread_time() + seconds
         try:
             answer = twins[kernel](*arguments) if kernel in twins else NotImplemented
-            return _as_returned(_run(kernel, arguments) if answer is NotImplemented else answer)
+            return _as_returned(
+                run_as_python(kernel, *arguments) if answer is NotImplemented else answer
+            )
         except Exception as error:
             for array, content in before:
                 if array.tobytes() != content:
@@ -76,7 +78,8 @@ def interpret(kernel: Any, arguments: Sequence[Any], seconds: float) -> Any:
             raise GaveUp from error
 
 
-def _run(kernel: Any, arguments: Sequence[Any]) -> Any:
+def run_as_python(kernel: Any, *arguments: Any) -> Any:
+    """The kernel's own source, on arguments such as its compiled form takes."""
     copies: list[tuple[np.ndarray, np.ndarray]] = []
     answer = as_python(kernel)(*(_widened(each, copies) for each in arguments))
     for narrow, wide in copies:

@@ -1,7 +1,11 @@
 import copy
 import functools
+import json
 import math
+import os
+import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +14,7 @@ from numba.core.dispatcher import Dispatcher
 from streamcit.compiling import exercises
 from streamcit.jit import first_use, interpreter, kernel
 from streamcit.jit.interpreter import GaveUp, arrays_in, interpret
+from tests.support.logs import assert_same
 
 
 def assert_alike(plain, compiled):
@@ -45,7 +50,8 @@ def test_every_kernel_gives_as_plain_python_what_it_gives_compiled(tmp_path, mon
             return dispatcher(*arguments)
         seen.add(key)
         try:
-            plain = plain_outcome(dispatcher, arguments)
+            with mock.patch.dict(dispatcher.py_func.__globals__, {dispatcher.__name__: dispatcher}):
+                plain = plain_outcome(dispatcher, arguments)
         except GaveUp as error:
             if not isinstance(error.__cause__, TimeoutError):
                 faults[name] = repr(error.__cause__)
@@ -111,3 +117,24 @@ def test_what_python_cannot_do_or_not_in_time_is_undone_and_compiled(steps, divi
         assert fresh(out, 4, 2) == 0.5 and not fresh.signatures
         assert fresh(out, steps, divisor) == (1.0 if divisor else math.inf)
     assert out.tolist() == [1 + steps // 4] * 4 and fresh.signatures
+
+
+def test_whole_results_are_the_same_without_any_machine_code(tmp_path):
+    """This also judges the twins, by all that comes of what they write."""
+    program = """if True:
+        import json, pathlib, sys
+        from streamcit.compiling import exercises
+        from streamcit.jit import first_use, store
+        folder = pathlib.Path(sys.argv[1])
+        store.write_to(folder)
+        first_use._LEAST_SECONDS = 1e9
+        chosen = list(exercises(folder, rows=400))[:7]
+        print(json.dumps([exercise().to_dict() for exercise in chosen]))
+    """
+    (tmp_path / "plain").mkdir()
+    environment = os.environ | {"STREAMCIT_COMPILE": "needed"}
+    command = [sys.executable, "-c", program, tmp_path / "plain"]
+    plain = json.loads(subprocess.check_output(command, env=environment))
+    assert all(path.stem == "log" for path in (tmp_path / "plain").iterdir() if path.is_file())
+    for found, exercise in zip(plain, exercises(tmp_path, rows=400), strict=False):
+        assert_same(found, exercise())
