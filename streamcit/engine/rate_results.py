@@ -22,6 +22,7 @@ from streamcit.stats.rates.single import stratum_pvalue
 from streamcit.stats.rates.sums import RateSums
 
 _LISTED_IN_SEGMENTS = 2_000  # rates, in all
+_MOST_CROWDING = 0.15
 _STRATA_SHARE = 0.05  # of alpha, for strata whose segments show nothing
 
 
@@ -56,6 +57,12 @@ class RateReporter:
                     f"--min-lift compared the rates of the commonest levels only: {layout.pairs:,} "
                     f"of {self.scorer.possible_pairs:,}. Narrow them with --outcome or --where.",
                 ]
+        if clustering and result.strata > 1 and (clustering.crowding > _MOST_CROWDING).any():
+            warnings = [
+                *warnings,
+                f"Many strata hold only a few units of {self.scanned.plan.unit!r}, with several "
+                "rows each. That can bias rates and segments. Check them with a coarser Z.",
+            ]
         (rates,) = self._rates(sums, clustering, layout, pairs)
         return replace(
             result,

@@ -28,7 +28,12 @@ EXCESS, DIFFERENCE, RATIO, ODDS = range(4)  # the statistics
 _STATISTICS = 4
 _SHARE, _BASE_SHARE = 4, 5  # a unit's weight in each side's rate
 _RESIDUAL = 6  # its outcomes, less those expected at its strata's rates
-_BY_ROWS, _WEIGHT = 4, 5
+# Totals. By statistic come the jackknife's excess in thin strata, and the value free of bias.
+_UNBIASED = 4
+_BY_ROWS = 8  # the residuals' variance if rows were independent
+_WEIGHT, _UNBIASED_WEIGHT = 9, 10
+_CROWDING = 11  # the weight, times the share of a stratum's pairs of rows that lie in one unit
+_TOTALS = 12
 _MOST_BUCKETS, _FEWEST_BUCKETS = 1024, 16
 _BUCKETS_IN_ALL = 1 << 18
 _LEAST_FREEDOM = 0.2
@@ -50,8 +55,6 @@ def contrasts(sums: RateSums) -> np.ndarray:
 @dataclass(frozen=True)
 class UnitSums:
     buckets: np.ndarray  # (groups, pairs, buckets, 7)
-    # The jackknife's excess in thin strata, by statistic; the residuals' variance if rows were
-    # independent; and the strata's weight.
     totals: np.ndarray
 
     @staticmethod
@@ -62,7 +65,7 @@ class UnitSums:
         shape = estimates.shape[:2]
         room = max(_BUCKETS_IN_ALL // max(shape[0] * shape[1], 1), _FEWEST_BUCKETS)
         count = min(1 << room.bit_length() - 1, _MOST_BUCKETS)
-        sums = UnitSums(np.zeros((*shape, count, 7)), np.zeros((*shape, _WEIGHT + 1)))
+        sums = UnitSums(np.zeros((*shape, count, 7)), np.zeros((*shape, _TOTALS)))
         # The finaliser of SplitMix64, since pooled units are small consecutive numbers.
         words = (units.unit + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
         words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
@@ -94,10 +97,14 @@ class UnitSums:
             # 1 where each unit keeps to one side, and 1/rows where its rows are dealt at random.
             loyalty = np.minimum((shares.sum(axis=2) - both) / (shares.sum(axis=2) + both), 1.0)
             floor = loyalty * squares[..., _RESIDUAL] / self.totals[..., _BY_ROWS]
-            units = self.totals[..., _WEIGHT] ** 2 / shares.max(axis=2)
+            weight, kept = self.totals[..., _WEIGHT], self.totals[..., _UNBIASED_WEIGHT]
+            units, crowding = weight**2 / shares.max(axis=2), self.totals[..., _CROWDING] / weight
+            scale = np.where(kept > 0, np.maximum(weight / kept, 1.0), 1.0)[..., None]
         freedom = 1 / (1 / np.fmax(units - 1, _LEAST_FREEDOM) + 1 / self.buckets.shape[2])
         variances = squares[..., :_STATISTICS] - self.totals[..., :_STATISTICS]
-        return Clustering(variances * (1 + 1 / freedom[..., None]), np.fmax(floor, 1.0), freedom)
+        variances *= 1 + 1 / freedom[..., None]
+        unbiased = self.totals[..., _UNBIASED : _UNBIASED + _STATISTICS] * scale
+        return Clustering(variances, unbiased, np.fmax(floor, 1.0), freedom, crowding)
 
 
 @dataclass(frozen=True)
@@ -105,23 +112,30 @@ class Clustering:
     """Each array is by group and pair."""
 
     variances: np.ndarray  # the jackknife's, by statistic
+    # Each statistic less the jackknife's estimate of its bias, which arises in strata of few units:
+    # a unit's rows are compared with each other there, and its size sways the stratum's weight.
+    unbiased: np.ndarray
     # The design effect that the outcome shows on both sides together. A small side with a rare
     # outcome has too few events to show its own.
     floor: np.ndarray
     freedom: np.ndarray  # from the effective units on the side with fewer, and from the buckets
+    crowding: np.ndarray  # the share of the pairs of rows compared that lie in one unit
 
     def at(self, chosen: tuple[slice, np.ndarray]) -> "Clustering":
-        return Clustering(self.variances[chosen], self.floor[chosen], self.freedom[chosen])
+        return Clustering(*(array[chosen] for array in vars(self).values()))
 
     def design_effect(self, statistic: int, by_rows: np.ndarray) -> np.ndarray:
         """Over the variance `by_rows` that independent rows would give. It is at least 1."""
         own = self.variances[..., statistic]
         return np.maximum(np.divide(own, by_rows, np.ones_like(own), where=by_rows > 0), self.floor)
 
-    def student_factor(self, alpha: float) -> np.ndarray:
-        """What a variance must grow by, for the normal quantile to do the work of Student's."""
-        ratio = special.stdtrit(self.freedom, alpha / 2) / special.ndtri(alpha / 2)
-        return np.fmin(np.abs(ratio), _WIDEST) ** 2
+    def widening(self, statistic: int, by_rows: np.ndarray, alpha: float) -> np.ndarray:
+        """What `by_rows` must grow by, for an interval from the normal quantile to allow for the
+        design effect, for few degrees of freedom, and for bias."""
+        z, t = -special.ndtri(alpha / 2), np.abs(special.stdtrit(self.freedom, alpha / 2))
+        bias = np.where(by_rows > 0, np.abs(self.unbiased[..., statistic]) / np.sqrt(by_rows), 0.0)
+        reach = t * np.sqrt(self.design_effect(statistic, by_rows)) + bias
+        return np.fmin(reach / z, _WIDEST) ** 2
 
 
 @subroutine
@@ -136,12 +150,13 @@ def _terms(a: float, n1: float, c: float, n0: float) -> tuple[float, float, floa
 def _add_unit(
     whole: tuple[int, int, int, int],
     part: tuple[int, int, int, int],
+    units: int,
     sign: float,
     estimates: np.ndarray,
     bucket: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """`whole` is a stratum's a, n1, c and n0, and `part` is one unit's share of them."""
+    """`whole` is a stratum's a, n1, c and n0, and `part` is the share of one of its `units`."""
     a, n1, c, n0 = float(whole[0]), float(whole[1]), float(whole[2]), float(whole[3])
     full, less = _terms(a, n1, c, n0), _terms(a - part[0], n1 - part[1], c - part[2], n0 - part[3])
     hits, base_hits = full[1] - less[1], full[2] - less[2]
@@ -155,12 +170,15 @@ def _add_unit(
     for k in range(_STATISTICS):
         bucket[k] += sign * influences[k]
         totals[k] += influences[k] ** 2 * rows * per_row
+        totals[_UNBIASED + k] += influences[k] * (1 - 1 / units)
     rate = (a + c) * per_row
     bucket[_SHARE] += sign * part[1] * n0 * per_row
     bucket[_BASE_SHARE] += sign * part[3] * n1 * per_row
     bucket[_RESIDUAL] += sign * (part[0] + part[2] - rows * rate)
     totals[_BY_ROWS] += rows * rate * (1 - rate)
     totals[_WEIGHT] += part[1] * n0 * per_row
+    totals[_UNBIASED_WEIGHT] += (full[0] - less[0]) * (1 - 1 / units)
+    totals[_CROWDING] += full[0] * rows * (rows - 1.0) * per_row / (n1 + n0 - 1)
 
 
 @kernel
@@ -187,7 +205,9 @@ def _add_units(
         group, seen, unit_seen, end = groups[stratum], 0, 0, starts[stratum + 1]
         if group < 0:
             continue
+        units = 0
         for e in range(starts[stratum], end):
+            units += e + 1 == end or words[e + 1] != words[e]
             if row_of[cell[e]] >= 0:
                 seen = add_cell(table, rows_seen, seen, row_of[cell[e]], column_of[cell[e]], n[e])
         set_reference(table, rows_seen, seen, is_rest)
@@ -207,7 +227,7 @@ def _add_units(
                     if whole[3] and part[1] + part[3]:
                         pair = row * outcomes + column
                         bucket, own = buckets[group, pair, at], totals[group, pair]
-                        _add_unit(whole, part, sign, estimates[group, pair], bucket, own)
+                        _add_unit(whole, part, units, sign, estimates[group, pair], bucket, own)
             clear(unit_table, unit_rows, unit_seen)
             unit_seen = 0
         clear(table, rows_seen, seen)

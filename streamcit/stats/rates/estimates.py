@@ -14,7 +14,7 @@ from scipy import special
 from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.clustering import DIFFERENCE, ODDS, RATIO, Clustering
 
-_EXACT_UP_TO = 10  # events
+_EXACT_UP_TO = 40  # events
 _NORMAL_FROM = 1e6
 _TEXTBOOK_FROM = 7  # events, times the fourth power of the normal quantile: 103 at 95%
 
@@ -120,9 +120,7 @@ class Comparisons:
         return _binomial(rate, rows, alpha), _binomial(base, base_rows, alpha)
 
     def _for_units(self, statistic: int, by_rows: np.ndarray, alpha: float) -> np.ndarray | float:
-        if (clustering := self.clustering) is None:
-            return 1.0
-        return clustering.design_effect(statistic, by_rows) * clustering.student_factor(alpha)
+        return self.clustering.widening(statistic, by_rows, alpha) if self.clustering else 1.0
 
 
 def _quantile(alpha: float) -> float:

@@ -33,6 +33,8 @@ def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.nda
         pvalues = np.where(has_squares, np.minimum(pvalues / (1 - _SQUARES_SHARE), either), pvalues)
     else:
         effect = clustering.design_effect(EXCESS, variance)
+        unbiased = clustering.unbiased[..., EXCESS]
+        excess = np.clip(unbiased, np.minimum(excess, 0), np.maximum(excess, 0))  # The safer one.
         normal = excess_pvalue(excess / effect, variance / effect, third / effect)
         pvalues = 2 * special.stdtr(clustering.freedom, special.ndtri(np.fmax(normal, 1e-300) / 2))
     tested = np.maximum(np.count_nonzero(tests[fields.TABLES], axis=1), 1)

@@ -30,7 +30,8 @@ SQUARES, SQUARES_VARIANCE, SQUARES_THIRD = 5, 6, 7  # of (D² − v)/(v + 1)
 SIGNED_SQUARES, NULL_SQUARES = 8, 9  # D·|D|/(v + 1), centred; and v/(v + 1)
 _TEST_FIELDS = 10
 
-_THICK = 5  # With fewer rows on a side, a stratum cannot estimate its own variance.
+# A stratum with fewer rows on a side, or in all, is one draw rather than a sample of rows.
+_THICK_SIDE, _THICK = 5, 64
 _TAMED_FROM = 8.0
 _BATCH = 4096
 # Tables with fewer rows than this on both sides recur, so they are tallied and summed once.
@@ -219,7 +220,7 @@ def _add_rates(sums: np.ndarray, a: float, n1: float, c: float, n0: float, times
     per_row = 1 / (n1 + n0)
     share, base_share, weight = n1 * per_row, n0 * per_row, n1 * n0 * per_row
     spread, base_spread = times * n1 * base_share**2, times * n0 * share**2
-    is_thick = min(n1, n0) >= _THICK
+    is_thick = min(n1, n0) >= _THICK_SIDE and n1 + n0 >= _THICK
     var_weight = spread * base_share**2 + base_spread * share**2 if is_thick else times * weight**2
     sums[ROWS] += times * (n1 + n0)
     sums[WEIGHT] += times * weight
