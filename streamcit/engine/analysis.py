@@ -154,8 +154,7 @@ class Analysis:
         return self.scorer.units.unit_bits if self.scorer.units else 64
 
     def over(self, shards: Shards) -> Scores:
-        bits = [self.unit_bits] if self.scorer.units else []
-        return self._trimmed(shards.reduce(self.scorer, self.scorer.combine, *bits))
+        return self._trimmed(shards.reduce(self.scorer, self.scorer.combine, self.unit_bits))
 
     def updater(self, before: Scores) -> ShardScorer | None:
         """A scorer whose changes can be `applied` to these scores, if there is one."""

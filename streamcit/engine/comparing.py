@@ -18,7 +18,7 @@ from streamcit.counts.levels import Levels
 from streamcit.engine.scan import Question
 from streamcit.errors import UsageError
 from streamcit.sources import names
-from streamcit.stats.rates.layout import Layout, commonest_first
+from streamcit.stats.rates.layout import Layout, common_first, commonest_first
 
 _MOST_LISTED = 20
 _FLAGS = {"true": True, "1": True, "false": False, "0": False}
@@ -56,18 +56,20 @@ class Comparing:
         return found
 
     def layout(self, levels: tuple[Levels, Levels]) -> Layout:
-        """Every comparison. There is none without the baseline or the outcome."""
+        """Every comparison, with common levels first. None if the baseline or outcome is absent."""
         x, y = levels
-        order, outcomes = commonest_first(x.rows), self._outcomes(y)
-        baseline = _code(self.baseline, x) if self.baseline is not None else next(iter(order), None)
+        order, outcomes = common_first(x.rows), self._outcomes(y)
+        commonest = int(x.rows.argmax()) if len(x) else None
+        baseline = commonest if self.baseline is None else _code(self.baseline, x)
         if baseline is None or outcomes is None:
             return Layout(order[:0], order[:0], None, len(x), len(y))
-        return Layout(order[order != baseline], outcomes, int(baseline), len(x), len(y))
+        return Layout(order[order != baseline], outcomes, baseline, len(x), len(y))
 
     def _outcomes(self, y: Levels) -> np.ndarray | None:
         flags = _flags(y)
         if self.outcome is None and flags is None:
-            return commonest_first(y.rows)[1:]
+            order = common_first(y.rows)
+            return order[order != y.rows.argmax()]
         if self.outcome is not None and (code := _code(self.outcome, y)) is not None:
             return np.array([code])
         wanted = True if self.outcome is None else _FLAGS.get(self.outcome.casefold())

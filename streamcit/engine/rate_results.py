@@ -17,7 +17,7 @@ from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.clustering import Clustering
 from streamcit.stats.rates.estimates import Comparisons
 from streamcit.stats.rates.evidence import group_pvalues, signs_vary
-from streamcit.stats.rates.layout import Layout
+from streamcit.stats.rates.layout import Layout, commonest_first
 from streamcit.stats.rates.single import stratum_pvalue
 from streamcit.stats.rates.sums import RateSums
 
@@ -49,7 +49,8 @@ class RateReporter:
         if self.comparing.min_lift is not None:
             questions = len(self.scanned.plan.questions)  # A screen's share one alpha.
             is_sure = self.sure_lifts(sums, clustering, self.alpha / questions)[0]
-            pairs = np.sort(np.argsort(~is_sure, kind="stable")[:MOST_RATES])
+            order = self._commonest_pairs(layout)
+            pairs = np.sort(order[np.argsort(~is_sure[order], kind="stable")[:MOST_RATES]])
             verdict = "no_evidence" if verdict == "dependent" and not is_sure.any() else verdict
             if layout.pairs < self.scorer.possible_pairs:
                 warnings = [
@@ -84,7 +85,9 @@ class RateReporter:
         is_dependent = adjusted_pvalues <= self.alpha
         if self.comparing.min_lift is not None:
             is_dependent &= self.sure_lifts(sums.rates, units.segment_rates, self.alpha).any(axis=1)
-        pairs = np.arange(min(by.rates.pairs, _LISTED_IN_SEGMENTS // max(len(pvalues), 1)))
+        pairs = np.sort(
+            self._commonest_pairs(by.rates)[: _LISTED_IN_SEGMENTS // max(len(pvalues), 1)]
+        )
         rates = self._rates(sums.rates, units.segment_rates, by.rates, pairs)
         rows, columns = sums.cells.counts.sum(axis=(1, 2)), question.key_columns
         names, segments = self.comparing.by_columns(question), []
@@ -118,6 +121,10 @@ class RateReporter:
             segment_rates_omitted=self.scorer.possible_pairs - len(pairs),
             warnings=warnings,
         )
+
+    def _commonest_pairs(self, layout: Layout) -> np.ndarray:
+        x, y = (levels.rows.astype(np.float64) for levels in self.scanned.levels)
+        return commonest_first(np.outer(x[layout.levels], y[layout.outcomes]).ravel())
 
     def _label(self, column: str, value: Any) -> Label:
         return values.plain(value, self.scanned.report.notes.kind_of(column))

@@ -1,7 +1,7 @@
 """A result in plain words, for the terminal, the notebook and the report alike."""
 
 from streamcit.wording.phrases import Facts, counted, label, printable, pvalue_text
-from streamcit.wording.tables import Table, screening_table, screening_tables
+from streamcit.wording.tables import Table, screening_tables
 from streamcit.wording.views import html_summary, html_table, plain_text
 
 __all__ = [
@@ -14,6 +14,5 @@ __all__ = [
     "plain_text",
     "printable",
     "pvalue_text",
-    "screening_table",
     "screening_tables",
 ]

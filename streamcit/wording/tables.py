@@ -108,11 +108,10 @@ def strata_table(r: Facts) -> Table:
             f"{cell['observed']:,}",
             f"{cell['expected']:,.{1 if cell['expected'] >= 1 else 3}f}",
         )
-        chance = chance_text(stratum["adjusted_pvalue"]) if "adjusted_pvalue" in stratum else ""
-        name = values_text(stratum["z"])
+        name, chance = values_text(stratum["z"]), chance_text(stratum["adjusted_pvalue"])
         rows.append((name, f"{stratum['rows']:,}", pair, *counts, chance))
     header = ("Stratum", "Rows", "Furthest cell", "Seen", "Expected", "Adjusted p")
-    return _without_empty_columns(Table("Strata that add most", header, rows))
+    return Table("Strata that add most", header, rows)
 
 
 def looks_table(r: Facts) -> Table:
@@ -130,7 +129,7 @@ def looks_table(r: Facts) -> Table:
     return Table("History of looks", ("Look", "Time", "Rows", "p-value", "Alarm at", "Alarm"), rows)
 
 
-def screening_table(screening: Facts) -> Table:
+def _questions_table(screening: Facts) -> Table:
     rows = [
         (
             label(r["x"]),
@@ -160,7 +159,7 @@ def _clearest_lift(r: Facts) -> str:
 
 
 def screening_tables(screening: Facts) -> list[Table]:
-    tables = [screening_table(screening)]
+    tables = [_questions_table(screening)]
     for r in screening["results"]:
         if (table := segments_table(r, _BRIEF)).rows:
             pair = f"{label(r['x'])} and {label(r['y'])}"

@@ -11,7 +11,7 @@ _FEWEST_OUTCOMES = 10  # that are kept when both X and Y have too many levels
 class Layout:
     """Each pair of a level of X and an outcome makes a table: the level against a reference, and
     the outcome against all other values of Y. The reference is the baseline or, without one, all
-    other levels of X. Levels are given by their codes, with the commonest first."""
+    other levels of X. Levels are given by their codes."""
 
     levels: np.ndarray
     outcomes: np.ndarray
@@ -23,7 +23,7 @@ class Layout:
     def of_cells(x_rows: np.ndarray, y_rows: np.ndarray) -> "Layout":
         """Every cell against the rest. Of two levels, one says all."""
         x, y = (
-            commonest_first(rows) if len(rows) > 2 else np.arange(1, len(rows))
+            common_first(rows) if len(rows) > 2 else np.arange(1, len(rows))
             for rows in (x_rows, y_rows)
         )
         return Layout(x, y, None, len(x_rows), len(y_rows))
@@ -37,10 +37,10 @@ class Layout:
         return len(self.levels) * len(self.outcomes)
 
     def limited(self, most_pairs: int) -> "Layout":
-        """Only the commonest levels and outcomes."""
+        """Only the first levels and outcomes, which are then put in the order of their codes."""
         outcomes = self.outcomes[: max(_FEWEST_OUTCOMES, most_pairs // max(len(self.levels), 1))]
         levels = self.levels[: most_pairs // max(len(outcomes), 1)]
-        return Layout(levels, outcomes, self.baseline, self.x_count, self.y_count)
+        return Layout(np.sort(levels), np.sort(outcomes), self.baseline, self.x_count, self.y_count)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """The row of each code of X, and the column of each code of Y, in a stratum's table.
@@ -59,3 +59,8 @@ class Layout:
 
 def commonest_first(rows: np.ndarray) -> np.ndarray:
     return np.argsort(-rows, kind="stable")
+
+
+def common_first(rows: np.ndarray) -> np.ndarray:
+    """Ranking by octave keeps the layout of a growing state steady, and so its sums usable."""
+    return commonest_first(np.frexp(rows)[1])
