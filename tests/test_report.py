@@ -1,3 +1,4 @@
+import datetime
 import os
 import re
 import shutil
@@ -7,7 +8,7 @@ from html.parser import HTMLParser
 import pyarrow as pa
 import pytest
 
-from streamcit import Monitor, ci_test, screen, write_report
+from streamcit import Monitor, ci_test, ci_test_table, screen, write_report
 from tests.support.logs import log
 
 HOSTILE = "</text><img src=x onerror=a()>$x^$"
@@ -28,7 +29,7 @@ class Page(HTMLParser):
 
 @pytest.fixture
 def result(tmp_path):
-    monitor = Monitor(tmp_path / "state", "x", "<script>y", "z")
+    monitor = Monitor(tmp_path / "state", "x", "<script>y", by="z")
     for seed in range(3):
         table = log(300, 1, seed, effect=0.3).rename_columns(["x", "<script>y", "z"])
         found = monitor.update(table.set_column(2, "z", pa.array([HOSTILE] * 300)))
@@ -52,12 +53,12 @@ def test_in_a_real_browser(result, tmp_path):
         timeout=120,
     )
     page = Page(dom)
-    assert page.tags.count("svg") == page.tags.count("section") >= 4 and not {
+    assert page.tags.count("svg") == 8 and not {
         "img",
         "script",
         "link",
     } & set(page.tags)
-    assert page.text.count(HOSTILE) == 2 and "Dependent: x and <script>y" in page.text
+    assert page.text.count(HOSTILE) == 5 and "Dependent: x and <script>y" in page.text
     assert "alarm boundary" in page.text and not re.search(r"https?:", dom)
 
 
@@ -66,11 +67,33 @@ def test_in_a_notebook(result):
     assert HOSTILE in page.text and not {"img", "script"} & set(page.tags)
 
 
+@pytest.mark.parametrize("label", ["$a_b$", r"\(a_b\)"])
+def test_a_notebook_cannot_typeset_a_label(label):
+    table = {label: [label, "b"] * 20, "y": [1, 0] * 20}
+    for shown in (ci_test(table, label, "y"), screen(table, label, "y")):
+        html = shown._repr_html_()
+        assert label in Page(html).text and label not in html
+
+
+def test_periods_and_events_are_shown(tmp_path):
+    monitor = Monitor(tmp_path / "state", "x", "y", "z", period="day=1d", window="3d")
+    for day in range(1, 5):
+        days = pa.array([datetime.date(2024, 5, day)] * 600)
+        monitor.update(log(seed=day, effect=0.5).append_column("day", days))
+    result = monitor.reset(note=HOSTILE)
+    write_report(result, tmp_path / "report.html")
+    page = Page((tmp_path / "report.html").read_text())
+    assert HOSTILE in page.text and "img" not in page.tags and "Periods" in page.text
+    for text in (page.text, str(result)):
+        assert all(words in text for words in ("2024-05-04", "Window", result.updated_at))
+
+
 @pytest.mark.parametrize(
     ("make", "words"),
     [
         (lambda: ci_test(log(0), "x", "y"), "Inconclusive"),
         (lambda: ci_test(log(), "x", "y", "z", method="g"), "No evidence"),
+        (lambda: ci_test_table([[[9, 0], [4, 5]], [[9, 0], [9, 0]]], by="z"), "at least"),
         (lambda: screen(log(effect=0.5), ["x", "z"], "y"), "1 of 2 pairs"),
     ],
 )

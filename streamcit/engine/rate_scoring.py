@@ -49,16 +49,18 @@ class RateScorer:
     @staticmethod
     def of(comparing: Comparing, question: Question, levels: tuple[Levels, Levels]) -> "RateScorer":
         whole, segmenter = comparing.layout(levels), None
+        layout = listed = whole.limited(MOST_RATES)
+        if comparing.min_lift is not None and listed.pairs < whole.pairs:
+            layout = whole.limited(_MOST_LIFTS)
         if by := comparing.by_columns(question):
-            rates = whole.limited(MOST_RATES)
+            cells = Layout.of_cells(levels[0].rows, levels[1].rows).limited(_MOST_CELLS_TESTED)
             segmenter = Segmenter(
                 np.array([name in by for name in question.key_columns]),
-                rates,
-                Layout.of_cells(levels[0].rows, levels[1].rows).limited(_MOST_CELLS_TESTED),
-                min(_MOST_SEGMENTS, _MOST_SEGMENT_RATES // max(rates.pairs, 1)),
+                listed,
+                listed if cells.pairs == listed.pairs == 1 else cells,
+                min(_MOST_SEGMENTS, _MOST_SEGMENT_RATES // max(listed.pairs, 1)),
             )
-        most = MOST_RATES if comparing.min_lift is None else _MOST_LIFTS
-        return RateScorer(whole.limited(most), whole.pairs, segmenter)
+        return RateScorer(layout, whole.pairs, segmenter)
 
     @property
     def signature(self) -> str:
@@ -68,7 +70,10 @@ class RateScorer:
         return repr((codes, by and (by.is_by.tolist(), by.most)))
 
     def __call__(self, counts: Counts) -> RateScores:
-        segments = self.segmenter(counts) if self.segmenter else None
+        by = self.segmenter
+        segments = by(counts) if by else None
+        if by and segments and by.rates is self.layout:
+            return RateScores(segments.rates.total(), segments)
         return RateScores(RateSums.of(counts.strata, self.layout), segments)
 
     def combine(self, first: RateScores, second: RateScores, sign: int = 1) -> RateScores:

@@ -47,7 +47,7 @@ class Segmenter:
 
     is_by: np.ndarray  # for each column of a key
     rates: Layout
-    cells: Layout
+    cells: Layout  # the same object, where the rates' one table is the whole stratum
     most: int
     chosen: np.ndarray | None = None  # sorted names
 
@@ -58,8 +58,9 @@ class Segmenter:
         members = np.flatnonzero(numbers >= 0)
         examples = np.empty(len(names), np.int64)
         examples[numbers[members]] = members
-        layouts = self.rates, self.cells
-        rates, cells = (RateSums.of(counts.strata, each, numbers, len(names)) for each in layouts)
+        rates = cells = RateSums.of(counts.strata, self.rates, numbers, len(names))
+        if self.cells is not self.rates:
+            cells = RateSums.of(counts.strata, self.cells, numbers, len(names))
         return SegmentSums(names, counts.keys.take(examples), rates, cells)
 
     def combine(

@@ -59,17 +59,25 @@ class RateSums:
 
     @staticmethod
     def of(
-        strata: Strata, layout: Layout, groups: np.ndarray | None = None, count: int = 1
+        strata: Strata,
+        layout: Layout,
+        groups: np.ndarray | None = None,
+        count: int = 1,
+        members: np.ndarray | None = None,
     ) -> "RateSums":
-        """`groups` has each stratum's number among `count` groups, or −1 to leave it out."""
+        """`groups` has each stratum's number among `count` groups, or −1 to leave it out.
+
+        Each stands for so many `members`, by default 1.
+        """
         sums, slots = RateSums.zeros(layout, count), count * layout.pairs
         groups = np.zeros(len(strata), np.int64) if groups is None else groups
+        members = np.ones(len(strata), np.int64) if members is None else members
         rates, tests = (each.reshape(slots, each.shape[2]) for each in (sums.rates, sums.tests))
         is_worth_tallying = slots * _SIDES**2 <= 2 * len(strata.n)
         tally = np.zeros((slots if is_worth_tallying else 0, _SIDES, _SIDES), np.int64)
-        tables = np.ones((_BATCH + layout.pairs, 6), np.int64)
+        tables = np.empty((_BATCH + layout.pairs, 6), np.int64)
         scratch = table_scratch(layout)
-        given = *strata.arrays, groups, *layout.places(), layout.baseline is None, *scratch
+        given = *strata.arrays, groups, members, *layout.places(), layout.baseline is None, *scratch
         done = 0
         while done < len(strata):
             done, filled = _cut_tables(*given, done, sums.counts, tally, tables)
@@ -86,6 +94,10 @@ class RateSums:
 
     def plus(self, other: "RateSums", sign: int = 1) -> "RateSums":
         return RateSums(*(a + sign * b for a, b in zip(self.arrays, other.arrays, strict=True)))
+
+    def total(self) -> "RateSums":
+        """All groups as one."""
+        return RateSums(*(each.sum(axis=0, keepdims=True) for each in self.arrays))
 
     def placed(self, places: np.ndarray, count: int) -> "RateSums":
         """These groups at the given places among `count`, of which the others are empty."""
@@ -157,6 +169,7 @@ def _cut_tables(
     y: np.ndarray,
     n: np.ndarray,
     groups: np.ndarray,
+    members: np.ndarray,
     row_of: np.ndarray,
     column_of: np.ndarray,
     is_rest: bool,
@@ -167,21 +180,21 @@ def _cut_tables(
     tally: np.ndarray,
     tables: np.ndarray,
 ) -> tuple[int, int]:
-    """List (slot, a, n1, c, n0) for the strata from `stratum` on, until a batch is full.
+    """List (slot, a, n1, c, n0, members) for the strata from `stratum` on, until a batch is full.
 
     A slot is a group's pair. Give the next stratum, and the number of tables listed.
     """
     levels, outcomes, filled = len(table) - 2, table.shape[1] - 2, 0
     small = _SMALL if len(tally) else 0
     while stratum < len(groups) and filled < _BATCH:
-        group, seen = groups[stratum], 0
+        group, times, seen = groups[stratum], members[stratum], 0
         stratum += 1
         if group < 0:
             continue
         for cell in range(starts[stratum - 1], starts[stratum]):
             row, column = row_of[x[cell]], column_of[y[cell]]
             if row >= 0:
-                counts[group, row, column] += n[cell]
+                counts[group, row, column] += times * n[cell]
                 seen = add_cell(table, rows_seen, seen, row, column, n[cell])
         if seen > 1 and (is_rest or table[levels, outcomes + 1]):
             set_reference(table, rows_seen, seen, is_rest)
@@ -191,10 +204,10 @@ def _cut_tables(
                     a, n1, c, n0 = two_by_two(table, row, column, is_rest)
                     slot = (group * levels + row) * outcomes + column
                     if n1 < small and n0 < small:
-                        tally[slot, (n1 * (n1 + 1) >> 1) + a, (n0 * (n0 + 1) >> 1) + c] += 1
+                        tally[slot, (n1 * (n1 + 1) >> 1) + a, (n0 * (n0 + 1) >> 1) + c] += times
                     elif a + c or not is_rest:
                         tables[filled, 0], tables[filled, 1], tables[filled, 2] = slot, a, n1
-                        tables[filled, 3], tables[filled, 4] = c, n0
+                        tables[filled, 3], tables[filled, 4], tables[filled, 5] = c, n0, times
                         filled += 1
         clear(table, rows_seen, seen)
     return stratum, filled
