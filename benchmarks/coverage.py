@@ -1,5 +1,6 @@
 """How often the effect interval and the distance bound cover the truth."""
 
+import itertools
 import math
 
 import numpy as np
@@ -8,9 +9,23 @@ from benchmarks.common import in_parallel, print_table
 from benchmarks.power import STARTS
 from benchmarks.tables import Sample
 from streamcit.simulation.scenarios import Tables, world
-from streamcit.stats.effect import effect
+from streamcit.stats.effect import Effect, effect
+from streamcit.stats.effect_sums import EffectSums
 
 _RUNS = 1_500
+PHIS = (0.02, 0.1, 0.3, 0.6, 0.8, 0.95)
+# Equal 2×2 strata: their number, the rows in each, and the rates of X and of Y.
+FLAGS = [
+    (1, 3_000, 0.001, 0.001),
+    (1, 20_000, 0.001, 0.001),
+    (1, 300_000, 0.001, 0.001),
+    (20, 5_000, 0.001, 0.001),
+    (500, 400, 0.001, 0.001),
+    (1, 5_000, 0.01, 0.0095),
+    (1, 30, 0.4, 0.4),
+    (1, 400, 0.5, 0.5),
+    (200, 8, 0.3, 0.3),
+]
 
 
 def true_effect(source: Tables, rows: np.ndarray) -> float:
@@ -29,15 +44,29 @@ def true_effect(source: Tables, rows: np.ndarray) -> float:
     return math.sqrt(weight @ squared / (weight @ (ginis[0] * ginis[1]) * scale))
 
 
+def effect_of(counts: np.ndarray) -> Effect:
+    sample = Sample.of(counts)
+    design = sample.design("plain")
+    sums = EffectSums.of(sample.strata, np.ones(len(sample.strata), np.int64), design.alphabets)
+    return effect(sums, int(counts.sum()), design.l1, design.l2, 0.05)
+
+
+def flag_coverage(job: tuple[tuple[int, int, float, float], float], runs: int = _RUNS) -> float:
+    (strata, rows, p, q), phi = job
+    covariance = phi * math.sqrt(p * (1 - p) * q * (1 - q))
+    chances = np.outer([1 - p, p], [1 - q, q]).ravel() + covariance * np.array([1, -1, -1, 1])
+    tables = np.random.default_rng(2).multinomial(rows, chances, (runs, strata))
+    intervals = (effect_of(counts.reshape(-1, 2, 2)).interval for counts in tables)
+    return sum(low <= phi <= high for low, high in intervals) / runs
+
+
 def coverage(job: tuple[str, int], runs: int = _RUNS) -> tuple[float, float]:
     name, rows = job
     rng, covered = np.random.default_rng(2), np.zeros(2)
     for _ in range(runs):
         source = world(name, rng, rows)
         counts = source.counts(rng, rows)
-        sample = Sample.of(counts)
-        design = sample.design("plain")
-        found = effect(sample.summary(design).effect, rows, design.l1, design.l2, 0.05)
+        found = effect_of(counts)
         low, high = found.interval
         covered += (
             low <= true_effect(source, counts.sum(axis=(1, 2))) <= high,
@@ -57,4 +86,12 @@ def main() -> bool:
             for (name, rows), own in zip(STARTS.items(), covered, strict=True)
         ),
     )
-    return covered.min() >= 0.93
+    flags = np.reshape(in_parallel(flag_coverage, itertools.product(FLAGS, PHIS)), (-1, len(PHIS)))
+    print_table(
+        ["strata", "rows in each", "rate of X", "rate of Y", *(f"phi {phi}" for phi in PHIS)],
+        (
+            [*(f"{v:,}" for v in shape), *(f"{v:.1%}" for v in own)]
+            for shape, own in zip(FLAGS, flags, strict=True)
+        ),
+    )
+    return min(covered.min(), flags.min()) >= 0.93

@@ -16,6 +16,14 @@ _METHOD = (
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
+    """What `plan` returns. docs/planning.md explains every field.
+
+    Examples
+    --------
+    >>> plan(100, epsilon=0.1).theorem
+    '1.1'
+    """
+
     strata: int
     x_levels: int
     y_levels: int
@@ -30,7 +38,17 @@ class Plan:
     method: str = _METHOD
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON form."""
+        """The JSON form.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> plan(100, rows=5_000).to_dict()["rows"]
+        5000
+        """
         return asdict(self)
 
 
@@ -45,8 +63,42 @@ def plan(
     alpha: float = 0.05,
     power: float = 0.8,
 ) -> Plan:
-    """The rows needed to detect a total variation distance `epsilon` from independence, or a
-    conditional mutual information of `cmi` nats; or what a number of `rows` can detect."""
+    """The rows needed to detect a given dependence, or the dependence that given rows can detect.
+
+    Give exactly one of `epsilon`, `cmi` and `rows`. The answer is a fit, not a guarantee.
+
+    Parameters
+    ----------
+    strata : int
+        The number of values of Z.
+    x_levels, y_levels : int, default 2
+        The numbers of values of X and of Y.
+    epsilon : float, optional
+        The total variation distance from conditional independence.
+    cmi : float, optional
+        The conditional mutual information, in nats.
+    rows : int, optional
+        The rows at hand.
+    alpha : float, default 0.05
+        The level of the test.
+    power : float, default 0.8
+        The chance of detecting the dependence.
+
+    Returns
+    -------
+    Plan
+
+    Raises
+    ------
+    UsageError
+        If an argument is out of range, or not exactly one of the three is given.
+
+    Examples
+    --------
+    >>> needed = plan(10_000, epsilon=0.05).rows
+    >>> round(plan(10_000, rows=needed).epsilon, 3)
+    0.05
+    """
     if sum(value is not None for value in (epsilon, cmi, rows)) != 1:
         raise UsageError("Give exactly one of --epsilon, --cmi and --rows.")
     n = whole("strata", strata, 1, 10**18)

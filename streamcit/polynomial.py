@@ -32,7 +32,23 @@ Monomial = tuple[int, ...]  # The variables' numbers, with repeats: p0²·p3 is 
 
 
 class Polynomial:
-    """Made from `variables` with + - * and **, or from a dict: {(0, 0): 1, (0, 1): -2}."""
+    """Made from `variables` with + - * and **, or from a dict. Call it to evaluate it.
+
+    Parameters
+    ----------
+    terms : dict
+        Each monomial's coefficient. A monomial lists its variables' numbers, with repeats.
+
+    Raises
+    ------
+    UsageError
+        If a variable's number is negative, or a coefficient is not a finite number.
+
+    Examples
+    --------
+    >>> Polynomial({(0, 0): 1, (0, 1): -2})([3, 1])
+    3
+    """
 
     def __init__(self, terms: Mapping[Monomial, Number]) -> None:
         self.terms: dict[Monomial, Number] = _collected(
@@ -78,35 +94,146 @@ class Polynomial:
 
 
 def variables(count: int) -> list[Polynomial]:
-    """p0, p1, ... For two samples, the second distribution's variables follow the first's."""
+    """p0, p1, ... For two samples, the second distribution's variables follow the first's.
+
+    Parameters
+    ----------
+    count : int
+        The number of variables.
+
+    Returns
+    -------
+    list of Polynomial
+
+    Examples
+    --------
+    >>> p, q = variables(2)
+    >>> (p * q).degree
+    2
+    """
     return [Polynomial({(i,): 1}) for i in range(count)]
 
 
 def collision_probability(levels: int) -> Polynomial:
-    """Σ p_i²: the chance that two draws are equal."""
+    """Σ p_i²: the chance that two draws are equal.
+
+    Parameters
+    ----------
+    levels : int
+        The number of levels of a distribution.
+
+    Returns
+    -------
+    Polynomial
+
+    Examples
+    --------
+    >>> collision_probability(2)([0.5, 0.5])
+    0.5
+    """
     return Polynomial({(i, i): 1 for i in range(levels)})
 
 
 def squared_l2_distance(levels: int) -> Polynomial:
-    """Σ (p_i − q_i)², for the two-sample forms."""
+    """Σ (p_i − q_i)², for the two-sample forms.
+
+    Parameters
+    ----------
+    levels : int
+        The number of levels of a distribution.
+
+    Returns
+    -------
+    Polynomial
+
+    Examples
+    --------
+    >>> squared_l2_distance(2)([1, 0, 0, 1])
+    2
+    """
     crossed = Polynomial({(i, i + levels): -2 for i in range(levels)})
     return collision_probability(2 * levels) + crossed
 
 
 def estimate(polynomial: Polynomial, counts: Sequence[int]) -> Number:
-    """U_N: the one symmetric unbiased estimate, from the counts of N independent draws."""
+    """U_N: the one symmetric unbiased estimate, from the counts of N independent draws.
+
+    Parameters
+    ----------
+    polynomial : Polynomial
+    counts : sequence of int
+        The draws of each level.
+
+    Returns
+    -------
+    number
+
+    Raises
+    ------
+    UsageError
+        If the counts do not fit the polynomial, or there are fewer draws than the degree.
+
+    Examples
+    --------
+    >>> estimate(collision_probability(2), [3, 1])
+    Fraction(1, 2)
+    """
     return _estimate(polynomial, [counts])
 
 
 def estimate_two_sample(
     polynomial: Polynomial, first: Sequence[int], second: Sequence[int]
 ) -> Number:
-    """The unbiased estimate of Q(p, q), from independent samples of p and of q."""
+    """The unbiased estimate of Q(p, q), from independent samples of p and of q.
+
+    Parameters
+    ----------
+    polynomial : Polynomial
+    first, second : sequence of int
+        The draws of each level, from p and from q.
+
+    Returns
+    -------
+    number
+
+    Raises
+    ------
+    UsageError
+        If the counts do not fit the polynomial, or there are fewer draws than the degree.
+
+    Examples
+    --------
+    >>> estimate_two_sample(squared_l2_distance(2), [2, 0], [0, 2])
+    Fraction(2, 1)
+    """
     return _estimate(polynomial, [first, second])
 
 
 def estimate_poissonised(polynomial: Polynomial, counts: Sequence[int], rate: Number) -> Number:
-    """An unbiased estimate when the number of draws was itself Poisson with the mean `rate`."""
+    """An unbiased estimate when the number of draws was itself Poisson with the mean `rate`.
+
+    Parameters
+    ----------
+    polynomial : Polynomial
+    counts : sequence of int
+        The draws of each level.
+    rate : number
+        The mean number of draws.
+
+    Returns
+    -------
+    number
+
+    Raises
+    ------
+    UsageError
+        If the counts do not fit the polynomial, or the rate is not above 0.
+
+    Examples
+    --------
+    >>> estimate_poissonised(collision_probability(2), [3, 1], 4)
+    Fraction(3, 8)
+    """
     whole, per_draw = _counts(counts, "Counts"), _reciprocal(rate)
     _check_length(polynomial, len(whole))
     return sum(
@@ -115,25 +242,118 @@ def estimate_poissonised(polynomial: Polynomial, counts: Sequence[int], rate: Nu
 
 
 def variance(polynomial: Polynomial, p: Sequence[Number], samples: int) -> Number:
-    """The exact variance of `estimate` from so many draws of p."""
+    """The exact variance of `estimate` from so many draws of p.
+
+    Parameters
+    ----------
+    polynomial : Polynomial
+    p : sequence of numbers
+        The true distribution.
+    samples : int
+        The number of draws.
+
+    Returns
+    -------
+    number
+
+    Raises
+    ------
+    UsageError
+        If p is no distribution, or there are fewer draws than the degree.
+
+    Examples
+    --------
+    >>> variance(collision_probability(2), [0.5, 0.5], 2)
+    0.25
+    """
     return _variance(polynomial, [p], [samples])
 
 
 def variance_two_sample(
     polynomial: Polynomial, p: Sequence[Number], q: Sequence[Number], p_samples: int, q_samples: int
 ) -> Number:
-    """The exact variance of `estimate_two_sample`."""
+    """The exact variance of `estimate_two_sample`.
+
+    Parameters
+    ----------
+    polynomial : Polynomial
+    p, q : sequence of numbers
+        The true distributions.
+    p_samples, q_samples : int
+        The number of draws from each.
+
+    Returns
+    -------
+    number
+
+    Raises
+    ------
+    UsageError
+        If p or q is no distribution, or there are fewer draws than the degree.
+
+    Examples
+    --------
+    >>> p, _, q, _ = variables(4)
+    >>> variance_two_sample(p - q, [0.5, 0.5], [0.5, 0.5], 4, 4)
+    0.125
+    """
     return _variance(polynomial, [p, q], [p_samples, q_samples])
 
 
 def variance_poissonised(polynomial: Polynomial, p: Sequence[Number], rate: Number) -> Number:
-    """The exact variance of `estimate_poissonised`."""
+    """The exact variance of `estimate_poissonised`.
+
+    Parameters
+    ----------
+    polynomial : Polynomial
+    p : sequence of numbers
+        The true distribution.
+    rate : number
+        The mean number of draws.
+
+    Returns
+    -------
+    number
+
+    Raises
+    ------
+    UsageError
+        If p is no distribution, or the rate is not above 0.
+
+    Examples
+    --------
+    >>> variance_poissonised(variables(2)[0], [0.5, 0.5], 4)
+    0.125
+    """
     per_draw = _reciprocal(rate)
     return _derivative_sum(polynomial, _distribution(p), lambda order: per_draw**order)
 
 
 def variance_bound(polynomial: Polynomial, p: Sequence[Number], samples: int) -> Number:
-    """The paper's upper bound on `variance` (Theorem 1.2), for the homogeneous form of Q."""
+    """The paper's upper bound on `variance` (Theorem 1.2), for the homogeneous form of Q.
+
+    Parameters
+    ----------
+    polynomial : Polynomial
+    p : sequence of numbers
+        The true distribution.
+    samples : int
+        The number of draws.
+
+    Returns
+    -------
+    number
+
+    Raises
+    ------
+    UsageError
+        If p is no distribution, or there are fewer draws than the degree.
+
+    Examples
+    --------
+    >>> variance_bound(collision_probability(2), [0.5, 0.5], 2)
+    1.0
+    """
     degree, total = polynomial.degree, _of(((i,), 1) for i in range(len(p)))
     _check_samples(degree, samples)
     lifted = (_of([term]) * total ** (degree - len(term[0])) for term in polynomial.terms.items())

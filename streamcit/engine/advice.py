@@ -30,6 +30,12 @@ def why_inconclusive(question: Question, summary: Summary, design: Design, dropp
     )
     if strata == rows:
         return f"Every row has a Z value of its own, so no two rows can be compared. {coarser}"
+    for name, levels in ((question.x, design.l1), (question.y, design.l2)):
+        if levels == rows and not design.record.needs_order:
+            return (
+                f"Column {name!r} has a different value in every row, so all arrangements of the "
+                "rows look alike. Group it with --bin, or choose another column."
+            )
     if not summary.tallies.dof and not design.record.sets_rows_aside:
         return f"In no stratum do both {question.x!r} and {question.y!r} vary. {coarser}"
     return (

@@ -30,9 +30,42 @@ def simulate(
     seed: int = 0,
     storage_options: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Write the columns x, y and z to a new folder, or to one file if `out` ends in .parquet.
+    """Write Parquet logs with a known truth. Memory does not grow with `rows`.
 
-    Returns the truth: `dependent`, `distance` and `cmi`. Memory does not grow with `rows`.
+    Parameters
+    ----------
+    out : str or path
+        A new folder, or one file if it ends in .parquet; local or remote.
+    scenario : str
+        One of those in docs/planning.md.
+    rows : int
+        Each has the columns x, y and z.
+    strata, effect : optional
+        These replace the scenario's own. An effect of 0 gives a null.
+    files : int, optional
+        The number of files in a folder. By default it grows with the rows.
+    seed : int, default 0
+    storage_options : dict, optional
+        For fsspec.
+
+    Returns
+    -------
+    dict
+        What was written, and the truth: `dependent`, `distance` and `cmi`.
+
+    Raises
+    ------
+    UsageError
+        If an argument is out of range, or `out` is not empty.
+    StreamcitError
+        If the files cannot be written.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     simulate(f"{folder}/logs", "confounded", 1_000)["dependent"]
+    False
     """
     one_of("scenario", scenario, SCENARIOS)
     rows, seed = whole("rows", rows, 1, 10**13), whole("seed", seed, 0, 2**64 - 1)

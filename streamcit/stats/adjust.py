@@ -1,4 +1,8 @@
-"""P-values adjusted for testing many questions. Both ways hold under any dependence among them."""
+"""P-values adjusted for testing many questions. Both ways hold under any dependence among them.
+
+scipy has the first as `false_discovery_control`, but importing `scipy.stats` would slow
+every start, and it lacks Holm's.
+"""
 
 import numpy as np
 

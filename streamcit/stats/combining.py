@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from streamcit.stats.evidence import Tested
 from streamcit.stats.methods import Method
 
-# A part with few dimensions loses most by a small share. A guarded part with d of them gains
-# this over sqrt(d), which holds its rows for 80% power at about 1.25 times what it needs alone.
-_GAIN = 0.18
+# A part with few dimensions loses most by a small share, and the paper's parts have least to add
+# there. So a guarded part with d of them gains this over sqrt(d).
+_GAIN = 0.165
 
 
 def guarded_shares(

@@ -106,7 +106,10 @@ class Trial:
             statistic.name: Summed(statistic, profile)
             for statistic, profile in zip(method.statistics, summary.profiles, strict=True)
         }
-        dimensions = {name: curve_of(each.profile).dof for name, each in sums.items()}
+        typical_dof = summary.tallies.dof / max(summary.tallies.strata_used, 1)
+        dimensions = {
+            name: min(curve_of(each.profile).dof, typical_dof) for name, each in sums.items()
+        }
         if method.pooling and summary.pooled:
             table = PooledTable(summary.pooled, summary.pooled_levels)
             part = pooled_part(table, summary.tallies.draw_cost, design, workers)
@@ -171,6 +174,7 @@ class Trial:
             threshold=lambda alpha: 1 + null.threshold(alpha),
             calibration=rising.name if rising.name == falling.name else "mixed",
             null=null,
+            is_modelled=any(isinstance(each.null, Modelled | Blended) for each in nulls.values()),
             is_loose=rising.is_loose or falling.is_loose,
             is_lumpy=profile.is_lumpy,
         )

@@ -4,6 +4,7 @@ In a stratum of N ≥ 4 rows, D is N times the unbiased estimate of ‖p_xy − 
 times that of Gini(X)·Gini(Y).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,12 @@ class EffectSums(NamedTuple):
     x_gini: float
     y_distance: float
     y_gini: float
+    plain_gini: float  # G without its correction for bias, so never negative
+    rarity: float  # its square, times the skewnesses of X and Y, over N
+    corner_strata: float  # the 2×2 strata
+    corner_count: float  # in their first cell, from the least that the margins allow
+    corner_mean: float
+    corner_range: float
 
     @staticmethod
     def of(tables: Strata, members: np.ndarray, alphabets: Alphabets) -> "EffectSums":
@@ -101,6 +108,22 @@ def _influence(
     )
 
 
+@subroutine
+def _add_corner(
+    table: Table, first_cell: int, is_swapped: bool, weight: int, sums: np.void
+) -> None:
+    """The corner is the cell of the lowest codes. `is_swapped` if the other column came first."""
+    total, r = table.margins[0]["rows"], table.levels[0, 0]["count"]
+    c, count = table.levels[1, 0]["count"], float(first_cell)
+    if is_swapped:
+        c, count = total - c, r - count
+    least = max(r + c - total, 0.0)
+    sums["corner_strata"] += weight
+    sums["corner_count"] += weight * (count - least)
+    sums["corner_mean"] += weight * (r * c / total - least)
+    sums["corner_range"] += weight * (min(r, c) - least)
+
+
 @kernel
 def _add_tables(
     strata: CellArrays,
@@ -134,8 +157,9 @@ def _add_tables(
         gini = _gini_product(total, x_pairs * y_pairs, forks, doubles)
         variance, third = estimator.null_moments(table, scale, 0.0)
         spreads = distance * distance, distance * gini, gini * gini
+        x_gini, y_gini = x_pairs / total**2, y_pairs / total**2
         if total >= _LARGE:
-            spreads = _influence(table, cells, x_pairs / total**2, y_pairs / total**2)
+            spreads = _influence(table, cells, x_gini, y_gini)
         sums["rows"] += weight * total
         sums["distance"] += weight * distance
         sums["gini"] += weight * gini
@@ -144,3 +168,12 @@ def _add_tables(
         sums["distance_variance"] += weight * spreads[0]
         sums["covariance"] += weight * spreads[1]
         sums["gini_variance"] += weight * spreads[2]
+        # A flag's squared skewness is 2/Gini − 4.
+        skews = math.sqrt(max(2 - 4 * x_gini, 0) * max(2 - 4 * y_gini, 0))
+        sums["plain_gini"] += weight * total * x_gini * y_gini
+        sums["rarity"] += weight * total * x_gini * y_gini * math.sqrt(x_gini * y_gini) * skews
+        if table.shape[0] == 2 and table.shape[1] == 2:
+            first, is_swapped = strata.starts[t], False
+            for at in range(first + 1, first + len(cells)):
+                is_swapped |= strata.y[at] < strata.y[first]
+            _add_corner(table, cells[0]["count"], is_swapped, weight, sums)

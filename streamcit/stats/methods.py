@@ -99,7 +99,7 @@ METHODS = {
         Method(
             "auto",
             (FLATTENED, BY_STRATUM, BY_ROW, CHI2),
-            {"flattened": 0.18, "by_stratum": 0.12, "by_row": 0.14, "chi2": 0.28, "pooled": 0.28},
+            {"flattened": 0.15, "by_stratum": 0.1, "by_row": 0.19, "chi2": 0.28, "pooled": 0.28},
             Pooling("pooled", 256, most_single_cells=16_384),
             guarded=("chi2", "pooled"),
             repeats=(BY_STRATUM, BY_ROW),

@@ -64,6 +64,15 @@ class Strata:
             *(np.concatenate([getattr(part, name) for part in parts]) for name in "xyn"),
         )
 
+    def tables(self) -> tuple["Strata", np.ndarray, np.ndarray]:
+        """The distinct tables, how many strata have each, and each stratum's table number."""
+        # Not `cached_property`: before Python 3.12 its lock would make the threads take turns.
+        if "_tables" not in vars(self):
+            examples, _, numbers = self.distinct()
+            members = np.bincount(numbers, minlength=len(examples))
+            vars(self)["_tables"] = self.take(examples), members, numbers
+        return vars(self)["_tables"]
+
     def distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """One example of each distinct table, its fingerprint, and each stratum's table number.
 

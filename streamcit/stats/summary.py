@@ -66,8 +66,7 @@ def summarise(
     `floors` fixes the bands that each profile lists, so that the result can be subtracted.
     """
     method = design.record
-    examples, _, numbers = strata.distinct()
-    tables, members = strata.take(examples), np.bincount(numbers, minlength=len(examples))
+    tables, members, numbers = strata.tables()
     rows = tables.rows
     octave = np.frexp(rows)[1] - 1
     sizes = np.array(
