@@ -16,7 +16,7 @@ from streamcit.jit import kernel
 BUCKETS = 32
 _EMPTY = 2**32 - 1
 _NULL_WORD = 0x6A09E667F3BCC909
-_BLOCK = 1 << 16  # Rows whose hashes stay in the processor's cache.
+_BLOCK = 1 << 15  # Rows whose hashes stay in the processor's cache.
 
 
 class Fingerprint(NamedTuple):
@@ -201,8 +201,9 @@ def _absorb_plain(
     for i in range(len(state)):
         bucket, top = state[i] & np.uint64(BUCKETS - 1), np.int64(state[i] >> np.uint64(32))
         known = least[bucket]
-        repeats[bucket] = (repeats[bucket] & -np.int64(top >= known)) + np.int64(top <= known)
-        least[bucket] = min(top, known)
+        if top < known:  # This is rare, and so well predicted. Equality may be common.
+            least[bucket], repeats[bucket], known = top, 0, top
+        repeats[bucket] += np.int64(top == known)
 
 
 @kernel

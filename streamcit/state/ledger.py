@@ -1,5 +1,6 @@
 """What a state has counted, by name and by content, so that nothing is counted twice."""
 
+import functools
 import os
 import struct
 import zlib
@@ -13,7 +14,7 @@ from streamcit.counts.keys import Texts
 from streamcit.counts.values import as_arrow, as_numbers, texts_as_arrow
 from streamcit.sources.urls import public
 from streamcit.state.fingerprints import BUCKETS, Fingerprint
-from streamcit.state.store import Blob, Store
+from streamcit.state.store import Blob, Store, table_in
 from streamcit.state.tiers import first_to_merge
 
 COUNTED = "counted"
@@ -100,22 +101,27 @@ def extended(
 def _read(store: Store, blobs: Sequence[Blob], horizon: int) -> Ledger:
     ledger: Ledger = {}
     for blob in blobs:  # Later entries replace earlier ones.
-        table = store.read_table(blob)
-        names = list(map(os.fsdecode, table["name"].to_pylist()))
-        present = table.schema.names
-        columns = {name: as_numbers(table[name]).tolist() for name in _NUMBERS if name in present}
-        for name in filter(present.__contains__, _TEXTS):
-            columns[name] = list(map(os.fsdecode, table[name].to_pylist()))
-        if "shares" in present:
-            columns["shares"] = [_shares(data, horizon) for data in table["shares"].to_pylist()]
-        else:  # Version 1 kept a URL's signature in its name.
-            spelled = names
-            names = [name if name.startswith(BATCH_PREFIX) else public(name) for name in spelled]
-            columns["is_signed"] = [int(a != b) for a, b in zip(names, spelled, strict=True)]
-        defaults = Entry._field_defaults
-        fields = (columns.get(name) or [defaults[name]] * len(names) for name in Entry._fields)
-        ledger.update(zip(names, map(Entry, *fields), strict=True))
+        ledger |= _decoded(store.read_checked(blob), horizon)
     return ledger
+
+
+@functools.lru_cache(maxsize=8)  # A watch reads the same few files at every update.
+def _decoded(data: bytes, horizon: int) -> Mapping[str, Entry]:
+    table = table_in(data)
+    names = list(map(os.fsdecode, table["name"].to_pylist()))
+    present = table.schema.names
+    columns = {name: as_numbers(table[name]).tolist() for name in _NUMBERS if name in present}
+    for name in filter(present.__contains__, _TEXTS):
+        columns[name] = list(map(os.fsdecode, table[name].to_pylist()))
+    if "shares" in present:
+        columns["shares"] = [_shares(data, horizon) for data in table["shares"].to_pylist()]
+    else:  # Version 1 kept a URL's signature in its name.
+        spelled = names
+        names = [name if name.startswith(BATCH_PREFIX) else public(name) for name in spelled]
+        columns["is_signed"] = [int(a != b) for a, b in zip(names, spelled, strict=True)]
+    defaults = Entry._field_defaults
+    fields = (columns.get(name) or [defaults[name]] * len(names) for name in Entry._fields)
+    return dict(zip(names, map(Entry, *fields), strict=True))
 
 
 def _shares(data: bytes | None, horizon: int) -> dict[int, Share] | None:

@@ -177,6 +177,8 @@ def _candidates(items: list[Item]) -> Iterator[Match]:
     twins = [item.twin for item in pool]
     # The smallest come first, since a compaction's output may be the input of another.
     found = sorted(_equalities(pool), key=lambda e: sum(pool[k].fingerprint.rows for k in e.left))
+    if not found:
+        return
     largest = max((item.fingerprint for item in pool), key=lambda each: each.rows)
     for left, right, trials in found:
         if all(pool[k].twin == twins[k] for k in left + right):
@@ -242,26 +244,28 @@ def _oriented(left: list[Item], right: list[Item], trials: float) -> Match | Non
 
 def _equalities(pool: list[Item]) -> Iterator[Equality]:
     sums = Sums(*zip(*(item.fingerprint.content for item in pool), strict=True))
-    by_name = sorted(range(len(pool)), key=lambda k: file_name(pool[k].name))
-    by_age = sorted(by_name, key=lambda k: pool[k].entry.modified)
-    missing = [k for k in by_name if pool[k].place is Place.MISSING]
-    new = [k for k in by_name if pool[k].is_news and not pool[k].is_absent and not pool[k].twin]
-    spare = [k for k in by_name if pool[k].twin]
+    names, ages = [file_name(item.name) for item in pool], [item.entry.modified for item in pool]
+    by_name = sorted(range(len(pool)), key=names.__getitem__)
+    by_age = sorted(by_name, key=ages.__getitem__)
+    changed = [k for k in by_name if pool[k].is_news or pool[k].twin]
+    missing = [k for k in changed if pool[k].place is Place.MISSING]
+    new = [k for k in changed if not pool[k].is_absent and not pool[k].twin]
+    spare = [k for k in changed if pool[k].twin]
     if not missing and not new:
         return
-    targets = _targets(pool, [new, missing, spare])
-    owners = [k for k in by_name if not pool[k].twin]
-    orders = (
-        missing,
-        [k for k in owners if pool[k].is_stored and pool[k].place is not Place.NEW],
-        owners,
-        [k for k in by_age if not pool[k].twin],
-        new if missing else [],
-        spare,
-    )
-    for order in dict.fromkeys(map(tuple, orders)):
-        yield from sums.runs(order, targets)
-    likely = sorted(by_age, key=lambda k: pool[k].is_news or bool(pool[k].twin))[::-1]
+    if targets := sums.reachable(_targets(pool, [new, missing, spare])):
+        owners = [k for k in by_name if not pool[k].twin]
+        orders = (
+            missing,
+            [k for k in owners if pool[k].is_stored and pool[k].place is not Place.NEW],
+            owners,
+            [k for k in by_age if not pool[k].twin],
+            new if missing else [],
+            spare,
+        )
+        for order in dict.fromkeys(map(tuple, orders)):
+            yield from sums.runs(order, targets)
+    likely = list(dict.fromkeys([*sorted(changed, key=ages.__getitem__)[::-1], *by_age[::-1]]))
     yield from sums.balances(likely[:_BALANCED_FILES])
     if len(pool) > _BALANCED_FILES:
         usual = sorted(item.fingerprint.rows for item in pool)[len(pool) // 2]

@@ -37,6 +37,11 @@ class MissingBlob(DamagedState):
     """Damage, unless a newer commit has cleaned the file away."""
 
 
+def table_in(data: bytes) -> pa.RecordBatch:
+    options = pa.ipc.IpcReadOptions(use_threads=False)
+    return pa.ipc.open_file(pa.py_buffer(data), options=options).get_batch(0)
+
+
 def commit_name(number: int) -> str:
     return f"{number:012}-commit.json"
 
@@ -103,12 +108,14 @@ class Store:
         except FileNotFoundError:
             raise self.damaged(f"{name} is missing", MissingBlob) from None
 
-    def read_table(self, blob: Blob) -> pa.RecordBatch:
+    def read_checked(self, blob: Blob) -> bytes:
         data = self.read(blob.name)
         if (len(data), zlib.crc32(data)) != blob[1:]:
             raise self.damaged(f"{blob.name} does not match its checksum")
-        options = pa.ipc.IpcReadOptions(use_threads=False)
-        return pa.ipc.open_file(pa.py_buffer(data), options=options).get_batch(0)
+        return data
+
+    def read_table(self, blob: Blob) -> pa.RecordBatch:
+        return table_in(self.read_checked(blob))
 
     def write_table(
         self, commit: int, kind: str, table: pa.RecordBatch, compression: str | None = None

@@ -24,6 +24,11 @@ class Sums:
     def __init__(self, rows: Sequence[int], totals: Sequence[int]) -> None:
         self._rows, self._totals = np.array(rows, np.int64), np.array(totals, np.uint64)
 
+    def reachable(self, targets: Sequence[list[int]]) -> list[list[int]]:
+        """The targets with enough rows for a match of three files or more."""
+        fewest = np.sort(self._rows)[:2].sum()
+        return [target for target in targets if self._rows[target].sum() >= fewest]
+
     def runs(self, order: Sequence[int], targets: Sequence[list[int]]) -> Iterator[Equality]:
         """Neighbours in this order that add up to a target."""
         places = np.array(order, np.int64)
