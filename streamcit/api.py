@@ -20,20 +20,86 @@ from streamcit.stats.adjust import adjusted
 def ci_test(data: Any, x: str, y: str, z: Names = None, **options: Unpack[Options]) -> Result:
     """Test whether column `x` is independent of column `y`, given the columns `z`.
 
-    `data` is a path, glob or URL, or a list of them; an Arrow, pandas, polars or dask frame; a
-    dict of arrays; or an Arrow stream. Without `z` the test is of plain independence.
+    Parameters
+    ----------
+    data
+        A path, glob or URL, or a list of them; an Arrow, pandas, polars or dask frame; a dict of
+        arrays; an Arrow stream; or a pyiceberg table.
+    x
+        The column whose levels are compared, such as a variant.
+    y
+        The column whose rates are given, such as a click.
+    z
+        The columns to hold fixed. Without them the test is of plain independence.
+    **options
+        They mirror the command's flags. None always means the default.
 
-    The options mirror the command's flags. The commonest are `alpha` (0.05), `method` ("auto"),
-    `calibration` ("auto"), `count`, `nulls` ("drop"), `where`, `bins`, `min_effect`,
-    `memory_limit`, `storage_options`, and `client` for a dask cluster. docs/reference.md has all.
+    Returns
+    -------
+    Result
+        The verdict, the p-value, the rates and the effect size.
+
+    Raises
+    ------
+    UsageError
+        If an argument or option makes no sense.
+    DataError
+        If the data are absent, damaged, or do not fit the question.
+    StorageError
+        If a disk or an object store fails.
+    ClusterError
+        If the dask cluster cannot be reached or cannot finish.
+
+    References
+    ----------
+    Canonne, Diakonikolas, Kane and Stewart, "Testing Conditional Independence of Discrete
+    Distributions" (2018).
+
+    Examples
+    --------
+    >>> import streamcit
+    >>> log = {
+    ...     "variant": ["A", "A", "B", "B"] * 2,
+    ...     "clicked": [True, False] * 4,
+    ...     "country": ["DE"] * 4 + ["FR"] * 4,
+    ...     "views": [100, 900, 150, 850, 200, 800, 300, 700],
+    ... }
+    >>> result = streamcit.ci_test(log, "variant", "clicked", "country", count="views")
+    >>> result.verdict, result.rates[0]["x"], round(result.rates[0]["ratio"], 2)
+    ('dependent', 'B', 1.5)
     """
     return answer(data, [question(x, y, z, options.get("by"))], options)[0]
 
 
 def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
-    """Test an array of counts of the shape (strata, x levels, y levels), or one (x, y) table.
+    """Test an array of counts.
 
-    Strata and levels are named by their positions. Those without rows do not count.
+    Parameters
+    ----------
+    counts
+        Of the shape (strata, x levels, y levels), or one (x levels, y levels) table. Strata and
+        levels are named by their positions, in the columns z, x and y. Those without rows do not
+        count.
+    **options
+        As for `ci_test`, but for `count` and `unit`.
+
+    Returns
+    -------
+    Result
+        The verdict, the p-value, the rates and the effect size.
+
+    Raises
+    ------
+    UsageError
+        If the array has another shape, or an option makes no sense.
+    DataError
+        If a count is negative, fractional or not a number.
+
+    Examples
+    --------
+    >>> import streamcit
+    >>> streamcit.ci_test_table([[[30, 10], [10, 30]], [[5, 15], [15, 5]]]).verdict
+    'dependent'
     """
     try:
         table = np.asarray(counts)
@@ -46,6 +112,8 @@ def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
         )
     if options.get("count") is not None:
         raise UsageError("A table holds counts already, so `count` does not apply.")
+    if options.get("unit") is not None:
+        raise UsageError("A table does not say whose rows it counts, so `unit` does not apply.")
     cells = np.nonzero(table)
     columns = dict(zip("zxy"[-table.ndim :], cells, strict=True)) | {"counts": table[cells]}
     asked = question("x", "y", "z" if table.ndim == 3 else None, options.get("by"))
@@ -54,7 +122,24 @@ def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
 
 @dataclass(frozen=True)
 class Screening(Sequence[Result]):
-    """Results with the strongest evidence first. Their verdicts follow `adjusted_pvalue`."""
+    """What `screen` returns: a sequence of results, with the strongest evidence first.
+
+    Attributes
+    ----------
+    results
+        One for each question. Their verdicts follow `adjusted_pvalue`.
+    adjustment
+        "by" or "holm".
+    alpha
+        The level that the adjusted p-values were held against.
+
+    Examples
+    --------
+    >>> import streamcit
+    >>> ranked = streamcit.screen({"a": [0, 1] * 20, "b": [0, 1] * 20}, "a", "b")
+    >>> len(ranked), ranked[0].verdict, ranked.to_dict()["adjustment"]
+    (1, 'dependent', 'by')
+    """
 
     results: list[Result]
     adjustment: str
@@ -90,8 +175,46 @@ def screen(
 ) -> Screening:
     """Test every column of `x` against every column of `y`, in one pass over the data.
 
-    `adjust` is "by" (Benjamini-Yekutieli) or "holm". A pair is tested once, and no column against
-    itself. The other arguments are those of `ci_test`.
+    A pair is tested once, and no column against itself.
+
+    Parameters
+    ----------
+    data
+        As for `ci_test`.
+    x
+        The first columns.
+    y
+        The second columns.
+    z
+        The columns to hold fixed in every question.
+    adjust
+        "by" (Benjamini-Yekutieli) bounds the false discovery rate, and "holm" the chance of any
+        false discovery. Both hold under any dependence among the questions.
+    **options
+        As for `ci_test`.
+
+    Returns
+    -------
+    Screening
+        The results, with the strongest evidence first.
+
+    Raises
+    ------
+    UsageError
+        If an argument or option makes no sense.
+    DataError
+        If the data are absent, damaged, or do not fit the question.
+    StorageError
+        If a disk or an object store fails.
+    ClusterError
+        If the dask cluster cannot be reached or cannot finish.
+
+    Examples
+    --------
+    >>> import streamcit
+    >>> log = {"noise": [0, 0, 1, 1] * 20, "banner": [0, 1] * 40, "clicked": [0, 1] * 40}
+    >>> [(each.x, each.verdict) for each in streamcit.screen(log, ["noise", "banner"], "clicked")]
+    [('banner', 'dependent'), ('noise', 'no_evidence')]
     """
     one_of("adjust", adjust, ("by", "holm"))
     given, y_names = listed(z), listed(y)
