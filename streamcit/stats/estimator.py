@@ -128,7 +128,7 @@ def factors(formula: np.void, total: float, alphabets: Alphabets) -> tuple[float
 
 @subroutine
 def pair_sum(table: Table, cells: np.ndarray) -> float:
-    """Q, as in the unbiased HSIC of Song et al. (2012), equation 5. Cells come row by row."""
+    """Q, as in the unbiased HSIC of Song et al. (2012). Cells come row by row."""
     x_margin, y_margin = table.margins[0], table.margins[1]
     if x_margin["squares"] == 0 or y_margin["squares"] == 0:
         return 0.0
