@@ -22,7 +22,6 @@ from streamcit.stats.split import split
 from streamcit.stats.strata import Strata
 
 ALPHAS = {0.05: 1.2, 0.01: 1.2, 0.001: 2.0}  # with the multiple of each that is allowed
-UNORDERED = tuple(name for name, method in METHODS.items() if not method.needs_order)
 Builder = Callable[[np.random.Generator], np.ndarray]
 _QUADRATIC = [PLAIN, FLATTENED, BY_STRATUM, BY_ROW, CHI2]
 
@@ -122,6 +121,14 @@ NULLS: dict[str, tuple[Builder, int]] = {
         _SOME,
     ),
     **{f"{name} at e = 0": (_scenario(name, rows), _MANY) for name, rows in _SCENARIO_ROWS.items()},
+    "300 × 2 levels, 1,000 strata of 6": (
+        _independent(lambda _: [6] * 1000, _zipf(300, 0.5), _FAIR),
+        _FEW,
+    ),
+    "400 Zipf levels, Y at 1%, 1 stratum of 30,000": (
+        _independent(lambda _: [30_000], _zipf(400, 1.2), _coin(0.01)),
+        _FEW,
+    ),
 }
 
 
@@ -193,8 +200,19 @@ def _g_and_pooled(starts, x, y, n, numbers, l1, l2):
     return g, pooled
 
 
+def _mantel(strata: Strata, pooled: np.ndarray) -> np.ndarray:
+    """M² of each pooled table, with the levels' codes as scores."""
+    starts, x, y, n = strata.arrays
+    rows, x_sum, y_sum, x_squares, y_squares = (
+        np.add.reduceat(n * 1.0 * v, starts[:-1]) for v in (1, x, y, x * x, y * y)
+    )
+    spreads = (x_squares - x_sum**2 / rows) * (y_squares - y_sum**2 / rows)
+    products = pooled @ np.arange(pooled.shape[2]) @ np.arange(pooled.shape[1])
+    return (products - x_sum @ (y_sum / rows)) ** 2 / (spreads / np.maximum(rows - 1, 1)).sum()
+
+
 def false_alarms(
-    name: str, draws: int | None = None, methods: tuple[str, ...] = UNORDERED
+    name: str, draws: int | None = None, methods: tuple[str, ...] = tuple(METHODS)
 ) -> dict[str, list[float]]:
     """Each method's rate at each alpha: with draws or without, whichever is higher."""
     rng = np.random.default_rng(list(NULLS).index(name))
@@ -218,6 +236,7 @@ def false_alarms(
         term = terms.score(tables, [SPLIT], design.alphabets)[1][0].value
         parts.setdefault("split", []).append(term[numbers].sum(axis=0))
     values = {part: np.concatenate(runs) for part, runs in parts.items()}
+    values["rising"] = values["falling"] = _mantel(sample.strata, values["counts"])
     rates: dict[str, list[float]] = {}
     for method in methods:
         # One p-value is compared with every alpha, so it has to be valid at all of them at once.
@@ -306,12 +325,12 @@ def main() -> bool:
                     + "!" * is_excessive(rate, alpha, NULLS[name][1])
                     for alpha, rate in zip(ALPHAS, rates[method], strict=True)
                 )
-                for method in UNORDERED
+                for method in METHODS
             ),
         ]
         for name, rates in results.items()
     ]
-    print_table(["null", "draws", *UNORDERED], rows)
+    print_table(["null", "draws", *METHODS], rows)
     sizes = in_parallel(exact_size, EXACT_NULLS)
     print_table(
         ["strata", "rows in each", "X = 1", "Y = 1", "exact size of auto at 1e-5, as a multiple"],

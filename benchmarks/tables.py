@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +43,10 @@ class Sample:
 
     def design(self, method: str = "auto", alpha: float = 0.05) -> Design:
         _, x, y, n = self.strata.arrays
-        return Design.of(method, "auto", alpha, 0, np.bincount(x, n), np.bincount(y, n))
+        design = Design.of(method, "auto", alpha, 0, np.bincount(x, n), np.bincount(y, n))
+        if not design.record.needs_order:
+            return design
+        return replace(design, x_scores=np.arange(design.l1) / 1, y_scores=np.arange(design.l2) / 1)
 
     def summary(self, design: Design) -> Summary:
         return summarise(self.strata, self.hashes, design)[0]

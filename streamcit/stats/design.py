@@ -109,6 +109,8 @@ class Design:
     @cached_property
     def alphabets(self) -> Alphabets:
         if self.x_scores is None or self.y_scores is None:
+            if self.record.needs_order:
+                raise UsageError(f"The method {self.method} needs the order of the levels.")
             return Alphabets((self.l1, self.l2))
         scores = np.zeros((2, max(self.l1, self.l2)))
         scores[0, : self.l1], scores[1, : self.l2] = np.sort(self.x_scores), np.sort(self.y_scores)

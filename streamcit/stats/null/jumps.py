@@ -20,7 +20,7 @@ from streamcit.stats.sampling import hypergeometric_moments, log_hypergeometric
 from streamcit.stats.strata import CellArrays
 from streamcit.stats.table import Table, load, room_for
 
-LEAST_CHANCE = 1e-24  # of a jump that is counted
+_LEAST_CHANCE = 1e-24  # of a jump that is counted
 
 _FIRST_DEVIATION = 2.0  # Nearer counts always belong to the body.
 _NEARLY_NORMAL = 9.0  # a cell's variance
@@ -34,7 +34,7 @@ _BINS = _BINS_PER_OCTAVE * _OCTAVES  # for each sign
 _RUN = np.dtype([(name, "f8") for name in ("levels", "count", "freedom", "on_square", "on_excess")])
 _BIN = np.dtype([(name, "f8") for name in ("rate", "first", "second")])
 # For one stratum of a class. The body's moments are rough: cells are taken as independent.
-MOMENTS = np.dtype(
+_MOMENTS = np.dtype(
     [(name, "f8") for name in ("jump_variance", "jump_third", "body_variance", "body_third")]
 )
 
@@ -45,7 +45,7 @@ class _Histogram(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    moments: np.ndarray  # MOMENTS, by class
+    moments: np.ndarray  # _MOMENTS, by class
     bins: np.ndarray  # those with any jumps, from all members of all classes
 
     def law(self, precision: Precision) -> Law:
@@ -63,7 +63,7 @@ class Jumps(NamedTuple):
 def jumps_of(
     classes: Classes, statistic: Statistic, alphabets: Alphabets, smallest: float
 ) -> Jumps:
-    table, moments = room_for(classes.tables), np.zeros(len(classes), MOMENTS)
+    table, moments = room_for(classes.tables), np.zeros(len(classes), _MOMENTS)
     histogram = _Histogram(smallest, np.zeros(2 * _BINS, _BIN))
     formulas, runs = estimator.formulas_of([statistic]), np.zeros((2, _MOST_RUNS), _RUN)
     strata = classes.tables.arrays
@@ -149,23 +149,23 @@ def _add_cells(
         if chance == 0 or stride > 1:
             chance = math.exp(log_hypergeometric(count, r, c, total))
         excess = count - mean
-        if excess > 0 and chance < LEAST_CHANCE:
+        if excess > 0 and chance < _LEAST_CHANCE:
             break
         # The term's expectation given this count, in the count's orthogonal polynomials.
         size = on_square * (excess * (excess - third / variance) - variance) + on_excess * excess
-        rate = 0.0
+        rate = surplus = 0.0
         if excess > _FIRST_DEVIATION * deviation and abs(size) >= histogram.smallest:
             normal = math.exp(-excess * excess / (2 * variance)) / math.sqrt(math.tau * variance)
             if normal < chance:
                 # The surplus over the normal law, less the deficit at the mirrored count.
-                rate = stride * chance * (1 - chance) * (1 - normal / chance) ** 2
+                surplus = chance * (1 - normal / chance) ** 2
+                rate = stride * surplus * (1 - chance)  # A coin varies less than a Poisson count.
                 _record(histogram, size, members * cells * rate)
                 moments["jump_variance"] += cells * rate * size**2
                 moments["jump_third"] += cells * rate * size**3
         if is_thin:
-            left = chance - rate / (1 - chance)
-            moments["body_variance"] += freedom * left * size**2
-            moments["body_third"] += freedom * left * size**3
+            moments["body_variance"] += freedom * (chance - surplus) * size**2
+            moments["body_third"] += freedom * (chance - surplus) * size**3
         chance *= float(r - count) * (c - count) / ((count + 1.0) * (total - r - c + count + 1))
         count += stride
 

@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import interpreted_as, kernel, subroutine
+from streamcit.stats.null import vectorised
 
 NEGLIGIBLE = 1e-40
 _SAME_VALUE = 1e-11
@@ -114,6 +115,7 @@ def sum_of(laws: Sequence[Law], precision: Precision) -> Law:
     return sum_of(laws[:half], precision).plus(sum_of(laws[half:], precision), precision)
 
 
+@interpreted_as(lambda *given: vectorised.cluster(*given, NEGLIGIBLE))
 @kernel
 def _cluster(a: _Clusters, b: _Clusters, grid: _Grid, out: _Clusters) -> int:
     """Convolve two laws onto the grid, and return the number of clusters."""
