@@ -4,7 +4,8 @@ import numpy as np
 
 from streamcit.counts.keys import Texts, mix
 from streamcit.counts.memory import copy_bytes, load_word, prefetch, word_at
-from streamcit.jit import kernel, subroutine
+from streamcit.counts.vectorised import on_distinct
+from streamcit.jit import interpreted_as, kernel, subroutine
 
 _STEP = 1 << 16
 _AHEAD = 64  # texts whose slots are fetched together
@@ -99,6 +100,7 @@ def _refill(old: np.ndarray, slots: np.ndarray) -> None:
             slots[slot, 0], slots[slot, 1], slots[slot, 2] = old[k, 0], old[k, 1], old[k, 2]
 
 
+@interpreted_as(lambda *given: on_distinct(_look_up, 1, *given))
 @kernel
 def _look_up(
     starts: np.ndarray,

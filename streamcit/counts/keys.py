@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.counts.memory import copy_bytes, prefetch, store_word, word_at
-from streamcit.jit import kernel, subroutine
+from streamcit.counts.vectorised import on_distinct
+from streamcit.jit import interpreted_as, kernel, subroutine
 from streamcit.stats.strata import starts_of, starts_of_chosen
 
 Value = int | bytes | None
@@ -225,6 +226,7 @@ def plain_integer(data: np.ndarray, start: int, end: int) -> tuple[int, bool]:
     return (-np.int64(size) if negative else np.int64(size)), fits  # type: ignore[return-value]
 
 
+@interpreted_as(lambda *given: on_distinct(_parse_integers, 2, *given))
 @kernel
 def _parse_integers(
     starts: np.ndarray, data: np.ndarray, values: np.ndarray, plain: np.ndarray
