@@ -124,3 +124,15 @@ def test_columns_must_match_the_data(tmp_path):
     register_causallearn(tmp_path, ["a"])
     with pytest.raises(UsageError, match="each of the 4 variables"):
         pc(np.zeros((4, 4)), 0.05, "streamcit", show_progress=False)
+
+
+def test_the_level_holds_on_skewed_tables():
+    """Sixty columns, independent given z, make many nulls with rare cells."""
+    rng = np.random.default_rng(4)
+    z = rng.choice(6, 2_000, p=[0.7, 0.15, 0.1, 0.03, 0.01, 0.01])
+    tops = rng.dirichlet([0.3] * 3, (60, 6)).cumsum(axis=2)[:, z, :2]
+    columns = {f"v{k}": (rng.random((2_000, 1)) > top).sum(axis=1) for k, top in enumerate(tops)}
+    test = PgmpyTest(columns | {"z": z})
+    pairs = [(f"v{k}", f"v{(k + step) % 60}") for k in range(60) for step in range(1, 11)]
+    alarms = sum(not test(x, y, ["z"], significance_level=0.05) for x, y in pairs)
+    assert 10 <= alarms <= 42  # 30 are expected, with a deviation of 5.3.

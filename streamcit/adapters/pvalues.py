@@ -8,13 +8,19 @@ import numpy as np
 
 from streamcit.adapters.encoded import Tables
 from streamcit.engine.testing import Testing
-from streamcit.stats.decision import decide
+from streamcit.stats.decision import Decision, Trial, decide
 from streamcit.stats.design import Design, Item, Output
 from streamcit.stats.methods import Statistic
+from streamcit.stats.null.calibrate import Calibrated, calibrate, curve_of, with_draws
 from streamcit.stats.null.curves import Pearson
+from streamcit.stats.null.profile import STRATA
 from streamcit.stats.strata import Strata
 from streamcit.stats.summary import summarise
 from streamcit.stats.terms import score
+
+_USUAL_ALPHA = 0.05
+# As factors of alpha: where a curve's p-value stands, and where a modelled one is drawn again.
+_FAR_ABOVE, _CLOSE = 3.0, 1.25
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,44 @@ def pvalue_of(tables: Tables, testing: Testing) -> float:
         return plain
     shard = _OneShard(tables.strata)
     summary = summarise(shard.strata, shard.hashes, design)[0].trimmed(design)
+    if design.calibration == "auto" and len(design.record.shares) > 1:
+        return _part_by_part(Trial.of(summary, design, shard), shard)
     return math.exp(decide(summary, design, shard).log_pvalue)
+
+
+def _part_by_part(trial: Trial, shard: _OneShard) -> float:
+    """Build a part's null only if the verdict may rest on it. Curves stand for the others.
+
+    A curve alone never shows dependence, so the level holds as it does for `ci_test`.
+    """
+    design, alpha = trial.design, trial.design.alpha
+    unbuilt = {each.statistic.name: each for each in trial.sums if each.profile.total(STRATA)}
+    nulls = {name: Calibrated(curve_of(each.profile), "moments") for name, each in unbuilt.items()}
+
+    def build(names: list[str]) -> Decision:
+        if names:
+            built = calibrate([unbuilt.pop(name) for name in names], design, shard)
+            nulls.update(zip(names, built, strict=True))
+        return trial.decision(nulls)
+
+    def own(decision: Decision, name: str) -> float:
+        return math.exp(decision.parts[name].evidence.log_pvalue)
+
+    decision = build([])
+    if math.exp(decision.log_pvalue) > _FAR_ABOVE * max(alpha, _USUAL_ALPHA):
+        return math.exp(decision.log_pvalue)
+    if (first := decision.deciding) in unbuilt:
+        decision = build([first])
+    if (alone := own(decision, first) / trial.wanted_shares[first]) <= alpha / 2:
+        return alone
+    # In Simes's rule, a part with a p-value above alpha cannot help to reject.
+    if rivals := [name for name in unbuilt if own(decision, name) <= _CLOSE * alpha]:
+        decision = build(rivals)
+    close = [n for n, null in nulls.items() if null.drawable and own(decision, n) <= _CLOSE * alpha]
+    if close and alpha / _CLOSE <= math.exp(decision.log_pvalue) <= alpha * _CLOSE:
+        nulls.update(zip(close, with_draws([nulls[n] for n in close], design, shard), strict=True))
+        decision = build([])
+    return math.exp(decision.log_pvalue)
 
 
 def _if_plain(strata: Strata, design: Design) -> float | None:
@@ -65,5 +108,5 @@ def _if_plain(strata: Strata, design: Design) -> float | None:
 def _sure_of_their_shares(design: Design) -> list[Statistic]:
     """Parts that keep at least their stated share, whatever the margins."""
     method = design.record
-    unsure = {*getattr(method, "guarded", ()), method.repeats and method.repeats[1].name}
-    return [each for each in method.statistics if each.name in method.shares.keys() - unsure]
+    sure = () if method.is_two_sided else method.guarded or method.shares
+    return [each for each in method.statistics if each.name in sure]
