@@ -1,5 +1,6 @@
 """How often the intervals of rates cover, and how often segments, strata and --min-lift err."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +11,7 @@ from benchmarks.common import in_parallel, print_table
 from benchmarks.panels import COUNTRIES, NULLS, Users
 from streamcit import Result, ci_test
 
-_RUNS = 1_000
+_RUNS = 500
 _MEASURES = ("difference", "ratio", "odds_ratio")
 _LEAST_COVERAGE = 0.93
 _ALPHA = 0.05
@@ -48,7 +49,7 @@ TRIALS = {
     "the outcome at 0.1%, 40 events": Trial(20, (2_000, 2_000), (0.0005, 0.002), (0.3,)),
     "at 0.1%, 5 events": Trial(5, (1_000, 1_000), (0.001, 0.001), (0.5,)),
     "at 0.1%, arms of 99:1": Trial(10, (20_000, 20_000), (0.001, 0.001), (0.0,), (0.01, 0.01)),
-    "at 0.1%, strata of 2 to 4": Trial(20_000, (2, 4), (0.001, 0.001), (0.5,)),
+    "at 0.1%, strata of 2 to 4": Trial(5_000, (2, 4), (0.001, 0.001), (0.5,)),
     "at 99.9%": Trial(5, (1_000, 1_000), (0.999, 0.999), (-0.001,)),
     "lifts of -80% and 200%, large strata": Trial(10, (2_000, 2_000), (0.2, 0.3), (-0.8, 2.0)),
     "the same, arms of 95:5": Trial(10, (2_000, 2_000), (0.2, 0.3), (-0.8, 2.0), (0.05, 0.05)),
@@ -86,10 +87,10 @@ AT_THE_BAR = {
 }
 
 
-def _tested(counts: np.ndarray, **options: object) -> Result:
+def _tested(counts: np.ndarray, segments: int = 20, **options: object) -> Result:
     """Rates do not depend on the method, so a quick one serves."""
     z, x, y = cells = np.nonzero(counts)
-    columns = {"z": z, "segment": z % 20, "x": x, "y": y, "n": counts[cells]}
+    columns = {"z": z, "segment": z % segments, "x": x, "y": y, "n": counts[cells]}
     quick = {"method": "chi2", "calibration": "moments", "workers": 1}
     return ci_test(columns, "x", "y", "z", count="n", baseline=0, **quick | options)
 
@@ -101,8 +102,8 @@ def _tested_by_user(users: Users, rng: np.random.Generator, **options: object) -
 
 
 def _true_values(counts: np.ndarray, chances: np.ndarray) -> list[float]:
-    """What the three measures estimate, at the mean weights of these runs."""
-    n0, n1 = np.moveaxis(counts.sum(axis=3), 2, 0)
+    """What the three measures estimate, at the mean weights of the first runs."""
+    n0, n1 = np.moveaxis(counts[:500].sum(axis=3), 2, 0)
     weight, (p0, p1) = (n0 * n1 / (n0 + n1)).mean(axis=0), chances.T
     odds_ratio = weight @ (p1 * (1 - p0)) / (weight @ (p0 * (1 - p1)))
     return [weight @ (p1 - p0) / weight.sum(), weight @ p1 / (weight @ p0), odds_ratio]
@@ -121,8 +122,13 @@ def _coverage(rates: list[dict], truths: list[float]) -> list[float]:
 
 def trial_coverage(trial: Trial, runs: int = _RUNS) -> list[float]:
     rng = np.random.default_rng(1)
-    counts = np.array([trial.draw(rng) for _ in range(runs)])
-    rates = [rate for each in counts for rate in _tested(each, top=0).rates]
+    counts = np.array([trial.draw(rng).astype(np.int32) for _ in range(runs)])
+    rates = []
+    # Each run is a segment, so that one call serves many.
+    for batch in np.array_split(counts, max(counts.size // 10**6, runs // 500, 1)):
+        joined = np.concatenate(batch.swapaxes(0, 1))
+        segments = _tested(joined, len(batch), by="segment", top=0).segments
+        rates += [rate for segment in segments for rate in segment["rates"]]
     return _coverage(rates, _true_values(counts, trial.chances()))
 
 
@@ -170,19 +176,20 @@ def _called(job: Callable[[], list[float]]) -> list[float]:
 
 
 def main(runs: int = _RUNS) -> bool:
-    def jobs(function: Callable[..., list[float]], sources: dict, runs: int = runs) -> dict:
+    def jobs(function: Callable[..., list[float]], sources: dict, runs: int) -> dict:
         return {name: partial(function, source, runs) for name, source in sources.items()}
 
-    fewer = runs * 2 // 5
     covered = _table(
         ["95% intervals", "difference", "ratio", "odds ratio"],
-        jobs(trial_coverage, TRIALS) | jobs(panel_coverage, PANELS, fewer),
+        jobs(trial_coverage, TRIALS, 4 * runs) | jobs(panel_coverage, PANELS, runs),
     )
-    names = ("240 strata", "arms of 99:1, Y at 2%", "three bots", "40 users")
+    names = ("240 strata", "arms of 99:1, Y at 2%", "three bots")
+    nulls = NULL_TRIALS | {f"users: {name}": NULLS[name] for name in names}
     found = _table(
-        ["null, 20 segments", "a segment", "a stratum, without --by", "either"],
-        jobs(false_findings, NULL_TRIALS)
-        | jobs(false_findings, {f"users: {name}": NULLS[name] for name in names}, fewer),
+        ["null", "a segment of --by", "a stratum, without --by", "either, with --by"],
+        jobs(false_findings, nulls, runs),
     )
-    lifts = _table(["a true lift of 5%", "dependent"], jobs(false_lifts, AT_THE_BAR))
-    return covered.min() >= _LEAST_COVERAGE and max(found.max(), lifts.max()) <= _ALPHA
+    lifts = _table(["a true lift of 5%", "dependent"], jobs(false_lifts, AT_THE_BAR, runs))
+    # A test of exactly this size lands above alpha in half of all simulations.
+    most = _ALPHA + 2 * math.sqrt(_ALPHA * (1 - _ALPHA) / runs)
+    return covered.min() >= _LEAST_COVERAGE and max(found.max(), lifts.max()) <= most

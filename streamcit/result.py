@@ -106,7 +106,39 @@ class Plots(TypedDict):
 
 @dataclass(frozen=True, kw_only=True)
 class Result:
-    """Whether X depends on Y given Z. docs/results.md explains every field."""
+    """Whether X depends on Y given Z, by how much, and where.
+
+    `print` gives it in sentences, and a notebook shows it as tables. The fields below are those
+    most read. docs/results.md explains all of them.
+
+    Attributes
+    ----------
+    verdict : {"dependent", "no_evidence", "inconclusive"}
+        "no_evidence" does not prove independence. If "inconclusive", `reason` says why.
+    pvalue : float
+        For one look at the data. A state's `alarm` holds however often one looks.
+    effect_size : float
+        From 0 to 1, with its `effect_interval`.
+    rates : list of dict
+        Each level of X against the baseline: the rates of the outcome, raw and adjusted for Z, and
+        their difference, ratio and odds ratio with intervals.
+    segments : list of dict or None
+        With `by`: a verdict and rates for each segment.
+    top_strata : list of dict
+        The strata that add most, with p-values adjusted for the search.
+    warnings : list of str
+        What a reader should know of the data or of the answer.
+
+    Examples
+    --------
+    >>> import streamcit
+    >>> result = streamcit.ci_test_table([[900, 100], [850, 150]])
+    >>> result.verdict
+    'dependent'
+    >>> (rate,) = result.rates
+    >>> rate["x"], rate["baseline"], round(rate["ratio"], 2)
+    (1, 0, 1.5)
+    """
 
     verdict: Verdict
     x: str
@@ -158,7 +190,19 @@ class Result:
     _plots: Plots | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON form."""
+        """Give the object that `--json` prints.
+
+        Returns
+        -------
+        dict
+            A copy of every field, in plain types, with no NaN or Infinity.
+
+        Examples
+        --------
+        >>> import streamcit
+        >>> streamcit.ci_test_table([[900, 100], [850, 150]]).to_dict()["rows"]
+        2000
+        """
         public = {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
         return copy.deepcopy(public) | {"effect_interval": list(self.effect_interval)}
 

@@ -59,7 +59,8 @@ class ShardScorer:
 
     def __call__(self, counts: Counts, shard: Shard | None = None) -> Scores:
         units, ranking = self.units(counts) if self.units else (None, None)
-        return Scores(self.test(counts, shard, ranking), self.rates and self.rates(counts), units)
+        rates = self.rates(counts) if self.rates else None
+        return Scores(self.test(counts, shard, ranking), rates, units)
 
     def combine(self, first: Scores, second: Scores) -> Scores:
         return self._added(self.test.combine(first.test, second.test), first, second, 1)

@@ -26,7 +26,31 @@ def check_report_path(path: str | os.PathLike[str]) -> None:
 
 
 def write_report(result: "Result | Screening", path: str | os.PathLike[str]) -> None:
-    """Write the page. It loads nothing from elsewhere, and has no scripts."""
+    """Write a result as one HTML page, which loads nothing from elsewhere and has no scripts.
+
+    Parameters
+    ----------
+    result : Result or Screening
+        From a test, a screen or a state.
+    path : str or path-like
+        A local file whose name ends in .html. An existing one is replaced in one step.
+
+    Raises
+    ------
+    UsageError
+        If the name or the folder is wrong, or matplotlib is not installed.
+    StorageError
+        If the file cannot be written.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, streamcit
+    >>> result = streamcit.ci_test_table([[900, 100], [850, 150]])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     streamcit.write_report(result, page := pathlib.Path(folder, "report.html"))
+    ...     "a lift of 50%" in page.read_text(encoding="utf-8")
+    True
+    """
     check_report_path(path)
     from streamcit.report.page import page
 

@@ -72,7 +72,9 @@ class UnitSums:
         words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
         row_of, column_of = layout.places()
         _add_units(
-            *(np.asarray(each, np.int64) for each in (units.starts, units.cell, units.n)),
+            units.starts,
+            units.cell,
+            units.n,
             (words >> np.uint64(1)).astype(np.int64),
             row_of[strata.x],
             column_of[strata.y],
