@@ -74,7 +74,8 @@ class RateScorer:
         segments = by(counts) if by else None
         if by and segments and by.rates is self.layout:
             return RateScores(segments.rates.total(), segments)
-        return RateScores(RateSums.of(counts.strata, self.layout), segments)
+        tables, members, _ = counts.strata.tables()
+        return RateScores(RateSums.of(tables, self.layout, members=members), segments)
 
     def combine(self, first: RateScores, second: RateScores, sign: int = 1) -> RateScores:
         by = self.segmenter

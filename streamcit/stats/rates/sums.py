@@ -34,6 +34,7 @@ _TEST_FIELDS = 10
 _THICK_SIDE, _THICK = 5, 64
 _TAMED_FROM = 8.0
 _BATCH = 4096
+_MEMO_LINES = 2048
 # Tables with fewer rows than this on both sides recur, so they are tallied and summed once.
 _SMALL = 8
 _SMALL_ROWS, _SMALL_HITS = np.tril_indices(_SMALL)
@@ -77,15 +78,17 @@ class RateSums:
         tally = np.zeros((slots if is_worth_tallying else 0, _SIDES, _SIDES), np.int64)
         tables = np.empty((_BATCH + layout.pairs, 6), np.int64)
         scratch = table_scratch(layout)
+        memo_terms = np.empty((_MEMO_LINES, _RATE_FIELDS)), np.empty((_MEMO_LINES, _TEST_FIELDS))
+        totals = np.zeros((_MEMO_LINES, 4), np.int64), *memo_terms, rates, tests
         given = *strata.arrays, groups, members, *layout.places(), layout.baseline is None, *scratch
         done = 0
         while done < len(strata):
             done, filled = _cut_tables(*given, done, sums.counts, tally, tables)
-            _add_tables(tables[:filled], rates, tests)
+            _add_tables(tables[:filled], *totals)
         if len(found := np.flatnonzero(tally)):
             slot, own, other = np.unravel_index(found, tally.shape)
             sides = _SMALL_HITS[own], _SMALL_ROWS[own], _SMALL_HITS[other], _SMALL_ROWS[other]
-            _add_tables(np.column_stack([slot, *sides, tally.ravel()[found]]), rates, tests)
+            _add_tables(np.column_stack([slot, *sides, tally.ravel()[found]]), *totals)
         return sums
 
     @property
@@ -214,64 +217,84 @@ def _cut_tables(
 
 
 @kernel
-def _add_tables(tables: np.ndarray, rates: np.ndarray, tests: np.ndarray) -> None:
-    """Each line of `tables` is (slot, a, n1, c, n0, how many such strata)."""
+def _add_tables(
+    tables: np.ndarray,
+    memo_tables: np.ndarray,
+    memo_rates: np.ndarray,
+    memo_tests: np.ndarray,
+    rates: np.ndarray,
+    tests: np.ndarray,
+) -> None:
+    """Each line of `tables` is (slot, a, n1, c, n0, members). Tables recur, so the memo keeps the
+    terms of the latest one with each hash."""
     for t in range(len(tables)):
         slot, times = tables[t, 0], float(tables[t, 5])
-        a, n1 = float(tables[t, 1]), float(tables[t, 2])
-        c, n0 = float(tables[t, 3]), float(tables[t, 4])
-        if rates.shape[1]:
-            _add_rates(rates[slot], a, n1, c, n0, times)
-        if 0 < a + c < n1 + n0:
-            _add_tests(tests[slot], a, n1, c, n0, times)
+        line = differ = 0
+        for k in range(4):
+            line = (line * 37 + tables[t, k + 1]) % _MEMO_LINES
+        for k in range(4):
+            differ |= memo_tables[line, k] ^ tables[t, k + 1]
+            memo_tables[line, k] = tables[t, k + 1]
+        if differ:
+            a, n1 = float(tables[t, 1]), float(tables[t, 2])
+            c, n0 = float(tables[t, 3]), float(tables[t, 4])
+            if rates.shape[1]:
+                _rate_terms(memo_rates[line], a, n1, c, n0)
+            _test_terms(memo_tests[line], a, n1, c, n0)
+        for k in range(_RATE_FIELDS if rates.shape[1] else 0):
+            rates[slot, k] += times * memo_rates[line, k]
+        for k in range(_TEST_FIELDS):
+            tests[slot, k] += times * memo_tests[line, k]
 
 
 @subroutine
-def _add_rates(sums: np.ndarray, a: float, n1: float, c: float, n0: float, times: float) -> None:
+def _rate_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> None:
     """The VAR and COV sums assume no common effect. A thick stratum adds the squared influence of
     each of its rows, and a thin one the square of its whole term."""
     per_row = 1 / (n1 + n0)
     share, base_share, weight = n1 * per_row, n0 * per_row, n1 * n0 * per_row
-    spread, base_spread = times * n1 * base_share**2, times * n0 * share**2
+    spread, base_spread = n1 * base_share**2, n0 * share**2
     is_thick = min(n1, n0) >= _THICK_SIDE and n1 + n0 >= _THICK
-    var_weight = spread * base_share**2 + base_spread * share**2 if is_thick else times * weight**2
-    sums[ROWS] += times * (n1 + n0)
-    sums[WEIGHT] += times * weight
-    sums[SPREAD] += spread
-    sums[BASE_SPREAD] += base_spread
-    sums[VAR_WEIGHT] += var_weight
-    if a + c == 0:
-        return
+    var_weight = spread * base_share**2 + base_spread * share**2 if is_thick else weight**2
+    terms[ROWS] = n1 + n0
+    terms[WEIGHT] = weight
+    terms[SPREAD] = spread
+    terms[BASE_SPREAD] = base_spread
+    terms[VAR_WEIGHT] = var_weight
     rate, base = a / n1, c / n0
     binomial, base_binomial = spread * rate * (1 - rate), base_spread * base * (1 - base)
-    sums[HITS] += times * weight * rate
-    sums[BASE_HITS] += times * weight * base
-    sums[BINOMIAL] += binomial
-    sums[BASE_BINOMIAL] += base_binomial
-    sums[VAR_HITS] += var_weight * rate**2 + (binomial * n1 / (n1 - 1) if is_thick else 0.0)
-    sums[VAR_BASE] += var_weight * base**2 + (base_binomial * n0 / (n0 - 1) if is_thick else 0.0)
-    sums[COV_HITS_BASE] += var_weight * rate * base
-    sums[COV_HITS_WEIGHT] += var_weight * rate
-    sums[COV_BASE_WEIGHT] += var_weight * base
+    terms[HITS] = weight * rate
+    terms[BASE_HITS] = weight * base
+    terms[BINOMIAL] = binomial
+    terms[BASE_BINOMIAL] = base_binomial
+    terms[VAR_HITS] = var_weight * rate**2 + (binomial * n1 / (n1 - 1) if is_thick else 0.0)
+    terms[VAR_BASE] = var_weight * base**2 + (base_binomial * n0 / (n0 - 1) if is_thick else 0.0)
+    terms[COV_HITS_BASE] = var_weight * rate * base
+    terms[COV_HITS_WEIGHT] = var_weight * rate
+    terms[COV_BASE_WEIGHT] = var_weight * base
 
     pro, contra = a * (n0 - c) * per_row, (n1 - a) * c * per_row
     pro_diagonal, contra_diagonal = pro * (a + n0 - c) * per_row, contra * (n1 - a + c) * per_row
     square = -3 * per_row if is_thick else 1.0
-    sums[FOR] += times * pro
-    sums[AGAINST] += times * contra
-    sums[VAR_FOR] += times * (square * pro**2 + (pro_diagonal if is_thick else 0.0))
-    sums[VAR_AGAINST] += times * (square * contra**2 + (contra_diagonal if is_thick else 0.0))
-    sums[COV_FOR_AGAINST] += times * square * pro * contra
-    sums[FOR_DIAGONAL] += times * pro_diagonal
-    sums[AGAINST_DIAGONAL] += times * contra_diagonal
-    sums[FOR_PER_ROW] += times * pro * per_row
-    sums[AGAINST_PER_ROW] += times * contra * per_row
+    terms[FOR] = pro
+    terms[AGAINST] = contra
+    terms[VAR_FOR] = square * pro**2 + (pro_diagonal if is_thick else 0.0)
+    terms[VAR_AGAINST] = square * contra**2 + (contra_diagonal if is_thick else 0.0)
+    terms[COV_FOR_AGAINST] = square * pro * contra
+    terms[FOR_DIAGONAL] = pro_diagonal
+    terms[AGAINST_DIAGONAL] = contra_diagonal
+    terms[FOR_PER_ROW] = pro * per_row
+    terms[AGAINST_PER_ROW] = contra * per_row
 
 
 @subroutine
-def _add_tests(sums: np.ndarray, a: float, n1: float, c: float, n0: float, times: float) -> None:
+def _test_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> None:
     """Under independence a is hypergeometric, with the cumulants v, `third` and `fourth`."""
     total, hits = n1 + n0, a + c
+    if not 0 < hits < total:
+        for k in range(_TEST_FIELDS):
+            terms[k] = 0.0
+        return
     per_row = 1 / total
     arms, ends = n1 * n0 * per_row**2, hits * (total - hits) * per_row**2
     excess, v = (a * n0 - c * n1) * per_row, arms * ends * total**2 / (total - 1)
@@ -287,16 +310,16 @@ def _add_tests(sums: np.ndarray, a: float, n1: float, c: float, n0: float, times
         size = abs(excess)
         term = min(term, max(2 * ((v + size) * math.log1p(size / v) - size), _TAMED_FROM))
     mean = n1 * hits * per_row
-    sums[TABLES] += times
-    sums[EXCESS] += times * excess
-    sums[VARIANCE] += times * v
-    sums[THIRD] += times * third
-    sums[REACH] += times * max(min(n1, hits) - mean, mean - max(hits - n0, 0.0))
-    sums[SQUARES] += times * term
-    sums[SQUARES_VARIANCE] += times * (fourth + 2 * v**2) * scale**2
+    terms[TABLES] = 1
+    terms[EXCESS] = excess
+    terms[VARIANCE] = v
+    terms[THIRD] = third
+    terms[REACH] = max(min(n1, hits) - mean, mean - max(hits - n0, 0.0))
+    terms[SQUARES] = term
+    terms[SQUARES_VARIANCE] = (fourth + 2 * v**2) * scale**2
     # A hypergeometric count is a sum of coins, so its sixth cumulant is at most v.
-    sums[SQUARES_THIRD] += times * (v + 12 * fourth * v + 10 * third**2 + 8 * v**3) * scale**3
+    terms[SQUARES_THIRD] = (v + 12 * fourth * v + 10 * third**2 + 8 * v**3) * scale**3
     # The mean of D·|D| runs from `third` for a rare count to Edgeworth's 0.266·third/√v.
     signed = math.copysign(term + v * scale, excess) - third * scale / math.sqrt(1 + 14 * v)
-    sums[SIGNED_SQUARES] += times * signed
-    sums[NULL_SQUARES] += times * v * scale
+    terms[SIGNED_SQUARES] = signed
+    terms[NULL_SQUARES] = v * scale
