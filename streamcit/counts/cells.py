@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamcit.counts.distinct import factorised
 from streamcit.counts.memory import bit_count
 from streamcit.counts.packing import WORD_BITS, Layout
 from streamcit.jit import kernel
 from streamcit.stats.strata import Strata, starts_of
 from streamcit.stats.units.cells import KEPT_HASHES, UnitCells
 
+_MOST_UNRANKED_BITS = 20
 _SLOTS_PER_ENTRY = 4  # Up to this, a table of every (unit, cell) is quicker than a sort.
 
 
@@ -65,24 +67,24 @@ def add_units(
     """Split the added cells again, by the leading `bits` of the given cells' unit hashes."""
     strata, cell = added
     unit = hashes >> np.uint64(64 - bits) if bits else np.zeros_like(hashes)
-    starts = np.zeros(len(strata) + 1, np.int64)
-    out = np.empty((3, len(n) + 1), np.int64)
     if (slots := len(strata.n) << bits) <= _SLOTS_PER_ENTRY * len(n):
-        table = np.zeros(slots, np.int64)
-        _add_in_table(strata.starts, unit, cell, n, bits, table, starts, out)
-    else:
-        owners = np.repeat(np.arange(len(strata)), strata.sizes).take(cell)
-        firsts = starts_of(np.bincount(owners, minlength=len(strata)))
-        buckets, order = np.empty((2, len(n)), np.int64)
-        _spread(firsts, owners, unit, max(bits, 1), buckets)
-        given = np.arange(len(n))
-        if strata.sizes.max(initial=0) > 64:  # Else one unit's many cells take quadratic time.
-            sort_by(cell, given, np.zeros(len(strata.n), np.int64), order)
-            given, order = order, given
-        sort_by(buckets, given, np.zeros(len(n), np.int64), order)
-        _insert(firsts, order, unit, cell, n, starts, out)
-    units, cells, rows = out[:, : starts[-1]]
-    return UnitCells(starts, units.view(np.uint64), cells, rows, smallest)
+        starts, out = np.zeros(len(strata) + 1, np.int64), np.empty((3, len(n) + 1), np.int64)
+        _add_in_table(strata.starts, unit, cell, n, bits, np.zeros(slots, np.int64), starts, out)
+        units, cells, rows = out[:, : starts[-1]]
+        return UnitCells(starts, units.view(np.uint64), cells, rows, smallest)
+    ranks, ranked = unit.view(np.int64), None
+    if bits > _MOST_UNRANKED_BITS:
+        distinct, places = factorised(unit)
+        order, ranks = distinct.argsort(), np.empty(len(distinct), np.int64)
+        ranks[order] = np.arange(len(order))
+        ranks, ranked = ranks.take(places), distinct.take(order)
+    # A stratum's units by its cells are a table like any other.
+    owners = np.repeat(np.arange(len(strata)), strata.sizes).take(cell)
+    given = Strata(np.arange(len(n) + 1), ranks, cell - strata.starts.take(owners), n)
+    split = add_cells(given, owners, len(strata)).strata
+    units = split.x.view(np.uint64) if ranked is None else ranked.take(split.x)
+    cells = split.y + np.repeat(strata.starts[:-1], split.sizes)
+    return UnitCells(split.starts, units, cells, split.n, smallest)
 
 
 def smallest_hashes(hashes: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -177,52 +179,4 @@ def _add_in_table(
                 rows = table[np.uint64(c << bits | u)]
                 out[0, filled], out[1, filled], out[2, filled] = u, c, rows
                 filled += np.uint64(rows != 0)
-        starts[s + 1] = filled
-
-
-@kernel
-def _spread(
-    firsts: np.ndarray, owners: np.ndarray, unit: np.ndarray, bits: int, buckets: np.ndarray
-) -> None:
-    """Give a stratum as many buckets as entries, in the order of the units. Hashes are uniform, so
-    a bucket holds about one unit."""
-    for i in range(len(unit)):
-        s = np.uint64(owners[i])
-        share = unit[i] << np.uint64(64 - bits) >> np.uint64(32)
-        size = np.uint64(firsts[s + np.uint64(1)] - firsts[s])
-        buckets[i] = firsts[s] + np.int64(share * size >> np.uint64(32))
-
-
-@kernel
-def _insert(
-    firsts: np.ndarray,
-    order: np.ndarray,
-    unit: np.ndarray,
-    cell: np.ndarray,
-    n: np.ndarray,
-    starts: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """An insertion sort by (unit, cell) of entries that are nearly in order. Equal ones add up."""
-    one, filled = np.uint64(1), np.uint64(0)
-    for s in range(len(starts) - 1):
-        first = filled
-        for k in range(np.uint64(firsts[s]), np.uint64(firsts[s + 1])):
-            i = np.uint64(order[k])
-            u, c, at = unit[i], cell[i], filled
-            while at > first and (
-                (np.uint64(out[0, at - one]) > u)
-                | (np.uint64(out[0, at - one]) == u) & (out[1, at - one] > c)
-            ):
-                at -= one
-            if at > first and (np.uint64(out[0, at - one]) == u) & (out[1, at - one] == c):
-                out[2, at - one] += n[i]
-                continue
-            to = filled
-            while to > at:
-                for field in range(3):
-                    out[field, to] = out[field, to - one]
-                to -= one
-            out[0, at], out[1, at], out[2, at] = np.int64(u), c, n[i]
-            filled += one
         starts[s + 1] = filled

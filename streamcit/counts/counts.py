@@ -153,12 +153,21 @@ class Merger:
         self._parts.append(part)
         self.load += part.load
 
+    def with_merged(self, other: "Merger") -> "Merger":
+        """Take over what another holds. Both must have just shrunk."""
+        self._smallest = smallest_hashes(other._smallest, self._smallest)
+        self._parts += other._parts
+        self._seen += other._seen
+        self.load += other.load
+        return self
+
     @property
     def is_shrinkable(self) -> bool:
         """Whether one stratum has so many entries that pooling their units will soon pay."""
         if self._unit_bits == 64 or self.load < max(_CACHED_CELLS, 4 * self._merged_load):
             return False
-        return int(self._parts[-1].sizes.max(initial=0)) > 1 << self._unit_bits
+        last = self._parts[-1]
+        return len(last.unit) > 0 and int(last.sizes.max()) > 1 << self._unit_bits
 
     def shrink(self) -> Packed:
         """Merge what is held, and give it."""

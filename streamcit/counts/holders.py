@@ -13,7 +13,7 @@ from streamcit.counts.packing import BLOCK, NO_UNITS, WORD_BITS, Block, Layout, 
 from streamcit.jit import kernel
 
 MOST_DIRECT_BITS = 22
-_ROW_BITS = (16, 19, 22)  # to number the rows of a sort: at least, in a short word, and at most
+_LEAST_ROW_BITS, _MOST_ROW_BITS = 17, 22  # to number the rows of one sort
 _RECENT_UNITS = 1 << 15
 
 
@@ -44,7 +44,7 @@ class Holder(Protocol):
 
 def is_packable(layout: Layout, rows: Rows) -> bool:
     has_extras = rows.weights is not None or rows.units is not None
-    return layout.bits <= WORD_BITS - _ROW_BITS[0] * has_extras
+    return layout.bits <= WORD_BITS - _LEAST_ROW_BITS * has_extras
 
 
 def holder_for(layout: Layout, rows: Rows, run_rows: int) -> Holder:
@@ -100,10 +100,12 @@ class _NumberedWords:
     """Each word ends in its row's number, which finds the row's weight and unit after the sort."""
 
     def __init__(self, layout: Layout, rows: Rows, run_rows: int) -> None:
-        _, short, most = _ROW_BITS
-        is_short = layout.bits + short <= 32
+        is_short = layout.bits + _LEAST_ROW_BITS <= 32
         word_bits = 32 if is_short else WORD_BITS
-        self._row_bits = min(word_bits - layout.bits, short if is_short else most)
+        # With few strata, a sort that fits the cache gathers enough rows of each.
+        self._row_bits = (
+            _LEAST_ROW_BITS if is_short else min(WORD_BITS - layout.bits, _MOST_ROW_BITS)
+        )
         self._layout = layout.roomier(word_bits - self._row_bits)
         self.held, self.room = 0, min(run_rows, 1 << self._row_bits)
         self._words = np.empty(self.room, np.uint32 if is_short else np.int64)
@@ -124,7 +126,9 @@ class _NumberedWords:
 
     def blocks(self) -> Iterator[Block]:
         held = self._words[: self.held]
-        held.sort()
+        below_z = self._row_bits + sum(self._layout.widths[-2:])
+        if self._units is None or int(held.min()) >> below_z != int(held.max()) >> below_z:
+            held.sort()  # Cells with units may come in any order, but strata must be together.
         for start in range(0, len(held), BLOCK):
             words = held[start : start + BLOCK].astype(np.int64)
             numbers = words & ((1 << self._row_bits) - 1)

@@ -3,15 +3,19 @@
 import os
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import IO
 
 import numpy as np
 
-from streamcit.counts.counts import Packed
+from streamcit.counts.counts import KEY_BYTES_PER_CELL, Counts, Packed, narrow
+from streamcit.counts.keys import Keys, Texts
 from streamcit.counts.partition import BUCKET_BITS, Run, Shard, read_part
 from streamcit.errors import StorageError
+from streamcit.stats.strata import Strata
+from streamcit.stats.units.cells import UnitCells
 
 
 class Scratch:
@@ -24,17 +28,32 @@ class Scratch:
         self._held = self._end = 0
 
     def keep(self, run: Run) -> "Run | SpilledRun":
-        size = run.nbytes
+        spilled = self._spill(run.arrays)
+        return run if spilled is None else SpilledRun(spilled)
+
+    def keep_merged(self, counts: Counts) -> Callable[[], Counts]:
+        """Keep counts with units in narrow types, and give a function that brings them back."""
+        assert counts.units is not None
+        texts, bits = counts.keys.texts, counts.unit_bits
+        starts, unit, cell, n, smallest = counts.units
+        numbers = texts.starts, *counts.strata.arrays, starts, unit, cell, n
+        arrays = [counts.keys.hashes, texts.data, smallest, *map(narrow, numbers)]
+        spilled = self._spill(arrays)
+        return partial(_merged, arrays.copy if spilled is None else spilled.whole, bits)
+
+    def _spill(self, arrays: Sequence[np.ndarray]) -> "_Spilled | None":
+        """Write the arrays, unless they may stay in memory."""
+        size = sum(array.nbytes for array in arrays)
         try:
             with self._lock:
                 if self._held + size <= self._held_bytes:
                     self._held += size
-                    return run
+                    return None
                 if self._file is None:
                     self._file = tempfile.TemporaryFile(prefix="streamcit-", dir=self._folder)  # noqa: SIM115
                 descriptor, at, self._end = self._file.fileno(), self._end, self._end + size
             places = []
-            for array in run.arrays:
+            for array in arrays:
                 places.append((at, array.dtype, array.size))
                 unwritten = array.reshape(-1).view(np.uint8).data
                 while unwritten:
@@ -47,7 +66,7 @@ class Scratch:
                 f"{error.strerror}. Free disk space there, choose another folder with --scratch, "
                 "or raise --memory-limit."
             ) from error
-        return SpilledRun(descriptor, places)
+        return _Spilled(descriptor, places)
 
     def clear(self) -> None:
         if self._file is not None:
@@ -55,24 +74,40 @@ class Scratch:
         self._file, self._held, self._end = None, 0, 0
 
 
+def _merged(read: Callable[[], list[np.ndarray]], unit_bits: int) -> Counts:
+    hashes, key_bytes, smallest, *numbers = read()
+    key_starts, *strata, starts, unit, cell, n = (array.astype(np.int64) for array in numbers)
+    units = UnitCells(starts, unit.view(np.uint64), cell, n, smallest.copy())
+    keys = Keys(hashes.copy(), Texts(key_starts, key_bytes))
+    return Counts(keys, Strata(*strata), units, unit_bits)
+
+
 @dataclass(frozen=True)
-class SpilledRun:
+class _Spilled:
     descriptor: int
     places: list[tuple[int, np.dtype, int]]  # each array's offset, type and length
 
-    def part(self, span: range) -> Run:
-        return read_part(self._read, len(self.places), span)
+    def whole(self) -> list[np.ndarray]:
+        return [self.read(k, 0, length) for k, (*_, length) in enumerate(self.places)]
 
-    def buckets(self, span: range) -> Packed:
-        return self.part(span).counts
-
-    def _read(self, field: int, start: int, end: int) -> np.ndarray:
+    def read(self, field: int, start: int, end: int) -> np.ndarray:
         at, dtype, length = self.places[field]
         start, end = min(start, length), min(end, length)
         size = (end - start) * dtype.itemsize
         # Not mmap: mapped pages would count towards the resident memory.
         data = os.pread(self.descriptor, size, at + start * dtype.itemsize) if size else b""
         return np.frombuffer(data, dtype, end - start)
+
+
+@dataclass(frozen=True)
+class SpilledRun:
+    arrays: _Spilled
+
+    def part(self, span: range) -> Run:
+        return read_part(self.arrays.read, len(self.arrays.places), span)
+
+    def buckets(self, span: range) -> Packed:
+        return self.part(span).counts
 
 
 class Spool:
@@ -82,17 +117,27 @@ class Spool:
         self._scratch = scratch
         self._lock = threading.Lock()
         self.runs: list[Run | SpilledRun] = []
-        self.load = 0
+        self.has_units = False
+        self._bounds: np.ndarray | None = None  # of all runs together
 
     def add(self, run: Run) -> None:
         kept = self._scratch.keep(run)
         with self._lock:
             self.runs.append(kept)
-            self.load += run.load
+            self.has_units |= len(run.stored.unit) > 0
+            self._bounds = run.bounds if self._bounds is None else self._bounds + run.bounds
 
-    def parts(self, shard: Shard) -> Iterator[Packed]:
+    def load(self, shard: Shard) -> int:
+        """That of the shard's buckets."""
+        if self._bounds is None:
+            return 0
         span = shard.span(BUCKET_BITS)
-        for run in self.runs:
+        _, key_bytes, cells = (self._bounds[span.stop] - self._bounds[span.start]).tolist()
+        return cells + key_bytes // KEY_BYTES_PER_CELL
+
+    def parts(self, shard: Shard, runs: slice = slice(None)) -> Iterator[Packed]:
+        span = shard.span(BUCKET_BITS)
+        for run in self.runs[runs] if self.load(shard) else ():
             part = run.buckets(span)
             if shard.bits > BUCKET_BITS:
                 part = part.take(np.flatnonzero(shard.holds(part.hashes)))

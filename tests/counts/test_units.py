@@ -166,14 +166,14 @@ def expected_in(data, bits=64, count=None):
 def test_against_a_counter(shape, count, bits):
     data = log(**shape)
     _, own = counted(data, **({"count": count} if count else {}))
-    assert found_in(own, bits) == expected_in(data, bits, count)
+    assert found_in(own, bits) == found_in(own, bits) == expected_in(data, bits, count)
 
 
 def test_a_giant_stratum_fits_once_its_units_are_pooled(monkeypatch):
     monkeypatch.setattr(counts_module, "_CACHED_CELLS", 3_000)
     data = log(strata=1, rows=90_000, users=60_000)
     _, own = counted(data, budget=Budget(threads=2, per_thread=2_000_000, held=50_000))
-    assert found_in(own, 8) == expected_in(data, 8)
+    assert found_in(own, 8) == found_in(own, 8) == expected_in(data, 8)  # merged, and then kept
     smallest = sorted(set(hashes_of(data["user"])))[:KEPT_HASHES]
     (shard,) = filter(len, shards_of(own, 8))
     assert shard.units.smallest.tolist() == smallest
