@@ -95,7 +95,7 @@ def _rate_sections(facts: Facts) -> Iterator[str]:
         ]
         if found:
             title = f"Lift by segment: {rates.comparison_name(facts, rate)}"
-            note = f"Each with its own {level}. Red ones hold when allowing for their number."
+            note = f"Each with its own {level}. Red marks a finding."
             segments, own_rates, marked = zip(*found, strict=True)
             chart = charts.lift_chart(segments, own_rates, marked, facts["min_lift"])
             yield _section(title, note, chart)

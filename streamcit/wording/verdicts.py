@@ -85,6 +85,8 @@ def raising_look(r: Facts) -> Facts | None:
         if not look["alarm"] or look.get("withdrawn"):
             break
         raising = look
+        if look.get("raised"):
+            break
     return raising
 
 
