@@ -9,7 +9,7 @@ from typing import Any
 
 from streamcit.errors import DataError
 from streamcit.sources import committed, file_names, urls
-from streamcit.sources.file_names import has_hidden_part
+from streamcit.sources.file_names import has_hidden_part, is_parquet
 from streamcit.sources.files import FilePiece, PipePiece, Witnesses
 from streamcit.sources.hive import Partition
 from streamcit.sources.storage import File, Storage
@@ -101,21 +101,25 @@ class _Finder:
         is_named_alone = len(paths) == 1 and found == {normalise(paths[0])}
         dead = set() if is_named_alone else self._uncommitted(found)
         listing.files = {k: v for k, v in sorted(listing.files.items()) if v.file.url not in dead}
-        own_paths = [urls.path_of(public(url)) for url in found - dead if "?" not in url]
+        own_paths = [
+            url if url[0] == "/" else urls.path_of(public(url))
+            for url in found - dead
+            if "?" not in url
+        ]
         listing.warnings |= file_names.warnings(own_paths, list(map(public, self.skipped)))
         pieces = list(listing.files.values())
-        if len(pieces) > 1 and (texts := [p for p in pieces if not _is_parquet(p.file.url)]):
+        if len(pieces) > 1 and (texts := [p for p in pieces if not is_parquet(p.file.url)]):
             largest = max(pieces, key=lambda piece: piece.file.size)
             chosen = (largest, pieces[-1], pieces[0], texts[len(texts) // 2])
             witnesses = Witnesses(list({piece.file.url: piece for piece in chosen}.values()))
             for name, piece in listing.files.items():
-                if not _is_parquet(piece.file.url):
+                if not is_parquet(piece.file.url):
                     listing.files[name] = replace(piece, witnesses=witnesses)
         return listing
 
     def _uncommitted(self, found: set[str]) -> set[str]:
         tables = tuple(f"{table}/" for table in self.listing.tables)
-        plain = {url for url in found if not url.startswith(tables) and not urls.as_member(url)}
+        plain = {url for url in found if not url.startswith(tables) and "::" not in url}
         dead = committed.outside_transactions(plain, self._marked_folders, self.storage)
         # A state may have counted a file that an overwrite has since replaced.
         self.listing.tables |= {
@@ -250,10 +254,6 @@ class _Finder:
                     )
             if self.storage.names_in(f"{folder}/{committed.SPARK_LOG}"):
                 self._spark_sinks.add(folder)
-
-
-def _is_parquet(url: str) -> bool:
-    return bool(file_names.PARQUET_NAME.search(url[-8:]))
 
 
 def _tables_among(stored: list[File], root: str) -> dict[str, TableFormat]:

@@ -31,18 +31,20 @@ def has_hidden_part(path: str) -> bool:
     return bool(_HIDDEN_PART.search(path))
 
 
+def is_parquet(path: str) -> bool:
+    return path.endswith(".parquet") or bool(PARQUET_NAME.search(path[-8:]))
+
+
 def data_among(paths: Iterable[str], skips_txt: bool = True) -> tuple[set[str], list[str]]:
     """The paths that hold data, and the others that deserve a word. Each starts with a slash.
 
     With `skips_txt`, a .txt file beside Parquet is a note.
     """
-    visible = [path for path in paths if not has_hidden_part(path)]
-    data = {path for path in visible if PARQUET_NAME.search(path)}
+    visible = [p for p in paths if not (("/_" in p or "/." in p) and has_hidden_part(p))]
+    data = {path for path in visible if is_parquet(path)}
     has_parquet, skipped = skips_txt and bool(data), []
-    for path in visible:
+    for path in (path for path in visible if path not in data):
         name = path[path.rfind("/") + 1 :]
-        if path in data:
-            continue
         if _NOT_DATA.search(name) or (has_parquet and name.lower().endswith(".txt")):
             skipped.append(path)
         elif not _UNFINISHED.search(name):
@@ -51,7 +53,7 @@ def data_among(paths: Iterable[str], skips_txt: bool = True) -> tuple[set[str], 
 
 
 def may_be_manifest(path: str) -> bool:
-    return bool(_MANIFEST.search(path[-20:]))
+    return not is_parquet(path) and bool(_MANIFEST.search(path[-20:]))
 
 
 def is_manifest(head: bytes) -> bool:
@@ -69,8 +71,10 @@ def warnings(data: Collection[str], skipped: Collection[str], root: str = "") ->
         )
     by_stem = defaultdict(list)
     for path in data:
-        cut = path.find(".", path.rfind("/"))
-        by_stem[path[:cut] + _FORMAT_SUFFIXES.sub("", path[cut:]) if cut > 0 else path].append(path)
+        stem = path.removesuffix(".parquet")
+        if (cut := stem.find(".", stem.rfind("/"))) > 0:
+            stem = stem[:cut] + _FORMAT_SUFFIXES.sub("", stem[cut:])
+        by_stem[stem].append(path)
     if twins := [sorted(paths) for paths in by_stem.values() if len(paths) > 1]:
         first, second, *_ = min(twins)
         more = f", as do {len(twins) - 1:,} more sets of files" if len(twins) > 1 else ""

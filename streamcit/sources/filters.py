@@ -30,6 +30,11 @@ _SECOND_CONDITION = re.compile(r"^[=<>]|\s(?i:and|or)\s.*([=<>]|\s(?i:in)\s)", r
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARROW_ORDER = {"<": pc.less, "<=": pc.less_equal, ">": pc.greater, ">=": pc.greater_equal}
 _PER_SECOND: dict[str, int | Fraction] = {"D": Fraction(1, 86_400), **times.EPOCH_UNITS}
+_PART_OF_A_DATE = (
+    r"\d\d\.\d\d\.\d\d|\d\d?[/-]\d{4}|\d\d?/\d\d?"
+    r"|(\d\d?[ /-]?)?(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"[a-z]*([ /-]\d.*|(?<=\d[ /-]...))"
+)
 _UNORDERED_CLOCK = r"(\d:\d\d(:\d\d)?|\d\d?(:\d\d){0,2} ?[AaPp][Mm])"
 _LONGEST = 100_000
 
@@ -87,12 +92,15 @@ class Filter:
                 return replace(self, literals=tuple(Literal(text, False) for text in spelled))
             except DataError as error:
                 raise UsageError(f'--where "{self}" {error}.') from None
-        if self.sign in _ORDER and self.literals[0].looks_like(times.DAY_AND_MONTH):
+        first = self.literals[0]
+        may_be_date = first.looks_like(_PART_OF_A_DATE) and not times.is_known(first.text)
+        is_date = first.looks_like(times.DAY_AND_MONTH) or (may_be_date and not first.is_quoted)
+        if self.sign in _ORDER and is_date:
             raise UsageError(
                 f'--where "{self}" would compare dates as text, in the wrong order. Say how they '
                 f"are spelled, as in --time-format '{self.column}=%d/%m/%Y', or use an ISO date."
             )
-        if self.sign in _ORDER and self.literals[0].looks_like(_UNORDERED_CLOCK):
+        if self.sign in _ORDER and first.looks_like(_UNORDERED_CLOCK):
             raise UsageError(
                 f'--where "{self}" would compare times as text, in the wrong order. Say how they '
                 f"are spelled, as in --time-format '{self.column}=%H:%M'."

@@ -107,17 +107,21 @@ def labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
 
 
 def _flags(column: Column) -> set[str]:
-    """The values of a column that holds only spellings of yes and no, by its first rows."""
+    """The values of a column that holds only spellings of yes and no, by a sample of its rows."""
     texts, valid = column.texts, column.valid
-    codes = np.arange(_FLAG_ROWS)[: len(texts or ())] if column.values is None else column.values
-    codes = codes[:_FLAG_ROWS] if valid is None else codes[:_FLAG_ROWS][valid[:_FLAG_ROWS]]
-    found = set()
-    for code in set(codes.tolist()):
-        spelled = str(code) if texts is None else texts[code][:6].decode("latin-1").lower()
-        if spelled not in FLAG_SPELLINGS:
-            return set()
-        found.add(spelled)
-    return found
+    size = len(texts or ()) if column.values is None else len(column.values)
+    places = np.arange(size - 1, -1, -(size // _FLAG_ROWS + 1))
+    places = places if valid is None else places[valid[places]]
+
+    def spelled(code: int) -> str:
+        return str(code) if texts is None else texts[code][:6].decode("latin-1").lower()
+
+    codes = set((places if column.values is None else column.values[places]).tolist())
+    if not all(spelled(code) in FLAG_SPELLINGS for code in codes):
+        return set()
+    if column.kind == values.TEXT and texts is not None and len(texts) <= _FLAG_ROWS:
+        codes.update(range(len(texts)))
+    return set(map(spelled, codes)) & FLAG_SPELLINGS.keys()
 
 
 def _looks_continuous(column: Column, array: pa.Array, is_untyped: bool) -> bool:

@@ -16,6 +16,7 @@ NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?"
 _ZONE = r"(Z| ?UTC| ?[+-]\d\d(:?\d\d)?)"
 INSTANT = rf"\d{{4}}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{{1,9}})?)?{_ZONE}?)?"
 _SPACED_GROUP = "[ \u00a0\u202f\u2009'\u2019]"
+_BOTH_MARKS = {".": r"^[+-]?\d{1,3}(,\d{3})+\.\d+$", ",": r"^[+-]?\d{1,3}(\.\d{3})+,\d+$"}
 _RESPELLED = r"^((?i:true|false)|-?\d+[.,]00?|-?\d+,\d+|-0|\d{4}-\d\d-\d\d[T ].*)$"
 # Every byte with which a match of that pattern can start.
 _STARTS_RESPELLED = np.isin(np.arange(256), list(b"-0123456789tTfF"))
@@ -132,6 +133,8 @@ def _plain_numbers(texts: pa.Array, decimal: str | None, prefers_comma: bool) ->
             texts, rf"^[+-]?\d{{1,3}}({_SPACED_GROUP}\d{{3}})+([.,]\d*)?$"
         )
         texts = pc.if_else(is_grouped, _replace(texts, _SPACED_GROUP, ""), texts)
+    for mark, pattern in _BOTH_MARKS.items():
+        decimal = decimal or (mark if matches(texts, pattern).any() else None)
     if decimal is None:
         doubtful = r"\." if prefers_comma else ","
         if (unclear := matches(texts, rf"^[+-]?[1-9]\d{{0,2}}{doubtful}\d{{3}}$")).any():

@@ -98,8 +98,10 @@ def test_the_advice_for_booleans_beside_numbers_is_not_as_text(tmp_path):
     assert "1/0 in" in read(tmp_path, "y", as_text="y").warnings
 
 
-@pytest.mark.parametrize("number", ["1 185,5", "1\u00a0185,5", "1\u202f185,5", "1'185,5"])
-def test_thousands_that_are_set_apart_by_spaces(number, tmp_path):
+@pytest.mark.parametrize(
+    "number", ["1 185,5", "1\u00a0185,5", "1\u202f185,5", "1'185,5", "1.185,5", "1,185.5"]
+)
+def test_thousands_whose_marks_are_clear(number, tmp_path):
     path = put(tmp_path / "log.csv", f"x;y\na;{number}\n")
     assert read(path, bins={"y": [1185, 1186]}).rows == ["a|[1185, 1186)"]
 

@@ -107,3 +107,17 @@ def test_epoch_numbers_in_filters(tmp_path):
     )
     for bound in ("1970-01-02", "86400000"):
         assert read(path, "x", where=f"t >= {bound}", time_format="t=ms").rows == ["1"]
+
+
+@pytest.mark.parametrize("bound", ["20.01.26", "01/2026", "20-Jan", "Jan 20", "1/31"])
+def test_parts_of_dates_are_ordered_as_text_only_in_quotes(bound):
+    assert "--time-format" in refusal({"t": ["z"]}, "t", where=f"t > {bound}")
+    assert read({"t": ["z"]}, "t", where=f"t > '{bound}'").rows == ["z"]
+
+
+def test_bytes_that_are_no_text_where_a_time_should_be(tmp_path):
+    """Found by fuzzing."""
+    put(tmp_path / "t=%ff" / "0.csv", "x\na\n")
+    assert "not text" in refusal(tmp_path, "x", where="t > 2026-01-31")
+    assert "not text" in refusal({}, "t", where="t = 20\udcff", time_format="t=%d/%m/%Y")
+    assert "not text" in refusal({}, "t", time_format="t=%H\udce5%p")

@@ -27,6 +27,8 @@ from streamcit.sources.text.sections import Sections
 from streamcit.sources.text.stream import Block, TextStream, lenient_text
 
 _INVISIBLE = "\u00a0\ufeff"
+_NUMBERS_TO_A_WORD = 20
+_MOST_WORDS = 100
 # What psql, sqlcmd and SQL*Plus print under the rows.
 _ROW_COUNT = re.compile(
     rb"(?<![^\r\n])(\(\d+ rows?( affected)?\)|\d+ rows? selected\.) *(?=[\r\n])"
@@ -154,6 +156,12 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
         notes.null_spellings += Counter({(name, ""): int(empty.sum())})
         return values.as_arrow(integers, ~empty if empty.any() else None)
 
+    is_other = ~(is_plain | empty)
+    if (
+        np.count_nonzero(is_other) <= len(texts) // _NUMBERS_TO_A_WORD
+        and name not in reading.as_text
+    ):
+        _warn_of_lone_word(texts, np.flatnonzero(is_other), name, origin, reading, notes)
     dictionary = Dictionary()  # It is about twice as fast as Arrow's.
     codes = dictionary.codes(texts)
     entries = values.texts_as_arrow(dictionary.texts)
@@ -177,6 +185,20 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
             notes.null_spellings[name, entries[code].as_py()] += int(rows[code])
         entries = values.texts_as_arrow(values.texts_of(entries), ~is_null)
     return pa.DictionaryArray.from_arrays(values.as_arrow(codes), entries, safe=False)
+
+
+def _warn_of_lone_word(
+    texts: Texts, others: np.ndarray, name: str, origin: str, reading: Reading, notes: Notes
+) -> None:
+    """One word in a column of integers is likely a row of units, a note or a renamed header."""
+    words = Counter(lenient_text(texts[k]) for k in others[:_MOST_WORDS].tolist())
+    unknown = [word for word in words if word not in reading.text.null_values]
+    if len(unknown) == 1 and words[unknown[0]] == 1 and not re.search(r"\d", unknown[0]):
+        notes.warn(
+            f"word {name}",
+            f"Column {name!r} of {origin} holds {unknown[0][:60]!r} once, among numbers, and it "
+            "counts as a value. If that line is a header, a unit or a note, remove it.",
+        )
 
 
 register(Format("CSV", Evidence.NONE, lambda _: True, _chunks, may_grow=lambda _: True))

@@ -33,7 +33,10 @@ Paths = dict[str, names.Path]  # by dotted name
 
 
 def _recognises(content: Content) -> bool:
-    return bool(_START.match(content.text.sample) or _NAME.search(content.name))
+    sample, text = content.text.sample, content.reading.text
+    # Delimited text without a header may have JSON for its first field.
+    is_field = text.columns and re.match(rb"[^\n]*\}[\t|\x01]", sample)
+    return bool((_START.match(sample) and not is_field) or _NAME.search(content.name))
 
 
 def _chunks(content: Content) -> Iterator[Chunk]:

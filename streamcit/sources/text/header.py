@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -18,6 +18,7 @@ _MOST_TITLE_ROWS = 50
 _ROWS_COMPARED = 50
 _LINES_READ = 4 * (_MOST_TITLE_ROWS + _ROWS_COMPARED)
 _MANY_TITLE_ROWS = 10
+_FEWEST_SORTED_ROWS = 3
 _NUMBER = re.compile(r"[+-]?\d[\d.,:/ TZ+-]*")  # or a date
 _FIELDS_DIRECTIVE = re.compile(rb"(?:\xef\xbb\xbf)?#[Ff]ields[:\t](.*)", re.DOTALL)
 NO_HEADER_ADVICE = "It seems to have no header: name its columns with --columns a,b,c."
@@ -114,7 +115,17 @@ def _found(lines: list[bytes], targets: set[str], text: TextFormat, origin: str)
     if best is None:
         raise DataError(f"{origin} has no header line that can be read.")
     _, delimiter, records, chosen = best
+    dialect = dialects.given_dialect(delimiter, text)
     later_names = records[chosen].fields
+    if best[0][0] < len(targets):
+        later_names = _named_far_down(lines, targets, best[0][0], dialect) or later_names
+    if _is_sorted_in(later_names, [record.fields for record in records], targets):
+        header = _given(lines, 0, later_names, False, replace(text, delimiter=delimiter), origin)
+        header.warnings["title"] = (
+            f"The header of {origin} stands among its rows, as after a sort. The lines above it "
+            "were counted as rows."
+        )
+        return replace(header, is_fixed=False)
     # A logger that gains a column writes a new header, and the rows above it count too.
     earlier = (k for k in range(chosen) if _is_earlier_header(records, k, later_names))
     k = next(earlier, chosen)
@@ -122,7 +133,7 @@ def _found(lines: list[bytes], targets: set[str], text: TextFormat, origin: str)
         _uncommented(records[k].fields, targets, delimiter == " "),
         [r.fields for r in records[k + 1 :]],
     )
-    header = laid_out(names, below, dialects.given_dialect(delimiter, text), origin)
+    header = laid_out(names, below, dialect, origin)
     rows = _ended(b"".join(lines)[records[k].end :])
     header = replace(
         header,
@@ -130,10 +141,41 @@ def _found(lines: list[bytes], targets: set[str], text: TextFormat, origin: str)
         end=records[k].end,
         markers=_markers(header.names, below),
         seems_data=_seems_data(names, below),
-        later_names=later_names if k < chosen else (),
+        later_names=later_names if shares_names(later_names, names) else (),
     )
     _check_is_no_row(names, [r.fields for r in records[:k]], below, targets, header, origin)
     return header
+
+
+def _named_far_down(
+    lines: list[bytes], targets: set[str], known: int, dialect: Dialect
+) -> list[str] | None:
+    """A line anywhere in the sample with more than so many of the wanted names, and two or more."""
+    lowered = b"".join(lines).lower()
+    present = [spelled for name in targets if (spelled := name.encode(errors="replace")) in lowered]
+    least = max(known + 1, 2)
+    for line in lines if len(present) >= least else ():
+        if sum(map(line.lower().__contains__, present)) >= least:
+            for record in read_records([line], dialect):
+                if len(targets & set(map(folded, record.fields))) >= least:
+                    return record.fields
+    return None
+
+
+def _is_sorted_in(names: list[str], rows: list[list[str]], targets: set[str]) -> bool:
+    """Whether the lines before a header have its width, and values that repeat as data does."""
+    above = rows[: rows.index(names)] if names in rows else rows
+    if len(above) < _FEWEST_SORTED_ROWS or not targets & set(map(folded, names)):
+        return False
+    if any(len(row) != len(names) or 2 * sum(map(bool, row)) <= len(row) for row in above):
+        return False
+    are_values = any(map(_NUMBER.fullmatch, names)) or shares_names(above[0], names)
+    return not are_values and not any(_recurring(names, rows)) and _has_repeats(above)
+
+
+def _has_repeats(rows: list[list[str]]) -> bool:
+    columns = ([value for value in column if value] for column in zip(*rows, strict=True))
+    return any(len(set(column)) < len(column) for column in columns)
 
 
 def _likeliest(
@@ -280,22 +322,40 @@ def _check_is_no_row(
     recurring = _recurring(names, [*above, *below])
     is_numbered = [name for name in names if name] == list(map(str, range(sum(map(bool, names)))))
     are_numbers = all(_NUMBER.fullmatch(names[k]) for k in wanted)
+    doubt = (
+        f"The first line of {origin} was taken for its header, though it looks like a row. If it "
+        "is one, name the columns with --columns a,b,c."
+    )
     if wanted and (all(recurring[k] for k in wanted) or (full and are_numbers and any(recurring))):
         if full or (any(map(_NUMBER.fullmatch, names)) and not is_numbered):
             raise DataError(
                 f"In {origin}, {', '.join(repr(names[k]) for k in wanted)} are values, not names. "
                 + NO_HEADER_ADVICE
             )
-        header.warnings["first row"] = (
-            f"The first line of {origin} was taken for its header, though it looks like a row. "
-            "If it is one, name the columns with --columns a,b,c."
+        header.warnings["first row"] = doubt
+    elif len(names) > 1 and all(map(_NUMBER.fullmatch, names)) and not is_numbered:
+        header.warnings["first row"] = doubt
+    if any(
+        "\n" in name and name.count(header.dialect.delimiter) >= len(names) - 1 for name in names
+    ):
+        header.warnings["quotes"] = (
+            f"A quoted name in the header of {origin} spans lines that look like whole rows, and "
+            "those were not counted. If the quotes are only text, give --quote none."
         )
-    widths = Counter(len(row) for row in above if sum(map(bool, row)) > 1 and row[0][:1] != "#")
-    if skipped := len(full) or max([0, *(n for n in widths.values() if n >= _MANY_TITLE_ROWS)]):
+    by_width = defaultdict(list)
+    for row in above:
+        if sum(map(bool, row)) > 1 and not row[0].startswith("#"):
+            by_width[len(row)].append(row)
+    others = sum(
+        len(own)
+        for own in by_width.values()
+        if len(own) >= _MANY_TITLE_ROWS or (len(own) >= _FEWEST_SORTED_ROWS and _has_repeats(own))
+    )
+    if skipped := len(full) or others:
         header.warnings["title"] = (
             f"Lines above the header of {origin} were skipped as a title, though they look like "
-            f"rows ({skipped}). If they are, as after a sort, count them with "
-            f"--columns {','.join(names)}."
+            f"rows ({skipped}). If they are, "
+            + (f"count them with --columns {','.join(names)}." if full else "give them a header.")
         )
 
 

@@ -18,9 +18,10 @@ from streamcit.sources.text.header import (
 )
 from streamcit.sources.text.stream import Block, TextStream, count_bytes
 
-_ANCHORS = 2  # Of two names, a new header is likely to keep one.
+_ANCHORS = 3  # Of three names, a new header is likely to keep one.
 _RARE = 8
 _LAYOUT_BYTES = 8 << 10
+_TOTAL = re.compile(rb'(?i)[,;|\t" ]*((?:grand )?totals?|sum|summe|gesamt):?"? *[,;|\t]')
 _RULE = re.compile(rb"[-=+|:,;\t ]*[-=]{2}[-=+|:,;\t ]*(\r\n|\n|\r)")
 _THIN_RULE = re.compile(rb"-([|,;\t ]-)+ *(\r\n|\n|\r)")
 
@@ -31,15 +32,28 @@ class Sections:
     def __init__(self, stream: TextStream, header: Header, wanted: Sequence[str]) -> None:
         self._stream, self._header, self._wanted = stream, header, set(map(folded, wanted))
         self._line_end = bytes([stream.line_end])
+        title_end = stream.sample.rfind(self._line_end, 0, max(header.end - 1, 0)) + 1
+        self._title = b"" if header.has_comments else stream.sample[:title_end]
         self.warnings = dict(header.warnings)
 
     def __iter__(self) -> Iterator[tuple[Block, Header]]:
         stream, start, dialect = self._stream, self._header.end, self._header.dialect
         start += self._rule_length(stream.sample, start)
+        last = b""
         for block in stream.blocks(start, lambda data, _: tokenizer.whole_records(data, dialect)):
             for section, header in self._divided(block):
                 if not block.is_before_span:
+                    last = section.data
                     yield section, header
+        self._warn_of_total(last)
+
+    def _warn_of_total(self, data: bytes) -> None:
+        above, _, last = data[-_LAYOUT_BYTES:].rstrip().rpartition(self._line_end)
+        if (found := _TOTAL.match(last)) and found[1] not in above:
+            self.warnings["total"] = (
+                f"The last row of {self._stream.origin} starts with {found[1].decode()!r}, and was "
+                "counted like any other. If it is a sum, remove it."
+            )
 
     def _divided(self, block: Block) -> Iterator[tuple[Block, Header]]:
         data, parts, copied = block.data, [], 0
@@ -47,6 +61,7 @@ class Sections:
             if (header := self._header_at(data, start, end, block)) is None:
                 continue
             end += self._rule_length(data, end)
+            start -= len(self._title) if data.endswith(self._title, copied, start) else 0
             parts.append(data[copied:start])
             if header.names != self._header.names:
                 rows = b"".join(parts)

@@ -222,12 +222,18 @@ def _count(data: np.ndarray, start: np.uint64, end: np.uint64, byte: int) -> int
 def _holds_rows(
     data: np.ndarray, start: np.uint64, end: np.uint64, delimiter: int, fields: int
 ) -> bool:
-    """Two stray quotes in one column enclose a row's worth of delimiters for each line end."""
-    line_ends = 0
+    """Two stray quotes in one column enclose a row's worth of delimiters for each line end.
+
+    Where rows have faults of their own, it is enough that most lines are as wide as a row.
+    """
+    line_ends, total, on_line, fitting = 0, 0, 0, 0
     for at in range(np.int64(start) + 1, np.int64(end)):
-        is_end = data[at] == LF or data[at] == CR
-        line_ends += 1 if is_end and data[at - 1] != LF and data[at - 1] != CR else 0
-    return fields > 1 and _count(data, start, end, delimiter) == line_ends * (fields - 1)
+        if np.int64(data[at]) == delimiter:
+            total, on_line = total + 1, on_line + 1
+        elif (data[at] == LF or data[at] == CR) and data[at - 1] != LF and data[at - 1] != CR:
+            fitting += 1 if line_ends > 0 and on_line == fields - 1 else 0
+            line_ends, on_line = line_ends + 1, 0
+    return total == line_ends * (fields - 1) or (fitting > 1 and 2 * fitting >= line_ends)
 
 
 @interpreted_as(lambda *given: vectorised.find_field(*given, as_python(_borders)))
