@@ -4,11 +4,13 @@ import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import datetime, time, timedelta
 from decimal import Decimal, InvalidOperation
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from streamcit import wording
 from streamcit.checks import listed, nearest
@@ -82,6 +84,10 @@ class Comparing:
 def _text(option: str, value: Any) -> str | None:
     if isinstance(value, list | tuple | set | dict | np.ndarray):
         raise UsageError(f"--{option} is one value, not {value!r}.")
+    if isinstance(value, datetime | time | timedelta):
+        column = values.canonical(pa.array([value]))
+        code = 0 if column.values is None else int(column.values[0])
+        return column.texts[code].decode() if column.texts else str(code)
     return None if value is None else values.spelled_objects([value])[0].as_py() or ""
 
 

@@ -164,10 +164,8 @@ class RateReporter:
                 intervals[tuple(at)] = ends
             columns |= {name: _finite(value), f"{name}_interval": intervals.tolist()}
         # Two differences that lie within chance of each other often straddle 0.
-        gap, noise = (
-            np.abs(raw_difference - difference.value),
-            (difference.high - difference.low) / 8,
-        )
+        gap = np.abs(raw_difference - difference.value)
+        noise = (difference.high - difference.low) / 4  # about one standard error
         is_opposite = raw_difference * difference.value < -1e-12 * gap**2
         columns["reversed"] = (is_opposite & (gap > noise)).tolist()
         columns["signs_vary"] = signs_vary(sums.tests[chosen], clustering, self.alpha).tolist()

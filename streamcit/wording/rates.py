@@ -158,7 +158,7 @@ def _about_verdict(r: Facts) -> Iterator[str]:
 
 
 def _about_segments(r: Facts) -> Iterator[str]:
-    if segments := r["segments"]:
+    if (segments := r["segments"]) and r["verdict"] != "inconclusive":
         found = sum(segment["verdict"] == "dependent" for segment in segments)
         yield (
             f"{found:,} of {counted(len(segments), 'segment')} {'shows' if found == 1 else 'show'} "

@@ -1,5 +1,6 @@
 import json
 import math
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -133,6 +134,11 @@ def test_any_table_gives_finite_numbers_inside_their_intervals(counts):
         ([False] * 3, True, []),
         (["b", "b", "a", "c"], None, ["a", "c"]),
         ([2, 2, 0.5], "0.50", [0.5]),
+        (
+            [datetime(2024, 5, 1, h) for h in (6, 6, 7)],
+            datetime(2024, 5, 1, 6),
+            ["2024-05-01T06:00"],
+        ),
         (["7", "7", "x"], 7, ["7"]),
         (["a", "a", None], "null", [None]),
     ],
