@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,12 +10,22 @@ from benchmarks.common import in_parallel, print_table
 from benchmarks.tables import Sample
 from streamcit.simulation.scenarios import world
 from streamcit.state.looks import Finding, History
+from streamcit.stats.decision import decide
 
 _QUIET_DAYS, _WINDOW, _LAST_DAY = 200, 7, 30
 _ROWS_A_DAY = 5_000
 _SHAPES = (("same", 20), ("flip", 100))
 _POWERS = (0.99, 0.8)
-_QUIET_RUNS, _RUNS, _POWER_RUNS = 60, 100, 400
+_QUIET_RUNS, _RUNS, _POWER_RUNS = 50, 100, 300
+_NEAR = math.log(10)
+
+
+def _log_pvalue(counts: np.ndarray, level: float) -> float:
+    """The default test's. Far from the level, the quick calibration by moments stands in."""
+    sample = Sample.of(counts)
+    design = replace(sample.design(), calibration="moments")
+    quick = decide(sample.summary(design), design, sample).log_pvalue
+    return sample.decide().log_pvalue if abs(quick - math.log(level)) < _NEAR else quick
 
 
 def _after(history: History, days: list[np.ndarray]) -> History:
@@ -22,7 +33,7 @@ def _after(history: History, days: list[np.ndarray]) -> History:
     window = range(max(len(days) - _WINDOW, 0), len(days))
     turn = history.turn(len(window) * _ROWS_A_DAY, 0.05, window[-1])
     starts = turn.span_starts(window, 1)
-    logs = (Sample.of(np.sum(days[start:], axis=0)).decide().log_pvalue for start in starts)
+    logs = (_log_pvalue(np.sum(days[k:], axis=0), turn.level / len(starts)) for k in starts)
     return history.after(turn, [Finding.of(log / math.log(10), True, len(starts)) for log in logs])
 
 
@@ -39,11 +50,11 @@ def _days(shape: tuple[str, int], seed: int, effects: list[float]) -> list[np.nd
 
 def _effect_for(job: tuple[tuple[str, int], float]) -> float:
     """The effect that one day's rows show with this power, by bisection."""
-    (shape, power), low, high = job, 0.0, 0.32
-    for _ in range(8):
+    (shape, power), low, high = job, 0.0, 0.256
+    for _ in range(7):
         effect = (low + high) / 2
         days = (_days(shape, seed, [effect])[0] for seed in range(_POWER_RUNS))
-        is_enough = np.mean([Sample.of(day).rejects() for day in days]) >= power
+        is_enough = np.mean([_log_pvalue(day, 0.05) <= math.log(0.05) for day in days]) >= power
         low, high = (low, effect) if is_enough else (effect, high)
     return high
 
