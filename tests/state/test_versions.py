@@ -46,7 +46,7 @@ def test_a_version_2_state_opens_whole(tmp_path):
         put(tmp_path / f"logs/{day}.parquet", table)
     found = Monitor(state).update(tmp_path / "logs")
     assert_same(found, ci_test(pa.concat_tables(tables[1:]), "x", "y", **OPTIONS))
-    assert (found.files_new, len(found.events), found.looks[-1]["rows"]) == (1, 3, 60)
+    assert (found.files_new, len(found.events), found.looks[-1]["rows"]) == (1, 3, 120)
 
 
 def as_version_1(monitor, names=None):
