@@ -75,8 +75,9 @@ class Reconciler:
         self._periods = self._items()
         self._doubled: dict[int, Match] = {}
         self._kept: dict[str, str] = {}  # missing files whose rows stay, and their new status
-        self._remnants: set[str] = set()  # the same, in periods that could not be recounted
+        self._remnants: set[str] = set()  # the same, in those periods that are not recounted
         self._mounts: set[tuple[str, str]] = set()  # folders, and the copies that are now read
+        self._sources = defaultdict[str, set[str]](set)  # whose rows a file holds, in any period
         self._match(self._periods)
 
     def unexplained(self, place: Place) -> set[str]:
@@ -183,6 +184,7 @@ class Reconciler:
                 item.twin = owner
         for item in match.owners:
             item.twin, item.is_stored, item.is_matched = 0, any(have_counts), True
+            self._sources[item.name].update(each.name for each in match.copies)
         for item in match.copies:
             item.twin, item.is_stored, item.is_matched = owner, False, True
 
@@ -265,29 +267,36 @@ class Reconciler:
         replaced = {period for period in self._periods if self._is_replaced(period)}
         for name, items in sorted(lost.items()):
             entry, home = at.known[name], max(items, key=lambda i: i.fingerprint.rows).period
-            is_oldest = oldest[0] is None or home <= oldest[0] or entry.modified < oldest[1]
+            has_expired = oldest[0] is None or home <= oldest[0] or entry.modified < oldest[1]
+            has_expired |= at.on_missing == "keep"
             if name in at.unfinished and entry.table == "" and not entry.offset:
                 raise Postponed([], whole=True)  # It is being written anew.
             if entry.table:
-                if entry.table not in at.tables and at.on_missing == "error":
-                    raise self._lost_error([name])
-                stays = at.on_missing == "keep" and not self._has_files(home)
-            elif home in replaced or name in at.revised:
-                stays = False
-            else:
-                stays = is_oldest or at.on_missing == "keep" or not self._has_files(home)
-            if stays:
-                self._keep(name, home, is_oldest or at.on_missing == "keep")
+                self._judge_table_file(name, items)
+            elif name in at.revised:
+                self._decision.recounted.update(item.period for item in items)
+            elif home not in replaced and (has_expired or not self._has_files(home)):
+                self._keep(name, home, has_expired)
             else:
                 self._decision.recounted.update(item.period for item in items)
-                if not entry.table and name not in at.revised:
-                    self._warn(
-                        "recounted",
-                        f"{name} was {'rewritten' if home in replaced else 'removed'}, so the "
-                        f"period {start_text(home)} was counted again from the files that it has.",
-                    )
+                self._warn(
+                    "recounted",
+                    f"{name} was {'rewritten' if home in replaced else 'removed'}, so the "
+                    f"period {start_text(home)} was counted again from the files that it has.",
+                )
         for period in self._periods.keys() - self._decision.recounted:
             self._judge_arrivals(period)
+
+    def _judge_table_file(self, name: str, items: list[Item]) -> None:
+        """A table's listing is the whole truth, so the rows that it dropped were deleted."""
+        at = self._at
+        if at.known[name].table not in at.tables and at.on_missing == "error":
+            raise self._lost_error([name])
+        for item in items:
+            if at.on_missing == "keep" and all(i.is_absent for i in self._periods[item.period]):
+                self._remnants.add(name)
+            else:
+                self._decision.recounted.add(item.period)
 
     def _has_files(self, period: int) -> bool:
         return any(
@@ -308,7 +317,9 @@ class Reconciler:
         return [
             item
             for item in self._loose(period, Place.NEW) + others
-            if home_of(item.entry) == period or 2 * item.fingerprint.rows >= rows
+            if home_of(item.entry) == period
+            or 2 * item.fingerprint.rows >= rows
+            or any(old.name == item.name or old.name in self._sources[item.name] for old in gone)
             if not (are_timed and item.fingerprint.first > last)
         ]
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from streamcit.engine.base import Counted, Engine
 from streamcit.engine.quantiles import quantile_columns, with_edges
 from streamcit.engine.scan import ScanPlan, ScanReport
+from streamcit.errors import DataError
 from streamcit.sources import rows
 from streamcit.sources.files import FilePiece
 from streamcit.sources.notes import Notes
@@ -18,6 +19,8 @@ from streamcit.state.fingerprints import Fingerprint
 from streamcit.state.ledger import Entry, Share
 from streamcit.state.periods import Periods
 from streamcit.state.witness import Witness
+
+_MOST_NEW_PERIODS = 20_000  # Each is written and tested by itself.
 
 
 class Content(NamedTuple):
@@ -120,6 +123,12 @@ def witnessed(
             contents[origin].fingerprints[period] = found
             if origin not in only or period in only[origin]:
                 rows_by_period[period] = rows_by_period.get(period, 0) + found.rows
+    if periods and len(rows_by_period) > _MOST_NEW_PERIODS:
+        raise DataError(
+            f"The new rows lie in {len(rows_by_period):,} periods of {periods.column!r}, and one "
+            f"update takes {_MOST_NEW_PERIODS:,}. Start a state with a longer --period, or leave "
+            "out old rows with --where."
+        )
     return Arrival(plan, report, counted, rows_by_period), contents
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 import pyarrow as pa
@@ -65,10 +65,14 @@ class StoredShards:
         function: Callable[[Counts, Shard], Output],
         combine: Callable[[Output, Output], Output],
         unit_bits: int = 64,
+        in_pieces: bool = False,
     ) -> Output:
         shards = _shards_for(sum(source.load for source in self.sources), self.engine)
         jobs = [(shard, [source.within(shard) for source in self.sources]) for shard in shards]
-        return self.engine.reduce(partial(_apply, function, unit_bits), jobs, combine)
+        task = partial(_apply, function, unit_bits)
+        if in_pieces:
+            task = partial(_apply_in_pieces, function, combine, self.engine.shard_cells)
+        return self.engine.reduce(task, jobs, combine)
 
 
 def write_segments(
@@ -107,6 +111,45 @@ def _apply(
     return function(merge(parts, unit_bits), shard)
 
 
+def _apply_in_pieces(
+    function: Callable[[Counts, Shard], Output],
+    combine: Callable[[Output, Output], Output],
+    most_cells: int,
+    job: tuple[Shard, list[Stored]],
+) -> Output:
+    """A stratum with too many units to merge at once is merged by ranges of their hashes."""
+    shard, sources = job
+    parts = [part for source in sources for part in source.read(shard)]
+    entries = sum(len(part.unit) for part in parts)
+    if entries <= most_cells:
+        return function(merge(parts), shard)
+    outputs = (
+        function(merge(_of_units(part, units) for part in parts), shard)
+        for units in Shard().split(bits_for(entries, most_cells / 2))
+    )
+    return reduce(combine, outputs)
+
+
+def _of_units(packed: Packed, units: Shard) -> Packed:
+    cells = np.flatnonzero(units.holds(packed.unit))
+    owners = starts_of(packed.sizes).searchsorted(cells, "right") - 1
+    return _of_cells(packed, _keys_of(packed), cells, owners)
+
+
+def _keys_of(packed: Packed) -> Keys:
+    return Keys(packed.hashes, Texts(starts_of(packed.key_sizes), packed.key_bytes))
+
+
+def _of_cells(packed: Packed, keys: Keys, cells: np.ndarray, owners: np.ndarray) -> Packed:
+    """The cells at these rising positions, which lie in the strata `owners`."""
+    firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+    tables = Strata(
+        np.append(firsts, len(cells)), packed.x[cells], packed.y[cells], packed.n[cells]
+    )
+    unit = packed.unit[cells] if len(packed.unit) else packed.unit
+    return Packed.of(keys.take(owners[firsts]), tables, unit)
+
+
 def _write(
     store: Store,
     commit: int,
@@ -138,13 +181,9 @@ def _by_period(packed: Packed, periods: np.ndarray | None) -> Iterator[tuple[int
     own = narrow(numbers)[packed.x]
     order, bounds = own.argsort(kind="stable"), starts_of(np.bincount(own, minlength=len(starts)))
     owners = np.repeat(np.arange(len(packed.hashes)), packed.sizes)
-    keys = Keys(packed.hashes, Texts(starts_of(packed.key_sizes), packed.key_bytes))
+    keys = _keys_of(packed)
     for start, low, high in zip(starts.tolist(), bounds[:-1], bounds[1:], strict=True):
-        cells = order[low:high]
-        firsts = np.flatnonzero(np.diff(owners[cells], prepend=-1))
-        tables = Strata(np.append(firsts, len(cells)), *(a[cells] for a in packed[4:7]))
-        unit = packed.unit[cells] if len(packed.unit) else packed.unit
-        yield start, Packed.of(keys.take(owners[cells[firsts]]), tables, unit)
+        yield start, _of_cells(packed, keys, order[low:high], owners[order[low:high]])
 
 
 def _side_by_side(first: dict[int, Subset], second: dict[int, Subset]) -> dict[int, Subset]:

@@ -2,6 +2,7 @@
 
 import gzip
 import http.server
+import json
 import os
 import shutil
 import threading
@@ -212,6 +213,15 @@ def test_a_file_that_is_deleted_from_the_middle(days):
     assert "was removed" in said(days.check())
 
 
+def test_a_file_of_many_periods_is_rewritten_with_one_cut_short(days):
+    tables = [rows_of(day, seed=99) for day in (4, 5, 6)]
+    name = days.write(4, pa.concat_tables(tables))
+    days.check()
+    days.remove(name)
+    days.write(4, pa.concat_tables([*tables[:2], tables[2][:20]]))
+    assert "was rewritten" in said(days.check())
+
+
 def test_a_backfill_that_is_seen_with_its_period_empty(days):
     for name in days.of_day(2):
         days.remove(name)
@@ -369,3 +379,23 @@ def test_merge_refuses_the_same_rows_under_other_names(lake):
     Monitor(lake.folder / "other", **QUESTION, **options).update(lake.root)
     with pytest.raises(StateError, match="the same rows"):
         merge(lake.folder / "out", [lake.folder / "state", lake.folder / "other"])
+
+
+def test_a_log_that_is_written_while_it_is_read(tmp_path):
+    table, path = rows_of(0, 3_000).select(["x", "y", "z", "day"]), tmp_path / "logs/app.jsonl"
+    data = "".join(json.dumps(row, default=str) + "\n" for row in table.to_pylist()).encode()
+    monitor, seen = Monitor(tmp_path / "state", **QUESTION), []
+
+    def write():
+        with put(path, b"").open("ab", buffering=0) as file:
+            for start in range(0, len(data), 500):
+                file.write(data[start : start + 500])
+                time.sleep(0.004)
+
+    path.parent.mkdir()
+    (writer := threading.Thread(target=write)).start()
+    while writer.is_alive():
+        seen.append(monitor.update(path.parent).rows)
+    found = monitor.update(path.parent)
+    assert_counts(found, [table])
+    assert seen == sorted(seen) and found.events == []

@@ -3,9 +3,12 @@
 import json
 import os
 import shutil
+from datetime import date
 
+import deltalake
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -221,3 +224,41 @@ def test_any_duration_is_read_or_refused(text):
         assert 0 <= seconds_in("settle", text) <= 1e10
     except UsageError as error:
         assert "--settle" in str(error)
+
+
+def test_too_many_periods_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("streamcit.state.scanning._MOST_NEW_PERIODS", 100)
+    with pytest.raises(DataError, match="longer --period"):
+        Monitor(tmp_path, **QUESTION, period="ts=1s").update(rows_of(0))
+
+
+def test_epoch_times_in_a_log_that_is_rotated(tmp_path):
+    lake = Lake(tmp_path, period="at=1d", time_format={"at": "ms"}, where="z < 15")
+    for seed in range(2):
+        table = rows_of(seed)
+        lake.log_to("app.csv", table.append_column("at", table["ts"].cast(pa.int64())))
+        if seed:
+            lake.rotate("app.csv", compresses=True)
+        found = lake.update()
+    kept = [table.filter(pc.less(table["z"], 15)) for table in lake.truth]
+    assert_counts(found, kept)
+    assert found.events == []
+
+
+@pytest.mark.parametrize("on_missing", ["error", "keep"])
+def test_a_table_is_recounted_by_period(tmp_path, on_missing):
+    root, tables = tmp_path / "table", [rows_of(k // 2, seed=k).drop(["ts"]) for k in range(6)]
+    monitor = Monitor(tmp_path / "state", **QUESTION, period="day=1d", on_missing=on_missing)
+    for table in tables:
+        deltalake.write_deltalake(root, table, mode="append")
+    monitor.update(root)
+    deltalake.DeltaTable(root).optimize.compact()
+    assert monitor.update(root).events == []
+    deltalake.DeltaTable(root).delete("day = '2025-01-01'")
+    monitor.update(root)
+    deltalake.DeltaTable(root).delete("day = '2025-01-03' and z = 4")
+    found = monitor.update(root)
+    live = pa.concat_tables(tables[2:])
+    live = live.filter((pc.field("day") != date(2025, 1, 3)) | (pc.field("z") != 4))
+    assert_counts(found, [live, *tables[: 2 * (on_missing == "keep")]])
+    assert found.events[-1]["note"] == "The period 2025-01-03T00:00:00Z was counted again."
