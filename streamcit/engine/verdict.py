@@ -14,9 +14,10 @@ from streamcit.engine.scan import Question, ScanPlan, ScanReport
 from streamcit.engine.scoring import Leaders, StrataScores
 from streamcit.engine.testing import Testing
 from streamcit.result import Cell, Part, Plots, Result, Stratum
-from streamcit.stats.decision import Decision, Tested, decide
+from streamcit.stats.decision import Decision, decide
 from streamcit.stats.design import Design, Workers
 from streamcit.stats.effect import Effect, effect
+from streamcit.stats.evidence import Tested
 from streamcit.stats.methods import Method
 
 _CELLS_SHOWN = 4

@@ -6,16 +6,14 @@ from dataclasses import dataclass, replace
 
 from streamcit.stats.combining import guarded_shares, reachable_shares, simes
 from streamcit.stats.design import Design, Workers
-from streamcit.stats.evidence import Evidence, Tested, chi_squared, normal_score, untestable
+from streamcit.stats.evidence import Evidence, Tested, chi_squared, untestable
 from streamcit.stats.methods import Method
 from streamcit.stats.null.calibrate import Calibrated, Summed, calibrate, curve_of, with_draws
 from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE
 from streamcit.stats.null.tails import Blended, Modelled
 from streamcit.stats.pooled import PooledTable, pooled_part
 from streamcit.stats.summary import Summary
-from streamcit.stats.trend import SquaredScore
-
-__all__ = ["Decision", "Tested", "decide", "normal_score"]
+from streamcit.stats.two_sided import two_sided_part
 
 _REPEATING = 0.88  # a correlation under the null
 _FEWEST_DRAWN_CHANCE = 2e-4  # Draws add nothing to a smaller p-value.
@@ -150,34 +148,13 @@ class Trial:
     def _summed_parts(self, nulls: Mapping[str, Calibrated]) -> dict[str, Tested]:
         if self.design.record.is_two_sided:  # The one part is named after the side observed.
             side = max(self.sums, key=lambda each: each.profile.total(VALUE))
-            return {side.statistic.name: self._two_sided_part(side, nulls)}
+            return {
+                side.statistic.name: two_sided_part(side.profile, nulls, self.design.calibration)
+            }
         return {
             each.statistic.name: self._summed_part(each, nulls.get(each.statistic.name))
             for each in self.sums
         }
-
-    def _two_sided_part(self, side: Summed, nulls: Mapping[str, Calibrated]) -> Tested:
-        profile = side.profile
-        if not profile.total(STRATA):
-            return untestable(0.0, self.design.calibration)
-        variance = profile.total(VARIANCE)
-        textbook = chi_squared(profile.total(VALUE) ** 2 / variance, 1)
-        if self.design.calibration == "asymptotic":
-            return replace(textbook, is_lumpy=profile.is_lumpy)
-        rising, falling = nulls.values()
-        null = SquaredScore(rising.null, falling.null, variance)
-        highest = max(rising.highest, falling.highest) ** 2 / variance
-        least = null.log_survival(highest - 1) if math.isfinite(highest) else -math.inf
-        return replace(
-            textbook,
-            evidence=Evidence(null.log_survival(textbook.statistic - 1), least),
-            threshold=lambda alpha: 1 + null.threshold(alpha),
-            calibration=rising.name if rising.name == falling.name else "mixed",
-            null=null,
-            is_modelled=any(isinstance(each.null, Modelled | Blended) for each in nulls.values()),
-            is_loose=rising.is_loose or falling.is_loose,
-            is_lumpy=profile.is_lumpy,
-        )
 
     def _summed_part(self, summed: Summed, found: Calibrated | None) -> Tested:
         profile, dof = summed.profile, self.summary.tallies.dof

@@ -12,7 +12,6 @@ from scipy import special
 from streamcit.stats.coin_tails import Coins
 from streamcit.stats.design import Design, Workers
 from streamcit.stats.evidence import (
-    NO_EVIDENCE,
     Evidence,
     Tested,
     chi_squared,
@@ -23,14 +22,12 @@ from streamcit.stats.null.curves import log_gamma_survival
 from streamcit.stats.pooled_levels import CEILING, VARIANCE, LevelSums
 from streamcit.stats.pooled_sums import ABOVE_LEAST, EXCESS, RANGE, THIRD, PooledSums, draw_pooled
 
-__all__ = ["NO_EVIDENCE", "Evidence", "Excess", "PooledTable", "pooled_calibration", "pooled_part"]
-
 # Directions with less variance than this are too lumpy for a chi-squared law.
 _THIN = 5.0
 _DRAWN_CELLS_AT_ONCE = 2_000_000
 _FILLED_SINGLE = 2.0  # the variance from which an ungrouped cell joins the sum of squares
 _BEYOND_DEVIANCE = 2.0  # A squared score is capped so far above its deviance, to cut its tail.
-_CHEAP_DRAWING, _LONGEST_DRAWING = 2.5e7, 3e9  # rows times draws
+_CHEAP_DRAWING, _LONGEST_DRAWING = 1e8, 3e9  # rows times draws
 
 
 class Excess(NamedTuple):
@@ -224,6 +221,12 @@ def pooled_part(table: PooledTable, draw_cost: int, design: Design, workers: Wor
     textbook = chi_squared(statistic, table.dof)
     if name == "asymptotic":
         return textbook
+    if design.calibration == "auto" and name == "permutation":
+        # The analytic p-value errs on the large side, and the textbook's on the small side.
+        cautious = table.judge("moments", design, workers)(table.excess).log_pvalue
+        is_small = cautious < math.log(design.finest_alpha / 50)
+        if is_small or min(cautious, textbook.evidence.log_pvalue) > math.log(10 * design.alpha):
+            name = "moments"
     evidence = table.judge(name, design, workers)(table.excess)
     if not _reports_cmh(design):
         return normal_score(evidence, name)

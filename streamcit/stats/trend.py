@@ -1,18 +1,13 @@
-"""Mantel's (1963) test of a linear trend, which is two-sided.
+"""Mantel's (1963) test of a linear trend.
 
 A stratum's term is Σ n_ij (a_i − ā)(b_j − b̄), for the levels' scores a and b. That is the L of
 estimator.py with the centred scores as α and β, so the null of any sum serves for it.
 """
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 
 from streamcit.jit import subroutine
 from streamcit.stats.margins import forget_kernel
-from streamcit.stats.null.curves import Null
-from streamcit.stats.null.tails import threshold_of
 
 
 @subroutine
@@ -31,20 +26,3 @@ def centre_scores(margin: np.void, levels: np.ndarray, scores: np.ndarray) -> No
     margin["diagonal_squares"], margin["diagonal_cubes"] = squares, cubes
     margin["diagonal_range"] = high - low
     forget_kernel(margin)
-
-
-@dataclass(frozen=True)
-class SquaredScore:
-    """The centred null of M², the squared sum over its variance, from the sum's two tails."""
-
-    rising: Null
-    falling: Null
-    variance: float
-
-    def log_survival(self, point: float) -> float:
-        size = math.sqrt(max(point + 1, 0.0) * self.variance)
-        tails = self.rising.log_survival(size), self.falling.log_survival(size)
-        return min(float(np.logaddexp(*tails)), 0.0)
-
-    def threshold(self, alpha: float) -> float:
-        return threshold_of(self, 1.0, alpha)
