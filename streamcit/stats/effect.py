@@ -152,7 +152,9 @@ def score_limit(estimate: float, variance: float, slope: float, z: float) -> flo
     return estimate + half + math.sqrt(half * half + z * z * variance)
 
 
-def distance_bound(upper: float, rows_seen: float, rows: float, l1: int, l2: int, z: float) -> float:
+def distance_bound(
+    upper: float, rows_seen: float, rows: float, l1: int, l2: int, z: float
+) -> float:
     """From an upper limit of Σ D over the strata that hold `rows_seen` of the rows."""
     widest = 1 - 1 / min(l1, l2)
     tested = min(0.5 * math.sqrt(l1 * l2 * rows_seen * upper), widest * rows_seen)

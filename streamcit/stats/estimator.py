@@ -5,6 +5,7 @@ and L = Σ α_a β_a one over rows, where B and β are Y's counterparts of A and
 Σ u v (n − expected)², less its null mean, is Q + N/(N−2)·L.
 """
 
+import hashlib
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -25,12 +26,14 @@ from streamcit.stats.methods import (
     Formula,
     Statistic,
 )
-from streamcit.stats.table import LEVEL, MARGIN, Table
+from streamcit.stats.table import MARGIN, Table
 from streamcit.stats.trend import centre_scores
 
 _FORMULA = np.dtype([(name, "i8") for name in Formula._fields])
-_MEMO_SLOTS, _MEMO_LEVELS = 4_096, 8
-_SPREADER = np.uint64(0x2545F4914F6CDD1D)
+_MEMO_SLOTS, _MEMO_ROWS, _MEMO_PLACES = 2_048, 256, 16
+_REMEMBERED = np.dtype([(name, "f8") for name in ("count", "weight", "row_sum", "diagonal")])
+# A margin's key is the sum of these over its counts, so their order does not matter.
+_KEY_OF_COUNT = np.frombuffer(hashlib.shake_128(b"").digest(8 * _MEMO_ROWS), "<u8").copy()
 
 
 class Alphabets(NamedTuple):
@@ -45,7 +48,7 @@ class Memo(NamedTuple):
 
     keys: np.ndarray  # 0 marks an empty slot
     margins: np.ndarray
-    levels: np.ndarray
+    levels: np.ndarray  # by slot, and by count modulo _MEMO_PLACES
 
 
 def formulas_of(statistics: Sequence[Statistic]) -> np.ndarray:
@@ -55,8 +58,8 @@ def formulas_of(statistics: Sequence[Statistic]) -> np.ndarray:
 
 def memo_for(tables: int) -> Memo:
     slots = min(4 << tables.bit_length(), _MEMO_SLOTS)
-    levels = np.empty((slots, _MEMO_LEVELS), LEVEL)
-    return Memo(np.zeros(slots, np.int64), np.empty(slots, MARGIN), levels)
+    levels = np.empty((slots, _MEMO_PLACES), _REMEMBERED)
+    return Memo(np.zeros(slots, np.uint64), np.empty(slots, MARGIN), levels)
 
 
 @subroutine
@@ -88,26 +91,53 @@ def prepare(weighting: int, table: Table, side: int, alphabets: Alphabets) -> No
 
 
 @subroutine
+def _remember(levels: np.ndarray, known: np.ndarray) -> bool:
+    """Keep one level of each count. This fails if two counts want the same place."""
+    for i in range(len(levels)):
+        level, kept = levels[i], known[int(levels[i]["count"]) % _MEMO_PLACES]
+        kept["count"], kept["weight"] = level["count"], level["weight"]
+        kept["row_sum"], kept["diagonal"] = level["row_sum"], level["diagonal"]
+    for i in range(len(levels)):
+        if known[int(levels[i]["count"]) % _MEMO_PLACES]["count"] != levels[i]["count"]:
+            return False
+    return True
+
+
+@subroutine
 def prepare_both(weighting: int, table: Table, alphabets: Alphabets, memo: Memo) -> None:
+    is_tagged = weighting in (SET_ASIDE, SCORES)
+    is_memorable = table.margins[0]["rows"] < _MEMO_ROWS and not is_tagged
     for side in range(2):
-        levels, key = table.levels[side, : table.shape[side]], 0
-        width = 56 // len(levels)
-        fits = len(levels) <= _MEMO_LEVELS and table.margins[side]["rows"] < 1 << width
-        if fits and weighting != SET_ASIDE and weighting != SCORES:  # The key has no room for tags.
+        levels = table.levels[side, : table.shape[side]]
+        key = np.uint64(0)
+        if is_memorable:
+            key = _KEY_OF_COUNT[0] * np.uint64(2 * weighting + side)
             for i in range(len(levels)):
-                key = key << width | int(levels[i]["count"])
-            key = key << 7 | (len(levels) - 1) << 4 | weighting << 1 | side
-        slot = np.int64(np.uint64(key) * _SPREADER >> np.uint64(40)) & (len(memo.keys) - 1)
-        if key and memo.keys[slot] == key:
+                key += _KEY_OF_COUNT[int(levels[i]["count"])]
+        slot = np.int64(key >> np.uint64(40)) & (len(memo.keys) - 1)
+        if is_memorable and memo.keys[slot] == key:
+            big = table.margins[side]["big"]
             table.margins[side] = memo.margins[slot]
+            table.margins[side]["big"] = big
             for i in range(len(levels)):
-                levels[i] = memo.levels[slot, i]
+                level, kept = levels[i], memo.levels[slot, int(levels[i]["count"]) % _MEMO_PLACES]
+                level["weight"], level["row_sum"] = kept["weight"], kept["row_sum"]
+                level["diagonal"] = kept["diagonal"]
             continue
         prepare(weighting, table, side, alphabets)
-        if key:
-            memo.keys[slot], memo.margins[slot] = key, table.margins[side]
-            for i in range(len(levels)):
-                memo.levels[slot, i] = levels[i]
+        if is_memorable:
+            memo.keys[slot] = key if _remember(levels, memo.levels[slot]) else np.uint64(0)
+            memo.margins[slot] = table.margins[side]
+
+
+@subroutine
+def corner_weight(weighting: int, table: Table, alphabets: Alphabets) -> float:
+    """In a 2×2 table every residual has the same size, so weights act only through their sum."""
+    product = 1.0
+    for side in range(2):
+        weigh(weighting, table, side, alphabets)
+        product *= table.levels[side, 0]["weight"] + table.levels[side, 1]["weight"]
+    return product
 
 
 @subroutine

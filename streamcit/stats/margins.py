@@ -18,10 +18,10 @@ from streamcit.stats.table import NO_LEVEL
 @subroutine
 def centre_diagonal(margin: np.void, levels: np.ndarray) -> None:
     """Find α. At level i, the doubly centred K has the diagonal Σ_k u_k ([k = i] − p_k)²."""
-    total = margin["rows"]
+    total, per_row = margin["rows"], 1 / margin["rows"]
     small_part = big_part = mean = 0.0  # Σ u p² is kept in two, so that neither drowns.
     for i in range(len(levels)):
-        part = levels[i]["weight"] * (levels[i]["count"] / total) ** 2
+        part = levels[i]["weight"] * (levels[i]["count"] * per_row) ** 2
         if i == margin["big"]:
             big_part = part
         else:
@@ -29,9 +29,11 @@ def centre_diagonal(margin: np.void, levels: np.ndarray) -> None:
     low, high = math.inf, -math.inf
     for i in range(len(levels)):
         u, r = levels[i]["weight"], levels[i]["count"]
-        others = small_part if i == margin["big"] else small_part + big_part - u * (r / total) ** 2
-        diagonal = levels[i]["diagonal"] = u * ((total - r) / total) ** 2 + others
-        mean += r / total * diagonal
+        others = (
+            small_part if i == margin["big"] else small_part + big_part - u * (r * per_row) ** 2
+        )
+        diagonal = levels[i]["diagonal"] = u * ((total - r) * per_row) ** 2 + others
+        mean += r * per_row * diagonal
         low, high = min(low, diagonal), max(high, diagonal)
     # Rounding must not pass for signal.
     is_flat = high - low <= 1e-15 * high * len(levels) or total < 3

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel
+from streamcit.jit import kernel, subroutine
 from streamcit.stats import estimator
 from streamcit.stats.estimator import Alphabets, Memo
 from streamcit.stats.methods import DEVIANCE, Statistic
@@ -42,6 +42,7 @@ class Terms(NamedTuple):
 def score(
     tables: Strata, statistics: Sequence[Statistic], alphabets: Alphabets
 ) -> tuple[Shapes, list[Terms]]:
+    """G can be scored only alone."""
     shapes = Shapes(*np.zeros((len(Shapes._fields), len(tables))))
     stacked = Terms(*np.zeros((len(Terms._fields), len(statistics), len(tables))))
     formulas, memo = estimator.formulas_of(statistics), estimator.memo_for(len(tables))
@@ -78,21 +79,44 @@ def _score(
         )
         shapes.dof[t], shapes.least_expected[t] = degrees_of_freedom(table), least
         shapes.regular[t] = variance >= 4 and third * third <= 0.02 * variance**3
-        pairs = linear = 0.0
+        if formulas[0]["form"] == DEVIANCE:
+            jump = 4 + 2 * math.log(1 / least) if least < 1 else 4 / least
+            terms.value[0, t] = estimator.deviance(table, cells)
+            terms.reach[0, t], terms.grain[0, t] = max(2.0, jump), max(math.sqrt(2 * jump), jump)
+            continue
+        pairs = linear = last_on_pairs = 0.0
         for k in range(len(formulas)):
-            formula = formulas[k]
-            if formula["form"] == DEVIANCE:
-                terms.value[k, t] = estimator.deviance(table, cells)
-                tail, jump = 2.0, 4 + 2 * math.log(1 / least) if least < 1 else 4 / least
-            else:
-                if not k or formula["weighting"] != formulas[k - 1]["weighting"]:
-                    estimator.prepare_both(formula["weighting"], table, alphabets, memo)
-                    pairs = estimator.pair_sum(table, cells)
-                    linear = estimator.linear_sum(table, cells)
-                on_pairs, on_rows = estimator.factors(formula, total, alphabets)
-                terms.value[k, t] = on_pairs * pairs + on_rows * linear
-                moments = estimator.null_moments(table, on_pairs, on_rows)
-                terms.variance[k, t], terms.third[k, t] = moments
-                tail, jump = estimator.step_sizes(table, on_pairs, on_rows)
+            formula, before = formulas[k], formulas[max(k - 1, 0)]
+            on_pairs, on_rows = estimator.factors(formula, total, alphabets)
+            ratio = on_pairs / last_on_pairs if last_on_pairs else 0.0
+            has_new_weights = not k or formula["weighting"] != before["weighting"]
+            last_on_pairs = on_pairs
+            if ratio and formula["form"] == before["form"]:
+                if not has_new_weights:
+                    _scale_previous(terms, k, t, ratio)
+                    continue
+                if degrees_of_freedom(table) == 1 and k == len(formulas) - 1:
+                    # This overwrites the weights, so no other formula may follow.
+                    ratio /= estimator.corner_weight(before["weighting"], table, alphabets)
+                    ratio *= estimator.corner_weight(formula["weighting"], table, alphabets)
+                    _scale_previous(terms, k, t, ratio)
+                    continue
+            if has_new_weights:
+                estimator.prepare_both(formula["weighting"], table, alphabets, memo)
+                pairs, linear = estimator.pair_sum(table, cells), estimator.linear_sum(table, cells)
+            terms.value[k, t] = on_pairs * pairs + on_rows * linear
+            moments = estimator.null_moments(table, on_pairs, on_rows)
+            terms.variance[k, t], terms.third[k, t] = moments
+            tail, jump = estimator.step_sizes(table, on_pairs, on_rows)
             terms.reach[k, t] = max(tail, jump)
             terms.grain[k, t] = max(math.sqrt(tail * jump), jump)
+
+
+@subroutine
+def _scale_previous(terms: Terms, k: int, t: int, ratio: float) -> None:
+    """For a term that is a multiple of the one before it."""
+    terms.value[k, t] = terms.value[k - 1, t] * ratio
+    terms.variance[k, t] = terms.variance[k - 1, t] * ratio**2
+    terms.third[k, t] = terms.third[k - 1, t] * ratio**3
+    terms.reach[k, t] = terms.reach[k - 1, t] * ratio
+    terms.grain[k, t] = terms.grain[k - 1, t] * ratio

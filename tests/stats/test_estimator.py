@@ -93,3 +93,14 @@ def test_split_is_unbiased_for_the_flattened_distance(joint):
     assert abs(estimates.mean() - truth) < 3.5 * estimates.std() / math.sqrt(runs)
     assert estimates.std() / math.sqrt(runs) < 2e-4
     assert (tested.x >> TAG_SHIFT).max() == 2 and (tested.x & LEVEL_MASK).max() == 1
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (7, 3)])
+def test_shared_work_changes_no_term(shape):
+    rng, statistics = np.random.default_rng(0), METHODS["auto"].statistics
+    chances = rng.dirichlet(np.ones(math.prod(shape)))
+    counts = rng.multinomial(rng.integers(1, 60, 300), chances).reshape(-1, *shape)
+    together = terms.score(strata_of(counts), statistics, Alphabets(shape))[1]
+    for statistic, found in zip(statistics, together, strict=True):
+        alone = np.array([scored(table, statistic.name)[:4] for table in counts])
+        assert np.transpose(found[:4]) == pytest.approx(alone, rel=1e-9, abs=1e-9)

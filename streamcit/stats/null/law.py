@@ -8,6 +8,7 @@ the fine structure of its centre and a jump of a thousand deviations.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -115,7 +116,7 @@ def sum_of(laws: Sequence[Law], precision: Precision) -> Law:
     return sum_of(laws[:half], precision).plus(sum_of(laws[half:], precision), precision)
 
 
-@interpreted_as(lambda *given: vectorised.cluster(*given, NEGLIGIBLE))
+@interpreted_as(partial(vectorised.cluster, negligible=NEGLIGIBLE))
 @kernel
 def _cluster(a: _Clusters, b: _Clusters, grid: _Grid, out: _Clusters) -> int:
     """Convolve two laws onto the grid, and return the number of clusters."""
