@@ -12,13 +12,14 @@ from streamcit.sources.discovery import Listing
 from streamcit.sources.files import cost_of
 from streamcit.sources.storage import ChangedFile, UnfinishedFile, is_remote
 from streamcit.sources.urls import public
+from streamcit.state.accounts import Accounts, Decision, Postponed, Situation
 from streamcit.state.growth import WorkingLedger
 from streamcit.state.intake import Intake, Step, Window
 from streamcit.state.ledger import COUNTED, FORGET, WAITING, Entry, Ledger, is_unknown
 from streamcit.state.manifest import Manifest
 from streamcit.state.matching import Item, Place
 from streamcit.state.periods import Periods
-from streamcit.state.reconciling import Decision, Postponed, Reconciler, Situation
+from streamcit.state.reconciling import Reconciler
 from streamcit.state.scanning import NOTHING, Extract, Scanner, Unfinished, fits
 from streamcit.state.survey import Survey
 from streamcit.state.text_logs import anchor_of
@@ -165,28 +166,27 @@ class _Attempt:
 
     def _decided(self, new: Ledger) -> tuple[Decision, Window]:
         new, ledger = dict(new), self._ledger
-        reconciler, window = self._reconciler(new)
+        accounts, window = self._accounts(new)
         ledger.find_heirs(
             new,
-            {name: self._extracts[name] for name in reconciler.unexplained(Place.NEW)},
-            reconciler.unexplained(Place.MISSING),
+            {name: self._extracts[name] for name in accounts.unexplained(Place.NEW)},
+            accounts.unexplained(Place.MISSING),
             self._survey.listing.files,
             self._scanner.contents,
         )
         if ledger.heirs:
-            reconciler, window = self._reconciler(new)
+            accounts, window = self._accounts(new)
         while True:
             try:
-                return reconciler.decide(), window
+                return Reconciler(accounts).decide(), window
             except Postponed as postponed:
                 self._postpone(postponed, new)
             new = {name: entry for name, entry in new.items() if name not in self._held_back}
-            reconciler, window = self._reconciler(new)
+            accounts, window = self._accounts(new)
 
     def _postpone(self, postponed: Postponed, new: Ledger) -> None:
         ledger, held = self._ledger, postponed.names & new.keys()
-        # A changed file's old rows cannot be judged without its new ones.
-        if postponed.whole or held & ledger.missing:
+        if postponed.whole:
             if not held and not ledger.missing:
                 raise ChangedFile(
                     "Counted files must be read again, and some are being rewritten. "
@@ -205,7 +205,7 @@ class _Attempt:
         self._held_back |= held
         self._intake.held_back |= held
 
-    def _reconciler(self, new: Ledger) -> tuple[Reconciler, Window]:
+    def _accounts(self, new: Ledger) -> tuple[Accounts, Window]:
         survey, ledger, periods = self._survey, self._ledger, self._scanner.periods
         arriving = [*new.values(), *(ledger.known[name] for name in ledger.tails)]
         rows = ((p, own.rows) for entry in arriving for p, own in entry.fingerprints.items())
@@ -228,7 +228,7 @@ class _Attempt:
             heirs=ledger.heirs,
             new_totals=ledger.new_totals,
         )
-        return Reconciler(situation, _same_bytes), window
+        return Accounts(situation, _same_bytes), window
 
     def _wanted(self, decision: Decision, window: Window) -> dict[Extract, set[int]]:
         known, wanted = self._ledger.known, {}

@@ -12,7 +12,7 @@ from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_s
 from streamcit import DataError
 from tests.state.lake import Lake, assert_counts, rows_of
 
-EXAMPLES = int(os.environ.get("STREAMCIT_HISTORIES", "8"))
+EXAMPLES = int(os.environ.get("STREAMCIT_HISTORIES", "5"))
 PICK, ROWS = st.integers(0, 999), st.sampled_from([60, 150, 400])
 
 

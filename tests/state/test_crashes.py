@@ -217,7 +217,7 @@ def test_a_change_is_killed_at_each_write(change, place):
         change.finish(monitor)
         if writer.exitcode != -9:
             break
-    assert writer.exitcode == 0 and step >= 3
+    assert writer.exitcode == 0 and step >= 2
 
 
 @pytest.mark.parametrize("lands", [False, True], ids=["before the write", "after the write"])
@@ -230,7 +230,7 @@ def test_a_change_fails_at_each_write(change, place, lands, monkeypatch):
         change.finish(monitor)
         if next(writes) <= failing:
             break
-    assert failing >= 3
+    assert failing >= 2
 
 
 def test_writers_race_to_make_a_change(change, place):

@@ -211,6 +211,8 @@ def test_retention_file_by_file_and_late_rows_after_it(days):
 def test_a_file_that_is_deleted_from_the_middle(days):
     days.remove(days.of_day(2)[0])
     assert "was removed" in said(days.check())
+    days.remove(days.of_day(0)[0])  # In the oldest period, this would pass for retention.
+    days.check(on_missing="rebuild")
 
 
 def test_a_file_of_many_periods_is_rewritten_with_one_cut_short(days):
@@ -280,6 +282,18 @@ def test_a_log_grows_and_is_rotated(lake):
         lake.rotate("app.csv", compresses)
         lake.log_to("app.csv", next(tables))
         assert lake.check().events == []
+
+
+def test_a_log_that_is_always_young_counts_once_it_is_rotated(lake):
+    lake.log_to("app.csv", rows_of(0))
+    lake.check()
+    for seed in (1, 2):
+        lake.rotate("app.csv", compresses=False)
+        for name in lake.files:
+            os.utime(lake.root / name, (0, 0))
+        settled = lake.truth
+        lake.log_to("app.csv", rows_of(0, seed=seed))
+        assert_counts(Monitor(lake.folder / "state", settle=600).update(lake.root), settled)
 
 
 def test_only_the_new_bytes_of_a_log_are_read(lake, monkeypatch):
