@@ -82,11 +82,11 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
             )
         for condition, kind, leaf in _bounded_filters(chosen, leaves):
             stored = metadata.schema.column(leaf).physical_type
-            chunks = {group: metadata.row_group(group).column(leaf) for group in groups}
+            bounded = {group: metadata.row_group(group).column(leaf) for group in groups}
             # Statistics of another type than their column's would abort the process too.
             groups = [
                 group
-                for group, chunk in chunks.items()
+                for group, chunk in bounded.items()
                 if chunk.physical_type != stored or _may_pass(chunk, condition, kind)
             ]
         texts = [

@@ -4,6 +4,7 @@ Arrow's reader cannot say on which line of a block a fault lies, keeps the space
 field, and lets an unclosed quote swallow rows in silence.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -100,7 +101,7 @@ def _last_record_end(data: np.ndarray, marks: tuple[int, ...]) -> int:
     return np.int64(end)  # type: ignore[return-value]
 
 
-@interpreted_as(lambda *given: vectorised.split(*given, LONGEST_RECORD))
+@interpreted_as(partial(vectorised.split, longest_record=LONGEST_RECORD))
 @kernel
 def _split(
     data: np.ndarray,
@@ -236,7 +237,7 @@ def _holds_rows(
     return total == line_ends * (fields - 1) or (fitting > 1 and 2 * fitting >= line_ends)
 
 
-@interpreted_as(lambda *given: vectorised.find_field(*given, as_python(_borders)))
+@interpreted_as(lambda *given: vectorised.find_field(*given, borders=as_python(_borders)))
 @kernel
 def _find_field(data: np.ndarray, name: np.ndarray, start: int, marks: tuple[int, ...]) -> int:
     size, bit = len(name), np.uint8(32)
