@@ -20,6 +20,7 @@ __all__ = [
     "File",
     "Storage",
     "UnfinishedFile",
+    "Unreachable",
     "is_remote",
     "local_errors",
     "normalise",
@@ -71,7 +72,7 @@ class ChangedFile(UnfinishedFile):
     exit_status = 3
 
 
-class _Unreachable(StorageError):
+class Unreachable(StorageError):
     """Asking anything more would only make the user wait again."""
 
 
@@ -167,7 +168,7 @@ class Storage:
             paths = (
                 filesystem.glob(member.path) if urls.has_wildcard(member.path) else [member.path]
             )
-            return {k: v for path in paths for k, v in filesystem.find(path, detail=True).items()}
+            return {name: filesystem.info(name) for path in paths for name in filesystem.find(path)}
 
         return [
             File(
@@ -268,7 +269,7 @@ class Storage:
         """Read within this, so that two versions of a file are never mixed."""
         try:
             yield
-        except _Unreachable:
+        except Unreachable:
             raise
         except (OSError, DataError, StorageError) as error:
             self._check(file, may_grow)  # A change explains whatever else went wrong.
@@ -375,7 +376,7 @@ def storage_error(url: str, error: BaseException) -> StorageError:
         where = (
             "AWS_ENDPOINT_URL or --storage-option endpoint_url=URL" if "s3://" in url else "the URL"
         )
-        return _Unreachable(
+        return Unreachable(
             f"Cannot reach the endpoint for {url}: {said or 'it did not answer in time'}. "
             f"Check the network, and {where}."
         )

@@ -237,7 +237,7 @@ def _holds_rows(
     return total == line_ends * (fields - 1) or (fitting > 1 and 2 * fitting >= line_ends)
 
 
-@interpreted_as(lambda *given: vectorised.find_field(*given, borders=as_python(_borders)))
+@interpreted_as(lambda *given: partial(vectorised.find_field, borders=as_python(_borders))(*given))
 @kernel
 def _find_field(data: np.ndarray, name: np.ndarray, start: int, marks: tuple[int, ...]) -> int:
     size, bit = len(name), np.uint8(32)
