@@ -1,4 +1,4 @@
-"""Keep freed memory at hand while tasks run on a dask worker.
+"""Give freed memory back to the system between stages, but not while a dask worker runs tasks.
 
 dask starts workers with MALLOC_TRIM_THRESHOLD_, so that idle ones look small. glibc then hands
 every large array back to the system and faults it in again, which doubles the time of a task.
@@ -11,6 +11,8 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
+
+import pyarrow as pa
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _USUAL_MMAP_THRESHOLD = 128 << 10
@@ -57,11 +59,22 @@ class _Allocator:
 _ALLOCATOR = _Allocator()
 
 
+def _glibc() -> ctypes.CDLL | None:
+    library = ctypes.CDLL(None) if sys.platform == "linux" else None
+    return library if hasattr(library, "malloc_trim") else None
+
+
+def release_memory() -> None:
+    """Each thread's allocator keeps what it freed, where other threads cannot use it."""
+    pa.default_memory_pool().release_unused()
+    if library := _glibc():
+        library.malloc_trim(0)
+
+
 @contextlib.contextmanager
 def reusing_memory() -> Iterator[None]:
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    library = ctypes.CDLL(None) if trim.isdigit() and sys.platform == "linux" else None
-    if library is None or not hasattr(library, "malloc_trim"):
+    if not trim.isdigit() or (library := _glibc()) is None:
         yield
         return
     with _ALLOCATOR.task(library, int(trim)):

@@ -31,8 +31,13 @@ class Shards(Protocol):
         function: Callable[[Counts, Shard], Output],
         combine: Callable[[Output, Output], Output],
         unit_bits: int = 64,
+        in_pieces: bool = False,
     ) -> Output:
-        """Apply the function to each merged shard. Units that share `unit_bits` become one."""
+        """Apply the function to each merged shard. Units that share `unit_bits` become one.
+
+        With `in_pieces`, a shard whose largest stratum does not fit may come as several counts,
+        which add up to it.
+        """
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ _LEAST_PER_THREAD = 24 << 20
 # Peak bytes for each row being sorted, and for each cell being merged and scored.
 _BYTES_PER_ROW = 100
 _BYTES_PER_CELL = 260
+_BYTES_PER_CELL_OF_A_GIANT = 130  # Much of the memory above is for each stratum.
 # dask spills results once a worker has 70% of its limit, and kills it at 95%. Tasks get less than
 # the difference.
 _WORKER_SHARE = 0.2
@@ -77,6 +78,11 @@ class Budget:
     def level_bytes(self) -> int:
         """Ordering the levels holds about four copies of them."""
         return self.threads * self.per_thread // 4
+
+    @property
+    def giant_cells(self) -> int:
+        """The most that one stratum may have, while the other threads wait."""
+        return self.threads * self.per_thread // _BYTES_PER_CELL_OF_A_GIANT
 
     @property
     def shard_cells(self) -> int:

@@ -114,14 +114,14 @@ class Spool:
     """The runs of one question."""
 
     def __init__(self, scratch: Scratch) -> None:
-        self._scratch = scratch
+        self.scratch = scratch
         self._lock = threading.Lock()
         self.runs: list[Run | SpilledRun] = []
         self.has_units = False
         self._bounds: np.ndarray | None = None  # of all runs together
 
     def add(self, run: Run) -> None:
-        kept = self._scratch.keep(run)
+        kept = self.scratch.keep(run)
         with self._lock:
             self.runs.append(kept)
             self.has_units |= len(run.stored.unit) > 0

@@ -179,6 +179,9 @@ def test_a_giant_stratum_fits_once_its_units_are_pooled(monkeypatch):
     assert shard.units.smallest.tolist() == smallest
     with pytest.raises(DataError, match="combinations of unit, X and Y"):
         shards_of(own)
+    pieces = own.shards.reduce(lambda counts, _: [counts], list.__add__, in_pieces=True)
+    assert sum((Counter(entries(piece, own)) for piece in pieces), Counter()) == expected_in(data)
+    assert max(len(piece.units.n) for piece in pieces if len(piece)) < 10_000
 
     merged = merge([counts.packed() for counts in shards_of(counted(data)[1])], 8)
     assert entries(merged, own) == expected_in(data, 8)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcit import ci_test
-from streamcit.engine import cluster, local, shuffle
+from streamcit.engine import cluster, local_shards, shuffle
 from streamcit.stats.design import METHODS
 from tests.support.logs import assert_same, log, put
 
@@ -40,8 +40,8 @@ def test_any_arrangement(
         put(folder / f"{k}.parquet", shuffled.slice(start, end - start), row_group_size=100)
     running = {"client": client} if scheduler == "cluster" else {"workers": scheduler}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(local, "_CACHED_CELLS", shard_cells)
-        patch.setattr(local, "_CELLS_PER_SLICE", 0)
+        patch.setattr(local_shards, "_CACHED_CELLS", shard_cells)
+        patch.setattr(local_shards, "_CELLS_PER_SLICE", 0)
         patch.setattr(shuffle, "SHARD_CELLS", shard_cells)
         patch.setattr(cluster, "_TASK_BYTES", (40_000, 40_000))
         assert_same(ci_test(folder, "x", "y", "z", **options, **running), expected)

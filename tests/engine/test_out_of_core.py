@@ -39,7 +39,7 @@ def open_files(folder):
     ] + os.listdir(folder)
 
 
-@pytest.mark.parametrize("levels", [2, 75])  # 75 × 75 cells is most of what a shard may hold.
+@pytest.mark.parametrize("levels", [2, 75, 150])  # 75 × 75 cells almost fill one thread's share.
 def test_spilling_changes_nothing(levels, tmp_path, request):
     question = {"x": "x", "y": "y", "z": "z", "calibration": "moments", "scratch": tmp_path}
     expected = ci_test(skewed(levels), **question)
@@ -52,7 +52,7 @@ def test_shards_finer_than_the_buckets(monkeypatch):
     data = {name: column[:6_000] for name, column in skewed().items()}
     expected = ci_test(data, "x", "y", "z", method="plain")
     monkeypatch.setattr(
-        "streamcit.engine.local.BUCKET_BITS", 0
+        "streamcit.engine.local_shards.BUCKET_BITS", 0
     )  # Forces halving, down past the buckets.
     monkeypatch.setattr(Budget, "shard_cells", 5)
     assert_same(ci_test(data, "x", "y", "z", method="plain"), expected)
