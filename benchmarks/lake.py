@@ -17,7 +17,7 @@ from benchmarks.updates import HISTORY
 from benchmarks.workloads import Workload, uniform
 from streamcit.state import fingerprints
 
-_DAYS, _KEPT_DAYS, _ROWS_AN_HOUR, _HOURS_BETWEEN_UPDATES = 365, 14, 1_000, 12
+_DAYS, _KEPT_DAYS, _ROWS_AN_HOUR = 365, 14, 1_000
 _DRAW = uniform(200)
 _FIRST_LOADS = (HISTORY, Workload("few strata", uniform(100), rows=4 * 10**7, files=20))
 _ROUNDS = 3
@@ -31,27 +31,23 @@ def _hour(rng: np.random.Generator, hour: int) -> pa.Table:
 
 
 def _year(folder: Path) -> tuple[list[float], list[int]]:
-    """Each day's mean seconds for an update, and the state's bytes at its end. Every other day,
-    an update sees the compacted file beside its inputs."""
+    """The seconds of each day's update, and the state's bytes after it. An update finds today's 24
+    files and yesterday's compaction, every other time with its inputs still beside it."""
     logs, rng, seconds, sizes = folder / "logs", np.random.default_rng(0), [], []
     monitor = streamcit.Monitor(folder / "state", "x", "y", "z", period="ts=1d", window="7d")
     for day in range(_DAYS):
         (today := logs / f"{day:03}").mkdir(parents=True)
-        tables, times = [_hour(rng, 24 * day + hour) for hour in range(24)], []
-        for hour, table in enumerate(tables, 1):
+        tables = [_hour(rng, 24 * day + hour) for hour in range(24)]
+        for hour, table in enumerate(tables):
             pq.write_table(table, today / f"{hour:02}.parquet")
-            if hour == 24:
-                pq.write_table(pa.concat_tables(tables).sort_by("z"), today / "day.parquet")
-                for file in today.glob("??.parquet") if day % 2 else ():
-                    file.unlink()
-            if hour % _HOURS_BETWEEN_UPDATES == 0:
-                times.append(seconds_of(partial(monitor.update, logs)))
-        assert monitor.result().rows == min(day + 1, 7) * 24 * _ROWS_AN_HOUR
-        for file in today.glob("??.parquet"):
-            file.unlink()
+        for past in (day - 2, day - 1) if day % 2 else ():
+            for file in (logs / f"{past:03}").glob("??.parquet"):
+                file.unlink()
         shutil.rmtree(logs / f"{day - _KEPT_DAYS:03}", ignore_errors=True)
-        seconds.append(statistics.mean(times))
+        seconds.append(seconds_of(partial(monitor.update, logs)))
+        assert monitor.result().rows == min(day + 1, 7) * 24 * _ROWS_AN_HOUR
         sizes.append(sum(file.stat().st_size for file in folder.glob("state/*/*")))
+        pq.write_table(pa.concat_tables(tables).sort_by("z"), today / "day.parquet")
     return seconds, sizes
 
 

@@ -3,6 +3,7 @@
 import math
 import statistics
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def _after(history: History, days: list[np.ndarray]) -> History:
 def _days(shape: tuple[str, int], seed: int, effects: list[float]) -> list[np.ndarray]:
     """The same strata every day, with that day's effect."""
     name, strata = shape
-    worlds = {
+    worlds: dict[float, Any] = {
         effect: world(name, np.random.default_rng(seed), _ROWS_A_DAY, strata=strata, effect=effect)
         for effect in set(effects)
     }
