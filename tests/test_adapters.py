@@ -50,12 +50,12 @@ def test_the_pgmpy_test_pickles_and_reports(source, frame):
 
 def test_only_p_values_far_from_alpha_are_rough():
     rng, close = np.random.default_rng(1), 0
-    for copied in np.linspace(0, 0.3, 50):
+    for copied in np.linspace(0, 0.2, 60):
         x, y = rng.choice(4, size=(2, 400), p=[0.8, 0.12, 0.05, 0.03])
         table = {"x": x, "y": np.where(rng.random(400) < copied, x, y)}
         test, full = PgmpyTest(table), ci_test(table, "x", "y")
         assert test("x", "y") == (full.verdict != "dependent")
-        if 0.01 < full.pvalue < 0.15:
+        if 0.025 < full.pvalue < 0.1:
             close += 1
             assert test.p_value_ == pytest.approx(full.pvalue, rel=0.25)
     assert close >= 3

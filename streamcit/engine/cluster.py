@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import uuid
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import dask
 import distributed
 from dask.utils import parse_timedelta
 from distributed.comm.core import CommClosedError
+from distributed.protocol.pickle import dumps
 
 import streamcit
 from streamcit.counts.counts import Counts
@@ -23,7 +25,7 @@ from streamcit.engine.allocator import reusing_memory
 from streamcit.engine.base import Counted, Item, Output, Progress, fold, in_tasks
 from streamcit.engine.exchange import Inputs, SliceServer, StoredRuns
 from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
-from streamcit.engine.shuffle import Shuffle, Slice, worker_budget
+from streamcit.engine.shuffle import Scoring, Shuffle, Slice, worker_budget
 from streamcit.errors import ClusterError, StreamcitError
 from streamcit.sources.files import cost_of
 from streamcit.sources.frames import FramePiece, LazyPiece
@@ -33,6 +35,7 @@ _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 30
 _TASK_BYTES = (4 << 20, 192 << 20)
 _COMBINED_AT_ONCE = 32
+_SHARED_BYTES = 100_000
 # dask knows tasks of this name to be instant, and never moves them away from their input.
 _INSTANT = "split-stage"
 
@@ -129,7 +132,9 @@ class ClusterEngine:
         name = getattr(function, "func", function).__name__.strip("_").replace("_", "-")
         # A fresh key each time: a task with equal arguments may read a file that has changed since.
         options.setdefault("key", f"{name}-{uuid.uuid4().hex}")
-        return self._client.submit(function, *futures, **options)
+        with warnings.catch_warnings():  # A million levels must reach the workers somehow.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(function, *futures, **options)
 
     def combined(self, futures: list[Any], combine: Callable[[Output, Output], Output]) -> Output:
         with self._failures():
@@ -221,14 +226,16 @@ class _ClusterShards:
         function: Callable[[Counts, Shard], Output],
         combine: Callable[[Output, Output], Output],
         unit_bits: int = 64,
+        in_pieces: bool = False,
     ) -> Output:
-        futures = [
-            self.engine.submit(
-                partial(shuffle.score, function, combine, shard, self.inner_bits, part, unit_bits),
-                priority=-len(self.stages),
-            )
-            for shard, part in self.slices.items()
-        ]
+        pickled = dumps(Scoring(function, combine, unit_bits, in_pieces))
+        # With many levels it is large, and is sent once. Else no input ties a task to a worker.
+        is_large = len(pickled) > _SHARED_BYTES
+        scoring = self.engine.submit(partial(bytes, pickled)) if is_large else pickled
+        tasks = (
+            partial(shuffle.score, s, self.inner_bits, part) for s, part in self.slices.items()
+        )
+        futures = [self.engine.submit(task, scoring, priority=-len(self.stages)) for task in tasks]
         return self.engine.combined(futures, combine)
 
 

@@ -6,6 +6,7 @@ tasks, so a lost one is simply run again. Each fetches its slice of up to 512 ea
 """
 
 import math
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -17,7 +18,7 @@ from distributed import get_worker
 from streamcit.counts.counts import Counts, Merger, merge
 from streamcit.counts.partition import BUCKET_BITS, Run, Shard, bits_for
 from streamcit.engine.allocator import reusing_memory
-from streamcit.engine.base import Output, grouped
+from streamcit.engine.base import grouped
 from streamcit.engine.budget import Budget
 from streamcit.engine.exchange import Inputs, StoredRuns, fetch
 from streamcit.errors import DataError
@@ -120,36 +121,47 @@ def _among(source: Slice, places: range) -> Slice:
     return source._replace(inputs=Inputs(prefix, numbers[places.start : places.stop]))
 
 
+class Scoring(NamedTuple):
+    """The arguments of `Shards.reduce`. They are pickled once, for all tasks."""
+
+    function: Callable[[Counts, Shard], Any]
+    combine: Callable[[Any, Any], Any]
+    unit_bits: int
+    in_pieces: bool
+
+
 @reusing_memory()
-def score(
-    function: Callable[[Counts, Shard], Output],
-    combine: Callable[[Output, Output], Output],
-    shard: Shard,
-    bits: int,
-    source: Slice,
-    unit_bits: int,
-) -> Output:
+def score(shard: Shard, bits: int, source: Slice, scoring: bytes) -> Any:
+    function, combine, unit_bits, in_pieces = pickle.loads(scoring)
     parts = [run.split(bits) for run in source.runs()]
-    merged = (_merged([own[k] for own in parts], unit_bits) for k in range(1 << bits))
-    return reduce(combine, map(function, merged, shard.split(bits)))
+    outputs = (
+        function(counts, inner)
+        for k, inner in enumerate(shard.split(bits))
+        for counts in _merged([own[k] for own in parts], unit_bits, in_pieces)
+    )
+    return reduce(combine, outputs)
 
 
-def _merged(runs: Sequence[Run], unit_bits: int) -> Counts:
+def _merged(runs: Sequence[Run], unit_bits: int, in_pieces: bool) -> Iterator[Counts]:
     """A large stratum comes whole from every input, so the parts are merged as they pile up."""
-    most = limit = worker_budget(get_worker()).shard_cells
-    merger = Merger(unit_bits)
-    for piece in (piece for run in runs for piece in run.counts.pieces(most // 4)):
-        merger.add(piece)
+    budget = worker_budget(get_worker())
+    usual = limit = budget.shard_cells
+    most, merger = min(budget.giant_cells, 4 * usual), Merger(unit_bits)
+    for piece in (piece for run in runs for piece in run.counts.pieces(usual // 4)):
         if merger.load > limit or merger.is_shrinkable:
-            merged = merger.shrink()
-            if merged.sizes.max() > most:
+            largest = int(merger.shrink().sizes.max())
+            if in_pieces and largest > usual // 2:
+                yield merger.counts()
+                merger = Merger(unit_bits)
+            elif largest > most:
                 raise DataError(
                     f"One stratum has more than {most:,} different cells, the most that a worker's "
                     "thread has the memory for. Give the workers more memory or fewer threads, or "
                     "group X or Y with --bin."
                 )
-            limit = max(most, merged.load + most // 4)
-    return merger.counts()
+            limit = max(usual, merger.load + usual // 4)
+        merger.add(piece)
+    yield merger.counts()
 
 
 def worker_budget(dask_worker: Any) -> Budget:

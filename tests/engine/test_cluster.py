@@ -4,13 +4,18 @@ import shutil
 import signal
 import socket
 import time
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
 from streamcit import ClusterError, DataError, ci_test
-from streamcit.counts.partition import Shard
+from streamcit.counts.counts import Counts
+from streamcit.counts.keys import Keys
+from streamcit.counts.partition import Run, Shard
 from streamcit.engine import cluster, exchange, shuffle
+from streamcit.stats.strata import Strata
 from tests.support.logs import assert_same, log, put
 
 TABLE = log(40_000, 6_000, effect=0.05)
@@ -70,6 +75,19 @@ def test_more_scans_than_a_task_may_read(logs, client, monkeypatch):
     monkeypatch.setattr(shuffle, "SHARD_CELLS", 10**6)
     monkeypatch.setattr(shuffle, "FAN_IN", 4)
     assert_same(ci_test(logs, "x", "y", "z", client=client), ci_test(TABLE, "x", "y", "z"))
+
+
+def test_a_giant_stratum_is_refused_or_comes_in_pieces(monkeypatch):
+    monkeypatch.setattr(shuffle, "get_worker", lambda: None)
+    monkeypatch.setattr(shuffle, "worker_budget", lambda _: Mock(shard_cells=40, giant_cells=90))
+    key, codes = Keys.of([(np.zeros(1, np.int64), None)], 1), np.arange(200)
+    whole = Strata(np.array([0, 200]), codes, 0 * codes, codes + 1)
+    runs = [Run.of(Counts(key, whole))] * 2
+    with pytest.raises(DataError, match="more than 90 different cells"):
+        list(shuffle._merged(runs, 64, in_pieces=False))
+    pieces = [each.strata for each in shuffle._merged(runs, 64, in_pieces=True)]
+    assert max(len(each.n) for each in pieces) <= 60
+    assert (sum(np.bincount(each.x, each.n, 200) for each in pieces) == 2 * whole.n).all()
 
 
 def evict_all(dask_worker):
