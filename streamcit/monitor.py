@@ -15,7 +15,8 @@ from streamcit.options import Names, StateOptions, checked
 from streamcit.result import Result, result_from
 from streamcit.sources.discovery import STATE_FOLDER
 from streamcit.sources.notes import Notes
-from streamcit.sources.storage import normalise
+from streamcit.sources.storage import Unreachable, normalise
+from streamcit.sources.urls import is_remote
 from streamcit.state import health
 from streamcit.state.commits import latest, on_latest
 from streamcit.state.evaluation import Evaluation
@@ -227,6 +228,8 @@ class Monitor:
             yield
         except StreamcitError as error:
             is_lasting = not isinstance(error, UsageError | ConflictError | DamagedState)
+            # A remote state may lie behind the same silence.
+            is_lasting &= not (isinstance(error, Unreachable) and is_remote(self._store.url))
             with contextlib.suppress(StateError, StorageError):  # Such a state is left untouched.
                 if reads_files and is_lasting and self._checked(latest(self._store)).number:
                     health.note_blocked(self._store, error)

@@ -85,7 +85,7 @@ def write_segments(
 ) -> dict[int, Subset]:
     """A segment for each wanted period that has cells. `periods` has one for each code of X."""
     task = partial(_write, store, commit, recoding, periods, frozenset(wanted))
-    return shards.reduce(task, _side_by_side)
+    return shards.reduce(task, _side_by_side, in_pieces=True)
 
 
 def rewritten(engine: Engine, sources: Sequence[Stored], store: Store, commit: int) -> Subset:

@@ -13,7 +13,14 @@ import pyarrow as pa
 
 from streamcit.errors import StateError, StorageError
 from streamcit.sources.discovery import STATE_FOLDER
-from streamcit.sources.storage import File, Storage, is_remote, local_errors, storage_error
+from streamcit.sources.storage import (
+    File,
+    Storage,
+    Unreachable,
+    is_remote,
+    local_errors,
+    storage_error,
+)
 from streamcit.sources.urls import public
 
 REPEATED = ".again"  # marks the files of a writer that has been overtaken before
@@ -79,6 +86,8 @@ class Store:
         """Remove what this attempt wrote, if it does not get as far as publishing."""
         try:
             yield
+        except Unreachable:
+            raise  # Cleaning up would wait out the same silence. A later update sweeps.
         except BaseException:
             with contextlib.suppress(StorageError):
                 self.delete([name for name in self.files() if f"-{self.attempt}-" in name])

@@ -14,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamcit import DataError, Monitor, StateError, UsageError, ci_test, merge
+from streamcit.engine.budget import Budget
 from streamcit.state import segments
 from streamcit.state.periods import seconds_in
 from tests.state.lake import QUESTION, Lake, assert_counts, rows_of, shuffled
@@ -262,3 +263,15 @@ def test_a_table_is_recounted_by_period(tmp_path, on_missing):
     live = live.filter((pc.field("day") != date(2025, 1, 3)) | (pc.field("z") != 4))
     assert_counts(found, [live, *tables[: 2 * (on_missing == "keep")]])
     assert found.events[-1]["note"] == "The period 2025-01-03T00:00:00Z was counted again."
+
+
+def test_a_stratum_with_more_units_than_memory_holds(tmp_path, monkeypatch):
+    tables = [with_users(rows_of(0, 400 + k, k, strata=1)) for k in range(5)]
+    options = {"unit": "user", "calibration": "auto"}
+    monitor = Monitor(tmp_path, **QUESTION | options, period="ts=1d")
+    with monkeypatch.context() as patch:
+        patch.setattr(Budget, "shard_cells", 100)
+        patch.setattr(Budget, "giant_cells", 100)
+        for table in tables:  # The fifth compacts.
+            found = monitor.update(table)
+    assert_counts(found, tables, **options)
