@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from streamcit.jit import first_use, kernel
+from streamcit.jit import first_use, kernel, store
 from streamcit.jit.fingerprint import _Walk, fingerprint
 from tests.support.logs import QUESTION, assert_same, log, put, run_command
 
@@ -93,3 +93,15 @@ def test_a_first_run_compiles_nothing_and_leaves_that_to_the_background(tmp_path
         os.unlink(lock.name)  # That stops it after the kernel in hand.
         fcntl.flock(lock, fcntl.LOCK_EX)
     assert_same(json.loads(first.stdout), json.loads(run_command(*arguments).stdout))
+
+
+def test_compile_says_where_the_code_is_or_why_it_cannot_be_kept(tmp_path):
+    done = run_command("compile")
+    assert done.returncode == 0, done.stderr
+    assert str(store.writable_folder()).encode() in done.stdout
+    program = "import sys, pathlib, streamcit.cli as cli, streamcit.jit.store as store\n"
+    program += "store.INSTALL_FOLDER = pathlib.Path(sys.argv.pop()); cli.main()"
+    below_a_file = put(tmp_path / "file", "") / "kernels"
+    command = [sys.executable, "-c", program, "compile", "--shared", below_a_file]
+    refused = subprocess.run(command, capture_output=True)
+    assert refused.returncode == 3 and b"Cannot write the kernels" in refused.stderr
