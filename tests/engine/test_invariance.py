@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from streamcit import ci_test
 from streamcit.engine import cluster, local_shards, shuffle
-from streamcit.stats.design import METHODS
+from streamcit.stats.methods import METHODS
 from tests.support.logs import assert_same, log, put
 
 
