@@ -100,7 +100,7 @@ def _refill(old: np.ndarray, slots: np.ndarray) -> None:
             slots[slot, 0], slots[slot, 1], slots[slot, 2] = old[k, 0], old[k, 1], old[k, 2]
 
 
-@interpreted_as(lambda *given: on_distinct(_look_up, 1, *given))
+@interpreted_as(lambda *given: on_distinct(_look_up, 1, *given))  # type: ignore[has-type]
 @kernel
 def _look_up(
     starts: np.ndarray,

@@ -226,7 +226,7 @@ def plain_integer(data: np.ndarray, start: int, end: int) -> tuple[int, bool]:
     return (-np.int64(size) if negative else np.int64(size)), fits  # type: ignore[return-value]
 
 
-@interpreted_as(lambda *given: on_distinct(_parse_integers, 2, *given))
+@interpreted_as(lambda *given: on_distinct(_parse_integers, 2, *given))  # type: ignore[has-type]
 @kernel
 def _parse_integers(
     starts: np.ndarray, data: np.ndarray, values: np.ndarray, plain: np.ndarray

@@ -14,7 +14,7 @@ from streamcit.engine.scan import ScanPlan, ScanReport, final_levels, scan
 from streamcit.engine.spool import Scratch, Spool
 from streamcit.sources.reading import Chunk, Piece
 
-_FAN_IN = 8
+_FAN_IN = 2  # Outputs wait for their neighbours, and some are large.
 _PIECE_BYTES = 32 << 20
 _SMALL_INPUT = 1 << 20
 
