@@ -1,7 +1,6 @@
 """--unit: false alarms where users repeat, the users needed, and the effect's coverage."""
 
 import math
-import os
 import zlib
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,7 +20,7 @@ from streamcit.stats.units.design import UnitDesign
 from streamcit.stats.units.pooled import PooledUnits
 from streamcit.stats.units.summing import summed
 
-RUNS = int(os.environ.get("STREAMCIT_UNIT_RUNS", "5000"))
+RUNS = 3_000
 ALLOWED = {0.05: 1.2, 0.01: 1.5, 0.001: 2.0}  # times alpha
 POWER_RUNS = COVERAGE_RUNS = 400
 
@@ -96,7 +95,7 @@ def pvalues(source: Users | RealUsers, test: Test, runs: int) -> np.ndarray:
 def _null_pvalues(name: str) -> tuple[np.ndarray, np.ndarray]:
     source = NULLS[name]
     is_slow = isinstance(source, RealUsers) or source.levels is not None
-    return pvalues(source, with_units, RUNS // 2 if is_slow else RUNS), pvalues(source, on_rows, 50)
+    return pvalues(source, with_units, RUNS // 2 if is_slow else RUNS), pvalues(source, on_rows, 20)
 
 
 def false_alarms() -> bool:

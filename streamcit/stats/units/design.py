@@ -11,7 +11,7 @@ from streamcit.stats.design import grouped_levels
 _MOST_CELLS = 512
 _MOST_UNPOOLED_ROWS = 1 << 20
 _POOLED_BITS = 14
-_REPLICATE_WORK = 1 << 30  # rows, times cells, times replicates
+_REPLICATE_WORK = 1 << 31  # rows, times cells, times replicates
 
 
 class Coding(NamedTuple):
@@ -73,7 +73,7 @@ class UnitDesign:
         unit_bits = 64 if rows <= _MOST_UNPOOLED_ROWS else _POOLED_BITS - 2 * (cells > 16)
         affordable = 1 << (_REPLICATE_WORK // max(rows * cells, 1)).bit_length() >> 1
         # With many cells the null is near to normal, and fewer replicates describe it.
-        fewest, most = (256, 1024) if cells <= 8 else (64, 256)
+        fewest, most = (128, 1024) if cells <= 8 else (64, 256)
         kappa = _own_relation(x_groups, x_rows) * _own_relation(y_groups, y_rows)
         return UnitDesign(x, y, unit_bits, min(max(affordable, fewest), most), seed_word, kappa)
 

@@ -85,8 +85,14 @@ def _add_strata(
         on_distance = rows * shard.x_coding.mirrors * shard.y_coding.mirrors
         on_distance = on_distance / _quadruples(stratum, room) if stratum.units >= 4 else 0.0
 
-        _pair_units(shard, stratum, room)
-        _add_units(shard, stratum, randomness, size_class, weight, on_distance, room, sums)
+        if stratum.x_places == 1 and stratum.y_places == 1:
+            # The same calls, but the compiler now knows the shape, and drops the loops over it.
+            flags = Stratum(stratum.units, stratum.rows, np.int64(1), np.int64(1))
+            _pair_units(shard, flags, room)
+            _add_units(shard, flags, randomness, size_class, weight, on_distance, room, sums)
+        else:
+            _pair_units(shard, stratum, room)
+            _add_units(shard, stratum, randomness, size_class, weight, on_distance, room, sums)
         _add_pooled(stratum, size_class, weight, room, sums)
         if stratum.units < 4:
             continue
