@@ -29,24 +29,22 @@ class Leaders:
     floor: tuple[float, int]
 
     @staticmethod
-    def of(counts: Counts, terms: np.ndarray, most: int, floor: tuple[float, int]) -> "Leaders":
-        hashes = counts.keys.hashes
+    def of(counts: Packed, terms: np.ndarray, most: int, floor: tuple[float, int]) -> "Leaders":
+        hashes = counts.hashes
         chosen = np.flatnonzero((terms > floor[0]) | ((terms == floor[0]) & (hashes > floor[1])))
         chosen = chosen[np.lexsort((hashes[chosen], terms[chosen]))[::-1]]
         if len(chosen) > most:
             floor, chosen = (float(terms[chosen[most]]), int(hashes[chosen[most]])), chosen[:most]
-        return Leaders(counts.take(chosen).packed(), terms[chosen], floor)
+        return Leaders(counts.take(chosen), terms[chosen], floor)
 
     def plus(self, other: "Leaders", most: int) -> "Leaders":
-        counts = Counts.joined([self.counts, other.counts])
+        counts = Packed._make(map(np.concatenate, zip(self.counts, other.counts, strict=True)))
         terms = np.concatenate([self.terms, other.terms])
         return Leaders.of(counts, terms, most, max(self.floor, other.floor))
 
     def without(self, hashes: np.ndarray) -> "Leaders":
         kept = np.flatnonzero(~np.isin(self.counts.hashes, hashes))
-        return Leaders(
-            Counts.joined([self.counts]).take(kept).packed(), self.terms[kept], self.floor
-        )
+        return Leaders(self.counts.take(kept), self.terms[kept], self.floor)
 
     def has_top(self, count: int) -> bool:
         return len(self.terms) >= count or self.floor == _NOTHING_LEFT_OUT
@@ -79,7 +77,7 @@ class Scorer:
             rank = len(values) - self.most_leaders - 1
             bar = np.partition(values, rank)[rank] if rank > 0 else 0.0
             chosen = np.flatnonzero(((values >= bar) & (values > 0))[numbers])
-            best = counts.take(chosen), values[numbers[chosen]]
+            best = counts.take(chosen).packed(), values[numbers[chosen]]
             leaders.append(Leaders.of(*best, self.most_leaders, _NOTHING_LEFT_OUT))
         return StrataScores(summary, tuple(leaders))
 

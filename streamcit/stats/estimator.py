@@ -26,7 +26,7 @@ from streamcit.stats.methods import (
     Formula,
     Statistic,
 )
-from streamcit.stats.table import MARGIN, Table
+from streamcit.stats.table import CELL, LEVEL, MARGIN, Table
 from streamcit.stats.trend import centre_scores
 
 _FORMULA = np.dtype([(name, "i8") for name in Formula._fields])
@@ -49,6 +49,7 @@ class Memo(NamedTuple):
     keys: np.ndarray  # 0 marks an empty slot
     margins: np.ndarray
     levels: np.ndarray  # by slot, and by count modulo _MEMO_PLACES
+    table: Table  # scratch, with margins only
 
 
 def formulas_of(statistics: Sequence[Statistic]) -> np.ndarray:
@@ -59,7 +60,9 @@ def formulas_of(statistics: Sequence[Statistic]) -> np.ndarray:
 def memo_for(tables: int) -> Memo:
     slots = min(4 << tables.bit_length(), _MEMO_SLOTS)
     levels = np.empty((slots, _MEMO_PLACES), _REMEMBERED)
-    return Memo(np.zeros(slots, np.uint64), np.empty(slots, MARGIN), levels)
+    sides = np.zeros(2, np.int64), np.zeros(2, MARGIN), np.zeros((2, _MEMO_ROWS), LEVEL)
+    table = Table(*sides, np.empty(0, CELL), np.empty(0, np.int64))
+    return Memo(np.zeros(slots, np.uint64), np.empty(slots, MARGIN), levels, table)
 
 
 @subroutine
@@ -91,16 +94,28 @@ def prepare(weighting: int, table: Table, side: int, alphabets: Alphabets) -> No
 
 
 @subroutine
-def _remember(levels: np.ndarray, known: np.ndarray) -> bool:
-    """Keep one level of each count. This fails if two counts want the same place."""
+def _claim_places(levels: np.ndarray, known: np.ndarray) -> bool:
+    """Give each count its place. This fails if two counts want the same one."""
     for i in range(len(levels)):
-        level, kept = levels[i], known[int(levels[i]["count"]) % _MEMO_PLACES]
-        kept["count"], kept["weight"] = level["count"], level["weight"]
-        kept["row_sum"], kept["diagonal"] = level["row_sum"], level["diagonal"]
+        known[int(levels[i]["count"]) % _MEMO_PLACES]["count"] = levels[i]["count"]
     for i in range(len(levels)):
         if known[int(levels[i]["count"]) % _MEMO_PLACES]["count"] != levels[i]["count"]:
             return False
     return True
+
+
+@subroutine
+def _copy_sorted(table: Table, side: int, copy: Table) -> None:
+    """Even the last bit of a remembered sum must not depend on which order was met first."""
+    copy.shape[side], copy.margins[side] = table.shape[side], table.margins[side]
+    copy.margins[side]["big"] = min(table.margins[side]["big"], 0)
+    levels = copy.levels[side]
+    for i in range(table.shape[side]):
+        count, at = table.levels[side, i]["count"], i
+        while at and levels[at - 1]["count"] < count:
+            levels[at]["count"] = levels[at - 1]["count"]
+            at -= 1
+        levels[at]["count"] = count
 
 
 @subroutine
@@ -115,19 +130,31 @@ def prepare_both(weighting: int, table: Table, alphabets: Alphabets, memo: Memo)
             for i in range(len(levels)):
                 key += _KEY_OF_COUNT[int(levels[i]["count"])]
         slot = np.int64(key >> np.uint64(40)) & (len(memo.keys) - 1)
-        if is_memorable and memo.keys[slot] == key:
-            big = table.margins[side]["big"]
-            table.margins[side] = memo.margins[slot]
-            table.margins[side]["big"] = big
+        known, uses_memo = memo.levels[slot], is_memorable and memo.keys[slot] == key
+        if not uses_memo:
+            if is_memorable:
+                uses_memo = _claim_places(levels, known)
+                memo.keys[slot] = key if uses_memo else np.uint64(0)
+            if uses_memo:
+                _copy_sorted(table, side, memo.table)
+            prepare(weighting, memo.table if uses_memo else table, side, alphabets)
+            if not uses_memo:
+                continue
+            memo.margins[slot] = memo.table.margins[side]
             for i in range(len(levels)):
-                level, kept = levels[i], memo.levels[slot, int(levels[i]["count"]) % _MEMO_PLACES]
-                level["weight"], level["row_sum"] = kept["weight"], kept["row_sum"]
-                level["diagonal"] = kept["diagonal"]
-            continue
-        prepare(weighting, table, side, alphabets)
-        if is_memorable:
-            memo.keys[slot] = key if _remember(levels, memo.levels[slot]) else np.uint64(0)
-            memo.margins[slot] = table.margins[side]
+                level = memo.table.levels[side, i]
+                _copy_prepared(level, known[int(level["count"]) % _MEMO_PLACES])
+        big = table.margins[side]["big"]
+        table.margins[side] = memo.margins[slot]
+        table.margins[side]["big"] = big
+        for i in range(len(levels)):
+            _copy_prepared(known[int(levels[i]["count"]) % _MEMO_PLACES], levels[i])
+
+
+@subroutine
+def _copy_prepared(level: np.void, to: np.void) -> None:
+    to["weight"], to["row_sum"] = level["weight"], level["row_sum"]
+    to["diagonal"] = level["diagonal"]
 
 
 @subroutine

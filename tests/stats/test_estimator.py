@@ -104,3 +104,5 @@ def test_shared_work_changes_no_term(shape):
     for statistic, found in zip(statistics, together, strict=True):
         alone = np.array([scored(table, statistic.name)[:4] for table in counts])
         assert np.transpose(found[:4]) == pytest.approx(alone, rel=1e-9, abs=1e-9)
+    backwards = terms.score(strata_of(counts[::-1]), statistics, Alphabets(shape))[1]
+    assert np.array_equal(together, np.flip(backwards, axis=-1))  # to the last bit
