@@ -7,8 +7,10 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.installed
 	$(BIN)/streamcit demo
 
+# The tests start many processes, and each would compile the source if Python kept no bytecode.
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m compileall -q streamcit tests benchmarks examples
+	$(BIN)/python -m pytest -q -n 3 --dist loadfile
 
 # The same tests, with the lowest version of every package that pyproject.toml allows users.
 test-lowest:

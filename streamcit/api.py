@@ -12,11 +12,14 @@ from streamcit.checks import listed, one_of
 from streamcit.engine.options import question
 from streamcit.engine.pipeline import answer
 from streamcit.errors import DataError, UsageError
+from streamcit.keywords import documents, public
 from streamcit.options import Names, Options
 from streamcit.result import Result
 from streamcit.stats.adjust import adjusted
 
 
+@documents(Options)
+@public
 def ci_test(data: Any, x: str, y: str, z: Names = None, **options: Unpack[Options]) -> Result:
     """Test whether column `x` is independent of column `y`, given the columns `z`.
 
@@ -71,6 +74,8 @@ def ci_test(data: Any, x: str, y: str, z: Names = None, **options: Unpack[Option
     return answer(data, [question(x, y, z, options.get("by"))], options)[0]
 
 
+@documents(Options)
+@public
 def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
     """Test an array of counts.
 
@@ -164,6 +169,8 @@ class Screening(Sequence[Result]):
         return "".join(map(wording.html_table, wording.screening_tables(self.to_dict())))
 
 
+@documents(Options)
+@public
 def screen(
     data: Any,
     x: str | Iterable[str],

@@ -11,6 +11,7 @@ from streamcit.engine.inputs import engine_for
 from streamcit.engine.options import question
 from streamcit.engine.running import Running
 from streamcit.errors import ConflictError, StateError, StorageError, StreamcitError, UsageError
+from streamcit.keywords import documents, public
 from streamcit.options import Names, StateOptions, checked
 from streamcit.result import Result, result_from
 from streamcit.sources.discovery import STATE_FOLDER
@@ -39,6 +40,7 @@ _MERGE_ATTEMPTS = 5
 _LONGEST_NOTE = 2_000
 
 
+@documents(StateOptions)
 class Monitor:
     """A state: a folder or URL that holds the counts for one question, and an alarm.
 
@@ -77,6 +79,7 @@ class Monitor:
     >>> folder.cleanup()
     """
 
+    @public
     def __init__(
         self,
         state: Location,
@@ -95,6 +98,7 @@ class Monitor:
         self._has_existed = False
         self._checked(latest(self._store))
 
+    @public
     def update(
         self, data: Any, *, batch_id: str | int | None = None, on_missing: str | None = None
     ) -> Result:
@@ -153,6 +157,7 @@ class Monitor:
         result = self._result_of(manifest) if self._has_result(manifest) else self.result()
         return _noted(replace(result, files_new=intakes[0].files_new), intakes[0].notes)
 
+    @public
     def result(self) -> Result:
         """Give the result as of the last update. It reads no logs, and changes nothing.
 
@@ -178,6 +183,7 @@ class Monitor:
         """
         return on_latest(self._store, lambda manifest: self._result_of(self._checked(manifest)))
 
+    @public
     def reset(self, note: str | None = None) -> Result:
         """Acknowledge the alarm, and start a new watch on the rows that come from now on.
 
@@ -284,6 +290,8 @@ class Monitor:
         return _noted(result, notes)
 
 
+@documents(StateOptions)
+@public
 def merge(out: Location, states: Iterable[Location], **options: Unpack[StateOptions]) -> Result:
     """Join states of the same question, from disjoint inputs, into a new state.
 

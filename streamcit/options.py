@@ -22,6 +22,10 @@ class About(NamedTuple):
     takes: Literal["text", "float", "whole", "names", "repeated", "pairs", "no flag"] = "text"
     flag: str | None = None  # where it is not the keyword with hyphens
 
+    @property
+    def has_flag(self) -> bool:
+        return self.takes != "no flag"
+
 
 class ComparingOptions(TypedDict, total=False):
     baseline: Annotated[
@@ -83,7 +87,10 @@ class FormatOptions(TypedDict, total=False):
         About("A,B", "How text files spell null, in place of NA, NULL and others.", "names"),
     ]
     encoding: Annotated[str | None, About("NAME", "Of text files. Detected by default.")]
-    delimiter: Annotated[str | None, About("CHAR", "Of delimited text. Detected by default.")]
+    delimiter: Annotated[
+        str | None,
+        About("CHAR", "Of delimited text: a character, tab or space. Detected by default."),
+    ]
     decimal: Annotated[str | None, About("MARK", "The decimal mark, where it is ambiguous.")]
     columns: Annotated[Names, About("A,B,C", "Names for a text file with no header.", "names")]
     quote: Annotated[str | None, About("CHAR", "The quote of delimited text, or none for none.")]
@@ -158,7 +165,8 @@ class RunningOptions(StorageOptions, total=False):
     client: Annotated[Any, About("", "Run on this distributed.Client.", "no flag")]
     scheduler: Annotated[str | None, About("ADDRESS", "Run on this dask cluster.")]
     workers: Annotated[
-        int | None, About("N", "Threads on this machine. All its cores by default.", "whole")
+        int | None,
+        About("N", "Threads on this machine. By default its cores, or its CPU quota.", "whole"),
     ]
     memory_limit: Annotated[
         str | int | None,

@@ -6,6 +6,7 @@ from typing import Any
 
 from streamcit.checks import check_alpha, number, whole
 from streamcit.errors import UsageError
+from streamcit.keywords import public
 from streamcit.stats import sample_size
 
 _METHOD = (
@@ -16,7 +17,20 @@ _METHOD = (
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """What `plan` returns. docs/planning.md explains every field.
+    """What `plan` returns. docs/planning.md says more.
+
+    Attributes
+    ----------
+    strata, x_levels, y_levels, alpha, power
+        What was asked.
+    rows, epsilon
+        The rows, and the distance that they detect. It is None if they are too few for any.
+    cmi
+        Information of this many nats or more implies that distance.
+    theorem, regime, paper_bound
+        The paper's theorem, the term of it that binds, and its value without the unknown constant.
+    method
+        How the number was reached.
 
     Examples
     --------
@@ -30,11 +44,11 @@ class Plan:
     alpha: float
     power: float
     rows: int
-    epsilon: float | None  # None when these rows are too few for any distance
-    cmi: float | None  # Information of this many nats or more implies the distance epsilon.
+    epsilon: float | None
+    cmi: float | None
     theorem: str
-    regime: str  # the term of the theorem that binds
-    paper_bound: float  # its value, without the unknown constant
+    regime: str
+    paper_bound: float
     method: str = _METHOD
 
     def to_dict(self) -> dict[str, Any]:
@@ -52,6 +66,7 @@ class Plan:
         return asdict(self)
 
 
+@public
 def plan(
     strata: int,
     x_levels: int = 2,

@@ -108,8 +108,8 @@ class Plots(TypedDict):
 class Result:
     """Whether X depends on Y given Z, by how much, and where.
 
-    `print` gives it in sentences, and a notebook shows it as tables. The fields below are those
-    most read. docs/results.md explains all of them.
+    `print` gives it in sentences, and a notebook shows it as tables. docs/results.md says more
+    of each field.
 
     Attributes
     ----------
@@ -126,6 +126,30 @@ class Result:
         With `by`: a verdict and rates for each segment.
     top_strata : list of dict
         The strata that add most, with p-values adjusted for the search.
+    reason : str or None
+        Why the verdict is "inconclusive".
+    x, y, z, alpha, min_effect, min_lift
+        What was asked.
+    method, calibration, dof, parts
+        How it was tested, and for "auto" the result of each part.
+    statistic, threshold, null_sd, log10_pvalue
+        The test in figures. The logarithm stays finite where `pvalue` underflows.
+    effect_interval, distance_bound
+        The effect's interval, and the most distance from independence that the data allow.
+    rows, rows_dropped, rows_used, strata, strata_used, x_levels, y_levels
+        What was counted, left out for nulls, and of use to the test.
+    unit, units, design_effect
+        With `unit`: the column, its distinct values, and the factor on the variance.
+    rates_omitted, segments_omitted, segment_rates_omitted
+        How many were left out, to bound the output.
+    adjusted_pvalue
+        From `screen`: adjusted for the number of questions.
+    alarm, looks, events
+        From a state: its alarm, and the history of looks, recounts and resets.
+    periods, window
+        From a state with periods: each one's start, rows and p-value, and its window.
+    files_new, files_pending, updated_at, blocked
+        From a state: what the update took and left, when one last finished, and why none can.
     warnings : list of str
         What a reader should know of the data or of the answer.
 

@@ -69,10 +69,11 @@ def test_planned_rows_give_the_promised_power(name, strata):
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_every_scenario_has_the_truth_it_states(name, tmp_path):
     strata = 16 if "cube" in name else 20 if "tail" not in name else 150
-    truth = simulate(tmp_path, name, 600_000, strata=strata, files=2)
+    rows = 3_000_000 if name in ("rare-level", "low-canary") else 600_000  # Theirs are rare events.
+    truth = simulate(tmp_path, name, rows, strata=strata, files=2)
     assert truth["dependent"] == (not name.endswith(("yes", "confounded")))
     found = ci_test(tmp_path, "x", "y", "z", method="g", calibration="asymptotic", alpha=1e-3)
-    assert found.rows == 600_000 and (found.verdict == "dependent") == truth["dependent"]
+    assert found.rows == rows and (found.verdict == "dependent") == truth["dependent"]
     assert (found.statistic - found.dof) / (2 * found.rows) == pytest.approx(
         truth["cmi"], rel=0.1, abs=3e-4
     )

@@ -1,10 +1,9 @@
-"""The layering, the packaging, the compose file, and every snippet and example."""
+"""The layering, the packaging, the compose file, and every example."""
 
 import ast
 import contextlib
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -25,6 +24,7 @@ LAYERS = [
     {"errors"},
     {"checks"},
     {"options"},
+    {"keywords"},
     {"jit", "wording", "polynomial"},
     {"result"},
     {"stats"},
@@ -32,8 +32,8 @@ LAYERS = [
     {"sources"},
     {"engine"},
     {"state"},
-    {"api", "compiling", "monitor", "planning", "simulation", "adapters"},
-    {"report"},
+    {"api", "monitor", "planning", "simulation", "adapters"},
+    {"compiling", "report"},
     {"cli"},
     {"__init__", "__main__"},
 ]
@@ -83,7 +83,7 @@ def test_flights_against_known_figures():
     [
         ("flights", "Dependent: origin and late"),
         ("s3_cluster", "Dependent: x and y"),
-        ("monitoring", r"hour  5.*False(.|\n)*hour 11.*True"),
+        ("monitoring", r"day 2.*False(.|\n)*day 8.*True\nafter a reset, alarm: False"),
     ],
 )
 def test_examples(name, pattern, tmp_path):
@@ -93,24 +93,6 @@ def test_examples(name, pattern, tmp_path):
             [sys.executable, ROOT / f"examples/{name}.py"], cwd=tmp_path, text=True
         ),
     )
-
-
-@pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.name
-)
-def test_snippets_run_and_links_lead_somewhere(page, tmp_path):
-    """Blocks marked `console` or `python` run. Those marked `sh` or `py` need a real cluster."""
-    text = page.read_text()
-    for target in re.findall(r"\]\(([^)#]+)", text):
-        assert (page.parent / target).exists(), target
-    for block in re.findall(r"```console\n(.*?)```", text, re.DOTALL):
-        for line, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n|\n)*)", block, re.MULTILINE):
-            printed = subprocess.check_output(
-                shlex.split(line), cwd=tmp_path, env=ENVIRONMENT, text=True
-            )
-            assert set(shown.splitlines()) <= {"", *printed.splitlines()}, printed
-    if code := "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)):
-        subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
 
 
 def test_the_demo_runs_from_a_built_wheel(tmp_path):

@@ -7,9 +7,12 @@ import numpy as np
 
 from streamcit.adapters.questions import Questions, unordered
 from streamcit.errors import UsageError
+from streamcit.keywords import documents, public
 from streamcit.options import Options
 
 
+@documents(Options)
+@public
 def register_causallearn(  # type: ignore[misc]  # `columns` had its meaning before the option.
     source: Any = None,
     columns: Sequence[str] | None = None,
@@ -63,6 +66,7 @@ def register_causallearn(  # type: ignore[misc]  # `columns` had its meaning bef
             self.method = name
             self._columns, self._questions = _open(data, **{**defaults, **given})
 
+        @public
         def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
             z = [self._columns[k] for k in (() if condition_set is None else condition_set)]
             return self._questions.ask(

@@ -6,9 +6,11 @@ from typing import Any, Unpack
 
 from streamcit.adapters.questions import Questions, unordered
 from streamcit.engine.scan import Question
+from streamcit.keywords import documents, public
 from streamcit.options import Options
 
 
+@documents(Options)
 class PgmpyTest:
     """A test for pgmpy: use it as `PC(ci_test=PgmpyTest(source)).fit(frame)`.
 
@@ -38,6 +40,7 @@ class PgmpyTest:
     (False, True)
     """
 
+    @public
     def __init__(self, source: Any, **options: Unpack[Options]) -> None:
         self._questions = Questions(source, options)
         self._alpha = options.get("alpha")
@@ -48,6 +51,7 @@ class PgmpyTest:
     def effect_size_(self) -> float | None:
         return None if self._latest is None else self._questions.effect_size(self._latest)
 
+    @public
     def __call__(
         self,
         X: Hashable,

@@ -11,6 +11,7 @@ import click
 
 from streamcit.cli.commands import streamcit
 from streamcit.errors import StreamcitError
+from streamcit.keywords import in_command
 from streamcit.wording import printable
 
 _FAILURE = 3
@@ -19,6 +20,7 @@ _INTERRUPTED = 130
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command and give its exit status. 1 is kept for --check alone."""
+    outside = in_command.set(True)
     try:
         with streamcit.make_context("streamcit", list(arguments)) as context:
             return streamcit.invoke(context) or 0
@@ -41,6 +43,8 @@ def run(arguments: Sequence[str]) -> int:
             traceback.print_exc()
         click.echo(f"Error: {printable(_explained(error))}", err=True)
         return error.exit_status if isinstance(error, StreamcitError) else _FAILURE
+    finally:
+        in_command.reset(outside)
 
 
 def main() -> None:

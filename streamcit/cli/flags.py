@@ -102,7 +102,7 @@ def flags_of(group: type) -> Decorator:
                 **_READ_AS[about.takes],
             )
             for keyword, about in options.described(group).items()
-            if about.takes != "no flag"
+            if about.has_flag
         )
     )
 

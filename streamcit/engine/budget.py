@@ -36,7 +36,7 @@ def parse_size(size: str | int | float) -> int:
         base = 1024 if found[3] else 1000
         if count := int(float(found[1]) * base ** _UNITS[(found[2] or "").lower()]):
             return count
-    raise UsageError(f"Cannot read the memory limit {size!r}. Write it like 2GB, 512MB or 1.5GiB.")
+    raise UsageError(f"--memory-limit cannot be {size!r}. Write it like 2GB, 512MB or 1.5GiB.")
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from typing import Any
 from streamcit.engine.base import Engine
 from streamcit.engine.budget import Budget
 from streamcit.engine.local import LocalEngine
-from streamcit.engine.options import Running
 from streamcit.engine.quantiles import quantile_columns
+from streamcit.engine.running import Running
 from streamcit.errors import DataError, UsageError
 from streamcit.sources.discovery import Listing, discover
 from streamcit.sources.files import FilePiece

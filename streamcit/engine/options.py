@@ -4,15 +4,15 @@ import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from streamcit.checks import check_alpha, listed, number, one_of, whole  # noqa: F401
+from streamcit.checks import listed, one_of
 from streamcit.engine.running import Running
 from streamcit.engine.scan import Question, ScanPlan
 from streamcit.engine.testing import Testing
 from streamcit.engine.units import check_respects_units
 from streamcit.errors import UsageError
-from streamcit.options import Names, Options, checked  # noqa: F401
+from streamcit.options import Names
 from streamcit.sources import names
-from streamcit.sources.settings import bin_specs, reading_of  # noqa: F401
+from streamcit.sources.settings import reading_of
 
 
 def question(x: Any, y: Any, z: Names, by: Names = None) -> Question:

@@ -32,10 +32,10 @@ def answer(
         opened(data, plan.reading, running, notes) as pieces,
         engine_for(running, pieces, notes) as engine,
     ):
-        if not stops_early:
-            warn_of_repeated_ids(pieces, plan, notes)
         plan = with_edges(plan, pieces, engine)
         report, counted = engine.count(pieces, plan)
+        if not stops_early:
+            warn_of_repeated_ids(pieces, plan, notes)
         report.notes.add(notes)
         levels = [(counts.x_levels, counts.y_levels) for counts in counted]
         # In a screen, a baseline or an outcome applies to the columns that have it.

@@ -104,7 +104,7 @@ class UnitConclusion:
     @property
     def decision(self) -> Decision:
         design = self.test.design
-        is_alone = len(design.record.shares) == 1
+        is_alone = design.record.pooling is None or len(design.record.shares) == 1
         name = design.method if is_alone else "pooled"
         return decide(self.scores.by_level, self.pooled, name, not is_alone, design.alpha)
 

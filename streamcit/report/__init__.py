@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamcit.errors import StorageError, UsageError
+from streamcit.keywords import public
 
 if TYPE_CHECKING:
     from streamcit.api import Screening
@@ -25,6 +26,7 @@ def check_report_path(path: str | os.PathLike[str]) -> None:
         raise UsageError(f"The folder for the report {target} does not exist.")
 
 
+@public
 def write_report(result: "Result | Screening", path: str | os.PathLike[str]) -> None:
     """Write a result as one HTML page, which loads nothing from elsewhere and has no scripts.
 
@@ -34,6 +36,10 @@ def write_report(result: "Result | Screening", path: str | os.PathLike[str]) -> 
         From a test, a screen or a state.
     path : str or path-like
         A local file whose name ends in .html. An existing one is replaced in one step.
+
+    Returns
+    -------
+    None
 
     Raises
     ------

@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from streamcit.checks import number, one_of, whole
 from streamcit.counts.values import as_arrow
 from streamcit.errors import UsageError
+from streamcit.keywords import public
 from streamcit.simulation.scenarios import SCENARIOS, World, world
 from streamcit.sources.storage import Storage, is_remote, normalise, storage_error
 
@@ -19,6 +20,7 @@ _FILE_ROWS = 4 * _ROW_GROUP
 _MOST_CELLS = 40_000_000
 
 
+@public
 def simulate(
     out: str | os.PathLike[str],
     scenario: str,

@@ -25,7 +25,9 @@ class Notes:
             if UNTYPED not in (kind, other) and kind != other:
                 found = "integers or other numbers" if NUMBER in (kind, other) else NUMBER
                 first, second = (found if k == NUMBER else k for k in (other, kind))
-                advice = f"If they are the same labels, read it as {TEXT} with --as-text {column}."
+                advice = (
+                    f"If they are the same labels, read it as {TEXT} with --as-text {column!r}."
+                )
                 if {kind, other} == {BOOLEAN, NUMBER}:
                     advice = "true and 1 are different labels, so store it as one type in both."
                 raise DataError(

@@ -140,7 +140,7 @@ def _plain_numbers(texts: pa.Array, decimal: str | None, prefers_comma: bool) ->
         if (unclear := matches(texts, rf"^[+-]?[1-9]\d{{0,2}}{doubtful}\d{{3}}$")).any():
             raise DataError(
                 f"holds {texts[int(unclear.argmax())].as_py()!r}, where the mark may separate "
-                "decimals or thousands. Say which with --decimal . or --decimal ,"
+                "decimals or thousands. Say which with --decimal '.' or --decimal ','"
             )
     elif matches(texts, "[" + (grouping := "." if decimal == "," else ",") + "]").any():
         mark, group = re.escape(decimal), re.escape(grouping)

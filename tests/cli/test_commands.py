@@ -40,9 +40,9 @@ def test_json_is_the_result_and_check_sets_the_status(command):
 
 def test_no_evidence_never_reads_as_independent(command):
     _, out, _ = command("test null.parquet", QUESTION)
-    assert out.startswith(
-        "No evidence that x and y are related given z.\nThis does not prove independence"
-    )
+    headline, rates, caution, *_ = out.splitlines()
+    assert headline == "No evidence that x and y are related given z." and rates.startswith("Rate")
+    assert caution.startswith("This does not prove independence")
     assert all(
         word in out for word in ("threshold", "p-value", "600 counted", "0 dropped", "20 seen")
     )
@@ -60,7 +60,7 @@ def test_no_evidence_never_reads_as_independent(command):
         ("test null.parquet -x x -y y --alpha 1.5", 2, "between 0 and 1"),
         ("test null.parquet -x x -y y --alpha nan", 2, "between 0 and 1"),
         ("test null.parquet -x x -y y --method flatened", 2, "Did you mean 'flattened'?"),
-        ("test null.parquet -x x -y y --calibration asymptotic", 2, "chi2, g or cmh"),
+        ("test null.parquet -x x -y y --calibration asymptotic", 2, "chi2, g, cmh or trend"),
         ("test null.parquet -x x -y y --memory-limit lots", 2, "2GB"),
         ("test null.parquet -x x -y y --bin w=3", 2, "not x, y or among z"),
         ("test null.parquet -x x -y y --report null.parquet", 2, ".html"),

@@ -73,7 +73,7 @@ def test_integers_beside_text_name_both_files_and_the_way_out(tmp_path):
         tmp_path / "b.parquet",
         TABLE.slice(200).cast(pa.schema({"x": "int64", "y": "int64", "z": "string"})),
     )
-    assert all(part in refusal(tmp_path) for part in ("a.parquet", "b.parquet", "--as-text z"))
+    assert all(part in refusal(tmp_path) for part in ("a.parquet", "b.parquet", "as_text='z'"))
     assert_same(
         ci_test(tmp_path, "x", "y", "z", as_text="z", top=0), ci_test(TABLE, "x", "y", "z", top=0)
     )
@@ -102,7 +102,7 @@ def test_an_empty_spreadsheet_row_needs_no_count(tmp_path):
 
 
 def test_nulls_can_be_an_error():
-    assert "--nulls level" in refusal({"x": [1.0], "y": [float("nan")], "z": [1]}, nulls="error")
+    assert "nulls='level'" in refusal({"x": [1.0], "y": [float("nan")], "z": [1]}, nulls="error")
 
 
 @pytest.mark.parametrize(
@@ -146,13 +146,13 @@ def test_null_spellings_are_reported_and_can_be_changed(tmp_path):
 
 def test_an_ambiguous_decimal_mark_must_be_named(tmp_path):
     path = put(tmp_path / "log.csv", 'x,y,z,n\n0,0,0,"1,000"\n')
-    assert "--decimal" in refusal(path, count="n")
+    assert "decimal=','" in refusal(path, count="n")
     assert [ci_test(path, "x", "y", count="n", decimal=mark).rows for mark in ".,"] == [1000, 1]
 
 
 def test_a_code_page_is_guessed_aloud_or_named(tmp_path):
     path = put(tmp_path / "log.csv", ("x,y,z\n" + "0,0,Łódź\n1,1,Łódź\n" * 4).encode("cp1250"))
-    assert "--encoding" in ci_test(path, "x", "y", "z").warnings[0]
+    assert "`encoding`" in ci_test(path, "x", "y", "z").warnings[0]
     assert ci_test(path, "x", "y", "z", encoding="cp1250").top_strata[0]["z"] == {"z": "Łódź"}
 
 

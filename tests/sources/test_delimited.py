@@ -88,7 +88,7 @@ def test_dialects_are_read_without_a_word(text, options, expected, file):
         ("#Fields: x y\na 1\n#Date: 2026\n#Fields: y w x\n2 0 b\n", {}, TWO, "line 4"),
         ("x,y\na,1\nx,why\n", {}, ["a|1", "x|why"], "own name"),
         ('"x"\t"y"\nr1\ta\t1\nr2\tb\t2\n', {}, TWO, "row name"),
-        ("a,1\nx,y\nb,2\n", {}, ["b|2"], "--columns x,y"),
+        ("a,1\nx,y\nb,2\n", {}, ["b|2"], "--columns 'x,y'"),
         ("a,1\n" * 3 + "x,y\nb,2\n", {}, ["a|1"] * 3 + ["b|2"], "as after a sort"),
         ("a,1\n" * 999 + "x,y\nb,2\n", {}, ["a|1"] * 999 + ["b|2"], "as after a sort"),
         ("a,1,0\n" * 3 + "x,y\nb,2\n", {}, ["b|2"], "look like rows (3)"),

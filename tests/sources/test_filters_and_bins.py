@@ -76,7 +76,7 @@ def test_a_condition_is_data_and_never_code(tmp_path):
     code = f"__import__('os').mkdir('{tmp_path}/made')"
     assert ci_test({"x": [0], "y": [0], "s": [code]}, "x", "y", where=f's = "{code}"').rows == 1
     assert not list(tmp_path.iterdir())
-    with pytest.raises(UsageError, match="Repeat --where"):
+    with pytest.raises(UsageError, match="Repeat `where`"):
         ci_test(log(), "x", "y", where="z = 1 or z = 2")
     with pytest.raises(DataError, match="holds numbers, and 'one' is not one"):
         ci_test(log(), "x", "y", where="z = one")

@@ -115,7 +115,7 @@ class History(RuleBasedStateMachine):
         try:
             found = self.lake.update()
         except DataError as error:
-            assert self.may_stop and "--on-missing" in str(error)
+            assert self.may_stop and "on_missing" in str(error)
             assert self.lake.monitor.result().blocked == str(error)
             self.lake.expired.clear()  # A rebuild gives those up.
             found = self.lake.update(on_missing="rebuild")

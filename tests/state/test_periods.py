@@ -215,7 +215,7 @@ def test_an_update_without_news_is_still_an_update(tmp_path, monkeypatch):
     ],
 )
 def test_bad_periods_are_refused(tmp_path, options):
-    with pytest.raises(UsageError, match=f"--{list(options)[-1]}"):
+    with pytest.raises(UsageError, match=f"{list(options)[-1]}"):
         Monitor(tmp_path, **QUESTION, **options)
 
 
@@ -224,12 +224,12 @@ def test_any_duration_is_read_or_refused(text):
     try:
         assert 0 <= seconds_in("settle", text) <= 1e10
     except UsageError as error:
-        assert "--settle" in str(error)
+        assert "settle" in str(error)
 
 
 def test_too_many_periods_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("streamcit.state.scanning._MOST_NEW_PERIODS", 100)
-    with pytest.raises(DataError, match="longer --period"):
+    with pytest.raises(DataError, match="longer `period`"):
         Monitor(tmp_path, **QUESTION, period="ts=1s").update(rows_of(0))
 
 

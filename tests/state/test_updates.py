@@ -207,7 +207,7 @@ def test_an_optimised_delta_table_is_not_counted_twice(tmp_path):
 def test_types_must_agree_across_updates(tmp_path):
     monitor = Monitor(tmp_path, *XYZ)
     monitor.update(log())
-    with pytest.raises(DataError, match="--as-text z"):
+    with pytest.raises(DataError, match="as_text='z'"):
         monitor.update({"x": [0], "y": [0], "z": ["a"]})
 
 

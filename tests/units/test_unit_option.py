@@ -13,7 +13,7 @@ from benchmarks.units import pvalues, unit_pvalue, with_units
 from streamcit import DataError, Monitor, UsageError, ci_test
 from streamcit.counts.unit_hash import unit_hashes
 from streamcit.counts.values import canonical
-from streamcit.engine import local
+from streamcit.engine import local_shards
 from streamcit.stats.design import Design
 from streamcit.stats.units import design as unit_design
 from tests.support.logs import QUESTION, assert_same, put, run_command
@@ -137,8 +137,8 @@ def test_any_arrangement(method, is_pooled, tmp_path, client, monkeypatch):
     assert_same(streamcit.merge(tmp_path / "c", [tmp_path / "a", tmp_path / "b"]), expected)
     assert_same(states[0].update(parts[3]), expected)
 
-    monkeypatch.setattr(local, "_CACHED_CELLS", 200)
-    monkeypatch.setattr(local, "_CELLS_PER_SLICE", 0)
+    monkeypatch.setattr(local_shards, "_CACHED_CELLS", 200)
+    monkeypatch.setattr(local_shards, "_CELLS_PER_SLICE", 0)
     assert_same(by_user(tmp_path / "logs", method=method, workers=3), expected)
 
 
@@ -149,9 +149,9 @@ def test_a_trend_is_found_in_the_order_of_the_levels():
     y = rng.random(2_000)[user] < 0.4 + 0.02 * dose
     ordered, mixed = (
         by_user({"user": user, "x": x, "y": y}, None, method="trend")
-        for x in (dose, abs(2 * dose - 11) - (dose > 5))
+        for x in (dose, abs(2 * dose - 11))
     )
-    assert ordered.pvalue < 1e-5 and mixed.pvalue > 0.01
+    assert ordered.pvalue < 1e-5 and mixed.pvalue > 0.01 and not ordered.parts
 
 
 def test_the_benchmark_takes_the_same_pvalue():

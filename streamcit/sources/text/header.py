@@ -355,7 +355,7 @@ def _check_is_no_row(
         header.warnings["title"] = (
             f"Lines above the header of {origin} were skipped as a title, though they look like "
             f"rows ({skipped}). If they are, "
-            + (f"count them with --columns {','.join(names)}." if full else "give them a header.")
+            + (f"count them with --columns {','.join(names)!r}." if full else "give them a header.")
         )
 
 

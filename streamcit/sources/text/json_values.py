@@ -172,7 +172,7 @@ def _array(items: list[Any], name: str, origin: str, reading: Reading) -> pa.Arr
     if len(kinds) > 1 and not is_converted and reading.columns:
         raise DataError(
             f"Column {name!r} of {origin} mixes values of several types, such as numbers and text. "
-            f"If they are the same labels, read it as text with --as-text {name}. If the text "
+            f"If they are the same labels, read it as text with --as-text {name!r}. If the text "
             "stands for a missing value, list it in --null-values."
         )
     return values.spelled_objects(items)
