@@ -85,7 +85,7 @@ class UnitTest:
         """A shard's scores, and a term for each stratum by which to rank them."""
         units = counts.units or UnitCells.none()
         by_level, terms = summed(counts.strata, units, self.by_level)
-        by_order = self.by_order and summed(counts.strata, units, self.by_order)[0]
+        by_order = summed(counts.strata, units, self.by_order)[0] if self.by_order else None
         return UnitScores(by_level, by_order), terms
 
     def conclusion(self, scores: UnitScores, summary: Summary) -> "UnitConclusion":

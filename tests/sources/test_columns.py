@@ -31,7 +31,7 @@ WRITERS = {
 def test_columns_that_come_go_or_are_renamed(kind, tmp_path):
     for k, name in enumerate(["w", "first", "second", "y"]):
         WRITERS[kind](pa.table({"x": ["a"], name: [k]}), str(tmp_path / f"{k}.{kind}"))
-    assert "missing_columns='null'" in refusal(tmp_path)
+    assert "--missing-columns null" in refusal(tmp_path)
     found = read(tmp_path, missing_columns="null", alias=["first=second", "second=y"])
     assert found.rows == ["a|-", "a|1", "a|2", "a|3"] and f"0.{kind}" in found.warnings
     assert read(tmp_path, missing_columns="null", alias="first=y", where="y > 0").rows == [
@@ -94,7 +94,7 @@ def test_two_spellings_of_a_flag_draw_a_warning(spelled, pair, tmp_path):
 def test_the_advice_for_booleans_beside_numbers_is_not_as_text(tmp_path):
     put(tmp_path / "a.parquet", pa.table({"y": [1, 0]}))
     put(tmp_path / "b.parquet", pa.table({"y": [True, False]}))
-    assert "as_text" not in refusal(tmp_path, "y")
+    assert "--as-text" not in refusal(tmp_path, "y")
     assert "1/0 in" in read(tmp_path, "y", as_text="y").warnings
 
 

@@ -85,5 +85,5 @@ def test_a_key_that_is_renamed_within_a_file(tmp_path):
 
 def test_chosen_null_spellings_apply_to_json(tmp_path):
     path = put(tmp_path / "log", '{"x": "NA", "y": 1}\n{"x": "n/a", "y": "n/a"}\n')
-    assert "null_values" in refusal(path)
+    assert "--null-values" in refusal(path)
     assert read(path, null_values="n/a").rows == ["NA|1", "-|-"]

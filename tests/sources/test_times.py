@@ -74,12 +74,12 @@ def test_patterns_against_pythons_strftime(pattern):
 @pytest.mark.parametrize(
     ("value", "options", "words"),
     [
-        (1769868306250, {}, "time_format='t=ms'"),
-        (1769868306250, {"time_format": "t=s"}, "time_format='t=ms'"),
+        (1769868306250, {}, "--time-format t=ms"),
+        (1769868306250, {"time_format": "t=s"}, "--time-format t=ms"),
         ("01/02/2026", {}, "the day or the month may come first"),
         ("2026-02-30", {}, "does not exist"),
         ("2026-01-31 10:00:00 IST", {}, "zone is unclear"),
-        ("30/02/2026", {"time_format": "t=%d/%m/%Y"}, "no date or time in the time_format"),
+        ("30/02/2026", {"time_format": "t=%d/%m/%Y"}, "no date or time in the --time-format"),
         ("1", {"time_format": "t=seconds"}, "strftime pattern"),
     ],
 )
@@ -91,13 +91,13 @@ def test_dates_in_filters_are_never_ordered_as_text(tmp_path):
     days = pa.table({"t": ["15/01/2026", "25/01/2026", "03/02/2026"], "x": [0, 1, 2]})
     path = put(tmp_path / "log.parquet", days, row_group_size=1)
     for bound in ("20/01/2026", "2026-01-20"):
-        assert "time_format" in refusal(path, "x", where=f"t >= {bound}")
+        assert "--time-format" in refusal(path, "x", where=f"t >= {bound}")
         assert read(path, "x", where=f"t >= {bound}", time_format="t=%d/%m/%Y").rows == ["1", "2"]
     assert read(path, "x", where="t = 2026-02-03", time_format="t=%d/%m/%Y").rows == ["2"]
     named = {"t": ["9/Mar/2026", "10/Feb/2026"], "x": [0, 1]}
     assert read(named, "x", where="t < 1/Mar/2026").rows == ["1"]
     clocks = {"t": ["9:15", "10:00"], "x": [0, 1]}
-    assert "time_format" in refusal(clocks, "x", where="t > 9:30")
+    assert "--time-format" in refusal(clocks, "x", where="t > 9:30")
     assert read(clocks, "x", where="t > 9:30", time_format="t=%H:%M").rows == ["1"]
 
 
@@ -111,7 +111,7 @@ def test_epoch_numbers_in_filters(tmp_path):
 
 @pytest.mark.parametrize("bound", ["20.01.26", "01/2026", "20-Jan", "Jan 20", "1/31"])
 def test_parts_of_dates_are_ordered_as_text_only_in_quotes(bound):
-    assert "time_format" in refusal({"t": ["z"]}, "t", where=f"t > {bound}")
+    assert "--time-format" in refusal({"t": ["z"]}, "t", where=f"t > {bound}")
     assert read({"t": ["z"]}, "t", where=f"t > '{bound}'").rows == ["z"]
 
 

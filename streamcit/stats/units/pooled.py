@@ -39,7 +39,8 @@ class PooledUnits:
         # Rounding, left by a state's subtractions, must not pass for room to move.
         varies = row_variance[1:, 1:] > 1e-13 * row_variance[0, 0]
         if not varies.any():
-            return PooledUnits(*np.empty((6, 0)), None, 0.0)
+            none = np.empty(0)
+            return PooledUnits(none, none, none, none, none, none, None, 0.0)
         squares = over_units(buckets)
         ratios = squares / np.maximum(row_variance, 1e-300)
         fixed = ratios[0, 0] + pair_squares[0, 0] / row_variance[0, 0]
@@ -53,7 +54,9 @@ class PooledUnits:
         variance = np.maximum(np.maximum(own, modelled), 1e-6 * row_variance[1:, 1:])[varies]
         x_squares = (buckets[:, 1:, 0] ** 2).sum(axis=1)
         return PooledUnits(
-            *(each[1:, 1:][varies] for each in (excess, row_variance, squares - pair_squares)),
+            excess[1:, 1:][varies],
+            row_variance[1:, 1:][varies],
+            (squares - pair_squares)[1:, 1:][varies],
             np.maximum(modelled[varies], 0),
             variance,
             buckets[:, 1:, 1:][:, varies],

@@ -87,7 +87,7 @@ def _add_strata(
 
         if stratum.x_places == 1 and stratum.y_places == 1:
             # The same calls, but the compiler now knows the shape, and drops the loops over it.
-            flags = Stratum(stratum.units, stratum.rows, np.int64(1), np.int64(1))
+            flags = Stratum(stratum.units, stratum.rows, np.int64(1), np.int64(1))  # type: ignore[arg-type]
             _pair_units(shard, flags, room)
             _add_units(shard, flags, randomness, size_class, weight, on_distance, room, sums)
         else:

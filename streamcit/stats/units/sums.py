@@ -42,7 +42,9 @@ class UnitSums(NamedTuple):
     @staticmethod
     def zeros(table: tuple[int, int], buckets: int, replicates: int) -> "UnitSums":
         return UnitSums(
-            *(np.zeros((2, *table)) for _ in range(3)),
+            np.zeros((2, *table)),
+            np.zeros((2, *table)),
+            np.zeros((2, *table)),
             np.zeros((2, buckets, *table)),
             np.zeros((buckets, 4)),
             np.zeros((3, 4)),
