@@ -8,7 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from streamcit import DataError, Monitor, ci_test
+from streamcit import DataError, Monitor, StateError, ci_test
 from streamcit.state import file_intake
 from streamcit.state.commits import latest
 from streamcit.state.ledger import read_ledger
@@ -124,3 +124,10 @@ def test_the_migration_removes_signatures(tmp_path):
     as_version_1(lake.monitor, {name: "http://127.0.0.1:9/a.parquet?X-Amz-Signature=SECRET"})
     assert_counts(lake.monitor.update(rows_of(1)), [*lake.truth, rows_of(1)])
     assert not any(b"SECRET" in path.read_bytes() for path in tmp_path.glob("state/*/*"))
+
+
+@pytest.mark.parametrize("option", [{"unit": "user"}, {"period": "ts=1d"}, {"min_lift": 0.05}])
+def test_an_option_newer_than_the_state_is_not_ignored(tmp_path, option):
+    state = shutil.copytree(Path(__file__).parent / "version-1", tmp_path / "state")
+    with pytest.raises(StateError, match=f"its option {next(iter(option))}"):
+        Monitor(state, **option)

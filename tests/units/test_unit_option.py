@@ -276,3 +276,20 @@ def test_the_command_warns_and_then_takes_the_flag(tmp_path):
     assert b"--unit 'user'" in run_command("test", path, *QUESTION).stderr
     found = json.loads(run_command("test", path, *QUESTION, "--unit", "user", "--json").stdout)
     assert (found["unit"], found["units"]) == ("user", 100)
+
+
+def test_past_the_checked_tail_the_exponent_grows_half_as_fast():
+    user = np.arange(4_000)
+    log = {"user": user, "x": user % 2, "y": user // 2 % 100 < np.where(user % 2, 60, 40)}
+    plain = ci_test(log, "x", "y", method="cmh", calibration="asymptotic").log10_pvalue
+    found = by_user(log, None, method="cmh").log10_pvalue
+    assert plain < -30 and found == pytest.approx((plain - 4) / 2, rel=0.05)
+
+
+def test_strata_that_move_together_count_as_one():
+    table = table_of(Users(users=200, strata=1, lift=1.0))
+    copies = [table.set_column(0, "z", [[k] * len(table)]) for k in range(20)]
+    once, repeated = by_user(table), by_user(pa.concat_tables(copies))
+    for name, part in once.parts.items():
+        # The pooled part removes a pair's own term in each stratum only, and so errs upward.
+        assert 0.999 * part["pvalue"] < repeated.parts[name]["pvalue"] < 1.2 * part["pvalue"] < 0.2
