@@ -34,7 +34,7 @@ def with_duckdb(frame: pd.DataFrame) -> float:
             select sum(g) as g, (count(distinct x) - 1) * (count(distinct y) - 1) as dof
             from terms group by z)
     """
-    return stats.chi2.sf(*duckdb.sql(query).fetchone())
+    return stats.chi2.sf(*duckdb.execute(query).fetchone())
 
 
 def with_tea_tasting(frame: pd.DataFrame) -> float:

@@ -17,6 +17,7 @@ from examples.flights import load_flights
 from examples.local_s3 import free_ports, internal_port_flags
 
 ROOT = Path(__file__).parents[1]
+README = (ROOT / "README.md").read_text()
 ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 }
@@ -81,10 +82,11 @@ def test_flights_against_known_figures():
 @pytest.mark.parametrize(
     ("name", "pattern"),
     [
-        ("flights", "Dependent: origin and late"),
+        ("flights", re.escape(re.findall(r"```text\n(.*?)```", README, re.DOTALL)[0])),
         ("s3_cluster", "Dependent: x and y"),
         ("monitoring", r"day 2.*False(.|\n)*day 8.*True\nafter a reset, alarm: False"),
     ],
+    ids=["flights", "s3_cluster", "monitoring"],
 )
 def test_examples(name, pattern, tmp_path):
     assert re.search(
