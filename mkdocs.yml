@@ -14,6 +14,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_options: {warn_missing_types: false}
             # The options' entries are added to the docstrings when they are imported.
             force_inspection: true
             show_root_heading: true
