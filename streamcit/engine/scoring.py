@@ -87,10 +87,6 @@ class Scorer:
         leaders = tuple(a.plus(b, self.most_leaders) for a, b in pairs)
         return StrataScores(summary if self.floors else summary.trimmed(self.design), leaders)
 
-    def over(self, shards: Shards) -> StrataScores:
-        scored = shards.reduce(self, self.combine)
-        return StrataScores(scored.summary.trimmed(self.design), scored.leaders)
-
 
 @dataclass(frozen=True)
 class ShardWorkers:
