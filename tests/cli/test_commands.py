@@ -40,7 +40,7 @@ def test_json_is_the_result_and_check_sets_the_status(command):
 
 def test_no_evidence_never_reads_as_independent(command):
     _, out, _ = command("test null.parquet", QUESTION)
-    headline, rates, caution, *_ = out.splitlines()
+    headline, rates, _, caution, *_ = out.splitlines()  # X has two levels beside the baseline.
     assert headline == "No evidence that x and y are related given z." and rates.startswith("Rate")
     assert caution.startswith("This does not prove independence")
     assert all(
