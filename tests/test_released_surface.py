@@ -118,7 +118,7 @@ def surface():
 
 
 @pytest.mark.parametrize(
-    "release", (Path(__file__).parent / "released").iterdir(), ids=os.path.basename
+    "release", sorted((Path(__file__).parent / "released").iterdir()), ids=os.path.basename
 )
 def test_nothing_released_is_gone(release):
     promised = set(release.read_text().splitlines())
