@@ -190,9 +190,10 @@ def _assembled(plan: _Drawable, design: Design) -> Calibrated:
         return Calibrated(*((split.curve, "moments") if is_pearson else (model.body, "mixed")))
     law = split.law(plan.enumerated, model)
     null = Modelled(law, split.curve, model.slack, has_jumps=model.jumps is not None)
-    # Draws are worth their cost only if they replace a good part of the model.
+    # Draws are worth their cost only if they replace most of the model, and a fifth of the whole.
     variances = split.classes.members * split.terms.variance
-    is_worth = variances[plan.to_draw].sum() > variances[plan.to_model].sum()
+    drawn = variances[plan.to_draw].sum()
+    is_worth = drawn > max(variances[plan.to_model].sum(), split.curve.variance / 5)
     return Calibrated(null, "mixed", -math.inf, bool(split.bounded), plan if is_worth else None)
 
 
