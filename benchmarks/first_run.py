@@ -16,9 +16,11 @@ import pyarrow.parquet as pq
 
 from benchmarks.cluster import workers
 from benchmarks.common import STREAMCIT, measure, print_table
+from benchmarks.workloads import hexadecimal, zipf
 
 _SMALL, _LARGE = 50_000, 10_000_000
 _MOST_RATIO = 4
+_FLAGS = "variant", "clicked"
 
 
 def _log(rows: int) -> pa.Table:
@@ -31,6 +33,11 @@ def _log(rows: int) -> pa.Table:
             "country": countries.take(draw.zipf(1.5, rows) % 40),
             "hour": draw.integers(24, size=rows),
             "user": draw.integers(rows // 5, size=rows),
+            "session": hexadecimal(draw.integers(rows // 3, size=rows)),
+            "plan": draw.integers(5, size=rows),
+            "stars": draw.integers(4, size=rows),
+            "shop": draw.integers(2_000, size=rows),
+            "ad": zipf(draw, 300, rows),
         }
     )
 
@@ -58,16 +65,20 @@ def main() -> bool:
         csv, parquet, large = (Path(folder, name) for name in ("a.csv", "a.parquet", "b.parquet"))
         pa.csv.write_csv(_log(_SMALL), csv)
         pq.write_table(_log(_SMALL), parquet)
-        pq.write_table(_log(_LARGE), large)
-        for path, z, on_worker in (
-            (csv, "country,hour", False),
-            (csv, "user", False),
-            (parquet, "country,hour", False),
-            (parquet, "user", False),
-            (large, "country,hour", False),
-            (parquet, "country,hour", True),
+        pq.write_table(_log(_LARGE).select([*_FLAGS, "country", "hour"]), large)
+        for path, (x, y), z, on_worker in (
+            (csv, _FLAGS, "country,hour", False),
+            (csv, _FLAGS, "session", False),
+            (parquet, _FLAGS, "country,hour", False),
+            (parquet, _FLAGS, "user", False),
+            (parquet, ("plan", "stars"), "country,hour", False),
+            (parquet, ("plan", "stars"), "shop", False),
+            (parquet, ("ad", "clicked"), "country", False),
+            (parquet, ("ad", "plan"), "shop", False),
+            (large, _FLAGS, "country,hour", False),
+            (parquet, _FLAGS, "country,hour", True),
         ):
-            command = [*STREAMCIT, "test", path, "-x", "variant", "-y", "clicked", "-z", z]
+            command = [*STREAMCIT, "test", path, "-x", x, "-y", y, "-z", z]
             measure(command)  # It fills the usual cache.
             repeats = 1 if on_worker else 3
             later = statistics.median(_seconds(command, on_worker) for _ in range(repeats))
@@ -76,7 +87,7 @@ def main() -> bool:
             rows = _LARGE if path == large else _SMALL
             place = "a new worker" if on_worker else "local"
             times = f"{first:.1f} s", f"{later:.1f} s", f"{first / later:.1f}"
-            lines.append([path.suffix[1:], f"{rows:,}", z, place, *times])
+            lines.append([path.suffix[1:], f"{rows:,}", f"{x} × {y}", z, place, *times])
             is_fine &= path == large or on_worker or first <= _MOST_RATIO * later
-    print_table(["file", "rows", "Z", "where", "first run", "later run", "ratio"], lines)
+    print_table(["file", "rows", "X × Y", "Z", "where", "first", "later", "ratio"], lines)
     return is_fine

@@ -7,7 +7,7 @@ import numpy as np
 from streamcit.counts.distinct import factorised
 from streamcit.counts.memory import bit_count
 from streamcit.counts.packing import WORD_BITS, Layout
-from streamcit.jit import kernel
+from streamcit.jit import kernel, numeric_kernel
 from streamcit.stats.strata import Strata, starts_of
 from streamcit.stats.units.cells import KEPT_HASHES, UnitCells
 
@@ -101,7 +101,7 @@ def smallest_hashes(hashes: np.ndarray, known: np.ndarray) -> np.ndarray:
         bar = bar * 2 * KEPT_HASHES // max(len(found), 1)
 
 
-@kernel
+@numeric_kernel
 def _mark_cells(
     starts: np.ndarray,
     x: np.ndarray,
@@ -121,7 +121,7 @@ def _mark_cells(
         out_starts[number + 1] = out_starts[number] + bit_count(masks[number])
 
 
-@kernel
+@numeric_kernel
 def _add_marked(
     starts: np.ndarray,
     x: np.ndarray,
@@ -144,7 +144,7 @@ def _add_marked(
                 places[c] = at
 
 
-@kernel
+@numeric_kernel
 def sort_by(digit: np.ndarray, order: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
     """A stable counting sort of `order`. `cursors` starts at zero, and ends as each digit's end."""
     for value in digit:

@@ -39,7 +39,7 @@ class Dictionary:
 
     @property
     def nbytes(self) -> int:
-        return self._slots.nbytes + self._starts.nbytes + self._data.nbytes
+        return self._slots.nbytes + sum(array.nbytes for array in self.texts.arrays)
 
     def codes(self, texts: Texts) -> np.ndarray:
         """Each text's code. New texts get the next ones, in the order in which they come."""
@@ -68,7 +68,8 @@ class Dictionary:
 def _with_room(array: np.ndarray, used: int, needed: int) -> np.ndarray:
     if needed <= len(array):
         return array
-    larger = np.empty(max(needed, 3 * used // 2), array.dtype)
+    # Pages that are never written take no memory, so wide room costs less than many copies.
+    larger = np.empty(max(needed, 4 * used), array.dtype)
     larger[:used] = array[:used]
     return larger
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.counts.keys import read_only
-from streamcit.jit import kernel
+from streamcit.jit import numeric_kernel
 
 NO_UNITS = np.empty(0, np.uint64)
 WORD_BITS = 63
@@ -105,7 +105,7 @@ def count_into(table: np.ndarray, places: np.ndarray, weights: np.ndarray | None
     _count(read_only(places), read_only(_UNWEIGHTED if weights is None else weights), table)
 
 
-@kernel
+@numeric_kernel
 def _shift_in(column: np.ndarray, low: int, width: int, first: bool, out: np.ndarray) -> bool:
     # A difference that wraps round is still exact: unpacking wraps it back.
     seen, kept = 0, 0 if first else -1
@@ -116,7 +116,7 @@ def _shift_in(column: np.ndarray, low: int, width: int, first: bool, out: np.nda
     return seen >> width == 0
 
 
-@kernel
+@numeric_kernel
 def _count(words: np.ndarray, weights: np.ndarray, table: np.ndarray) -> None:
     if len(weights):
         for i in range(len(words)):
@@ -126,7 +126,7 @@ def _count(words: np.ndarray, weights: np.ndarray, table: np.ndarray) -> None:
             table[np.uint64(words[i])] += 1
 
 
-@kernel
+@numeric_kernel
 def _run_lengths(
     words: np.ndarray,
     weights: np.ndarray,

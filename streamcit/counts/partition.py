@@ -11,7 +11,7 @@ from streamcit.counts.cells import sort_by
 from streamcit.counts.counts import AXES, KEY_BYTES_PER_CELL, Counts, Packed, Recoding
 from streamcit.counts.glossary import Glossary, expanded, full_starts
 from streamcit.counts.keys import Texts, read_only
-from streamcit.jit import kernel
+from streamcit.jit import numeric_kernel
 from streamcit.stats.strata import starts_of
 
 BUCKET_BITS = 10
@@ -142,7 +142,7 @@ def read_part(read: Callable[[int, int, int], np.ndarray], arrays: int, span: ra
     return Run(stored, bounds - bounds[0], glossary)
 
 
-@kernel
+@numeric_kernel
 def _deal(data: np.ndarray, starts: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     """Copy each range data[starts[k]:starts[k + 1]] to out[places[k]:]."""
     for k in range(len(places)):

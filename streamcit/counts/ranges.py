@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamcit.jit import kernel
+from streamcit.jit import numeric_kernel
 
 _STRIDE = 8
 
@@ -16,7 +16,7 @@ def positions_in(starts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return positions[:-_STRIDE]
 
 
-@kernel
+@numeric_kernel
 def _count_up(firsts: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
     # Most ranges are short. Writing past their end spares a branch that nothing predicts.
     filled = 0

@@ -13,12 +13,13 @@ from numba.core import event
 
 from streamcit.jit.cache import ContentCache
 from streamcit.jit.first_use import FirstUse
-from streamcit.jit.interpreter import as_python, run_as_python, twins
+from streamcit.jit.interpreter import as_python, never_wrapping, run_as_python, twins
 
 __all__ = [
     "as_python",
     "interpreted_as",
     "kernel",
+    "numeric_kernel",
     "run_as_python",
     "subroutine",
     "while_compiling",
@@ -36,6 +37,15 @@ def kernel(function: Function) -> Function:
         dispatcher._cache = cache = ContentCache(function, _OPTIONS)
         dispatcher._compile_for_args = FirstUse(dispatcher, cache)
     return dispatcher
+
+
+def numeric_kernel(function: Function) -> Function:
+    """A kernel that hashes nothing, and whose arguments share no memory.
+
+    Until it is compiled it runs on Python's own numbers, which do not wrap around.
+    """
+    never_wrapping.add(compiled := kernel(function))
+    return compiled
 
 
 def subroutine(function: Function) -> Function:

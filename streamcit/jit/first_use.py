@@ -20,8 +20,7 @@ from streamcit.jit.interpreter import GaveUp, arrays_in, interpret
 
 MODE_VARIABLE = "STREAMCIT_COMPILE"
 _MODES = ("auto", "always", "needed")
-# A loop over this many elements outlasts any compilation, and `while` loops are not timed.
-_MOST_ELEMENTS = 1 << 23
+_MOST_BYTES = 1 << 27  # of arguments, which are copied in case plain Python gives up
 # Compiling takes time in proportion to the bytecode of a kernel and its callees.
 _LEAST_SECONDS = 1.0
 _SECONDS_PER_BYTE = 4e-4
@@ -65,7 +64,7 @@ class FirstUse:
 
     def _run(self, signature: tuple[Any, ...], *arguments: Any) -> Any:
         worth = _LEAST_SECONDS + _SECONDS_PER_BYTE * self._cache.fingerprint.code_bytes
-        is_small = all(array.size <= _MOST_ELEMENTS for array in arrays_in(arguments))
+        is_small = sum(array.nbytes for array in arrays_in(arguments)) <= _MOST_BYTES
         if is_small and self._seconds_spent < worth:
             start = time.thread_time()
             try:

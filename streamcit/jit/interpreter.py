@@ -2,12 +2,14 @@
 
 numpy's 64-bit scalars wrap around as machine words do. Narrower arrays are passed as memoryviews,
 whose elements are wide, as they are in numba. Where Python differs loudly, as in a division by
-zero, or takes too long, the arguments are put back as they were and the caller compiles after all.
+zero, the arguments are put back as they were and a slower way is tried. If none is left, or time
+is up, the caller compiles after all.
 """
 
 import builtins
 import contextlib
 import ctypes
+import functools
 import inspect
 import itertools
 import math
@@ -19,12 +21,16 @@ from typing import Any
 
 import numpy as np
 
+from streamcit.jit import unboxing
 from streamcit.jit.fingerprint import names_in
 
+# A loop over this many elements outlasts any compilation, and `while` loops are not timed.
+_MOST_ELEMENTS = 1 << 23
 _STEPS_BETWEEN_CHECKS = 2048
 _SECONDS_BEFORE_FORECAST = 0.03
 
 twins: dict[Any, Callable[..., Any]] = {}  # what runs in place of an intrinsic or a kernel
+never_wrapping: set[Any] = set()  # kernels that may run on Python's own numbers
 _translated: dict[Any, Any] = {}
 _lock = threading.RLock()  # Python runs one thread at a time anyway.
 
@@ -65,26 +71,38 @@ def interpret(kernel: Any, arguments: Sequence[Any], seconds: float) -> Any:
         before = [
             (array, array.tobytes()) for array in arrays_in(arguments) if array.flags.writeable
         ]
-        _clock.deadline = time.thread_time() + seconds
-        try:
-            answer = twins[kernel](*arguments) if kernel in twins else NotImplemented
-            return _as_returned(
-                run_as_python(kernel, *arguments) if answer is NotImplemented else answer
-            )
-        except Exception as error:
-            for array, content in before:
-                if array.tobytes() != content:
-                    array[...] = np.frombuffer(content, array.dtype).reshape(array.shape)
-            raise GaveUp from error
+        _clock.deadline, fault = time.thread_time() + seconds, None
+        for way in _ways(kernel, arguments):
+            try:
+                if (answer := way(*arguments)) is not NotImplemented:
+                    return _as_returned(answer)
+            except Exception as error:
+                fault = error
+                for array, content in before:
+                    if array.tobytes() != content:
+                        array[...] = np.frombuffer(content, array.dtype).reshape(array.shape)
+                if isinstance(error, TimeoutError):
+                    break
+        raise GaveUp from fault
 
 
-def run_as_python(kernel: Any, *arguments: Any) -> Any:
+def _ways(kernel: Any, arguments: Sequence[Any]) -> Iterator[Callable[..., Any]]:
+    """The quickest comes first."""
+    if kernel in twins:
+        yield twins[kernel]
+    if all(array.size <= _MOST_ELEMENTS for array in arrays_in(arguments)):
+        if kernel in never_wrapping:
+            yield functools.partial(run_as_python, kernel, is_unboxed=True)
+        yield functools.partial(run_as_python, kernel)
+
+
+def run_as_python(kernel: Any, *arguments: Any, is_unboxed: bool = False) -> Any:
     """The kernel's own source, on arguments such as its compiled form takes."""
     copies: list[tuple[np.ndarray, np.ndarray]] = []
-    answer = as_python(kernel)(*(_widened(each, copies) for each in arguments))
-    for narrow, wide in copies:
-        if narrow.flags.writeable:
-            narrow[...] = wide
+    given = [_widened(each, copies, is_unboxed) for each in arguments]
+    answer = as_python(kernel, is_unboxed)(*given)
+    for array, copy in copies:
+        unboxing.write_back(array, copy)
     return answer
 
 
@@ -96,17 +114,20 @@ def arrays_in(values: Sequence[Any]) -> Iterator[np.ndarray]:
             yield from arrays_in(value)
 
 
-def _widened(value: Any, copies: list[tuple[np.ndarray, np.ndarray]]) -> Any:
+def _widened(value: Any, copies: list[tuple[np.ndarray, np.ndarray]], is_unboxed: bool) -> Any:
     if isinstance(value, tuple):
-        return _like(value, (_widened(each, copies) for each in value))
+        return _like(value, (_widened(each, copies, is_unboxed) for each in value))
+    if isinstance(value, np.ndarray) and is_unboxed:
+        return unboxing.unboxed(value, copies)
     if (
         isinstance(value, np.ndarray | np.generic)
         and value.dtype.kind in "iu"
         and value.itemsize < 8
     ):
         if isinstance(value, np.ndarray) and value.ndim > 1:  # A memoryview has no rows.
-            copies.append((value, value.astype(np.int64)))
-            return copies[-1][1]
+            wide = value.astype(np.int64)
+            copies += [(value, wide)] if value.flags.writeable else []
+            return wide
         return value.data if value.ndim else int(value)
     return np.uint64(value) if isinstance(value, int) and value >= 2**63 else value
 
@@ -121,38 +142,40 @@ def _like(model: Any, items: Iterable[Any]) -> Any:
     return model._make(items) if hasattr(model, "_make") else tuple(items)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, is_unboxed: bool) -> Any:
     """What a global of a kernel stands for in plain Python."""
     if value is math:
         return _MATH
+    if value is np and is_unboxed:
+        return unboxing.NUMPY
     if isinstance(value, ModuleType) and value.__name__.startswith("streamcit."):
-        return _PlainModule(value)
+        return _PlainModule(value, is_unboxed)
     if not type(value).__module__.startswith("numba.") or not hasattr(value, "__wrapped__"):
-        return _widened(value, [])
+        return _widened(value, [], is_unboxed=False)
     is_kernel = "_compile_for_args" in vars(value)  # Its twin is for calls from Python.
     if (value in twins and not is_kernel) or not hasattr(value, "py_func"):
         return twins.get(value, value)  # An intrinsic without a twin raises when it is called.
-    return as_python(value)
+    return as_python(value, is_unboxed)
 
 
-def as_python(value: Any) -> Callable[..., Any]:
+def as_python(value: Any, is_unboxed: bool = False) -> Callable[..., Any]:
     """A kernel's or subroutine's own source, calling the plain forms of its callees."""
-    if value not in _translated:
+    if (key := (value, is_unboxed)) not in _translated:
         source = inspect.unwrap(value)
         scope = {"__builtins__": vars(builtins) | {"range": _clock.range}}
         code, defaults = source.__code__, source.__defaults__
-        _translated[value] = FunctionType(code, scope, None, defaults, source.__closure__)
+        _translated[key] = FunctionType(code, scope, None, defaults, source.__closure__)
         named = set(names_in(code)) & source.__globals__.keys()
-        scope.update({name: _plain(source.__globals__[name]) for name in named})
-    return _translated[value]
+        scope.update({name: _plain(source.__globals__[name], is_unboxed) for name in named})
+    return _translated[key]
 
 
 class _PlainModule:
-    def __init__(self, module: ModuleType) -> None:
-        self._module = module
+    def __init__(self, module: ModuleType, is_unboxed: bool) -> None:
+        self._module, self._is_unboxed = module, is_unboxed
 
     def __getattr__(self, name: str) -> Any:
-        setattr(self, name, value := _plain(getattr(self._module, name)))
+        setattr(self, name, value := _plain(getattr(self._module, name), self._is_unboxed))
         return value
 
 

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import numeric_kernel, subroutine
 from streamcit.stats import estimator
 from streamcit.stats.estimator import Alphabets, Memo
 from streamcit.stats.methods import EQUAL
 from streamcit.stats.strata import CellArrays, Strata
-from streamcit.stats.table import Table, load, room_for
+from streamcit.stats.table import Table, degrees_of_freedom, load, room_for
 
 # Smaller strata lend their whole squared term to the variance; larger ones their rows' influence.
 _LARGE = 30
@@ -124,7 +124,7 @@ def _add_corner(
     sums["corner_range"] += weight * (min(r, c) - least)
 
 
-@kernel
+@numeric_kernel
 def _add_tables(
     strata: CellArrays,
     members: np.ndarray,
@@ -147,6 +147,9 @@ def _add_tables(
         sums["y_distance"] += weight * scale * table.margins[1]["squares"]
         sums["x_gini"] += weight * _gini_product(total, x_pairs * x_pairs, x_forks, x_pairs)
         sums["y_gini"] += weight * _gini_product(total, y_pairs * y_pairs, y_forks, y_pairs)
+        sums["rows"] += weight * total
+        if not degrees_of_freedom(table):  # D and G are both zero.
+            continue
         forks = doubles = 0.0
         for at in range(len(cells)):
             n, r = cells[at]["count"], table.levels[0, cells[at]["row"]]["count"]
@@ -160,7 +163,6 @@ def _add_tables(
         x_gini, y_gini = x_pairs / total**2, y_pairs / total**2
         if total >= _LARGE:
             spreads = _influence(table, cells, x_gini, y_gini)
-        sums["rows"] += weight * total
         sums["distance"] += weight * distance
         sums["gini"] += weight * gini
         sums["null_variance"] += weight * variance

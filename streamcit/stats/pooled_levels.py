@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel
+from streamcit.jit import numeric_kernel
 from streamcit.stats.design import Design
 from streamcit.stats.pooled_sums import ABOVE_LEAST, EXCESS, RANGE, THIRD
 from streamcit.stats.sampling import hypergeometric_moments
 from streamcit.stats.strata import CellArrays, Strata
-from streamcit.stats.table import NO_LEVEL, Table, degrees_of_freedom, load, room_for
+from streamcit.stats.table import NO_LEVEL, Table, can_vary, load, room_for
 
 # Beside the fields of pooled_sums.py. The diagonal matrix of CEILING exceeds the covariance.
 VARIANCE, CEILING = RANGE + 1, RANGE + 2
@@ -40,14 +40,14 @@ class LevelSums:
         return LevelSums(self.cells + sign * other.cells)
 
 
-@kernel
+@numeric_kernel
 def _pool_levels(
     strata: CellArrays, members: np.ndarray, lines: _Lines, table: Table, out: np.ndarray
 ) -> None:
     for t in range(len(members)):
-        size, weight = load(strata, t, table), float(members[t])
-        if not degrees_of_freedom(table):
+        if not can_vary(strata, t):
             continue
+        size, weight = load(strata, t, table), float(members[t])
         x_levels, y_levels, total = table.levels[0], table.levels[1], table.margins[0]["rows"]
         for k in range(size):
             at, cell = strata.starts[t] + k, table.cells[k]

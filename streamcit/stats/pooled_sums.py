@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import kernel, numeric_kernel, subroutine
 from streamcit.stats.design import Design
 from streamcit.stats.null.tables import Dealer, batch_for, dealer_for, draw
 from streamcit.stats.sampling import scramble
 from streamcit.stats.strata import CellArrays, Strata
-from streamcit.stats.table import Table, degrees_of_freedom, load, room_for
+from streamcit.stats.table import Table, can_vary, load, room_for
 
 # For each cell: observed − expected, its third moment, and the pooled count's room to move.
 EXCESS, THIRD, ABOVE_LEAST, RANGE = range(4)
@@ -98,7 +98,7 @@ def _list_present(margin: np.ndarray, size: int, present: np.ndarray) -> int:
     return found
 
 
-@kernel
+@numeric_kernel
 def _pool(
     strata: CellArrays,
     members: np.ndarray,
@@ -112,6 +112,8 @@ def _pool(
     starts, x, y, n = strata
     table, margins, present, column_pairs, pair_numbers = grouped
     for t in range(len(starts) - 1):
+        if not can_vary(strata, t):
+            continue
         total = 0.0
         for at in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
             i, j = np.uint16(groups.x[x[at]]), np.uint16(groups.y[y[at]])
@@ -170,9 +172,9 @@ def _draw(
     starts, x, y, n = strata
     x_levels, y_levels = table.levels[0], table.levels[1]
     for s in range(len(starts) - 1):
-        cells = table.cells[: load(strata, s, table)]
-        if not degrees_of_freedom(table):
+        if not can_vary(strata, s):
             continue
+        cells = table.cells[: load(strata, s, table)]
         for c in range(len(cells)):
             x_levels[cells[c]["row"]]["tag"] = groups.x[x[starts[s] + c]]
             y_levels[cells[c]["column"]]["tag"] = groups.y[y[starts[s] + c]]

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel
+from streamcit.jit import kernel, numeric_kernel
 from streamcit.stats.sampling import scramble
 
-_FOUR = np.uint64(4)
 _X_MIXER, _Y_MIXER = np.uint64(0x2545F4914F6CDD1D), np.uint64(0x1B873593CC9E2D51)
 
 
@@ -44,7 +43,9 @@ class Strata:
     @property
     def rows(self) -> np.ndarray:
         """The number of rows in each stratum."""
-        return np.diff(starts_of(self.n)[self.starts])
+        rows = np.empty(len(self), np.int64)
+        _add_rows(self.starts, self.n, rows)
+        return rows
 
     @property
     def sizes(self) -> np.ndarray:
@@ -101,25 +102,34 @@ def starts_of_chosen(starts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     return new_starts
 
 
-@kernel
+@numeric_kernel
 def _add_sizes(starts: np.ndarray, chosen: np.ndarray, new_starts: np.ndarray) -> None:
     for i in range(len(chosen)):
         new_starts[i + 1] = new_starts[i] + starts[chosen[i] + 1] - starts[chosen[i]]
 
 
-@kernel
+@numeric_kernel
+def _add_rows(starts: np.ndarray, n: np.ndarray, rows: np.ndarray) -> None:
+    for s in range(len(rows)):
+        total = 0
+        for at in range(np.uint64(starts[s]), np.uint64(starts[s + 1])):
+            total += n[at]
+        rows[s] = total
+
+
+@numeric_kernel
 def _copy_cells(
     strata: CellArrays,
     chosen: np.ndarray,
     out: np.ndarray,
 ) -> None:
     starts, x, y, n = strata
-    filled = np.uint64(0)
+    filled, four = np.uint64(0), np.uint64(4)
     for s in chosen:
         first, size = np.uint64(starts[s]), np.uint64(starts[s + 1] - starts[s])
         # Most strata are small. Always copying four cells spares a branch that nothing predicts.
-        if size <= 4 and first + _FOUR <= len(n) and filled + _FOUR <= out.shape[1]:
-            for k in range(_FOUR):
+        if size <= 4 and first + four <= len(n) and filled + four <= out.shape[1]:
+            for k in range(four):
                 to, at = filled + k, first + k
                 out[0, to], out[1, to], out[2, to] = x[at], y[at], n[at]
         else:

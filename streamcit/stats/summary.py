@@ -11,7 +11,7 @@ import numpy as np
 
 from streamcit.stats.design import Design
 from streamcit.stats.effect_sums import NO_SUMS, EffectSums
-from streamcit.stats.null.profile import Profile
+from streamcit.stats.null.profile import Profile, profiles_of
 from streamcit.stats.pooled_levels import LevelSums
 from streamcit.stats.pooled_sums import PooledSums
 from streamcit.stats.split import split
@@ -87,10 +87,7 @@ def summarise(
     chosen: Sequence[int | None] = floors or [
         -1 if lists_all and each.name in method.shares else None for each in method.statistics
     ]
-    profiles = tuple(
-        Profile.of(tables, members, shapes, term, floor)
-        for term, floor in zip(terms, chosen, strict=True)
-    )
+    profiles = profiles_of(tables, members, shapes, terms, chosen)
     classic = pooled is not None or design.calibration == "asymptotic"
     used = members * ((shapes.dof if classic else terms[0].variance) > 0)
     dof = shapes.dof.astype(np.int64)

@@ -115,6 +115,17 @@ def load(strata: CellArrays, stratum: int, table: Table) -> int:
 
 
 @subroutine
+def can_vary(strata: CellArrays, stratum: int) -> bool:
+    """Whether a stratum has two levels of X and two of Y. This is far quicker than loading it, and
+    where events are rare most strata have none."""
+    first, end = np.uint64(strata.starts[stratum]), np.uint64(strata.starts[stratum + 1])
+    differ = 0
+    for at in range(first, end):
+        differ |= strata.y[at] ^ strata.y[first]
+    return differ != 0 and strata.x[first] != strata.x[end - np.uint64(1)]
+
+
+@subroutine
 def degrees_of_freedom(table: Table) -> int:
     return max(table.shape[0] - 1, 0) * (table.shape[1] - 1)
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import numeric_kernel, subroutine
 from streamcit.stats import estimator
 from streamcit.stats.estimator import Alphabets, Memo
 from streamcit.stats.methods import DEVIANCE, Statistic
 from streamcit.stats.null.g_moments import g_moments
 from streamcit.stats.sampling import hypergeometric_moments
 from streamcit.stats.strata import CellArrays, Strata
-from streamcit.stats.table import Table, degrees_of_freedom, load, room_for
+from streamcit.stats.table import Table, can_vary, degrees_of_freedom, load, room_for
 
 
 class Shapes(NamedTuple):
@@ -44,6 +44,7 @@ def score(
 ) -> tuple[Shapes, list[Terms]]:
     """G can be scored only alone."""
     shapes = Shapes(*np.zeros((len(Shapes._fields), len(tables))))
+    shapes.rows[:] = tables.rows
     stacked = Terms(*np.zeros((len(Terms._fields), len(statistics), len(tables))))
     formulas, memo = estimator.formulas_of(statistics), estimator.memo_for(len(tables))
     _score(tables.arrays, formulas, alphabets, room_for(tables), memo, shapes, stacked)
@@ -58,7 +59,7 @@ def score(
     return shapes, terms
 
 
-@kernel
+@numeric_kernel
 def _score(
     strata: CellArrays,
     formulas: np.ndarray,
@@ -68,12 +69,12 @@ def _score(
     shapes: Shapes,
     terms: Terms,
 ) -> None:
-    """Fill in `shapes`, and each field of `terms` by formula and table, except for the means."""
+    """Fill in `shapes` but for the rows, and `terms` by formula and table but for the means."""
     for t in range(len(shapes.rows)):
-        cells = table.cells[: load(strata, t, table)]
-        total = shapes.rows[t] = table.margins[0]["rows"]
-        if not degrees_of_freedom(table):
+        if not can_vary(strata, t):
             continue
+        cells = table.cells[: load(strata, t, table)]
+        total = table.margins[0]["rows"]
         least, variance, third = hypergeometric_moments(
             table.margins[0]["rarest"], table.margins[1]["rarest"], total
         )

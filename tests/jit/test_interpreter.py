@@ -12,8 +12,9 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 from streamcit.compiling import exercises
-from streamcit.jit import first_use, interpreter, kernel
+from streamcit.jit import first_use, interpreter, kernel, numeric_kernel
 from streamcit.jit.interpreter import GaveUp, arrays_in, interpret
+from streamcit.sources.text import tokenizer
 from tests.support.logs import assert_same
 
 
@@ -107,6 +108,34 @@ def test_words_wrap_narrow_elements_widen_and_nothing_raises():
     with first_use.in_mode("always"):
         assert interpret(_mixed, (data, plain), 9) == _mixed(data, compiled)
     assert plain.tolist() == compiled.tolist() and plain[1] == -math.inf
+
+
+@numeric_kernel
+def _swap_then_divide(records, grid, divisor):
+    records[0] = records[1]
+    records[1]["count"] += 1
+    grid[0, 1] += records[0]["count"]
+    grid[1, 0] = grid[0, 1] / records[2]["count"] / divisor
+
+
+@pytest.mark.parametrize(("divisor", "quotient"), [(2.0, 0.5), (0.0, math.inf)])
+def test_unboxed_records_are_copied_and_a_division_by_zero_is_redone(divisor, quotient):
+    records, grid = np.array([(1.0,), (4.0,), (5.0,)], [("count", "f8")]), np.ones((2, 2))
+    interpret(_swap_then_divide, (records, grid, divisor), 9)
+    assert records["count"].tolist() == [4, 5, 5]
+    assert grid.tolist() == [[1, 5], [quotient, 1]]
+
+
+def test_a_wide_text_file_is_split_without_compiling(monkeypatch):
+    fresh = kernel(tokenizer._split.py_func)
+    monkeypatch.setitem(interpreter.twins, fresh, interpreter.twins[tokenizer._split])
+    monkeypatch.setattr(fresh._cache, "has", lambda *_: False)
+    monkeypatch.setattr(tokenizer, "_split", fresh)
+    data = (b"a,b,c," + b"long" * 25 + b"\n") * 30_000
+    with first_use.in_mode("needed"):
+        texts, _ = tokenizer.split_fields(data, tokenizer.Dialect(","), 4, 4, [0, 1, 2])
+    assert [own.data.tobytes() for own in texts] == [b"a" * 30_000, b"b" * 30_000, b"c" * 30_000]
+    assert not fresh.signatures
 
 
 @pytest.mark.parametrize(("steps", "divisor"), [(4, 0), (10**9, 1)])

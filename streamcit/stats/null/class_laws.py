@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel
+from streamcit.jit import kernel, numeric_kernel
 from streamcit.stats import estimator
 from streamcit.stats.design import Design, Workers
 from streamcit.stats.estimator import Alphabets
@@ -142,7 +142,9 @@ def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
     def atoms(count: int) -> np.ndarray:
         """A row of values for each statistic, and then the weights."""
         values = np.empty((len(formulas), count))
-        _evaluate(table, formulas, job.alphabets, batch, values)
+        filled = batch._replace(cells=batch.cells[: batch.starts[count]])
+        filled.cells.flags.writeable = False
+        _evaluate(table, formulas, job.alphabets, filled, values)
         return np.vstack([values, batch.weights[:count]])
 
     laws: list[list[Law]] = [[] for _ in job.statistics]
@@ -196,7 +198,7 @@ def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float) -> np.nd
     return weight
 
 
-@kernel
+@numeric_kernel
 def _enumerate(
     strata: CellArrays, t: int, table: Table, walk: Walk, most: int, batch: Batch
 ) -> int:
@@ -209,7 +211,7 @@ def _draw(table: Table, dealer: Dealer, wanted: int, batch: Batch) -> int:
     return draw_batch(table, dealer, wanted, batch)
 
 
-@kernel
+@numeric_kernel
 def _evaluate(
     table: Table, formulas: np.ndarray, alphabets: Alphabets, batch: Batch, values: np.ndarray
 ) -> None:

@@ -1,10 +1,12 @@
 """Strata with the same margins have the same null law, so they form one class."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel
+from streamcit.jit import numeric_kernel
 from streamcit.stats.strata import CellArrays, Strata
 from streamcit.stats.table import TAG_SHIFT, Table, load, room_for, sort_levels
 
@@ -20,38 +22,57 @@ class Classes:
     def __len__(self) -> int:
         return len(self.tables)
 
-    @staticmethod
-    def of(tables: Strata, members: np.ndarray, bands: np.ndarray) -> "Classes":
-        starts = np.zeros_like(tables.starts)
-        corner = np.empty((3, 2 * len(tables.n)), np.int64)
-        _fill_corners(tables.arrays, room_for(tables), CellArrays(starts, *corner))
-        return Classes(Strata(starts, *corner[:, : starts[-1]]), members, bands)._merged()
-
     def take(self, chosen: np.ndarray) -> "Classes":
         return Classes(self.tables.take(chosen), self.members[chosen], self.bands[chosen])
 
     def above(self, band: int) -> "Classes":
-        return self.take(np.flatnonzero(self.bands > band))
+        kept = np.flatnonzero(self.bands > band)
+        return self if len(kept) == len(self) else self.take(kept)
 
-    def plus(self, other: "Classes", sign: int) -> "Classes":
-        return Classes(
-            Strata.concatenate([self.tables, other.tables]),
-            np.concatenate([self.members, sign * other.members]),
-            np.concatenate([self.bands, other.bands]),
-        )._merged()
-
-    def _merged(self) -> "Classes":
-        examples, _, numbers = self.tables.distinct()
-        members = np.bincount(numbers, self.members, len(examples)).astype(np.int64)
-        kept = examples[members != 0]
-        return Classes(self.tables.take(kept), members[members != 0], self.bands[kept])
+    def plus(self, other: "Classes", sign: int, floor: int) -> "Classes":
+        """The classes of both, in bands above `floor`."""
+        tables = Strata.concatenate([self.tables, other.tables])
+        members = np.concatenate([self.members, sign * other.members])
+        return _Alike.of(tables).classes(members, np.concatenate([self.bands, other.bands]), floor)
 
 
-@kernel
-def _fill_corners(strata: CellArrays, table: Table, out: CellArrays) -> None:
+def classes_of(
+    tables: Strata, members: np.ndarray, bands: Sequence[np.ndarray], floors: Sequence[int]
+) -> list[Classes]:
+    """For each statistic, of the tables in bands above its floor. Margins are sorted only once."""
+    pairs = list(zip(bands, floors, strict=True))
+    listed = np.flatnonzero(np.any([band > floor for band, floor in pairs], axis=0))
+    starts = np.zeros(len(listed) + 1, np.int64)
+    corner = np.empty((3, 2 * tables.sizes[listed].sum()), np.int64)
+    _fill_corners(tables.arrays, listed, room_for(tables), CellArrays(starts, *corner))
+    alike = _Alike.of(Strata(starts, *corner[:, : starts[-1]]))
+    return [alike.classes(members[listed], band[listed], floor) for band, floor in pairs]
+
+
+class _Alike(NamedTuple):
+    """Corner tables, one example of each class among them, and each table's class number."""
+
+    tables: Strata
+    examples: np.ndarray
+    numbers: np.ndarray
+
+    @staticmethod
+    def of(tables: Strata) -> "_Alike":
+        examples, _, numbers = tables.distinct()
+        return _Alike(tables, examples, numbers)
+
+    def classes(self, members: np.ndarray, bands: np.ndarray, floor: int) -> Classes:
+        sums = np.bincount(self.numbers, members, len(self.examples)).astype(np.int64)
+        is_kept = (sums != 0) & (bands[self.examples] > floor)
+        kept = self.examples[is_kept]
+        return Classes(self.tables.take(kept), sums[is_kept], bands[kept])
+
+
+@numeric_kernel
+def _fill_corners(strata: CellArrays, chosen: np.ndarray, table: Table, out: CellArrays) -> None:
     filled = 0
-    for t in range(len(strata.starts) - 1):
-        load(strata, t, table)
+    for t in range(len(chosen)):
+        load(strata, chosen[t], table)
         sort_levels(table)
         i = j = 0
         while i < table.shape[0]:

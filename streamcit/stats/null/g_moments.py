@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import numeric_kernel, subroutine
 from streamcit.stats.estimator import deviance
 from streamcit.stats.null.tables import Batch, Walk, batch_for, enumerate_batch, new_walk
 from streamcit.stats.sampling import (
@@ -185,7 +185,7 @@ def _expanded_moments(table: Table, out: _Expansion) -> tuple[float, float, floa
     return mean, variance, 4 * bartlett * variance + max(linear_third, 0.0)
 
 
-@kernel
+@numeric_kernel
 def _g_moments(
     strata: CellArrays,
     regular: np.ndarray,

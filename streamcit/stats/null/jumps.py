@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import numeric_kernel, subroutine
 from streamcit.stats import estimator
 from streamcit.stats.estimator import Alphabets
 from streamcit.stats.methods import Statistic
@@ -170,7 +170,7 @@ def _add_cells(
         count += stride
 
 
-@kernel
+@numeric_kernel
 def _find_jumps(
     strata: CellArrays,
     members: np.ndarray,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import interpreted_as, kernel, subroutine
+from streamcit.jit import interpreted_as, kernel, numeric_kernel, subroutine
 from streamcit.stats.null import vectorised
 
 NEGLIGIBLE = 1e-40
@@ -157,7 +157,7 @@ def _stands_alone(value: np.ndarray, mass: np.ndarray, k: int, spread: float) ->
     return mass[k] > 2 * near
 
 
-@kernel
+@numeric_kernel
 def _survival(value: np.ndarray, mass: np.ndarray, variance: np.ndarray, point: float) -> float:
     total = 0.0
     for k in range(len(value) - 1, -1, -1):

@@ -5,13 +5,14 @@ reach too far for a smooth curve are also listed, by class. Adding strata can on
 for "too far", so a shard's list always holds all that the reducer will ask for.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamcit.errors import UsageError
-from streamcit.jit import kernel
-from streamcit.stats.null.classes import Classes
+from streamcit.jit import numeric_kernel
+from streamcit.stats.null.classes import Classes, classes_of
 from streamcit.stats.strata import Strata
 from streamcit.stats.terms import Shapes, Terms
 
@@ -38,19 +39,6 @@ class Profile:
     classes: Classes  # of all strata in bands above `floor`
     floor: int
 
-    @staticmethod
-    def of(
-        tables: Strata, members: np.ndarray, shapes: Shapes, terms: Terms, floor: int | None
-    ) -> "Profile":
-        """Profile scored tables, listing bands above `floor`, or by need if that is None."""
-        band, bands = np.empty(len(members), np.int64), np.zeros((REGULAR_DOF + 1, _BANDS))
-        mean = _add_to_bands(members, shapes, terms, band, bands)
-        if floor is None:
-            floor = max(last_smooth_band(bands) - _SPARE_BANDS, -1)
-        listed = np.flatnonzero(band > floor)
-        classes = Classes.of(tables.take(listed), members[listed], band[listed])
-        return Profile(mean, bands, classes, floor)
-
     def total(self, column: int) -> float:
         return float(self.bands[column].sum())
 
@@ -70,7 +58,7 @@ class Profile:
         bands = self.bands + sign * other.bands
         bands[:, bands[STRATA] == 0] = 0  # A band that was emptied keeps no rounding error.
         floor = max(self.floor, other.floor)
-        classes = self.classes.plus(other.classes, sign).above(floor)
+        classes = self.classes.plus(other.classes, sign, floor)
         return Profile(self.mean + sign * other.mean, bands, classes, floor)
 
     def trimmed(self, calibration: str) -> "Profile":
@@ -90,6 +78,24 @@ class Profile:
         return replace(self, classes=self.classes.above(floor), floor=floor)
 
 
+def profiles_of(
+    tables: Strata,
+    members: np.ndarray,
+    shapes: Shapes,
+    terms: Sequence[Terms],
+    floors: Sequence[int | None],
+) -> tuple[Profile, ...]:
+    """One for each statistic. It lists the bands above its floor, or by need if that is None."""
+    band = np.empty((len(terms), len(members)), np.int64)
+    sums = np.zeros((len(terms), REGULAR_DOF + 1, _BANDS))
+    means = [_add_to_bands(members, shapes, own, band[k], sums[k]) for k, own in enumerate(terms)]
+    chosen = [
+        max(last_smooth_band(own) - _SPARE_BANDS, -1) if floor is None else floor
+        for own, floor in zip(sums, floors, strict=True)
+    ]
+    return tuple(map(Profile, means, sums, classes_of(tables, members, list(band), chosen), chosen))
+
+
 def last_smooth_band(bands: np.ndarray) -> int:
     """The highest band whose steps are small beside the smooth variance, or -1.
 
@@ -104,7 +110,7 @@ def last_smooth_band(bands: np.ndarray) -> int:
     return int(passing[-1]) if len(passing) else -1
 
 
-@kernel
+@numeric_kernel
 def _add_to_bands(
     members: np.ndarray,
     shapes: Shapes,

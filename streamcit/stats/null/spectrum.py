@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import numeric_kernel, subroutine
 from streamcit.stats.estimator import Alphabets, weigh
 from streamcit.stats.methods import EQUAL, FLATTENING, SET_ASIDE, Statistic
 from streamcit.stats.null.classes import Classes
@@ -128,7 +128,7 @@ def _share_out(
     return found
 
 
-@kernel
+@numeric_kernel
 def _list_eigenvalues(
     strata: CellArrays,
     weighting: int,

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import numeric_kernel, subroutine
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.strata import Strata
 
@@ -165,7 +165,7 @@ def clear(table: np.ndarray, rows_seen: np.ndarray, seen: int) -> None:
             table[rows_seen[k], column] = 0
 
 
-@kernel
+@numeric_kernel
 def _cut_tables(
     starts: np.ndarray,
     x: np.ndarray,
@@ -216,7 +216,7 @@ def _cut_tables(
     return stratum, filled
 
 
-@kernel
+@numeric_kernel
 def _add_tables(
     tables: np.ndarray,
     memo_tables: np.ndarray,
