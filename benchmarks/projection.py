@@ -17,7 +17,7 @@ from streamcit.engine.options import question, scan_plan
 from streamcit.engine.scan import ScanReport
 from streamcit.sources.files import FilePiece
 from streamcit.sources.hive import Partition
-from streamcit.sources.storage import File
+from streamcit.sources.stored_file import File
 
 _WORKERS, _WORKER_BYTES = 1_000, 10**9
 _FILE_BYTES = 10**9

@@ -21,6 +21,7 @@ from benchmarks.common import print_table
 ROOT = Path(__file__).parents[1]
 ROWS = int(os.environ.get("STREAMCIT_READING_ROWS", 2_000_000))
 SMALL_FILES = 500
+_ROUNDS = 3
 
 _READER = """
 import sys, time
@@ -38,7 +39,7 @@ def seconds(source):
     return time.process_time() - start
 
 for source in sys.argv[1:]:
-    print(min(seconds(source) for _ in range(4)))
+    print(min(seconds(source) for _ in range(2)))
 """
 
 
@@ -90,11 +91,14 @@ def cpu_seconds(tree: Path, paths: dict[str, Path]) -> list[float]:
 def main() -> bool:
     with tempfile.TemporaryDirectory() as folder:
         paths = write_inputs(Path(folder))
-        columns = {"CPU seconds": cpu_seconds(ROOT, paths)}
+        trees = {"CPU seconds": ROOT}
         if revision := os.environ.get("STREAMCIT_BASELINE"):
             archive = subprocess.check_output(["git", "archive", revision, "streamcit"], cwd=ROOT)
             subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            columns[f"at {revision}"] = cpu_seconds(Path(folder), paths)
+            trees[f"at {revision}"] = Path(folder)
+        # The revisions take turns, so that drift hits both alike.
+        rounds = [[cpu_seconds(tree, paths) for tree in trees.values()] for _ in range(_ROUNDS)]
+        columns = dict(zip(trees, np.min(rounds, axis=0), strict=True))
     lines = list(zip(paths, *columns.values(), strict=True))
     print_table(["input", *columns], ([name, *(f"{s:.3f}" for s in own)] for name, *own in lines))
     return all(own[0] <= 1.05 * own[-1] for _, *own in lines)

@@ -15,9 +15,9 @@ from streamcit.keywords import documents, public
 from streamcit.options import Names, StateOptions, checked
 from streamcit.result import Result, result_from
 from streamcit.sources.discovery import STATE_FOLDER
+from streamcit.sources.failures import Unreachable
 from streamcit.sources.notes import Notes
-from streamcit.sources.storage import Unreachable, normalise
-from streamcit.sources.urls import is_remote
+from streamcit.sources.urls import is_remote, normalise
 from streamcit.state import health
 from streamcit.state.commits import latest, on_latest
 from streamcit.state.evaluation import Evaluation

@@ -13,7 +13,9 @@ from streamcit.counts.values import as_arrow
 from streamcit.errors import UsageError
 from streamcit.keywords import public
 from streamcit.simulation.scenarios import SCENARIOS, World, world
-from streamcit.sources.storage import Storage, is_remote, normalise, storage_error
+from streamcit.sources.failures import storage_error
+from streamcit.sources.storage import Storage
+from streamcit.sources.urls import is_remote, normalise
 
 _ROW_GROUP = 1 << 20
 _FILE_ROWS = 4 * _ROW_GROUP

@@ -15,11 +15,13 @@ import pyarrow as pa
 
 from streamcit.errors import DataError
 from streamcit.sources.byte_stream import ByteStream
+from streamcit.sources.failures import UnfinishedFile, local_errors
 from streamcit.sources.hive import Partition
 from streamcit.sources.reading import Reading
 from streamcit.sources.remote_file import RemoteFile
-from streamcit.sources.storage import File, UnfinishedFile, is_remote, local_errors
+from streamcit.sources.stored_file import File
 from streamcit.sources.text.stream import TextStream
+from streamcit.sources.urls import is_remote
 
 _DEEPEST_PACKING = 4
 

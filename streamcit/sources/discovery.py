@@ -12,7 +12,8 @@ from streamcit.sources import committed, file_names, urls
 from streamcit.sources.file_names import has_hidden_part, is_parquet
 from streamcit.sources.files import FilePiece, PipePiece, Witnesses
 from streamcit.sources.hive import Partition
-from streamcit.sources.storage import File, Storage
+from streamcit.sources.storage import Storage
+from streamcit.sources.stored_file import File
 from streamcit.sources.table_formats import Table, TableFormat, table_formats
 from streamcit.sources.urls import is_remote, normalise, public
 

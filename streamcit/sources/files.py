@@ -13,11 +13,13 @@ from streamcit.sources.batch import Chunk
 from streamcit.sources.byte_stream import ByteStream
 from streamcit.sources.compressions import compression_of
 from streamcit.sources.content import Content, LocalCopy, Share
+from streamcit.sources.failures import local_errors
 from streamcit.sources.hive import Partition
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
 from streamcit.sources.remote_file import RemoteFile
-from streamcit.sources.storage import File, Storage, local_errors
+from streamcit.sources.storage import Storage
+from streamcit.sources.stored_file import File
 
 _OPENING_COST = 1 << 16  # Opening a file takes about as long as reading so many bytes.
 _TAIL_BYTES = 64 << 10

@@ -13,7 +13,7 @@ from streamcit.sources.filters import Filter
 from streamcit.sources.hive import Partition
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
-from streamcit.sources.storage import File
+from streamcit.sources.stored_file import File
 from streamcit.sources.table_formats import table_formats
 
 _DEEPEST_PARTITION = 8

@@ -5,7 +5,8 @@ import io
 from collections.abc import Iterable
 from typing import Any
 
-from streamcit.sources.storage import File, Storage
+from streamcit.sources.storage import Storage
+from streamcit.sources.stored_file import File
 
 _LARGEST_REQUEST = 8 << 20
 _WORTHWHILE_GAP = 1 << 10

@@ -110,13 +110,13 @@ def _flags(column: Column) -> set[str]:
     """The values of a column that holds only spellings of yes and no, by a sample of its rows."""
     texts, valid = column.texts, column.valid
     size = len(texts or ()) if column.values is None else len(column.values)
-    places = np.arange(size - 1, -1, -(size // _FLAG_ROWS + 1))
-    places = places if valid is None else places[valid[places]]
 
     def spelled(code: int) -> str:
         return str(code) if texts is None else texts[code][:6].decode("latin-1").lower()
 
-    codes = set((places if column.values is None else column.values[places]).tolist())
+    places = slice(None, None, -(size // _FLAG_ROWS + 1))
+    sample = np.arange(*places.indices(size)) if column.values is None else column.values[places]
+    codes = set((sample if valid is None else sample[valid[places]]).tolist())
     if not all(spelled(code) in FLAG_SPELLINGS for code in codes):
         return set()
     if column.kind == values.TEXT and texts is not None and len(texts) <= _FLAG_ROWS:

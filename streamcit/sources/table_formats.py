@@ -12,7 +12,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from streamcit.sources.files import FilePiece
-from streamcit.sources.storage import File, Storage
+from streamcit.sources.storage import Storage
+from streamcit.sources.stored_file import File
 
 
 class Table(NamedTuple):

@@ -9,9 +9,9 @@ from streamcit.engine.inputs import usable_files
 from streamcit.engine.repeated_ids import warn_of_repeated_ids
 from streamcit.engine.scan import ScanPlan
 from streamcit.sources.discovery import Listing
+from streamcit.sources.failures import ChangedFile, UnfinishedFile
 from streamcit.sources.files import cost_of
-from streamcit.sources.storage import ChangedFile, UnfinishedFile, is_remote
-from streamcit.sources.urls import public
+from streamcit.sources.urls import is_remote, public
 from streamcit.state.accounts import Accounts, Decision, Postponed, Situation
 from streamcit.state.growth import WorkingLedger
 from streamcit.state.intake import Intake, Step, Window

@@ -10,10 +10,10 @@ from streamcit.engine.quantiles import quantile_columns, with_edges
 from streamcit.engine.scan import ScanPlan, ScanReport
 from streamcit.errors import DataError
 from streamcit.sources import rows
+from streamcit.sources.failures import UnfinishedFile
 from streamcit.sources.files import FilePiece
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Batch, Chunk, Piece, Reading
-from streamcit.sources.storage import UnfinishedFile
 from streamcit.sources.urls import public
 from streamcit.state.fingerprints import Fingerprint
 from streamcit.state.ledger import Entry, Share

@@ -13,15 +13,10 @@ import pyarrow as pa
 
 from streamcit.errors import StateError, StorageError
 from streamcit.sources.discovery import STATE_FOLDER
-from streamcit.sources.storage import (
-    File,
-    Storage,
-    Unreachable,
-    is_remote,
-    local_errors,
-    storage_error,
-)
-from streamcit.sources.urls import public
+from streamcit.sources.failures import Unreachable, local_errors, storage_error
+from streamcit.sources.storage import Storage
+from streamcit.sources.stored_file import File
+from streamcit.sources.urls import is_remote, public
 
 REPEATED = ".again"  # marks the files of a writer that has been overtaken before
 _NAME = re.compile(r"(\d{12})-[\w.-]+")

@@ -9,8 +9,8 @@ from streamcit.sources.discovery import Listing
 from streamcit.sources.files import FilePiece
 from streamcit.sources.hive import Partition
 from streamcit.sources.reading import Reading
-from streamcit.sources.storage import File, is_remote
-from streamcit.sources.urls import path_of, public
+from streamcit.sources.stored_file import File
+from streamcit.sources.urls import is_remote, path_of, public
 from streamcit.state.ledger import BATCH_PREFIX, COUNTED, WAITING, Entry, Ledger
 from streamcit.state.scanning import Extract
 from streamcit.state.text_logs import anchor_of, is_between_lines, next_line

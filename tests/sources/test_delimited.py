@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import pytest
 
+from streamcit.sources.failures import UnfinishedFile
 from streamcit.sources.files import FilePiece
 from streamcit.sources.hive import Partition
 from streamcit.sources.notes import Notes
-from streamcit.sources.storage import Storage, UnfinishedFile
+from streamcit.sources.storage import Storage
 from tests.sources.reader import read, reading_for, refusal, rows_of
 from tests.support.logs import put
 

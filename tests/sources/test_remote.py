@@ -15,7 +15,7 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from streamcit import DataError, StorageError
-from streamcit.sources import storage, urls
+from streamcit.sources import clients, storage, urls
 from streamcit.sources.discovery import discover
 from tests.sources.reader import read, refusal
 from tests.sources.test_containers import TEXT, TWO, written, zipped
@@ -91,9 +91,9 @@ def test_a_column_in_the_files_outranks_an_unlisted_folder(s3):
 def test_an_endpoint_that_falls_silent_is_tried_twice(s3, answers, monkeypatch):
     url, options = s3
     put(f"{url}/0.parquet", pa.table({"x": range(9_999), "y": range(9_999)}), options)
-    scale = 0.3 / storage._SILENCE_SECONDS
-    assert 2 * storage._SILENCE_SECONDS + storage._RETRY_PAUSES[0] < 30
-    monkeypatch.setattr(storage, "_SILENCE_SECONDS", 0.3)
+    scale = 0.3 / clients.SILENCE_SECONDS
+    assert 2 * clients.SILENCE_SECONDS + storage._RETRY_PAUSES[0] < 30
+    monkeypatch.setattr(clients, "SILENCE_SECONDS", 0.3)
     monkeypatch.setattr(storage, "_PATIENCE_SECONDS", storage._PATIENCE_SECONDS * scale)
     unanswered, is_over = [], threading.Event()
 
@@ -163,7 +163,7 @@ def test_web_servers(name, manner):
 
 
 def test_the_faults_of_web_servers_are_told_apart_and_keep_secrets(monkeypatch):
-    monkeypatch.setattr(storage, "_SILENCE_SECONDS", 0.2)
+    monkeypatch.setattr(clients, "SILENCE_SECONDS", 0.2)
     monkeypatch.setattr(storage, "_PATIENCE_SECONDS", 0.1)
     with web_server(TEXT, "silent") as root, pytest.raises(StorageError, match="Cannot reach"):
         read(f"{root}/log.csv")

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamcit import DataError, StorageError, StreamcitError, ci_test
-from streamcit.sources import storage
+from streamcit.sources import clients, storage
 from tests.support.logs import assert_same, log, put
 from tests.support.proxy import proxy
 
@@ -146,7 +146,7 @@ def test_wrong_keys_and_absent_buckets(s3):
 
 @pytest.mark.parametrize("listens", [False, True])
 def test_an_endpoint_that_refuses_or_never_answers(listens, monkeypatch):
-    monkeypatch.setattr(storage, "_SILENCE_SECONDS", 0.5)
+    monkeypatch.setattr(clients, "SILENCE_SECONDS", 0.5)
     monkeypatch.setattr(storage, "_PATIENCE_SECONDS", 0.7)
     monkeypatch.setattr(storage, "_RETRY_PAUSES", (0.01, 0.01))
     with socket.socket() as server:

@@ -16,6 +16,7 @@ from streamcit.errors import DataError
 from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.byte_stream import ByteStream
 from streamcit.sources.content import Content, Share
+from streamcit.sources.failures import UnfinishedFile
 from streamcit.sources.file_names import PARQUET_NAME
 from streamcit.sources.filters import Filter
 from streamcit.sources.formats import Evidence, Format, content_chunks, is_marked, register
@@ -23,7 +24,6 @@ from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.sources.remote_file import RemoteFile
 from streamcit.sources.selection import FieldSelection, StoredField, select_fields
-from streamcit.sources.storage import UnfinishedFile
 
 _MAGIC = b"PAR1"
 _ENCRYPTED_MAGIC = b"PARE"
@@ -140,7 +140,7 @@ def _read_footer(source: Any, content: Content) -> pq.FileMetaData:
     if length > len(tail):
         source.seek(content.size - length)
         tail = source.read(length - len(tail)) + tail
-    return pq.read_metadata(pa.BufferReader(_MAGIC + tail[-length:]))
+    return _reader(pa.BufferReader(_MAGIC + tail[-length:]), None).metadata
 
 
 def _without_data(metadata: pq.FileMetaData, size: int) -> pq.ParquetReader:
@@ -178,7 +178,7 @@ def _encryption_error(
     return None
 
 
-def _reader(source: Any, metadata: pq.FileMetaData, **options: Any) -> pq.ParquetReader:
+def _reader(source: Any, metadata: pq.FileMetaData | None, **options: Any) -> pq.ParquetReader:
     reader = pq.ParquetReader()  # ParquetFile takes as long to open as a small file to read.
     reader.open(
         source,

@@ -19,9 +19,11 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
+from streamcit.sources.failures import local_errors
 from streamcit.sources.hive import Partition
 from streamcit.sources.names import field_paths
-from streamcit.sources.storage import File, Storage, is_remote, local_errors
+from streamcit.sources.storage import Storage
+from streamcit.sources.stored_file import File
 from streamcit.sources.table_formats import Table, TableFormat, register
 from streamcit.sources.tables.deletes import Deletes, InlineVector, StoredVector
 from streamcit.sources.tables.logs import (
@@ -33,6 +35,7 @@ from streamcit.sources.tables.logs import (
     unsupported,
 )
 from streamcit.sources.tables.pieces import TablePiece, digest
+from streamcit.sources.urls import is_remote
 
 _LOG = "_delta_log"
 _READ_FEATURES = {

@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 
 from streamcit.errors import DataError
-from streamcit.sources.storage import File, Storage
+from streamcit.sources.storage import Storage
+from streamcit.sources.stored_file import File
 from streamcit.sources.table_formats import Table, TableFormat, register
 
 

@@ -10,7 +10,8 @@ from dataclasses import replace
 from typing import Any
 
 from streamcit.errors import DataError
-from streamcit.sources.storage import File, Storage
+from streamcit.sources.storage import Storage
+from streamcit.sources.stored_file import File
 from streamcit.sources.table_formats import Table, TableFormat, register
 from streamcit.sources.tables.logs import TableFiles, fetch, location, log_errors, require
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from streamcit.sources.hive import Partition
 from streamcit.sources.names import field_paths
-from streamcit.sources.storage import File
+from streamcit.sources.stored_file import File
 from streamcit.sources.tables.deletes import Deletes, PositionDeletes, StoredVector
 from streamcit.sources.tables.logs import TableFiles, fetch, location, unsupported
 from streamcit.sources.tables.pieces import TablePiece, digest

@@ -10,7 +10,7 @@ import numpy as np
 from streamcit.errors import DataError
 from streamcit.jit import interpreted_as, kernel
 from streamcit.sources.byte_stream import ByteStream
-from streamcit.sources.storage import UnfinishedFile
+from streamcit.sources.failures import UnfinishedFile
 
 LONGEST_RECORD = 4 << 20
 SAMPLE_BYTES = 256 << 10
