@@ -8,7 +8,6 @@ from streamcit.checks import listed, one_of
 from streamcit.engine.running import Running
 from streamcit.engine.scan import Question, ScanPlan
 from streamcit.engine.testing import Testing
-from streamcit.engine.units import check_respects_units
 from streamcit.errors import UsageError
 from streamcit.options import Names
 from streamcit.sources import names
@@ -57,5 +56,5 @@ def _unit(
         raise UsageError(f"Column {unit!r} holds the counts, so it cannot also be the unit.")
     if any(names.positions(unit, (each.x, each.y)) for each in questions):
         raise UsageError(f"Column {unit!r} is x or y, so it cannot also be the unit.")
-    check_respects_units(Testing.of(options))
+    Testing.of(options).check_respects_units()
     return unit

@@ -13,7 +13,7 @@ from streamcit.engine.base import Shards
 from streamcit.engine.comparing import Comparing
 from streamcit.engine.scan import Question
 from streamcit.engine.segmenting import Segmenter, SegmentSums
-from streamcit.stats.rates.clustering import Clustering, UnitSums, contrasts
+from streamcit.stats.rates.clustering import Clustering, InfluenceSums, contrasts
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.single import stratum_pvalue
 from streamcit.stats.rates.sums import RateSums
@@ -97,7 +97,7 @@ class RateScorer:
 
 
 _UnitJob = tuple[Layout, np.ndarray | None, np.ndarray]  # with the segments' names, and estimates
-_UnitOutput = tuple[list[UnitSums], dict[int, float]]
+_UnitOutput = tuple[list[InfluenceSums], dict[int, float]]
 
 
 def _sum_units(
@@ -115,7 +115,7 @@ def _sum_units(
         if names is not None and segmenter:
             present, numbers = segmenter.numbered(counts.keys, names)
             groups = np.append(names.searchsorted(present), -1)[numbers]
-        sums.append(UnitSums.of(counts.strata, counts.units, layout, groups, estimates))
+        sums.append(InfluenceSums.of(counts.strata, counts.units, layout, groups, estimates))
     tops = (
         counts.take(k) for k in np.flatnonzero(np.isin(counts.keys.hashes, top_hashes))[:, None]
     )
@@ -123,5 +123,5 @@ def _sum_units(
 
 
 def _add_units(first: _UnitOutput, second: _UnitOutput) -> _UnitOutput:
-    both = list(map(UnitSums.plus, first[0], second[0]))
+    both = list(map(InfluenceSums.plus, first[0], second[0]))
     return both or first[0] or second[0], first[1] | second[1]

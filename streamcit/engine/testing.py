@@ -44,6 +44,24 @@ class Testing:
         seed, top = whole("seed", given.seed, 0, 2**64 - 1), whole("top", given.top, 0, _MOST_TOP)
         return Testing(method, calibration, check_alpha(given.alpha), seed, zeta, effect, top)
 
+    def check_respects_units(self) -> None:
+        """Refuse what would treat rows as independent."""
+        if self.zeta is not None:
+            raise UsageError(
+                "--zeta is a threshold for independent rows, so --unit cannot go with it."
+            )
+        if not METHODS[self.method].respects_units:
+            able = ", ".join(name for name, method in METHODS.items() if method.respects_units)
+            raise UsageError(
+                f"The method {self.method} takes rows to be independent, so it cannot respect "
+                f"--unit. Choose --method among {able}."
+            )
+        if self.calibration not in ("auto", "moments"):
+            raise UsageError(
+                f"The calibration {self.calibration} takes rows to be independent, so it cannot "
+                "respect --unit. Leave --calibration out."
+            )
+
 
 def _either(names: Iterable[str]) -> str:
     *others, last = names

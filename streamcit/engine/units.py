@@ -8,13 +8,10 @@ import numpy as np
 
 from streamcit.counts.counts import Counts
 from streamcit.counts.levels import Levels
-from streamcit.engine.testing import Testing
-from streamcit.errors import UsageError
 from streamcit.result import Result
 from streamcit.stats.decision import Decision
 from streamcit.stats.design import Design
 from streamcit.stats.effect import Effect, kappa
-from streamcit.stats.methods import METHODS
 from streamcit.stats.summary import Summary
 from streamcit.stats.units import sums as names
 from streamcit.stats.units.cells import UnitCells
@@ -28,23 +25,6 @@ from streamcit.stats.units.sums import UnitSums
 _ENOUGH_UNITS = 30
 _ENOUGH_EFFECTIVE_UNITS = 5
 _LARGE_SHARE = 0.25  # of the rows, for one unit
-
-
-def check_respects_units(testing: Testing) -> None:
-    """Refuse what would treat rows as independent."""
-    if testing.zeta is not None:
-        raise UsageError("--zeta is a threshold for independent rows, so --unit cannot go with it.")
-    if not METHODS[testing.method].respects_units:
-        able = ", ".join(name for name, method in METHODS.items() if method.respects_units)
-        raise UsageError(
-            f"The method {testing.method} takes rows to be independent, so it cannot respect "
-            f"--unit. Choose --method among {able}."
-        )
-    if testing.calibration not in ("auto", "moments"):
-        raise UsageError(
-            f"The calibration {testing.calibration} takes rows to be independent, so it cannot "
-            "respect --unit. Leave --calibration out."
-        )
 
 
 class UnitScores(NamedTuple):

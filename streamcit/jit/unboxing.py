@@ -29,9 +29,8 @@ def unboxed(array: np.ndarray, copies: list[tuple[np.ndarray, np.ndarray]]) -> A
     if is_flat and array.flags.writeable and len(array) > _MOST_SPARE_RECORDS:
         return array
     if names:
-        copy = np.empty(array.size, object)
-        copy[:] = [dict(zip(names, fields, strict=True)) for fields in array.ravel().tolist()]
-        copy = copy.reshape(array.shape).view(_Records)
+        records = (dict(zip(names, fields, strict=True)) for fields in array.ravel().tolist())
+        copy: np.ndarray = np.fromiter(records, object).reshape(array.shape).view(_Records)
     else:
         copy = array.astype(object)
     if array.flags.writeable:

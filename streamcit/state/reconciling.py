@@ -14,7 +14,8 @@ from streamcit.state.ledger import (
     Entry,
     file_name,
 )
-from streamcit.state.matching import Item, Place, overlapping
+from streamcit.state.matching import Item, Place
+from streamcit.state.overlaps import overlapping
 from streamcit.state.periods import ALL_TIME, start_text
 
 

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -11,6 +11,17 @@ from streamcit.errors import DataError
 from streamcit.sources.names import folded
 from streamcit.sources.reading import TextFormat
 from streamcit.sources.text import dialects
+from streamcit.sources.text.resemblance import (
+    FEWEST_SORTED_ROWS,
+    NUMBER,
+    has_repeats,
+    is_sorted_in,
+    markers_of,
+    recurs,
+    seems_data,
+    seems_header,
+    shares_names,
+)
 from streamcit.sources.text.stream import SAMPLE_BYTES, lenient_text
 from streamcit.sources.text.tokenizer import Dialect
 
@@ -18,8 +29,6 @@ _MOST_TITLE_ROWS = 50
 _ROWS_COMPARED = 50
 _LINES_READ = 4 * (_MOST_TITLE_ROWS + _ROWS_COMPARED)
 _MANY_TITLE_ROWS = 10
-_FEWEST_SORTED_ROWS = 3
-_NUMBER = re.compile(r"[+-]?\d[\d.,:/ TZ+-]*")  # or a date
 _FIELDS_DIRECTIVE = re.compile(rb"(?:\xef\xbb\xbf)?#[Ff]ields[:\t](.*)", re.DOTALL)
 NO_HEADER_ADVICE = "It seems to have no header: name its columns with --columns a,b,c."
 
@@ -95,9 +104,9 @@ def _given(
     records = [record.fields for record in read_records(body[:_LINES_READ], dialect)]
     ends_empty = len(records) > 1 and all(row[len(names) :] == [""] for row in records)
     header = Header(
-        dialect, names, len(names) + ends_empty, end, _markers(names, records), is_fixed=True
+        dialect, names, len(names) + ends_empty, end, markers_of(names, records), is_fixed=True
     )
-    if records and not shares_names(records[0], names) and _seems_header(records[0], records[1:]):
+    if records and not shares_names(records[0], names) and seems_header(records[0], records[1:]):
         header.warnings["first row"] = (
             f"The first line of {origin} looks like a header, but with --columns it is counted as "
             "a row. To rename the columns of a header, use --alias OLD=NEW instead."
@@ -119,7 +128,7 @@ def _found(lines: list[bytes], targets: set[str], text: TextFormat, origin: str)
     later_names = records[chosen].fields
     if best[0][0] < len(targets):
         later_names = _named_far_down(lines, targets, best[0][0], dialect) or later_names
-    if _is_sorted_in(later_names, [record.fields for record in records], targets):
+    if is_sorted_in(later_names, [record.fields for record in records], targets):
         header = _given(lines, 0, later_names, False, replace(text, delimiter=delimiter), origin)
         header.warnings["title"] = (
             f"The header of {origin} stands among its rows, as after a sort. The lines above it "
@@ -139,8 +148,8 @@ def _found(lines: list[bytes], targets: set[str], text: TextFormat, origin: str)
         header,
         dialect=dialects.fitting_dialect(rows, delimiter, text, len(header.names), header.fields),
         end=records[k].end,
-        markers=_markers(header.names, below),
-        seems_data=_seems_data(names, below),
+        markers=markers_of(header.names, below),
+        seems_data=seems_data(names, below),
         later_names=later_names if shares_names(later_names, names) else (),
     )
     _check_is_no_row(names, [r.fields for r in records[:k]], below, targets, header, origin)
@@ -160,22 +169,6 @@ def _named_far_down(
                 if len(targets & set(map(folded, record.fields))) >= least:
                     return record.fields
     return None
-
-
-def _is_sorted_in(names: list[str], rows: list[list[str]], targets: set[str]) -> bool:
-    """Whether the lines before a header have its width, and values that repeat as data does."""
-    above = rows[: rows.index(names)] if names in rows else rows
-    if len(above) < _FEWEST_SORTED_ROWS or not targets & set(map(folded, names)):
-        return False
-    if any(len(row) != len(names) or 2 * sum(map(bool, row)) <= len(row) for row in above):
-        return False
-    are_values = any(map(_NUMBER.fullmatch, names)) or shares_names(above[0], names)
-    return not are_values and not any(_recurring(names, rows)) and _has_repeats(above)
-
-
-def _has_repeats(rows: list[list[str]]) -> bool:
-    columns = ([value for value in column if value] for column in zip(*rows, strict=True))
-    return any(len(set(column)) < len(column) for column in columns)
 
 
 def _likeliest(
@@ -254,57 +247,10 @@ def laid_out(names: list[str], below: list[list[str]], dialect: Dialect, origin:
     return Header(dialect, names, len(names), 0)
 
 
-def shares_names(fields: Sequence[str], names: Sequence[str]) -> bool:
-    """Whether a record has enough of these names, and little else, to be a header as well."""
-    own, known = [folded(each) for each in fields if each], set(map(folded, names)) - {""}
-    others = [each for each in own if each not in known]
-    if len(known) == 1:
-        return list(filter(None, fields)) == list(filter(None, names))
-    is_repeat = own == [folded(name) for name in names if name]
-    return is_repeat or (
-        len(known.intersection(own)) >= 2
-        and len(set(own)) == len(own)
-        and not any(map(_NUMBER.fullmatch, others))
-    )
-
-
 def _is_earlier_header(records: list[Record], k: int, names: list[str]) -> bool:
     fields = records[k].fields
-    is_named = not any(map(_NUMBER.fullmatch, fields))
+    is_named = not any(map(NUMBER.fullmatch, fields))
     return is_named and shares_names(fields, names) and len(records[k + 1].fields) == len(fields)
-
-
-def _markers(names: list[str], below: list[list[str]]) -> frozenset[str]:
-    spelled = {value for row in below for value in row}
-    known = set(map(folded, names)) - {""}
-    if known & {value.casefold() for value in spelled}:
-        counts = Counter(value for row in below for value in row)
-        for row in below:
-            is_ordinary = any(counts[value] > 1 or _NUMBER.fullmatch(value) for value in row)
-            if is_ordinary and not shares_names(row, names):
-                known -= set(map(folded, row))
-    if any(map(_NUMBER.fullmatch, known)) and any(map(_NUMBER.fullmatch, spelled - set(names))):
-        known = {name for name in known if not _NUMBER.fullmatch(name)}
-    return frozenset(known)
-
-
-def _recurring(names: list[str], below: list[list[str]]) -> list[bool]:
-    """Which names are also values in their own column."""
-    rows = [row for row in below if len(row) == len(names) and row != names]
-    columns = zip(*rows, strict=True) if rows else [()] * len(names)
-    return [name in column for name, column in zip(names, columns, strict=True)]
-
-
-def _seems_data(names: list[str], below: list[list[str]]) -> bool:
-    return any(map(_NUMBER.fullmatch, names)) or 2 * sum(_recurring(names, below)) >= len(names)
-
-
-def _seems_header(first: list[str], below: list[list[str]]) -> bool:
-    columns = list(zip(*(row for row in below if len(row) == len(first)), strict=True))
-    if not columns or not all(first) or _seems_data(first, below):
-        return False
-    are_numbers = any(all(map(_NUMBER.fullmatch, column)) for column in columns)
-    return are_numbers or all(4 * len(set(column)) <= len(column) for column in columns)
 
 
 def _check_is_no_row(
@@ -319,21 +265,21 @@ def _check_is_no_row(
     full = [row for row in above if len(row) == len(names) and 2 * sum(map(bool, row)) > len(row)]
     full = [row for row in full if len(row) > 1 and not row[0].startswith("#")]
     wanted = [k for k, name in enumerate(names) if folded(name) in targets]
-    recurring = _recurring(names, [*above, *below])
+    recurring = recurs(names, [*above, *below])
     is_numbered = [name for name in names if name] == list(map(str, range(sum(map(bool, names)))))
-    are_numbers = all(_NUMBER.fullmatch(names[k]) for k in wanted)
+    are_numbers = all(NUMBER.fullmatch(names[k]) for k in wanted)
     doubt = (
         f"The first line of {origin} was taken for its header, though it looks like a row. If it "
         "is one, name the columns with --columns a,b,c."
     )
     if wanted and (all(recurring[k] for k in wanted) or (full and are_numbers and any(recurring))):
-        if full or (any(map(_NUMBER.fullmatch, names)) and not is_numbered):
+        if full or (any(map(NUMBER.fullmatch, names)) and not is_numbered):
             raise DataError(
                 f"In {origin}, {', '.join(repr(names[k]) for k in wanted)} are values, not names. "
                 + NO_HEADER_ADVICE
             )
         header.warnings["first row"] = doubt
-    elif len(names) > 1 and all(map(_NUMBER.fullmatch, names)) and not is_numbered:
+    elif len(names) > 1 and all(map(NUMBER.fullmatch, names)) and not is_numbered:
         header.warnings["first row"] = doubt
     if any(
         "\n" in name and name.count(header.dialect.delimiter) >= len(names) - 1 for name in names
@@ -349,7 +295,7 @@ def _check_is_no_row(
     others = sum(
         len(own)
         for own in by_width.values()
-        if len(own) >= _MANY_TITLE_ROWS or (len(own) >= _FEWEST_SORTED_ROWS and _has_repeats(own))
+        if len(own) >= _MANY_TITLE_ROWS or (len(own) >= FEWEST_SORTED_ROWS and has_repeats(own))
     )
     if skipped := len(full) or others:
         header.warnings["title"] = (

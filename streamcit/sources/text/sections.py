@@ -14,8 +14,8 @@ from streamcit.sources.text.header import (
     directive_names,
     laid_out,
     read_records,
-    shares_names,
 )
+from streamcit.sources.text.resemblance import shares_names
 from streamcit.sources.text.stream import Block, TextStream, count_bytes
 
 _ANCHORS = 3  # Of three names, a new header is likely to keep one.

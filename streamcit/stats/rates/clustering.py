@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from streamcit.jit import kernel, subroutine
+from streamcit.jit import as_python, kernel, subroutine
 from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.sums import (
@@ -21,6 +21,7 @@ from streamcit.stats.rates.sums import (
     table_scratch,
     two_by_two,
 )
+from streamcit.stats.sampling import scramble
 from streamcit.stats.strata import Strata
 from streamcit.stats.units.cells import UnitCells
 
@@ -53,23 +54,21 @@ def contrasts(sums: RateSums) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class UnitSums:
+class InfluenceSums:
     buckets: np.ndarray  # (groups, pairs, buckets, 7)
     totals: np.ndarray
 
     @staticmethod
     def of(
         strata: Strata, units: UnitCells, layout: Layout, groups: np.ndarray, estimates: np.ndarray
-    ) -> "UnitSums":
+    ) -> "InfluenceSums":
         """`estimates` are the `contrasts` of all shards together."""
         shape = estimates.shape[:2]
         room = max(_BUCKETS_IN_ALL // max(shape[0] * shape[1], 1), _FEWEST_BUCKETS)
         count = min(1 << room.bit_length() - 1, _MOST_BUCKETS)
-        sums = UnitSums(np.zeros((*shape, count, 7)), np.zeros((*shape, _TOTALS)))
-        # The finaliser of SplitMix64, since pooled units are small consecutive numbers.
-        words = (units.unit + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-        words = (words ^ words >> np.uint64(30)) * np.uint64(0xBF58476D1CE4E5B9)
-        words = (words ^ words >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
+        sums = InfluenceSums(np.zeros((*shape, count, 7)), np.zeros((*shape, _TOTALS)))
+        # Pooled units are small consecutive numbers, so they are mixed first.
+        words = as_python(scramble)((units.unit + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
         row_of, column_of = layout.places()
         _add_units(
             units.starts,
@@ -88,8 +87,8 @@ class UnitSums:
         )
         return sums
 
-    def plus(self, other: "UnitSums") -> "UnitSums":
-        return UnitSums(self.buckets + other.buckets, self.totals + other.totals)
+    def plus(self, other: "InfluenceSums") -> "InfluenceSums":
+        return InfluenceSums(self.buckets + other.buckets, self.totals + other.totals)
 
     def clustering(self) -> "Clustering":
         squares = np.einsum("gpbk,gpbk->gpk", self.buckets, self.buckets)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from streamcit.stats.rates.clustering import UnitSums, contrasts
+from streamcit.stats.rates.clustering import InfluenceSums, contrasts
 from streamcit.stats.rates.evidence import group_pvalues
 from streamcit.stats.rates.layout import Layout, commonest_first
 from streamcit.stats.rates.sums import RateSums
@@ -28,7 +28,7 @@ def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
     if units is not None:
         own, cells = Strata(stratum.starts, x, y, stratum.n), cells.limited(_PAIRS_WITH_UNITS)
         sums = RateSums.of(own, cells)
-        by_unit = UnitSums.of(own, units, cells, np.zeros(1, np.int64), contrasts(sums))
+        by_unit = InfluenceSums.of(own, units, cells, np.zeros(1, np.int64), contrasts(sums))
         return float(group_pvalues(sums, by_unit.clustering())[0][0])
     tables = np.array([n, x_rows[x], y_rows[y] - n, n.sum() - x_rows[x]])
     excess, variance, _ = table_moments(tables)
