@@ -1,17 +1,15 @@
 """Worker processes against threads, many small files, and the costs behind a projection."""
 
-import contextlib
-import os
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
 
 from dask.utils import key_split
-from distributed import Client, LocalCluster, SchedulerPlugin
+from distributed import Client, SchedulerPlugin
 
 from benchmarks.common import DATA, measure, print_table, seconds_of
 from benchmarks.memory import TENTH
 from benchmarks.speed import compare, streamcit_command
+from benchmarks.workers import workers
 from benchmarks.workloads import SPEED, Workload, uniform
 
 SMALL_FILES = Workload("small-files", uniform(500_000, step=1_000_003), rows=10**7, files=10_000)
@@ -25,17 +23,6 @@ class TaskCounter(SchedulerPlugin):
     def transition(self, key: str, start: str, finish: str, *_: object, **__: object) -> None:
         if (start, finish) == ("processing", "memory"):
             self.tasks[key_split(key)] += 1
-
-
-@contextlib.contextmanager
-def workers(count: int) -> Iterator[LocalCluster]:
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(
-        n_workers=count, threads_per_worker=1, silence_logs=40, **loopback
-    ) as cluster:
-        # dask sets this here for its workers to inherit. It would slow the threaded run too.
-        os.environ.pop("MALLOC_TRIM_THRESHOLD_", None)
-        yield cluster
 
 
 def _nothing(*_: object) -> None:

@@ -14,8 +14,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from benchmarks.cluster import workers
 from benchmarks.common import STREAMCIT, measure, print_table
+from benchmarks.workers import workers
 from benchmarks.workloads import hexadecimal, zipf
 
 _SMALL, _LARGE = 50_000, 10_000_000

@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from benchmarks.common import DATA, measure, print_table
 from benchmarks.speed import streamcit_command
+from benchmarks.workers import peaks, workers
 from benchmarks.workloads import SPEED, Columns, Draw, Workload, labels, uniform
 
 TENTH = Workload("tenth", uniform(12_000_000, step=1_000_003), rows=10**8, files=25)
@@ -65,6 +66,20 @@ _MEGABYTES = [
 ]
 
 
+def _is_same(first: dict, second: dict) -> bool:
+    return all(np.isclose(first[k], second[k], rtol=1e-8) for k in _COMPARED)
+
+
+def _on_small_workers(command: list[str], expected: dict) -> tuple[str, bool]:
+    """The larger peak of two workers of 1 GB. One that dask killed comes back under another id."""
+    with workers(2, "1GB") as cluster:
+        before = peaks(cluster)
+        result = json.loads(measure([*command, "--scheduler", cluster.scheduler_address]).output)
+        after = peaks(cluster)
+    is_fine = before.keys() == after.keys() and _is_same(result, expected)
+    return f"{max(after.values()) / 1e9:.2f} GB" + ("" if is_fine else ", FAILED"), is_fine
+
+
 def main(names: Sequence[str] = ()) -> bool:
     rows, per_row, is_fine = [], {}, True
     for workload, megabytes in _MEGABYTES:
@@ -74,17 +89,21 @@ def main(names: Sequence[str] = ()) -> bool:
         free = None if workload is BILLION else json.loads(measure(command).output)
         run = measure([*command, "--memory-limit", f"{megabytes}MB"])
         result = json.loads(run.output)
-        same = free and all(np.isclose(result[k], free[k], rtol=1e-8) for k in _COMPARED)
+        same = free and _is_same(result, free)
         per_row[workload.name] = run.seconds / workload.rows
         is_fine &= run.peak_bytes < megabytes * 1e6 and same is not False
         sizes = f"{result['rows']:,}", f"{result['strata']:,}"
         memory = f"{megabytes / 1e3:g} GB", f"{run.peak_bytes / 1e9:.2f} GB"
         times = f"{run.seconds:.1f} s", f"{per_row[workload.name] * 1e9:.0f} ns"
         answer = {None: "not run", True: "same", False: "DIFFERENT"}[same]
-        rows.append([workload.name, *sizes, *memory, *times, answer])
+        on_workers = "not run"
+        if workload in (*LONG_KEYS, *MANY_LEVELS):
+            on_workers, survived = _on_small_workers(command, result)
+            is_fine &= survived
+        rows.append([workload.name, *sizes, *memory, *times, answer, on_workers])
         print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
     header = ["workload", "rows", "strata", "limit", "peak RSS", "time", "per row"]
-    print_table([*header, "answer without a limit"], rows)
+    print_table([*header, "answer without a limit", "peak of 1 GB workers"], rows)
     if {TENTH.name, BILLION.name} <= per_row.keys():
         growth = per_row[BILLION.name] / per_row[TENTH.name]
         print(f"Time per row at a billion rows, against a tenth: {growth:.2f}\n")

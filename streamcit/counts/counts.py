@@ -106,9 +106,6 @@ class Counts:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def without_units(self) -> "Counts":
-        return Counts(self.keys, self.strata)
-
     def take(self, chosen: np.ndarray) -> "Counts":
         """The strata at these positions. `units.smallest` stays that of all strata."""
         strata, units = self.strata.take(chosen), self.units

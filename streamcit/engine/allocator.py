@@ -6,6 +6,7 @@ every large array back to the system and faults it in again, which doubles the t
 
 import contextlib
 import ctypes
+import mmap
 import os
 import sys
 import threading
@@ -69,6 +70,13 @@ def release_memory() -> None:
     pa.default_memory_pool().release_unused()
     if library := _glibc():
         library.malloc_trim(0)
+
+
+def release_past(limit: int) -> None:
+    """Memory that is given back must be faulted in again, so that waits until it is short."""
+    with contextlib.suppress(OSError), open("/proc/self/statm") as sizes:
+        if int(sizes.read().split()[1]) * mmap.PAGESIZE > limit:
+            release_memory()
 
 
 @contextlib.contextmanager

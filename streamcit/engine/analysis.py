@@ -18,10 +18,12 @@ from streamcit.engine.rate_scoring import RateScorer, RateScores, UnitFindings
 from streamcit.engine.scan import Question, ScanPlan, ScanReport
 from streamcit.engine.scoring import Scorer, ShardWorkers, StrataScores
 from streamcit.engine.testing import Testing
+from streamcit.engine.top_strata import top_strata
 from streamcit.engine.units import UnitScores, UnitTest
-from streamcit.engine.verdict import ScannedQuestion, conclude, shown_leaders
+from streamcit.engine.verdict import ScannedQuestion, conclude
 from streamcit.errors import UsageError
 from streamcit.result import Result
+from streamcit.stats.decision import decide
 from streamcit.stats.design import Design
 from streamcit.stats.effect import Effect, effect
 
@@ -180,29 +182,36 @@ class Analysis:
         return after if lists_enough and has_top else None
 
     def conclude(self, scores: Scores, engine: Engine, shards: Shards) -> Conclusion:
-        result, size_at = self._tested(scores, ShardWorkers(engine, shards))
-        result = replace(result, warnings=[*result.warnings, *self.warnings])
-        result, exceeds_minimums = self._with_rates(result, scores, shards)
+        result, deciding, size_at = self._tested(scores, ShardWorkers(engine, shards))
+        leaders = scores.test.leaders_of(deciding, self.design.record).first(self.testing.top)
+        with_pvalues = bool(self.scorer.rates and not self.scorer.units)
+        result = replace(
+            result,
+            top_strata=top_strata(self.scanned, leaders, shards, self.unit_bits, with_pvalues),
+            warnings=[*result.warnings, *self.warnings],
+        )
+        result, exceeds_minimums = self._with_rates(result, scores, shards, leaders.counts.hashes)
         if (min_effect := self.testing.min_effect) is not None:
             exceeds_minimums &= size_at(self.alarm_level).interval[0] > min_effect
         return Conclusion(result, bool(exceeds_minimums))
 
     def _tested(
         self, scores: Scores, workers: ShardWorkers
-    ) -> tuple[Result, Callable[[float], Effect]]:
-        """The result without its rates, and the effect size at any level."""
+    ) -> tuple[Result, str, Callable[[float], Effect]]:
+        """The bare result, the part that decided it, and the effect size at any level."""
         design, summary = self.design, scores.test.summary
-        concluded = partial(conclude, self.scanned, self.testing, design, scores.test, workers)
+        concluded = partial(conclude, self.scanned, self.testing, design, summary)
         if self.scorer.units and scores.units:
             found = self.scorer.units.conclusion(scores.units, summary)
-            return found.shown_in(
-                concluded(found.decision, found.effect(design.alpha))
-            ), found.effect
-        return concluded(), partial(
-            effect, summary.effect, summary.tallies.rows, design.l1, design.l2
-        )
+            result = found.shown_in(concluded(found.decision, found.effect(design.alpha)))
+            return result, found.decision.deciding, found.effect
+        decision = decide(summary, design, workers)
+        size_at = partial(effect, summary.effect, summary.tallies.rows, design.l1, design.l2)
+        return concluded(decision, size_at(design.alpha)), decision.deciding, size_at
 
-    def _with_rates(self, result: Result, scores: Scores, shards: Shards) -> tuple[Result, bool]:
+    def _with_rates(
+        self, result: Result, scores: Scores, shards: Shards, top_hashes: np.ndarray
+    ) -> tuple[Result, bool]:
         """Also say whether --min-lift holds at the alarm's level."""
         scorer, rates = self.scorer.rates, scores.rates
         if scorer is None or rates is None:
@@ -211,17 +220,14 @@ class Analysis:
         if scorer.segmenter and rates.segments is None:
             largest, segments = scorer.segmenter.largest(shards)
             rates = replace(rates, segments=largest)
-        leaders = shown_leaders(scores.test, result)
-        top, units = Counts.joined([leaders.counts]), UnitFindings()
+        units = UnitFindings()
         if self.scorer.units and result.rows:
-            units = scorer.by_unit(
-                rates, top.keys.hashes[: len(result.top_strata)], shards, self.unit_bits
-            )
+            units = scorer.by_unit(rates, top_hashes, shards, self.unit_bits)
         reporter = RateReporter(self.scanned, self.comparing, scorer, self.testing.alpha)
         result = reporter.with_rates(result, rates.overall, units.overall)
         if rates.segments:
             result = reporter.with_segments(result, rates.segments, segments, units)
-        result = with_stratum_pvalues(result, top, units.stratum_pvalues)
+        result = with_stratum_pvalues(result, top_hashes, units.stratum_pvalues)
         if self.comparing.min_lift is None:
             return result, True
         return result, bool(

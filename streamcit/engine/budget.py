@@ -67,6 +67,11 @@ class Budget:
         return Budget(threads, max(int(per_thread), _LEAST_PER_THREAD), 0)
 
     @property
+    def tight_bytes(self) -> int:
+        """Past this, the process should give back what it has freed."""
+        return PROCESS_BYTES + self.held + self.threads * self.per_thread // 4
+
+    @property
     def batch_rows(self) -> int:
         return min(self.per_thread // 400, 1 << 20)
 

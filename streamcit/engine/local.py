@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import islice
 
-from streamcit.engine.allocator import release_memory
+from streamcit.engine.allocator import release_memory, release_past
 from streamcit.engine.base import Counted, Item, Output, Progress, divided, fold, in_tasks
 from streamcit.engine.budget import Budget
 from streamcit.engine.local_shards import LocalShards
@@ -62,6 +62,7 @@ class LocalEngine:
             nonlocal done
             if self._stop.is_set():
                 raise _Stopped
+            release_past(self.budget.tight_bytes)
             done += weight
             self._progress("Reading", min(done / total, 1.0) if total else None)
 

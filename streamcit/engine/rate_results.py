@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 
 from streamcit.counts import values
-from streamcit.counts.counts import Counts
 from streamcit.engine.comparing import Comparing
 from streamcit.engine.rate_scoring import MOST_RATES, RateScorer, UnitFindings
 from streamcit.engine.segmenting import SegmentSums
@@ -18,7 +17,6 @@ from streamcit.stats.rates.clustering import Clustering
 from streamcit.stats.rates.estimates import Comparisons
 from streamcit.stats.rates.evidence import group_pvalues, signs_vary
 from streamcit.stats.rates.layout import Layout, commonest_first
-from streamcit.stats.rates.single import stratum_pvalue
 from streamcit.stats.rates.sums import RateSums
 
 _LISTED_IN_SEGMENTS = 2_000  # rates, in all
@@ -188,15 +186,14 @@ class RateReporter:
         ]
 
 
-def with_stratum_pvalues(result: Result, top: Counts, by_unit: dict[int, float] | None) -> Result:
-    """`top` starts with the strata that the result shows. Any that was used could have led."""
+def with_stratum_pvalues(
+    result: Result, hashes: np.ndarray, by_unit: dict[int, float] | None
+) -> Result:
+    """`hashes` are those of the strata that the result shows. Any that was used could have led."""
     strata: list[Stratum] = []
     searched = max(result.strata_used, len(result.top_strata))
-    for k, stratum in enumerate(result.top_strata):
-        if by_unit is None:
-            pvalue = stratum_pvalue(top.strata.take(np.array([k])), None)
-        else:
-            pvalue = by_unit[int(top.keys.hashes[k])]
+    for stratum, own_hash in zip(result.top_strata, hashes.tolist(), strict=True):
+        pvalue = stratum["pvalue"] if by_unit is None else by_unit[own_hash]
         own = min(pvalue * searched, 1.0)
         # Segments spend alpha too. So a stratum follows its segment, unless it needs little.
         own = min(max(own, _of_its_segment(stratum, result.segments)), own / _STRATA_SHARE)

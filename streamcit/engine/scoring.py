@@ -11,17 +11,21 @@ from streamcit.counts.counts import Counts, Packed
 from streamcit.counts.partition import Shard
 from streamcit.engine.base import Engine, Item, Output, Shards, map_on
 from streamcit.stats.design import Design
+from streamcit.stats.methods import Method
 from streamcit.stats.strata import Strata
 from streamcit.stats.summary import Summary, summarise
 
 _NOTHING_LEFT_OUT = (0.0, 2**64 - 1)  # Only strata that add something are ever listed.
+_MOST_CELLS_KEPT = 500_000  # in all the leaders of one statistic
+_LEAST_GIANT = 1_000
 
 
 @dataclass(frozen=True)
 class Leaders:
     """Strata in falling order of their term, and then of their hash, so that ties are settled.
 
-    Every stratum that ranks above `floor`, a term and a hash, is among them.
+    Every stratum that ranks above `floor`, a term and a hash, is among them. In place of a giant
+    table stands one cell without rows.
     """
 
     counts: Packed
@@ -46,6 +50,9 @@ class Leaders:
         kept = np.flatnonzero(~np.isin(self.counts.hashes, hashes))
         return Leaders(self.counts.take(kept), self.terms[kept], self.floor)
 
+    def first(self, count: int) -> "Leaders":
+        return Leaders.of(self.counts, self.terms, count, self.floor)
+
     def has_top(self, count: int) -> bool:
         return len(self.terms) >= count or self.floor == _NOTHING_LEFT_OUT
 
@@ -54,6 +61,11 @@ class Leaders:
 class StrataScores:
     summary: Summary
     leaders: tuple[Leaders, ...]  # for each of the method's terms
+
+    def leaders_of(self, part: str, method: Method) -> Leaders:
+        """A part that is not a sum over strata takes the leaders of the last one that is."""
+        names = [statistic.name for statistic in method.statistics]
+        return self.leaders[names.index(part) if part in names else -1]
 
 
 @dataclass(frozen=True)
@@ -71,15 +83,27 @@ class Scorer:
         )
         if ranking is not None:
             terms, numbers = [ranking] * len(terms), np.arange(len(ranking))
-        counts, leaders = counts.without_units(), []
+        leaders = []
         for values in terms:
             # Every table stands for a stratum at least, so the leaders are among the best tables.
             rank = len(values) - self.most_leaders - 1
             bar = np.partition(values, rank)[rank] if rank > 0 else 0.0
             chosen = np.flatnonzero(((values >= bar) & (values > 0))[numbers])
-            best = counts.take(chosen).packed(), values[numbers[chosen]]
+            kept, chosen = self._kept(counts, chosen)
+            best = kept, values[numbers[chosen]]
             leaders.append(Leaders.of(*best, self.most_leaders, _NOTHING_LEFT_OUT))
         return StrataScores(summary, tuple(leaders))
+
+    def _kept(self, counts: Counts, chosen: np.ndarray) -> tuple[Packed, np.ndarray]:
+        """The chosen strata without the cells of giants, and the order in which they then come."""
+        starts = counts.strata.starts
+        most = max(_MOST_CELLS_KEPT // max(self.most_leaders, 1), _LEAST_GIANT)
+        is_giant = starts[chosen + 1] - starts[chosen] > most
+        small, giants = chosen[~is_giant], chosen[is_giant]
+        hollow = Strata(np.arange(len(giants) + 1), *np.zeros((3, len(giants)), np.int64))
+        tables = Strata.concatenate([counts.strata.take(small), hollow])
+        chosen = np.concatenate([small, giants])
+        return Packed.of(counts.keys.take(chosen), tables), chosen
 
     def combine(self, first: StrataScores, second: StrataScores) -> StrataScores:
         summary = first.summary.plus(second.summary)

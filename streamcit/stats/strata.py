@@ -52,6 +52,11 @@ class Strata:
         """The number of cells in each stratum."""
         return self.starts[1:] - self.starts[:-1]
 
+    def table(self, stratum: int) -> "Strata":
+        """One stratum, without a copy."""
+        first, end = self.starts[stratum : stratum + 2]
+        return Strata(np.array([0, end - first]), *(each[first:end] for each in self.arrays[1:]))
+
     def take(self, chosen: np.ndarray) -> "Strata":
         starts = starts_of_chosen(self.starts, chosen)
         cells = np.empty((3, starts[-1]), np.int64)

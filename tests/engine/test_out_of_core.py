@@ -6,8 +6,9 @@ import psutil
 import pytest
 
 from streamcit import DataError, StorageError, ci_test
-from streamcit.engine import spool
+from streamcit.engine import scoring, spool
 from streamcit.engine.budget import Budget
+from streamcit.stats.rates import single
 from tests.support.logs import assert_same
 
 
@@ -46,6 +47,23 @@ def test_spilling_changes_nothing(levels, tmp_path, request):
     spills = request.getfixturevalue("spills")
     assert_same(ci_test(skewed(levels), **question), expected)
     assert len(spills) > 3 and not open_files(tmp_path)
+
+
+@pytest.mark.parametrize("unit", [None, "user"])
+def test_a_giant_top_stratum_is_described_without_being_kept(unit, monkeypatch):
+    data = skewed(12, 20_000) | {"user": np.arange(20_000) // 2}
+    data["y"][:300] = data["x"][:300]
+    expected = ci_test(data, "x", "y", "z", unit=unit)
+    assert expected.top_strata[0]["z"] == {"z": "user-0"} and expected.top_strata[1]["rows"] < 20
+    monkeypatch.setattr(scoring, "_MOST_CELLS_KEPT", 0)
+    monkeypatch.setattr(scoring, "_LEAST_GIANT", 100)
+    monkeypatch.setattr(single, "_CELLS_AT_ONCE", 10)
+    sizes, first = [], scoring.Leaders.first
+    monkeypatch.setattr(
+        scoring.Leaders, "first", lambda *own: sizes.append(len(own[0].counts.n)) or first(*own)
+    )
+    assert_same(ci_test(data, "x", "y", "z", unit=unit), expected)
+    assert max(sizes) < 100
 
 
 def test_shards_finer_than_the_buckets(monkeypatch):

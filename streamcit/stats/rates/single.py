@@ -12,6 +12,7 @@ from streamcit.stats.strata import Strata
 from streamcit.stats.units.cells import UnitCells
 
 _CELLS_TESTED = 64
+_CELLS_AT_ONCE = 1 << 16  # A giant stratum must not take many times its own memory.
 _PAIRS_WITH_UNITS = 256
 _LEAST_EXPECTED = 10
 _WIDEST_BLOCK = 64
@@ -30,11 +31,18 @@ def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
         sums = RateSums.of(own, cells)
         by_unit = InfluenceSums.of(own, units, cells, np.zeros(1, np.int64), contrasts(sums))
         return float(group_pvalues(sums, by_unit.clustering())[0][0])
-    tables = np.array([n, x_rows[x], y_rows[y] - n, n.sum() - x_rows[x]])
-    excess, variance, _ = table_moments(tables)
-    # Bernstein's exponent ranks the cells. Leaving out the rest can only raise the p-value.
-    furthest = np.argsort(-(excess**2) / (variance + np.abs(excess) / 3))[:_CELLS_TESTED]
-    pvalues = [float(table_pvalue(tables[:, furthest]).min()) * cells.pairs]
+
+    def against_the_rest(at: np.ndarray) -> np.ndarray:
+        return np.array([n[at], x_rows[x[at]], y_rows[y[at]] - n[at], total - x_rows[x[at]]])
+
+    furthest, total = np.zeros(0, np.int64), n.sum()
+    for first in range(0, len(n), _CELLS_AT_ONCE):
+        places = np.append(furthest, np.arange(first, min(first + _CELLS_AT_ONCE, len(n))))
+        excess, variance, _ = table_moments(against_the_rest(places))
+        # Bernstein's exponent ranks the cells. Leaving out the rest can only raise the p-value.
+        exponent = excess**2 / (variance + np.abs(excess) / 3)
+        furthest = places[np.argsort(-exponent, kind="stable")[:_CELLS_TESTED]]
+    pvalues = [float(table_pvalue(against_the_rest(furthest)).min()) * cells.pairs]
     if (block := _ample_block(x, y, n, x_rows, y_rows)).size > 4:
         pvalues.append(_chi_squared_pvalue(block))
     return min(min(pvalues) * len(pvalues), 1.0)
