@@ -52,7 +52,7 @@ def test_spilling_changes_nothing(levels, tmp_path, request):
 @pytest.mark.parametrize("unit", [None, "user"])
 def test_a_giant_top_stratum_is_described_without_being_kept(unit, monkeypatch):
     data = skewed(12, 20_000) | {"user": np.arange(20_000) // 2}
-    data["y"][:300] = data["x"][:300]
+    data["y"][:3_000] = data["x"][:3_000]
     expected = ci_test(data, "x", "y", "z", unit=unit)
     assert expected.top_strata[0]["z"] == {"z": "user-0"} and expected.top_strata[1]["rows"] < 20
     monkeypatch.setattr(scoring, "_MOST_CELLS_KEPT", 0)
