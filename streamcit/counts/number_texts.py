@@ -53,12 +53,14 @@ def of_floats(values: np.ndarray) -> Texts:
     size = np.abs(values)
     is_whole = np.isfinite(values) & (np.floor(values) == values)
     fits, is_fixed = is_whole & (size < 2.0**63), ~is_whole & (size >= 1e-4) & (size < 1e9)
+    is_large = is_whole & ~fits & (size < 1e38)  # as unsigned 64-bit ids are, once pandas adds NaN
     return _by_case(
         values,
         (fits, lambda whole: of_integers(whole.astype(np.int64))),
         (is_fixed, lambda fixed: texts_of(as_arrow(fixed).cast(pa.large_string()))),
         (~is_whole & ~is_fixed, lambda others: _unpadded(others.astype("S32"))),
-        (is_whole & ~fits, lambda huge: _one_by_one(of_float, huge.tolist())),
+        (is_large, lambda large: of_decimals(as_arrow(large).cast(pa.decimal128(38)))),
+        (is_whole & ~fits & ~is_large, lambda huge: _one_by_one(of_float, huge.tolist())),
     )
 
 

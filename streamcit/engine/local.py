@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import islice
 
-from streamcit.engine.allocator import release_memory, release_past
+from streamcit.engine.allocator import release_past
 from streamcit.engine.base import Counted, Item, Output, Progress, divided, fold, in_tasks
 from streamcit.engine.budget import Budget
 from streamcit.engine.local_shards import LocalShards
@@ -74,8 +74,7 @@ class LocalEngine:
             report = self._run(task, range(1 if is_small else self.threads), _add_reports)
         finally:
             queue.close()
-        if not is_small:
-            release_memory()
+        release_past(self.budget.tight_bytes)
         counted = []
         for pair, spool in zip(registers, spools, strict=True):
             x, y = final_levels(pair)
