@@ -1,18 +1,21 @@
 """What the benchmarks share: Markdown output, whole-process timing, and a process pool."""
 
+import compileall
+import contextlib
 import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 os.environ.setdefault("STREAMCIT_COMPILE", "always")  # Only the first run is timed without it.
 
+ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("STREAMCIT_BENCHMARK_DATA", Path(__file__).parent / "data"))
 STREAMCIT = [sys.executable, "-m", "streamcit"]
 
@@ -43,6 +46,19 @@ _, status, usage = os.wait4(os.posix_spawn(sys.argv[1], sys.argv[1:], os.environ
 print(time.perf_counter() - start, usage.ru_maxrss)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
+
+
+@contextlib.contextmanager
+def revisions() -> Iterator[dict[str, Path]]:
+    """The folders that hold this code, and that of the git revision in STREAMCIT_BASELINE."""
+    trees = {"now": ROOT}
+    with tempfile.TemporaryDirectory() as folder:
+        if revision := os.environ.get("STREAMCIT_BASELINE"):
+            archive = subprocess.check_output(["git", "archive", revision, "streamcit"], cwd=ROOT)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+            compileall.compile_dir(folder, quiet=1)
+            trees[f"at {revision}"] = Path(folder)
+        yield trees
 
 
 def seconds_of(action: Callable[[], Any]) -> float:

@@ -16,9 +16,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from benchmarks.common import print_table
+from benchmarks.common import print_table, revisions
 
-ROOT = Path(__file__).parents[1]
 ROWS = int(os.environ.get("STREAMCIT_READING_ROWS", 2_000_000))
 SMALL_FILES = 500
 _ROUNDS = 3
@@ -89,16 +88,13 @@ def cpu_seconds(tree: Path, paths: dict[str, Path]) -> list[float]:
 
 
 def main() -> bool:
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, revisions() as trees:
         paths = write_inputs(Path(folder))
-        trees = {"CPU seconds": ROOT}
-        if revision := os.environ.get("STREAMCIT_BASELINE"):
-            archive = subprocess.check_output(["git", "archive", revision, "streamcit"], cwd=ROOT)
-            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-            trees[f"at {revision}"] = Path(folder)
         # The revisions take turns, so that drift hits both alike.
         rounds = [[cpu_seconds(tree, paths) for tree in trees.values()] for _ in range(_ROUNDS)]
         columns = dict(zip(trees, np.min(rounds, axis=0), strict=True))
     lines = list(zip(paths, *columns.values(), strict=True))
-    print_table(["input", *columns], ([name, *(f"{s:.3f}" for s in own)] for name, *own in lines))
+    print_table(
+        ["CPU seconds", *columns], ([name, *(f"{s:.3f}" for s in own)] for name, *own in lines)
+    )
     return all(own[0] <= 1.05 * own[-1] for _, *own in lines)

@@ -46,6 +46,14 @@ def test_against_agrestis_job_satisfaction(incomes, satisfactions, published):
     assert found.pvalue == pytest.approx(stats.chi2.sf(published, 1), rel=1e-3)
 
 
+def test_against_the_manual_of_desctools():
+    """Its example for MHChisqTest, on table 2.8 of Agresti (2002)."""
+    counts = np.array([[1, 3, 10, 6], [2, 3, 10, 7], [1, 6, 14, 12], [0, 1, 9, 11]])
+    x, y = (np.repeat(index.ravel(), counts.ravel()) for index in np.indices(counts.shape))
+    found = trend(np.take([7.5, 20, 32.5, 60], x), y, 0 * x, calibration="asymptotic")
+    assert (round(found.statistic, 4), round(found.pvalue, 5)) == (3.8075, 0.05102)
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_against_enumerated_permutations(seed):
     chances = [0.3, 0.1, 0.05, 0.1, 0.1, 0.05, 0.05, 0.05, 0.2]
