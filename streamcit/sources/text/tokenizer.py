@@ -55,7 +55,9 @@ def whole_records(data: bytes, dialect: Dialect) -> int:
 def split_fields(
     data: bytes, dialect: Dialect, named: int, fields: int, wanted: list[int]
 ) -> tuple[list[Texts], Fault]:
-    """The wanted fields of every record, up to the first fault. `data` ends with a line end."""
+    """The wanted fields of every record, up to the first fault."""
+    if data and data[-1] not in (LF, CR):
+        data += b"\n"  # The kernel checks no bounds, and stops only at a line end.
     slots = np.full(fields + 1, -1)
     slots[wanted] = np.arange(len(wanted))
     # Only the pages that get written take memory.
