@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 
@@ -211,7 +212,7 @@ def test_eigenvalues_against_numpy(counts, tolerance):
 def test_the_pooled_tail_against_convolved_coins(seed):
     rng = np.random.default_rng(seed)
     coins = rng.beta(*rng.choice([0.05, 0.5, 5], 2), rng.integers(1, 200)).clip(1e-6, 1 - 1e-6)
-    exact = stats.poisson_binom(coins).pmf(np.arange(len(coins) + 1))[::-1].cumsum()[::-1]
+    exact = functools.reduce(np.convolve, ([1 - coin, coin] for coin in coins))[::-1].cumsum()[::-1]
     variance = coins * (1 - coins)
     sums = len(coins), coins.sum(), variance.sum(), variance @ (1 - 2 * coins)
     found = np.exp(
