@@ -1,5 +1,6 @@
 """The parts of paths and URLs."""
 
+import contextlib
 import os
 import re
 from typing import NamedTuple
@@ -54,6 +55,7 @@ def normalise(location: str | os.PathLike[str]) -> str:
         url = url.split("://", 1)[1]
         url = url if os.path.exists(url) else unquote(url)
     if not is_remote(url):
+        _check_is_path(url)
         path = os.path.expanduser(url)
         # Only the file system knows where "link/.." leads.
         return os.path.realpath(path) if ".." in path.split(os.sep) else os.path.abspath(path)
@@ -64,6 +66,13 @@ def normalise(location: str | os.PathLike[str]) -> str:
         except ValueError as error:
             raise UsageError(f"Cannot read the URL {public(url)}: {error}.") from None
     return re.sub(r"^s3[an]?://", "s3://", url, flags=re.IGNORECASE).rstrip("/")
+
+
+def _check_is_path(path: str) -> None:
+    with contextlib.suppress(UnicodeEncodeError):
+        if b"\0" not in os.fsencode(path):
+            return
+    raise UsageError(f"The path {path!r} holds a character that no file's name can have.")
 
 
 def path_of(url: str) -> str:

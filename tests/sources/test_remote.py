@@ -215,3 +215,8 @@ def test_a_listing_cache_never_hides_a_new_file(pattern, tmp_path):
     for count in (1, 2):
         MemoryFileSystem().pipe_file(f"/{tmp_path.name}/{count}.csv", TEXT)
         assert read(f"caching://{tmp_path.name}{pattern}").rows == TWO * count
+
+
+@pytest.mark.parametrize("path", ["~a\0", "a\0b.csv", "file:///a%00", "zip::~a\0", "a\ud800"])
+def test_a_path_that_no_file_can_have_is_refused(path):
+    assert "no file's name can have" in refusal(path)
