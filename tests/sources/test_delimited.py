@@ -96,6 +96,7 @@ def test_dialects_are_read_without_a_word(text, options, expected, file):
         ("x,w\n" + "a,0\n" * 999 + "x,w,y\nb,0,2\n", {}, ["a|-"] * 999 + ["b|2"], "line 1001"),
         ("Report,\nx,y\na,1\nReport,\nx,y\nb,2\n", {}, TWO, "repeat the header"),
         ("Report,\nx,y\na,1Report,\ny,x\n2,b\n", {}, TWO, "new header"),  # No line end before it.
+        ("x,y\na,1\n,y,x\n0,2,b\n,1,a\n", {}, [*TWO, "a|1"], "new header on line 3"),
         ("x,y\n" + "a,1\n" * 30 + "p,q\n", {}, ["a|1"] * 30 + ["p|q"], "'q' once, among numbers"),
         ("x,y\na,1\nTotal,1\n", {}, ["a|1", "Total|1"], "If it is a sum"),
         ('x,y,"in\na,1,5"\nb,2,5\n', {}, ["b|2"], "quoted name in the header"),

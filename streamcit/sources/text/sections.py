@@ -156,7 +156,7 @@ class Sections:
                 fields, [record.fields for record in below], header.dialect, origin
             )
             self.warnings |= successor.warnings
-            successor = replace(successor, markers=header.markers | set(map(folded, fields)))
+            successor = replace(successor, markers=header.markers | set(map(folded, fields)) - {""})
         if successor.names != header.names and HEADER_CHANGED not in self.warnings:
             line = block.first_line + data.count(self._line_end, 0, start)
             self.warnings[HEADER_CHANGED] = (
