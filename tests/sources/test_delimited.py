@@ -1,14 +1,17 @@
 """Headers, dialects and the faults of delimited text."""
 
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
+from streamcit.jit import run_as_python
 from streamcit.sources.failures import UnfinishedFile
 from streamcit.sources.files import FilePiece
 from streamcit.sources.hive import Partition
 from streamcit.sources.notes import Notes
 from streamcit.sources.storage import Storage
+from streamcit.sources.text import header, stream, tokenizer
 from tests.sources.reader import read, reading_for, refusal, rows_of
 from tests.support.logs import put
 
@@ -42,6 +45,7 @@ def file(tmp_path):
         ("x^y\na^1\nb^2\n", {}, TWO),
         ("# x y\na 1\nb 2\n", {}, TWO),
         ("#x,y\na,1\nb,2\n", {}, TWO),
+        ("#Fields: x y\na 1\n#Fields:\nb 2\n", {}, TWO),
         ("#Version: 1.0\n#Fields: x y\na\t1\nb\t2\n", {}, TWO),
         (
             "#separator \\x09\n#fields\tx\ty\n#types\tstring\tcount\na\t1\nb\t2\n#close\t1\n",
@@ -95,8 +99,6 @@ def test_dialects_are_read_without_a_word(text, options, expected, file):
         ("a,1,0\n" * 3 + "x,y\nb,2\n", {}, ["b|2"], "look like rows (3)"),
         ("x,w\n" + "a,0\n" * 999 + "x,w,y\nb,0,2\n", {}, ["a|-"] * 999 + ["b|2"], "line 1001"),
         ("Report,\nx,y\na,1\nReport,\nx,y\nb,2\n", {}, TWO, "repeat the header"),
-        ("Report,\nx,y\na,1Report,\ny,x\n2,b\n", {}, TWO, "new header"),  # No line end before it.
-        ("x,y\na,1\n,y,x\n0,2,b\n,1,a\n", {}, [*TWO, "a|1"], "new header on line 3"),
         ("x,y\n" + "a,1\n" * 30 + "p,q\n", {}, ["a|1"] * 30 + ["p|q"], "'q' once, among numbers"),
         ("x,y\na,1\nTotal,1\n", {}, ["a|1", "Total|1"], "If it is a sum"),
         ('x,y,"in\na,1,5"\nb,2,5\n', {}, ["b|2"], "quoted name in the header"),
@@ -182,3 +184,20 @@ def test_appended_lines_follow_the_latest_header(file):
 def test_a_span_that_ends_inside_quotes_is_unfinished(file):
     with pytest.raises(UnfinishedFile):
         appended(file('x,y\n"a\nb",1\n'), 4, 7)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Report,\nx,y\na,1Report,\ny,x\n2,b\n",  # A title with no line end before it.
+        "x,y\na,1\n,y,x\n" + "0,2,b\n" * 999,  # A later header with an empty name.
+    ],
+    ids=["title", "empty name"],
+)
+def test_kernels_stay_within_their_arrays(text, file, monkeypatch):
+    """Compiled kernels check no bounds, and plain Python does."""
+    for name in ("_split", "_find_field"):
+        monkeypatch.setattr(tokenizer, name, partial(run_as_python, getattr(tokenizer, name)))
+    for module in (header, stream):
+        monkeypatch.setattr(module, "SAMPLE_BYTES", 64)  # So that there are several blocks.
+    assert set(read(file(text)).rows) == set(TWO)

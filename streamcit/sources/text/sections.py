@@ -125,7 +125,7 @@ class Sections:
         """The header in force after this line, or None if the line is a row."""
         header, origin = self._header, self._stream.origin
         if header.has_comments:
-            if (names := directive_names(data[start:end])) is None or header.is_fixed:
+            if not (names := directive_names(data[start:end])) or header.is_fixed:
                 return header
             successor = replace(header, names=names, fields=len(names))
         else:
