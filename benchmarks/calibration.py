@@ -129,6 +129,7 @@ NULLS: dict[str, tuple[Builder, int]] = {
         _independent(lambda _: [30_000], _zipf(400, 1.2), _coin(0.01)),
         _FEW,
     ),
+    "many-levels at e = 0": (_scenario("many-levels", 6_000), _FEW),
 }
 
 

@@ -19,14 +19,15 @@ from streamcit.stats.evidence import (
     untestable,
 )
 from streamcit.stats.null.curves import log_gamma_survival
-from streamcit.stats.pooled_levels import CEILING, VARIANCE, LevelSums
+from streamcit.stats.pooled_levels import LevelSums
 from streamcit.stats.pooled_sums import ABOVE_LEAST, EXCESS, RANGE, THIRD, PooledSums, draw_pooled
+from streamcit.stats.single_cells import SingleCells
 
 # Directions with less variance than this are too lumpy for a chi-squared law.
 _THIN = 5.0
 _DRAWN_CELLS_AT_ONCE = 2_000_000
-_FILLED_SINGLE = 2.0  # the variance from which an ungrouped cell joins the sum of squares
-_BEYOND_DEVIANCE = 2.0  # A squared score is capped so far above its deviance, to cut its tail.
+# The rows that a test of many dimensions needs grow faster, as its level falls, than one cell's.
+_SHARE_OF_SINGLES = 2 / 3
 _CHEAP_DRAWING, _LONGEST_DRAWING = 1e8, 3e9  # rows times draws
 
 
@@ -132,22 +133,23 @@ class PooledTable:
         cells, directions, together = self._coins(excess.grouped), self._filled_directions, None
         if directions is not None:
             together = _together(cells, directions)
+        share = 0.5  # of alpha, for the joint test
         if self.levels is None or excess.single is None:
             chosen = _distinct_cells(cells, self.sums.cells.shape[1:])
             chosen &= (self._variance < _THIN) | (directions is None)
         else:
-            cells, ceilings = _single_cells(self.levels, excess.single)
+            singles = SingleCells.of(self.levels, excess.single)
+            cells = singles.coins
             chosen = _distinct_cells(cells, self.levels.cells.shape[:2])
-            filled = cells.variance >= _FILLED_SINGLE
-            dof = (cells.variance[filled] / ceilings[filled]).sum()
-            if dof > (1 if directions is None else directions.shape[1]):
-                together = _singles_together(cells.take(filled), ceilings[filled])
+            if singles.dimensions > (1 if directions is None else directions.shape[1]):
+                together, share = singles.log_pvalue(), _SHARE_OF_SINGLES
         apart = cells.take(chosen).most_extreme(alpha)
         if together is None:
             return apart
         if apart.log_least_pvalue > math.log(alpha):
             return Evidence(together, -math.inf)
-        return Evidence(min(min(together, apart.log_pvalue) + math.log(2), 0), -math.inf)
+        shared = together - math.log(share), apart.log_pvalue - math.log(1 - share)
+        return Evidence(min(*shared, 0), -math.inf)
 
     def _coins(self, excess: np.ndarray) -> Coins:
         trials, mean, third = (self._cells(field) for field in (RANGE, ABOVE_LEAST, THIRD))
@@ -173,23 +175,6 @@ def _together(cells: Coins, directions: np.ndarray) -> float:
     statistic *= min(1.0, (cells.deviances.sum() + 1e-9) / (pearson + 1e-9))
     statistic /= 1 + np.mean(1 / (6 * cells.variance))
     return log_gamma_survival(directions.shape[1] / 2, statistic / 2)
-
-
-def _single_cells(levels: LevelSums, excess: np.ndarray) -> tuple[Coins, np.ndarray]:
-    fields = levels.cells.reshape(-1, levels.cells.shape[2]).T
-    variance = np.maximum(fields[VARIANCE], 0) * (fields[RANGE] > 0.5)
-    cells = Coins(excess, fields[RANGE], fields[ABOVE_LEAST], variance, fields[THIRD])
-    return cells, fields[CEILING]
-
-
-def _singles_together(cells: Coins, ceilings: np.ndarray) -> float:
-    """The log p-value of Σ excess²/ceiling. No eigenvalue of that form exceeds 1, so a chi-squared
-    law with its exact mean lies above it, as for Peto's form of the log-rank test."""
-    weights = cells.variance / ceilings
-    squares = np.minimum(cells.excess**2 / cells.variance, cells.deviances + _BEYOND_DEVIANCE)
-    # A Poisson count's squared score has the variance 2 + 1/variance.
-    scale = 2 + weights @ (1 / cells.variance) / weights.sum()
-    return log_gamma_survival(weights.sum() / scale, weights @ squares / scale)
 
 
 def _distinct_cells(cells: Coins, shape: tuple[int, ...]) -> np.ndarray:

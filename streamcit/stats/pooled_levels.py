@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.jit import numeric_kernel
+from streamcit.jit import numeric_kernel, subroutine
 from streamcit.stats.design import Design
 from streamcit.stats.pooled_sums import ABOVE_LEAST, EXCESS, RANGE, THIRD
-from streamcit.stats.sampling import hypergeometric_moments
+from streamcit.stats.sampling import hypergeometric_fourth, hypergeometric_moments
 from streamcit.stats.strata import CellArrays, Strata
 from streamcit.stats.table import NO_LEVEL, Table, can_vary, load, room_for
 
 # Beside the fields of pooled_sums.py. The diagonal matrix of CEILING exceeds the covariance.
-VARIANCE, CEILING = RANGE + 1, RANGE + 2
+VARIANCE, FOURTH, CEILING = range(RANGE + 1, RANGE + 4)
 
 
 class _Lines(NamedTuple):
@@ -38,6 +38,13 @@ class LevelSums:
 
     def plus(self, other: "LevelSums", sign: int) -> "LevelSums":
         return LevelSums(self.cells + sign * other.cells)
+
+
+@subroutine
+def _ceiling(count: float, total: float, levels: int) -> float:
+    """A margin's factor of the covariance, diag(p) − pp', lies below diag(p), and by Gershgorin's
+    theorem below diag(2p(1 − p)). For two levels the second stays tight as strata are added."""
+    return 2 * count * (total - count) / total if levels == 2 else count
 
 
 @numeric_kernel
@@ -71,4 +78,6 @@ def _pool_levels(
                 sums[ABOVE_LEAST] += weight * (mean - least)
                 sums[RANGE] += weight * (min(r, c) - least)
                 sums[VARIANCE] += weight * variance
-                sums[CEILING] += weight * mean * total / (total - 1)
+                sums[FOURTH] += weight * hypergeometric_fourth(r, c, total, variance)
+                ceiling = _ceiling(r, total, table.shape[0]) * _ceiling(c, total, table.shape[1])
+                sums[CEILING] += weight * ceiling / (total - 1)

@@ -104,6 +104,15 @@ def hypergeometric_moments(good: float, draws: float, total: float) -> tuple[flo
 
 
 @subroutine
+def hypergeometric_fourth(good: float, draws: float, total: float, variance: float) -> float:
+    """The fourth cumulant. Of three items or fewer, the count is a single coin."""
+    if total <= 3:
+        return variance * (1 - 6 * variance)
+    shape = total * (total + 1) - 6 * good * (total - good) - 6 * draws * (total - draws)
+    return variance * (shape + 6 * variance * (5 * total - 6)) / ((total - 2) * (total - 3))
+
+
+@subroutine
 def plausible_range(good: int, draws: int, total: int, deviations: float) -> tuple[int, int]:
     """The support, cut where the tails are thinner than a normal's at so many deviations."""
     low, high = max(0, good + draws - total), min(good, draws)

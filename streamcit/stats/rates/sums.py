@@ -11,6 +11,7 @@ import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
 from streamcit.stats.rates.layout import Layout
+from streamcit.stats.sampling import hypergeometric_fourth
 from streamcit.stats.strata import Strata
 
 # Sums for the rates. HITS is w·a/n1, and BASE_HITS is w·c/n0.
@@ -299,10 +300,7 @@ def _test_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
     arms, ends = n1 * n0 * per_row**2, hits * (total - hits) * per_row**2
     excess, v = (a * n0 - c * n1) * per_row, arms * ends * total**2 / (total - 1)
     third = v * (n0 - n1) * (total - 2 * hits) * per_row / max(total - 2, 1.0)
-    fourth = v * (1 - 6 * v)
-    if total > 3:
-        shape = total * (total + 1) - 6 * total**2 * (arms + ends)
-        fourth = v * (shape + 6 * v * (5 * total - 6)) / ((total - 2) * (total - 3))
+    fourth = hypergeometric_fourth(n1, hits, total, v)
     scale = 1 / (v + 1)
     term = (excess**2 - v) * scale
     if term > _TAMED_FROM:
