@@ -17,7 +17,7 @@ from distributed import get_worker
 
 from streamcit.counts.counts import Counts, Merger, merge
 from streamcit.counts.partition import BUCKET_BITS, Run, Shard, bits_for
-from streamcit.engine.allocator import reusing_memory
+from streamcit.engine.allocator import release_memory, reusing_memory
 from streamcit.engine.base import grouped
 from streamcit.engine.budget import Budget
 from streamcit.engine.exchange import Inputs, StoredRuns, fetch
@@ -161,7 +161,12 @@ def _merged(runs: Sequence[Run], unit_bits: int, in_pieces: bool) -> Iterator[Co
                 )
             limit = max(usual, merger.load + usual // 4)
         merger.add(piece)
-    yield merger.counts()
+    if is_giant := merger.load > usual:  # Scans and merges leave freed memory, which dask counts.
+        release_memory()
+    counts = merger.counts()
+    if is_giant:
+        release_memory()
+    yield counts
 
 
 def worker_budget(dask_worker: Any) -> Budget:
