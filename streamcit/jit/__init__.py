@@ -40,9 +40,10 @@ def kernel(function: Function) -> Function:
 
 
 def numeric_kernel(function: Function) -> Function:
-    """A kernel that hashes nothing, and whose arguments share no memory.
+    """A kernel that runs on Python's own numbers until it is compiled.
 
-    Until it is compiled it runs on Python's own numbers, which do not wrap around.
+    Those do not wrap around: only words read from a uint64 array do. No two of its arguments may
+    share memory.
     """
     never_wrapping.add(compiled := kernel(function))
     return compiled

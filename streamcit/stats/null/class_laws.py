@@ -143,7 +143,7 @@ def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
         """A row of values for each statistic, and then the weights."""
         values = np.empty((len(formulas), count))
         filled = batch._replace(cells=batch.cells[: batch.starts[count]])
-        filled.cells.flags.writeable = False
+        filled.cells.flags.writeable = False  # So that a first run unboxes them, however many.
         _evaluate(table, formulas, job.alphabets, filled, values)
         return np.vstack([values, batch.weights[:count]])
 
