@@ -44,6 +44,13 @@ COMMANDS = (
     "watch a logs --check",
     "status a --check",
     "merge c a b",
+    f"test logs {QUESTION} --by z --baseline 0 --outcome 1 --min-lift 5%",
+    "test logs -x x -y y --unit z",
+    "test logs -x x -y y --method trend",
+    "screen logs -x x -y y --by z --adjust holm",
+    f"update d days {QUESTION} --period day=1d --window 7d --on-missing keep --check",
+    "reset d --note seen",
+    "status d --check --top 1",
 )
 
 
@@ -105,6 +112,7 @@ def command_surface():
                 if parameter.multiple:
                     yield f"streamcit {name} {flag} repeats"
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        streamcit.simulate("days/day=2025-01-01", "flip", rows=4000, strata=20)
         for line in COMMANDS:
             with contextlib.redirect_stdout(io.StringIO()) as printed:
                 status = cli.run([*line.split(), "--json"])
