@@ -15,7 +15,7 @@ import streamcit
 from benchmarks.common import DATA, print_table, seconds_of
 from benchmarks.updates import HISTORY
 from benchmarks.workloads import Workload, uniform
-from streamcit.state import fingerprints
+from streamcit.state.ledger import fingerprints
 
 _DAYS, _KEPT_DAYS, _ROWS_AN_HOUR = 365, 14, 1_000
 _DRAW = uniform(200)

@@ -10,7 +10,7 @@ from benchmarks.common import in_parallel, print_table
 from benchmarks.power import rows_needed
 from benchmarks.tables import Sample
 from streamcit.simulation.scenarios import world
-from streamcit.state.looks import Finding, History
+from streamcit.state.alarm.looks import Finding, History
 
 _LOOKS = 200
 _NULL_RUNS = 150

@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.common import in_parallel, print_table
 from benchmarks.tables import Sample
 from streamcit.simulation.scenarios import world
-from streamcit.state.looks import Finding, History
+from streamcit.state.alarm.looks import Finding, History
 from streamcit.stats.decision import decide
 
 _QUIET_DAYS, _WINDOW, _LAST_DAY = 200, 7, 30

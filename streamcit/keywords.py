@@ -25,10 +25,12 @@ _FLAG = re.compile(
 )
 _CHOICES = re.compile(
     r"auto|flattened|plain|split|chi2|g|cmh|trend|moments|permutation|bound|asymptotic"
-    r"|drop|level|error|keep|rebuild|null|none|tab|holm"
+    r"|drop|level|error|keep|rebuild|null|none|tab|holm|skip|count"
 )
 _BOOLEANS = {"true": True, "false": False}
-_OTHER_FLAGS = "-x -y -z --on-missing --batch-id --adjust --note --strata --x-levels --y-levels"
+_OTHER_FLAGS = (
+    "-x -y -z --on-missing --on-bad-file --batch-id --adjust --note --strata --x-levels --y-levels"
+)
 _OTHER_FLAGS += " --epsilon --cmi --rows --power --scenario --effect --files"
 
 
@@ -86,7 +88,7 @@ def _reworded_text(value: Any) -> Any:
 def _reworded(output: Any) -> Any:
     if not dataclasses.is_dataclass(output) or isinstance(output, type):
         return output
-    names = {"warnings", "reason", "blocked", "results"} & vars(output).keys()
+    names = {"warnings", "reason", "blocked", "blind", "results"} & vars(output).keys()
     return dataclasses.replace(output, **{n: _reworded_text(getattr(output, n)) for n in names})
 
 

@@ -18,11 +18,8 @@ from streamcit.sources.discovery import STATE_FOLDER
 from streamcit.sources.failures import Unreachable
 from streamcit.sources.notes import Notes
 from streamcit.sources.urls import is_remote, normalise
-from streamcit.state import health
-from streamcit.state.commits import latest, on_latest
 from streamcit.state.evaluation import Evaluation
-from streamcit.state.intake import Intake
-from streamcit.state.manifest import Manifest
+from streamcit.state.intake.steps import Intake
 from streamcit.state.merging import merged
 from streamcit.state.periods import Periods
 from streamcit.state.settings import (
@@ -31,11 +28,16 @@ from streamcit.state.settings import (
     shows_the_same,
     stored_options,
 )
-from streamcit.state.store import DamagedState, MissingBlob, Store
-from streamcit.state.update import advance, has_files, intake_of, reset
+from streamcit.state.status import with_status
+from streamcit.state.storage import health
+from streamcit.state.storage.commits import latest, on_latest
+from streamcit.state.storage.manifest import Manifest
+from streamcit.state.storage.store import DamagedState, MissingBlob, Store
+from streamcit.state.update import Policies, advance, has_files, intake_of, reset
 
 Location = str | os.PathLike[str]
-_ON_MISSING = ("error", "keep", "rebuild")
+_ON_MISSING = ("error", "keep", "rebuild", "drop")
+_ON_BAD_FILE = ("error", "skip")
 _MERGE_ATTEMPTS = 5
 _LONGEST_NOTE = 2_000
 
@@ -55,9 +57,13 @@ class Monitor:
         The two columns. Only a new state needs them.
     z : str or list of str, optional
         The columns to hold fixed.
-    on_missing : {"error", "keep", "rebuild"}
-        What to do where an update cannot tell what became of a counted file: stop, keep its
-        rows, or count the files that exist now.
+    on_missing : {"error", "keep", "rebuild", "drop"}
+        For counted files that have gone. With "error", a state with periods keeps the rows of
+        files that look expired and counts other periods again, and a state without periods stops.
+        "keep" keeps the rows. "rebuild" counts each period that has files from those alone. "drop"
+        drops the rows in every period.
+    on_bad_file : {"error", "skip"}
+        For a file that cannot be read: stop, or set it aside, report it and go on.
     **options
 
     Raises
@@ -88,11 +94,12 @@ class Monitor:
         z: Names = None,
         *,
         on_missing: str = "error",
+        on_bad_file: str = "error",
         **options: Unpack[StateOptions],
     ) -> None:
         self._options = checked(options, StateOptions)
         self._running = Running.of(self._options)
-        self._on_missing = one_of("on-missing", on_missing, _ON_MISSING)
+        self._policies = _checked_policies(on_missing, on_bad_file)
         self._asked = x, y, None if z is None else listed(z)
         self._store = _open(state, self._running)
         self._has_existed = False
@@ -100,7 +107,12 @@ class Monitor:
 
     @public
     def update(
-        self, data: Any, *, batch_id: str | int | None = None, on_missing: str | None = None
+        self,
+        data: Any,
+        *,
+        batch_id: str | int | None = None,
+        on_missing: str | None = None,
+        on_bad_file: str | None = None,
     ) -> Result:
         """Count the rows of `data` that are not counted yet, and take a look at the alarm.
 
@@ -110,7 +122,7 @@ class Monitor:
             Files are known by their content, and count once. Data in memory is a batch.
         batch_id : str or int, optional
             A batch whose id was counted before is ignored. One without an id always counts.
-        on_missing : {"error", "keep", "rebuild"}, optional
+        on_missing, on_bad_file : str, optional
             For this call, in place of the monitor's own.
 
         Returns
@@ -136,7 +148,8 @@ class Monitor:
         [2, 2, 4]
         >>> folder.cleanup()
         """
-        policy = one_of("on-missing", on_missing or self._on_missing, _ON_MISSING)
+        own = self._policies
+        policies = _checked_policies(on_missing or own.on_missing, on_bad_file or own.on_bad_file)
         identity = None if batch_id is None else str(batch_id)
         with contextlib.ExitStack() as resources, self._noting_health(has_files(data)):
             intakes: list[Intake] = []  # The one intake needs the state's filters to be made.
@@ -146,7 +159,7 @@ class Monitor:
                 if not intakes:
                     reading = plan_of(base, self._options).reading
                     intakes.append(
-                        intake_of(data, identity, policy, reading, self._running, resources)
+                        intake_of(data, identity, policies, reading, self._running, resources)
                     )
                 return advance(self._store, base, intakes[0], self._options)
 
@@ -155,7 +168,11 @@ class Monitor:
                 manifest, is_done = on_latest(self._store, step)
                 self._has_existed = True
         result = self._result_of(manifest) if self._has_result(manifest) else self.result()
-        return _noted(replace(result, files_new=intakes[0].files_new), intakes[0].notes)
+        (intake,) = intakes
+        is_new = intake.has_raised_alarm and result.alarm
+        return _noted(
+            replace(result, files_new=intake.files_new, alarm_is_new=is_new), intake.notes
+        )
 
     @public
     def result(self) -> Result:
@@ -273,21 +290,7 @@ class Monitor:
                 is_lenient = shows_the_same(manifest, self._options)
                 evaluation = Evaluation(self._store, engine, plan, periods, options, is_lenient)
                 result = evaluation.result(manifest)
-        condition = health.read_health(self._store, manifest.updated_at)
-        _warn_of(manifest, condition, notes)
-        history = manifest.history
-        result = replace(
-            result,
-            alarm=history.alarm,
-            looks=history.looks,
-            events=history.events,
-            window=manifest.options.get("window"),
-            files_new=0,
-            files_pending=len(manifest.pending),
-            updated_at=condition.updated_at,
-            blocked=condition.blocked,
-        )
-        return _noted(result, notes)
+        return with_status(result, self._store, manifest, notes)
 
 
 @documents(StateOptions)
@@ -349,7 +352,15 @@ def merge(out: Location, states: Iterable[Location], **options: Unpack[StateOpti
         notes.warn(
             "alarm", f"The alarm of {raised[0]} is raised. A merged state does not inherit it."
         )
-    return _noted(Monitor(out, **options).result(), notes)
+    result = Monitor(out, **options).result()
+    return _noted(replace(result, alarm_is_new=result.alarm), notes)
+
+
+def _checked_policies(on_missing: str, on_bad_file: str) -> Policies:
+    return Policies(
+        one_of("on-missing", on_missing, _ON_MISSING),
+        one_of("on-bad-file", on_bad_file, _ON_BAD_FILE),
+    )
 
 
 def _open(state: Location, running: Running) -> Store:
@@ -374,26 +385,6 @@ def _check_unused(store: Store) -> None:
         raise StateError(
             f"{store.name} is not a state, and is not an empty folder. "
             "The state comes before the sources: streamcit update STATE SOURCE."
-        )
-
-
-def _warn_of(manifest: Manifest, condition: health.Health, notes: Notes) -> None:
-    if condition.blocked:
-        since = f" since {condition.blocked_since}" if condition.blocked_since else ""
-        notes.warn("blocked", f"Updates are blocked{since}. {condition.blocked}")
-    if manifest.number and manifest.result is None:
-        notes.warn("load", "An update is under way or was interrupted. The next one finishes it.")
-    if pending := manifest.pending:
-        notes.warn(
-            "pending",
-            "Files that are unfinished, damaged or too young were left for a later update "
-            f"({len(pending):,}), such as {pending[0]}.",
-        )
-    if manifest.files_unknown:
-        notes.warn(
-            "version 1",
-            "Files that were counted in format version 1 have no fingerprints yet, so a copy or a "
-            "compaction of them would count twice. Each update fingerprints more of them.",
         )
 
 

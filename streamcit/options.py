@@ -110,6 +110,14 @@ class FormatOptions(TypedDict, total=False):
     alias: Annotated[
         Mapping[str, str] | Names, About("OLD=NEW", "A column that was renamed.", "repeated")
     ]
+    exclude: Annotated[
+        Names,
+        About(
+            "GLOB",
+            "Leave out the files or folders whose paths end like this, as in '*.tmp.csv'.",
+            "repeated",
+        ),
+    ]
 
 
 class CountingOptions(TypedDict, total=False):
@@ -206,6 +214,14 @@ class PeriodOptions(TypedDict, total=False):
     settle: Annotated[
         str | float | None, About("10m", "An update leaves files younger than this for later.")
     ]
+    copies: Annotated[
+        str | None,
+        About(
+            "RULE",
+            "For a file that equals others in every column: skip (default) leaves it out as a "
+            "duplicate, and count counts every file.",
+        ),
+    ]
 
 
 class StateOptions(Options, PeriodOptions, total=False):
@@ -226,7 +242,10 @@ def checked(options: Mapping[str, Any], group: type = Options) -> dict[str, Any]
     """The options that were given, under their one name."""
     for name in options.keys() - group.__annotations__.keys():
         if name in PeriodOptions.__annotations__:
-            raise UsageError(f"--{name} is for a Monitor. In one test, use --where.")
+            advice = (
+                "One test counts every file." if name == "copies" else "In one test, use --where."
+            )
+            raise UsageError(f"--{name} is for a Monitor. {advice}")
         raise UsageError(f"There is no option {name!r}.{nearest(name, group.__annotations__)}")
     given = {name: value for name, value in options.items() if value is not None}
     if "bin" in given and given.setdefault("bins", given["bin"]) is not given.pop("bin"):

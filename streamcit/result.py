@@ -77,6 +77,31 @@ class Event(TypedDict):
     time: str
     event: Literal["recounted", "withdrawn", "reset", "unsure"]
     note: str
+    periods: NotRequired[list[str | None]]  # the first hundred of those that were counted again
+    rows_before: NotRequired[int]  # of all those periods
+    rows_after: NotRequired[int]
+
+
+class PendingFile(TypedDict):
+    name: str
+    reason: str  # young, unfinished, overlap or bad
+    detail: str
+    modified: str | None
+
+
+class AlarmRecord(TypedDict):
+    """What raised an alarm, as it was then. The last three describe the rows that were tested."""
+
+    id: int  # the number of the look
+    time: str
+    since: str | None  # the starts of the first and the last period
+    until: str | None
+    rows: int
+    pvalue: float
+    log10_pvalue: float
+    rates: list[Rate] | None
+    means: None
+    top_strata: list[Stratum]
 
 
 class Look(TypedDict):
@@ -91,6 +116,7 @@ class Look(TypedDict):
     since: NotRequired[str | None]  # the periods that the p-value covers
     until: NotRequired[str | None]
     spans: NotRequired[int]  # of a window, which the p-value allows for
+    newest: NotRequired[bool]  # whether the p-value is that of the update's new rows alone
     raised: NotRequired[bool]  # whether this look raised an alarm
     withdrawn: NotRequired[bool]
 
@@ -146,9 +172,16 @@ class Result:
         From `screen`: adjusted for the number of questions.
     alarm, looks, events
         From a state: its alarm, and the history of looks, recounts and resets.
+    alarm_is_new, alarm_record
+        From a state: whether this update raised the alarm, and the rows and rates that raised it.
+    rows_watched, newest_row, blind
+        From a state: the rows that the alarm tests, the time of the newest, and why the alarm has
+        missed most new rows, if it has for two updates in a row.
+    rows_left_out
+        From a state: the rows that were read and are not in the result, by reason.
     periods, window
         From a state with periods: each one's start, rows and p-value, and its window.
-    files_new, files_pending, updated_at, blocked
+    files_new, files_pending, pending_files, updated_at, blocked
         From a state: what the update took and left, when one last finished, and why none can.
     warnings : list of str
         What a reader should know of the data or of the answer.
@@ -211,6 +244,13 @@ class Result:
     events: list[Event] | None = None
     updated_at: str | None = None
     blocked: str | None = None  # why a state's updates cannot go on
+    alarm_is_new: bool | None = None
+    alarm_record: AlarmRecord | None = None
+    rows_watched: int | None = None
+    newest_row: str | None = None
+    blind: str | None = None
+    rows_left_out: dict[str, int] | None = None
+    pending_files: list[PendingFile] | None = None
     _plots: Plots | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:

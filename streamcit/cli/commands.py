@@ -12,16 +12,20 @@ from streamcit.cli.output import Output, progress_bar
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(library.__version__, message="%(prog)s %(version)s")
+@click.option("-v", "--verbose", is_flag=True, help="Log each decision to standard error.")
 @flags.debug
-def streamcit() -> None:
+@click.pass_context
+def streamcit(context: click.Context, verbose: bool) -> None:
     """Is X independent of Y given Z? For logs of any size.
 
     A SOURCE is a file, folder, glob or URL of logs, a Delta or Iceberg table, or - for standard
     input. A STATE is a folder or URL.
 
-    Exit status: 0 it ran; 1 dependence or alarm, with --check; 2 bad usage or data; 3 storage or
-    cluster failure.
+    Exit status: 0 it ran; 1 dependence or alarm, with --check; 2 bad usage or data, or with
+    --check a blind alarm; 3 storage or cluster failure.
     """
+    if verbose:
+        context.with_resource(show.decisions_logged())
 
 
 for command in state_commands.COMMANDS:

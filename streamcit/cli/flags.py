@@ -90,7 +90,7 @@ _READ_AS: dict[str, dict[str, Any]] = {
 }
 
 
-def flags_of(group: type) -> Decorator:
+def flags_of(group: type, only: str | None = None) -> Decorator:
     """The flags of a group of options."""
     return together(
         *(
@@ -102,7 +102,7 @@ def flags_of(group: type) -> Decorator:
                 **_READ_AS[about.takes],
             )
             for keyword, about in options.described(group).items()
-            if about.has_flag
+            if about.has_flag and only in (None, keyword)
         )
     )
 
@@ -126,11 +126,21 @@ debug = click.option(
     "--debug", is_flag=True, expose_value=False, help="Show the traceback of an error."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-on_missing = click.option(
-    "--on-missing",
-    default="error",
-    metavar="error|keep|rebuild",
-    help="For a counted file that is gone or changed.  [default: error]",
+policies = together(
+    click.option(
+        "--on-missing",
+        default="error",
+        metavar="error|keep|rebuild|drop",
+        help="For counted files that have gone. keep keeps their rows, drop drops them, and "
+        "rebuild counts each period that has files from those alone. By default a state with "
+        "--period keeps the rows that look expired, and one without stops.",
+    ),
+    click.option(
+        "--on-bad-file",
+        default="error",
+        metavar="error|skip",
+        help="For a file that cannot be read: stop (default), or set it aside and report it.",
+    ),
 )
 storage = flags_of(options.StorageOptions)
 text_format = flags_of(options.FormatOptions)
@@ -140,7 +150,11 @@ output = together(
     as_json,
     click.option("--report", metavar="FILE.html", help="Also write a page with charts."),
     flags_of(options.OutputOptions),
-    click.option("--check", is_flag=True, help="Exit 1 on dependence; for a state, on its alarm."),
+    click.option(
+        "--check",
+        is_flag=True,
+        help="Exit 1 on dependence. For a state, exit 1 on its alarm, and 2 if that is blind.",
+    ),
     debug,
 )
 of_a_test = together(

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamcit import wording
-from streamcit.wording import Facts, Table, tables, verdicts, views
+from streamcit.wording import Facts, Table, alarms, tables, verdicts, views
 
 if TYPE_CHECKING:
     from streamcit.api import Screening
@@ -57,7 +58,19 @@ class Output:
             write_report(result, self._report)
 
 
+def exit_status(result: "Result") -> int:
+    """Of a state, under --check."""
+    if result.alarm:
+        return 1
+    return 2 if result.blind else 0
+
+
 def show_result(facts: Facts) -> None:
+    if facts["alarm_record"]:
+        click.secho(alarms.headline(facts), fg="red", bold=True)
+        click.echo("\n".join(alarms.opening(facts)))
+        _show_tables(alarms.span_tables(facts))
+        click.echo(f"\n{alarms.about_the_rest(facts)}:")
     click.secho(verdicts.headline(facts), fg=_COLOURS[facts["verdict"]], bold=True)
     click.echo("\n".join(views.opening(facts)) + "\n")
     show_figures(verdicts.figures(facts))
@@ -159,9 +172,23 @@ def show_simulation(facts: Facts) -> None:
 
 
 @contextlib.contextmanager
+def decisions_logged() -> Iterator[None]:
+    logger, handler = logging.getLogger("streamcit"), logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
+    level = logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+        logger.removeHandler(handler)
+
+
+@contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, float | None], None] | None]:
-    """On a terminal only. It goes away when the work is done."""
-    if not sys.stderr.isatty():
+    """On a terminal only, where no log is being written. It goes away when the work is done."""
+    if not sys.stderr.isatty() or logging.getLogger("streamcit").isEnabledFor(logging.INFO):
         yield None
         return
     from rich import progress

@@ -8,15 +8,16 @@ import click
 import streamcit as library
 from streamcit.cli import flags
 from streamcit.cli import output as show
-from streamcit.cli.output import Output, progress_bar
-from streamcit.options import ComparingOptions
+from streamcit.cli.output import Output, exit_status, progress_bar
+from streamcit.options import ComparingOptions, PeriodOptions
+from streamcit.wording import Facts
 
 
 @click.command()
 @click.argument("state")
 @flags.sources
 @flags.question(required=False)
-@flags.on_missing
+@flags.policies
 @flags.periods
 @click.option("--batch-id", metavar="ID", help="Names standard input, so that it is counted once.")
 @flags.of_a_test
@@ -36,7 +37,7 @@ def update(
             sources, batch_id=batch_id
         )
     output.result(result)
-    return int(check and bool(result.alarm))
+    return exit_status(result) if check else 0
 
 
 @click.command()
@@ -46,7 +47,7 @@ def update(
 @click.option(
     "--every", default="60s", metavar="TIME", help="The pause between updates.  [default: 60s]"
 )
-@flags.on_missing
+@flags.policies
 @flags.periods
 @flags.of_a_test
 def watch(
@@ -75,15 +76,31 @@ def watch(
 @flags.flags_of(ComparingOptions)
 @flags.running
 @flags.output
-def status(state: str, as_json: bool, report: str | None, check: bool, **options: Any) -> int:
+@click.option("--prometheus", is_flag=True, help="Print metrics in Prometheus's text format.")
+def status(
+    state: str, as_json: bool, report: str | None, check: bool, prometheus: bool, **options: Any
+) -> int:
     """Show a state's result, alarm and history. It reads no logs.
 
-    With --check it exits 1 at the alarm, and otherwise 2 if updates are blocked.
+    With --check it exits 1 at the alarm, and otherwise 2 if it is blind or updates are blocked.
     """
+    if prometheus and as_json:
+        raise library.UsageError("Give --prometheus or --json, not both.")
     output = Output(as_json, report)
     result = library.Monitor(state, **options).result()
-    output.result(result, show.show_status)
-    return (1 if result.alarm else 2 if result.blocked else 0) if check else 0
+    output.result(
+        result, functools.partial(_show_metrics, state) if prometheus else show.show_status
+    )
+    if not check:
+        return 0
+    return exit_status(result) or (2 if result.blocked else 0)
+
+
+def _show_metrics(state: str, facts: Facts) -> None:
+    from streamcit.cli.prometheus import metrics
+    from streamcit.sources.urls import normalise, public
+
+    click.echo(metrics(facts, public(normalise(state))))
 
 
 @click.command()
@@ -98,6 +115,7 @@ def reset(state: str, note: str | None, as_json: bool, **options: Any) -> None:
 @click.command()
 @click.argument("out")
 @click.argument("states", nargs=-1, required=True, metavar="STATE...")
+@flags.flags_of(PeriodOptions, only="copies")
 @flags.running
 @flags.output
 def merge(
@@ -113,7 +131,7 @@ def merge(
     with progress_bar() as progress:
         result = library.merge(out, states, progress=progress, **options)
     output.result(result)
-    return int(check and bool(result.alarm))
+    return exit_status(result) if check else 0
 
 
 COMMANDS = (update, watch, status, reset, merge)

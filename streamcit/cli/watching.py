@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamcit import wording
-from streamcit.cli.output import Output
+from streamcit.cli.output import Output, exit_status
 from streamcit.errors import StorageError
 from streamcit.wording import Facts
 
@@ -42,12 +42,12 @@ def keep_updating(
                 click.echo(f"{_now()} {wording.printable(str(error))} Trying again.", err=True)
             else:
                 counts = result.rows, result.rows_dropped, result.files_pending
-                news = counts, result.alarm, result.events
+                news = counts, result.alarm, result.events, result.rows_left_out, result.blind
                 if result.files_new or news != shown:
                     output.result(result, _show_line)
                 shown = news
-                if check and result.alarm:
-                    return 1
+                if check and (status := exit_status(result)):
+                    return status
             time.sleep(seconds)
     except KeyboardInterrupt:
         return 0
@@ -61,8 +61,9 @@ def _now() -> str:
 
 
 def _show_line(r: Facts) -> None:
+    alarm = "no alarm, but BLIND" if r["blind"] else "no alarm"
     click.echo(
         f"{_now()}  {r['rows']:,} rows  {r['files_new']:,} new and {r['files_pending']:,} "
         "pending files  "
-        f"p={wording.pvalue_text(r['log10_pvalue'])}  {'ALARM' if r['alarm'] else 'no alarm'}"
+        f"p={wording.pvalue_text(r['log10_pvalue'])}  {'ALARM' if r['alarm'] else alarm}"
     )

@@ -67,7 +67,9 @@ def listing_for(
     if reading.filters:
         narrow = NarrowListing(reading)
         try:
-            listing = discover(sources, reading.storage, may_be_empty, narrow.files_under)
+            listing = discover(
+                sources, reading.storage, may_be_empty, narrow.files_under, reading.exclude
+            )
         except DataError:
             if narrow.is_trustworthy({}):
                 raise
@@ -75,7 +77,7 @@ def listing_for(
             if narrow.is_trustworthy(listing.files):
                 notes.add(narrow.notes)
                 return listing
-    return discover(sources, reading.storage, may_be_empty)
+    return discover(sources, reading.storage, may_be_empty, exclude=reading.exclude)
 
 
 def usable_files(listing: Listing, reading: Reading, notes: Notes) -> dict[str, FilePiece]:

@@ -7,7 +7,7 @@ from streamcit import wording
 from streamcit.api import Screening
 from streamcit.report import charts
 from streamcit.result import Result
-from streamcit.wording import Facts, rates, tables, verdicts, views
+from streamcit.wording import Facts, alarms, rates, tables, verdicts, views
 from streamcit.wording.phrases import confidence, values_text
 
 _CSS = """
@@ -16,7 +16,8 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1a202c; background: #fff;
 header { border-left: 6px solid #718096; padding: .2rem 1rem; background: #f7fafc; }
 header.dependent { border-color: #c53030; } header.no_evidence { border-color: #2b6cb0; }
 h1 { font-size: 1.4rem; margin: .5rem 0 0; } h2, caption { font-size: 1.05rem; font-weight: 600; }
-h2 { margin: 1rem 0 0; } caption { text-align: left; padding: 1rem 0 .3rem; }
+h2 { margin: 1rem 0 0; } h2.part { margin: 2.5rem 0 .5rem; font-size: 1.2rem; }
+caption { text-align: left; padding: 1rem 0 .3rem; }
 table { border-collapse: collapse; width: 100%; margin-top: .8rem;
         font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: .25rem .8rem .25rem 0; border-bottom: 1px solid #e2e8f0; }
@@ -46,6 +47,8 @@ def page(result: Result | Screening) -> str:
     else:
         facts, unit = result.to_dict(), result.unit
         title, body = verdicts.headline(facts), "".join(_body(result, facts))
+        if result.alarm_record:
+            title, body = alarms.headline(facts), "".join(_alarm(facts)) + body
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -62,10 +65,21 @@ def _assumptions(unit: str | None) -> str:
     return f"The test assumes that {independent}. Dependence is not cause."
 
 
+def _header(verdict: str, title: str, lines: Iterable[str]) -> str:
+    paragraphs = "".join(f"<p>{escape(line)}</p>" for line in lines)
+    return f'<header class="{verdict}"><h1>{escape(title)}</h1>{paragraphs}</header>'
+
+
+def _alarm(facts: Facts) -> Iterator[str]:
+    yield _header("dependent", alarms.headline(facts), alarms.opening(facts))
+    yield _charts(_rate_sections(alarms.of_the_span(facts)))
+    yield _tables(alarms.span_tables(facts))
+    yield f'<h2 class="part">{alarms.about_the_rest(facts)}</h2>'
+
+
 def _body(result: Result, facts: Facts) -> Iterator[str]:
-    yield f'<header class="{result.verdict}"><h1>{escape(verdicts.headline(facts))}</h1>'
-    yield from (f"<p>{escape(line)}</p>" for line in views.opening(facts))
-    yield f"</header>{views.html_warnings(facts)}"
+    yield _header(result.verdict, verdicts.headline(facts), views.opening(facts))
+    yield views.html_warnings(facts)
     yield _charts(_rate_sections(facts))
     yield _tables([tables.rates_table(facts), tables.segments_table(facts, _MOST_SEGMENTS)])
     yield f"<h2>The test</h2>{views.html_figures(facts)}"

@@ -9,6 +9,7 @@ from typing import Any
 
 from streamcit.errors import DataError
 from streamcit.sources import committed, file_names, urls
+from streamcit.sources.exclusion import is_excluded
 from streamcit.sources.file_names import has_hidden_part, is_parquet
 from streamcit.sources.files import FilePiece, PipePiece, Witnesses
 from streamcit.sources.hive import Partition
@@ -32,6 +33,7 @@ class Listing:
     pipes: list[PipePiece] = field(default_factory=list)
     warnings: dict[str, str] = field(default_factory=dict)  # by topic
     tables: set[str] = field(default_factory=set)  # roots of tables: other files in them are dead
+    excluded: set[str] = field(default_factory=set)
 
 
 def discover(
@@ -39,9 +41,10 @@ def discover(
     storage: Storage,
     may_be_empty: bool = False,
     list_remote: Callable[[str], list[File]] | None = None,
+    exclude: Sequence[str] = (),
 ) -> Listing:
     """`list_remote` may leave out files that no row is wanted from."""
-    finder = _Finder(storage, list_remote or storage.files_under)
+    finder = _Finder(storage, list_remote or storage.files_under, exclude)
     paths = [source for source in sources if isinstance(source, str | os.PathLike)]
     has_visible = any(not _is_hidden_source(normalise(path)) for path in paths)
     for source in sources:
@@ -56,12 +59,17 @@ def discover(
             finder.listing.pipes.append(PipePiece(url))
         else:
             finder.add_source(url, may_be_empty)
-    return finder.finished(paths)
+    listing = finder.finished(paths)
+    if listing.excluded and not (listing.files or listing.pipes or may_be_empty):
+        raise DataError(f"--exclude leaves out every file, such as {min(listing.excluded)}.")
+    return listing
 
 
 class _Finder:
-    def __init__(self, storage: Storage, list_remote: Callable[[str], list[File]]) -> None:
-        self.storage, self._list_remote = storage, list_remote
+    def __init__(
+        self, storage: Storage, list_remote: Callable[[str], list[File]], exclude: Sequence[str]
+    ) -> None:
+        self.storage, self._list_remote, self._exclude = storage, list_remote, exclude
         self.listing = Listing()
         self.skipped: list[str] = []
         self._checked: set[str] = set()
@@ -89,12 +97,12 @@ class _Finder:
             raise DataError(f"The table {shown} has no rows.")
         if not pieces and not may_be_empty:
             raise DataError(f"No data files in {shown}. It should hold Parquet, CSV or JSON Lines.")
-        self._add(pieces or [])
+        self._add(pieces or [], urls.path_of(public(root or url)))
 
     def add_object(self, source: Any) -> None:
         for each in table_formats():
             if each.claims_object(source) and (table := each.of_object(source, self.storage)):
-                self._add(self._live(table))
+                self._add(self._live(table), table.root)
 
     def finished(self, paths: Sequence[Any]) -> Listing:
         listing = self.listing
@@ -136,9 +144,13 @@ class _Finder:
             )
         return dead
 
-    def _add(self, pieces: list[FilePiece]) -> None:
+    def _add(self, pieces: list[FilePiece], root: str) -> None:
         for piece in pieces:
-            self.listing.files.setdefault(self._identity(piece.file.url), piece)
+            name, patterns = self._identity(piece.file.url), self._exclude
+            if patterns and any(is_excluded(url, patterns, root) for url in (piece.file.url, name)):
+                self.listing.excluded.add(name)
+            else:
+                self.listing.files.setdefault(name, piece)
 
     def _named_file(self, file: File) -> list[FilePiece]:
         for each in table_formats():

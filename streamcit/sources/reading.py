@@ -61,6 +61,7 @@ class Reading:
     aliases: Mapping[str, str] = field(default_factory=dict)  # old name: new name
     # "error" or "null". None is "error", but for JSON keys that other files show to exist.
     missing_columns: str | None = None
+    exclude: tuple[str, ...] = ()  # patterns of files
     scratch: str | None = None
     batch_rows: int = 1 << 20
     skips_unfinished: bool = False

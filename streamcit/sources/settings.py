@@ -42,12 +42,18 @@ def reading_of(
         time_formats={name: times.checked_format(spec) for name, spec in time_formats.items()},
         aliases=_pairs(options.get("alias"), "--alias OLD=NEW", "nation=country"),
         missing_columns=missing and one_of("missing-columns", missing, ("error", "null")),
+        exclude=patterns_of(options),
         scratch=None if scratch is None else os.fspath(scratch),
     )
     filters = map(Filter.parse, listed(options.get("where")))
     return replace(
         reading, filters=tuple(f.in_time_format(reading.time_format(f.column)) for f in filters)
     )
+
+
+def patterns_of(options: Mapping[str, Any]) -> tuple[str, ...]:
+    """Those of --exclude. An empty one matches nothing, and lets a state's list be cleared."""
+    return tuple(sorted(set(listed(options.get("exclude"))) - {""}))
 
 
 def stored_settings(reading: Reading) -> dict[str, Any]:
@@ -60,6 +66,7 @@ def stored_settings(reading: Reading) -> dict[str, Any]:
         "time_format": dict(reading.time_formats),
         "missing_columns": reading.missing_columns,
         "alias": dict(reading.aliases),
+        "exclude": list(reading.exclude),
     }
     return {
         "null_values": list(text.null_values),

@@ -1,6 +1,6 @@
 """Test a state's counts: all of them, one period, or what the alarm watches."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,12 +12,17 @@ from streamcit.engine.analysis import Analysis, Conclusion, Scores
 from streamcit.engine.base import Engine
 from streamcit.engine.scan import ScanPlan
 from streamcit.result import Period, Result
-from streamcit.state.looks import Finding, History
-from streamcit.state.manifest import Manifest, Subset, code_digest
+from streamcit.sources.bins import Span as Length
+from streamcit.sources.names import positions
+from streamcit.state.alarm.drift import both_drift
+from streamcit.state.alarm.looks import Finding, History, Turn, strongest
 from streamcit.state.periods import Periods, start_text
-from streamcit.state.scores import SPARE_LEADERS, ScoreCache, rescored
-from streamcit.state.segments import Stored, StoredShards
-from streamcit.state.store import Store
+from streamcit.state.storage.manifest import Manifest, Subset, code_digest
+from streamcit.state.storage.scores import SPARE_LEADERS, ScoreCache, rescored
+from streamcit.state.storage.segments import Stored, StoredShards
+from streamcit.state.storage.store import Store
+
+Span = Mapping[int, Subset]  # some rows, by period
 
 
 @dataclass(frozen=True)
@@ -34,27 +39,27 @@ class Evaluation:
         result = self._whole(manifest, 0, None)[0].result
         return self._with_periods(result, self._with_pvalues(manifest))
 
-    def with_result(self, draft: Manifest, new_segments: int, looks: bool) -> Manifest:
-        """Score the draft, whose last segments are newer than its scores, and take a look."""
+    def with_result(
+        self, draft: Manifest, new_segments: int, looks: bool, newest: Span | None = None
+    ) -> Manifest:
+        """Score the draft, whose last segments are newer than its scores, and take a look.
+
+        `newest` has the watched rows that this update brought.
+        """
         history, watched = self._reviewed(draft), draft.watched()
-        rows = sum(subset.rows for subset in watched.values())
+        rows = _rows_in(watched)
         latest = max(watched) if rows and self.periods and self.periods.window else None
         turn = history.turn(rows, self.options["alpha"], latest) if looks and rows else None
-        starts = (
-            turn.span_starts(watched, self.periods.seconds if self.periods else 0) if turn else []
-        )
-        level = turn.level / len(starts) if turn else None
+        length = self.periods.seconds if self.periods else 0
+        spans = [
+            {period: own for period, own in watched.items() if period >= start}
+            for start in (turn.span_starts(watched, length) if turn else ())
+        ]
+        level = turn.level / len(spans) if turn else None
         whole, cache, scores = self._whole(draft, new_segments, level)
         draft = self._with_pvalues(draft)
-        if turn and level:
-            findings = []
-            for start in starts:
-                span = {period: own for period, own in watched.items() if period >= start}
-                is_whole = sum(own.rows for own in span.values()) == draft.rows
-                findings.append(
-                    self._finding(draft, span, level, len(starts), whole if is_whole else None)
-                )
-            history = history.after(turn, findings)
+        if turn:
+            history = self._after_look(draft, history, turn, spans, newest or {}, whole)
         result = self._with_periods(whole.result, draft)
         return replace(
             draft,
@@ -66,47 +71,89 @@ class Evaluation:
             },
         )
 
+    def _after_look(
+        self,
+        draft: Manifest,
+        history: History,
+        turn: Turn,
+        spans: Sequence[Span],
+        newest: Span,
+        whole: Conclusion,
+    ) -> History:
+        tested = {}
+        for span in spans:
+            known = whole if _rows_in(span) == draft.rows else None
+            tested[self._finding(draft, span, turn.level / len(spans), len(spans), known)] = span
+        finding = strongest(list(tested), turn.level)
+        is_quiet = not history.alarm and not finding.raises(turn.level)
+        if is_quiet and 0 < _rows_in(newest) < min(map(_rows_in, spans)):
+            alone = self._finding(draft, newest, turn.newest_level, 1, None)
+            if alone.raises(turn.newest_level):
+                finding = alone.scaled(turn.level / turn.newest_level)._replace(is_newest=True)
+                tested[finding] = newest
+        after = history.after(turn, [finding])
+        if history.alarm or not after.alarm:
+            return after
+        if _rows_in(span := tested[finding]) == draft.rows:
+            return after.with_record(whole.result)
+        options = {**self.options, "by": None}
+        return after.with_record(self._analysed(draft, Subset.sum(span.values()), options).result)
+
     def _reviewed(self, draft: Manifest) -> History:
-        """The look that raised the alarm is repeated on its periods as they are now."""
+        """After a recount, the look that raised the alarm is repeated on its periods as they are
+        now. If any of them is no longer held, the evidence may have left with it, and so the alarm
+        stays."""
         history, raising = replace(draft.history, is_in_doubt=False), draft.history.raising
-        if not draft.history.is_in_doubt or raising is None:
+        if not draft.history.is_in_doubt or raising is None or not history.span:
             return history
-        span = {period: own for period, own in draft.watched().items() if history.covers(period)}
+        held, watched = draft.by_period(), draft.watched()
+        if not all(period in held and held[period].rows for period in history.span):
+            return history
+        span = {period: watched[period] for period in history.span if period in watched}
         spans, finding = raising.get("spans", 1), Finding(0.0)
         if span:
             finding = self._finding(draft, span, raising["alpha"] / spans, spans, None)
         return history if finding.raises(raising["alpha"]) else history.withdrawn(finding)
 
     def _finding(
-        self,
-        draft: Manifest,
-        span: Mapping[int, Subset],
-        level: float,
-        spans: int,
-        known: Conclusion | None,
+        self, draft: Manifest, span: Span, level: float, spans: int, known: Conclusion | None
     ) -> Finding:
         result, is_large = known or self._conclusion(draft, Subset.sum(span.values()), level)
         finding = Finding.of(result.log10_pvalue, is_large, spans)
-        if self.periods is None:
-            return finding
-        return finding._replace(since=start_text(min(span)), until=start_text(max(span)))
+        return finding._replace(periods=tuple(sorted(span))) if self.periods else finding
 
     def _with_pvalues(self, draft: Manifest) -> Manifest:
-        periods = {
-            start: period
-            if period.pvalue is not None or not period.rows
-            else replace(period, pvalue=self._conclusion(draft, period, None).result.pvalue)
-            for start, period in draft.periods.items()
-        }
+        periods = dict(draft.periods)
+        for start, period in draft.periods.items():
+            if period.pvalue is None and period.rows and start not in draft.window.ahead:
+                result = self._conclusion(draft, period, None).result
+                periods[start] = replace(period, pvalue=result.pvalue, strata=result.strata)
         return replace(draft, periods=periods)
 
     def _with_periods(self, result: Result, draft: Manifest) -> Result:
+        if self.periods is None:
+            return result
+        held = {start: own for start, own in sorted(draft.by_period().items()) if own.rows}
         periods = [
-            Period(start=start_text(start), rows=period.rows, pvalue=period.pvalue)
-            for start, period in sorted(draft.periods.items())
-            if period.pvalue is not None
+            Period(start=start_text(start), rows=period.rows, pvalue=period.pvalue or 0.0)
+            for start, period in held.items()
         ]
-        return replace(result, periods=periods if self.periods else None)
+        warnings = [*result.warnings, *self._drift_warnings(result, list(held.values()))]
+        return replace(result, periods=periods, warnings=warnings)
+
+    def _drift_warnings(self, result: Result, periods: list[Subset]) -> list[str]:
+        assert self.periods is not None
+        column = self.periods.column
+        # If no stratum occurs in two periods, Z holds the time under some other name.
+        if positions(column, result.z) or sum(own.strata for own in periods) <= result.strata:
+            return []
+        if not both_drift([own.x_rows for own in periods], [own.y_rows for own in periods]):
+            return []
+        return [
+            f"Time may confound this: the shares of {result.x!r} and the rates of {result.y!r} "
+            "both drift between periods, which alone can raise a false alarm. Start a state with "
+            f"the time in Z: -z {column!r} --bin {f'{column}={Length(self.periods.seconds)}'!r}."
+        ]
 
     def _whole(
         self, draft: Manifest, new_segments: int, level: float | None
@@ -133,9 +180,19 @@ class Evaluation:
         """Only as much as a period's p-value or the alarm needs."""
         min_lift = level and self.options.get("min_lift")
         options = {**self.options, "top": 0, "by": None, "min_lift": min_lift}
-        levels, gives_rates = subset.levels(draft.levels), min_lift is not None
+        return self._analysed(draft, subset, options, level, gives_rates=min_lift is not None)
+
+    def _analysed(
+        self,
+        draft: Manifest,
+        subset: Subset,
+        options: Mapping[str, Any],
+        level: float | None = None,
+        **settings: Any,
+    ) -> Conclusion:
+        levels = subset.levels(draft.levels)
         analysis, recoding = self._analysis(
-            draft, levels, options, level, gives_rates=gives_rates, is_lenient=True
+            draft, levels, options, level, is_lenient=True, **settings
         )
         shards = StoredShards(self.engine, [Stored(self.store, subset.segments, recoding)])
         return analysis.conclude(analysis.over(shards), self.engine, shards)
@@ -160,6 +217,10 @@ class Evaluation:
             **settings,
         )
         return analysis, (x_codes, y_codes)
+
+
+def _rows_in(span: Span) -> int:
+    return sum(subset.rows for subset in span.values())
 
 
 def _in_use(levels: Levels) -> tuple[Levels, np.ndarray]:

@@ -1,22 +1,33 @@
 """Join states of one question that counted different inputs."""
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+import time
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from streamcit.engine.base import Engine
+from streamcit.engine.base import Engine, map_on
+from streamcit.engine.scan import ScanPlan
 from streamcit.errors import StateError
-from streamcit.state.commits import Overtaken, publish
+from streamcit.sources.discovery import Listing
+from streamcit.sources.settings import patterns_of
 from streamcit.state.evaluation import Evaluation
-from streamcit.state.intake import Window
-from streamcit.state.ledger import BATCH_PREFIX, WAITING, Ledger, file_name, read_ledger
-from streamcit.state.manifest import Manifest, Subset
-from streamcit.state.matching import Item, Match, Matcher, Place
-from streamcit.state.periods import ALL_TIME, Periods, now_text
-from streamcit.state.segments import Stored, rewritten
-from streamcit.state.settings import check_fits, plan_of
-from streamcit.state.store import Store
+from streamcit.state.intake.digests import Request, with_digests
+from streamcit.state.intake.survey import Survey
+from streamcit.state.ledger.balance import balance_of, counted_rows, retire
+from streamcit.state.ledger.entries import COUNTING_ROLES, Entry, Kind, Ledger, Share, changed
+from streamcit.state.periods import Periods, now_text
+from streamcit.state.reconcile.duplicates import Match, Matcher
+from streamcit.state.reconcile.evidence import Evidence
+from streamcit.state.reconcile.items import Situation
+from streamcit.state.reconcile.periods import changed_periods
+from streamcit.state.settings import changed_settings, check_fits, plan_of, skips_copies
+from streamcit.state.storage.commits import Overtaken, publish
+from streamcit.state.storage.ledger_files import read_ledger
+from streamcit.state.storage.manifest import Manifest, Subset
+from streamcit.state.storage.segments import Stored, rewritten
+from streamcit.state.storage.store import Store
 from streamcit.state.transaction import (
     Transaction,
     check_shared,
@@ -24,25 +35,45 @@ from streamcit.state.transaction import (
     totalled,
     with_report,
 )
+from streamcit.state.window import window_for
 
 States = Sequence[tuple[Store, Manifest]]
 
 
 def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engine) -> Manifest:
     first = states[0][1]
-    base, periods = Manifest(first.question, first.options), Periods.of(first.options)
-    draft = _described(base, states)
-    window = Window(max(state.horizon for _, state in states))
-    entries = _joined_ledger(states, window)
+    excluded = [pattern for _, state in states for pattern in patterns_of(state.options)]
+    given = {**first.options, "exclude": excluded, **options}
+    base = Manifest(first.question, first.options | changed_settings(first.options, given))
+    draft, periods = _described(base, states), Periods.of(first.options)
+    plan = plan_of(draft, options)
+    entries, owners = _joined_ledger(states)
+    if skips_copies(base.options):
+        entries = _without_shared_rows(entries, owners, plan, periods, engine)
+    horizon = max(state.window.horizon for _, state in states)
+    window = window_for(periods, counted_rows(entries), horizon, time.time())
+    window = window._replace(horizon=max(window.horizon, horizon))
+    if periods and periods.window:
+        shortened, retired = retire(entries, window.horizon)
+        entries = changed(entries, shortened)
+    else:
+        retired = Counter()
+    for _, state in states:
+        retired.update(state.balance.retired if state.balance else {})
+    draft = replace(draft, window=window, balance=balance_of(entries, *window, retired))
     out.prepare(1)
     check_shared(out, engine, 1)
     out = out.for_one_attempt()
     with out.undone_on_failure():
-        draft = replace(draft, periods=_joined_counts(out, states, draft, window, engine))
-        draft = replace(totalled(draft), horizon=window.horizon, updated_at=now_text())
+        join = partial(_joined_counts, out, states, draft, engine)
+        counts, batches = (
+            join(lambda state: state.periods | state.by_period()),
+            join(lambda state: state.batches),
+        )
+        draft = totalled(replace(draft, periods=counts, batches=batches, updated_at=now_text()))
         draft = draft if periods else replace(draft, periods={})
         transaction = Transaction(out, engine, periods is not None)
-        evaluation = Evaluation(out, engine, plan_of(draft, options), periods, draft.options)
+        evaluation = Evaluation(out, engine, plan, periods, draft.options)
         draft = transaction.compacted(transaction.with_entries(draft, entries))
         draft = evaluation.with_result(draft, 0, True)
     try:
@@ -71,13 +102,18 @@ def _described(draft: Manifest, states: States) -> Manifest:
         draft = replace(
             with_report(draft, state.report),
             edges=draft.edges or state.edges,
+            pending=draft.pending + state.pending,
             files_unknown=draft.files_unknown + state.files_unknown,
         )
     return replace(draft, levels=(registers[0].levels, registers[1].levels))
 
 
 def _joined_counts(
-    out: Store, states: States, draft: Manifest, window: Window, engine: Engine
+    out: Store,
+    states: States,
+    draft: Manifest,
+    engine: Engine,
+    subsets_of: Callable[[Manifest], Mapping[int, Subset]],
 ) -> dict[int, Subset]:
     sources, dropped = defaultdict(list), defaultdict[int, int](int)
     for store, state in states:
@@ -85,51 +121,85 @@ def _joined_counts(
             state.levels[0].codes_in(draft.levels[0]),
             state.levels[1].codes_in(draft.levels[1]),
         )
-        own = state.periods if state.options.get("period") else {ALL_TIME: state.whole()}
-        for period in filter(window.__contains__, own):
-            sources[period].append(Stored(store, own[period].segments, recoding))
-            dropped[period] += own[period].dropped
+        for period, subset in subsets_of(state).items():
+            if period >= draft.window.horizon:
+                sources[period].append(Stored(store, subset.segments, recoding))
+                dropped[period] += subset.dropped
     return {
         period: replace(rewritten(engine, own, out, 1), dropped=dropped[period])
         for period, own in sources.items()
     }
 
 
-def _joined_ledger(states: States, window: Window) -> Ledger:
-    """It refuses states that share a name, or the same rows under other names."""
+def _joined_ledger(states: States) -> tuple[Ledger, dict[str, str]]:
+    """All entries, and the state that each is from. It refuses states that share a name."""
     entries: Ledger = {}
     owners: dict[str, str] = {}
-    items = defaultdict(list)
     for store, state in states:
-        own = read_ledger(store, state.ledger, window.horizon)
-        own = {name: entry for name, entry in own.items() if entry.status != WAITING}
+        own = read_ledger(store, state)
+        # Commits of different states cannot be compared.
+        own = {n: e._replace(joined=0) for n, e in own.items() if e.kind is not Kind.UNFINISHED}
         if shared := own.keys() & entries.keys():
-            raise _overlap(
-                owners[min(shared)], store.name, f"{min(shared)} ({len(shared):,} in all)"
-            )
+            what = f"{min(shared)} ({len(shared):,} in all)"
+            raise _overlap(owners[min(shared)], store.name, what)
         entries |= own
         owners |= dict.fromkeys(own, store.name)
-        for name, entry in own.items():
-            shares = {} if name.startswith(BATCH_PREFIX) else entry.shares or {}
-            for period, (fingerprint, twin) in shares.items():
-                # Each state stands as a table: what it holds twice is its own affair.
-                apart = entry._replace(table=store.name)
-                if not twin:
-                    items[period].append(
-                        Item(name, apart, period, fingerprint, Place.PRESENT, 0, True, True)
-                    )
+    return entries, owners
 
-    def refuse(match: Match) -> None:
-        a, b = match.owners[0], match.copies[0]
-        rows = f"the same rows, as {file_name(a.name)} and as {file_name(b.name)}"
-        raise _overlap(a.entry.table, b.entry.table, rows)
 
-    Matcher(lambda a, b: a.entry[:2] == b.entry[:2], refuse).run(items)
+def _without_shared_rows(
+    entries: Ledger,
+    owners: Mapping[str, str],
+    plan: ScanPlan,
+    periods: Periods | None,
+    engine: Engine,
+) -> Ledger:
+    """Refuse states that hold the same rows under other names. Give the entries with any digests
+    that were read to tell."""
+    entries, incomparable = dict(entries), set[str]()
+    while True:
+        matcher = _matched_across_states(entries, owners, Evidence(incomparable))
+        if not (wanted := matcher.evidence.wanted):
+            break
+        survey = Survey({name: entries[name] for name in wanted}, Listing(), {}, plan.reading, 0)
+        names = [name for name in wanted if survey.can_read(name)]
+        requests = [Request(survey.counted(name), entries[name], wanted[name]) for name in names]
+        outcomes = map_on(engine, partial(with_digests, plan, periods), requests)
+        read = {n: each for n, each in zip(names, outcomes, strict=True) if isinstance(each, Entry)}
+        entries |= read
+        incomparable |= wanted.keys() - read.keys()
+    for kept, dropped in (*matcher.accepted, *matcher.unproved):
+        rows = f"the same rows, as {Match(kept, dropped)}"
+        advice = " If they are different events, give --copies count."
+        raise _overlap(owners[kept[0].name], owners[dropped[0].name], rows, advice)
     return entries
 
 
-def _overlap(first: str, second: str, what: str) -> StateError:
+def _matched_across_states(
+    entries: Ledger, owners: Mapping[str, str], evidence: Evidence
+) -> Matcher:
+    """Each state is treated as a table, whose files are never duplicates of each other."""
+    files = {
+        name: entry._replace(
+            kind=Kind.FILE,
+            table=owners[name],
+            shares={
+                p: Share(s.fingerprint) for p, s in entry.shares.items() if s.role in COUNTING_ROLES
+            },
+        )
+        for name, entry in entries.items()
+        if entry.shares and entry.kind in (Kind.FILE, Kind.GONE)
+    }
+    matcher = Matcher(evidence)
+    for period in changed_periods(
+        Situation(files, set(), {}, files, unchecked=files.keys())
+    ).values():
+        matcher.settle(period)
+    return matcher
+
+
+def _overlap(first: str, second: str, what: str, advice: str = "") -> StateError:
     return StateError(
         f"The states {first} and {second} overlap: both counted {what}. "
-        "Merging would count those rows twice."
+        f"Merging would count those rows twice.{advice}"
     )

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from streamcit.counts import values
 from streamcit.errors import UsageError
@@ -22,7 +23,6 @@ NO_TIME = -(2**62)  # rows whose time is null; older than any window
 
 _WEEK, _FIRST_MONDAY = 7 * 86_400, 4 * 86_400
 _LONGEST_SECONDS = 10**10
-_STRAY_SHARE = 0.1
 
 
 def seconds_in(option: str, given: Any) -> float:
@@ -55,6 +55,15 @@ def start_text(period: int) -> str | None:
 
 def start_of(text: str | None) -> int:
     return NO_TIME if text is None else int(np.datetime64(text[:-1], "s").astype(np.int64))
+
+
+def milliseconds(instants: pa.Array) -> np.ndarray:
+    """Dates or timestamps of any unit, since 1970."""
+    unit, ticks = values.time_unit(instants.type), values.as_numbers(instants)
+    longer, shorter = {"D": 86_400_000, "s": 1_000}, {"us": 1_000, "ns": 1_000_000}
+    if unit == "ms":
+        return ticks
+    return ticks * longer[unit] if unit in longer else ticks // shorter[unit]
 
 
 @dataclass(frozen=True)
@@ -97,11 +106,7 @@ class Periods:
             instants = spelling.instants(batch.columns[self.column])
         if instants.null_count == len(instants):
             return np.zeros(len(instants), np.int64), np.zeros(len(instants), np.bool_)
-        unit, ticks = values.time_unit(instants.type), values.as_numbers(instants)
-        longer, shorter = {"D": 86_400_000, "s": 1_000}, {"us": 1_000, "ns": 1_000_000}
-        if unit != "ms":
-            ticks = ticks * longer[unit] if unit in longer else ticks // shorter[unit]
-        return ticks, values.validity(instants)
+        return milliseconds(instants), values.validity(instants)
 
     def grouped(
         self, times: np.ndarray, valid: np.ndarray | None
@@ -120,20 +125,9 @@ class Periods:
             return starts, places
         return [*starts, NO_TIME], np.where(valid, places, len(starts))
 
-    def strays(self, rows_by_period: Mapping[int, int]) -> set[int]:
-        """Periods that must not move the window: a few rows from a clock that is far ahead."""
-        if self.window is None:
-            return set()
-        starts = sorted(rows_by_period.keys() - {NO_TIME})
-        total, later = sum(rows_by_period.values()), 0
-        strays: set[int] = set()
-        for k in reversed(range(1, len(starts))):
-            later += rows_by_period[starts[k]]
-            if starts[k] <= time.time() or later > _STRAY_SHARE * total:
-                break
-            if starts[k] - starts[k - 1] > self.seconds:
-                strays = set(starts[k:])
-        return strays
+    def start_of(self, seconds: float) -> int:
+        """The period that holds this time."""
+        return self.grouped(np.array([int(1_000 * seconds)]), None)[0][0]
 
     def horizon(self, latest: int) -> int:
         """The oldest period that is kept while `latest` is the newest."""

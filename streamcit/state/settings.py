@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from streamcit.checks import listed
+from streamcit.checks import listed, one_of
 from streamcit.engine.comparing import Comparing
 from streamcit.engine.options import question, scan_plan
 from streamcit.engine.scan import Question, ScanPlan
@@ -14,14 +14,14 @@ from streamcit.options import FormatOptions, RunningOptions
 from streamcit.sources.bins import parse_bin
 from streamcit.sources.names import folded
 from streamcit.sources.notes import HEADER_CHANGED
-from streamcit.sources.settings import stored_settings
-from streamcit.state.manifest import Manifest
+from streamcit.sources.settings import patterns_of, stored_settings
 from streamcit.state.periods import Periods, seconds_in
+from streamcit.state.storage.manifest import Manifest
 
 # These choose what a result shows, and leave the counts and the alarm as they are.
 VIEWING = ("top", "by", "baseline", "outcome")
 # Stored as defaults, but free to differ from call to call: they do not change what is asked.
-_ADJUSTABLE = {*VIEWING, "settle", *FormatOptions.__annotations__} - {"null_values"}
+_ADJUSTABLE = {*VIEWING, "settle", "copies", *FormatOptions.__annotations__} - {"null_values"}
 
 
 def stored_options(asked: Question, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -34,6 +34,7 @@ def stored_options(asked: Question, options: Mapping[str, Any]) -> dict[str, Any
         **stored_settings(reading),
         **(periods.stored() if periods else {"period": None, "window": None}),
         "settle": settle_of(options),
+        "copies": "skip" if skips_copies(options) else "count",
         "unit": plan.unit,
         "count": plan.count,
         "nulls": plan.nulls,
@@ -46,6 +47,20 @@ def stored_options(asked: Question, options: Mapping[str, Any]) -> dict[str, Any
 def settle_of(options: Mapping[str, Any]) -> float:
     settle = options.get("settle")
     return 0.0 if settle is None or settle == 0 else seconds_in("settle", settle)
+
+
+def skips_copies(options: Mapping[str, Any]) -> bool:
+    return one_of("copies", options.get("copies") or "skip", ("skip", "count")) == "skip"
+
+
+def changed_settings(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """An update of files stores these two for later ones, since they decide which files count."""
+    changes: dict[str, Any] = {}
+    if skips_copies(given) != skips_copies(stored):
+        changes["copies"] = given["copies"]
+    if (exclude := patterns_of(given)) != patterns_of(stored):
+        changes["exclude"] = list(exclude)
+    return changes
 
 
 def check_fits(

@@ -3,7 +3,7 @@
 import copy
 import uuid
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,15 +16,20 @@ from streamcit.engine.local import LocalEngine
 from streamcit.engine.scan import ScanReport, check_rows
 from streamcit.errors import UsageError
 from streamcit.sources.notes import Notes
-from streamcit.state import ledger
-from streamcit.state.intake import Window
-from streamcit.state.manifest import Manifest, Segment, Subset
+from streamcit.state.intake.scanning import Arrival
+from streamcit.state.intake.steps import Step
+from streamcit.state.intake.witness import untagged
+from streamcit.state.ledger.entries import Ledger
 from streamcit.state.periods import ALL_TIME, start_text
-from streamcit.state.scanning import Arrival
-from streamcit.state.segments import Stored, is_scattered, rewritten, write_segments
-from streamcit.state.store import Store
-from streamcit.state.tiers import first_to_merge
-from streamcit.state.witness import untagged
+from streamcit.state.reconcile.plan import Recount
+from streamcit.state.storage import ledger_files
+from streamcit.state.storage.manifest import Manifest, Segment, Subset
+from streamcit.state.storage.segments import Stored, is_scattered, rewritten, write_segments
+from streamcit.state.storage.store import Store
+from streamcit.state.storage.tiers import first_to_merge
+from streamcit.state.window import Window
+
+_MOST_NAMED_PERIODS = 100
 
 
 @dataclass(frozen=True)
@@ -35,25 +40,38 @@ class Transaction:
     engine: Engine
     has_periods: bool
 
-    def without(self, draft: Manifest, recounted: Collection[int], horizon: int) -> Manifest:
-        """The draft without the periods that are counted again, or have left the window."""
-        draft = replace(draft, horizon=horizon)
-        if recounted:
-            draft = _noting_recount(draft, recounted, self.has_periods)
-        if recounted and not self.has_periods:
-            blank = Manifest(draft.question, draft.options)
-            return replace(
-                draft, levels=blank.levels, report=blank.report, segments=(), scores=None
-            )
-        if draft.reset and draft.reset.period < horizon:
-            draft = replace(draft, reset=None)
-        kept = {p: own for p, own in draft.periods.items() if p >= horizon and p not in recounted}
-        return draft if len(kept) == len(draft.periods) else totalled(replace(draft, periods=kept))
+    def without(self, draft: Manifest, recounts: Mapping[int, Recount], window: Window) -> Manifest:
+        """The draft without the periods that have left the window, and without the rows that files
+        gave to the periods that are counted again."""
+        has_moved, draft = window != draft.window, replace(draft, window=window)
+        if recounts:
+            draft = _noting_recounts(draft, recounts, self.has_periods)
+        if not self.has_periods:
+            return _without_files(draft) if recounts else draft
+        if not has_moved and not recounts.keys() & draft.periods.keys():
+            return draft
+        batches, periods = (_from(window.horizon, each) for each in (draft.batches, draft.periods))
+        periods = {p: own for p, own in periods.items() if p not in recounts}
+        periods |= {p: own for p, own in batches.items() if p in recounts}
+        if reset := draft.reset:
+            closed = frozenset(period for period in reset.closed if period >= window.horizon)
+            reset = reset._replace(closed=closed, added=_from(window.horizon, reset.added))
+        return totalled(replace(draft, periods=periods, batches=batches, reset=reset))
 
-    def with_counts(
-        self, draft: Manifest, arrival: Arrival, window: Window, recounted: Collection[int]
-    ) -> Manifest:
-        """The draft with a segment more for each period that gained rows."""
+    def with_counts(self, draft: Manifest, step: Step) -> tuple[Manifest, dict[int, Subset]]:
+        """The draft with a segment more for each period that gained rows, and those gains."""
+        assert step.arrival is not None
+        levels, gains = self.written(draft, step.arrival)
+        report = step.arrival.report
+        if step.recounts and self.has_periods:  # These were noted when the rows first came.
+            report = replace(report, notes=replace(report.notes, null_spellings=Counter()))
+            report.null_units = Counter()
+        return self._grown(with_report(replace(draft, levels=levels), report), gains, step), gains
+
+    def written(
+        self, draft: Manifest, arrival: Arrival
+    ) -> tuple[tuple[Levels, Levels], dict[int, Subset]]:
+        """Store the counts by period. Give them, and the draft's levels with any new ones."""
         tagged, y = arrival.counted.x_levels, arrival.counted.y_levels
         starts, values = [ALL_TIME] * len(tagged), list(tagged.values)
         if self.has_periods:
@@ -61,35 +79,30 @@ class Transaction:
         registers = level_registers(draft)
         recoding = registers[0].codes_of(values), registers[1].codes_of(y.values)
         periods = np.array(starts, np.int64)
-        wanted = [period for period in arrival.rows if period in window]
+        wanted = [period for period in arrival.rows if period >= draft.window.horizon]
         written = write_segments(
             arrival.counted.shards, self.store, draft.number + 1, recoding, periods, wanted
         )
-        report = arrival.report
-        if recounted and self.has_periods:  # These were noted when the rows first came.
-            report = replace(report, notes=replace(report.notes, null_spellings=Counter()))
-            report.null_units = Counter()
-        draft = with_report(replace(draft, levels=_levels_of(registers)), report)
-        subsets = {period: written.get(period, Subset()) for period in wanted}
-        return self._grown(
-            draft,
-            {p: replace(own, dropped=arrival.rows[p] - own.rows) for p, own in subsets.items()},
-            recounted,
-        )
+        gains = {period: written.get(period, Subset()) for period in wanted}
+        gains = {p: replace(own, dropped=arrival.rows[p] - own.rows) for p, own in gains.items()}
+        return _levels_of(registers), gains
 
-    def _grown(
-        self, draft: Manifest, subsets: Mapping[int, Subset], recounted: Collection[int]
-    ) -> Manifest:
-        periods, reset = dict(draft.periods), draft.reset
-        for period, subset in subsets.items() if self.has_periods else ():
-            periods[period] = Subset.sum([periods.get(period, Subset()), subset])
-        if reset and reset.period in subsets and reset.period not in recounted:
-            reset = reset._replace(added=Subset.sum([reset.added, subsets[reset.period]]))
-        whole = Subset.sum([draft.whole(), *subsets.values()])
-        return _with_whole(replace(draft, periods=periods, reset=reset), whole)
+    def _grown(self, draft: Manifest, gains: Mapping[int, Subset], step: Step) -> Manifest:
+        current = (own for period, own in gains.items() if period not in draft.window.ahead)
+        draft = _with_whole(draft, Subset.sum([draft.whole(), *current]))
+        if self.has_periods:
+            draft = replace(draft, periods=_plus(draft.periods, gains))
+        if step.is_batch:
+            draft = replace(draft, batches=_plus(draft.batches, gains))
+        if reset := draft.reset:
+            new = {
+                p: own for p, own in gains.items() if p in reset.added and p not in step.recounts
+            }
+            draft = replace(draft, reset=reset._replace(added=_plus(reset.added, new)))
+        return draft
 
-    def with_entries(self, draft: Manifest, entries: ledger.Ledger) -> Manifest:
-        blobs = ledger.extended(self.store, draft.number + 1, draft.ledger, entries, draft.horizon)
+    def with_entries(self, draft: Manifest, entries: Ledger) -> Manifest:
+        blobs = ledger_files.extended(self.store, draft.number + 1, draft.ledger, entries)
         return replace(draft, ledger=blobs)
 
     def compacted(self, draft: Manifest) -> Manifest:
@@ -100,10 +113,16 @@ class Transaction:
                 done[segments] = self._tidied(segments, draft.number + 1)
             return done[segments]
 
-        periods = {p: replace(own, segments=tidy(own.segments)) for p, own in draft.periods.items()}
-        if reset := draft.reset:
-            reset = reset._replace(added=replace(reset.added, segments=tidy(reset.added.segments)))
-        return replace(draft, segments=tidy(draft.segments), periods=periods, reset=reset)
+        def tidy_each(subsets: Mapping[int, Subset]) -> dict[int, Subset]:
+            return {p: replace(own, segments=tidy(own.segments)) for p, own in subsets.items()}
+
+        return replace(
+            draft,
+            segments=tidy(draft.segments),
+            periods=tidy_each(draft.periods),
+            batches=tidy_each(draft.batches),
+            reset=draft.reset and draft.reset._replace(added=tidy_each(draft.reset.added)),
+        )
 
     def _tidied(self, segments: tuple[Segment, ...], commit: int) -> tuple[Segment, ...]:
         first = first_to_merge([sum(part.load for part in segment) for segment in segments])
@@ -115,25 +134,73 @@ class Transaction:
         return (*segments[:first], *merged.segments)
 
 
-def _noting_recount(draft: Manifest, recounted: Collection[int], has_periods: bool) -> Manifest:
+def _from(horizon: int, subsets: Mapping[int, Subset]) -> dict[int, Subset]:
+    return {period: own for period, own in subsets.items() if period >= horizon}
+
+
+def _plus(subsets: Mapping[int, Subset], gains: Mapping[int, Subset]) -> dict[int, Subset]:
+    sums = {p: Subset.sum([subsets.get(p, Subset()), gain]) for p, gain in gains.items()}
+    return {**subsets, **sums}
+
+
+def _without_files(draft: Manifest) -> Manifest:
+    """For a state without periods."""
+    if batches := draft.batches.get(ALL_TIME):
+        report = ScanReport(Notes(draft.report.notes.kinds))
+        return _with_whole(replace(draft, report=report, scores=None), batches)
+    blank = Manifest(draft.question, draft.options)
+    return replace(draft, levels=blank.levels, report=blank.report, segments=(), scores=None)
+
+
+def _noting_recounts(
+    draft: Manifest, recounts: Mapping[int, Recount], has_periods: bool
+) -> Manifest:
     history, reset = draft.history, draft.reset
-    note = "All files were counted again."
+    before, after = map(sum, zip(*recounts.values(), strict=True))
+    note = "All files were"
     if has_periods:
-        more = f" and {len(recounted) - 1:,} more were" if len(recounted) > 1 else " was"
-        note = f"The period {start_text(min(recounted))}{more} counted again."
+        more = f" and {len(recounts) - 1:,} more were" if len(recounts) > 1 else " was"
+        note = f"The period {start_text(min(recounts))}{more}"
     else:  # The rows may be fewer now, so the next look is a scheduled one.
         history = replace(history, next_rows=1)
-    if reset and reset.period in recounted:
-        note += " Its rows from before and after the reset are mixed, so the alarm leaves them out."
-        reset = reset._replace(added=Subset())
-    is_in_doubt = history.is_in_doubt or any(map(history.covers, recounted))
-    history = replace(history, is_in_doubt=is_in_doubt).noted("recounted", note)
+        before = draft.rows + draft.whole().dropped  # The ledger may lack those of version 1.
+    note += f" counted again: {before:,} rows before, and {after:,} after."
+    starts = [start_text(period) for period in sorted(recounts)[:_MOST_NAMED_PERIODS]]
+    named = {"periods": starts} if has_periods else {}
+    mixed = reset.added.keys() & recounts.keys() if reset else set()
+    if reset and mixed:
+        note += (
+            " Rows from before and after the reset are mixed there, so the alarm leaves them out."
+        )
+        reset = reset._replace(added=reset.added | dict.fromkeys(mixed, Subset()))
+    if touched := recounts.keys() & set(history.span):
+        history = replace(history, is_in_doubt=True)
+        if not _may_repeat_look(draft, {p: recounts[p] for p in touched}, mixed & touched):
+            history = replace(history, span=[])
+    history = history.noted("recounted", note, rows_before=before, rows_after=after, **named)
     return replace(draft, history=history, reset=reset)
 
 
+def _may_repeat_look(draft: Manifest, recounts: Mapping[int, Recount], mixed: set[int]) -> bool:
+    """A look may have tested only a part of a period: the rows after a reset, or the newest ones.
+
+    A recount cannot give that part again, and the rest of the period would dilute it. So the alarm
+    is in doubt only if the recount removed about as many rows as that part had.
+    """
+    history, part = draft.history, 0
+    if history.record and history.raising and history.raising.get("newest"):
+        part = history.record["rows"]
+    elif draft.reset:
+        part = sum(draft.reset.added[period].rows for period in mixed)
+    return not part or 2 * sum(before - after for before, after in recounts.values()) >= part
+
+
 def totalled(draft: Manifest) -> Manifest:
-    """The draft whose whole is the sum of its periods."""
-    whole = Subset.sum(own for _, own in sorted(draft.periods.items()))
+    """The draft whose whole is the sum of its periods, but for those ahead."""
+    current = (own for p, own in sorted(draft.periods.items()) if p not in draft.window.ahead)
+    whole = Subset.sum(current)
+    if whole == draft.whole():
+        return draft
     return replace(_with_whole(draft, whole), scores=None)
 
 

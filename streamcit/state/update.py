@@ -1,11 +1,14 @@
 """One update: count what is new, and commit it, exactly once."""
 
 import contextlib
+import logging
 import os
+import time
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamcit.engine.inputs import listing_for, locations
 from streamcit.engine.quantiles import quantile_columns
@@ -13,16 +16,26 @@ from streamcit.engine.running import Running
 from streamcit.errors import UsageError
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
-from streamcit.state.commits import publish, sweep, upgraded
+from streamcit.state.alarm.coverage import NewRows, blindness
 from streamcit.state.evaluation import Evaluation
-from streamcit.state.file_intake import FileIntake
-from streamcit.state.intake import BatchIntake, Intake, Step
-from streamcit.state.ledger import read_ledger
-from streamcit.state.manifest import Manifest, Reset, Subset
-from streamcit.state.periods import ALL_TIME, NO_TIME, Periods, now_text
-from streamcit.state.settings import plan_of, settle_of
-from streamcit.state.store import Store
+from streamcit.state.intake.batches import BatchIntake
+from streamcit.state.intake.files import FileIntake
+from streamcit.state.intake.steps import Intake, Step
+from streamcit.state.periods import NO_TIME, Periods, now_text, start_text
+from streamcit.state.settings import plan_of
+from streamcit.state.storage.commits import publish, sweep, upgraded
+from streamcit.state.storage.ledger_files import read_ledger
+from streamcit.state.storage.manifest import Manifest, Reset, Subset
+from streamcit.state.storage.store import Store
 from streamcit.state.transaction import Transaction, check_shared
+from streamcit.state.window import anchor_among
+
+_log = logging.getLogger(__name__)
+
+
+class Policies(NamedTuple):
+    on_missing: str
+    on_bad_file: str
 
 
 def has_files(data: Any) -> bool:
@@ -33,7 +46,7 @@ def has_files(data: Any) -> bool:
 def intake_of(
     data: Any,
     batch_id: str | None,
-    on_missing: str,
+    policies: Policies,
     reading: Reading,
     running: Running,
     resources: contextlib.ExitStack,
@@ -49,7 +62,7 @@ def intake_of(
                 raise UsageError(
                     "batch_id is for data in memory or a pipe. Files go by their paths."
                 )
-            return FileIntake(running, resources, listing, list_files, on_missing, notes=notes)
+            return FileIntake(running, resources, listing, list_files, *policies, notes=notes)
     return BatchIntake(running, resources, data, batch_id)
 
 
@@ -58,11 +71,9 @@ def advance(
 ) -> tuple[Manifest, bool]:
     """Commit the intake's next step, if it has one. Give the commit, and whether all is done."""
     plan, periods = plan_of(base, options), Periods.of(base.options)
-    known = read_ledger(store, base.ledger, base.horizon)
-    step = intake.next_step(base, plan, known, settle_of({**base.options, **options}))
-    if warning := step.window.warning:
-        intake.notes.warn("future", warning)
-    if not step.entries and step.is_last and _noted(base, step) is base and base.result:
+    step = intake.next_step(base, plan, read_ledger(store, base), {**base.options, **options})
+    if step.is_last and base.result and not _has_news(base, step):
+        _log.info("Nothing is new since commit %d.", base.number)
         return sweep(store, base), True
     if not base.number:
         store.prepare(1)
@@ -73,50 +84,127 @@ def advance(
         transaction = Transaction(store, intake.engine, periods is not None)
         # A mistyped baseline must not create a state. In a later window it may just be absent.
         evaluation = Evaluation(store, intake.engine, plan, periods, base.options, base.number > 0)
-        draft = _drafted(_noted(upgraded(store, base), step), step, transaction, evaluation)
+        draft = _drafted(upgraded(store, base), step, transaction, evaluation)
     manifest = publish(store, base, draft)
     intake.committed(step)
-    if base.history.alarm and manifest.history.raising != base.history.raising:
-        withdrawals = [e for e in manifest.history.events if e["event"] == "withdrawn"]
-        intake.notes.warn("withdrawn", withdrawals[-1]["note"])
+    _tell_of(base, manifest, step, intake)
     return manifest, step.is_last
 
 
 def reset(store: Store, base: Manifest, note: str) -> Manifest:
     """Lower the alarm. The next watch tests only the rows that come after this."""
-    period = max(base.periods, default=NO_TIME) if base.options.get("period") else ALL_TIME
-    draft = replace(base, history=base.history.reset(note), reset=Reset(period, Subset()))
+    periods = base.periods | base.by_period()
+    present = _present_period(base)
+    closed = frozenset(start for start in periods if present is not None and start < present)
+    added = dict.fromkeys(periods.keys() - closed, Subset())
+    first = min(periods.keys() - base.window.ahead, default=NO_TIME)
+    draft = replace(base, history=base.history.reset(note), reset=Reset(first, closed, added))
     store = store.for_one_attempt()
     with store.undone_on_failure():
         draft = upgraded(store, draft)
     return publish(store, base, draft)
 
 
-def _noted(base: Manifest, step: Step) -> Manifest:
-    """The very same object, if the step has nothing to tell."""
-    draft = base
-    for name in ("pending", "files_unknown"):
-        if getattr(step, name) not in (None, getattr(draft, name)):
-            draft = replace(draft, **{name: getattr(step, name)})
-    for guess in step.guesses:
-        draft = replace(draft, history=draft.history.noted("unsure", guess))
-    return draft
+def _has_news(base: Manifest, step: Step) -> bool:
+    if step.entries or step.guesses or step.recounts or step.window != base.window:
+        return True
+    if base.balance is not None and step.balance != base.balance:
+        return True
+    return any(getattr(base, name) != value for name, value in step.noted.items())
 
 
 def _drafted(
     base: Manifest, step: Step, transaction: Transaction, evaluation: Evaluation
 ) -> Manifest:
-    draft = transaction.without(base, step.recounted, step.window.horizon)
+    draft = replace(base, balance=step.balance, **step.noted)
+    for guess in step.guesses:
+        draft = replace(draft, history=draft.history.noted("unsure", guess))
+    draft, gains = transaction.without(draft, step.recounts, step.window), dict[int, Subset]()
     old_segments = len(draft.segments)
     if arrival := step.arrival:
-        draft = transaction.with_counts(draft, arrival, step.window, step.recounted)
+        draft, gains = transaction.with_counts(draft, step)
         open_ended = quantile_columns(evaluation.plan.reading) if draft.rows else ()
         fixed = {name: str(arrival.plan.reading.bins[name]) for name in open_ended}
         draft = replace(draft, edges=draft.edges | fixed)
     draft = transaction.with_entries(draft, step.entries)
     if not step.is_last:
         return transaction.compacted(replace(draft, scores=None, result=None))
+    new_rows = _new_rows(draft, step, gains)
+    if _is_first_load(base):  # Its old rows are the history that the window is meant to leave out.
+        del new_rows.unwatched["before_window"]
+    kept_share = base.rows / (base.rows + base.whole().dropped) if base.rows else 1.0
+    draft = replace(draft, history=draft.history.with_blindness(blindness(new_rows, kept_share)))
     has_news = base.result is None or draft.segments != base.segments
     if has_news or draft.report != base.report or not base.has_current_result:
-        draft = evaluation.with_result(draft, len(draft.segments) - old_segments, has_news)
+        new_segments = len(draft.segments) - old_segments
+        newest = _newest_counts(draft, step, gains, transaction)
+        draft = evaluation.with_result(draft, new_segments, has_news, newest)
     return transaction.compacted(replace(draft, updated_at=now_text()))
+
+
+def _is_first_load(base: Manifest) -> bool:
+    return base.result is None or not base.ledger
+
+
+def _new_rows(draft: Manifest, step: Step, gains: Mapping[int, Subset]) -> NewRows:
+    watched, with_nulls, unwatched = 0, 0, Counter[str]()
+    for period, rows in step.new_rows.items():
+        if cause := _why_unwatched(draft, period, period in step.recounts):
+            unwatched[cause] += rows
+        elif rows and (gain := gains.get(period)):
+            kept = rows * gain.rows // (gain.rows + gain.dropped)
+            watched, with_nulls = watched + kept, with_nulls + rows - kept
+    return NewRows(watched, with_nulls, unwatched, step.new_bad_files)
+
+
+def _newest_counts(
+    draft: Manifest, step: Step, gains: Mapping[int, Subset], transaction: Transaction
+) -> dict[int, Subset]:
+    """The counts of the watched rows that this update brought, for the alarm to test alone."""
+    watched = [p for p in gains if not _why_unwatched(draft, p, p in step.recounts)]
+    newest = {period: gains[period] for period in watched if period not in step.recounts}
+    # The new files of an earlier period that is counted again hold old rows, which would dilute.
+    present = _present_period(draft) if step.recounts and not draft.history.alarm else None
+    if present is not None:
+        recounted = {period for period in watched if period in step.recounts and period >= present}
+        if arrival := step.count_fresh(recounted):
+            newest |= transaction.written(draft, arrival)[1]
+    return {period: own for period, own in newest.items() if own.rows}
+
+
+def _present_period(manifest: Manifest) -> int | None:
+    """The newest period may be that of a wrong clock, so this one goes by its rows."""
+    rows = {start: own.rows for start, own in manifest.by_period().items()}
+    return anchor_among(rows, time.time())
+
+
+def _why_unwatched(draft: Manifest, period: int, is_recounted: bool) -> str | None:
+    if period < draft.window.horizon:
+        return "nulls" if period == NO_TIME else "before_window"
+    if period in draft.window.ahead:
+        return "ahead"
+    if draft.reset and not draft.reset.watches(period):
+        return "before_reset"
+    if draft.reset and is_recounted and period in draft.reset.added:
+        return "recounted" if draft.options.get("period") else "rebuilt"
+    return None
+
+
+def _tell_of(base: Manifest, manifest: Manifest, step: Step, intake: Intake) -> None:
+    before, after, horizon = base.history, manifest.history, manifest.window.horizon
+    if before.alarm and after.raising != before.raising:
+        withdrawals = [event for event in after.events if event["event"] == "withdrawn"]
+        intake.notes.warn("withdrawn", withdrawals[-1]["note"])
+    intake.has_raised_alarm |= after.alarm and after.raising != before.raising
+    early = sum(rows for period, rows in step.new_rows.items() if NO_TIME < period < horizon)
+    if _is_first_load(base) and 2 * early > sum(step.new_rows.values()):
+        intake.notes.warn(
+            "first load",
+            "Over half of the new rows are not watched, because they lie before the window.",
+        )
+    for period, (rows_before, rows_after) in sorted(step.recounts.items()):
+        name = f"The period {start_text(period)}" if base.options.get("period") else "The state"
+        _log.info("%s was counted again: %d rows, from %d.", name, rows_after, rows_before)
+    if horizon != base.window.horizon and horizon > NO_TIME + 1:
+        _log.info("The window now starts at %s.", start_text(horizon))
+    _log.info("Commit %d has %d rows. Alarm: %s.", manifest.number, manifest.rows, after.alarm)

@@ -10,6 +10,14 @@ from streamcit.wording.phrases import (
     pvalue_text,
 )
 
+_LEFT_OUT = {
+    "duplicate": "in duplicates",
+    "ahead": "ahead of the clock",
+    "before_window": "before the window",
+    "overlap": "in files that overlap others",
+    "changed": "in changed files",
+}
+
 
 def headline(r: Facts) -> str:
     pair, condition = f"{label(r['x'])} and {label(r['y'])}", given(r["z"])
@@ -95,8 +103,13 @@ def _state_figures(r: Facts) -> list[tuple[str, str]]:
     if raising := raising_look(r):
         alarm += f" at {raising['rows']:,} rows, {raising['time']}"
     optional = {"Window": r["window"], "Updated": r["updated_at"], "Blocked": r["blocked"]}
+    watched = counted(r["rows_watched"], "row")
+    watched += f", the newest from {r['newest_row']}" if r["newest_row"] else ""
+    left_out = (f"{rows:,} {_LEFT_OUT[why]}" for why, rows in r["rows_left_out"].items() if rows)
     return [
         ("Alarm", f"{alarm} (valid however often you look, unlike the p-value)"),
+        ("Watched", watched),
+        ("Left out", ", ".join(left_out) or "no rows"),
         ("Files", f"{r['files_new']:,} new, {r['files_pending']:,} pending"),
         *((name, printable(text)) for name, text in optional.items() if text),
     ]

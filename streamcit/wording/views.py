@@ -3,6 +3,7 @@
 import html
 import re
 
+from streamcit.wording import alarms
 from streamcit.wording.phrases import Facts, printable
 from streamcit.wording.rates import sentences
 from streamcit.wording.tables import Table, brief_tables
@@ -22,7 +23,11 @@ def plain_text(r: Facts) -> str:
     lines = [f"  {name:<12}{text}" for name, text in figures(r)]
     warnings = [f"Warning: {printable(warning)}" for warning in r["warnings"]]
     tables = [_plain_table(table) for table in brief_tables(r)]
-    return "\n".join([headline(r), *opening(r), *lines, *tables, *warnings])
+    alarm = []
+    if r["alarm_record"]:
+        alarm = [alarms.headline(r), *alarms.opening(r), *map(_plain_table, alarms.span_tables(r))]
+        alarm += ["", f"{alarms.about_the_rest(r)}:"]
+    return "\n".join([*alarm, headline(r), *opening(r), *lines, *tables, *warnings])
 
 
 def _plain_table(table: Table) -> str:
@@ -63,6 +68,14 @@ def html_warnings(r: Facts) -> str:
 
 
 def html_summary(r: Facts) -> str:
-    lines = [f"<strong>{html_text(headline(r))}</strong>", *map(html_text, opening(r))]
-    parts = html_figures(r), html_warnings(r), *map(html_table, brief_tables(r))
-    return f"<div {_NO_FORMULAS}><p>{'<br>'.join(lines)}</p>{''.join(parts)}</div>"
+    parts = []
+    if r["alarm_record"]:
+        parts += [_html_lead(alarms.headline(r), alarms.opening(r))]
+        parts += [*map(html_table, alarms.span_tables(r)), f"<p>{alarms.about_the_rest(r)}:</p>"]
+    parts += [_html_lead(headline(r), opening(r)), html_figures(r), html_warnings(r)]
+    return f"<div {_NO_FORMULAS}>{''.join([*parts, *map(html_table, brief_tables(r))])}</div>"
+
+
+def _html_lead(title: str, lines: list[str]) -> str:
+    escaped = [f"<strong>{html_text(title)}</strong>", *map(html_text, lines)]
+    return f"<p>{'<br>'.join(escaped)}</p>"

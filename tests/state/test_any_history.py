@@ -5,7 +5,7 @@ import shutil
 import tempfile
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
 
@@ -21,9 +21,10 @@ def chosen(items, pick):
 
 
 class History(RuleBasedStateMachine):
-    """Two things are left out, since no reader could tell them from something else: rows that
-    expire before an update has seen them, and a compaction that has deleted an input which no
-    update has seen, while it has left others."""
+    """Three things are left out, since no reader could tell them from something else: rows that
+    expire before an update has seen them; a compaction that has deleted an input which no update
+    has seen, while it has left others; and a small backfill of the oldest day, which looks like
+    retention beside late rows."""
 
     def __init__(self, period):
         super().__init__()
@@ -82,7 +83,8 @@ class History(RuleBasedStateMachine):
     @rule(pick=PICK, rows=ROWS)
     def backfill(self, pick, rows):
         self.lake.tidy()
-        self.lake.backfill(self.day(pick), rows)
+        old_rows = sum(len(self.lake.files[name]) for name in self.lake.of_day(self.day(pick)))
+        self.lake.backfill(self.day(pick), max(rows, old_rows))
         self.unseen.add(self.day(pick))
         self.may_stop |= not self.period
 
@@ -133,5 +135,6 @@ class History(RuleBasedStateMachine):
 @pytest.mark.parametrize("period", [None, "ts=1d", "day=1d"])
 def test_any_history_of_a_lake(period):
     run_state_machine_as_test(
-        lambda: History(period), settings=settings(max_examples=EXAMPLES, stateful_step_count=25)
+        lambda: History(period),
+        settings=settings(max_examples=EXAMPLES, stateful_step_count=25, phases=[Phase.generate]),
     )

@@ -9,11 +9,12 @@ import pyarrow as pa
 import pytest
 
 from streamcit import ConflictError, Monitor, StorageError, ci_test
-from streamcit.state import commits
 from streamcit.state.evaluation import Evaluation
-from streamcit.state.manifest import read_manifest
-from streamcit.state.store import Store, commit_name, commit_numbers
+from streamcit.state.storage import commits
+from streamcit.state.storage.manifest import read_manifest
+from streamcit.state.storage.store import Store, commit_name, commit_numbers
 from streamcit.state.transaction import Transaction
+from tests.state import miscounted
 from tests.state.lake import Lake
 from tests.support.logs import assert_same, log, put
 from tests.support.proxy import proxy
@@ -165,6 +166,8 @@ class Change:
             shutil.copytree(Path(__file__).parent / "version-1", self.template)
             table = {"x": ["a", "b"], "y": [1.0, 0.5], "day": ["tue"] * 2, "id": [1, 2]}
             put(self.logs / "new.parquet", pa.table(table))
+        elif kind == "migration of version 2":  # It also proves the copies, and counts again.
+            miscounted.restored("copies", folder / "lake")
         else:
             lake = Lake(folder / "lake", period="ts=1d", window="3d")
             for day in range(3):
@@ -204,7 +207,7 @@ class Change:
         assert len(numbers) <= 2 and store.sizes().keys() == named | set(map(commit_name, numbers))
 
 
-@pytest.fixture(params=["recount", "window expiry", "reset", "migration"])
+@pytest.fixture(params=["recount", "window expiry", "reset", "migration", "migration of version 2"])
 def change(request, place, tmp_path):
     return Change(request.param, tmp_path, place[1])
 

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 from streamcit.counts.values import canonical
-from streamcit.state.fingerprints import of_groups
-from streamcit.state.subset_sums import Sums
+from streamcit.state.ledger.fingerprints import of_groups
+from streamcit.state.reconcile.subset_sums import Sums
 
 WORD, GOLDEN = 2**64, 0x9E3779B97F4A7C15
 

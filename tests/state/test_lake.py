@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 from streamcit import DataError, Monitor, StateError, merge
-from streamcit.state import fingerprints
+from streamcit.state.ledger import fingerprints
 from tests.state.lake import QUESTION, Lake, as_csv, assert_counts, rows_of, shuffled
 from tests.support.logs import log, put
 
@@ -146,7 +146,7 @@ def test_a_compaction_of_tiny_files(lake):
     names = [lake.append(0, rows) for rows in (1, 2, 3)]
     lake.check()
     lake.compact(names)
-    assert "counted once" in said(lake.check())
+    assert lake.check().rows_left_out["duplicate"] == 6
 
 
 def test_another_format_and_a_touch(lake):
@@ -158,22 +158,28 @@ def test_another_format_and_a_touch(lake):
     assert lake.check().files_new == 0
 
 
-def test_small_equal_files_both_count(tmp_path):
+def test_files_that_are_equal_in_every_column_count_once_and_are_reported(tmp_path):
     monitor = Monitor(tmp_path / "state", **QUESTION)
     for k in range(3):
-        found = monitor.update(put(tmp_path / f"logs/{k}.parquet", log(8)).parent)
-        assert found.rows == 8 * (k + 1) and ("too few to call them a copy" in said(found)) == (
-            k > 0
+        found = monitor.update(put(tmp_path / f"logs/{k}.parquet", shuffled([log(8)], k)).parent)
+        assert (found.rows, found.rows_left_out["duplicate"]) == (8, 8 * k)
+        assert ("copies='count'" in said(monitor.result())) == (k > 0)
+
+
+def test_many_files_of_a_few_kinds_of_row_are_equal_by_chance(tmp_path):
+    for k in range(12):
+        put(tmp_path / f"logs/{k}.parquet", pa.table({"x": [0] * 60, "y": [0] * 59 + [k % 2]}))
+    found = Monitor(tmp_path / "state", "x", "y").update(tmp_path / "logs")
+    assert found.rows == 720 and "Both were counted" in said(found)
+
+
+def test_sums_of_small_tables_that_are_equal_by_chance_are_no_compaction(tmp_path):
+    monitor = Monitor(tmp_path / "state", "x", "y")
+    for k in range(20):
+        found = monitor.update(
+            put(tmp_path / f"logs/{k}.parquet", log(400, 1, k, 0, (2, 2))).parent
         )
-
-
-def test_equal_tables_of_few_cells_are_told_apart_by_their_bytes(tmp_path):
-    table, monitor = log(3_000, 1, levels=(2, 2)), Monitor(tmp_path / "state", **QUESTION)
-    monitor.update(put(tmp_path / "logs/a.parquet", table).parent)
-    found = monitor.update(put(tmp_path / "logs/chance.parquet", shuffled([table])).parent)
-    assert found.rows == 6_000 and "both were counted" in said(found)
-    found = monitor.update(put(tmp_path / "logs/copy.parquet", table).parent)
-    assert found.rows == 6_000 and "counted once" in said(found)
+    assert found.rows == 8_000
 
 
 def test_retention_with_a_compaction_and_keep(tmp_path):
@@ -195,8 +201,8 @@ def test_retention_a_backfill_a_compaction_and_late_rows_at_once(days):
     days.tidy()
     days.write(4, pa.concat_tables([rows_of(4), rows_of(0, 5), rows_of(2, 5)]))
     found = days.check()
-    assert [event["note"] for event in found.events] == [
-        "The period 2025-01-02T00:00:00Z was counted again."
+    assert [(e["periods"], e["rows_before"], e["rows_after"]) for e in found.events] == [
+        (["2025-01-02T00:00:00Z"], 900, 500)
     ]
 
 
@@ -232,26 +238,27 @@ def test_a_backfill_that_is_seen_with_its_period_empty(days):
     days.check()
 
 
-@pytest.mark.parametrize("choice", ["keep", "rebuild"])
-def test_many_rows_for_an_expired_period_are_a_stop(days, choice):
+@pytest.mark.parametrize("choice", ["error", "keep", "rebuild"])
+def test_many_rows_for_an_expired_period_replace_it_unless_told_to_keep(days, choice):
     days.expire(0)
     days.check()
     days.append(0, 900)
-    with pytest.raises(DataError, match="If these are late rows"):
-        days.update()
     days.expired *= choice == "keep"
     days.check(on_missing=choice)
+    days.append(0, 10)
+    days.check()
 
 
-def test_a_recount_never_loses_expired_rows_in_silence(days):
+@pytest.mark.parametrize("choice", ["error", "keep"])
+def test_a_recount_never_loses_expired_rows_in_silence(days, choice):
     days.expired.append(days.remove(days.of_day(0)[0]))
     days.check()
-    old = [days.files[name] for name in days.of_day(0)]
+    days.expired += [days.files[name] for name in days.of_day(0)]
     days.backfill(0)
-    with pytest.raises(DataError, match="would lose the rows of expired"):
-        days.update()
-    days.expired += old
-    assert "stay counted beside the new" in said(days.check(on_missing="keep"))
+    days.expired *= choice == "keep"
+    found = days.check(on_missing=choice)
+    told = {"error": "900 rows before, and 500 after", "keep": "stay counted beside the new"}
+    assert told[choice] in found.events[-1]["note"]
 
 
 def test_young_files_wait_unless_they_are_a_compaction(days):

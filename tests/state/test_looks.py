@@ -2,7 +2,7 @@ import numpy as np
 from scipy import stats
 
 from streamcit import Monitor, merge
-from streamcit.state.looks import Finding, History
+from streamcit.state.alarm.looks import Finding, History
 from tests.support.logs import log
 
 RESULT = {"x": "x", "y": "y", "z": "z"}

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 
 from streamcit import DataError, Monitor, StateError, UsageError, ci_test, merge
 from streamcit.engine.budget import Budget
-from streamcit.state import segments
 from streamcit.state.periods import seconds_in
+from streamcit.state.storage import segments
 from tests.state.lake import QUESTION, Lake, assert_counts, rows_of, shuffled
 from tests.support.logs import put, run_command
 
@@ -228,7 +228,7 @@ def test_any_duration_is_read_or_refused(text):
 
 
 def test_too_many_periods_are_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("streamcit.state.scanning._MOST_NEW_PERIODS", 100)
+    monkeypatch.setattr("streamcit.state.intake.scanning._MOST_NEW_PERIODS", 100)
     with pytest.raises(DataError, match="longer `period`"):
         Monitor(tmp_path, **QUESTION, period="ts=1s").update(rows_of(0))
 
@@ -262,7 +262,7 @@ def test_a_table_is_recounted_by_period(tmp_path, on_missing):
     live = pa.concat_tables(tables[2:])
     live = live.filter((pc.field("day") != date(2025, 1, 3)) | (pc.field("z") != 4))
     assert_counts(found, [live, *tables[: 2 * (on_missing == "keep")]])
-    assert found.events[-1]["note"] == "The period 2025-01-03T00:00:00Z was counted again."
+    assert found.events[-1]["periods"] == ["2025-01-03T00:00:00Z"]
 
 
 def test_a_stratum_with_more_units_than_memory_holds(tmp_path, monkeypatch):

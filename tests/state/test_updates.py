@@ -12,7 +12,10 @@ from hypothesis import strategies as st
 
 from streamcit import DataError, Monitor, StateError, StorageError, UsageError, ci_test, merge
 from streamcit.engine import scoring
-from streamcit.state import evaluation, file_intake, scores, segments, transaction
+from streamcit.state import evaluation, transaction
+from streamcit.state.intake import files
+from streamcit.state.storage import scores, segments
+from tests.state.lake import rows_of
 from tests.support.logs import assert_same, log, put
 
 XYZ = ("x", "y", "z")
@@ -105,7 +108,8 @@ def test_a_small_update_rescores_and_writes_little(tmp_path, monkeypatch):
     )
     monitor.update(log(50, 100_000, seed=1))
     written = sum(len(data) for path, data in contents(tmp_path).items() if path not in before)
-    assert sum(scored) <= 100 and written < sum(map(len, before.values())) / 20
+    # Each touched stratum is scored before, after, and with the new rows alone.
+    assert sum(scored) <= 150 and written < sum(map(len, before.values())) / 20
     monitor.update(pa.table({"x": [7], "y": [0], "z": [0]}))  # A new level changes every weight.
     assert sum(scored) > 90_000
 
@@ -122,7 +126,7 @@ def test_compaction_bounds_the_files(place):
 def test_a_long_load_commits_as_it_goes_and_resumes(tmp_path, monkeypatch):
     for k in range(5):
         put(tmp_path / f"logs/{k}.parquet", log(100, seed=k))
-    monkeypatch.setattr(file_intake, "_STEP_BYTES", (1, 1))
+    monkeypatch.setattr(files, "_STEP_BYTES", (1, 1))
     with_counts = transaction.Transaction.with_counts
 
     def fail_on_the_third(self, draft, *rest):
@@ -186,12 +190,27 @@ def test_a_counted_file_that_is_gone_or_changed(change, place):
     assert len(rebuilt.looks) == 2
 
 
-def test_a_rebuild_never_loses_batches(tmp_path):
-    monitor = Monitor(tmp_path / "state", *XYZ)
-    monitor.update(log())
-    monitor.update(put(tmp_path / "a.parquet", log()))
+@pytest.mark.parametrize("period", [None, "ts=1d"])
+def test_a_rebuild_never_loses_batches(tmp_path, period):
+    monitor, batches = Monitor(tmp_path / "state", *XYZ, period=period), []
+    for seed in range(6):  # Enough for their counts to be compacted.
+        batches.append(rows_of(0, 50, seed))
+        monitor.update(batches[-1])
+        monitor.update(put(tmp_path / f"logs/{seed}.parquet", rows_of(0, 40, 10 + seed)))
+    merge(tmp_path / "merged", [tmp_path / "state"])
+    shutil.rmtree(tmp_path / "logs")
+    put(tmp_path / "logs/0.parquet", rewritten := rows_of(0, 30, 99))
+    for state in ("state", "merged"):
+        found = Monitor(tmp_path / state).update(tmp_path / "logs", on_missing="rebuild")
+        assert_same(found, ci_test(pa.concat_tables([*batches, rewritten]), *XYZ))
+
+
+def test_batches_of_an_earlier_release_refuse_a_rebuild(stored, tmp_path):
+    rows = {"x": ["a"], "y": [1], "day": ["mon"], "id": [1]}
+    Monitor(stored).update(put(tmp_path / "a.parquet", pa.table(rows)))
     with pytest.raises(StateError, match="would lose"):
-        monitor.update(put(tmp_path / "a.parquet", log(5)), on_missing="rebuild")
+        changed = put(tmp_path / "a.parquet", pa.table(rows | {"id": [2]}))
+        Monitor(stored).update(changed, on_missing="rebuild")
 
 
 def test_an_optimised_delta_table_is_not_counted_twice(tmp_path):
@@ -278,9 +297,9 @@ def rewrite(path, change):
         (
             lambda s: rewrite(
                 newest(s, "commit"),
-                lambda b: json.dumps(json.loads(b) | {"format_version": 3}).encode(),
+                lambda b: json.dumps(json.loads(b) | {"format_version": 4}).encode(),
             ),
-            "format version 3",
+            "format version 4",
         ),
         (lambda s: rewrite(newest(s, "commit"), lambda b: b[:-20]), "cannot be read"),
         (

@@ -22,6 +22,13 @@ _STATE_FIELDS = (
     "events",
     "periods",
     "window",
+    "alarm_is_new",
+    "alarm_record",
+    "rows_watched",
+    "newest_row",
+    "blind",
+    "rows_left_out",
+    "pending_files",
 )
 
 

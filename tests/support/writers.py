@@ -9,8 +9,8 @@ import tempfile
 import s3fs  # noqa: F401  Imported before the fork, but never used there: it is not fork-safe.
 
 import streamcit
-from streamcit.state import file_intake
-from streamcit.state.store import Store
+from streamcit.state.intake import files
+from streamcit.state.storage.store import Store
 from tests.support.logs import log, put
 
 QUESTION = {"x": "x", "y": "y", "z": "z", "calibration": "moments", "workers": 1}
@@ -55,7 +55,7 @@ def die_before_write(number):
 
 def write(state, options, jobs, started, start, killed_at):
     """Run each (data, batch_id) as an update. A first load commits after every file."""
-    file_intake._STEP_BYTES = (1, 1)
+    files._STEP_BYTES = (1, 1)
     die_before_write(killed_at)
     try:
         monitor = streamcit.Monitor(state, workers=1, storage_options=options)

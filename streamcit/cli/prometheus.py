@@ -1,0 +1,66 @@
+"""A state's status in the text format that Prometheus scrapes."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from streamcit.wording import Facts
+
+_PENDING_REASONS = ("young", "unfinished", "overlap", "bad")
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+
+Value = float | None | Mapping[str, float]  # None has no sample, and a mapping one for each reason.
+
+
+def metrics(r: Facts, state: str) -> str:
+    labels = {"state": state, "x": r["x"], "y": r["y"]}
+    lines = []
+    for name, meaning, value in _gauges(r, time.time()):
+        lines += [f"# HELP streamcit_{name} {meaning}", f"# TYPE streamcit_{name} gauge"]
+        if isinstance(value, Mapping):
+            lines += [_sample(name, {**labels, "reason": key}, own) for key, own in value.items()]
+        elif value is not None:
+            lines.append(_sample(name, labels, value))
+    return "\n".join(lines)
+
+
+def _gauges(r: Facts, now: float) -> Iterator[tuple[str, str, Value]]:
+    def age(text: str | None) -> float | None:
+        return None if text is None else round(now - _seconds(text))
+
+    yield "alarm", "1 if the alarm is raised.", int(r["alarm"])
+    yield "blind", "1 if the alarm has missed most new rows twice in a row.", int(bool(r["blind"]))
+    yield "blocked", "1 if the last update of files failed.", int(bool(r["blocked"]))
+    yield "pvalue", "Of one test of the state's rows. Alert on the alarm instead.", r["pvalue"]
+    yield "rows", "Rows in the result.", r["rows"]
+    yield "rows_watched", "Rows that the alarm is testing.", r["rows_watched"]
+    yield "rows_dropped", "Rows dropped for nulls.", r["rows_dropped"]
+    yield "rows_left_out", "Rows that were read and are not in the result.", r["rows_left_out"]
+    pending = Counter(dict.fromkeys(_PENDING_REASONS, 0))
+    pending.update(each["reason"] for each in r["pending_files"])
+    yield "files_pending", "Files that are not counted yet.", pending
+    oldest = min(filter(None, (each["modified"] for each in r["pending_files"])), default=None)
+    yield "oldest_pending_file_age_seconds", "Since it was last written, or 0.", age(oldest) or 0
+    yield "newest_row_age_seconds", "Of the newest watched row.", age(r["newest_row"])
+    yield "last_update_age_seconds", "Since an update last finished.", age(r["updated_at"])
+    # Unlike an age, this stays true in a file that is no longer being written.
+    updated = r["updated_at"] and _seconds(r["updated_at"])
+    yield "last_update_timestamp_seconds", "When an update last finished.", updated
+
+
+def _seconds(text: str) -> int:
+    return int(np.datetime64(text.removesuffix("Z"), "s").astype(np.int64))
+
+
+def _sample(name: str, labels: Mapping[str, str], value: float) -> str:
+    pairs = ",".join(f'{key}="{_escaped(text)}"' for key, text in labels.items())
+    return f"streamcit_{name}{{{pairs}}} {value!r}"
+
+
+def _escaped(text: str) -> str:
+    """The format has three escapes. Other control codes, and bytes that are not UTF-8, are spelled
+    out first."""
+    spelled = (c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+    return "".join(spelled).translate(_ESCAPES)

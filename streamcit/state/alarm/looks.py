@@ -1,0 +1,230 @@
+"""Spend alpha over a watch's whole life, so that the alarm is valid however often one looks.
+
+Most of alpha goes to scheduled looks: each at a fifth more rows than the last, or at a window's
+next period. The rest is spread over every update, so that overwhelming evidence need not wait for
+the next scheduled look. A small part of that goes to the update's new rows alone, where a sudden
+change is not diluted by the past. Each series of levels sums to its share, and the schedule
+depends on row counts and times alone. The union bound then holds whichever rows each look tests.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, cast
+
+from streamcit.result import AlarmRecord, Event, Look, Result
+from streamcit.state.periods import ALL_TIME, now_text, start_of, start_text
+
+_GROWTH = 1.2
+_SCHEDULED_SHARE = 0.8
+_NEWEST_SHARE = 0.001
+_PATIENCE = 16  # Half of a series' alpha is spent on its first so many looks.
+_RECENT_KEPT = 50
+
+
+def _share(number: int) -> float:
+    """Telescopes: the shares of looks 1, 2, ... add up to 1."""
+    return _PATIENCE / ((number + _PATIENCE - 1) * (number + _PATIENCE))
+
+
+class Turn(NamedTuple):
+    """The next look, before its rows are tested."""
+
+    rows: int
+    latest: int | None  # a window's newest period
+    level: float  # the p-value at or below which it raises the alarm
+    is_scheduled: bool
+    newest_level: float = 0.0  # the same for the test of the update's new rows
+
+    def span_starts(self, periods: Collection[int], length: int) -> list[int]:
+        """The first period of each span to test. A window's scheduled look also tests its last
+        1, 2, 4, ... periods, where a recent change is less diluted."""
+        starts = {min(periods)}
+        if self.latest is not None and self.is_scheduled:
+            while (edge := self.latest - length) >= min(periods):
+                starts.add(min(period for period in periods if period > edge))
+                length *= 2
+        return sorted(starts)
+
+
+class Finding(NamedTuple):
+    """One test of a look. Its p-value allows for the number of `spans` tested."""
+
+    log10_pvalue: float
+    is_large: bool = True  # whether it clears --min-effect and --min-lift
+    spans: int = 1
+    periods: tuple[int, ...] = ()  # those tested, in a state that has periods
+    is_newest: bool = False  # whether only the update's new rows were tested
+
+    @staticmethod
+    def of(log10_pvalue: float, is_large: bool = True, spans: int = 1) -> "Finding":
+        return Finding(min(log10_pvalue + math.log10(spans), 0.0), is_large, spans)
+
+    @property
+    def pvalue(self) -> float:
+        return 10**self.log10_pvalue
+
+    def scaled(self, factor: float) -> "Finding":
+        return self._replace(log10_pvalue=min(self.log10_pvalue + math.log10(factor), 0.0))
+
+    def raises(self, level: float) -> bool:
+        return self.pvalue <= level and self.is_large
+
+
+@dataclass(frozen=True)
+class History:
+    looks_made: int = 0
+    scheduled_made: int = 0  # since the last reset
+    next_rows: int = 1
+    alarm: bool = False
+    looks: list[Look] = field(default_factory=list)
+    looks_before: int = 0  # those made before the last reset
+    latest: int | None = None  # the newest period at the last scheduled look
+    is_in_doubt: bool = False  # The alarm's rows were recounted, and are not tested again yet.
+    events: list[Event] = field(default_factory=list)
+    record: AlarmRecord | None = None
+    # The periods on which the look that raised the alarm can be repeated. Empty if it cannot.
+    span: list[int] = field(default_factory=list)
+    blindness: str = ""  # why most rows of the last update that had any are not watched
+    blind_updates: int = 0  # in a row
+
+    @property
+    def raising(self) -> Look | None:
+        """The look that raised the alarm which stands."""
+        return next(reversed(_raising(self.looks)), None) if self.alarm else None
+
+    def turn(self, rows: int, alpha: float, latest: int | None = None) -> Turn:
+        has_moved = latest is not None and (self.latest is None or latest > self.latest)
+        is_scheduled = has_moved or rows >= self.next_rows
+        own = _share(self.looks_made - self.looks_before + 1)
+        share = (1 - _SCHEDULED_SHARE - _NEWEST_SHARE) * own
+        if is_scheduled:
+            share += _SCHEDULED_SHARE * _share(self.scheduled_made + 1)
+        return Turn(rows, latest, alpha * share, is_scheduled, alpha * _NEWEST_SHARE * own)
+
+    def after(self, turn: Turn, findings: Sequence[Finding]) -> "History":
+        finding = strongest(findings, turn.level)
+        is_raised = not self.alarm and finding.raises(turn.level)
+        look = Look(
+            look=self.looks_made + 1,
+            time=now_text(),
+            rows=turn.rows,
+            pvalue=finding.pvalue,
+            log10_pvalue=finding.log10_pvalue,
+            alpha=turn.level,
+            scheduled=turn.is_scheduled,
+            alarm=self.alarm or is_raised,
+        )
+        if is_raised:
+            look["raised"] = True
+        if finding.periods:
+            since, until = start_text(finding.periods[0]), start_text(finding.periods[-1])
+            look.update({"since": since, "until": until, "spans": finding.spans})
+        if finding.is_newest:
+            look["newest"] = True
+        looks = [*self.looks, look]
+        # A window schedules a look for every period, and must not grow with them.
+        lasting = {each["look"] for each in _raising(looks)[-_RECENT_KEPT:]}
+        lasting |= {each["look"] for each in looks if each["scheduled"] and turn.latest is None}
+        recent = look["look"] - _RECENT_KEPT
+        kept = [each for each in looks if each["look"] > recent or each["look"] in lasting]
+        history = replace(self, looks_made=look["look"], alarm=look["alarm"], looks=kept)
+        if is_raised:
+            history = replace(history, span=list(finding.periods or [ALL_TIME]))
+        if not turn.is_scheduled:
+            return history
+        return replace(
+            history,
+            scheduled_made=self.scheduled_made + 1,
+            next_rows=math.ceil(_GROWTH * turn.rows),
+            latest=turn.latest,
+        )
+
+    def with_record(self, tested: Result) -> "History":
+        """Keep what the rows that have just raised the alarm showed."""
+        record = _record_of(self.looks[-1])
+        record.update({"rows": tested.rows, "rates": tested.rates, "top_strata": tested.top_strata})
+        return replace(self, record=record)
+
+    def with_blindness(self, reason: str | None) -> "History":
+        """See `coverage.blindness`."""
+        if reason is None:
+            return self
+        return replace(
+            self, blindness=reason, blind_updates=self.blind_updates + 1 if reason else 0
+        )
+
+    def noted(
+        self, kind: Literal["recounted", "withdrawn", "reset", "unsure"], note: str, **details: Any
+    ) -> "History":
+        events = [
+            *self.events,
+            cast(Event, {"time": now_text(), "event": kind, "note": note} | details),
+        ]
+        # Each kind has its own room, so that routine events cannot push out a reset.
+        own = [event for event in events if event["event"] == kind]
+        return replace(
+            self, events=[e for e in events if len(own) <= _RECENT_KEPT or e is not own[0]]
+        )
+
+    def withdrawn(self, finding: Finding) -> "History":
+        raising = self.raising
+        assert raising is not None
+        looks: list[Look] = [
+            {**look, "withdrawn": True} if look is raising else look for look in self.looks
+        ]
+        return replace(self, alarm=False, looks=looks, record=None, span=[]).noted(
+            "withdrawn",
+            f"The alarm of look {raising['look']} was withdrawn: it rested on rows that a recount "
+            f"removed. Without them p = {finding.pvalue:.2g}.",
+        )
+
+    def reset(self, note: str) -> "History":
+        """A new watch, with the whole of alpha."""
+        made = self.looks_made
+        return History(made, looks=self.looks, looks_before=made, events=self.events).noted(
+            "reset", note
+        )
+
+
+def strongest(findings: Sequence[Finding], level: float) -> Finding:
+    return min(findings, key=lambda each: (not each.raises(level), each.log10_pvalue))
+
+
+def _record_of(look: Look) -> AlarmRecord:
+    return AlarmRecord(
+        id=look["look"],
+        time=look["time"],
+        since=look.get("since"),
+        until=look.get("until"),
+        rows=look["rows"],
+        pvalue=look["pvalue"],
+        log10_pvalue=look["log10_pvalue"],
+        rates=None,
+        means=None,
+        top_strata=[],
+    )
+
+
+def _raising(looks: list[Look]) -> list[Look]:
+    return [look for look in looks if look.get("raised")]
+
+
+def of_version_1(stored: dict[str, Any]) -> History:
+    """Its alarm was never lowered, so the first look with an alarm raised it."""
+    history = History(**stored)
+    if first := next((look for look in history.looks if look["alarm"]), None):
+        first["raised"] = True
+    return history
+
+
+def of_version_2(stored: dict[str, Any], periods: Collection[int]) -> History:
+    """It kept only the look that raised an alarm, and so there are no rates to show."""
+    history = History(**stored)
+    if (look := history.raising) is None:
+        return history
+    span = [ALL_TIME]
+    if "until" in look:
+        since, until = start_of(look["since"]), start_of(look["until"])
+        span = sorted({since, until, *(period for period in periods if since < period < until)})
+    return replace(history, record=_record_of(look), span=span)

@@ -1,0 +1,90 @@
+"""Find the files that make a scan fail, for `--on-bad-file skip`.
+
+A failed scan leaves counts that cannot be taken apart by file. So each file is read alone, its
+counts are thrown away, and the scan is then repeated without the files that failed.
+"""
+
+import copy
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+from streamcit.engine.base import Engine, map_on
+from streamcit.engine.quantiles import quantile_columns
+from streamcit.engine.scan import ScanPlan, scan
+from streamcit.errors import DataError, StorageError, StreamcitError
+from streamcit.sources.bins import parse_bin
+from streamcit.sources.failures import UnfinishedFile
+from streamcit.sources.notes import Notes
+from streamcit.sources.urls import scrubbed
+from streamcit.state.intake.scanning import Extract
+from streamcit.state.intake.witness import Witness
+from streamcit.state.periods import Periods
+
+_BATCH_ROWS = 1 << 16
+
+
+def is_fault_of_a_file(error: StreamcitError) -> bool:
+    """An outage, or a file that is still being written, passes by itself."""
+    if isinstance(error, StorageError):
+        return isinstance(error.__cause__, PermissionError)
+    return isinstance(error, DataError) and not isinstance(error, UnfinishedFile)
+
+
+def faults(
+    engine: Engine,
+    plan: ScanPlan,
+    periods: Periods | None,
+    extracts: Sequence[Extract],
+    counted: Notes,
+) -> dict[str, str]:
+    """What is wrong with each bad file. `counted` has the types that columns have had so far."""
+    any_edges = {name: parse_bin([0]) for name in quantile_columns(plan.reading)}
+    bins = {**plan.reading.bins, **any_edges}
+    reading = replace(plan.reading, bins=bins, batch_rows=_BATCH_ROWS)
+    plan = replace(plan, reading=reading, run_rows=4 * _BATCH_ROWS)
+    plan = replace(plan, witness=Witness(plan, periods, {}))
+    outcomes = map_on(engine, partial(_tried, plan), extracts)
+    found, types = {}, {}
+    for extract, outcome in zip(extracts, outcomes, strict=True):
+        if isinstance(outcome, str):
+            found[extract.name] = outcome
+        else:
+            types[extract.name] = outcome
+    # Where files disagree on a column's type, the state's type wins, and then the commonest.
+    votes = Counter(map(_types_in, types.values()))
+    agreed = Notes(copy.deepcopy(counted.kinds))
+    for name in sorted(types, key=lambda name: -votes[_types_in(types[name])]):
+        try:
+            agreed = with_types(agreed, types[name])
+        except DataError as error:
+            found[name] = scrubbed(str(error))
+    return found
+
+
+def with_types(known: Notes, more: Notes) -> Notes:
+    """It raises a DataError if a column has another type than before."""
+    both = Notes(copy.deepcopy(known.kinds))
+    both.add(Notes(more.kinds))
+    return both
+
+
+def _types_in(notes: Notes) -> frozenset[tuple[str, str]]:
+    return frozenset((column, kind) for column, kinds in notes.kinds.items() for kind in kinds)
+
+
+def _tried(plan: ScanPlan, extract: Extract) -> Notes | str:
+    try:
+        chunks = extract.as_piece.chunks(plan.reading)
+        return Notes(scan(chunks, plan, plan.registers(), _ignore, _ignore).notes.kinds)
+    except UnfinishedFile:
+        return Notes()
+    except StreamcitError as error:
+        if not is_fault_of_a_file(error):
+            raise
+        return scrubbed(str(error))
+
+
+def _ignore(*_: object) -> None:
+    pass

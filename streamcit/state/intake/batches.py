@@ -1,0 +1,64 @@
+"""A batch: rows from memory or a pipe, which can be read only once."""
+
+import functools
+import logging
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from streamcit.engine.inputs import opened
+from streamcit.engine.quantiles import with_edges
+from streamcit.engine.repeated_ids import warn_of_repeated_ids
+from streamcit.engine.scan import ScanPlan
+from streamcit.errors import StateError
+from streamcit.sources.notes import Notes
+from streamcit.state.intake.scanning import NOTHING, Arrival, Content, fits, witnessed
+from streamcit.state.intake.steps import Intake, Step, step_after
+from streamcit.state.ledger.entries import BATCH_PREFIX, Entry, Kind, Ledger
+from streamcit.state.periods import Periods
+from streamcit.state.storage.manifest import Manifest
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class BatchIntake(Intake):
+    data: Any
+    batch_id: str | None
+
+    def __post_init__(self) -> None:
+        # Even a batch without an id gets one, so that a retried commit cannot double it.
+        self._name = BATCH_PREFIX + (uuid.uuid4().hex if self.batch_id is None else self.batch_id)
+        self._arrival: Arrival | None = None
+        self._content = NOTHING
+
+    def next_step(
+        self, base: Manifest, plan: ScanPlan, known: Ledger, options: Mapping[str, Any]
+    ) -> Step:
+        if self._name in known:
+            _log.info("The batch %r was counted before, and is ignored.", self.batch_id)
+            return Step({}, base.window, base.balance)
+        periods = Periods.of(base.options)
+        arrival = self._arrival = self._arrival or self._counted(plan, periods, not base.rows)
+        if not fits(arrival.plan, plan):
+            raise StateError(
+                "Another writer has just created the state with other bin edges. "
+                "This batch was not counted: send it again."
+            )
+        entries = {self._name: self._content.entered(Entry(0, "", Kind.BATCH))}
+        step = step_after(base, known, entries, base.window.horizon, may_move_back=False)
+        return replace(step, arrival=arrival, new_rows=arrival.rows, is_batch=True)
+
+    def _counted(self, plan: ScanPlan, periods: Periods | None, is_first: bool) -> Arrival:
+        plan = replace(plan, reading=replace(plan.reading, skips_unfinished=False))
+        pieces = opened(self.data, plan.reading, self.running, self.notes)
+        self._pieces = self.resources.enter_context(pieces)
+        plan = with_edges(plan, self._pieces, self.engine)
+        notes = Notes()
+        if is_first:
+            warn_of_repeated_ids(self._pieces, plan, notes)
+        arrival, contents = witnessed(self.engine, self._pieces, plan, periods, {})
+        arrival.report.notes.add(notes)
+        self._content = functools.reduce(Content.plus, contents.values(), NOTHING)
+        return arrival

@@ -1,0 +1,84 @@
+"""Tell what became of each file: in the log, and in the list of those that are left for later."""
+
+import logging
+from collections.abc import Sequence
+
+from streamcit.result import PendingFile
+from streamcit.state.intake.survey import Survey
+from streamcit.state.ledger.entries import Kind, Ledger, Role
+from streamcit.state.periods import time_text
+from streamcit.state.reconcile.items import Item, Place, during
+from streamcit.state.reconcile.plan import Plan
+from streamcit.state.window import Window
+from streamcit.wording import printable
+
+_log = logging.getLogger(__name__)
+_DETAILS = {
+    "young": "It is younger than --settle.",
+    "unfinished": "It is empty, cut short or still being written.",
+    "overlap": "It repeats some rows of counted files, as in an unfinished compaction or rewrite.",
+}
+
+
+def pending_files(
+    survey: Survey, ledger: Ledger, before: Sequence[PendingFile]
+) -> tuple[PendingFile, ...]:
+    reasons = {name: "young" for name in survey.young if not survey.is_entered(name, ledger)}
+    reasons |= dict.fromkeys(survey.unfinished & survey.files.keys(), "unfinished")
+    for name, entry in ledger.items():
+        if 0 < entry.offset < entry.size and name in survey.files:
+            reasons[name] = "unfinished"
+        if entry.kind is Kind.FILE and entry.has(Role.PENDING):
+            reasons[name] = "overlap"
+    reasons |= dict.fromkeys(survey.bad, "bad")
+    found = {}
+    for name, reason in reasons.items():
+        piece = survey.files.get(name)
+        modified = piece.file.modified if piece else name in ledger and ledger[name].modified / 1e3
+        found[name] = PendingFile(
+            name=name,
+            reason=reason,
+            detail=survey.bad.get(name) or _DETAILS[reason],
+            # That of a young file would change at every update, and make each one a commit.
+            modified=time_text(modified) if modified and reason != "young" else None,
+        )
+    for each in before:  # A bad file stays named, even if this update's sources leave it out.
+        if each["reason"] == "bad" and survey.lies_elsewhere(each["name"]):
+            found.setdefault(each["name"], each)
+    return tuple(found[name] for name in sorted(found))
+
+
+def log(plan: Plan, survey: Survey, pending: Sequence[PendingFile], window: Window) -> None:
+    if not _log.isEnabledFor(logging.INFO):
+        return
+    lines = [f"{name}: excluded by --exclude" for name in sorted(survey.listing.excluded)]
+    for item in plan.decided:
+        when = during(item.period, item.fingerprint.last != 0 or item.period != 0)
+        rows = f"{item.fingerprint.rows:,} rows{when}"
+        lines.append(f"{item.path}: {_fate(item, window)}, {rows}: {_reason(item)}")
+    for name, entry in plan.entries.items():
+        if entry.kind is Kind.IGNORED:
+            lines.append(
+                f"{name}: ignored: it has changed, and --on-missing keep keeps its old rows"
+            )
+        elif entry.kind is Kind.FILE and entry.shares == {}:
+            lines.append(f"{name}: counted, 0 rows: it has none that pass the filters")
+    lines += [f"{each['name']}: pending: {each['detail']}" for each in pending]
+    for line in lines:
+        _log.info("%s", printable(line))
+
+
+def _fate(item: Item, window: Window) -> str:
+    if item.place is Place.GONE:
+        return "gone, and its rows stay" if item.counts else "gone"
+    if item.role is not Role.COUNTED:
+        return f"left out as {'a duplicate' if item.role is Role.DUPLICATE else 'an overlap'}"
+    if item.period < window.horizon:
+        return "left out as before the window"
+    return "left out as ahead of the clock" if item.period in window.ahead else "counted"
+
+
+def _reason(item: Item) -> str:
+    if item.reason:
+        return item.reason
+    return "its rows are new" if item.exists else "its rows were not counted through it"

@@ -1,0 +1,192 @@
+"""Read a file's digests: fingerprints of its rows over other columns than the question's.
+
+A value's word does not depend on its format, so that a CSV export equals its Parquet original.
+Digests are stored, and docs/state-format.md defines them.
+"""
+
+import contextlib
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcit.counts import values
+from streamcit.counts.keys import Texts
+from streamcit.counts.values import Column
+from streamcit.engine.scan import ScanPlan
+from streamcit.errors import DataError
+from streamcit.sources import rows, spelling
+from streamcit.sources.failures import ChangedFile
+from streamcit.sources.formats import format_by_name
+from streamcit.sources.names import folded
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import NULL_SPELLINGS, Batch, Piece, Reading
+from streamcit.state.intake.scanning import Extract
+from streamcit.state.ledger import fingerprints
+from streamcit.state.ledger.entries import Columns, Entry
+from streamcit.state.ledger.fingerprints import NULL_WORD, Fingerprint, mixed, text_words
+from streamcit.state.periods import ALL_TIME, Periods, milliseconds
+
+_BATCH_ROWS = 1 << 16
+_FRACTION = r"^[+-]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][+-]?\d{1,3})$"
+
+
+class Request(NamedTuple):
+    extract: Extract
+    entry: Entry
+    column_sets: set[Columns]  # If it is empty, the file is digested over all of its columns.
+
+
+def with_digests(plan: ScanPlan, periods: Periods | None, request: Request) -> Entry | str:
+    """The entry with its columns and the digests asked for, or the reason why there are none."""
+    extract, entry, column_sets = request
+    try:
+        names = _column_names(extract, plan)
+        own = entry.columns or frozenset(names)
+        digests = _digests(extract, plan, periods, names, column_sets or {own})
+    except ChangedFile:
+        raise
+    except DataError as error:
+        return str(error)
+    for columns in column_sets or {own}:
+        for period, fingerprint in entry.fingerprints.items():
+            if digests.get((columns, period), fingerprints.NO_ROWS).rows != fingerprint.rows:
+                return "It no longer gives the rows that were counted."
+    return entry._replace(columns=own, digests={**entry.digests, **digests})
+
+
+def _column_names(extract: Extract, plan: ScanPlan) -> dict[str, str]:
+    """How to ask for each column, by a name that is the same under any case or --alias."""
+    reading, found = plan.reading, []
+    every = replace(
+        reading,
+        questions=(),
+        filters=(),
+        batch_rows=_BATCH_ROWS,
+        header_hints=tuple(reading.columns),
+    )
+    for batch in _batches(extract.piece, every):
+        found += [name for name in batch.columns if name not in found]
+        if format_by_name(extract.name):  # Only a text can gain columns further on.
+            break
+    names = {_key(name, reading): name for name in (*found, *reading.columns)}
+    names.pop(plan.count and _key(plan.count, reading), None)  # type: ignore[arg-type]
+    return names
+
+
+def _key(name: str, reading: Reading) -> str:
+    return min(map(folded, reading.spellings(name)))
+
+
+def _batches(piece: Piece, reading: Reading) -> Iterator[Batch]:
+    return (batch for chunk in piece.chunks(reading) for batch in chunk(Notes()))
+
+
+def _digests(
+    extract: Extract,
+    plan: ScanPlan,
+    periods: Periods | None,
+    names: dict[str, str],
+    column_sets: Iterable[Columns],
+) -> dict[tuple[Columns, int], Fingerprint]:
+    wanted = {key: names.get(key, key) for columns in column_sets for key in columns}
+    questions = (*plan.reading.questions, *((name,) for name in wanted.values()))
+    reading = replace(
+        plan.reading, questions=questions, missing_columns="null", batch_rows=_BATCH_ROWS
+    )
+    digests: dict[tuple[Columns, int], Fingerprint] = {}
+    for stored in _batches(extract.as_piece, reading):
+        batch = rows.filtered(stored, reading, Notes())
+        if not (size := len(batch.columns[plan.questions[0].x])):
+            continue
+        weights = None if plan.count is None else rows.weights(plan.count, batch)
+        starts, times, groups = [ALL_TIME], None, None
+        if periods:
+            times, valid = periods.times(batch)
+            starts, groups = periods.grouped(times, valid)
+        words = {key: _named(key, _words(batch.columns[name])) for key, name in wanted.items()}
+        for columns in column_sets:
+            joint = Column(sum(words[key] for key in columns), None, None, None)  # type: ignore[arg-type]
+            for group, found in fingerprints.of_groups(
+                [joint], size, weights, times, groups
+            ).items():
+                before = digests.get((columns, starts[group]))
+                digests[columns, starts[group]] = found if before is None else before + found
+    return digests
+
+
+def _named(name: str, words: np.ndarray) -> np.ndarray:
+    """Words that differ from column to column, so that a row's can simply be added."""
+    return mixed(words + text_words(Texts.of([name.encode(errors="surrogatepass")])))
+
+
+def _words(array: pa.Array) -> np.ndarray:
+    """An int64 for each value, which is equal for equal values."""
+    kind = array.type
+    if isinstance(kind, pa.BaseExtensionType):
+        return _words(array.storage)
+    if array.null_count == len(array):
+        return np.full(len(array), NULL_WORD)
+    if pa.types.is_dictionary(kind):
+        words = _words(array.dictionary)[values.as_numbers(array.indices)]
+    elif pa.types.is_struct(kind):
+        fields = zip(kind, array.flatten(), strict=True)
+        words = np.zeros(len(array), np.int64)
+        for field, child in fields:
+            words += _named(folded(field.name), _words(child))
+    elif pa.types.is_map(kind):
+        return _words(array.cast(pa.list_(pa.struct([kind.key_field, kind.item_field]))))
+    elif hasattr(kind, "value_field"):
+        words = _list_words(array)
+    elif pa.types.is_date(kind) or pa.types.is_timestamp(kind):
+        words = milliseconds(array)
+    elif pa.types.is_float64(kind):
+        words = _float_words(values.as_numbers(array))
+    else:
+        return _label_words(values.canonical(array))
+    valid = values.validity(array)
+    return words if valid is None else np.where(valid, words, NULL_WORD)
+
+
+def _list_words(array: pa.Array) -> np.ndarray:
+    ends = values.as_numbers(pc.list_value_length(array)).cumsum()
+    starts = np.concatenate([[0], ends[:-1]])
+    positions = np.arange(ends[-1]) - np.repeat(starts, ends - starts)
+    sums = np.concatenate([[0], mixed(mixed(_words(array.flatten())) + positions).cumsum()])
+    return sums[ends] - sums[starts]
+
+
+def _float_words(numbers: np.ndarray) -> np.ndarray:
+    is_whole = (np.floor(numbers) == numbers) & (np.abs(numbers) < 2.0**63)
+    words = np.where(is_whole, np.where(is_whole, numbers, 0).astype(np.int64), numbers.view("i8"))
+    return np.where(np.isnan(numbers), NULL_WORD, words)
+
+
+def _label_words(column: Column) -> np.ndarray:
+    words = column.values
+    if column.texts is not None:
+        words = _spelling_words(column.texts)
+        words = words if column.values is None else words[column.values]
+    assert words is not None
+    return words if column.valid is None else np.where(column.valid, words, NULL_WORD)
+
+
+def _spelling_words(texts: Texts) -> np.ndarray:
+    """A text that spells a null, a flag, a fraction or a time gets the word of that value."""
+    words, array = text_words(texts), values.texts_as_arrow(texts)
+    words[values.as_flags(pc.is_in(array, values.string_array(NULL_SPELLINGS)))] = NULL_WORD
+    special = rf"^((?i:true|false)|{spelling.INSTANT})$|{_FRACTION}"
+    places = np.flatnonzero(spelling.matches(array, special))
+    array = array.take(values.as_arrow(places))
+    for pattern, convert in (
+        ("^[tTfF]", lambda own: text_words(values.texts_of(pc.ascii_lower(own)))),
+        (_FRACTION, lambda own: _words(own.cast(pa.float64()))),
+        (f"^{spelling.INSTANT}$", lambda own: _words(spelling.instants(own))),
+    ):
+        if (found := spelling.matches(array, pattern)).any():
+            with contextlib.suppress(DataError, pa.ArrowInvalid):  # 2024-02-30 stays a text.
+                words[places[found]] = convert(array.filter(values.as_arrow(found)))
+    return words

@@ -1,0 +1,112 @@
+"""What the files of the sources bring to a state, one commit at a time."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from streamcit.engine.inputs import usable_files
+from streamcit.engine.scan import ScanPlan
+from streamcit.errors import DataError, StreamcitError
+from streamcit.sources.discovery import Listing
+from streamcit.sources.failures import UnfinishedFile
+from streamcit.sources.notes import Notes
+from streamcit.sources.urls import public, scrubbed
+from streamcit.state.intake import bad_files
+from streamcit.state.intake.attempt import Attempt, Refusal
+from streamcit.state.intake.scanning import Scanner, Unfinished, fits
+from streamcit.state.intake.steps import Intake, Step
+from streamcit.state.intake.survey import Survey
+from streamcit.state.ledger.entries import Ledger
+from streamcit.state.periods import Periods
+from streamcit.state.settings import settle_of
+from streamcit.state.storage.manifest import Manifest
+
+_ADVICE = "To go on without a file, give --exclude GLOB or --on-bad-file skip."
+# A long load commits after so many bytes a thread, then twice as many each time, up to a limit.
+_STEP_BYTES = (16 << 20, 1 << 30)
+
+
+@dataclass
+class FileIntake(Intake):
+    listing: Listing
+    list_again: Callable[[], Listing]
+    on_missing: str
+    on_bad_file: str
+
+    def __post_init__(self) -> None:
+        self._unfinished: set[str] = set()
+        self._bad: dict[str, str] = {}  # with what is wrong
+        self._step_bytes = _STEP_BYTES[0]
+        self._scanner: Scanner | None = None
+        self._expected: int | None = None  # the commit that the listing is no older than
+        if not self.listing.files:
+            self.notes.warn("none", "No data files were found in the source.")
+
+    def next_step(
+        self, base: Manifest, plan: ScanPlan, known: Ledger, options: Mapping[str, Any]
+    ) -> Step:
+        if self._scanner is None or not fits(self._scanner.plan, plan):
+            self._scanner = Scanner(lambda: self.engine, Periods.of(base.options), plan)
+        if self._expected not in (None, base.number):  # A rival may have seen later files.
+            self.listing, self._unfinished, self._bad = self.list_again(), set(), {}
+        self._expected, scanner = base.number, self._scanner
+        files = usable_files(self.listing, plan.reading, self.notes)
+        survey = Survey(known, self.listing, files, plan.reading, settle_of(options))
+        if self.on_missing in ("rebuild", "drop"):
+            survey.stop_ignoring()
+        self._unfinished |= {name for name in survey.new if not survey.files[name].file.size}
+        survey.unfinished, survey.bad = self._unfinished, self._bad
+        skips = self.on_bad_file == "skip"
+        if skips:  # Files that were bad before are likely to fail the scan again.
+            were_bad = {each["name"] for each in base.pending if each["reason"] == "bad"}
+            self._set_aside(were_bad & survey.readable, survey, base)
+        while True:
+            try:
+                attempt = Attempt(scanner, survey, base, self.on_missing, options, self.notes)
+                return attempt.step(self._step_bytes, checks_types=skips)
+            except Refusal as refusal:
+                raise refusal.error from None
+            except UnfinishedFile as error:
+                urls = error.urls if isinstance(error, Unfinished) else {public(error.url)}
+                names = {n for n in survey.readable if public(survey.files[n].file.url) in urls}
+                if not names:
+                    raise
+                self._unfinished |= names
+            except StreamcitError as error:
+                if not bad_files.is_fault_of_a_file(error):
+                    raise
+                if not skips:
+                    if base.number and isinstance(error, DataError):
+                        error.args = (f"{error} {_ADVICE}",)
+                    raise
+                suspects = survey.readable | {each.name for each in scanner.last_scanned}
+                # If no file at all can be read, the question is likelier to be wrong.
+                if not self._set_aside(suspects, survey, base) or not (known or survey.readable):
+                    raise
+
+    def _set_aside(self, names: Collection[str], survey: Survey, base: Manifest) -> bool:
+        """Read each of these files alone, and say whether any is bad."""
+        assert self._scanner is not None
+        found, extracts = {}, []
+        for name in sorted(set(names) - self._bad.keys()):
+            try:
+                is_new = name in survey.readable
+                extracts.append(survey.unread(name)[0] if is_new else survey.counted(name))
+            except StreamcitError as error:
+                if bad_files.is_fault_of_a_file(error):
+                    found[name] = scrubbed(str(error))
+        if extracts:
+            periods = self._scanner.periods
+            # Without periods, a recount forgets the types that the columns had.
+            types = base.report.notes if periods or not survey.missing else Notes()
+            found |= bad_files.faults(self.engine, self._scanner.plan, periods, extracts, types)
+        survey.missing |= (found.keys() & survey.known.keys()) - survey.grown
+        self._bad |= found
+        return bool(found)
+
+    def committed(self, step: Step) -> None:
+        self._step_bytes = min(2 * self._step_bytes, _STEP_BYTES[1])
+        self._expected = (self._expected or 0) + 1
+        if self._scanner:
+            self._scanner.release()
+        super().committed(step)

@@ -1,0 +1,195 @@
+"""Read files, or parts of them, for their fingerprints and their counts in one pass."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NamedTuple
+
+from streamcit.engine.base import Counted, Engine
+from streamcit.engine.quantiles import quantile_columns, with_edges
+from streamcit.engine.scan import ScanPlan, ScanReport
+from streamcit.errors import DataError
+from streamcit.sources import rows
+from streamcit.sources.failures import UnfinishedFile
+from streamcit.sources.files import FilePiece
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Batch, Chunk, Piece, Reading
+from streamcit.sources.urls import public
+from streamcit.state.intake.witness import Witness
+from streamcit.state.ledger.entries import Entry, Share
+from streamcit.state.ledger.fingerprints import Fingerprint
+from streamcit.state.periods import Periods
+
+_MOST_NEW_PERIODS = 20_000  # Each is written and tested by itself.
+
+
+class Content(NamedTuple):
+    fingerprints: dict[int, Fingerprint]  # by period
+    lines: int
+
+    def plus(self, other: "Content") -> "Content":
+        both = self.fingerprints | other.fingerprints
+        for period in self.fingerprints.keys() & other.fingerprints.keys():
+            both[period] += self.fingerprints[period]
+        return Content(both, self.lines + other.lines)
+
+    def entered(self, entry: Entry) -> Entry:
+        shares = {period: Share(found) for period, found in self.fingerprints.items()}
+        return entry._replace(shares=shares, lines=self.lines)
+
+
+NOTHING = Content({}, 0)
+
+
+@dataclass(frozen=True)
+class Extract:
+    """A file; or those of its records, numbered after the filters, from `first` to `end`."""
+
+    name: str
+    version: str
+    span: tuple[int, int] | None
+    piece: FilePiece = field(compare=False)
+    first: int = 0
+    end: int | None = None
+    is_portable: bool = True
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.first and self.end is None
+
+    @property
+    def origin(self) -> str:
+        url = public(self.piece.file.url)
+        if self.is_whole:
+            return url
+        return f"{url} (records {self.first + 1} to {self.end or 'its end'})"
+
+    @property
+    def weight(self) -> float:
+        return self.piece.weight
+
+    @property
+    def as_piece(self) -> Piece:
+        return self.piece if self.is_whole else self
+
+    def chunks(self, reading: Reading) -> Iterator[Chunk]:
+        yield partial(self._batches, reading)
+
+    def _batches(self, reading: Reading, notes: Notes) -> Iterator[Batch]:
+        before = 0
+        for batch in (batch for chunk in self.piece.chunks(reading) for batch in chunk(notes)):
+            batch = rows.filtered(batch, reading, notes)
+            wanted = slice(max(self.first - before, 0), self.end and self.end - before)
+            columns = {name: array[wanted] for name, array in batch.columns.items()}
+            yield replace(batch, origin=self.origin, columns=columns)
+            before += len(next(iter(batch.columns.values())))
+            if self.end is not None and before >= self.end:
+                return
+
+
+class Arrival(NamedTuple):
+    """Counts that are not committed yet. They outlive a lost race, so logs are read once."""
+
+    plan: ScanPlan
+    report: ScanReport
+    counted: Counted
+    rows: dict[int, int]  # by period, with those that were dropped for their nulls
+
+
+def fits(own: ScanPlan, wanted: ScanPlan) -> bool:
+    """Whether its bins are the state's. A rival may have fixed the edges meanwhile."""
+    fixed = wanted.reading.bins.keys() - quantile_columns(wanted.reading)
+    return all(own.reading.bins[name] == wanted.reading.bins[name] for name in fixed)
+
+
+def witnessed(
+    engine: Engine,
+    pieces: Sequence[Piece],
+    plan: ScanPlan,
+    periods: Periods | None,
+    only: Mapping[str, frozenset[int]],
+) -> tuple[Arrival, dict[str, Content]]:
+    """Count the pieces, and give what each origin holds."""
+    engine.release()
+    report, (counted,) = engine.count(pieces, replace(plan, witness=Witness(plan, periods, only)))
+    contents = {
+        origin: Content({}, lines)
+        for (origin, period), lines in report.witnessed.items()
+        if period is None
+    }
+    rows_by_period: dict[int, int] = {}
+    for (origin, period), found in report.witnessed.items():
+        if period is not None:
+            contents[origin].fingerprints[period] = found
+            if origin not in only or period in only[origin]:
+                rows_by_period[period] = rows_by_period.get(period, 0) + found.rows
+    if periods and len(rows_by_period) > _MOST_NEW_PERIODS:
+        raise DataError(
+            f"The new rows lie in {len(rows_by_period):,} periods of {periods.column!r}, and one "
+            f"update takes {_MOST_NEW_PERIODS:,}. Start a state with a longer --period, or leave "
+            "out old rows with --where."
+        )
+    return Arrival(plan, report, counted, rows_by_period), contents
+
+
+@dataclass
+class Scanner:
+    """New files are counted while they are fingerprinted, in the hope that all their rows are new.
+    Only when some are not is anything read again."""
+
+    engine: Callable[[], Engine]  # started only if there is something to read
+    periods: Periods | None
+    plan: ScanPlan
+    last_scanned: Sequence[Extract] = ()
+    _contents: dict[Extract, Content] = field(default_factory=dict)
+    _held: tuple[set[tuple[Extract, int]], Arrival] | None = None
+
+    def fix_edges(self, pieces: Sequence[Piece]) -> None:
+        if pieces and quantile_columns(self.plan.reading):
+            self.plan = with_edges(self.plan, pieces, self.engine())
+
+    def contents(self, extracts: Sequence[Extract]) -> dict[Extract, Content]:
+        if unread := [each for each in extracts if each not in self._contents]:
+            self._scan(unread, {})
+        return {each: self._contents[each] for each in extracts}
+
+    def counts(self, wanted: Mapping[Extract, set[int]], horizon: int) -> Arrival | None:
+        """The counts of some periods of each extract. Those before the horizon may come too."""
+        pairs = {(each, period) for each, periods in wanted.items() for period in periods}
+        if self._held and pairs == {pair for pair in self._held[0] if pair[1] >= horizon}:
+            return self._held[1]
+        if not pairs:
+            return None
+        only = {each.origin: frozenset(periods) for each, periods in wanted.items() if periods}
+        return self._scan([each for each in wanted if wanted[each]], only)
+
+    def release(self) -> None:
+        self._held = None
+
+    def forget(self) -> None:
+        self._held, self._contents = None, {}
+
+    def _scan(self, extracts: Sequence[Extract], only: Mapping[str, frozenset[int]]) -> Arrival:
+        self._held, self.last_scanned = None, extracts
+        pieces = [each.as_piece for each in extracts]
+        arrival, contents = witnessed(self.engine(), pieces, self.plan, self.periods, only)
+        if strays := contents.keys() - {each.origin for each in extracts}:
+            raise AssertionError(f"Rows came from {min(strays)}, which was not to be read.")
+        unfinished = set(map(public, arrival.report.notes.unfinished))
+        pairs = set()
+        for each in extracts:
+            if public(each.piece.file.url) not in unfinished:
+                content = self._contents[each] = contents.get(each.origin, NOTHING)
+                pairs |= {(each, p) for p in only.get(each.origin, content.fingerprints)}
+        self._held = pairs, arrival
+        if unfinished:
+            raise Unfinished(unfinished)
+        return arrival
+
+
+class Unfinished(UnfinishedFile):
+    """Parquet files without a footer. They gave no rows, so the rest of the scan stands."""
+
+    def __init__(self, urls: set[str]) -> None:
+        super().__init__(f"{min(urls)} has lost its Parquet footer.", min(urls))
+        self.urls = urls

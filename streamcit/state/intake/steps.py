@@ -1,0 +1,101 @@
+"""What an intake hands to a commit, and what files and batches have in common."""
+
+import contextlib
+import functools
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence, Set
+from dataclasses import dataclass, field
+from typing import Any
+
+from streamcit.engine.base import Engine
+from streamcit.engine.inputs import engine_for
+from streamcit.engine.running import Running
+from streamcit.engine.scan import ScanPlan
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Piece
+from streamcit.state.intake.scanning import Arrival
+from streamcit.state.ledger.balance import Balance, balance_of, counted_rows, retire
+from streamcit.state.ledger.entries import Ledger, changed
+from streamcit.state.periods import Periods
+from streamcit.state.reconcile.plan import Recount
+from streamcit.state.storage.manifest import Manifest
+from streamcit.state.window import Window, window_for
+
+
+@dataclass
+class Step:
+    """The makings of one commit."""
+
+    entries: Ledger  # the changes to the ledger
+    window: Window
+    balance: Balance | None
+    arrival: Arrival | None = None
+    is_batch: bool = False
+    is_last: bool = True
+    recounts: Mapping[int, Recount] = field(default_factory=dict)  # The arrival replaces these.
+    new_rows: Mapping[int, int] = field(default_factory=dict)  # by period, duplicates aside
+    # A recount mixes new rows with old ones. This counts the new files of some such periods alone.
+    count_fresh: Callable[[Set[int]], Arrival | None] = lambda _: None
+    guesses: Sequence[str] = ()
+    files_new: int = 0
+    new_bad_files: int = 0
+    noted: dict[str, Any] = field(default_factory=dict)  # other fields of the next manifest
+
+
+def step_after(
+    base: Manifest,
+    known: Ledger,
+    entries: Ledger,
+    horizon: int,
+    drops_expired: bool = False,
+    may_move_back: bool = True,
+) -> Step:
+    """The window and the balance that follow from these changes to the ledger."""
+    retired = Counter(base.balance.retired if base.balance else {})
+    has_expired_rows = drops_expired and retired.pop("expired", 0)
+    if base.balance and not (entries or base.window.ahead or has_expired_rows):
+        return Step({}, base.window, base.balance)
+    ledger, periods = changed(known, entries), Periods.of(base.options)
+    window = Window()
+    if periods and periods.window:
+        window = window_for(periods, counted_rows(ledger), horizon, time.time())
+    if not may_move_back:
+        window = window._replace(horizon=max(window.horizon, horizon))
+    if periods and periods.window and window.horizon != base.window.horizon:
+        # Entries outlast their counts by one window, since a period may be deleted and then written
+        # again. If the window moves back, rows that no file holds cannot return with it.
+        edge = window.horizon - periods.window
+        if window.horizon < base.window.horizon:
+            edge = base.window.horizon
+        # A batch that has only just come keeps its entry, so that its id is still recognised.
+        older = {name: entry for name, entry in ledger.items() if name in known or entry.size}
+        shortened, rows = retire(older, edge)
+        ledger, entries, retired = changed(ledger, shortened), entries | shortened, retired + rows
+    return Step(entries, window, balance_of(ledger, *window, retired))
+
+
+@dataclass
+class Intake:
+    running: Running
+    resources: contextlib.ExitStack
+    notes: Notes = field(default_factory=Notes, kw_only=True)  # about this call; never stored
+    files_new: int = field(default=0, init=False)
+    has_raised_alarm: bool = field(default=False, init=False)
+    is_uncommitted: bool = field(default=False, init=False)  # A try at this step has failed.
+    _pieces: Sequence[Piece] = field(default=(), init=False)
+
+    @functools.cached_property
+    def engine(self) -> Engine:
+        return self.resources.enter_context(engine_for(self.running, self._pieces, self.notes))
+
+    def next_step(
+        self, base: Manifest, plan: ScanPlan, known: Ledger, options: Mapping[str, Any]
+    ) -> Step:
+        """`options` are the stored ones, with this call's on top."""
+        raise NotImplementedError
+
+    def committed(self, step: Step) -> None:
+        self.files_new += step.files_new
+        self.is_uncommitted = False
+        self.engine.release()

@@ -1,0 +1,112 @@
+"""What a state adds to a scan: fingerprints by file and period, and counts by period.
+
+A row's period travels through the engine as a tag on its level of X. Strata and shards stay as
+they are, and the cells are sorted into periods only when they are written.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.counts import number_texts
+from streamcit.counts.dictionary import Dictionary
+from streamcit.counts.keys import Texts, Value
+from streamcit.counts.values import Column, factorised
+from streamcit.engine.scan import ScanPlan, ScanReport
+from streamcit.errors import DataError
+from streamcit.sources.reading import Batch
+from streamcit.state.ledger import fingerprints
+from streamcit.state.periods import ALL_TIME, NO_TIME, Periods
+
+
+class Seen(NamedTuple):
+    """A key of `ScanReport.witnessed`: for a fingerprint, or without a period for a line count."""
+
+    origin: str
+    period: int | None
+
+
+@dataclass(frozen=True)
+class Witness:
+    plan: ScanPlan
+    periods: Periods | None
+    only: Mapping[str, frozenset[int]]  # origins of which just these periods are counted
+
+    def __call__(
+        self,
+        batch: Batch,
+        columns: dict[str, Column],
+        weights: np.ndarray | None,
+        report: ScanReport,
+    ) -> tuple[dict[str, Column], np.ndarray | None]:
+        (question,), unit = self.plan.questions, self.plan.unit
+        size = len(batch.columns[question.x])
+        starts, times, valid, groups = [ALL_TIME], None, None, None
+        if self.periods:
+            times, valid = self.periods.times(batch)
+            starts, groups = self.periods.grouped(times, valid)
+        own = [columns[name] for name in (*question.columns, *([] if unit is None else [unit]))]
+        found = fingerprints.of_groups(own, size, weights, times, groups)
+        seen = {Seen(batch.origin, starts[k]): each for k, each in found.items()}
+        report.add(ScanReport(witnessed={**seen, Seen(batch.origin, None): size}))
+        if self.periods:
+            if Seen(batch.origin, NO_TIME) in seen:
+                self._check_nulls(self.periods.column, batch, report)
+            x = _tagged(columns[question.x], starts, groups, self.plan.nulls == "level")
+            if valid is not None and self.plan.nulls != "level":
+                x = replace(x, valid=valid if x.valid is None else x.valid & valid)
+            columns = {**columns, question.x: x}
+        if (only := self.only.get(batch.origin)) is not None:
+            is_wanted = np.array([start in only for start in starts], np.int64)
+            if not is_wanted.all():
+                wanted = np.zeros(size, np.int64) if groups is None else is_wanted[groups]
+                weights = wanted if weights is None else wanted * weights
+        return columns, weights
+
+    def _check_nulls(self, column: str, batch: Batch, report: ScanReport) -> None:
+        if self.plan.nulls == "error":
+            raise DataError(
+                f"Column {column!r} has nulls in {batch.origin}, and such rows belong to no "
+                "period. Mend them, or start a new state with --nulls drop."
+            )
+        is_kept = self.plan.nulls == "level" and self.periods and self.periods.window is None
+        report.notes.warn(
+            "no time",
+            f"Rows whose {column!r} is null, as in {batch.origin}, "
+            f"{'form a period of their own' if is_kept else 'were left out'}.",
+        )
+
+
+def _tagged(x: Column, starts: list[int], groups: np.ndarray | None, keeps_nulls: bool) -> Column:
+    """Each value as the text PERIOD=VALUE, and null as PERIOD?."""
+    codes = x.values
+    if x.texts is None:
+        assert codes is not None
+        distinct, codes = factorised(codes)
+        texts = number_texts.of_integers(distinct)
+    elif codes is None:
+        dictionary = Dictionary()
+        codes, texts = dictionary.codes(x.texts), dictionary.texts
+    else:
+        texts = x.texts
+    null, codes = len(texts), codes.astype(np.int64, copy=False)
+    if x.valid is not None:
+        codes = np.where(x.valid, codes, null)
+    pairs, places = factorised(codes if groups is None else groups * (null + 1) + codes)
+    labels = [
+        b"%d?" % starts[group] if code == null else b"%d=%s" % (starts[group], texts[code])
+        for group, code in (divmod(pair, null + 1) for pair in pairs.tolist())
+    ]
+    return Column(places, Texts.of(labels), None if keeps_nulls else x.valid, x.kind)
+
+
+def untagged(tagged: Sequence[Value]) -> tuple[list[int], list[Value]]:
+    """The period and the value of each level."""
+    parts = [label.partition(b"=") for label in tagged if isinstance(label, bytes)]
+    plain = Texts.of([text for _, _, text in parts]).values()
+    return (
+        [int(start.rstrip(b"?")) for start, _, _ in parts],
+        [value if sign else None for value, (_, sign, _) in zip(plain, parts, strict=True)],
+    )

@@ -1,0 +1,111 @@
+"""The ledger has an entry for each file or batch. An entry has a share for each period in which
+the file has rows, and each share has a role, which says whether those rows are in the counts."""
+
+import zlib
+from collections.abc import Mapping
+from enum import Enum, IntEnum
+from types import MappingProxyType
+from typing import NamedTuple
+
+from streamcit.state.ledger.fingerprints import Fingerprint
+from streamcit.state.periods import ALL_TIME
+
+BATCH_PREFIX = "batch:"
+
+Columns = frozenset[str]
+
+
+class Kind(Enum):
+    """What an entry stands for. The values are stored."""
+
+    FILE = "file"
+    GONE = "gone"  # a file that no longer exists, whose rows are still counted
+    BATCH = "batch"  # rows from memory, whose counts are stored apart from those of files
+    OLD_BATCH = "old batch"  # of format version 1 or 2, which added its counts to those of files
+    IGNORED = "ignored"  # the new content of a file that changed under --on-missing keep
+    UNFINISHED = "unfinished"  # a text that ended in mid-record; if it grows, it is a live log
+    FORGOTTEN = "forgotten"  # It only cancels an earlier entry of the same name.
+
+
+class Role(IntEnum):
+    """What became of a share's rows. The values are stored."""
+
+    COUNTED = 0
+    EXPIRED = 1  # Its file has gone, and its rows stay counted.
+    DUPLICATE = 2  # left out, since counted shares of its group hold the same rows
+    PENDING = 3  # left out for now, since it repeats some rows of counted files
+
+
+COUNTING_ROLES = (Role.COUNTED, Role.EXPIRED)
+
+
+class Share(NamedTuple):
+    """A file's rows in one period."""
+
+    fingerprint: Fingerprint
+    role: Role = Role.COUNTED
+    group: int = 0  # It links duplicates to the counted shares that hold their rows. 0 is none.
+    is_proved: bool = (
+        True  # Format version 2 took files for duplicates by their fingerprints alone.
+    )
+
+
+class Entry(NamedTuple):
+    size: int
+    version: str
+    kind: Kind = Kind.FILE
+    shares: Mapping[int, Share] | None = None  # by period; None if format version 1 counted it
+    modified: int = 0  # in milliseconds since 1970
+    lines: int = 0  # the records that passed the filters
+    offset: int = 0  # for a text that can be read on from there, the bytes counted
+    anchor: int = 0  # a checksum of those bytes
+    table: str = ""  # the Delta or Iceberg table that listed it
+    is_signed: int = 0  # It cannot be reached by its name alone, which leaves out a secret.
+    joined: int = 0  # the commit that first counted its rows, or 0 for the first load
+    is_partial: int = 0  # Format version 2 kept no shares outside the window.
+    # These two are known only for a file that had to be compared with another.
+    columns: Columns | None = None
+    # Fingerprints over more columns than the question's, by those columns and the period.
+    digests: Mapping[tuple[Columns, int], Fingerprint] = MappingProxyType({})
+
+    @property
+    def fingerprints(self) -> dict[int, Fingerprint]:
+        return {period: share.fingerprint for period, share in (self.shares or {}).items()}
+
+    @property
+    def main_period(self) -> int:
+        """The period that holds most of its rows."""
+        shares = self.shares or {}
+        return max(shares, key=lambda period: shares[period].fingerprint.rows, default=ALL_TIME)
+
+    @property
+    def lacks_fingerprints(self) -> bool:
+        """Whether it is a file that format version 1 counted, and that is not read again yet."""
+        return self.shares is None and self.kind is Kind.FILE
+
+    def has(self, *roles: Role) -> bool:
+        return any(share.role in roles for share in (self.shares or {}).values())
+
+
+Ledger = dict[str, Entry]  # by a file's real path or URL, by batch:ID, or by `gone_name`
+FORGET = Entry(0, "", Kind.FORGOTTEN)
+
+
+def changed(ledger: Ledger, changes: Ledger) -> Ledger:
+    result = ledger | changes
+    for name, entry in changes.items():
+        if entry.kind is Kind.FORGOTTEN:
+            del result[name]
+    return result
+
+
+def gone_name(name: str, entry: Entry) -> str:
+    """The key for a file that has gone, which frees its own name for another file."""
+    if name.startswith("gone:"):
+        return name
+    identity = f"{entry.size} {entry.version} {entry.modified}".encode(errors="surrogateescape")
+    return f"gone:{zlib.crc32(identity):08x}:{name}"
+
+
+def file_name(name: str) -> str:
+    return name.split(":", 2)[2] if name.startswith("gone:") else name

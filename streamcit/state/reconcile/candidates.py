@@ -1,0 +1,167 @@
+"""Nominate sets of files that may hold the same rows: those whose fingerprints add up alike."""
+
+import itertools
+import math
+from collections import Counter, defaultdict, deque
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from streamcit.state.ledger.entries import Columns, Role
+from streamcit.state.ledger.fingerprints import Fingerprint, summed
+from streamcit.state.reconcile.evidence import Evidence
+from streamcit.state.reconcile.items import Item, Place
+from streamcit.state.reconcile.subset_sums import Equality, Sums
+
+_PARTNERS_TRIED = 3
+_MOST_TARGETS = 400
+_BALANCED_FILES = 16
+_SUBSET_FILES = 30
+_LARGEST_OUTPUTS = 8
+_TARGET_BITS = 6  # A search of sums tries some dozens of targets.
+
+
+class Candidate(NamedTuple):
+    left: list[Item]
+    right: list[Item]
+    trials: float  # log2 of the number of other choices that could have been equal by chance
+
+
+def equal_files(items: list[Item], evidence: Evidence, skips_copies: bool) -> Iterator[Candidate]:
+    """Pairs. The caller may change roles between one candidate and the next."""
+    buckets = defaultdict(list)
+    for item in items:
+        if item.fingerprint.rows and (item.counts or item.group):
+            buckets[item.fingerprint.content].append(item)
+    sizes = Counter(item.fingerprint.rows for item in items)
+    for (rows, _), bucket in buckets.items():
+        if len(bucket) < 2 or not any(item.is_unchecked and item.exists for item in bucket):
+            continue
+        column_sets = {item.entry.columns for item in bucket}
+        existing = [item for item in bucket if item.exists]
+        if skips_copies and may_be_copies(existing):
+            for item, columns in itertools.product(existing, column_sets):
+                evidence.digest(item, [] if columns is None else [columns])
+        elif any(item.entry.columns and not item.exists for item in bucket):
+            for item, columns in itertools.product(existing, filter(None, column_sets)):
+                evidence.digest(item, [columns])
+        if not evidence.awaits(existing):
+            trials = math.log2(sizes[rows] - 1)
+            for item, other in _partners(bucket, column_sets, evidence):
+                yield Candidate([item], [other], trials)
+
+
+def may_be_copies(items: Iterable[Item]) -> bool:
+    """A table that lists the same rows twice has them twice."""
+    tables = [item.entry.table for item in items]
+    return len(tables) > 1 and (len(set(tables)) > 1 or not tables[0])
+
+
+def _partners(
+    bucket: list[Item], column_sets: set[Columns | None], evidence: Evidence
+) -> Iterator[tuple[Item, Item]]:
+    """Thousands of healthy files may have one fingerprint, so partners are looked up by digest."""
+
+    def digest_keys(item: Item) -> list[Hashable]:
+        found = ((own, item.entry.digests.get((own, item.period))) for own in digested(item))
+        return [(columns, digest.content) for columns, digest in found if digest]
+
+    index: dict[Hashable, deque[Item]] = defaultdict(deque)
+    for item in sorted(bucket, key=lambda item: (item.exists, not item.is_stored)):
+        keys = [*digest_keys(item), "any"]
+        if not evidence.can_read(item):
+            keys += [("name", item.path), ("unreadable", item.entry.columns)]
+        for key in keys:
+            index[key, item.counts].append(item)
+    for item in bucket:
+        if not (item.is_unchecked and item.exists):
+            continue
+        keys = [("name", item.path), *digest_keys(item)]
+        if (own := item.entry.columns) is None:
+            keys.append("any")
+        else:  # Files that can no longer be digested over the columns that they share with it.
+            keys += [("unreadable", each) for each in column_sets if not each or not each <= own]
+        for counts, key in itertools.product((True, False), keys):
+            queue = index.get((key, counts), deque())
+            while queue and queue[0].counts != counts:
+                queue.popleft()
+            for other in list(itertools.islice(queue, _PARTNERS_TRIED + 1)):
+                if other is not item and item.counts:
+                    yield item, other
+
+
+def digested(item: Item) -> set[Columns]:
+    return {columns for columns, _ in item.entry.digests}
+
+
+def equal_sums(items: list[Item]) -> Iterator[Candidate]:
+    """Sets of three files or more, as in a compaction.
+
+    Digests are searched too, where files have them: among many files with equal fingerprints, the
+    true inputs of a compaction would be lost among the sets that only look like them.
+    """
+    pool = [item for item in items if item.counts and item.fingerprint.rows]
+    by_columns: dict[Columns, dict[Item, Fingerprint]] = defaultdict(dict)
+    for item in pool:
+        for columns in digested(item):
+            if digest := item.entry.digests.get((columns, item.period)):
+                by_columns[columns][item] = digest
+    for prints in (*by_columns.values(), {item: item.fingerprint for item in pool}):
+        prints = {item: each for item, each in prints.items() if item.counts}
+        if len(prints) < 3:
+            continue
+        members, found = list(prints), []
+        for left, right, trials in _equalities(prints):
+            sides = [members[k] for k in left], [members[k] for k in right]
+            # Equal files on both sides would cancel: that is a smaller match, found by itself.
+            first, second = ({prints[item].content for item in side} for side in sides)
+            if not first & second:
+                found.append(Candidate(*sides, trials + _TARGET_BITS))
+        # The smallest come first, since a compaction's output may be the input of another.
+        yield from sorted(found, key=lambda each: sum(prints[item].rows for item in each.left))
+
+
+def _equalities(prints: Mapping[Item, Fingerprint]) -> Iterator[Equality]:
+    pool, fingerprints = list(prints), list(prints.values())
+    sums = Sums(*zip(*(each.content for each in fingerprints), strict=True))
+    names, ages = [item.path for item in pool], [item.entry.modified for item in pool]
+    by_name = sorted(range(len(pool)), key=names.__getitem__)
+    by_age = sorted(by_name, key=ages.__getitem__)
+    changed = [k for k in by_name if pool[k].is_unchecked]
+    lost = [k for k in changed if pool[k].is_lost]
+    new = [k for k in changed if pool[k].exists]
+    if not changed:
+        return
+    if targets := sums.reachable(_targets(pool, [new, lost])):
+        stored = [k for k in by_name if pool[k].is_stored and pool[k].place is not Place.NEW]
+        expired = [k for k in by_name if pool[k].role is Role.EXPIRED]
+        by_time = sorted(stored, key=lambda k: fingerprints[k].first)
+        orders = (lost, stored, by_time, expired, by_name, by_age, new if lost else [])
+        for order in dict.fromkeys(map(tuple, orders)):
+            yield from sums.runs(order, targets)
+    likely = list(dict.fromkeys([*sorted(changed, key=ages.__getitem__)[::-1], *by_age[::-1]]))
+    yield from sums.balances(likely[:_BALANCED_FILES])
+    if len(pool) > _BALANCED_FILES:
+        usual = sorted(each.rows for each in fingerprints)[len(pool) // 2]
+        largest = sorted(new, key=lambda k: -fingerprints[k].rows)[:_LARGEST_OUTPUTS]
+        for target in dict.fromkeys([*((k,) for k in largest), tuple(largest)] if new else ()):
+            if (whole := summed([fingerprints[k] for k in target])).rows > 1.5 * usual * len(
+                target
+            ):
+                others = (j for j in likely if j not in target)
+                parts = (j for j in others if whole.may_contain(fingerprints[j]))
+                yield from sums.subsets(list(itertools.islice(parts, _SUBSET_FILES)), list(target))
+
+
+def _targets(pool: list[Item], kinds: Iterable[list[int]]) -> list[list[int]]:
+    """Sets of files that a compaction may have written or read."""
+    targets: list[list[int]] = []
+    for places in filter(None, kinds):
+        folders = defaultdict(list)
+        for k in places:
+            folders[pool[k].path.rpartition("/")[0]].append(k)
+        largest = sorted(places, key=lambda k: -pool[k].fingerprint.rows)
+        targets += [places, *([k] for k in largest[:_MOST_TARGETS])]
+        targets += list(folders.values())[-_MOST_TARGETS:]
+        if len(places) <= 24:
+            targets += [places[a:b] for a, b in itertools.combinations(range(len(places) + 1), 2)]
+    return list(map(list, dict.fromkeys(map(tuple, targets))))

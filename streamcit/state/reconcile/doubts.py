@@ -1,0 +1,68 @@
+"""Tell the user of files that may be copies, and that were counted for lack of proof."""
+
+from streamcit.state.ledger.entries import Kind, Ledger, Role
+from streamcit.state.reconcile.duplicates import Match, Matcher
+from streamcit.state.reconcile.items import Item, Place, Remarks, Situation
+
+_MOST_MOUNTS = 8
+
+
+def remark_on_doubts(
+    matcher: Matcher, situation: Situation, decided: list[Item], entries: Ledger, remarks: Remarks
+) -> None:
+    for match in matcher.too_plain:
+        if all(item.counts for item in match.kept + match.dropped):
+            remarks.warn(
+                "not taken for a copy",
+                f"{match} are equal in every column, but have so few distinct rows that this may "
+                "be chance. Both were counted. If one is a copy, remove it and update once with "
+                "--on-missing rebuild. If files are never copied, give --copies count.",
+            )
+    for match in matcher.unproved[:1]:
+        remarks.guess(
+            "not compared",
+            f"{match} are equal in the question's columns, and their other columns could not be "
+            "compared. Both were counted. If they are the same rows, remove one side and update "
+            "once with --on-missing rebuild.",
+        )
+    for item in decided:
+        if item.place is Place.NEW and item.was is Role.DUPLICATE and item.counts:
+            remarks.guess(
+                "grown copy",
+                f"{item.name} began as a copy of another log, and now differs from it. Both count "
+                "in full. If it is only a copy that lags behind, leave it out with --exclude.",
+            )
+    _remark_on_files_left_behind(matcher.accepted, situation, entries, remarks)
+
+
+def _remark_on_files_left_behind(
+    matches: list[Match], situation: Situation, entries: Ledger, remarks: Remarks
+) -> None:
+    """A copy of a folder may lack files because they expired, or were rewritten there."""
+    mounts = {
+        _differing_roots(old.path, new.path)
+        for (new, *_), (old, *others) in matches
+        if not others and old.exists and not old.is_listed
+    }
+    for old_root, new_root in sorted(mounts)[:_MOST_MOUNTS]:
+        left = [
+            name
+            for name, entry in (situation.known | entries).items()
+            if name.startswith(f"{old_root}/") and name not in situation.listed
+            if entry.kind is Kind.FILE and entry.has(Role.COUNTED)
+        ]
+        if left:
+            remarks.guess(
+                "left behind",
+                f"{new_root} holds copies of files in {old_root}, but not of {len(left):,} that "
+                f"were counted, such as {min(left)}. Those stay counted. If their rows were "
+                "rewritten in the copy, remove them, and update with --on-missing rebuild.",
+            )
+
+
+def _differing_roots(first: str, second: str) -> tuple[str, str]:
+    """Two paths without the end that they have in common."""
+    a, b = first.split("/"), second.split("/")
+    while a and b and a[-1] == b[-1]:
+        a, b = a[:-1], b[:-1]
+    return "/".join(a), "/".join(b)

@@ -1,0 +1,228 @@
+"""Find the files of a period that hold the same rows as others: moves, copies and compactions.
+
+A move needs no proof: if files went and others with the same fingerprint came, the counts are
+right either way. A file that exists is left out only if its digest equals that of the files that
+are counted in its place. Both sides then form a group, so that the duplicates can take over if
+the counted files go.
+"""
+
+import hashlib
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from streamcit.state.ledger.entries import Role
+from streamcit.state.ledger.fingerprints import summed
+from streamcit.state.reconcile.candidates import Candidate, equal_files, equal_sums, may_be_copies
+from streamcit.state.reconcile.evidence import Evidence
+from streamcit.state.reconcile.items import Item, Period, Place, Situation, spelled
+
+
+class Match(NamedTuple):
+    kept: list[Item]
+    dropped: list[Item]
+
+    def __str__(self) -> str:
+        return f"{spelled(self.kept)} and {spelled(self.dropped)}"
+
+
+@dataclass
+class Matcher:
+    evidence: Evidence
+    skips_copies: bool = True
+    accepted: list[Match] = field(default_factory=list)
+    too_plain: list[Match] = field(default_factory=list)  # equal, but quite possibly by chance
+    unproved: list[Match] = field(default_factory=list)  # alike, but not readable in full
+
+    def settle(self, period: Period) -> None:
+        """Give each share of the period its role, as far as equal rows decide that."""
+        self._search(period, period.items)
+        groups = defaultdict(list)
+        for item in period.items:
+            groups[item.group].append(item)
+        is_changed = False
+        for number, members in groups.items():
+            if number and any(item.is_lost for item in members):
+                is_changed |= self._promote(period, members)
+        if is_changed:
+            self._search(period, period.items)
+
+    def _promote(self, period: Period, group: list[Item]) -> bool:
+        """A counted member has gone. Say whether some duplicates must now be counted anew.
+
+        A duplicate outside the sources, as on an old mount, says nothing of what the logs hold.
+        """
+        spares = [i for i in group if i.role is Role.DUPLICATE and i.exists and i.is_listed]
+        for item in spares:
+            item.role, item.is_unchecked, item.reason = Role.COUNTED, True, "its original has gone"
+        self._search(period, [item for item in group if item.counts])
+        if any(item.is_lost for item in group):
+            return bool(spares)
+        for item in spares:
+            if not item.is_stored:
+                item.role, item.reason = Role.DUPLICATE, ""
+        return False
+
+    def _search(self, period: Period, items: list[Item]) -> None:
+        has_gone = any(item.counts and not item.exists for item in items)
+        while any(item.is_unchecked and item.counts for item in items):
+            live = {item.group for item in items if item.counts}
+            for candidate in equal_files(items, self.evidence, self.skips_copies):
+                (item,), (other,) = candidate[:2]
+                if other.counts:
+                    self._try(period, candidate)
+                elif other.group and other.group in live:
+                    self._try_joining(item, other, candidate.trials)
+            may_match = has_gone or (self.skips_copies and may_be_copies(items))
+            if not may_match or self.evidence.awaits(items):
+                return
+            if not sum(self._try(period, candidate) for candidate in equal_sums(items)):
+                return
+
+    def _try(self, period: Period, candidate: Candidate) -> bool:
+        match = _oriented(candidate.left, candidate.right)
+        if match is None or not self._is_proved(match, candidate.trials):
+            return False
+        self.accepted.append(match)
+        replace_with(period, match)
+        return True
+
+    def _try_joining(self, item: Item, duplicate: Item, trials: float) -> None:
+        """A duplicate may itself be moved or copied."""
+        if item.is_stored or item.entry.table or not self.skips_copies:
+            return
+        digests = self.evidence.digests([item, duplicate])
+        if digests is None:
+            is_equal = not duplicate.exists and not self.evidence.awaits([item])
+        else:
+            is_equal = digests[item].content == digests[duplicate].content
+            is_equal &= not duplicate.exists or digests[item].is_distinctive(trials)
+        if is_equal:
+            item.role, item.group, item.is_proved = (
+                Role.DUPLICATE,
+                duplicate.group,
+                duplicate.is_proved,
+            )
+            item.reason = f"it holds the same rows as the duplicate {duplicate.path}"
+
+    def _is_proved(self, match: Match, trials: float) -> bool:
+        kept, dropped = match
+        left_out = [item for item in dropped if item.exists]
+        is_move = not left_out and not any(item.is_stored for item in kept)
+        if is_move and {item.path for item in kept} == {item.path for item in dropped}:
+            return True
+        if not is_move and not self.skips_copies:
+            return False
+        whole = summed([item.fingerprint for item in kept])
+        digests = self.evidence.digests(kept + dropped)
+        if digests is not None:
+            whole, other = (summed([digests[item] for item in side]) for side in match)
+            if whole.content != other.content:
+                return False
+        elif self.evidence.awaits(kept + dropped) or (
+            left_out and not self._lie_within(left_out, match, trials)
+        ):
+            return False
+        if is_move and all(item.is_lost for item in dropped):
+            return True
+        if not (is_distinctive := whole.is_distinctive(trials)) and left_out:
+            self.too_plain += [match] * (len(kept + dropped) == 2)
+        return is_distinctive
+
+    def _lie_within(self, inputs: list[Item], match: Match, trials: float) -> bool:
+        """Where a compaction has deleted some inputs, only samples of the rest can be compared."""
+        if (digests := self.evidence.digests(match.kept + inputs)) is not None:
+            whole, part = (summed([digests[i] for i in side]) for side in (match.kept, inputs))
+            return whole.may_contain(part)
+        if summed([item.fingerprint for item in match.kept]).is_distinctive(trials):
+            self.unproved.append(match)
+        return False
+
+
+def _oriented(left: list[Item], right: list[Item]) -> Match | None:
+    """The side that is likelier to last is counted. None if neither side can be."""
+    if not all(item.counts for item in left + right):
+        return None
+    if not any(item.is_unchecked for item in left + right):
+        return None
+    tables = [{item.entry.table for item in side if item.exists} for side in (left, right)]
+    if (tables[0] & tables[1]) - {""}:
+        return None
+
+    def rank(side: list[Item]) -> tuple[bool, bool, bool, int, bool]:
+        is_stored = all(item.is_stored for item in side)
+        return (
+            all(item.exists for item in side),
+            all(item.is_listed for item in side),
+            all(item.entry.table for item in side),
+            -len(side),
+            is_stored == (len(side) == 1),  # An original outlasts its copy; inputs are deleted.
+        )
+
+    dropped, kept = sorted([left, right], key=rank)
+    return Match(kept, dropped) if all(item.exists for item in kept) else None
+
+
+def replace_with(period: Period, match: Match) -> None:
+    """From now on, the rows of the dropped side count through the kept side."""
+    kept, dropped = match
+    if any(item.is_stored for item in dropped) and not any(item.is_stored for item in kept):
+        period.additions += [item for item in dropped if not item.is_stored]
+        for item in dropped:
+            item.is_stored = False
+        joined = max(item.joined for item in kept)  # The outputs of a compaction are of one age.
+        for item in kept:
+            item.is_stored, item.joined = True, joined
+        if len(kept) == len(dropped) == 1 and kept[0].entry.modified == dropped[0].entry.modified:
+            kept[0].joined = dropped[0].joined  # It was only renamed.
+    group = _joint_group(period, match)
+    kept_names, dropped_names = spelled(kept), spelled(dropped)
+    for item in kept:
+        item.group, item.reason = group, f"it holds the rows of {dropped_names}"
+    for item in dropped:
+        item.role, item.group = Role.DUPLICATE, group if item.exists else 0
+        item.is_moved, item.reason = not item.exists, f"its rows are in {kept_names}"
+
+
+def _joint_group(period: Period, match: Match) -> int:
+    groups = {item.group for item in match.kept + match.dropped} - {0}
+    if not groups:
+        return _new_group(match.kept) if any(item.exists for item in match.dropped) else 0
+    for item in period.items if len(groups) > 1 else ():
+        if item.group in groups:
+            item.group = min(groups)
+    return min(groups)
+
+
+def _new_group(kept: Iterable[Item]) -> int:
+    """A number that no other group has, even in a state that is merged with this one."""
+    identity = repr([(item.name, item.entry.version) for item in kept])
+    return int.from_bytes(hashlib.blake2b(os.fsencode(identity), digest_size=8).digest()) or 1
+
+
+def follow_growth(period: Period, situation: Situation) -> None:
+    """Put each log that grew in the place of its shorter self, and add its tail."""
+    longer = [i for i in period.items if i.place is Place.NEW and i.name in situation.grown]
+    known = {i.name: i for i in period.items if i.place is not Place.NEW} if longer else {}
+    pairs = [(item, known.get(situation.grown[item.name].known)) for item in longer]
+    for item, shorter in sorted(pairs, key=lambda pair: bool(pair[1] and not pair[1].counts)):
+        tail = situation.grown[item.name].tail.get(period.start)
+        if shorter is not None and not shorter.counts:
+            shorter = _original_of(shorter, period)
+            if shorter is None:
+                item.was = Role.DUPLICATE
+                continue
+        if shorter is not None:
+            replace_with(period, Match([item], [shorter]))
+            item.joined = shorter.joined
+        if tail is not None and (shorter is None or item.is_stored):
+            period.additions.append(replace(item, fingerprint=tail))
+            item.is_stored, item.reason = True, "it has grown"
+        item.is_unchecked = tail is not None or shorter is None
+
+
+def _original_of(copy: Item, period: Period) -> Item | None:
+    equal = (item for item in period.items if item.fingerprint == copy.fingerprint)
+    return next((item for item in equal if item.counts and item.group == copy.group != 0), None)

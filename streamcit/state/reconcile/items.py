@@ -1,0 +1,147 @@
+"""What reconciling starts from, and the working copies of shares on which it decides."""
+
+from collections.abc import Container, Iterable, Mapping, Set
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import NamedTuple
+
+from streamcit.state.ledger.entries import COUNTING_ROLES, Entry, Ledger, Role, Share, file_name
+from streamcit.state.ledger.fingerprints import Fingerprint
+from streamcit.state.periods import ALL_TIME, start_text
+
+
+class Growth(NamedTuple):
+    """A new text that holds all the records of a known one, followed by a tail of more."""
+
+    known: str
+    tail: Mapping[int, Fingerprint]  # by period
+
+
+@dataclass(frozen=True)
+class Situation:
+    """The ledger, and what a listing of the sources showed."""
+
+    known: Ledger
+    missing: Set[str]  # known files that have gone or changed
+    new: Ledger  # files that were just read: unknown ones, and the new content of changed ones
+    listed: Container[str]
+    has_periods: bool = True
+    on_missing: str = "error"
+    skips_copies: bool = True
+    commit: int = 0  # what new entries get as `joined`
+    tables: Container[str] = ()  # those among the sources
+    unchecked: Set[str] = frozenset()  # known files that were never searched for duplicates
+    grown: Mapping[str, Growth] = field(default_factory=dict)  # by the new file's name
+    revised: Container[str] = ()  # logs whose last counted line has since gone on
+    young: Container[str] = ()  # under --settle
+    unready: Container[str] = ()  # files that exist, but are too young, unfinished or bad
+    incomparable: Container[str] = ()  # files whose other columns cannot be read
+
+
+class Place(Enum):
+    NEW = auto()
+    PRESENT = auto()
+    GONE = auto()
+
+
+@dataclass(eq=False, slots=True)
+class Item:
+    """One file's share of one period, with the role that it has been given so far."""
+
+    name: str
+    entry: Entry
+    period: int
+    fingerprint: Fingerprint
+    place: Place
+    role: Role = Role.COUNTED
+    group: int = 0
+    is_proved: bool = True
+    joined: int = 0
+    is_stored: bool = False  # whether the stored counts, with the additions so far, hold its rows
+    is_unchecked: bool = True  # whether it still has to be searched for in other files
+    is_listed: bool = True
+    was: Role | None = None  # its role in the ledger
+    is_moved: bool = False  # It has gone, and other files hold its rows.
+    reason: str = ""  # for the log
+
+    @property
+    def exists(self) -> bool:
+        return self.place is not Place.GONE
+
+    @property
+    def counts(self) -> bool:
+        return self.role in COUNTING_ROLES
+
+    @property
+    def is_lost(self) -> bool:
+        """Whether its file has gone, and nothing yet says what becomes of its rows."""
+        return self.place is Place.GONE and self.role is Role.COUNTED
+
+    @property
+    def path(self) -> str:
+        return file_name(self.name)
+
+    @property
+    def share(self) -> Share:
+        return Share(self.fingerprint, self.role, self.group, self.is_proved or self.counts)
+
+    def drop(self, reason: str) -> None:
+        """Give up the rows of a file that has gone. Its share leaves the ledger."""
+        self.role, self.group, self.reason = Role.DUPLICATE, 0, reason
+
+
+@dataclass
+class Period:
+    """All shares of one period, but for those of batches."""
+
+    start: int
+    items: list[Item] = field(default_factory=list)
+    # Rows to read that complete a stored share: a log's tail, or an unseen input of a compaction.
+    additions: list[Item] = field(default_factory=list)
+    batch_rows: int = 0
+    has_old_batches: bool = False
+
+    @property
+    def arrivals(self) -> list[Item]:
+        """The shares whose rows the counts lack so far, duplicates aside."""
+        unstored = (item for item in self.items if item.exists and not item.is_stored)
+        return [item for item in unstored if item.role is not Role.DUPLICATE] + self.additions
+
+    @property
+    def needs_recount(self) -> bool:
+        """Counts can only be added to. Rows that were taken for duplicates are not new either."""
+        return any(item.is_stored and not item.counts for item in self.items) or any(
+            item.was is Role.DUPLICATE and item.role is not Role.PENDING for item in self.arrivals
+        )
+
+
+@dataclass
+class Remarks:
+    """What the user is told of an update's decisions."""
+
+    warnings: dict[str, str] = field(default_factory=dict)  # the first of each topic
+    guesses: list[str] = field(default_factory=list)  # warnings that the state's history keeps
+    refusal: Exception | None = None  # why the update must stop
+
+    def warn(self, topic: str, sentence: str) -> None:
+        self.warnings.setdefault(topic, sentence)
+
+    def guess(self, topic: str, sentence: str) -> None:
+        if topic not in self.warnings:
+            self.guesses.append(sentence)
+        self.warn(topic, sentence)
+
+
+def rows_in(items: Iterable[Item]) -> int:
+    return sum(item.fingerprint.rows for item in items)
+
+
+def spelled(items: list[Item]) -> str:
+    first = min(item.path for item in items)
+    return first if len(items) == 1 else f"{first} with {len(items) - 1:,} more"
+
+
+def during(period: int, has_periods: bool) -> str:
+    if period == ALL_TIME and not has_periods:
+        return ""
+    return f" in the period {start_text(period) or 'of rows without a time'}"

@@ -1,0 +1,167 @@
+"""From the ledger and a listing to a plan: which rows to add, and which periods to count again.
+
+One rule always holds: in each period, the stored counts are the sum of the shares whose role is
+COUNTED or EXPIRED, and of the batches. `reconcile` gives every share of the periods that changed
+its new role. Where the counted shares have only gained members, their rows are added. Where they
+have lost one, the period is counted again from its files, because counts cannot be subtracted.
+
+The roles come from four steps, in this order:
+
+1. A log that grew takes the place of its shorter self, and only its tail is new (`duplicates.py`).
+2. Files that hold the same rows count once (there too).
+3. A new file that repeats only some rows of others is left pending (`overlaps.py`).
+4. Files that have gone have expired, or else their rows are dropped (`losses.py`).
+
+For example, a state has counted a and b on Monday, and c and d on Tuesday. Then:
+
+    the listing shows              roles                             plan
+    cd, compacted from c and d     cd counted; c and d duplicates    nothing to count
+    c and d are deleted            cd counted                        nothing to count
+    e, new rows of Wednesday       e counted                         add e
+    a is deleted                   a expired, as Monday is oldest    nothing to count
+    cd2, which is cd less a user   cd2 pending, if times are exact   nothing to count
+    cd is deleted                  cd2 counted                       count Tuesday again
+
+In the first line, the fingerprints of c and d add up to that of cd. That only nominates them, so
+the first plan asks for the digests of all three files. The caller reads those, puts them in the
+entries, and calls `reconcile` again. Only a plan that asks for nothing is carried out.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from streamcit.state.ledger.entries import (
+    Columns,
+    Ledger,
+    Role,
+)
+from streamcit.state.reconcile.doubts import remark_on_doubts
+from streamcit.state.reconcile.duplicates import Matcher, follow_growth
+from streamcit.state.reconcile.evidence import Evidence
+from streamcit.state.reconcile.items import (
+    Item,
+    Period,
+    Place,
+    Remarks,
+    Situation,
+    rows_in,
+)
+from streamcit.state.reconcile.losses import (
+    drop_all,
+    ignore_changed_files,
+    judge_losses,
+    may_recount,
+)
+from streamcit.state.reconcile.overlaps import overlapping
+from streamcit.state.reconcile.periods import changed_periods, new_entries
+
+
+class Recount(NamedTuple):
+    rows_before: int
+    rows_after: int
+
+
+@dataclass
+class Plan:
+    digests_wanted: Mapping[str, set[Columns]]  # If there are any, the rest is not decided yet.
+    remarks: Remarks = field(default_factory=Remarks)
+    entries: Ledger = field(default_factory=dict)  # the changes to the ledger
+    # By file, the periods whose rows are to be counted: of all of it, or of its new tail.
+    files: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    tails: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    recounts: dict[int, Recount] = field(default_factory=dict)
+    new_rows: Counter[int] = field(default_factory=Counter)  # what each period gains
+    # Of the periods that are counted again, the files that may hold rows which have only just come.
+    fresh: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    lost: set[str] = field(default_factory=set)  # missing files whose rows no other file holds
+    unmatched: set[str] = field(default_factory=set)  # new files whose rows no other file holds
+    decided: list[Item] = field(default_factory=list)  # for the log
+
+
+def reconcile(situation: Situation) -> Plan:
+    evidence = Evidence(situation.incomparable)
+    periods, matcher = _matched(situation, evidence)
+    items = [item for period in periods.values() for item in period.items]
+    plan = Plan(evidence.wanted)
+    plan.lost = {item.name for item in items if item.is_lost}
+    plan.unmatched = {
+        i.name for i in items if i.place is Place.NEW and i.counts and not i.is_stored
+    }
+
+    young = _unneeded_young_files(situation, periods)
+    if young and not evidence.wanted:
+        settled = {name: entry for name, entry in situation.new.items() if name not in young}
+        situation = replace(situation, new=settled)
+        periods, matcher = _matched(situation, evidence)
+    if not evidence.wanted and situation.skips_copies and situation.on_missing != "keep":
+        _hold_back_overlaps(periods, evidence)
+    if evidence.wanted:
+        return plan
+
+    judge_losses(periods, situation, young, plan.remarks)
+    ignored = ignore_changed_files(periods, situation)
+    for period in periods.values():
+        _choose_reads(period, situation, plan)
+    plan.entries = new_entries(periods, situation) | ignored
+    plan.decided = [
+        item
+        for period in periods.values()
+        for item in period.items
+        if item.place is Place.NEW or item.role is not item.was or item.is_lost
+    ]
+    remark_on_doubts(matcher, situation, plan.decided, plan.entries, plan.remarks)
+    return plan
+
+
+def _matched(situation: Situation, evidence: Evidence) -> tuple[dict[int, Period], Matcher]:
+    periods, matcher = changed_periods(situation), Matcher(evidence, situation.skips_copies)
+    for period in periods.values():
+        follow_growth(period, situation)
+        matcher.settle(period)
+    return periods, matcher
+
+
+def _unneeded_young_files(situation: Situation, periods: Mapping[int, Period]) -> Ledger:
+    """Young files were read only in case they hold the rows of a missing one."""
+    young = {name: entry for name, entry in situation.new.items() if name in situation.young}
+    for period in periods.values() if young else ():
+        for item in period.items + period.additions:
+            if item.place is Place.NEW and (item.is_stored or item in period.additions):
+                young.pop(item.name, None)
+    return young
+
+
+def _hold_back_overlaps(periods: Mapping[int, Period], evidence: Evidence) -> None:
+    """The whole file waits, since its other periods may have too few rows to show an overlap."""
+    names = {item.name for period in periods.values() for item in overlapping(period, evidence)}
+    for period in periods.values() if names else ():
+        for item in period.items:
+            if item.name in names and item.exists and item.counts and not item.is_stored:
+                item.role, item.reason = Role.PENDING, "it repeats some rows of other files"
+
+
+def _choose_reads(period: Period, situation: Situation, plan: Plan) -> None:
+    start = period.start
+    if period.needs_recount and may_recount(period, situation, plan.remarks):
+        arrived = [item for item in period.arrivals if item.place is Place.NEW and item.counts]
+        gone = [item.fingerprint for item in period.items if item.is_stored and not item.exists]
+        for item in arrived:
+            if not any(old.is_timed and item.fingerprint.first <= old.last for old in gone):
+                plan.fresh[item.name].add(start)
+        drop_all(period, "its period was counted again")
+        before = rows_in(i for i in period.items if i.was in (Role.COUNTED, Role.EXPIRED))
+        after = rows_in(item for item in period.items if item.counts)
+        plan.recounts[start] = Recount(before + period.batch_rows, after + period.batch_rows)
+        # Without periods, retention could hide all new rows behind an unchanged total.
+        plan.new_rows[start] = max(after - before, 0) if situation.has_periods else rows_in(arrived)
+        for item in period.items:
+            if item.counts:
+                plan.files[item.name].add(start)
+        return
+    for item in period.arrivals:
+        if item.role is not Role.PENDING:
+            is_tail = item.name in situation.grown and item not in period.items
+            (plan.tails if is_tail else plan.files)[item.name].add(start)
+            plan.new_rows[start] += item.fingerprint.rows

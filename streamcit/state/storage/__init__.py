@@ -1,0 +1,1 @@
+"""A state's own files. Start at `manifest.py` for what is stored, and `commits.py` for how."""

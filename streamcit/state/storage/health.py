@@ -1,0 +1,48 @@
+"""When an update last finished, and why the last one did not.
+
+These two files change in place, outside the commits: an update that finds nothing new, or that
+stops, leaves the counts and the manifest exactly as they were.
+"""
+
+import contextlib
+import json
+from typing import NamedTuple
+
+from streamcit.errors import StorageError, StreamcitError
+from streamcit.sources.urls import scrubbed
+from streamcit.state.periods import now_text, time_text
+from streamcit.state.storage.store import MissingBlob, Store
+
+_HEARTBEAT, _BLOCKED = "heartbeat", "blocked.json"
+
+
+class Health(NamedTuple):
+    updated_at: str | None
+    blocked: str | None
+    blocked_since: str | None
+
+
+def read_health(store: Store, committed_at: str | None) -> Health:
+    beat = store.storage.stat(f"{store.folder}/{_HEARTBEAT}")
+    # The heartbeat is written last. The later of the two times may be from a clock that was wrong.
+    updated_at = time_text(beat.modified) if beat and beat.modified else committed_at
+    try:
+        blocked = json.loads(store.read(_BLOCKED))
+        return Health(updated_at, str(blocked["reason"]), str(blocked["since"]))
+    except MissingBlob:
+        return Health(updated_at, None, None)
+    except (ValueError, KeyError, TypeError):  # Its writer was killed, or is at work.
+        return Health(updated_at, "The last update stopped. Run one to see why.", None)
+
+
+def note_finished(store: Store, unblocks: bool) -> None:
+    with contextlib.suppress(StorageError):  # The counts are safe without it.
+        store.write(_HEARTBEAT, b"")
+        if unblocks:
+            store.delete([_BLOCKED])
+
+
+def note_blocked(store: Store, error: StreamcitError) -> None:
+    with contextlib.suppress(StorageError):  # The caller must see the first error.
+        since = read_health(store, None).blocked_since or now_text()
+        store.write(_BLOCKED, json.dumps({"since": since, "reason": scrubbed(str(error))}).encode())

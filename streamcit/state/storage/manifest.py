@@ -1,0 +1,364 @@
+"""One commit of a state: the question, and the files that hold its counts. docs/state-format.md
+describes the JSON."""
+
+import hashlib
+import json
+import zlib
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamcit.counts.keys import Value
+from streamcit.counts.levels import Levels
+from streamcit.counts.partition import Shard
+from streamcit.engine.scan import Question, ScanReport
+from streamcit.errors import StateError
+from streamcit.result import PendingFile
+from streamcit.sources.notes import Notes
+from streamcit.sources.urls import scrubbed
+from streamcit.state.alarm import looks
+from streamcit.state.alarm.looks import History
+from streamcit.state.ledger.balance import Balance
+from streamcit.state.periods import ALL_TIME, NO_TIME
+from streamcit.state.storage.store import Blob, Store, commit_name
+from streamcit.state.window import Window
+
+FORMAT_VERSION = 3
+_FORMAT = "streamcit-state"
+_NO_LEVELS = Levels((), np.zeros(0, np.int64))
+
+
+@cache
+def code_digest() -> str:
+    """Stored scores and results are used only by the very code that made them. Any other release
+    works them out again from the counts, so a correction reaches every state."""
+    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+
+
+class Part(NamedTuple):
+    """The counts of one shard in one segment."""
+
+    shard: Shard
+    load: int
+    blob: Blob
+
+
+Segment = tuple[Part, ...]
+
+
+@dataclass(frozen=True)
+class Subset:
+    """The counts of some of a state's rows, such as one period's."""
+
+    segments: tuple[Segment, ...] = ()
+    x_rows: Counter[int] = field(default_factory=Counter)  # by the level's code
+    y_rows: Counter[int] = field(default_factory=Counter)
+    dropped: int = 0
+    pvalue: float | None = None  # a cache, like `strata`
+    strata: int = 0
+
+    @property
+    def rows(self) -> int:
+        return self.x_rows.total()
+
+    @staticmethod
+    def sum(subsets: Iterable["Subset"]) -> "Subset":
+        segments: list[Segment] = []
+        x_rows, y_rows, dropped = Counter[int](), Counter[int](), 0
+        for subset in subsets:
+            segments += subset.segments
+            x_rows.update(subset.x_rows)
+            y_rows.update(subset.y_rows)
+            dropped += subset.dropped
+        return Subset(tuple(segments), x_rows, y_rows, dropped)
+
+    def levels(self, known: tuple[Levels, Levels]) -> tuple[Levels, Levels]:
+        """The state's levels, with the rows that this subset has at each."""
+        sides = []
+        for side, own in zip(known, (self.x_rows, self.y_rows), strict=True):
+            rows = np.zeros(len(side), np.int64)
+            rows[list(own)] = list(own.values())
+            sides.append(Levels(side.values, rows))
+        return sides[0], sides[1]
+
+
+def by_code(rows: np.ndarray) -> Counter[int]:
+    codes = np.flatnonzero(rows)
+    return Counter(dict(zip(codes.tolist(), rows[codes].tolist(), strict=True)))
+
+
+class Reset(NamedTuple):
+    """After a reset the alarm watches the periods that begin later, and what the newest gain."""
+
+    first: int  # the oldest period at the reset
+    closed: frozenset[int]  # periods that were over, whose late rows are not watched
+    added: dict[int, Subset]  # for each other period of that time, the rows that came since
+
+    def watches(self, period: int) -> bool:
+        return period >= self.first and period not in self.closed
+
+
+@dataclass(frozen=True)
+class Manifest:
+    question: Question
+    options: dict[str, Any]
+    number: int = 0
+    lineage: tuple[str, ...] = ()  # the ids of the latest commits, ending with this one
+    version: int = FORMAT_VERSION
+    edges: dict[str, str] = field(default_factory=dict)  # what quantile bins came to
+    levels: tuple[Levels, Levels] = (_NO_LEVELS, _NO_LEVELS)  # in order of arrival
+    report: ScanReport = field(default_factory=ScanReport)
+    segments: tuple[Segment, ...] = ()  # of all rows
+    periods: dict[int, Subset] = field(default_factory=dict)  # the same by period, and those ahead
+    batches: dict[int, Subset] = field(default_factory=dict)  # the part that no file holds
+    window: Window = Window()  # noqa: RUF009
+    reset: Reset | None = None
+    ledger: tuple[Blob, ...] = ()
+    history: History = field(default_factory=History)
+    balance: Balance | None = field(default_factory=Balance)  # None before format version 3
+    pending: tuple[PendingFile, ...] = ()
+    files_unknown: int = 0  # counted by version 1, and not fingerprinted yet
+    updated_at: str | None = None
+    # Both can be worked out again from the counts; a commit in mid-load has neither.
+    scores: Blob | None = None
+    result: dict[str, Any] | None = None
+
+    @property
+    def rows(self) -> int:
+        return int(self.levels[0].rows.sum())
+
+    @property
+    def has_current_result(self) -> bool:
+        return self.result is not None and self.result["made_by"] == code_digest()
+
+    def whole(self) -> Subset:
+        x_rows, y_rows = (by_code(side.rows) for side in self.levels)
+        return Subset(self.segments, x_rows, y_rows, self.report.dropped.get(self.question, 0))
+
+    def by_period(self) -> dict[int, Subset]:
+        """The rows of the result. A state without periods has one, ALL_TIME."""
+        if not self.options.get("period"):
+            return {ALL_TIME: self.whole()}
+        return {p: own for p, own in self.periods.items() if p not in self.window.ahead}
+
+    def watched(self) -> dict[int, Subset]:
+        """What the alarm tests, by period."""
+        watched = self.by_period()
+        if reset := self.reset:
+            watched = {p: reset.added.get(p, own) for p, own in watched.items() if reset.watches(p)}
+        return {period: own for period, own in watched.items() if own.rows}
+
+    def blobs(self) -> Iterator[Blob]:
+        added = self.reset.added if self.reset else {}
+        subsets = [*self.periods.values(), *self.batches.values(), *added.values()]
+        for segments in (self.segments, *(subset.segments for subset in subsets)):
+            yield from (part.blob for segment in segments for part in segment)
+        yield from self.ledger
+        yield from filter(None, [self.scores])
+
+    def to_bytes(self) -> bytes:
+        notes = self.report.notes
+        body = {
+            "format": _FORMAT,
+            "format_version": FORMAT_VERSION,
+            "commit": self.number,
+            "lineage": self.lineage,
+            "question": asdict(self.question),
+            "options": self.options,
+            "edges": self.edges,
+            "levels": [
+                {"values": list(map(_to_json, side.values)), "rows": side.rows.tolist()}
+                for side in self.levels
+            ],
+            "rows_dropped": self.report.dropped.get(self.question, 0),
+            "null_units": dict(self.report.null_units),
+            "kinds": notes.kinds,
+            "null_spellings": [[*key, rows] for key, rows in sorted(notes.null_spellings.items())],
+            "warnings": notes.warnings,
+            "segments": _segments_to_json(self.segments),
+            "periods": _subsets_to_json(self.periods),
+            "batches": _subsets_to_json(self.batches),
+            "pvalues_by": code_digest(),
+            "horizon": self.window.horizon,
+            "ahead": sorted(self.window.ahead),
+            "reset": self.reset and _reset_to_json(self.reset),
+            "ledger": [blob._asdict() for blob in self.ledger],
+            "history": vars(self.history),
+            "balance": self.balance and _balance_to_json(self.balance),
+            "pending": self.pending,
+            "files_unknown": self.files_unknown,
+            "updated_at": self.updated_at,
+            "scores": self.scores and self.scores._asdict(),
+            "result": self.result,
+        }
+        return _dump({**body, "crc32": zlib.crc32(_dump(body))})
+
+
+def read_manifest(store: Store, number: int) -> Manifest:
+    name = commit_name(number)
+    try:
+        body = json.loads(store.read(name))
+        if body["format"] == _FORMAT and body["format_version"] > FORMAT_VERSION:
+            raise StateError(
+                f"The state {store.name} has format version {body['format_version']}, and this "
+                f"streamcit reads up to version {FORMAT_VERSION}. Upgrade to a newer streamcit."
+            )
+        if body.pop("crc32") != zlib.crc32(_dump(body)) or body["commit"] != number:
+            raise store.damaged(f"{name} does not match its checksum")
+        for migrate in (_from_version_1, _from_version_2)[body["format_version"] - 1 :]:
+            body = migrate(body)
+        return _from_body(body)
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise store.damaged(f"{name} cannot be read") from None
+
+
+def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
+    """It had no periods, resets or fingerprints, and its notes may name a URL's signature."""
+    history = looks.of_version_1(body["history"])
+    return body | {
+        "null_units": {},
+        "kinds": {
+            column: {kind: scrubbed(origin) for kind, origin in kinds.items()}
+            for column, kinds in body["kinds"].items()
+        },
+        "warnings": {topic: scrubbed(sentence) for topic, sentence in body["warnings"].items()},
+        "periods": [],
+        "pvalues_by": None,
+        "horizon": NO_TIME,
+        "reset": None,
+        "history": vars(history),
+        "pending": list(map(scrubbed, body["pending"])),
+        "files_unknown": int(bool(body["kinds"])),  # The next commit counts them.
+        "updated_at": history.looks[-1]["time"] if history.looks else None,
+        "result": body["result"] and {"made_by": None},
+    }
+
+
+def _from_version_2(body: dict[str, Any]) -> dict[str, Any]:
+    """It kept no counts apart for batches or for rows ahead, and a reset knew only one period."""
+    reset, starts = body["reset"], [period["start"] for period in body["periods"]]
+    return body | {
+        "batches": [],
+        "ahead": [],
+        "reset": reset and {"first": reset["start"], "closed": [], "added": [reset]},
+        "history": vars(looks.of_version_2(body["history"], starts)),
+        "balance": None,
+        "pending": [
+            PendingFile(
+                name=name, reason="unfinished", detail="It is not counted yet.", modified=None
+            )
+            for name in body["pending"]
+        ],
+    }
+
+
+def _from_body(body: dict[str, Any]) -> Manifest:
+    question = Question(body["question"]["x"], body["question"]["y"], tuple(body["question"]["z"]))
+    spellings = Counter({(column, text): rows for column, text, rows in body["null_spellings"]})
+    x, y = (
+        Levels(tuple(map(_from_json, side["values"])), np.array(side["rows"], np.int64))
+        for side in body["levels"]
+    )
+    has_pvalues = body["pvalues_by"] == code_digest()
+    return Manifest(
+        question,
+        body["options"],
+        body["commit"],
+        tuple(body["lineage"]),
+        body["format_version"],
+        edges=body["edges"],
+        levels=(x, y),
+        report=ScanReport(
+            Notes(body["kinds"], spellings, body["warnings"]),
+            {question: body["rows_dropped"]},
+            null_units=Counter(body["null_units"]),
+        ),
+        segments=_segments_from_json(body["segments"]),
+        periods=_subsets_from_json(body["periods"], has_pvalues),
+        batches=_subsets_from_json(body["batches"]),
+        window=Window(body["horizon"], frozenset(body["ahead"])),
+        reset=body["reset"] and _reset_from_json(body["reset"]),
+        ledger=tuple(Blob(**blob) for blob in body["ledger"]),
+        history=History(**body["history"]),
+        balance=body["balance"] and _balance_from_json(body["balance"]),
+        pending=tuple(body["pending"]),
+        files_unknown=body["files_unknown"],
+        updated_at=body["updated_at"],
+        scores=body["scores"] and Blob(**body["scores"]),
+        result=body["result"],
+    )
+
+
+def _segments_to_json(segments: Iterable[Segment]) -> list[list[dict[str, Any]]]:
+    return [
+        [{**part.shard._asdict(), "load": part.load, "file": part.blob._asdict()} for part in own]
+        for own in segments
+    ]
+
+
+def _segments_from_json(stored: list[list[dict[str, Any]]]) -> tuple[Segment, ...]:
+    return tuple(
+        tuple(Part(Shard(p["bits"], p["prefix"]), p["load"], Blob(**p["file"])) for p in segment)
+        for segment in stored
+        if segment
+    )
+
+
+def _subsets_to_json(subsets: dict[int, Subset]) -> list[dict[str, Any]]:
+    return [
+        {
+            "start": start,
+            "segments": _segments_to_json(subset.segments),
+            "levels": [sorted(subset.x_rows.items()), sorted(subset.y_rows.items())],
+            "rows_dropped": subset.dropped,
+            "pvalue": subset.pvalue,
+            "strata": subset.strata,
+        }
+        for start, subset in sorted(subsets.items())
+    ]
+
+
+def _subsets_from_json(stored: list[dict[str, Any]], has_caches: bool = False) -> dict[int, Subset]:
+    subsets = {}
+    for each in stored:
+        x_rows, y_rows = (Counter[int](dict(side)) for side in each["levels"])
+        caches = (each["pvalue"], each["strata"]) if has_caches else ()
+        segments = _segments_from_json(each["segments"])
+        subsets[each["start"]] = Subset(segments, x_rows, y_rows, each["rows_dropped"], *caches)
+    return subsets
+
+
+def _reset_to_json(reset: Reset) -> dict[str, Any]:
+    added = _subsets_to_json(reset.added)
+    return {"first": reset.first, "closed": sorted(reset.closed), "added": added}
+
+
+def _reset_from_json(stored: dict[str, Any]) -> Reset:
+    return Reset(stored["first"], frozenset(stored["closed"]), _subsets_from_json(stored["added"]))
+
+
+def _balance_to_json(balance: Balance) -> dict[str, Any]:
+    return vars(balance) | {"newest": sorted(balance.newest.items())}
+
+
+def _balance_from_json(stored: dict[str, Any]) -> Balance:
+    newest, copies = dict(stored["newest"]), tuple(stored["copies"])
+    return Balance(stored["left_out"], newest, copies, stored["retired"])
+
+
+def _dump(body: dict[str, Any]) -> bytes:
+    return json.dumps(body, allow_nan=False).encode()
+
+
+def _to_json(value: Value) -> int | str | None:
+    return value.decode(errors="surrogateescape") if isinstance(value, bytes) else value
+
+
+def _from_json(value: int | str | None) -> Value:
+    return value.encode(errors="surrogateescape") if isinstance(value, str) else value

@@ -1,0 +1,67 @@
+"""Keep a state's scores up to date, rescoring only the strata that an update touched."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from streamcit.counts.counts import merge
+from streamcit.counts.partition import Shard, bits_for
+from streamcit.engine.analysis import Analysis, Change, Scores, ShardScorer
+from streamcit.engine.base import Engine
+from streamcit.state.storage import trees
+from streamcit.state.storage.manifest import code_digest
+from streamcit.state.storage.segments import Stored, StoredShards
+from streamcit.state.storage.store import Blob, Store
+
+SPARE_LEADERS = 30
+_TOUCHED_SHARE = 0.15  # Past this, scoring touched strata twice costs more than scoring all once.
+_CELLS_SEARCHED_BY_A_TASK = 4_000_000
+
+
+def rescored(
+    before: Scores | None, old: Stored, new: Stored, analysis: Analysis, engine: Engine
+) -> Scores:
+    """The scores of old and new counts together. `before` has those of the old, if known."""
+    is_small = new.load <= _TOUCHED_SHARE * old.load
+    if before is not None and is_small and (updater := analysis.updater(before)):
+        size = min(_CELLS_SEARCHED_BY_A_TASK, engine.shard_cells)
+        jobs = [
+            (shard, old.within(shard), part)
+            for shard in Shard().split(bits_for(old.load, size))
+            if (part := new.within(shard)).load
+        ]
+        task = partial(_change, updater, analysis.unit_bits)
+        change = engine.reduce(task, jobs, updater.combine_changes) if jobs else None
+        if (after := analysis.applied(before, change)) is not None:
+            return after
+    return analysis.over(StoredShards(engine, [old, new]))
+
+
+def _change(updater: ShardScorer, unit_bits: int, job: tuple[Shard, Stored, Stored]) -> Change:
+    shard, old, new = job
+    arrived = list(new.read(shard))
+    hashes = np.unique(np.concatenate([np.empty(0, np.uint64), *(part.hashes for part in arrived)]))
+    known = list(old.read(shard, hashes)) if arrived else []
+    return updater.change(merge(known, unit_bits), merge(known + arrived, unit_bits))
+
+
+@dataclass(frozen=True)
+class ScoreCache:
+    store: Store
+    analysis: Analysis
+
+    @property
+    def _signature(self) -> bytes:
+        """Scores hold only for these levels and options, and for the code that made them."""
+        return f"{code_digest()}-{self.analysis.signature}".encode()
+
+    def write(self, commit: int, scores: Scores) -> Blob:
+        table = trees.to_table(scores, {"signature": self._signature})
+        return self.store.write_table(commit, "scores", table, "zstd")
+
+    def read(self, blob: Blob | None) -> Scores | None:
+        table = blob and self.store.read_table(blob)
+        if table is None or table.schema.metadata[b"signature"] != self._signature:
+            return None
+        return trees.from_table(table)

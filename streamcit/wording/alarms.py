@@ -1,0 +1,46 @@
+"""A raised alarm in plain words, from the record of the rows that raised it."""
+
+from streamcit.wording import rates, tables
+from streamcit.wording.phrases import Facts, counted, given, label, pvalue_text
+from streamcit.wording.tables import Table
+
+_BRIEF = 10
+
+
+def headline(r: Facts) -> str:
+    pair = f"{label(r['x'])} and {label(r['y'])}"
+    return f"Alarm raised at {r['alarm_record']['time']}: {pair} were related{given(r['z'])}."
+
+
+def opening(r: Facts) -> list[str]:
+    """The span and its rates."""
+    record = r["alarm_record"]
+    span = ""
+    if record["since"] != record["until"]:
+        span = f" in the periods from {label(record['since'])} to {label(record['until'])}"
+    elif record["until"] is not None:
+        span = f" in the period that starts at {record['until']}"
+    evidence = f"{counted(record['rows'], 'row')}{span} (p = {pvalue_text(record['log10_pvalue'])})"
+    return [
+        f"Alarm {record['id']} was raised by {evidence}. It stays raised until a reset.",
+        *rates.sentences(of_the_span(r)),
+    ]
+
+
+def span_tables(r: Facts) -> list[Table]:
+    span = of_the_span(r)
+    shown = [tables.rates_table(span, _BRIEF)] if len(span["rates"] or ()) > 1 else []
+    shown.append(tables.strata_table(span)._replace(title="Strata that added most to the alarm"))
+    return [table for table in shown if table.rows]
+
+
+def of_the_span(r: Facts) -> Facts:
+    """The result, with the rates and strata of the rows that raised the alarm."""
+    record = r["alarm_record"]
+    own = {"rates": record["rates"], "top_strata": record["top_strata"], "verdict": "dependent"}
+    return {**r, **own, "rates_omitted": 0, "segments": None}
+
+
+def about_the_rest(r: Facts) -> str:
+    """It introduces the test of all rows, which may have changed since the alarm."""
+    return "The window now" if r["window"] else "All rows now"
