@@ -3,6 +3,7 @@
 Each revision runs this file as a script, on states that it has made itself.
 """
 
+import contextlib
 import json
 import os
 import shutil
@@ -11,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -24,8 +26,7 @@ SHAPES = {
     "100 strata, 10 days": (100, 400_000, 100, {"period": "ts=1d"}),
     "3,000 small files, a window": (3_000, 1_000, 100, {"period": "ts=1d", "window": "7d"}),
 }
-STAGES = ("first load", "no new files", "1% more")
-_ROUNDS = int(os.environ.get("STREAMCIT_ROUNDS", "5"))
+STAGES = {"first load": 5, "no new files": 41, "1% more": 21}  # and their rounds
 _START_MS, _TEN_DAYS_MS = 1_767_225_600_000, 864_000_000
 
 
@@ -44,26 +45,49 @@ def _table(number: int, files: int, rows: int, strata: int) -> pa.Table:
     )
 
 
-def _timed_updates(folder: Path, options: dict) -> list[float]:
+def _serve(folder: Path, options: dict) -> None:
+    """Time each stage that is named on standard input."""
     import streamcit
+
+    own = Path(tempfile.mkdtemp(dir=folder))
 
     def update(state: str, *sources: str) -> float:
         start = time.perf_counter()
-        monitor = streamcit.Monitor(folder / state, "x", "y", "z", **options)
+        monitor = streamcit.Monitor(own / state, "x", "y", "z", **options)
         monitor.update([folder / source for source in sources])
         return time.perf_counter() - start
 
     for sources in (["more"], ["more", "warm"]):  # These load the kernels.
         update("warming", *sources)
-    load = update("state", "logs")
-    idle = statistics.median(update("state", "logs") for _ in range(5))
-    more = []
-    for k in range(3):
-        shutil.copytree(folder / "state", folder / f"state-{k}")
-        more.append(update(f"state-{k}", "logs", "more"))
-    for state in ("warming", "state", "state-0", "state-1", "state-2"):
-        shutil.rmtree(folder / state)
-    return [load, idle, statistics.median(more)]
+    for stage in map(str.strip, sys.stdin):
+        if stage == "first load":
+            shutil.rmtree(own / "state", ignore_errors=True)
+        if stage == "1% more":
+            shutil.rmtree(own / "copy", ignore_errors=True)
+            shutil.copytree(own / "state", own / "copy")
+            os.sync()
+            print(update("copy", "logs", "more"), flush=True)
+        else:
+            print(update("state", "logs"), flush=True)
+
+
+def _in_turns(trees: Iterable[Path], folder: str, options: dict) -> Iterator[np.ndarray]:
+    """For each stage, the seconds by round and revision. Taking turns evens out noise."""
+    command = [sys.executable, "-P", __file__, folder, json.dumps(options)]
+    with contextlib.ExitStack() as stack:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+        servers = [
+            stack.enter_context(
+                subprocess.Popen(command, env=os.environ | {"PYTHONPATH": str(tree)}, **pipes)
+            )
+            for tree in trees
+        ]
+        for stage, rounds in STAGES.items():
+            seconds = np.empty((rounds, len(servers)))
+            for place in np.ndindex(seconds.shape):
+                print(stage, file=servers[place[1]].stdin)
+                seconds[place] = float(servers[place[1]].stdout.readline())
+            yield seconds
 
 
 def _proof(folder: Path) -> list[tuple[str, float]]:
@@ -109,17 +133,10 @@ def main() -> bool:
                     Path(folder, part).mkdir(exist_ok=True)
                     path = f"{folder}/{part}/{number:05}.parquet"
                     pq.write_table(_table(number, files, *shape), path)
-                command = [sys.executable, "-P", __file__, folder, json.dumps(options)]
-                seconds: dict[str, list[list[float]]] = {tree: [] for tree in trees}
-                for _ in range(_ROUNDS):
-                    for tree, path in trees.items():
-                        environment = os.environ | {"PYTHONPATH": str(path)}
-                        printed = subprocess.check_output(command, env=environment)
-                        seconds[tree].append(json.loads(printed))
-            medians = np.array([np.median(own, axis=0) for own in seconds.values()])
-            for stage, times in zip(STAGES, medians.T, strict=True):
-                ratios.append(times[0] / times[-1])
-                shown = [f"{1e3 * each:,.0f} ms" for each in times]
+                stages = list(_in_turns(trees.values(), folder, options))
+            for stage, seconds in zip(STAGES, stages, strict=True):
+                ratios.append(np.median(seconds[:, 0] / seconds[:, -1]))
+                shown = [f"{1e3 * each:,.0f} ms" for each in np.median(seconds, axis=0)]
                 table.append([name, stage, *shown, *[f"{ratios[-1]:.2f}"] * (len(trees) > 1)])
         print_table(["logs", "update", *trees, *["ratio"] * (len(trees) > 1)], table)
     with tempfile.TemporaryDirectory(dir=DATA) as folder:
@@ -128,4 +145,4 @@ def main() -> bool:
 
 
 if __name__ == "__main__":
-    print(json.dumps(_timed_updates(Path(sys.argv[1]), json.loads(sys.argv[2]))))
+    _serve(Path(sys.argv[1]), json.loads(sys.argv[2]))

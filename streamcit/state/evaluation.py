@@ -23,6 +23,7 @@ from streamcit.state.storage.segments import Stored, StoredShards
 from streamcit.state.storage.store import Store
 
 Span = Mapping[int, Subset]  # some rows, by period
+_WORTH_A_FULL_TEST = 0.01  # The newest rows need a p-value that is thousands of times smaller.
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,11 @@ class Evaluation:
             tested[self._finding(draft, span, turn.level / len(spans), len(spans), known)] = span
         finding = strongest(list(tested), turn.level)
         is_quiet = not history.alarm and not finding.raises(turn.level)
-        if is_quiet and 0 < _rows_in(newest) < min(map(_rows_in, spans)):
+        if (
+            is_quiet
+            and 0 < _rows_in(newest) < min(map(_rows_in, spans))
+            and self._may_raise(draft, newest)
+        ):
             alone = self._finding(draft, newest, turn.newest_level, 1, None)
             if alone.raises(turn.newest_level):
                 finding = alone.scaled(turn.level / turn.newest_level)._replace(is_newest=True)
@@ -98,6 +103,14 @@ class Evaluation:
             return after.with_record(whole.result)
         options = {**self.options, "by": None}
         return after.with_record(self._analysed(draft, Subset.sum(span.values()), options).result)
+
+    def _may_raise(self, draft: Manifest, newest: Span) -> bool:
+        """Nearly all updates are healthy, and a rough p-value shows that in less time."""
+        options = {**self.options, "top": 0, "by": None, "min_lift": None, "min_effect": None}
+        if options.get("calibration", "auto") == "auto":
+            options["calibration"] = "moments"
+        rough = self._analysed(draft, Subset.sum(newest.values()), options, is_search=True)
+        return rough.result.pvalue <= _WORTH_A_FULL_TEST
 
     def _reviewed(self, draft: Manifest) -> History:
         """After a recount, the look that raised the alarm is repeated on its periods as they are

@@ -30,9 +30,9 @@ def fail_a_write(patch, failing, lands):
     writes = itertools.count()
 
     def faulty(write):
-        def attempt(*arguments):
+        def attempt(*arguments, **keywords):
             fails = next(writes) == failing
-            outcome = write(*arguments) if lands or not fails else None
+            outcome = write(*arguments, **keywords) if lands or not fails else None
             if fails:
                 raise StorageError("injected")
             return outcome

@@ -42,10 +42,10 @@ def die_before_write(number):
     writes = itertools.count()
 
     def deadly(write):
-        def attempt(*arguments):
+        def attempt(*arguments, **keywords):
             if next(writes) == number:
                 os.kill(os.getpid(), signal.SIGKILL)
-            return write(*arguments)
+            return write(*arguments, **keywords)
 
         return attempt
 

@@ -73,7 +73,7 @@ class Attempt:
         # The window of an earlier release may have hung from a wrong clock.
         horizon = NO_TIME if self._learned else base.window.horizon
         step = step_after(base, survey.known, entries, horizon, self._on_missing == "drop")
-        after = changed(self._known, step.entries)
+        after = changed(self._known, step.entries) if step.entries else self._known
         wanted = self._wanted(plan, after, step.window.horizon)
         arrival = self._scanner.counts(wanted, step.window.horizon)
         self._check_logs()
@@ -85,7 +85,7 @@ class Attempt:
             bad_files.with_types(base.report.notes, arrival.report.notes)
         for topic, sentence in plan.remarks.warnings.items():
             self._notes.warn(topic, sentence)
-        pending = decisions.pending_files(survey, after, base.pending)
+        pending = decisions.pending_files(survey, after, plan.overlapping, base.pending)
         decisions.log(plan, survey, pending, step.window)
         counted = {extract.name for extract in wanted}
         counted |= {n for n, entry in self._new.items() if not entry.lines and n in plan.entries}
@@ -101,7 +101,7 @@ class Attempt:
             new_bad_files=len(survey.bad.keys() - {each["name"] for each in base.pending}),
             noted={
                 "pending": pending,
-                "files_unknown": sum(entry.lacks_fingerprints for entry in after.values()),
+                "files_unknown": base.files_unknown and _lacking_fingerprints(after),
                 "options": base.options | changed_settings(base.options, self._options),
             },
         )
@@ -112,8 +112,8 @@ class Attempt:
         # Young files are read too if they may be where a missing file's rows went.
         needs_young = any(survey.known[name].shares != {} for name in survey.missing)
         ready = survey.readable - survey.young
-        names = [name for name in survey.new if name in (survey.readable if needs_young else ready)]
-        grown = sorted(survey.grown & ready)
+        wanted = survey.readable if needs_young else ready
+        names, grown = [name for name in survey.new if name in wanted], sorted(survey.grown & ready)
         self._scanner.fix_edges([survey.files[name] for name in names + grown])
         # Only a first load goes in steps: later, all new files may be needed to explain each other.
         if survey.missing or self._base.result is not None or len(names) < 2:
@@ -129,7 +129,8 @@ class Attempt:
         reads_all = self._on_missing == "rebuild" or bool(
             survey.missing and self._on_missing == "drop"
         )
-        for name, entry in reversed(self._known.items()):
+        has_any = self._base.files_unknown or self._on_missing == "rebuild"
+        for name, entry in reversed(self._known.items()) if has_any else ():
             if entry.shares is None:
                 is_wanted = reads_all or size < _LEARNED_BYTES
             else:
@@ -281,3 +282,7 @@ class Attempt:
             if entry.anchor < 0 or anchor_of(file.url, entry.offset) != entry.anchor:
                 self._scanner.forget()
                 raise ChangedFile(f"{name} was changed while it was being read.", file.url)
+
+
+def _lacking_fingerprints(ledger: Ledger) -> int:
+    return sum(entry.lacks_fingerprints for entry in ledger.values())

@@ -21,15 +21,14 @@ _DETAILS = {
 
 
 def pending_files(
-    survey: Survey, ledger: Ledger, before: Sequence[PendingFile]
+    survey: Survey, ledger: Ledger, overlapping: set[str], before: Sequence[PendingFile]
 ) -> tuple[PendingFile, ...]:
     reasons = {name: "young" for name in survey.young if not survey.is_entered(name, ledger)}
     reasons |= dict.fromkeys(survey.unfinished & survey.files.keys(), "unfinished")
     for name, entry in ledger.items():
         if 0 < entry.offset < entry.size and name in survey.files:
             reasons[name] = "unfinished"
-        if entry.kind is Kind.FILE and entry.has(Role.PENDING):
-            reasons[name] = "overlap"
+    reasons |= dict.fromkeys(overlapping, "overlap")
     reasons |= dict.fromkeys(survey.bad, "bad")
     found = {}
     for name, reason in reasons.items():

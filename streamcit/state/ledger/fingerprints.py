@@ -4,6 +4,7 @@ The hash is part of the stored format: docs/state-format.md defines it.
 """
 
 import math
+import struct
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from streamcit.counts.values import Column
 from streamcit.jit import kernel
 
 BUCKETS = 32
+_SAMPLE = struct.Struct(f"<{2 * BUCKETS}I")
 _EMPTY = 2**32 - 1
 NULL_WORD = 0x6A09E667F3BCC909
 _BLOCK = 1 << 15  # Rows whose hashes stay in the processor's cache.
@@ -60,8 +62,8 @@ class Fingerprint(NamedTuple):
     @property
     def sampled(self) -> set[tuple[int, int]]:
         """The sampled rows, each as its bucket and its hash."""
-        buckets = self.repeats.nonzero()[0]
-        return set(zip(buckets.tolist(), self.least[buckets].tolist(), strict=True))
+        numbers = _SAMPLE.unpack(self.sample)
+        return {(k, numbers[k]) for k in range(BUCKETS) if numbers[BUCKETS + k]}
 
     def is_distinctive(self, trials: float) -> bool:
         """Whether other rows would hardly be the same by chance, in 2**trials tries.

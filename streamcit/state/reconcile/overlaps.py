@@ -23,7 +23,8 @@ def overlapping(period: Period, evidence: Evidence) -> list[Item]:
     suspects = [item for item in counted if not item.is_stored and not item.entry.table]
     if not suspects:
         return []
-    prints = {item: item.fingerprint for item in counted}
+    span = summed([item.fingerprint for item in suspects])
+    prints = {item: item.fingerprint for item in counted if _meet(item.fingerprint, span)}
     # Where files are often equal in the question's columns, only digests show which rows repeat.
     if any(item.entry.digests for item in counted):
         suspects = _sharing_samples(suspects, prints)

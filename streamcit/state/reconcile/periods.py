@@ -58,7 +58,7 @@ def _changed_starts(situation: Situation) -> set[int]:
     if not situation.skips_copies:
         reviewed.add(Role.DUPLICATE)
     for entry in situation.known.values():
-        for start, share in _shares_of(entry).items():
+        for start, share in (entry.shares or _shares_of(entry)).items():
             if share.role in reviewed or not share.is_proved:
                 starts.add(start)
     return starts

@@ -77,6 +77,7 @@ class Plan:
     fresh: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     lost: set[str] = field(default_factory=set)  # missing files whose rows no other file holds
     unmatched: set[str] = field(default_factory=set)  # new files whose rows no other file holds
+    overlapping: set[str] = field(default_factory=set)  # all files that are left pending
     decided: list[Item] = field(default_factory=list)  # for the log
 
 
@@ -144,6 +145,7 @@ def _hold_back_overlaps(periods: Mapping[int, Period], evidence: Evidence) -> No
 
 def _choose_reads(period: Period, situation: Situation, plan: Plan) -> None:
     start = period.start
+    plan.overlapping.update(i.name for i in period.items if i.exists and i.role is Role.PENDING)
     if period.needs_recount and may_recount(period, situation, plan.remarks):
         arrived = [item for item in period.arrivals if item.place is Place.NEW and item.counts]
         gone = [item.fingerprint for item in period.items if item.is_stored and not item.exists]

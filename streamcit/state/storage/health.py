@@ -37,7 +37,7 @@ def read_health(store: Store, committed_at: str | None) -> Health:
 
 def note_finished(store: Store, unblocks: bool) -> None:
     with contextlib.suppress(StorageError):  # The counts are safe without it.
-        store.write(_HEARTBEAT, b"")
+        store.write(_HEARTBEAT, b"", is_durable=False)
         if unblocks:
             store.delete([_BLOCKED])
 

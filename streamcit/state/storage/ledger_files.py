@@ -21,7 +21,6 @@ from streamcit.state.ledger.entries import (
     Ledger,
     Role,
     Share,
-    changed,
 )
 from streamcit.state.ledger.fingerprints import BUCKETS, Fingerprint
 from streamcit.state.storage.manifest import Manifest
@@ -47,7 +46,10 @@ _KINDS_OF_OLD_STATUS = {
 
 
 def read_ledger(store: Store, manifest: Manifest) -> Ledger:
-    ledger = changed({}, _read(store, manifest.ledger))
+    ledger: Ledger = {}
+    for blob in manifest.ledger:  # Later entries replace earlier ones.
+        ledger |= _decoded(store.read_checked(blob))
+    ledger = {name: entry for name, entry in ledger.items() if entry.kind is not Kind.FORGOTTEN}
     if manifest.version == 2:
         return _from_version_2(ledger, has_window=bool(manifest.options.get("window")))
     return ledger
@@ -59,19 +61,20 @@ def extended(store: Store, commit: int, blobs: Sequence[Blob], entries: Ledger) 
         return tuple(blobs)
     table = _to_table(entries)
     first = first_to_merge([*(blob.size for blob in blobs), table.nbytes + 2_500])
-    if first is None:
-        return (*blobs, store.write_table(commit, "ledger", table))
-    blobs, entries = blobs[:first], _read(store, blobs[first:]) | entries
-    if not blobs and not (entries := changed({}, entries)):
-        return ()
-    return (*blobs, store.write_table(commit, "ledger", _to_table(entries)))
+    if first is not None:
+        blobs, tables = blobs[:first], [*map(store.read_table, blobs[first:]), table]
+        table = _latest_entries(pa.concat_batches(tables), keeps_forgotten=bool(blobs))
+    return (*blobs, store.write_table(commit, "ledger", table)) if len(table) else ()
 
 
-def _read(store: Store, blobs: Sequence[Blob]) -> Ledger:
-    ledger: Ledger = {}
-    for blob in blobs:  # Later entries replace earlier ones.
-        ledger |= _decoded(store.read_checked(blob))
-    return ledger
+def _latest_entries(table: pa.RecordBatch, keeps_forgotten: bool) -> pa.RecordBatch:
+    """An entry that cancels another is needed only while older files remain."""
+    latest = {name: position for position, name in enumerate(table["name"].to_pylist())}
+    positions = list(latest.values())
+    if not keeps_forgotten:
+        kinds = table["kind"].to_pylist()
+        positions = [k for k in positions if _KINDS[kinds[k]] is not Kind.FORGOTTEN]
+    return table.take(as_arrow(np.array(positions, np.int64)))
 
 
 @functools.lru_cache(maxsize=8)  # `watch` reads the same few files at every update.

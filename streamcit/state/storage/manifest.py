@@ -30,6 +30,7 @@ from streamcit.state.window import Window
 
 FORMAT_VERSION = 3
 _FORMAT = "streamcit-state"
+_CHECKSUM_FIELD = b', "crc32": '  # It is the last field.
 _NO_LEVELS = Levels((), np.zeros(0, np.int64))
 
 
@@ -197,19 +198,21 @@ class Manifest:
             "scores": self.scores and self.scores._asdict(),
             "result": self.result,
         }
-        return _dump({**body, "crc32": zlib.crc32(_dump(body))})
+        data = json.dumps(body, allow_nan=False).encode()
+        return data[:-1] + _CHECKSUM_FIELD + b"%d}" % zlib.crc32(data)
 
 
 def read_manifest(store: Store, number: int) -> Manifest:
     name = commit_name(number)
     try:
-        body = json.loads(store.read(name))
+        body = json.loads(data := store.read(name))
         if body["format"] == _FORMAT and body["format_version"] > FORMAT_VERSION:
             raise StateError(
                 f"The state {store.name} has format version {body['format_version']}, and this "
                 f"streamcit reads up to version {FORMAT_VERSION}. Upgrade to a newer streamcit."
             )
-        if body.pop("crc32") != zlib.crc32(_dump(body)) or body["commit"] != number:
+        checked = data.rpartition(_CHECKSUM_FIELD)[0] + b"}"
+        if body["crc32"] != zlib.crc32(checked) or body["commit"] != number:
             raise store.damaged(f"{name} does not match its checksum")
         for migrate in (_from_version_1, _from_version_2)[body["format_version"] - 1 :]:
             body = migrate(body)
@@ -350,10 +353,6 @@ def _balance_to_json(balance: Balance) -> dict[str, Any]:
 def _balance_from_json(stored: dict[str, Any]) -> Balance:
     newest, copies = dict(stored["newest"]), tuple(stored["copies"])
     return Balance(stored["left_out"], newest, copies, stored["retired"])
-
-
-def _dump(body: dict[str, Any]) -> bytes:
-    return json.dumps(body, allow_nan=False).encode()
 
 
 def _to_json(value: Value) -> int | str | None:

@@ -133,15 +133,16 @@ class Store:
         self.write(name, data)
         return Blob(name, len(data), zlib.crc32(data))
 
-    def write(self, name: str, data: bytes) -> None:
+    def write(self, name: str, data: bytes, is_durable: bool = True) -> None:
         url = f"{self.folder}/{name}"
         if is_remote(url):
             self.storage.call(url, lambda fs, path: fs.pipe_file(path, data))
             return
         with self._local(), open(url, "wb") as file:
             file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
+            if is_durable:
+                file.flush()
+                os.fsync(file.fileno())
 
     def create(self, name: str, data: bytes) -> bool:
         """Write the file, whole, if and only if it does not exist. `data` must be unique."""
