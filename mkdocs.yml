@@ -38,6 +38,7 @@ nav:
       - tables.md
       - clusters.md
       - monitoring.md
+      - files.md
       - planning.md
   - Reference: [reference.md, api.md, method.md, state-format.md, benchmarks.md]
   - Working on it: [architecture.md, contributing.md]

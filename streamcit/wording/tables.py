@@ -29,7 +29,8 @@ def brief_tables(r: Facts) -> list[Table]:
     """What the terminal and the notebook show after the figures."""
     tables = [rates_table(r, _BRIEF)] if len(r["rates"] or ()) > 1 or r["rates_omitted"] else []
     tables.append(segments_table(r, _BRIEF))
-    if r["verdict"] == "dependent":
+    is_shown_above = r["alarm_record"] and r["alarm_record"]["top_strata"] == r["top_strata"]
+    if r["verdict"] == "dependent" and not is_shown_above:
         tables.append(strata_table(r))
     return [table for table in (*tables, periods_table(r, _BRIEF)) if table.rows]
 

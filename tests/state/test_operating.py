@@ -3,8 +3,10 @@
 import json
 import re
 import time
+from pathlib import Path
 
 import pytest
+import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from streamcit import Monitor, ci_test, write_report
@@ -72,6 +74,15 @@ def test_the_metrics_are_those_of_the_result(faded, capsys):
     newest = time.time() - values["newest_row_age_seconds", None]
     assert newest == pytest.approx(SPRING + 8 * DAY, abs=3_600)
     assert 0 <= values["last_update_age_seconds", None] < 600
+
+
+def test_the_manual_lists_the_metrics_and_its_rules_use_them(faded, capsys):
+    names = {sample.name for sample in samples(faded.state, capsys)}
+    docs = Path(__file__).parents[2] / "docs"
+    assert set(re.findall(r"streamcit_\w+", (docs / "monitoring.md").read_text())) == names
+    block = re.search(r"```yaml\n(.*?)```", (docs / "guides/monitor.md").read_text(), re.DOTALL)
+    for rule in yaml.safe_load(block[1])["groups"][0]["rules"]:
+        assert set() < set(re.findall(r"streamcit_\w+", rule["expr"])) <= names
 
 
 def test_users_text_stays_inside_its_label(tmp_path, capsys):
