@@ -87,6 +87,7 @@ class PendingFile(TypedDict):
     reason: str  # young, unfinished, overlap or bad
     detail: str
     modified: str | None
+    size: int | None  # in bytes, for a bad file
 
 
 class AlarmRecord(TypedDict):

@@ -90,7 +90,7 @@ _READ_AS: dict[str, dict[str, Any]] = {
 }
 
 
-def flags_of(group: type, only: str | None = None) -> Decorator:
+def flags_of(group: type, only: tuple[str, ...] = ()) -> Decorator:
     """The flags of a group of options."""
     return together(
         *(
@@ -102,7 +102,7 @@ def flags_of(group: type, only: str | None = None) -> Decorator:
                 **_READ_AS[about.takes],
             )
             for keyword, about in options.described(group).items()
-            if about.has_flag and only in (None, keyword)
+            if about.has_flag and (not only or keyword in only)
         )
     )
 

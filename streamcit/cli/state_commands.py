@@ -9,7 +9,7 @@ import streamcit as library
 from streamcit.cli import flags
 from streamcit.cli import output as show
 from streamcit.cli.output import Output, exit_status, progress_bar
-from streamcit.options import ComparingOptions, PeriodOptions
+from streamcit.options import ComparingOptions, StateOptions
 from streamcit.wording import Facts
 
 
@@ -115,7 +115,7 @@ def reset(state: str, note: str | None, as_json: bool, **options: Any) -> None:
 @click.command()
 @click.argument("out")
 @click.argument("states", nargs=-1, required=True, metavar="STATE...")
-@flags.flags_of(PeriodOptions, only="copies")
+@flags.flags_of(StateOptions, only=("copies", "exclude"))
 @flags.running
 @flags.output
 def merge(

@@ -84,6 +84,7 @@ class _Words:
         self._layout, self.held, self.room = layout, 0, room
 
     def absorb(self, rows: Rows) -> int:
+        assert rows.weights is None
         done = 0
         for span, words in self._layout.pack(rows.columns):
             self._words[self.held :][span] = words
@@ -120,6 +121,7 @@ class _NumberedWords:
             self._words[self.held :][span] = words
             done = span.stop
         for own, given in ((self._weights, rows.weights), (self._units, rows.units)):
+            assert (own is None) == (given is None)
             if own is not None and given is not None:
                 own[self.held : self.held + done] = given[:done]
         return done

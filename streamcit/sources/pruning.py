@@ -26,7 +26,9 @@ def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> di
             tuple(piece.partition.values.items()): piece.partition for piece in kept.values()
         }
         noticed = Notes()
-        failing = {k for k, own in folders.items() if own.rules_out(condition, reading, noticed)}
+        failing = {
+            k for k, own in folders.items() if _surely_fails(own, condition, reading, noticed)
+        }
         if not failing:
             continue
         left = {k: v for k, v in kept.items() if tuple(v.partition.values.items()) not in failing}
@@ -34,6 +36,13 @@ def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> di
             kept = left
             notes.add(noticed)
     return kept
+
+
+def _surely_fails(partition: Partition, condition: Filter, reading: Reading, notes: Notes) -> bool:
+    try:
+        return partition.rules_out(condition, reading, notes)
+    except DataError:
+        return False  # Reading its files raises the error again, and names one of them.
 
 
 def _is_own_column(pieces: Iterable[FilePiece], column: str, reading: Reading) -> bool:
@@ -108,11 +117,7 @@ class NarrowListing:
         # dt=2026 may go on as /01/31.
         if (value or "").isdigit() and any("/" in each.text for each in condition.literals):
             return False
-        try:
-            fails = partition.rules_out(condition, self.reading, self.notes)
-        except DataError:
-            return False  # With whole paths at hand, `pruned` will judge.
-        if fails:
+        if fails := _surely_fails(partition, condition, self.reading, self.notes):
             self._deciding.add(condition.column)
         return fails
 

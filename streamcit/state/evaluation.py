@@ -100,9 +100,10 @@ class Evaluation:
         if history.alarm or not after.alarm:
             return after
         if _rows_in(span := tested[finding]) == draft.rows:
-            return after.with_record(whole.result)
+            return after.with_record(whole.result, draft.number + 1)
         options = {**self.options, "by": None}
-        return after.with_record(self._analysed(draft, Subset.sum(span.values()), options).result)
+        result = self._analysed(draft, Subset.sum(span.values()), options).result
+        return after.with_record(result, draft.number + 1)
 
     def _may_raise(self, draft: Manifest, newest: Span) -> bool:
         """Nearly all updates are healthy, and a rough p-value shows that in less time."""

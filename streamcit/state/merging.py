@@ -1,5 +1,6 @@
 """Join states of one question that counted different inputs."""
 
+import os
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -11,6 +12,7 @@ from streamcit.engine.base import Engine, map_on
 from streamcit.engine.scan import ScanPlan
 from streamcit.errors import StateError
 from streamcit.sources.discovery import Listing
+from streamcit.sources.exclusion import is_excluded
 from streamcit.sources.settings import patterns_of
 from streamcit.state.evaluation import Evaluation
 from streamcit.state.intake.digests import Request, with_digests
@@ -48,6 +50,8 @@ def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engin
     draft, periods = _described(base, states), Periods.of(first.options)
     plan = plan_of(draft, options)
     entries, owners = _joined_ledger(states)
+    if "exclude" not in options:
+        _check_exclusions(entries, owners, excluded)
     if skips_copies(base.options):
         entries = _without_shared_rows(entries, owners, plan, periods, engine)
     horizon = max(state.window.horizon for _, state in states)
@@ -145,6 +149,18 @@ def _joined_ledger(states: States) -> tuple[Ledger, dict[str, str]]:
         entries |= own
         owners |= dict.fromkeys(own, store.name)
     return entries, owners
+
+
+def _check_exclusions(entries: Ledger, owners: Mapping[str, str], patterns: list[str]) -> None:
+    """The new state gets the patterns of all its inputs."""
+    files = [name for name, entry in entries.items() if entry.kind is Kind.FILE]
+    root = os.path.commonprefix(files).rpartition("/")[0]  # noqa: RUF071
+    for name in files if patterns else ():
+        if is_excluded(name, patterns, root):
+            raise StateError(
+                f"{owners[name]} counts {name}, which another state's --exclude leaves out. Give "
+                "the merged state's patterns with --exclude."
+            )
 
 
 def _without_shared_rows(

@@ -54,8 +54,13 @@ class Transaction:
         periods = {p: own for p, own in periods.items() if p not in recounts}
         periods |= {p: own for p, own in batches.items() if p in recounts}
         if reset := draft.reset:
-            closed = frozenset(period for period in reset.closed if period >= window.horizon)
-            reset = reset._replace(closed=closed, added=_from(window.horizon, reset.added))
+            # Should the window move back, the periods that are forgotten here stay unwatched.
+            left = [p + 1 for p in reset.closed | reset.added.keys() if p < window.horizon]
+            reset = reset._replace(
+                first=max([reset.first, *left]),
+                closed=frozenset(period for period in reset.closed if period >= window.horizon),
+                added=_from(window.horizon, reset.added),
+            )
         return totalled(replace(draft, periods=periods, batches=batches, reset=reset))
 
     def with_counts(self, draft: Manifest, step: Step) -> tuple[Manifest, dict[int, Subset]]:
@@ -156,7 +161,7 @@ def _noting_recounts(
     draft: Manifest, recounts: Mapping[int, Recount], has_periods: bool
 ) -> Manifest:
     history, reset = draft.history, draft.reset
-    before, after = map(sum, zip(*recounts.values(), strict=True))
+    before, after, _ = map(sum, zip(*recounts.values(), strict=True))
     note = "All files were"
     if has_periods:
         more = f" and {len(recounts) - 1:,} more were" if len(recounts) > 1 else " was"
@@ -174,8 +179,9 @@ def _noting_recounts(
         )
         reset = reset._replace(added=reset.added | dict.fromkeys(mixed, Subset()))
     if touched := recounts.keys() & set(history.span):
-        history = replace(history, is_in_doubt=True)
-        if not _may_repeat_look(draft, {p: recounts[p] for p in touched}, mixed & touched):
+        if _may_repeat_look(draft, {p: recounts[p] for p in touched}, mixed & touched):
+            history = replace(history, is_in_doubt=True)
+        elif mixed & touched:  # The rows that were tested are no longer watched.
             history = replace(history, span=[])
     history = history.noted("recounted", note, rows_before=before, rows_after=after, **named)
     return replace(draft, history=history, reset=reset)
@@ -185,14 +191,18 @@ def _may_repeat_look(draft: Manifest, recounts: Mapping[int, Recount], mixed: se
     """A look may have tested only a part of a period: the rows after a reset, or the newest ones.
 
     A recount cannot give that part again, and the rest of the period would dilute it. So the alarm
-    is in doubt only if the recount removed about as many rows as that part had.
+    is in doubt only if the recount dropped some of the tested files, and about as many rows as
+    were tested.
     """
-    history, part = draft.history, 0
+    history, part, since = draft.history, 0, 0
     if history.record and history.raising and history.raising.get("newest"):
-        part = history.record["rows"]
+        part, since = history.record["rows"], history.raised_in
     elif draft.reset:
-        part = sum(draft.reset.added[period].rows for period in mixed)
-    return not part or 2 * sum(before - after for before, after in recounts.values()) >= part
+        part, since = sum(draft.reset.added[period].rows for period in mixed), draft.reset.commit
+    removed = (
+        own.rows_before - own.rows_after for own in recounts.values() if own.last_joined >= since
+    )
+    return not part or 2 * sum(removed) >= part
 
 
 def totalled(draft: Manifest) -> Manifest:

@@ -97,8 +97,10 @@ def reset(store: Store, base: Manifest, note: str) -> Manifest:
     present = _present_period(base)
     closed = frozenset(start for start in periods if present is not None and start < present)
     added = dict.fromkeys(periods.keys() - closed, Subset())
-    first = min(periods.keys() - base.window.ahead, default=NO_TIME)
-    draft = replace(base, history=base.history.reset(note), reset=Reset(first, closed, added))
+    first = NO_TIME if present is None else min(periods)
+    draft = replace(
+        base, history=base.history.reset(note), reset=Reset(first, closed, added, base.number + 1)
+    )
     store = store.for_one_attempt()
     with store.undone_on_failure():
         draft = upgraded(store, draft)
@@ -147,7 +149,7 @@ def _is_first_load(base: Manifest) -> bool:
 
 
 def _new_rows(draft: Manifest, step: Step, gains: Mapping[int, Subset]) -> NewRows:
-    watched, with_nulls, unwatched = 0, 0, Counter[str]()
+    watched, with_nulls, unwatched = 0, 0, Counter(step.held_rows)
     for period, rows in step.new_rows.items():
         if cause := _why_unwatched(draft, period, period in step.recounts):
             unwatched[cause] += rows
@@ -202,7 +204,7 @@ def _tell_of(base: Manifest, manifest: Manifest, step: Step, intake: Intake) -> 
             "first load",
             "Over half of the new rows are not watched, because they lie before the window.",
         )
-    for period, (rows_before, rows_after) in sorted(step.recounts.items()):
+    for period, (rows_before, rows_after, _) in sorted(step.recounts.items()):
         name = f"The period {start_text(period)}" if base.options.get("period") else "The state"
         _log.info("%s was counted again: %d rows, from %d.", name, rows_after, rows_before)
     if horizon != base.window.horizon and horizon > NO_TIME + 1:

@@ -190,11 +190,56 @@ def test_days_are_written_again_before_the_old_files_go(tmp_path, days, is_first
     for day in days:
         logs.remove(f"day=2025-04-{day + 1:02}/old")
     found = logs.update()
-    if is_first_load and days == [0]:  # Nothing tells this from retention.
-        assert "on_missing='rebuild'" in said(found)
-        found = logs.update(on_missing="rebuild")
     assert_same(found, ci_test(logs.root, **QUESTION, z="page"))
     assert not found.alarm and found.events[0]["rows_before"] > found.events[0]["rows_after"]
+
+
+def test_many_files_with_exact_times_are_written_again(tmp_path):
+    logs, tables = (
+        Logs(tmp_path, period="ts=1d"),
+        [requests(SPRING, 300, seed=k) for k in range(12)],
+    )
+    for version, first in (("old", 0), ("new", 3)):
+        for host, table in enumerate(tables):
+            logs.put(f"{version}-{host}", table[first:])
+        assert logs.update().rows == 3_600
+    logs.add("next", requests(SPRING + DAY))
+    logs.remove("old-*")
+    assert logs.update().rows == 12 * 297 + 1_000
+
+
+@pytest.mark.parametrize("options", [{"unit": "page"}, {"z": ["page", "owner"]}])
+@pytest.mark.parametrize("spanning", ["a", "c"])
+def test_a_recount_reads_only_one_period_of_a_file_that_spans_two(tmp_path, options, spanning):
+    logs = Logs(tmp_path, period="ts=1d", **options)
+    logs.put(spanning, requests(SPRING + DAY // 2))
+    logs.add("b", requests(SPRING + DAY, 400))
+    found = logs.add("b", requests(SPRING + DAY, 400)[10:])
+    assert_same(found, ci_test(logs.root, **QUESTION, **options))
+
+
+def test_files_that_were_touched_one_by_one_still_expire(tmp_path):
+    logs = Logs(tmp_path, period="day=1d")
+    for day, part in np.ndindex(3, 3):
+        logs.put(f"day=2025-04-0{day + 1}/{part}", requests(day, 100, seed=part).drop(["ts"]))
+    for part in (None, 0, 1, 2):
+        if part is not None:
+            os.utime(logs.root / f"day=2025-04-01/{part}.parquet", (NOW + part,) * 2)
+        logs.update()
+    logs.remove("day=2025-04-01/0")
+    assert logs.update().rows == 900
+
+
+def test_a_table_outside_the_sources_is_read_again_for_a_recount(tmp_path):
+    monitor = Monitor(tmp_path / "state", **QUESTION, period="day=1d")
+    for seed, name in enumerate("ab"):
+        table = requests(SPRING, seed=seed).set_column(0, "day", [["2025-04-01"] * 1_000])
+        deltalake.write_deltalake(tmp_path / name, table)
+        monitor.update(tmp_path / name)
+    deltalake.DeltaTable(tmp_path / "a").delete("owner = 7")
+    assert_same(
+        monitor.update(tmp_path / "a"), ci_test([tmp_path / "a", tmp_path / "b"], **QUESTION)
+    )
 
 
 def test_late_rows_then_retention_and_a_rewrite(tmp_path):
@@ -291,13 +336,15 @@ def test_one_late_date_in_a_replay(tmp_path):
 def test_a_window_that_a_misdated_file_moved_is_blind_and_can_be_moved_back(tmp_path):
     logs = Logs(tmp_path, period="ts=1d", window="3d")
     for day in range(3):
-        logs.add(day, requests(SPRING + day * DAY))
+        logs.add(day, requests(SPRING + day * DAY, harm=5))
+    logs.monitor.reset()
     logs.add("misdated", requests(SPRING + 90 * DAY))
     for day, status in ((3, 0), (4, 2)):
         assert "before the window" in said(logs.add(day, requests(SPRING + day * DAY)))
         assert logs.check() == logs.check("update") == status
     found = Monitor(logs.state, exclude="misdated.*").update(logs.root, on_missing="drop")
     assert_same(found, ci_test([logs.root / f"{day}.parquet" for day in (2, 3, 4)], **QUESTION))
+    assert (found.alarm, found.rows_watched) == (False, 2_000)
     assert Monitor(logs.state).update(requests(SPRING + 5 * DAY)).blind is None
 
 
@@ -371,8 +418,32 @@ def test_an_alarm_on_part_of_a_period_outlasts_an_erasure(tmp_path, is_after_res
     found = logs.add("bad", requests(SPRING, 600, harm=6))
     assert found.alarm_record["rows"] == 600 and found.pvalue > found.looks[-1]["alpha"]
     assert found.looks[-1].get("newest", False) != is_after_reset
+    assert logs.add("healthy", requests(SPRING, 300_000)[3_000:]).alarm
     for erased in (1, 2):
         assert logs.add("bad", requests(SPRING, 600, harm=6)[erased:]).alarm
+
+
+def test_a_reset_of_a_state_that_has_only_misdated_rows(tmp_path):
+    logs = Logs(tmp_path, period="ts=1d")
+    logs.add("first", requests(4_070_908_800, 1))
+    logs.monitor.reset()
+    assert logs.add("bad", requests(SPRING, harm=5)).alarm
+
+
+@pytest.mark.parametrize("cause", ["bad line", "snapshots", "kept"])
+def test_rows_that_keep_coming_in_files_that_are_not_counted(tmp_path, cause):
+    options = {"on_missing": "keep"} if cause == "kept" else {"period": "ts=1d"}
+    logs, results = Logs(tmp_path, on_bad_file="skip", **options), []
+    for k in range(1, 4):
+        if cause == "bad line":
+            lines = ["2025-04-01,a,true\n", *["never,a,true\n"] * (k - 1)]
+            put(logs.root / "app.csv", "".join(["ts,build,failed\n", *lines]))
+        elif cause == "snapshots":
+            logs.put(k, requests(SPRING, 3_000)[: 1_000 * k])
+        else:
+            logs.put("latest", requests(SPRING, seed=k))
+        results.append(logs.update())
+    assert [bool(found.blind) for found in results] == [False, False, True]
 
 
 def test_new_rows_that_are_all_null_make_the_alarm_blind(tmp_path):
@@ -421,6 +492,27 @@ def test_a_bad_file_is_set_aside_until_it_is_mended_or_excluded(tmp_path, kind):
     path.unlink()
     found = logs.add("bad", requests(SPRING, 5))
     assert (found.rows, found.files_pending) == (2_005, 0)
+
+
+def test_a_bad_partition_value_under_a_filter(tmp_path):
+    logs = Logs(tmp_path, where="dt >= 2025-01-01", on_bad_file="skip")
+    logs.put("dt=0000-00-00/a", requests(SPRING, 10))
+    found = logs.add("dt=2025-04-01/a", requests(SPRING))
+    assert (found.rows, found.files_pending) == (1_000, 1)
+
+
+def test_excluding_a_counted_file_says_what_becomes_of_its_rows(tmp_path):
+    logs = Logs(tmp_path, period="ts=1d")
+    for day in range(2):
+        logs.add(day, requests(SPRING + day * DAY))
+    found = Monitor(logs.state, exclude="0.*").update(logs.root)
+    assert found.rows == 2_000 and "--on-missing drop" in found.events[0]["note"]
+    assert Monitor(logs.state).update(logs.root, on_missing="drop").rows == 1_000
+    other = Logs(tmp_path / "other", period="ts=1d")
+    other.add(0, requests(SPRING, 5))
+    with pytest.raises(StateError, match="leaves out"):
+        merge(tmp_path / "all", [logs.state, other.state])
+    assert merge(tmp_path / "all", [logs.state, other.state], exclude="main/0.*").rows == 1_005
 
 
 def test_skipping_bad_files_creates_no_state_for_a_mistyped_column(tmp_path):

@@ -21,6 +21,11 @@ _CAUSES = {
         "all files were counted again, which mixes them with the rows from before the last reset. "
         "Start a state with --period, so that a recount leaves the later periods watched"
     ),
+    "overlap": "their files also repeat rows of counted ones. Remove the files that they supersede",
+    "changed": (
+        "their files replaced counted ones, whose old rows --on-missing keep keeps. Update once "
+        "with --on-missing rebuild"
+    ),
     "nulls": "they have a null in a column that the question or --period needs",
 }
 

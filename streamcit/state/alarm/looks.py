@@ -85,6 +85,7 @@ class History:
     record: AlarmRecord | None = None
     # The periods on which the look that raised the alarm can be repeated. Empty if it cannot.
     span: list[int] = field(default_factory=list)
+    raised_in: int = 0  # the commit
     blindness: str = ""  # why most rows of the last update that had any are not watched
     blind_updates: int = 0  # in a row
 
@@ -140,11 +141,11 @@ class History:
             latest=turn.latest,
         )
 
-    def with_record(self, tested: Result) -> "History":
+    def with_record(self, tested: Result, commit: int) -> "History":
         """Keep what the rows that have just raised the alarm showed."""
         record = _record_of(self.looks[-1])
         record.update({"rows": tested.rows, "rates": tested.rates, "top_strata": tested.top_strata})
-        return replace(self, record=record)
+        return replace(self, record=record, raised_in=commit)
 
     def with_blindness(self, reason: str | None) -> "History":
         """See `coverage.blindness`."""

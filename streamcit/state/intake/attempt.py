@@ -2,13 +2,14 @@
 
 import itertools
 import logging
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from streamcit.engine.base import map_on
 from streamcit.engine.repeated_ids import warn_of_repeated_ids
+from streamcit.result import PendingFile
 from streamcit.sources.failures import ChangedFile
 from streamcit.sources.files import cost_of
 from streamcit.sources.notes import Notes
@@ -94,11 +95,12 @@ class Attempt:
             arrival=arrival,
             is_last=is_last,
             recounts=plan.recounts,
-            new_rows=plan.new_rows,
+            new_rows=self._truly_new(plan.new_rows, step.window.horizon),
+            held_rows=plan.held_rows,
             count_fresh=partial(self._fresh_counts, plan),
             guesses=plan.remarks.guesses,
             files_new=len(counted),
-            new_bad_files=len(survey.bad.keys() - {each["name"] for each in base.pending}),
+            new_bad_files=len(_bad_versions(pending) - _bad_versions(base.pending)),
             noted={
                 "pending": pending,
                 "files_unknown": base.files_unknown and _lacking_fingerprints(after),
@@ -201,6 +203,7 @@ class Attempt:
             tables=survey.tables,
             unchecked=unchecked,
             grown=self._grown,
+            excluded=survey.listing.excluded,
             revised=survey.revised,
             young=survey.young,
             unready=survey.young | survey.unfinished | survey.bad.keys(),
@@ -266,6 +269,13 @@ class Attempt:
                 wanted[tail] = periods
         return wanted
 
+    def _truly_new(self, rows: Mapping[int, int], horizon: int) -> Mapping[int, int]:
+        """A file that format version 2 recorded in part only seems to gain its old rows."""
+        changed_files = self._survey.missing | self._learned
+        if not any(self._survey.known[name].is_partial for name in changed_files):
+            return rows
+        return {period: count for period, count in rows.items() if period >= horizon}
+
     def _fresh_counts(self, plan: Plan, periods: Set[int]) -> Arrival | None:
         wanted = {
             self._tails.get(name, self._extracts[name]): own & set(periods)
@@ -282,6 +292,11 @@ class Attempt:
             if entry.anchor < 0 or anchor_of(file.url, entry.offset) != entry.anchor:
                 self._scanner.forget()
                 raise ChangedFile(f"{name} was changed while it was being read.", file.url)
+
+
+def _bad_versions(pending: Sequence[PendingFile]) -> set[tuple[str, int | None]]:
+    """A bad log that goes on growing holds back new rows at every update."""
+    return {(each["name"], each["size"]) for each in pending if each["reason"] == "bad"}
 
 
 def _lacking_fingerprints(ledger: Ledger) -> int:

@@ -19,6 +19,7 @@ from streamcit.sources.failures import UnfinishedFile
 from streamcit.sources.notes import Notes
 from streamcit.sources.urls import scrubbed
 from streamcit.state.intake.scanning import Extract
+from streamcit.state.intake.survey import SourceNeeded
 from streamcit.state.intake.witness import Witness
 from streamcit.state.periods import Periods
 
@@ -29,7 +30,7 @@ def is_fault_of_a_file(error: StreamcitError) -> bool:
     """An outage, or a file that is still being written, passes by itself."""
     if isinstance(error, StorageError):
         return isinstance(error.__cause__, PermissionError)
-    return isinstance(error, DataError) and not isinstance(error, UnfinishedFile)
+    return isinstance(error, DataError) and not isinstance(error, UnfinishedFile | SourceNeeded)
 
 
 def faults(

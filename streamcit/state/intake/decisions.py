@@ -40,6 +40,7 @@ def pending_files(
             detail=survey.bad.get(name) or _DETAILS[reason],
             # That of a young file would change at every update, and make each one a commit.
             modified=time_text(modified) if modified and reason != "young" else None,
+            size=piece.file.size if piece and reason == "bad" else None,
         )
     for each in before:  # A bad file stays named, even if this update's sources leave it out.
         if each["reason"] == "bad" and survey.lies_elsewhere(each["name"]):

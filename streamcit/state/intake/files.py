@@ -81,7 +81,9 @@ class FileIntake(Intake):
                     raise
                 suspects = survey.readable | {each.name for each in scanner.last_scanned}
                 # If no file at all can be read, the question is likelier to be wrong.
-                if not self._set_aside(suspects, survey, base) or not (known or survey.readable):
+                if not self._set_aside(suspects, survey, base) or not (
+                    base.number or survey.readable
+                ):
                     raise
 
     def _set_aside(self, names: Collection[str], survey: Survey, base: Manifest) -> bool:

@@ -49,14 +49,17 @@ def _is_text(name: str) -> bool:
 def _candidates(
     situation: Situation, lost: set[str], texts: list[str]
 ) -> Iterator[tuple[str, str]]:
-    namesakes = defaultdict(list)
+    namesakes, by_period = defaultdict(list), defaultdict(list)
     for text in texts:
         namesakes[os.path.basename(text)].append(text)
+        for period in situation.new[text].fingerprints:
+            by_period[period].append(text)
     for name, old in situation.known.items():
         if not old.shares or old.table or old.kind is Kind.IGNORED or not _is_text(name):
             continue
         if name in lost:
-            tried = sorted(texts, key=lambda text: -_likeness(file_name(name), text))
+            longer = (t for t in by_period[old.main_period] if situation.new[t].lines > old.lines)
+            tried = sorted(longer, key=lambda text: -_likeness(file_name(name), text))
         elif name in situation.missing:
             tried = [name] if old.has(Role.DUPLICATE) and name in texts else []
         elif name in situation.listed or old.kind is not Kind.FILE or not situation.skips_copies:

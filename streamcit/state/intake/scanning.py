@@ -161,7 +161,8 @@ class Scanner:
         if not pairs:
             return None
         only = {each.origin: frozenset(periods) for each, periods in wanted.items() if periods}
-        return self._scan([each for each in wanted if wanted[each]], only)
+        extracts = [each for each in wanted if wanted[each]]
+        return self._scan(extracts, only if self.periods else {})
 
     def release(self) -> None:
         self._held = None

@@ -35,6 +35,7 @@ class Step:
     is_last: bool = True
     recounts: Mapping[int, Recount] = field(default_factory=dict)  # The arrival replaces these.
     new_rows: Mapping[int, int] = field(default_factory=dict)  # by period, duplicates aside
+    held_rows: Mapping[str, int] = field(default_factory=dict)  # new, but left out; by the reason
     # A recount mixes new rows with old ones. This counts the new files of some such periods alone.
     count_fresh: Callable[[Set[int]], Arrival | None] = lambda _: None
     guesses: Sequence[str] = ()

@@ -1,11 +1,12 @@
 """Compare a listing with the ledger: which files are new, which grew, and which are missing."""
 
+import functools
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from streamcit.errors import DataError
-from streamcit.sources.discovery import Listing
+from streamcit.sources.discovery import Listing, discover
 from streamcit.sources.exclusion import is_excluded
 from streamcit.sources.files import FilePiece
 from streamcit.sources.hive import Partition
@@ -17,6 +18,10 @@ from streamcit.state.intake.text_logs import anchor_of, is_between_lines, next_l
 from streamcit.state.ledger.entries import FORGET, Entry, Kind, Ledger, Role
 
 _FILES_WORTH_A_LISTING = 5
+
+
+class SourceNeeded(DataError):
+    """A counted file can be read only through a source that this update lacks."""
 
 
 def version_of(piece: FilePiece) -> str:
@@ -50,6 +55,9 @@ class Survey:
         for name in self.waiting:
             del self.known[name]
         self._elsewhere: dict[str, FilePiece] = {}
+        self._listing_of = functools.cache(
+            lambda table: discover([table], self.reading.storage, True)
+        )
         self._compare()
         self.new = [name for name in self.files if name not in self.known or name in self.missing]
         self.new = [name for name in self.new if name not in self._stale]
@@ -214,8 +222,11 @@ class Survey:
         """The rows that a known file stands for, to read them again."""
         entry = entry or self.known[name]
         piece = self._elsewhere.get(name) or self.listing.files.get(name)
-        if piece is None or (entry.table and not table_of(piece)):
-            raise DataError(
+        if entry.table and not (piece and table_of(piece)):
+            piece = self._listing_of(entry.table).files.get(name)
+            piece = piece if piece and version_of(piece) == entry.version else None
+        if piece is None:
+            raise SourceNeeded(
                 f"{name} must be read again, and can be only through the source that gave it. "
                 f"Give {entry.table or 'its URL'} among the sources of this update."
             )

@@ -58,11 +58,11 @@ class Witness:
             if valid is not None and self.plan.nulls != "level":
                 x = replace(x, valid=valid if x.valid is None else x.valid & valid)
             columns = {**columns, question.x: x}
-        if (only := self.only.get(batch.origin)) is not None:
+        if self.only:  # A tally needs weights in all of its batches or in none.
+            only = self.only.get(batch.origin, starts)
             is_wanted = np.array([start in only for start in starts], np.int64)
-            if not is_wanted.all():
-                wanted = np.zeros(size, np.int64) if groups is None else is_wanted[groups]
-                weights = wanted if weights is None else wanted * weights
+            wanted = np.full(size, is_wanted[0]) if groups is None else is_wanted[groups]
+            weights = wanted if weights is None else wanted * weights
         return columns, weights
 
     def _check_nulls(self, column: str, batch: Batch, report: ScanReport) -> None:

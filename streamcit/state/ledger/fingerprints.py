@@ -31,15 +31,7 @@ class Fingerprint(NamedTuple):
     sample: bytes
 
     def __add__(self, other: "Fingerprint") -> "Fingerprint":  # type: ignore[override]
-        least = np.minimum(self.least, other.least)
-        repeats = sum(each.repeats * (each.least == least) for each in (self, other))
-        return Fingerprint(
-            self.rows + other.rows,
-            (self.total + other.total) % 2**64,
-            min(self.first, other.first),
-            max(self.last, other.last),
-            _sample(least, np.asarray(repeats)),
-        )
+        return summed([self, other])
 
     @property
     def content(self) -> tuple[int, int]:
@@ -97,7 +89,13 @@ NO_ROWS = Fingerprint(0, 0, 0, 0, b"\xff" * 4 * BUCKETS + bytes(4 * BUCKETS))
 
 
 def summed(fingerprints: Sequence[Fingerprint]) -> Fingerprint:
-    return sum(fingerprints[1:], fingerprints[0])
+    if len(fingerprints) == 1:
+        return fingerprints[0]
+    rows, totals, firsts, lasts, samples = zip(*fingerprints, strict=True)
+    least, repeats = np.frombuffer(b"".join(samples), "<u4").reshape(-1, 2, BUCKETS).swapaxes(0, 1)
+    lowest = least.min(axis=0)
+    sample = _sample(lowest, (repeats * (least == lowest)).sum(axis=0, dtype=np.int64))
+    return Fingerprint(sum(rows), sum(totals) % 2**64, min(firsts), max(lasts), sample)
 
 
 def of_groups(

@@ -18,7 +18,9 @@ def remark_on_doubts(
                 "be chance. Both were counted. If one is a copy, remove it and update once with "
                 "--on-missing rebuild. If files are never copied, give --copies count.",
             )
-    for match in matcher.unproved[:1]:
+    for match in matcher.unproved:
+        if not all(item.counts or not item.exists for item in match.kept + match.dropped):
+            continue
         remarks.guess(
             "not compared",
             f"{match} are equal in the question's columns, and their other columns could not be "

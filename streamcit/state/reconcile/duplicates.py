@@ -48,6 +48,14 @@ class Matcher:
                 is_changed |= self._promote(period, members)
         if is_changed:
             self._search(period, period.items)
+        # A file that was only moved or compressed keeps its age. One that came in a rewrite of its
+        # period is new, even if it happens to equal its old version.
+        is_busy = any(i.is_lost or (i.exists and i.role is Role.DUPLICATE) for i in period.items)
+        for item in period.items:
+            if (old := item.moved_from) and (
+                not is_busy or old.entry.modified == item.entry.modified
+            ):
+                item.joined = old.joined
 
     def _promote(self, period: Period, group: list[Item]) -> bool:
         """A counted member has gone. Say whether some duplicates must now be counted anew.
@@ -175,8 +183,8 @@ def replace_with(period: Period, match: Match) -> None:
         joined = max(item.joined for item in kept)  # The outputs of a compaction are of one age.
         for item in kept:
             item.is_stored, item.joined = True, joined
-        if len(kept) == len(dropped) == 1 and kept[0].entry.modified == dropped[0].entry.modified:
-            kept[0].joined = dropped[0].joined  # It was only renamed.
+        if len(kept) == len(dropped) == 1 and not dropped[0].exists:
+            kept[0].moved_from = dropped[0]
     group = _joint_group(period, match)
     kept_names, dropped_names = spelled(kept), spelled(dropped)
     for item in kept:

@@ -32,6 +32,7 @@ class Situation:
     tables: Container[str] = ()  # those among the sources
     unchecked: Set[str] = frozenset()  # known files that were never searched for duplicates
     grown: Mapping[str, Growth] = field(default_factory=dict)  # by the new file's name
+    excluded: Container[str] = ()
     revised: Container[str] = ()  # logs whose last counted line has since gone on
     young: Container[str] = ()  # under --settle
     unready: Container[str] = ()  # files that exist, but are too young, unfinished or bad
@@ -61,6 +62,7 @@ class Item:
     is_unchecked: bool = True  # whether it still has to be searched for in other files
     is_listed: bool = True
     was: Role | None = None  # its role in the ledger
+    moved_from: "Item | None" = None  # the one file that has gone, whose rows it holds
     is_moved: bool = False  # It has gone, and other files hold its rows.
     reason: str = ""  # for the log
 
@@ -102,17 +104,32 @@ class Period:
     has_old_batches: bool = False
 
     @property
+    def files(self) -> list[Item]:
+        """The shares of files that exist, duplicates aside."""
+        return [item for item in self.items if item.exists and item.role is not Role.DUPLICATE]
+
+    @property
+    def gone(self) -> list[Item]:
+        """The shares of files that have gone, whose rows are still counted."""
+        return [item for item in self.items if item.counts and not item.exists]
+
+    @property
     def arrivals(self) -> list[Item]:
         """The shares whose rows the counts lack so far, duplicates aside."""
-        unstored = (item for item in self.items if item.exists and not item.is_stored)
-        return [item for item in unstored if item.role is not Role.DUPLICATE] + self.additions
+        return [item for item in self.files if not item.is_stored] + self.additions
 
     @property
     def needs_recount(self) -> bool:
-        """Counts can only be added to. Rows that were taken for duplicates are not new either."""
-        return any(item.is_stored and not item.counts for item in self.items) or any(
-            item.was is Role.DUPLICATE and item.role is not Role.PENDING for item in self.arrivals
-        )
+        """Counts can only be added to, so a period that loses rows is counted again.
+
+        So is one whose duplicates turn out to be none, since their rows are not new to the alarm;
+        but not at the cost of rows that no file holds.
+        """
+        if any(item.is_stored and not item.counts for item in self.items):
+            return True
+        if self.has_old_batches or self.gone:
+            return False
+        return any(item.was is Role.DUPLICATE and item.counts for item in self.arrivals)
 
 
 @dataclass

@@ -4,9 +4,10 @@ Sums cannot show that, but the samples in fingerprints can, if rows have exact t
 duplicates, fingerprints only nominate a file, and digests decide.
 """
 
+import itertools
 import math
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 
 from streamcit.state.ledger.entries import Role
 from streamcit.state.ledger.fingerprints import BUCKETS, Fingerprint, summed
@@ -14,7 +15,9 @@ from streamcit.state.reconcile.evidence import Evidence
 from streamcit.state.reconcile.items import Item, Period
 
 _MOST_SHARED_SAMPLES = 12
+_SHARERS_TRIED = 3
 
+Sample = tuple[int, int]
 Prints = Mapping[Item, Fingerprint]
 
 
@@ -26,7 +29,7 @@ def overlapping(period: Period, evidence: Evidence) -> list[Item]:
     span = summed([item.fingerprint for item in suspects])
     prints = {item: item.fingerprint for item in counted if _meet(item.fingerprint, span)}
     # Where files are often equal in the question's columns, only digests show which rows repeat.
-    if any(item.entry.digests for item in counted):
+    if any(item.entry.digests for item in prints):
         suspects = _sharing_samples(suspects, prints)
     else:
         suspects = _repeating(suspects, prints)
@@ -39,27 +42,52 @@ def overlapping(period: Period, evidence: Evidence) -> list[Item]:
     return _repeating(suspects, digests)
 
 
-def share_rows(first: Fingerprint, second: Fingerprint) -> bool:
-    """Whether more of their sampled rows are the same than chance would explain."""
-    if not first.is_timed or not second.is_timed:
-        return False
-    return len(first.sampled & second.sampled) >= _beyond_chance(first)
+def share_rows(items: Iterable[Item], others: Iterable[Item]) -> bool:
+    """Whether some two files, one of each kind, have the same rows with exact times."""
+    holders = _holders({item: item.fingerprint for item in items if item.fingerprint.is_timed})
+    for other in others:
+        if not holders or not other.fingerprint.is_timed:
+            continue
+        for item in _sharers(other.fingerprint, holders):
+            known = item.entry.digests.keys() & other.entry.digests.keys()
+            pairs = [
+                (item.entry.digests[key], other.entry.digests[key])
+                for key in known
+                if key[1] == item.period
+            ]
+            if all(first.sampled & second.sampled for first, second in pairs):
+                return True
+    return False
+
+
+def _holders(prints: Prints) -> dict[Sample, set[Item]]:
+    holders = defaultdict(set)
+    for item, fingerprint in prints.items():
+        for sample in fingerprint.sampled:
+            holders[sample].add(item)
+    return holders
+
+
+def _sharers(own: Fingerprint, holders: Mapping[Sample, set[Item]]) -> list[Item]:
+    """The files that each share more of its sampled rows than chance would explain."""
+    shared = Counter(item for sample in own.sampled for item in holders.get(sample, ()))
+    fewest = _beyond_chance(own)
+    return [item for item, count in shared.items() if count >= fewest]
 
 
 def _sharing_samples(suspects: list[Item], prints: Prints) -> list[Item]:
-    holders = Counter(sample for each in prints.values() for sample in each.sampled)
+    holders = _holders(prints)
     return [item for item in suspects if _shares_enough(item, prints[item], holders)]
 
 
-def _shares_enough(item: Item, own: Fingerprint, holders: Counter[tuple[int, int]]) -> bool:
-    shared = sum(holders[sample] > 1 for sample in own.sampled)
+def _shares_enough(item: Item, own: Fingerprint, holders: Mapping[Sample, set[Item]]) -> bool:
+    shared = sum(len(holders[sample]) > 1 for sample in own.sampled)
     return shared > 0 and (item.was is Role.PENDING or shared >= _beyond_chance(own))
 
 
 def _repeating(suspects: list[Item], prints: Prints) -> list[Item]:
     """Parts of other files are taken first, so that a file which holds them can be counted."""
-    holders = Counter(sample for each in prints.values() for sample in each.sampled)
-    rest, found = dict(prints), []
+    holders, rest, found = _holders(prints), dict(prints), []
     # A file stays pending while it shares any row, since the others may go one at a time.
     pending_first = sorted(suspects, key=lambda item: item.was is not Role.PENDING)
     for as_part in (True, False):
@@ -67,13 +95,25 @@ def _repeating(suspects: list[Item], prints: Prints) -> list[Item]:
             own = prints[item]
             if item not in rest or not _shares_enough(item, own, holders):
                 continue
-            others = [
-                each for other, each in rest.items() if other is not item and _meet(own, each)
-            ]
-            if item.was is Role.PENDING or _repeats(own, others, as_part):
+            originals = _possible_originals(item, rest, holders)
+            if item.was is Role.PENDING or any(_repeats(own, each, as_part) for each in originals):
                 found.append(item)
-                holders.subtract(rest.pop(item).sampled)
+                for sample in rest.pop(item).sampled:
+                    holders[sample].remove(item)
     return found
+
+
+def _possible_originals(
+    item: Item, prints: Prints, holders: Mapping[Sample, set[Item]]
+) -> Iterator[list[Fingerprint]]:
+    """One file, as in a rewrite; then all counted files, and all others, as in a compaction."""
+    own = prints[item]
+    sharers = (other for other in _sharers(own, holders) if other is not item)
+    yield from ([prints[other]] for other in itertools.islice(sharers, _SHARERS_TRIED))
+    others = [other for other in prints if other is not item and _meet(own, prints[other])]
+    if 0 < len(stored := [other for other in others if other.is_stored]) < len(others):
+        yield [prints[other] for other in stored]
+    yield [prints[other] for other in others]
 
 
 def _repeats(own: Fingerprint, others: list[Fingerprint], as_part: bool) -> bool:
@@ -89,7 +129,9 @@ def _repeats(own: Fingerprint, others: list[Fingerprint], as_part: bool) -> bool
     if own.rows == union.rows and _beyond_chance(own) == _MOST_SHARED_SAMPLES:
         return False
     # Shared rows of a small file are too few to show in the sample of the union.
-    return union.may_contain(own) if as_part else share_rows(own, union)
+    if as_part:
+        return union.may_contain(own)
+    return len(own.sampled & union.sampled) >= _beyond_chance(own)
 
 
 def _meet(first: Fingerprint, second: Fingerprint) -> bool:

@@ -61,6 +61,7 @@ from streamcit.state.reconcile.periods import changed_periods, new_entries
 class Recount(NamedTuple):
     rows_before: int
     rows_after: int
+    last_joined: int  # the latest commit that counted any of the files whose rows go; -1 if none
 
 
 @dataclass
@@ -73,6 +74,7 @@ class Plan:
     tails: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     recounts: dict[int, Recount] = field(default_factory=dict)
     new_rows: Counter[int] = field(default_factory=Counter)  # what each period gains
+    held_rows: Counter[str] = field(default_factory=Counter)  # new, but left out; by the reason
     # Of the periods that are counted again, the files that may hold rows which have only just come.
     fresh: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     lost: set[str] = field(default_factory=set)  # missing files whose rows no other file holds
@@ -103,6 +105,9 @@ def reconcile(situation: Situation) -> Plan:
 
     judge_losses(periods, situation, young, plan.remarks)
     ignored = ignore_changed_files(periods, situation)
+    plan.held_rows["changed"] = sum(
+        f.rows for e in ignored.values() for f in e.fingerprints.values()
+    )
     for period in periods.values():
         _choose_reads(period, situation, plan)
     plan.entries = new_entries(periods, situation) | ignored
@@ -128,8 +133,8 @@ def _unneeded_young_files(situation: Situation, periods: Mapping[int, Period]) -
     """Young files were read only in case they hold the rows of a missing one."""
     young = {name: entry for name, entry in situation.new.items() if name in situation.young}
     for period in periods.values() if young else ():
-        for item in period.items + period.additions:
-            if item.place is Place.NEW and (item.is_stored or item in period.additions):
+        for item in [*(item for item in period.items if item.is_stored), *period.additions]:
+            if item.place is Place.NEW:
                 young.pop(item.name, None)
     return young
 
@@ -146,24 +151,33 @@ def _hold_back_overlaps(periods: Mapping[int, Period], evidence: Evidence) -> No
 def _choose_reads(period: Period, situation: Situation, plan: Plan) -> None:
     start = period.start
     plan.overlapping.update(i.name for i in period.items if i.exists and i.role is Role.PENDING)
+    if pending := [i for i in period.items if i.place is Place.NEW and i.role is Role.PENDING]:
+        # Pending files cannot repeat more rows than the counted ones have.
+        counted = rows_in(item for item in period.files if item.counts)
+        plan.held_rows["overlap"] += max(max(i.fingerprint.rows for i in pending) - counted, 0)
     if period.needs_recount and may_recount(period, situation, plan.remarks):
         arrived = [item for item in period.arrivals if item.place is Place.NEW and item.counts]
         gone = [item.fingerprint for item in period.items if item.is_stored and not item.exists]
+        latest = max((old.last for old in gone if old.is_timed), default=None)
         for item in arrived:
-            if not any(old.is_timed and item.fingerprint.first <= old.last for old in gone):
+            if latest is None or item.fingerprint.first > latest:
                 plan.fresh[item.name].add(start)
         drop_all(period, "its period was counted again")
         before = rows_in(i for i in period.items if i.was in (Role.COUNTED, Role.EXPIRED))
         after = rows_in(item for item in period.items if item.counts)
-        plan.recounts[start] = Recount(before + period.batch_rows, after + period.batch_rows)
+        joined = max((i.joined for i in period.items if i.is_stored and not i.counts), default=-1)
+        plan.recounts[start] = Recount(
+            before + period.batch_rows, after + period.batch_rows, joined
+        )
         # Without periods, retention could hide all new rows behind an unchanged total.
         plan.new_rows[start] = max(after - before, 0) if situation.has_periods else rows_in(arrived)
         for item in period.items:
             if item.counts:
                 plan.files[item.name].add(start)
         return
+    whole_files = set(period.items)
     for item in period.arrivals:
         if item.role is not Role.PENDING:
-            is_tail = item.name in situation.grown and item not in period.items
+            is_tail = item.name in situation.grown and item not in whole_files
             (plan.tails if is_tail else plan.files)[item.name].add(start)
             plan.new_rows[start] += item.fingerprint.rows

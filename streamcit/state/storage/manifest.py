@@ -100,6 +100,7 @@ class Reset(NamedTuple):
     first: int  # the oldest period at the reset
     closed: frozenset[int]  # periods that were over, whose late rows are not watched
     added: dict[int, Subset]  # for each other period of that time, the rows that came since
+    commit: int = 0  # its own
 
     def watches(self, period: int) -> bool:
         return period >= self.first and period not in self.closed
@@ -249,12 +250,16 @@ def _from_version_2(body: dict[str, Any]) -> dict[str, Any]:
     return body | {
         "batches": [],
         "ahead": [],
-        "reset": reset and {"first": reset["start"], "closed": [], "added": [reset]},
+        "reset": reset and {"first": reset["start"], "closed": [], "added": [reset], "commit": 0},
         "history": vars(looks.of_version_2(body["history"], starts)),
         "balance": None,
         "pending": [
             PendingFile(
-                name=name, reason="unfinished", detail="It is not counted yet.", modified=None
+                name=name,
+                reason="unfinished",
+                detail="It is not counted yet.",
+                modified=None,
+                size=None,
             )
             for name in body["pending"]
         ],
@@ -339,11 +344,21 @@ def _subsets_from_json(stored: list[dict[str, Any]], has_caches: bool = False) -
 
 def _reset_to_json(reset: Reset) -> dict[str, Any]:
     added = _subsets_to_json(reset.added)
-    return {"first": reset.first, "closed": sorted(reset.closed), "added": added}
+    return {
+        "first": reset.first,
+        "closed": sorted(reset.closed),
+        "added": added,
+        "commit": reset.commit,
+    }
 
 
 def _reset_from_json(stored: dict[str, Any]) -> Reset:
-    return Reset(stored["first"], frozenset(stored["closed"]), _subsets_from_json(stored["added"]))
+    return Reset(
+        stored["first"],
+        frozenset(stored["closed"]),
+        _subsets_from_json(stored["added"]),
+        stored["commit"],
+    )
 
 
 def _balance_to_json(balance: Balance) -> dict[str, Any]:
