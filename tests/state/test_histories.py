@@ -155,6 +155,27 @@ def test_a_compaction_among_equal_files(tmp_path):
     assert (found.rows, books(found), found.events) == (1_920, 1_920, [])
 
 
+def test_half_of_a_compaction_of_many_files_without_times(tmp_path):
+    logs = Logs(tmp_path, period="day=1d")
+    tables = [health_checks(host, 0) for host in range(24)]
+    for host, table in enumerate(tables):
+        logs.put(f"day=2025-04-01/{host}", table)
+    logs.update()
+    compacted = pa.concat_tables(tables[:5] + tables[6:]).sort_by("ts")
+    assert logs.add("day=2025-04-01/a", compacted[:700]).rows == 1_440 + 700
+    assert logs.add("day=2025-04-01/b", compacted[700:]).rows == 1_440
+
+
+def test_a_day_is_deleted_and_then_written_again_without_a_host(tmp_path):
+    logs = Logs(tmp_path, period="ts=1d")
+    for hosts in (range(5), (), range(4)):
+        logs.remove("*")
+        for host in hosts:
+            logs.put(f"{len(hosts)}-{host}", health_checks(host, 0))
+        found = logs.update()
+    assert found.rows == 240
+
+
 def test_merge_tells_equal_hosts_from_copies(tmp_path):
     for host, name in ((4, "east"), (5, "west"), (4, "copy")):
         table = health_checks(host, 0).set_column(3, "failed", [[False] * 60])

@@ -16,7 +16,7 @@ _PARTNERS_TRIED = 3
 _MOST_TARGETS = 400
 _BALANCED_FILES = 16
 _SUBSET_FILES = 30
-_LARGEST_OUTPUTS = 8
+_MOST_OUTPUTS = 8
 _TARGET_BITS = 6  # A search of sums tries some dozens of targets.
 
 
@@ -131,7 +131,11 @@ def _equalities(prints: Mapping[Item, Fingerprint]) -> Iterator[Equality]:
     new = [k for k in changed if pool[k].exists]
     if not changed:
         return
-    if targets := sums.reachable(_targets(pool, [new, lost])):
+    usual = sorted(each.rows for each in fingerprints)[len(pool) // 2]
+    outputs = _possible_outputs(
+        [k for k in by_age[::-1] if fingerprints[k].rows > 1.5 * usual], new
+    )
+    if targets := sums.reachable(_targets(pool, [new, lost]) + outputs):
         stored = [k for k in by_name if pool[k].is_stored and pool[k].place is not Place.NEW]
         expired = [k for k in by_name if pool[k].role is Role.EXPIRED]
         by_time = sorted(stored, key=lambda k: fingerprints[k].first)
@@ -140,16 +144,18 @@ def _equalities(prints: Mapping[Item, Fingerprint]) -> Iterator[Equality]:
             yield from sums.runs(order, targets)
     likely = list(dict.fromkeys([*sorted(changed, key=ages.__getitem__)[::-1], *by_age[::-1]]))
     yield from sums.balances(likely[:_BALANCED_FILES])
-    if len(pool) > _BALANCED_FILES:
-        usual = sorted(each.rows for each in fingerprints)[len(pool) // 2]
-        largest = sorted(new, key=lambda k: -fingerprints[k].rows)[:_LARGEST_OUTPUTS]
-        for target in dict.fromkeys([*((k,) for k in largest), tuple(largest)] if new else ()):
-            if (whole := summed([fingerprints[k] for k in target])).rows > 1.5 * usual * len(
-                target
-            ):
-                others = (j for j in likely if j not in target)
-                parts = (j for j in others if whole.may_contain(fingerprints[j]))
-                yield from sums.subsets(list(itertools.islice(parts, _SUBSET_FILES)), list(target))
+    for target in outputs if len(pool) > _BALANCED_FILES else ():
+        whole = summed([fingerprints[k] for k in target])
+        parts = (k for k in likely if k not in target and whole.may_contain(fingerprints[k]))
+        yield from sums.subsets(list(itertools.islice(parts, _SUBSET_FILES)), target)
+
+
+def _possible_outputs(large: list[int], new: list[int]) -> list[list[int]]:
+    """Each large new file, and the latest large files, which an update may have seen half of."""
+    is_new = set(new).__contains__
+    singles = [[k] for k in filter(is_new, large)][:_MOST_OUTPUTS]
+    latest = (large[:count] for count in range(2, min(len(large), _MOST_OUTPUTS) + 1))
+    return singles + [files for files in latest if any(map(is_new, files))]
 
 
 def _targets(pool: list[Item], kinds: Iterable[list[int]]) -> list[list[int]]:

@@ -52,10 +52,10 @@ class Matcher:
         # period is new, even if it happens to equal its old version.
         is_busy = any(i.is_lost or (i.exists and i.role is Role.DUPLICATE) for i in period.items)
         for item in period.items:
-            if (old := item.moved_from) and (
-                not is_busy or old.entry.modified == item.entry.modified
-            ):
-                item.joined = old.joined
+            if old := item.moved_from:
+                is_renamed = old.entry.modified == item.entry.modified
+                if is_renamed or not (is_busy or old.was is Role.EXPIRED):
+                    item.joined = old.joined
 
     def _promote(self, period: Period, group: list[Item]) -> bool:
         """A counted member has gone. Say whether some duplicates must now be counted anew.

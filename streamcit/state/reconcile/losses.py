@@ -74,6 +74,8 @@ def _judge_period(
         elif is_late:
             when = start_text(start)
             remarks.guess("late", f"New files joined the expired period {when}, as late rows.")
+        else:
+            _warn_of_kept_rows(item, main, Fate.EXPIRING, situation, remarks)
     if situation.on_missing == "rebuild" and files:
         drop_all(period, "--on-missing rebuild")
 
