@@ -160,7 +160,9 @@ class History:
 
     def _retire(self, found: streamcit.Result) -> None:
         """Of expired rows that are two windows old, a state keeps only the number."""
-        first = found.periods[0]["start"] if self.has_window and found.periods else None
+        if not (self.has_window and found.periods):
+            return
+        first = found.periods[0]["start"]
         if first != self.first_period:
             edge = _seconds(first) - _WINDOW_DAYS * DAY
             self.retired += sum((day_of(table) < edge).sum() for table in self.expired)
@@ -218,7 +220,16 @@ def run_history(seed: int, steps: int = STEPS) -> Counter[str]:
         return History(Path(folder).resolve(), seed, steps).run()
 
 
+def _tallied(seed: int) -> Counter[str]:
+    try:
+        return run_history(seed)
+    except Exception as error:
+        print(f"History {seed} failed: {error!r}", flush=True)
+        return Counter(failed=1)
+
+
 _SHOWN = {
+    "failed": "histories that broke a rule",
     "updates": "updates",
     "updates equal to a one-off test": "updates between jobs, all equal to a one-off test",
     "updates during a job": "updates during a job, none with rows missing from the books",
@@ -238,10 +249,11 @@ _SHOWN = {
 
 
 def main() -> bool:
-    total = sum(in_parallel(run_history, range(HISTORIES)), Counter[str]())
+    total = sum(in_parallel(_tallied, range(HISTORIES)), Counter[str]())
     print_table(["what", "count"], ([text, f"{total[key]:,}"] for key, text in _SHOWN.items()))
     return (
-        total["quiet, ends raised"] <= 0.05 * total["quiet"]
+        not total["failed"]
+        and total["quiet, ends raised"] <= 0.05 * total["quiet"]
         and total["guarded, ever raised"] <= 0.05 * total["guarded"]
         and total["changes caught"] == total["changed"]
     )
