@@ -202,7 +202,7 @@ class Monitor:
 
     @public
     def reset(self, note: str | None = None) -> Result:
-        """Acknowledge the alarm, and start a new watch on the rows that come from now on.
+        """Acknowledge the alarm, which then tests only the rows that come from now on.
 
         The counts stay, and so the result's p-value and verdict still cover the earlier rows.
 

@@ -92,7 +92,7 @@ def advance(
 
 
 def reset(store: Store, base: Manifest, note: str) -> Manifest:
-    """Lower the alarm. The next watch tests only the rows that come after this."""
+    """Lower the alarm. It then tests only the rows that come after this."""
     periods = base.periods | base.by_period()
     present = _present_period(base)
     closed = frozenset(start for start in periods if present is not None and start < present)

@@ -1,4 +1,4 @@
-"""Spend alpha over a watch's whole life, so that the alarm is valid however often one looks.
+"""Spend alpha over all looks until a reset, so that the alarm is valid however often one looks.
 
 Most of alpha goes to scheduled looks: each at a fifth more rows than the last, or at a window's
 next period. The rest is spread over every update, so that overwhelming evidence need not wait for
@@ -181,7 +181,7 @@ class History:
         )
 
     def reset(self, note: str) -> "History":
-        """A new watch, with the whole of alpha."""
+        """The alarm starts afresh, with the whole of alpha."""
         made = self.looks_made
         return History(made, looks=self.looks, looks_before=made, events=self.events).noted(
             "reset", note

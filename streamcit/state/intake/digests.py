@@ -24,6 +24,7 @@ from streamcit.sources.formats import format_by_name
 from streamcit.sources.names import folded
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import NULL_SPELLINGS, Batch, Piece, Reading
+from streamcit.sources.urls import scrubbed
 from streamcit.state.intake.scanning import Extract
 from streamcit.state.ledger import fingerprints
 from streamcit.state.ledger.entries import Columns, Entry
@@ -50,7 +51,7 @@ def with_digests(plan: ScanPlan, periods: Periods | None, request: Request) -> E
     except ChangedFile:
         raise
     except DataError as error:
-        return str(error)
+        return scrubbed(str(error))
     for columns in column_sets or {own}:
         for period, fingerprint in entry.fingerprints.items():
             if digests.get((columns, period), fingerprints.NO_ROWS).rows != fingerprint.rows:

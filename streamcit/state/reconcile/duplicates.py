@@ -135,8 +135,9 @@ class Matcher:
             return False
         if is_move and all(item.is_lost for item in dropped):
             return True
-        if not (is_distinctive := whole.is_distinctive(trials)) and left_out:
-            self.too_plain += [match] * (len(kept + dropped) == 2)
+        is_distinctive = whole.is_distinctive(trials)
+        if not is_distinctive and len(kept) == len(left_out) == len(dropped) == 1:
+            self.too_plain.append(match)
         return is_distinctive
 
     def _lie_within(self, inputs: list[Item], match: Match, trials: float) -> bool:
