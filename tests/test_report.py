@@ -53,7 +53,8 @@ def test_in_a_real_browser(result, tmp_path):
         timeout=120,
     )
     page = Page(dom)
-    assert page.tags.count("svg") == 8 and not {
+    # Two charts are of the rows that raised the alarm.
+    assert page.tags.count("svg") == 10 and not {
         "img",
         "script",
         "link",

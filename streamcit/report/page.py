@@ -72,7 +72,8 @@ def _header(verdict: str, title: str, lines: Iterable[str]) -> str:
 
 def _alarm(facts: Facts) -> Iterator[str]:
     yield _header("dependent", alarms.headline(facts), alarms.opening(facts))
-    yield _charts(_rate_sections(alarms.of_the_span(facts)))
+    if facts["alarm_record"]["rates"] != facts["rates"]:  # Otherwise they are drawn below.
+        yield _charts(_rate_sections(alarms.of_the_span(facts)))
     yield _tables(alarms.span_tables(facts))
     yield f'<h2 class="part">{alarms.about_the_rest(facts)}</h2>'
 
