@@ -53,13 +53,13 @@ def test_in_a_real_browser(result, tmp_path):
         timeout=120,
     )
     page = Page(dom)
-    # Two charts are of the rows that raised the alarm.
+    # Two charts and one table are of the rows that raised the alarm.
     assert page.tags.count("svg") == 10 and not {
         "img",
         "script",
         "link",
     } & set(page.tags)
-    assert page.text.count(HOSTILE) == 5 and "Dependent: x and <script>y" in page.text
+    assert page.text.count(HOSTILE) == 6 and "Dependent: x and <script>y" in page.text
     assert "alarm boundary" in page.text and not re.search(r"https?:", dom)
 
 
