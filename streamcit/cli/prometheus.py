@@ -4,9 +4,8 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-import numpy as np
-
-from streamcit.wording import Facts
+from streamcit.state.periods import start_of
+from streamcit.wording import Facts, printable
 
 _PENDING_REASONS = ("young", "unfinished", "overlap", "bad")
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
@@ -28,7 +27,7 @@ def metrics(r: Facts, state: str) -> str:
 
 def _gauges(r: Facts, now: float) -> Iterator[tuple[str, str, Value]]:
     def age(text: str | None) -> float | None:
-        return None if text is None else round(now - _seconds(text))
+        return None if text is None else round(now - start_of(text))
 
     yield "alarm", "1 if the alarm is raised.", int(r["alarm"])
     yield "blind", "1 if the alarm has missed most new rows twice in a row.", int(bool(r["blind"]))
@@ -46,12 +45,8 @@ def _gauges(r: Facts, now: float) -> Iterator[tuple[str, str, Value]]:
     yield "newest_row_age_seconds", "Of the newest watched row.", age(r["newest_row"])
     yield "last_update_age_seconds", "Since an update last finished.", age(r["updated_at"])
     # Unlike an age, this stays true in a file that is no longer being written.
-    updated = r["updated_at"] and _seconds(r["updated_at"])
+    updated = r["updated_at"] and start_of(r["updated_at"])
     yield "last_update_timestamp_seconds", "When an update last finished.", updated
-
-
-def _seconds(text: str) -> int:
-    return int(np.datetime64(text.removesuffix("Z"), "s").astype(np.int64))
 
 
 def _sample(name: str, labels: Mapping[str, str], value: float) -> str:
@@ -62,5 +57,4 @@ def _sample(name: str, labels: Mapping[str, str], value: float) -> str:
 def _escaped(text: str) -> str:
     """The format has three escapes. Other control codes, and bytes that are not UTF-8, are spelled
     out first."""
-    spelled = (c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
-    return "".join(spelled).translate(_ESCAPES)
+    return "\n".join(map(printable, text.split("\n"))).translate(_ESCAPES)

@@ -55,7 +55,7 @@ def faults(
             types[extract.name] = outcome
     # Where files disagree on a column's type, the state's type wins, and then the commonest.
     votes = Counter(map(_types_in, types.values()))
-    agreed = Notes(copy.deepcopy(counted.kinds))
+    agreed = counted
     for name in sorted(types, key=lambda name: -votes[_types_in(types[name])]):
         try:
             agreed = with_types(agreed, types[name])
