@@ -15,11 +15,19 @@ from scipy import fft, stats
 from benchmarks.common import in_parallel, print_table
 from benchmarks.tables import Sample, pooled_log_pvalues, rejections
 from streamcit.simulation.scenarios import world
-from streamcit.stats import terms
-from streamcit.stats.estimator import Alphabets
-from streamcit.stats.methods import BY_ROW, BY_STRATUM, CHI2, FLATTENED, METHODS, PLAIN, SPLIT
-from streamcit.stats.split import split
-from streamcit.stats.strata import Strata
+from streamcit.stats.independence import terms
+from streamcit.stats.independence.estimator import Alphabets
+from streamcit.stats.independence.methods import (
+    BY_ROW,
+    BY_STRATUM,
+    CHI2,
+    FLATTENED,
+    METHODS,
+    PLAIN,
+    SPLIT,
+)
+from streamcit.stats.independence.split import split
+from streamcit.stats.tables.strata import Strata
 
 ALPHAS = {0.05: 1.2, 0.01: 1.2, 0.001: 2.0}  # with the multiple of each that is allowed
 Builder = Callable[[np.random.Generator], np.ndarray]

@@ -9,8 +9,8 @@ from benchmarks.common import in_parallel, print_table
 from benchmarks.power import STARTS
 from benchmarks.tables import Sample
 from streamcit.simulation.scenarios import Tables, world
-from streamcit.stats.effect import Effect, effect
-from streamcit.stats.effect_sums import EffectSums
+from streamcit.stats.effect.size import Effect, effect
+from streamcit.stats.effect.sums import EffectSums
 
 _RUNS = 1_500
 PHIS = (0.02, 0.1, 0.3, 0.6, 0.8, 0.95)

@@ -9,7 +9,7 @@ import numpy as np
 import streamcit
 from benchmarks.common import print_table
 from benchmarks.tables import Sample
-from streamcit.stats.decision import decide
+from streamcit.stats.independence.decision import decide
 
 # Rows; then levels and Zipf exponent for each of X, Y and Z. A chance stands for a flag.
 INPUTS = {

@@ -13,7 +13,7 @@ import streamcit
 from benchmarks.common import in_parallel, print_table
 from benchmarks.tables import Sample, rows_for_power
 from streamcit.simulation.scenarios import SCENARIOS, Shape, Tables, world
-from streamcit.stats.strata import Strata, starts_of
+from streamcit.stats.tables.strata import Strata, starts_of
 
 STRATA = (100, 1_000, 10_000, 100_000, 1_000_000)
 FAMILIES = ("paper-1-no", "paper-2-no", "paper-3-no", "flip")

@@ -10,14 +10,14 @@ import numpy as np
 from dask.utils import key_split
 
 from benchmarks.common import print_table
-from streamcit.counts.levels import LevelRegister
-from streamcit.engine.budget import Budget
-from streamcit.engine.cluster import ClusterEngine, _Findings
-from streamcit.engine.options import question, scan_plan
-from streamcit.engine.scan import ScanReport
+from streamcit.config.question import question, scan_plan
+from streamcit.counts.encoding.levels import LevelRegister
+from streamcit.execution.budget import Budget
+from streamcit.execution.cluster.engine import ClusterEngine, _Findings
+from streamcit.execution.scan import ScanReport
+from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.files import FilePiece
-from streamcit.sources.hive import Partition
-from streamcit.sources.stored_file import File
+from streamcit.sources.fs.file import File
 
 _WORKERS, _WORKER_BYTES = 1_000, 10**9
 _FILE_BYTES = 10**9

@@ -15,7 +15,7 @@ import pyarrow as pa
 from benchmarks.common import DATA, print_table, seconds_of
 from benchmarks.workloads import SPEED, Columns, Draw, Workload
 from streamcit import ci_test
-from streamcit.engine.analysis import Analysis
+from streamcit.analysis.analysis import Analysis
 
 _NAMES = ("sparse", "strings", "web", "ads", "uuid", "ids")
 _SEGMENTS = 200

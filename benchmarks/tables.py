@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from streamcit.stats.decision import Decision, Trial, decide
-from streamcit.stats.design import Design
+from streamcit.stats.independence.decision import Decision, Trial, decide
+from streamcit.stats.independence.design import Design
+from streamcit.stats.independence.summary import Summary, summarise
 from streamcit.stats.null.calibrate import calibrate, with_draws
 from streamcit.stats.null.profile import STRATA
-from streamcit.stats.pooled import Excess, pooled_calibration
-from streamcit.stats.strata import Strata, starts_of
-from streamcit.stats.summary import Summary, summarise
+from streamcit.stats.pooled.cmh import Excess, pooled_calibration
+from streamcit.stats.tables.strata import Strata, starts_of
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from scipy import special, stats
 import streamcit
 from benchmarks.common import in_parallel, print_table
 from benchmarks.panels import NULLS, Panel, RealUsers, Users
-from streamcit.stats.strata import Strata
+from streamcit.stats.tables.strata import Strata
 from streamcit.stats.units.cells import UnitCells
 from streamcit.stats.units.decision import decide
 from streamcit.stats.units.design import UnitDesign

@@ -11,7 +11,7 @@ from benchmarks.common import in_parallel, print_table
 from benchmarks.tables import Sample
 from streamcit.simulation.scenarios import world
 from streamcit.state.alarm.looks import Finding, History
-from streamcit.stats.decision import decide
+from streamcit.stats.independence.decision import decide
 
 _QUIET_DAYS, _WINDOW, _LAST_DAY = 200, 7, 30
 _ROWS_A_DAY = 5_000

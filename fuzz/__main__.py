@@ -11,7 +11,7 @@ import atheris
 from streamcit import StreamcitError, jit
 
 if __name__ == "__main__":
-    for module in ("streamcit.counts.dictionary", "streamcit.counts.values"):
+    for module in ("streamcit.counts.encoding.dictionary", "streamcit.counts.encoding.values"):
         importlib.import_module(module)
     # The parsers' kernels run as Python, so their branches guide the search and bounds are checked.
     jit.kernel = jit.subroutine = lambda function: function

@@ -6,19 +6,21 @@ from urllib.parse import quote
 
 import pyarrow as pa
 
-from streamcit.counts import values
-from streamcit.sources import file_names, rows, urls
+from streamcit.config.reading import reading_of
+from streamcit.counts.encoding import values
 from streamcit.sources.batch import Batch
-from streamcit.sources.bins import Quantiles, parse_bin
-from streamcit.sources.byte_stream import ByteStream
-from streamcit.sources.content import Content
-from streamcit.sources.filters import Filter
+from streamcit.sources.columns import rows
+from streamcit.sources.columns.bins import Quantiles, parse_bin
+from streamcit.sources.columns.filters import Filter
+from streamcit.sources.discovery import file_names
+from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.formats import content_chunks
-from streamcit.sources.hive import Partition
+from streamcit.sources.fs import urls
+from streamcit.sources.fs.storage import Storage
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
-from streamcit.sources.settings import reading_of
-from streamcit.sources.storage import Storage
+from streamcit.sources.streams.byte_stream import ByteStream
+from streamcit.sources.streams.content import Content
 from streamcit.sources.text import header, stream
 
 _OPTIONS = (

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from streamcit import wording
-from streamcit.checks import listed, one_of
-from streamcit.engine.options import question
-from streamcit.engine.pipeline import answer
+from streamcit.analysis.pipeline import answer
+from streamcit.common.checks import listed, one_of
+from streamcit.config.keywords import documents, public
+from streamcit.config.options import Names, Options
+from streamcit.config.question import question
 from streamcit.errors import DataError, UsageError
-from streamcit.keywords import documents, public
-from streamcit.options import Names, Options
 from streamcit.result import Result
-from streamcit.stats.adjust import adjusted
+from streamcit.stats.multiple_testing import adjusted
 
 
 @documents(Options)

@@ -17,7 +17,7 @@ from streamcit.api import ci_test
 from streamcit.errors import StorageError
 from streamcit.jit import first_use, store
 from streamcit.monitor import Monitor
-from streamcit.stats.methods import METHODS
+from streamcit.stats.independence.methods import METHODS
 
 
 def compile_kernels(shared: bool = False) -> Path:

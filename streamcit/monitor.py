@@ -6,18 +6,18 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Unpack
 
-from streamcit.checks import listed, one_of
-from streamcit.engine.inputs import engine_for
-from streamcit.engine.options import question
-from streamcit.engine.running import Running
+from streamcit.common.checks import listed, one_of
+from streamcit.config.keywords import documents, public
+from streamcit.config.options import Names, StateOptions, checked
+from streamcit.config.question import question
+from streamcit.config.resources import Resources
 from streamcit.errors import ConflictError, StateError, StorageError, StreamcitError, UsageError
-from streamcit.keywords import documents, public
-from streamcit.options import Names, StateOptions, checked
+from streamcit.execution.inputs import engine_for
 from streamcit.result import Result, result_from
-from streamcit.sources.discovery import STATE_FOLDER
-from streamcit.sources.failures import Unreachable
+from streamcit.sources.discovery.listing import STATE_FOLDER
+from streamcit.sources.fs.failures import Unreachable
+from streamcit.sources.fs.urls import is_remote, normalise
 from streamcit.sources.notes import Notes
-from streamcit.sources.urls import is_remote, normalise
 from streamcit.state.evaluation import Evaluation
 from streamcit.state.intake.steps import Intake
 from streamcit.state.merging import merged
@@ -98,7 +98,7 @@ class Monitor:
         **options: Unpack[StateOptions],
     ) -> None:
         self._options = checked(options, StateOptions)
-        self._running = Running.of(self._options)
+        self._running = Resources.of(self._options)
         self._policies = _checked_policies(on_missing, on_bad_file)
         self._asked = x, y, None if z is None else listed(z)
         self._store = _open(state, self._running)
@@ -330,7 +330,7 @@ def merge(out: Location, states: Iterable[Location], **options: Unpack[StateOpti
     >>> folder.cleanup()
     """
     given, notes = checked(options, StateOptions), Notes()
-    running = Running.of(given)
+    running = Resources.of(given)
     target = _open(out, running)
     stores = [_open(state, running) for state in listed(states)]
     if not stores:
@@ -363,7 +363,7 @@ def _checked_policies(on_missing: str, on_bad_file: str) -> Policies:
     )
 
 
-def _open(state: Location, running: Running) -> Store:
+def _open(state: Location, running: Resources) -> Store:
     if not isinstance(state, str | os.PathLike):
         raise UsageError(f"A state is a folder or URL, not {type(state).__name__}.")
     store = Store(normalise(state), running.storage)

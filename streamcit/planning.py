@@ -4,9 +4,9 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from streamcit.checks import check_alpha, number, whole
+from streamcit.common.checks import check_alpha, number, whole
+from streamcit.config.keywords import public
 from streamcit.errors import UsageError
-from streamcit.keywords import public
 from streamcit.stats import sample_size
 
 _METHOD = (

@@ -15,9 +15,10 @@ import pytest
 
 import streamcit
 from examples.local_s3 import s3_environment
-from streamcit import adapters, options, polynomial
+from streamcit import adapters, polynomial
 from streamcit.cli import run
-from streamcit.keywords import with_keywords
+from streamcit.config import options
+from streamcit.config.keywords import with_keywords
 from tests.support.logs import QUESTION, log, put
 
 ROOT = Path(__file__).parents[1]

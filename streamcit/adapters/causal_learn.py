@@ -5,10 +5,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from streamcit.adapters.questions import Questions, unordered
+from streamcit.analysis.search.questions import Questions, unordered
+from streamcit.config.keywords import documents, public
+from streamcit.config.options import Options
 from streamcit.errors import UsageError
-from streamcit.keywords import documents, public
-from streamcit.options import Options
 
 
 @documents(Options)

@@ -4,10 +4,10 @@ import warnings
 from collections.abc import Hashable, Iterable
 from typing import Any, Unpack
 
-from streamcit.adapters.questions import Questions, unordered
-from streamcit.engine.scan import Question
-from streamcit.keywords import documents, public
-from streamcit.options import Options
+from streamcit.analysis.search.questions import Questions, unordered
+from streamcit.config.keywords import documents, public
+from streamcit.config.options import Options
+from streamcit.execution.scan import Question
 
 
 @documents(Options)

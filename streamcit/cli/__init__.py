@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import click
 
 from streamcit.cli.commands import streamcit
+from streamcit.config.keywords import in_command
 from streamcit.errors import StreamcitError
-from streamcit.keywords import in_command
 from streamcit.wording import printable
 
 _FAILURE = 3

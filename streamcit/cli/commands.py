@@ -91,15 +91,15 @@ def screen(
 @flags.together(flags.text_format, flags.storage, flags.as_json, flags.debug)
 def columns(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """List the columns, with types, nulls and distinct values from a sample."""
-    from streamcit.engine.inputs import opened
-    from streamcit.engine.options import scan_plan
-    from streamcit.engine.running import Running
-    from streamcit.options import checked
+    from streamcit.config.options import checked
+    from streamcit.config.question import scan_plan
+    from streamcit.config.resources import Resources
+    from streamcit.execution.inputs import opened
     from streamcit.sources.describe import describe
     from streamcit.sources.notes import Notes
 
     reading, notes, output = scan_plan([], checked(options)).reading, Notes(), Output(as_json)
-    with opened(sources, reading, Running(), notes) as pieces:
+    with opened(sources, reading, Resources(), notes) as pieces:
         output.warn(notes.sentences(()))
         output.facts(describe(pieces, reading), show.show_columns)
 

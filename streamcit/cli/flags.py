@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
-from streamcit import options
+from streamcit.config import options
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Decorator = Callable[[Any], Any]
@@ -142,14 +142,14 @@ policies = together(
         help="For a file that cannot be read: stop (default), or set it aside and report it.",
     ),
 )
-storage = flags_of(options.StorageOptions)
-text_format = flags_of(options.FormatOptions)
-running = flags_of(options.RunningOptions)
-periods = flags_of(options.PeriodOptions)
+storage = flags_of(options.StorageKeywords)
+text_format = flags_of(options.FormatKeywords)
+running = flags_of(options.ResourceKeywords)
+periods = flags_of(options.PeriodKeywords)
 output = together(
     as_json,
     click.option("--report", metavar="FILE.html", help="Also write a page with charts."),
-    flags_of(options.OutputOptions),
+    flags_of(options.OutputKeywords),
     click.option(
         "--check",
         is_flag=True,
@@ -158,8 +158,8 @@ output = together(
     debug,
 )
 of_a_test = together(
-    flags_of(options.TestingOptions),
-    flags_of(options.CountingOptions),
+    flags_of(options.MethodKeywords),
+    flags_of(options.CountingKeywords),
     text_format,
     running,
     output,

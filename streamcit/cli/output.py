@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamcit import wording
-from streamcit.wording import Facts, Table, alarms, tables, verdicts, views
+from streamcit.wording import Facts, TextTable, alarms, tables, verdicts, views
 
 if TYPE_CHECKING:
     from streamcit.api import Screening
@@ -88,7 +88,7 @@ def show_screening(facts: Facts) -> None:
     _show_tables(others)
 
 
-def _show_tables(shown: Iterable[Table]) -> None:
+def _show_tables(shown: Iterable[TextTable]) -> None:
     for table in shown:
         click.echo()
         show_table(table)
@@ -99,7 +99,7 @@ def show_figures(figures: Iterable[tuple[str, str]]) -> None:
         click.echo(f"  {click.style(f'{name:<12}', dim=True)} {text}")
 
 
-def show_table(table: Table) -> None:
+def show_table(table: TextTable) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Column
@@ -154,7 +154,7 @@ def show_columns(facts: Facts) -> None:
     ]
     files = f"{facts['files_sampled']:,} of {wording.counted(facts['files'], 'file')}"
     title = f"In a sample of {facts['rows_sampled']:,} rows from {files}"
-    show_table(Table(title, ("Column", "Type", "Nulls", "Distinct", "Commonest"), rows))
+    show_table(TextTable(title, ("Column", "Type", "Nulls", "Distinct", "Commonest"), rows))
 
 
 def show_simulation(facts: Facts) -> None:

@@ -9,7 +9,7 @@ import streamcit as library
 from streamcit.cli import flags
 from streamcit.cli import output as show
 from streamcit.cli.output import Output, exit_status, progress_bar
-from streamcit.options import ComparingOptions, StateOptions
+from streamcit.config.options import ComparisonKeywords, StateOptions
 from streamcit.wording import Facts
 
 
@@ -73,7 +73,7 @@ def watch(
 
 @click.command()
 @click.argument("state")
-@flags.flags_of(ComparingOptions)
+@flags.flags_of(ComparisonKeywords)
 @flags.running
 @flags.output
 @click.option("--prometheus", is_flag=True, help="Print metrics in Prometheus's text format.")
@@ -98,7 +98,7 @@ def status(
 
 def _show_metrics(state: str, facts: Facts) -> None:
     from streamcit.cli.prometheus import metrics
-    from streamcit.sources.urls import normalise, public
+    from streamcit.sources.fs.urls import normalise, public
 
     click.echo(metrics(facts, public(normalise(state))))
 

@@ -28,7 +28,7 @@ def keep_updating(
     earlier = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     shown = None
     try:
-        from streamcit.sources.discovery import MissingSource
+        from streamcit.sources.discovery.listing import MissingSource
 
         while True:
             try:

@@ -16,7 +16,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
 from streamcit.jit import store
-from streamcit.jit.fingerprint import Fingerprint, fingerprint
+from streamcit.jit.fingerprint import KernelDigest, fingerprint
 
 
 class ContentCache(NullCache):
@@ -41,7 +41,7 @@ class ContentCache(NullCache):
             store.save(self._file_name(sig, cres.codegen), serialize.dumps(cres._reduce()))
 
     @functools.cached_property
-    def fingerprint(self) -> Fingerprint:
+    def fingerprint(self) -> KernelDigest:
         return fingerprint(self._function)  # Not before the first call: callees may come later.
 
     def _file_name(self, signature: Any, codegen: Any) -> str:

@@ -12,17 +12,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Fingerprint(NamedTuple):
+class KernelDigest(NamedTuple):
     digest: str
     code_bytes: int
 
 
-def fingerprint(function: Callable[..., Any]) -> Fingerprint:
+def fingerprint(function: Callable[..., Any]) -> KernelDigest:
     """It covers the function's bytecode, and all that it reaches by name within its package."""
     package = function.__module__.partition(".")[0]
     walk = _Walk({package, "streamcit"})
     digest = hashlib.sha256("\0".join(walk.words(function)).encode()).hexdigest()
-    return Fingerprint(digest, walk.code_bytes)
+    return KernelDigest(digest, walk.code_bytes)
 
 
 def names_in(code: CodeType) -> list[str]:

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from streamcit.config.keywords import public
 from streamcit.errors import StorageError, UsageError
-from streamcit.keywords import public
 
 if TYPE_CHECKING:
     from streamcit.api import Screening

@@ -157,5 +157,5 @@ def _charts(sections: Iterable[str]) -> str:
     return f'<div class="charts">{"".join(sections)}</div>'
 
 
-def _tables(shown: Iterable[tables.Table]) -> str:
+def _tables(shown: Iterable[tables.TextTable]) -> str:
     return "".join(f'<div class="scroll">{views.html_table(t)}</div>' for t in shown if t.rows)

@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamcit.checks import number, one_of, whole
-from streamcit.counts.values import as_arrow
+from streamcit.common.checks import number, one_of, whole
+from streamcit.config.keywords import public
+from streamcit.counts.encoding.values import as_arrow
 from streamcit.errors import UsageError
-from streamcit.keywords import public
 from streamcit.simulation.scenarios import SCENARIOS, World, world
-from streamcit.sources.failures import storage_error
-from streamcit.sources.storage import Storage
-from streamcit.sources.urls import is_remote, normalise
+from streamcit.sources.fs.failures import storage_error
+from streamcit.sources.fs.storage import Storage
+from streamcit.sources.fs.urls import is_remote, normalise
 
 _ROW_GROUP = 1 << 20
 _FILE_ROWS = 4 * _ROW_GROUP

@@ -9,9 +9,9 @@ from functools import partial
 
 from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.files import FilePiece
+from streamcit.sources.fs.urls import is_remote
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
-from streamcit.sources.urls import is_remote
 
 _SMALL_FILE = 2 << 20
 _BUNDLE_BYTES = 16 << 20

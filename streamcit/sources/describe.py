@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcit.counts import values
-from streamcit.counts.keys import Value
+from streamcit.counts.encoding import values
+from streamcit.counts.encoding.keys import Value
 from streamcit.errors import DataError
-from streamcit.sources import rows, spelling
 from streamcit.sources.batch import Batch
+from streamcit.sources.columns import rows, spelling
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
 

@@ -8,18 +8,19 @@ from itertools import islice, pairwise
 from typing import Any
 
 from streamcit.errors import DataError
-from streamcit.sources import formats, urls
+from streamcit.sources import formats
 from streamcit.sources.batch import Chunk
-from streamcit.sources.byte_stream import ByteStream
-from streamcit.sources.compressions import compression_of
-from streamcit.sources.content import Content, LocalCopy, Share
-from streamcit.sources.failures import local_errors
-from streamcit.sources.hive import Partition
+from streamcit.sources.discovery.partitions import Partition
+from streamcit.sources.fs import urls
+from streamcit.sources.fs.failures import local_errors
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.remote_file import RemoteFile
+from streamcit.sources.fs.storage import Storage
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
-from streamcit.sources.remote_file import RemoteFile
-from streamcit.sources.storage import Storage
-from streamcit.sources.stored_file import File
+from streamcit.sources.streams.byte_stream import ByteStream
+from streamcit.sources.streams.compressions import compression_of
+from streamcit.sources.streams.content import Content, LocalCopy, RowRange
 
 _OPENING_COST = 1 << 16  # Opening a file takes about as long as reading so many bytes.
 _TAIL_BYTES = 64 << 10
@@ -31,10 +32,10 @@ _PROBED_BATCHES = 4
 class FilePiece:
     file: File
     partition: Partition
-    share: Share = Share()  # noqa: RUF009
+    share: RowRange = RowRange()  # noqa: RUF009
     is_portable: bool = True
     span: tuple[int, int] | None = None  # only these bytes of a text file that grows
-    witnesses: "Witnesses | None" = field(default=None, compare=False, repr=False)
+    witnesses: "SampleFiles | None" = field(default=None, compare=False, repr=False)
 
     @property
     def weight(self) -> float:
@@ -47,7 +48,7 @@ class FilePiece:
         whole."""
         if not places or self._named_format() is None:
             return [self]
-        return [replace(self, share=Share(*ends)) for ends in pairwise([0.0, *places, 1.0])]
+        return [replace(self, share=RowRange(*ends)) for ends in pairwise([0.0, *places, 1.0])]
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
         if named := self._named_format():
@@ -124,7 +125,7 @@ class FilePiece:
 
 
 @dataclass
-class Witnesses:
+class SampleFiles:
     """A few files of a source, which tell a rare JSON key from a mistyped one."""
 
     pieces: list[FilePiece] = field(default_factory=list)

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcit.counts import values
+from streamcit.counts.encoding import values
 from streamcit.errors import DataError, UsageError
-from streamcit.sources import names
 from streamcit.sources.batch import Batch, Chunk
+from streamcit.sources.columns import names
+from streamcit.sources.columns.selection import FieldSelection, select, select_fields
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
-from streamcit.sources.selection import FieldSelection, select, select_fields
 
 _ORIGIN = "the data"
 _BYTES_PER_ROW = 8

@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from streamcit.counts.values import BOOLEAN, NUMBER, TEXT, UNTYPED
+from streamcit.counts.encoding.values import BOOLEAN, NUMBER, TEXT, UNTYPED
 from streamcit.errors import DataError
 
 HEADER_CHANGED = "new header"  # the topic of that warning

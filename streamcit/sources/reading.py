@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from streamcit.sources.batch import Batch, Chunk
-from streamcit.sources.bins import Bin
-from streamcit.sources.filters import Filter
-from streamcit.sources.names import folded
-from streamcit.sources.storage import Storage
+from streamcit.sources.columns.bins import Bin
+from streamcit.sources.columns.filters import Filter
+from streamcit.sources.columns.names import folded
+from streamcit.sources.fs.storage import Storage
 
 __all__ = ["NULL_SPELLINGS", "Batch", "Chunk", "Piece", "Reading", "TextFormat"]
 

@@ -7,9 +7,9 @@ from dataclasses import replace
 import pyarrow as pa
 
 from streamcit.errors import StreamcitError
+from streamcit.sources.columns.names import folded
 from streamcit.sources.files import FilePiece
 from streamcit.sources.frames import FramePiece
-from streamcit.sources.names import folded
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
 

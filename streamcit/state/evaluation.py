@@ -6,23 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from streamcit.counts.counts import Recoding
-from streamcit.counts.levels import Levels
-from streamcit.engine.analysis import Analysis, Conclusion, Scores
-from streamcit.engine.base import Engine
-from streamcit.engine.scan import ScanPlan
+from streamcit.analysis.analysis import Analysis, Conclusion, Scores
+from streamcit.counts.encoding.levels import Levels
+from streamcit.counts.merge.counts import Recoding
+from streamcit.execution.engine import Engine
+from streamcit.execution.scan import ScanPlan
 from streamcit.result import Period, Result
-from streamcit.sources.bins import Span as Length
-from streamcit.sources.names import positions
+from streamcit.sources.columns.bins import TimeBins as Length
+from streamcit.sources.columns.names import positions
 from streamcit.state.alarm.drift import both_drift
 from streamcit.state.alarm.looks import Finding, History, Turn, strongest
 from streamcit.state.periods import Periods, start_text
+from streamcit.state.storage.increments import Stored, StoredShards
 from streamcit.state.storage.manifest import Manifest, Subset, code_digest
 from streamcit.state.storage.scores import SPARE_LEADERS, ScoreCache, rescored
-from streamcit.state.storage.segments import Stored, StoredShards
 from streamcit.state.storage.store import Store
 
-Span = Mapping[int, Subset]  # some rows, by period
+TimeBins = Mapping[int, Subset]  # some rows, by period
 _WORTH_A_FULL_TEST = 0.01  # The newest rows need a p-value that is thousands of times smaller.
 
 
@@ -41,9 +41,9 @@ class Evaluation:
         return self._with_periods(result, self._with_pvalues(manifest))
 
     def with_result(
-        self, draft: Manifest, new_segments: int, looks: bool, newest: Span | None = None
+        self, draft: Manifest, new_increments: int, looks: bool, newest: TimeBins | None = None
     ) -> Manifest:
-        """Score the draft, whose last segments are newer than its scores, and take a look.
+        """Score the draft, whose last increments are newer than its scores, and take a look.
 
         `newest` has the watched rows that this update brought.
         """
@@ -57,7 +57,7 @@ class Evaluation:
             for start in (turn.span_starts(watched, length) if turn else ())
         ]
         level = turn.level / len(spans) if turn else None
-        whole, cache, scores = self._whole(draft, new_segments, level)
+        whole, cache, scores = self._whole(draft, new_increments, level)
         draft = self._with_pvalues(draft)
         if turn:
             history = self._after_look(draft, history, turn, spans, newest or {}, whole)
@@ -77,8 +77,8 @@ class Evaluation:
         draft: Manifest,
         history: History,
         turn: Turn,
-        spans: Sequence[Span],
-        newest: Span,
+        spans: Sequence[TimeBins],
+        newest: TimeBins,
         whole: Conclusion,
     ) -> History:
         tested = {}
@@ -105,7 +105,7 @@ class Evaluation:
         result = self._analysed(draft, Subset.sum(span.values()), options).result
         return after.with_record(result, draft.number + 1)
 
-    def _may_raise(self, draft: Manifest, newest: Span) -> bool:
+    def _may_raise(self, draft: Manifest, newest: TimeBins) -> bool:
         """Nearly all updates are healthy, and a rough p-value shows that in less time."""
         options = {**self.options, "top": 0, "by": None, "min_lift": None, "min_effect": None}
         if options.get("calibration", "auto") == "auto":
@@ -130,7 +130,7 @@ class Evaluation:
         return history if finding.raises(raising["alpha"]) else history.withdrawn(finding)
 
     def _finding(
-        self, draft: Manifest, span: Span, level: float, spans: int, known: Conclusion | None
+        self, draft: Manifest, span: TimeBins, level: float, spans: int, known: Conclusion | None
     ) -> Finding:
         result, is_large = known or self._conclusion(draft, Subset.sum(span.values()), level)
         finding = Finding.of(result.log10_pvalue, is_large, spans)
@@ -170,7 +170,7 @@ class Evaluation:
         ]
 
     def _whole(
-        self, draft: Manifest, new_segments: int, level: float | None
+        self, draft: Manifest, new_increments: int, level: float | None
     ) -> tuple[Conclusion, ScoreCache, Scores]:
         analysis, recoding = self._analysis(
             draft,
@@ -180,10 +180,10 @@ class Evaluation:
             spare_leaders=SPARE_LEADERS,
             is_lenient=self.is_lenient,
         )
-        cut = len(draft.segments) - new_segments
+        cut = len(draft.increments) - new_increments
         old, new = (
             Stored(self.store, part, recoding)
-            for part in (draft.segments[:cut], draft.segments[cut:])
+            for part in (draft.increments[:cut], draft.increments[cut:])
         )
         cache = ScoreCache(self.store, analysis)
         scores = rescored(cache.read(draft.scores), old, new, analysis, self.engine)
@@ -208,7 +208,7 @@ class Evaluation:
         analysis, recoding = self._analysis(
             draft, levels, options, level, is_lenient=True, **settings
         )
-        shards = StoredShards(self.engine, [Stored(self.store, subset.segments, recoding)])
+        shards = StoredShards(self.engine, [Stored(self.store, subset.increments, recoding)])
         return analysis.conclude(analysis.over(shards), self.engine, shards)
 
     def _analysis(
@@ -233,7 +233,7 @@ class Evaluation:
         return analysis, (x_codes, y_codes)
 
 
-def _rows_in(span: Span) -> int:
+def _rows_in(span: TimeBins) -> int:
     return sum(subset.rows for subset in span.values())
 
 

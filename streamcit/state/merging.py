@@ -8,12 +8,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from streamcit.engine.base import Engine, map_on
-from streamcit.engine.scan import ScanPlan
+from streamcit.config.reading import patterns_of
 from streamcit.errors import StateError
-from streamcit.sources.discovery import Listing
-from streamcit.sources.exclusion import is_excluded
-from streamcit.sources.settings import patterns_of
+from streamcit.execution.engine import Engine, map_on
+from streamcit.execution.scan import ScanPlan
+from streamcit.sources.discovery.exclusion import is_excluded
+from streamcit.sources.discovery.listing import Listing
 from streamcit.state.evaluation import Evaluation
 from streamcit.state.intake.digests import Request, with_digests
 from streamcit.state.intake.survey import Survey
@@ -21,14 +21,14 @@ from streamcit.state.ledger.balance import balance_of, counted_rows, retire
 from streamcit.state.ledger.entries import COUNTING_ROLES, Entry, Kind, Ledger, Share, changed
 from streamcit.state.periods import Periods, now_text
 from streamcit.state.reconcile.duplicates import Match, Matcher
-from streamcit.state.reconcile.evidence import Evidence
+from streamcit.state.reconcile.evidence import DigestComparer
 from streamcit.state.reconcile.items import Situation
 from streamcit.state.reconcile.periods import changed_periods
 from streamcit.state.settings import changed_settings, check_fits, plan_of, skips_copies
 from streamcit.state.storage.commits import Overtaken, publish
+from streamcit.state.storage.increments import Stored, rewritten
 from streamcit.state.storage.ledger_files import read_ledger
 from streamcit.state.storage.manifest import Manifest, Subset
-from streamcit.state.storage.segments import Stored, rewritten
 from streamcit.state.storage.store import Store
 from streamcit.state.transaction import (
     Transaction,
@@ -127,7 +127,7 @@ def _joined_counts(
         )
         for period, subset in subsets_of(state).items():
             if period >= draft.window.horizon:
-                sources[period].append(Stored(store, subset.segments, recoding))
+                sources[period].append(Stored(store, subset.increments, recoding))
                 dropped[period] += subset.dropped
     return {
         period: replace(rewritten(engine, own, out, 1), dropped=dropped[period])
@@ -174,7 +174,7 @@ def _without_shared_rows(
     that were read to tell."""
     entries, incomparable = dict(entries), set[str]()
     while True:
-        matcher = _matched_across_states(entries, owners, Evidence(incomparable))
+        matcher = _matched_across_states(entries, owners, DigestComparer(incomparable))
         if not (wanted := matcher.evidence.wanted):
             break
         survey = Survey({name: entries[name] for name in wanted}, Listing(), {}, plan.reading, 0)
@@ -192,7 +192,7 @@ def _without_shared_rows(
 
 
 def _matched_across_states(
-    entries: Ledger, owners: Mapping[str, str], evidence: Evidence
+    entries: Ledger, owners: Mapping[str, str], evidence: DigestComparer
 ) -> Matcher:
     """Each state is treated as a table, whose files are never duplicates of each other."""
     files = {

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcit.counts import values
+from streamcit.counts.encoding import values
 from streamcit.errors import UsageError
-from streamcit.sources import rows, spelling
-from streamcit.sources.bins import Span
+from streamcit.sources.columns import rows, spelling
+from streamcit.sources.columns.bins import TimeBins
 from streamcit.sources.reading import Batch
 
 # A period is named by its start, in seconds since 1970.
@@ -137,4 +137,4 @@ class Periods:
 
 
 def _spelled(seconds: int) -> str:
-    return f"{seconds // 86_400}d" if seconds % 86_400 == 0 else str(Span(seconds))
+    return f"{seconds // 86_400}d" if seconds % 86_400 == 0 else str(TimeBins(seconds))

@@ -4,24 +4,24 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
-from streamcit.checks import listed, one_of
-from streamcit.engine.comparing import Comparing
-from streamcit.engine.options import question, scan_plan
-from streamcit.engine.scan import Question, ScanPlan
-from streamcit.engine.testing import Testing
+from streamcit.common.checks import listed, one_of
+from streamcit.config.comparison import ComparisonOptions
+from streamcit.config.method import MethodOptions
+from streamcit.config.options import FormatKeywords, ResourceKeywords
+from streamcit.config.question import question, scan_plan
+from streamcit.config.reading import patterns_of, stored_settings
 from streamcit.errors import StateError
-from streamcit.options import FormatOptions, RunningOptions
-from streamcit.sources.bins import parse_bin
-from streamcit.sources.names import folded
+from streamcit.execution.scan import Question, ScanPlan
+from streamcit.sources.columns.bins import parse_bin
+from streamcit.sources.columns.names import folded
 from streamcit.sources.notes import HEADER_CHANGED
-from streamcit.sources.settings import patterns_of, stored_settings
 from streamcit.state.periods import Periods, seconds_in
 from streamcit.state.storage.manifest import Manifest
 
 # These choose what a result shows, and leave the counts and the alarm as they are.
 VIEWING = ("top", "by", "baseline", "outcome")
 # Stored as defaults, but free to differ from call to call: they do not change what is asked.
-_ADJUSTABLE = {*VIEWING, "settle", "copies", *FormatOptions.__annotations__} - {"null_values"}
+_ADJUSTABLE = {*VIEWING, "settle", "copies", *FormatKeywords.__annotations__} - {"null_values"}
 
 
 def stored_options(asked: Question, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -29,8 +29,8 @@ def stored_options(asked: Question, options: Mapping[str, Any]) -> dict[str, Any
     plan, periods = scan_plan([asked], options), Periods.of(options)
     reading = plan.reading
     return {
-        **asdict(Testing.of(options)),
-        **Comparing.of(options).stored(),
+        **asdict(MethodOptions.of(options)),
+        **ComparisonOptions.of(options).stored(),
         **stored_settings(reading),
         **(periods.stored() if periods else {"period": None, "window": None}),
         "settle": settle_of(options),
@@ -80,7 +80,7 @@ def check_fits(
     asked = question(x or held.x, y or held.y, held.z if z is None else z, by)
     if list(map(folded, asked.columns)) != list(map(folded, held.columns)):
         raise _another(name, "question", _spell(held), _spell(asked))
-    if not options.keys() - RunningOptions.__annotations__.keys():
+    if not options.keys() - ResourceKeywords.__annotations__.keys():
         return
     if options.get("window") and not {**manifest.options, **options}.get("period"):
         raise _another(name, "question (its option window)", "None", repr(options["window"]))

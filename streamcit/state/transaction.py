@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from streamcit.counts.levels import LevelRegister, Levels
-from streamcit.engine.advice import case_warning
-from streamcit.engine.base import Engine, map_on
-from streamcit.engine.local import LocalEngine
-from streamcit.engine.scan import ScanReport, check_rows
+from streamcit.analysis.advice import case_warning
+from streamcit.counts.encoding.levels import LevelRegister, Levels
 from streamcit.errors import UsageError
+from streamcit.execution.engine import Engine, map_on
+from streamcit.execution.local.engine import LocalEngine
+from streamcit.execution.scan import ScanReport, check_rows
 from streamcit.sources.notes import Notes
 from streamcit.state.intake.scanning import Arrival
 from streamcit.state.intake.steps import Step
@@ -23,8 +23,8 @@ from streamcit.state.ledger.entries import Ledger
 from streamcit.state.periods import ALL_TIME, start_text
 from streamcit.state.reconcile.plan import Recount
 from streamcit.state.storage import ledger_files
-from streamcit.state.storage.manifest import Manifest, Segment, Subset
-from streamcit.state.storage.segments import Stored, is_scattered, rewritten, write_segments
+from streamcit.state.storage.increments import Stored, is_scattered, rewritten, write_increments
+from streamcit.state.storage.manifest import Increment, Manifest, Subset
 from streamcit.state.storage.store import Store
 from streamcit.state.storage.tiers import first_to_merge
 from streamcit.state.window import Window
@@ -64,7 +64,7 @@ class Transaction:
         return totalled(replace(draft, periods=periods, batches=batches, reset=reset))
 
     def with_counts(self, draft: Manifest, step: Step) -> tuple[Manifest, dict[int, Subset]]:
-        """The draft with a segment more for each period that gained rows, and those gains."""
+        """The draft with an increment more for each period that gained rows, and those gains."""
         assert step.arrival is not None
         levels, gains = self.written(draft, step.arrival)
         report = step.arrival.report
@@ -85,7 +85,7 @@ class Transaction:
         recoding = registers[0].codes_of(values), registers[1].codes_of(y.values)
         periods = np.array(starts, np.int64)
         wanted = [period for period in arrival.rows if period >= draft.window.horizon]
-        written = write_segments(
+        written = write_increments(
             arrival.counted.shards, self.store, draft.number + 1, recoding, periods, wanted
         )
         gains = {period: written.get(period, Subset()) for period in wanted}
@@ -111,32 +111,36 @@ class Transaction:
         return replace(draft, ledger=blobs)
 
     def compacted(self, draft: Manifest) -> Manifest:
-        done: dict[tuple[Segment, ...], tuple[Segment, ...]] = {}  # Subsets may share segments.
+        done: dict[
+            tuple[Increment, ...], tuple[Increment, ...]
+        ] = {}  # Subsets may share increments.
 
-        def tidy(segments: tuple[Segment, ...]) -> tuple[Segment, ...]:
-            if segments not in done:
-                done[segments] = self._tidied(segments, draft.number + 1)
-            return done[segments]
+        def tidy(increments: tuple[Increment, ...]) -> tuple[Increment, ...]:
+            if increments not in done:
+                done[increments] = self._tidied(increments, draft.number + 1)
+            return done[increments]
 
         def tidy_each(subsets: Mapping[int, Subset]) -> dict[int, Subset]:
-            return {p: replace(own, segments=tidy(own.segments)) for p, own in subsets.items()}
+            return {p: replace(own, increments=tidy(own.increments)) for p, own in subsets.items()}
 
         return replace(
             draft,
-            segments=tidy(draft.segments),
+            increments=tidy(draft.increments),
             periods=tidy_each(draft.periods),
             batches=tidy_each(draft.batches),
             reset=draft.reset and draft.reset._replace(added=tidy_each(draft.reset.added)),
         )
 
-    def _tidied(self, segments: tuple[Segment, ...], commit: int) -> tuple[Segment, ...]:
-        first = first_to_merge([sum(part.load for part in segment) for segment in segments])
-        if first is None and segments and is_scattered(segments[-1], self.engine):
-            first = len(segments) - 1
+    def _tidied(self, increments: tuple[Increment, ...], commit: int) -> tuple[Increment, ...]:
+        first = first_to_merge([sum(part.load for part in increment) for increment in increments])
+        if first is None and increments and is_scattered(increments[-1], self.engine):
+            first = len(increments) - 1
         if first is None:
-            return segments
-        merged = rewritten(self.engine, [Stored(self.store, segments[first:])], self.store, commit)
-        return (*segments[:first], *merged.segments)
+            return increments
+        merged = rewritten(
+            self.engine, [Stored(self.store, increments[first:])], self.store, commit
+        )
+        return (*increments[:first], *merged.increments)
 
 
 def _from(horizon: int, subsets: Mapping[int, Subset]) -> dict[int, Subset]:
@@ -154,7 +158,7 @@ def _without_files(draft: Manifest) -> Manifest:
         report = ScanReport(Notes(draft.report.notes.kinds))
         return _with_whole(replace(draft, report=report, scores=None), batches)
     blank = Manifest(draft.question, draft.options)
-    return replace(draft, levels=blank.levels, report=blank.report, segments=(), scores=None)
+    return replace(draft, levels=blank.levels, report=blank.report, increments=(), scores=None)
 
 
 def _noting_recounts(
@@ -218,7 +222,7 @@ def _with_whole(draft: Manifest, whole: Subset) -> Manifest:
     levels = whole.levels(draft.levels)
     check_rows(levels[0])
     report = replace(draft.report, dropped={draft.question: whole.dropped})
-    return replace(draft, segments=whole.segments, levels=levels, report=report)
+    return replace(draft, increments=whole.increments, levels=levels, report=report)
 
 
 def level_registers(draft: Manifest) -> tuple[LevelRegister, LevelRegister]:

@@ -10,10 +10,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from streamcit.engine.inputs import listing_for, locations
-from streamcit.engine.quantiles import quantile_columns
-from streamcit.engine.running import Running
+from streamcit.config.resources import Resources
 from streamcit.errors import UsageError
+from streamcit.execution.inputs import listing_for, locations
+from streamcit.execution.quantiles import quantile_columns
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.state.alarm.coverage import NewRows, blindness
@@ -48,7 +48,7 @@ def intake_of(
     batch_id: str | None,
     policies: Policies,
     reading: Reading,
-    running: Running,
+    running: Resources,
     resources: contextlib.ExitStack,
 ) -> Intake:
     if (sources := locations(data)) is not None:
@@ -122,7 +122,7 @@ def _drafted(
     for guess in step.guesses:
         draft = replace(draft, history=draft.history.noted("unsure", guess))
     draft, gains = transaction.without(draft, step.recounts, step.window), dict[int, Subset]()
-    old_segments = len(draft.segments)
+    old_increments = len(draft.increments)
     if arrival := step.arrival:
         draft, gains = transaction.with_counts(draft, step)
         open_ended = quantile_columns(evaluation.plan.reading) if draft.rows else ()
@@ -136,11 +136,11 @@ def _drafted(
         del new_rows.unwatched["before_window"]
     kept_share = base.rows / (base.rows + base.whole().dropped) if base.rows else 1.0
     draft = replace(draft, history=draft.history.with_blindness(blindness(new_rows, kept_share)))
-    has_news = base.result is None or draft.segments != base.segments
+    has_news = base.result is None or draft.increments != base.increments
     if has_news or draft.report != base.report or not base.has_current_result:
-        new_segments = len(draft.segments) - old_segments
+        new_increments = len(draft.increments) - old_increments
         newest = _newest_counts(draft, step, gains, transaction)
-        draft = evaluation.with_result(draft, new_segments, has_news, newest)
+        draft = evaluation.with_result(draft, new_increments, has_news, newest)
     return transaction.compacted(replace(draft, updated_at=now_text()))
 
 

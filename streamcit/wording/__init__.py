@@ -1,12 +1,12 @@
 """A result in plain words, for the terminal, the notebook and the report alike."""
 
 from streamcit.wording.phrases import Facts, counted, label, printable, pvalue_text
-from streamcit.wording.tables import Table, screening_tables
+from streamcit.wording.tables import TextTable, screening_tables
 from streamcit.wording.views import html_summary, html_table, plain_text
 
 __all__ = [
     "Facts",
-    "Table",
+    "TextTable",
     "counted",
     "html_summary",
     "html_table",

@@ -2,7 +2,7 @@
 
 from streamcit.wording import rates, tables
 from streamcit.wording.phrases import Facts, counted, given, label, pvalue_text
-from streamcit.wording.tables import Table
+from streamcit.wording.tables import TextTable
 
 _BRIEF = 10
 
@@ -27,7 +27,7 @@ def opening(r: Facts) -> list[str]:
     ]
 
 
-def span_tables(r: Facts) -> list[Table]:
+def span_tables(r: Facts) -> list[TextTable]:
     span = of_the_span(r)
     shown = [tables.rates_table(span, _BRIEF)] if len(span["rates"] or ()) > 1 else []
     shown.append(tables.strata_table(span)._replace(title="Strata that added most to the alarm"))

@@ -19,13 +19,13 @@ from streamcit.wording.phrases import (
 _BRIEF = 10  # rows of a table, outside the report
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
 
 
-def brief_tables(r: Facts) -> list[Table]:
+def brief_tables(r: Facts) -> list[TextTable]:
     """What the terminal and the notebook show after the figures."""
     tables = [rates_table(r, _BRIEF)] if len(r["rates"] or ()) > 1 or r["rates_omitted"] else []
     tables.append(segments_table(r, _BRIEF))
@@ -35,7 +35,7 @@ def brief_tables(r: Facts) -> list[Table]:
     return [table for table in (*tables, periods_table(r, _BRIEF)) if table.rows]
 
 
-def history_tables(r: Facts) -> list[Table]:
+def history_tables(r: Facts) -> list[TextTable]:
     return [table for table in (looks_table(r), events_table(r)) if table.rows]
 
 
@@ -43,7 +43,7 @@ def _part(shown: int, total: int, which: str) -> str:
     return "" if shown == total else f" ({shown:,} of {total:,}: {which})"
 
 
-def rates_table(r: Facts, most: int | None = None) -> Table:
+def rates_table(r: Facts, most: int | None = None) -> TextTable:
     listed = r["rates"] or []
     rows = [
         (
@@ -63,14 +63,14 @@ def rates_table(r: Facts, most: int | None = None) -> Table:
     title = f"Rates{against}{given(r['z'])}, with {confidence(r)} intervals"
     header = (label(r["x"]), label(r["y"]), "Rows", "Rate", "Baseline", "Lift", "Difference")
     part = _part(len(rows), len(listed) + r["rates_omitted"], which)
-    return _without_empty_columns(Table(title + part, (*header, "Raw rates", "Note"), rows))
+    return _without_empty_columns(TextTable(title + part, (*header, "Raw rates", "Note"), rows))
 
 
 def strongest_segments(r: Facts, most: int | None) -> list[Facts]:
     return sorted(r["segments"] or (), key=lambda segment: segment["pvalue"])[:most]
 
 
-def segments_table(r: Facts, most: int | None = None) -> Table:
+def segments_table(r: Facts, most: int | None = None) -> TextTable:
     rows = []
     for segment in strongest_segments(r, most):
         rate = next(iter(rates.clearest(segment["rates"], 1)), None)
@@ -91,16 +91,16 @@ def segments_table(r: Facts, most: int | None = None) -> Table:
     total = len(r["segments"] or ()) + r["segments_omitted"]
     header = ("Segment", "Rows", "Verdict", "Adjusted p", "Clearest", "Rate", "Baseline", "Lift")
     title = "Segments" + _part(len(rows), total, "those with most evidence")
-    return _without_empty_columns(Table(title, (*header, "Note"), rows))
+    return _without_empty_columns(TextTable(title, (*header, "Note"), rows))
 
 
-def _without_empty_columns(table: Table) -> Table:
+def _without_empty_columns(table: TextTable) -> TextTable:
     kept = [k for k in range(len(table.header)) if any(row[k] for row in table.rows)]
     header, *rows = ([row[k] for k in kept] for row in (table.header, *table.rows))
-    return Table(table.title, header, rows)
+    return TextTable(table.title, header, rows)
 
 
-def strata_table(r: Facts) -> Table:
+def strata_table(r: Facts) -> TextTable:
     rows = []
     for stratum in r["top_strata"]:
         cell = stratum["cells"][0]
@@ -112,10 +112,10 @@ def strata_table(r: Facts) -> Table:
         name, chance = values_text(stratum["z"]), chance_text(stratum["adjusted_pvalue"])
         rows.append((name, f"{stratum['rows']:,}", pair, *counts, chance))
     header = ("Stratum", "Rows", "Furthest cell", "Seen", "Expected", "Adjusted p")
-    return Table("Strata that add most", header, rows)
+    return TextTable("Strata that add most", header, rows)
 
 
-def looks_table(r: Facts) -> Table:
+def looks_table(r: Facts) -> TextTable:
     rows = [
         (
             str(look["look"]),
@@ -127,10 +127,12 @@ def looks_table(r: Facts) -> Table:
         )
         for look in r["looks"] or ()
     ]
-    return Table("History of looks", ("Look", "Time", "Rows", "p-value", "Alarm at", "Alarm"), rows)
+    return TextTable(
+        "History of looks", ("Look", "Time", "Rows", "p-value", "Alarm at", "Alarm"), rows
+    )
 
 
-def _questions_table(screening: Facts) -> Table:
+def _questions_table(screening: Facts) -> TextTable:
     rows = [
         (
             label(r["x"]),
@@ -148,7 +150,7 @@ def _questions_table(screening: Facts) -> Table:
     questions = counted(len(rows), "question") + given(screening["results"][0]["z"])
     title = f"{questions}, adjusted by {name} at alpha {screening['alpha']:g}"
     header = ("X", "Y", "Verdict", "p-value", "Adjusted", "Effect", "Rows", "Clearest lift")
-    return _without_empty_columns(Table(title, header, rows))
+    return _without_empty_columns(TextTable(title, header, rows))
 
 
 def _clearest_lift(r: Facts) -> str:
@@ -159,7 +161,7 @@ def _clearest_lift(r: Facts) -> str:
     )
 
 
-def screening_tables(screening: Facts) -> list[Table]:
+def screening_tables(screening: Facts) -> list[TextTable]:
     tables = [_questions_table(screening)]
     for r in screening["results"]:
         if (table := segments_table(r, _BRIEF)).rows:
@@ -168,16 +170,16 @@ def screening_tables(screening: Facts) -> list[Table]:
     return tables
 
 
-def periods_table(r: Facts, most: int = 0) -> Table:
+def periods_table(r: Facts, most: int = 0) -> TextTable:
     periods = r["periods"] or []
     rows = [
         (label(period["start"]), f"{period['rows']:,}", chance_text(period["pvalue"]))
         for period in periods[-most:]
     ]
     title = "Each period alone" + _part(len(rows), len(periods), "the latest")
-    return Table(title, ("Start", "Rows", "p-value"), rows)
+    return TextTable(title, ("Start", "Rows", "p-value"), rows)
 
 
-def events_table(r: Facts) -> Table:
+def events_table(r: Facts) -> TextTable:
     rows = [(e["time"], e["event"], printable(e["note"] or "")) for e in r["events"] or ()]
-    return Table("Events", ("Time", "Event", "Note"), rows)
+    return TextTable("Events", ("Time", "Event", "Note"), rows)

@@ -6,7 +6,7 @@ import re
 from streamcit.wording import alarms
 from streamcit.wording.phrases import Facts, printable
 from streamcit.wording.rates import sentences
-from streamcit.wording.tables import Table, brief_tables
+from streamcit.wording.tables import TextTable, brief_tables
 from streamcit.wording.verdicts import explanation, figures, headline
 
 # A notebook typesets text between these signs as a formula, unless an element parts them.
@@ -30,7 +30,7 @@ def plain_text(r: Facts) -> str:
     return "\n".join([*alarm, headline(r), *opening(r), *lines, *tables, *warnings])
 
 
-def _plain_table(table: Table) -> str:
+def _plain_table(table: TextTable) -> str:
     rows = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -41,7 +41,7 @@ def html_text(text: str) -> str:
     return _FORMULA_SIGNS.sub(r"<span>\g<0></span>", html.escape(text))
 
 
-def html_table(table: Table) -> str:
+def html_table(table: TextTable) -> str:
     def line(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html_text(cell)}</{tag}>" for cell in cells) + "</tr>"
 

@@ -159,7 +159,7 @@ def test_it_runs_where_nothing_is_writable(tmp_path):
         ignore=shutil.ignore_patterns("__pycache__"),
     )
     code = f"import tempfile; tempfile.tempdir = {blocked!r}; "
-    code += "import streamcit.counts.keys as k; print(k.Texts.of([b'-12']).values())"
+    code += "import streamcit.counts.encoding.keys as k; print(k.Texts.of([b'-12']).values())"
     environment = os.environ | dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], blocked)
     assert (
         subprocess.check_output([sys.executable, "-B", "-c", code], cwd=tmp_path, env=environment)

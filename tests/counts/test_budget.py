@@ -4,9 +4,9 @@ import dask.system
 import dask.utils
 import pytest
 
-from streamcit.engine import budget
-from streamcit.engine.budget import Budget, parse_size
-from streamcit.engine.local import LocalEngine
+from streamcit.execution import budget
+from streamcit.execution.budget import Budget, parse_size
+from streamcit.execution.local.engine import LocalEngine
 
 
 @pytest.mark.parametrize("text", ["2GB", "1.5GiB", "700MB", "512 kb", "3Ti", "12345", "1g"])

@@ -7,13 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamcit import DataError, ci_test
-from streamcit.counts import levels
-from streamcit.counts.counts import merge
-from streamcit.counts.keys import Keys, Texts
-from streamcit.counts.levels import LevelRegister
-from streamcit.counts.partition import BUCKET_BITS, Shard
-from streamcit.counts.tally import Tally
-from streamcit.counts.values import canonical
+from streamcit.counts.encoding import levels
+from streamcit.counts.encoding.keys import Keys, Texts
+from streamcit.counts.encoding.levels import LevelRegister
+from streamcit.counts.encoding.values import canonical
+from streamcit.counts.merge.counts import merge
+from streamcit.counts.merge.partition import BUCKET_BITS, Shard
+from streamcit.counts.tally.tally import Tally
 
 INTEGERS = (
     st.integers(0, 3)

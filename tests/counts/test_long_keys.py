@@ -8,14 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamcit import DataError
-from streamcit.counts import tally as tally_module
-from streamcit.counts.counts import merge
-from streamcit.counts.keys import Keys, Texts
-from streamcit.counts.levels import LevelRegister, Levels
-from streamcit.counts.partition import BUCKET_BITS, Run, Shard
-from streamcit.counts.tally import Tally
-from streamcit.counts.values import canonical
-from streamcit.engine.spool import Scratch, Spool
+from streamcit.counts.encoding.keys import Keys, Texts
+from streamcit.counts.encoding.levels import LevelRegister, Levels
+from streamcit.counts.encoding.values import canonical
+from streamcit.counts.merge.counts import merge
+from streamcit.counts.merge.partition import BUCKET_BITS, Run, Shard
+from streamcit.counts.tally import tally as tally_module
+from streamcit.counts.tally.tally import Tally
+from streamcit.execution.spill import Scratch, Spool
 from tests.counts.test_counting import INTEGERS, TEXTS
 
 RNG = np.random.default_rng(0)

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from streamcit.counts.distinct import factorised
-from streamcit.counts.number_texts import of_decimal
-from streamcit.counts.values import canonical
+from streamcit.counts.encoding.distinct import factorised
+from streamcit.counts.encoding.number_texts import of_decimal
+from streamcit.counts.encoding.values import canonical
 
 RNG = np.random.default_rng(0)
 WORDS = RNG.integers(-(2**63), 2**63 - 1, size=6_000)

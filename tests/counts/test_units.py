@@ -10,14 +10,14 @@ import pyarrow as pa
 import pytest
 
 from streamcit import DataError
-from streamcit.counts import counts as counts_module
-from streamcit.counts.counts import Counts, merge
-from streamcit.counts.unit_hash import unit_hashes
-from streamcit.counts.values import canonical
-from streamcit.engine.budget import Budget
-from streamcit.engine.local import LocalEngine
-from streamcit.engine.options import scan_plan
-from streamcit.engine.scan import Question
+from streamcit.config.question import scan_plan
+from streamcit.counts.encoding.unit_hash import unit_hashes
+from streamcit.counts.encoding.values import canonical
+from streamcit.counts.merge import counts as counts_module
+from streamcit.counts.merge.counts import Counts, merge
+from streamcit.execution.budget import Budget
+from streamcit.execution.local.engine import LocalEngine
+from streamcit.execution.scan import Question
 from streamcit.sources.frames import frame_pieces
 from streamcit.stats.units.cells import KEPT_HASHES
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import pytest
 
 from streamcit import StreamcitError
-from streamcit.engine.inputs import opened
-from streamcit.engine.running import Running
-from streamcit.sources import rows
+from streamcit.config.reading import reading_of
+from streamcit.config.resources import Resources
+from streamcit.execution.inputs import opened
+from streamcit.sources.columns import rows
 from streamcit.sources.notes import Notes
-from streamcit.sources.settings import reading_of
 
 
 class Read(NamedTuple):
@@ -20,7 +20,7 @@ class Read(NamedTuple):
 
 def reading_for(wanted, **options):
     names = wanted.split()
-    return reading_of([tuple(names)], names, options, Running.of(options).storage)
+    return reading_of([tuple(names)], names, options, Resources.of(options).storage)
 
 
 def rows_of(pieces, reading, notes):
@@ -36,7 +36,7 @@ def rows_of(pieces, reading, notes):
 def read(source, wanted="x y", batch_rows=None, **options):
     reading, notes = reading_for(wanted, **options), Notes()
     reading = replace(reading, batch_rows=batch_rows or reading.batch_rows)
-    with opened(source, reading, Running(), notes) as pieces:
+    with opened(source, reading, Resources(), notes) as pieces:
         found = rows_of(pieces, reading, notes)
     return Read(found, " ".join(notes.sentences(())))
 

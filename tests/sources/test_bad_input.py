@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamcit import DataError, StorageError, UsageError, ci_test
-from streamcit.sources import rows
+from streamcit.sources.columns import rows
 from tests.support.logs import assert_same, log, put
 
 TABLE = log()

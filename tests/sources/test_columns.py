@@ -12,10 +12,10 @@ import pyarrow.parquet.encryption as encryption
 import pytest
 
 from streamcit import StreamcitError
-from streamcit.sources.discovery import discover
+from streamcit.sources.discovery.listing import discover
 from streamcit.sources.frames import FramePiece
+from streamcit.sources.fs.storage import Storage
 from streamcit.sources.sampling import sample_columns
-from streamcit.sources.storage import Storage
 from tests.sources.reader import read, reading_for, refusal
 from tests.support.logs import put
 

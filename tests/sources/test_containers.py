@@ -18,11 +18,11 @@ import pyarrow.orc
 import pyarrow.parquet as pq
 import pytest
 
-from streamcit.sources.failures import UnfinishedFile
+from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.files import FilePiece
-from streamcit.sources.hive import Partition
+from streamcit.sources.fs.failures import UnfinishedFile
+from streamcit.sources.fs.storage import Storage
 from streamcit.sources.notes import Notes
-from streamcit.sources.storage import Storage
 from tests.sources.reader import read, reading_for, refusal
 from tests.support.logs import put
 

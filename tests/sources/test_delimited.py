@@ -6,11 +6,11 @@ from functools import partial
 import pytest
 
 from streamcit.jit import run_as_python
-from streamcit.sources.failures import UnfinishedFile
+from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.files import FilePiece
-from streamcit.sources.hive import Partition
+from streamcit.sources.fs.failures import UnfinishedFile
+from streamcit.sources.fs.storage import Storage
 from streamcit.sources.notes import Notes
-from streamcit.sources.storage import Storage
 from streamcit.sources.text import header, stream, tokenizer
 from tests.sources.reader import read, reading_for, refusal, rows_of
 from tests.support.logs import put

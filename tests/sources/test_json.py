@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from streamcit.sources.failures import UnfinishedFile
+from streamcit.sources.fs.failures import UnfinishedFile
 from tests.sources.reader import read, refusal
 from tests.support.logs import put
 

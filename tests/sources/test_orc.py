@@ -8,7 +8,7 @@ import pyarrow.orc
 import pytest
 
 from streamcit import DataError
-from streamcit.sources import isolation, orc_decoder
+from streamcit.sources.formats.orc import decoder, isolation
 from tests.sources.reader import read
 from tests.sources.test_containers import written
 from tests.support.logs import put
@@ -44,7 +44,7 @@ def test_a_decoder_that_dies_does_not_pass_for_the_end_of_the_file(cause, error,
             return super().read(size)
 
     with pytest.raises(error, match=words):
-        list(isolation.isolated(orc_decoder.records, File(DATA), len(DATA), ["x"], 1_000))
+        list(isolation.isolated(decoder.records, File(DATA), len(DATA), ["x"], 1_000))
 
 
 def test_a_decoder_is_used_again_unless_it_was_left_early_or_long_ago(tmp_path):
@@ -52,10 +52,10 @@ def test_a_decoder_is_used_again_unless_it_was_left_early_or_long_ago(tmp_path):
     read(path)
     first = isolation._idle[-1]
     assert read(path, batch_rows=8).rows == ROWS and isolation._idle[-1] is first
-    first.idle_since -= orc_decoder.IDLE_SECONDS
+    first.idle_since -= decoder.IDLE_SECONDS
     assert read(path).rows == ROWS and first.process.returncode is not None
     second = isolation._idle[-1]
-    items = isolation.isolated(orc_decoder.description, pa.BufferReader(DATA), len(DATA))
+    items = isolation.isolated(decoder.description, pa.BufferReader(DATA), len(DATA))
     assert next(items) == TABLE.schema
     items.close()
     assert second.process.returncode is not None and second not in isolation._idle

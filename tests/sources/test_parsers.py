@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcit import StreamcitError, ci_test
-from streamcit.engine.budget import parse_size
-from streamcit.sources.bins import parse_bin
-from streamcit.sources.filters import Filter
-from streamcit.sources.hive import Partition
+from streamcit.execution.budget import parse_size
+from streamcit.sources.columns.bins import parse_bin
+from streamcit.sources.columns.filters import Filter
+from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.reading import TextFormat
 from streamcit.sources.text import tokenizer
 from streamcit.sources.text.header import find_header

@@ -15,8 +15,8 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from streamcit import DataError, StorageError
-from streamcit.sources import clients, storage, urls
-from streamcit.sources.discovery import discover
+from streamcit.sources.discovery.listing import discover
+from streamcit.sources.fs import clients, storage, urls
 from tests.sources.reader import read, refusal
 from tests.sources.test_containers import TEXT, TWO, written, zipped
 from tests.support.logs import put

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamcit import DataError, StorageError, StreamcitError, ci_test
-from streamcit.sources import clients, storage
+from streamcit.sources.fs import clients, storage
 from tests.support.logs import assert_same, log, put
 from tests.support.proxy import proxy
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 from scipy import stats
 
-from streamcit.counts.values import canonical
+from streamcit.counts.encoding.values import canonical
 from streamcit.state.ledger.fingerprints import of_groups
 from streamcit.state.reconcile.subset_sums import Sums
 

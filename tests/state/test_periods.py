@@ -14,9 +14,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamcit import DataError, Monitor, StateError, UsageError, ci_test, merge
-from streamcit.engine.budget import Budget
+from streamcit.execution.budget import Budget
 from streamcit.state.periods import seconds_in
-from streamcit.state.storage import segments
+from streamcit.state.storage import increments
 from tests.state.lake import QUESTION, Lake, assert_counts, rows_of, shuffled
 from tests.support.logs import put, run_command
 
@@ -27,7 +27,7 @@ def with_users(table):
 
 
 def test_each_period_has_the_pvalue_of_its_own_rows(tmp_path, monkeypatch):
-    monkeypatch.setattr(segments, "_SHARD_CELLS", 40)
+    monkeypatch.setattr(increments, "_SHARD_CELLS", 40)
     labels = pa.array(["a", "007", "7", None])
     tables = [rows_of(day, levels=(2 + day, 2), effect=0.1 * day) for day in range(3)]
     tables = [table.set_column(0, "x", labels.take(table["x"])) for table in tables]

@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcit import DataError, Monitor, StateError, StorageError, UsageError, ci_test, merge
-from streamcit.engine import scoring
+from streamcit.analysis.reducers import independence
 from streamcit.state import evaluation, transaction
 from streamcit.state.intake import files
-from streamcit.state.storage import scores, segments
+from streamcit.state.storage import increments, scores
 from tests.state.lake import rows_of
 from tests.support.logs import assert_same, log, put
 
@@ -44,7 +44,7 @@ def test_any_history_gives_the_one_off_result(tmp_path_factory, method, steps, s
     state, tables = folder / "state", [log(3_000, strata, 99, effect=0.05)]
     last = put(folder / "logs/first.parquet", tables[0]), None
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(segments, "_SHARD_CELLS", shard_cells)
+        patch.setattr(increments, "_SHARD_CELLS", shard_cells)
         patch.setattr(scores, "_CELLS_SEARCHED_BY_A_TASK", 2 * shard_cells)
         patch.setattr(evaluation, "SPARE_LEADERS", 1)
         Monitor(state, *XYZ, method=method).update(last[0])
@@ -100,9 +100,9 @@ def test_only_new_files_are_read_however_the_path_is_spelled(tmp_path, monkeypat
 def test_a_small_update_rescores_and_writes_little(tmp_path, monkeypatch):
     monitor = Monitor(tmp_path, *XYZ)
     monitor.update(log(400_000, 100_000))
-    before, scored, summarise = contents(tmp_path), [], scoring.summarise
+    before, scored, summarise = contents(tmp_path), [], independence.summarise
     monkeypatch.setattr(
-        scoring,
+        independence,
         "summarise",
         lambda strata, *rest: scored.append(len(strata)) or summarise(strata, *rest),
     )

@@ -9,11 +9,11 @@ from benchmarks import coverage, power, tails
 from benchmarks.tables import Sample
 from streamcit import ci_test, ci_test_table
 from streamcit.simulation.scenarios import world
-from streamcit.stats import decision
-from streamcit.stats.combining import simes
-from streamcit.stats.methods import G
+from streamcit.stats.independence import decision
+from streamcit.stats.independence.combining import simes
+from streamcit.stats.independence.methods import G
+from streamcit.stats.independence.terms import score
 from streamcit.stats.null import class_laws
-from streamcit.stats.terms import score
 
 
 def zipf_counts(rows, shape, exponents, seed=0):

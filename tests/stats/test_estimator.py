@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamcit.stats import terms
-from streamcit.stats.estimator import Alphabets
-from streamcit.stats.methods import METHODS, SPLIT
-from streamcit.stats.split import split
-from streamcit.stats.strata import Strata, starts_of
-from streamcit.stats.table import LEVEL_MASK, TAG_SHIFT
+from streamcit.stats.independence import terms
+from streamcit.stats.independence.estimator import Alphabets
+from streamcit.stats.independence.methods import METHODS, SPLIT
+from streamcit.stats.independence.split import split
+from streamcit.stats.tables.strata import Strata, starts_of
+from streamcit.stats.tables.table import LEVEL_MASK, TAG_SHIFT
 from tests.support import known, oracles
 
 STATISTICS = {

@@ -11,7 +11,7 @@ from benchmarks import coverage, power
 from benchmarks.tables import Sample
 from streamcit import UsageError, ci_test, ci_test_table
 from streamcit.simulation.scenarios import world
-from streamcit.stats.methods import METHODS
+from streamcit.stats.independence.methods import METHODS
 from tests.support import known
 
 published = pytest.mark.parametrize("case", known.PUBLISHED.values(), ids=known.PUBLISHED)

@@ -10,14 +10,14 @@ from scipy import stats
 from benchmarks import calibration as simulated
 from benchmarks.tables import Sample
 from streamcit import ci_test_table
-from streamcit.stats import sampling
-from streamcit.stats.coin_tails import log_upper_tail
-from streamcit.stats.estimator import Alphabets
-from streamcit.stats.methods import PLAIN
+from streamcit.stats.distributions import sampling
+from streamcit.stats.distributions.coin_tails import log_upper_tail
+from streamcit.stats.distributions.curves import GammaSum, Pearson
+from streamcit.stats.distributions.law import Law, Precision
+from streamcit.stats.independence.estimator import Alphabets
+from streamcit.stats.independence.methods import PLAIN
 from streamcit.stats.null import profile, spectrum
-from streamcit.stats.null.curves import GammaSum, Pearson
-from streamcit.stats.null.law import Law, Precision
-from streamcit.stats.strata import Strata
+from streamcit.stats.tables.strata import Strata
 from tests.support import known, oracles
 
 

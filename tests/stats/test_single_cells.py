@@ -6,8 +6,8 @@ from scipy import stats
 
 from benchmarks.tables import Sample
 from streamcit.simulation.scenarios import world
-from streamcit.stats.pooled_levels import LevelSums
-from streamcit.stats.single_cells import SingleCells
+from streamcit.stats.pooled.levels import LevelSums
+from streamcit.stats.pooled.single_cells import SingleCells
 
 ZIPF = 600 // np.arange(1, 201) + 2
 # The margins of X and of Y in each stratum.

@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from streamcit.sources.batch import Chunk, warning_chunk
-from streamcit.sources.compressions import compression_of, decompressed
-from streamcit.sources.content import Content
+from streamcit.sources.streams.compressions import compression_of, decompressed
+from streamcit.sources.streams.content import Content
 
 
-class Evidence(enum.IntEnum):
+class Clue(enum.IntEnum):
     """What a format is recognised by. Formats are asked in this order."""
 
     MARK = 0  # the first bytes
@@ -25,7 +25,7 @@ class Evidence(enum.IntEnum):
 @dataclass(frozen=True)
 class Format:
     name: str
-    evidence: Evidence
+    evidence: Clue
     recognises: Callable[[Content], bool]
     chunks: Callable[[Content], Iterator[Chunk]]
     # A file so named is not looked into first, and may be divided among workers by `Share`.
@@ -60,9 +60,7 @@ def format_of(content: Content) -> Format:
 def is_marked(content: Content) -> bool:
     """Whether the first bytes say what this is, whatever its name."""
     head = content.stream.head
-    return bool(head) and (
-        bool(compression_of(head)) or format_of(content).evidence == Evidence.MARK
-    )
+    return bool(head) and (bool(compression_of(head)) or format_of(content).evidence == Clue.MARK)
 
 
 def content_chunks(content: Content) -> Iterator[Chunk]:

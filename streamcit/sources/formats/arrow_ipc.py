@@ -7,10 +7,10 @@ from functools import partial
 import pyarrow as pa
 
 from streamcit.sources.batch import Batch, Chunk
-from streamcit.sources.content import Content
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.columns.selection import FieldSelection, select_fields
+from streamcit.sources.formats import Clue, Format, register
 from streamcit.sources.notes import Notes
-from streamcit.sources.selection import FieldSelection, select_fields
+from streamcit.sources.streams.content import Content
 
 _FILE_MARK = b"ARROW1"
 _MESSAGE_MARK = b"\xff\xff\xff\xff"
@@ -81,7 +81,7 @@ def _stream_chunks(content: Content) -> Iterator[Chunk]:
 register(
     Format(
         "Arrow file",
-        Evidence.MARK,
+        Clue.MARK,
         lambda content: content.stream.head.startswith(_FILE_MARK + b"\0\0"),
         lambda content: iter([partial(_file_batches, content.seekable())]),
     )
@@ -89,7 +89,7 @@ register(
 register(
     Format(
         "Arrow stream",
-        Evidence.MARK,
+        Clue.MARK,
         lambda content: content.stream.head.startswith(_MESSAGE_MARK),
         _stream_chunks,
     )

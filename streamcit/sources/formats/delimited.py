@@ -10,17 +10,17 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamcit.counts import values
-from streamcit.counts.dictionary import Dictionary
-from streamcit.counts.keys import Texts
+from streamcit.counts.encoding import values
+from streamcit.counts.encoding.dictionary import Dictionary
+from streamcit.counts.encoding.keys import Texts
 from streamcit.errors import DataError
-from streamcit.sources import names
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
-from streamcit.sources.content import Content
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.columns import names
+from streamcit.sources.columns.selection import ABSENCE_ADVICE, MissingColumn, Selection, select
+from streamcit.sources.formats import Clue, Format, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
-from streamcit.sources.selection import ABSENCE_ADVICE, MissingColumn, Selection, select
+from streamcit.sources.streams.content import Content
 from streamcit.sources.text import tokenizer
 from streamcit.sources.text.header import NO_HEADER_ADVICE, Header, find_header
 from streamcit.sources.text.sections import Sections
@@ -201,4 +201,4 @@ def _warn_of_lone_word(
         )
 
 
-register(Format("CSV", Evidence.NONE, lambda _: True, _chunks, may_grow=lambda _: True))
+register(Format("CSV", Clue.NONE, lambda _: True, _chunks, may_grow=lambda _: True))

@@ -11,13 +11,13 @@ from typing import Any
 import pyarrow as pa
 
 from streamcit.errors import DataError
-from streamcit.sources import names
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
-from streamcit.sources.content import Content
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.columns import names
+from streamcit.sources.columns.selection import ABSENCE_ADVICE, MissingColumn, refuse_same_column
+from streamcit.sources.formats import Clue, Format, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
-from streamcit.sources.selection import ABSENCE_ADVICE, MissingColumn, refuse_twins
+from streamcit.sources.streams.content import Content
 from streamcit.sources.text import json_values
 from streamcit.sources.text.json_frames import DEEPEST_NESTING, Framer, Objects
 from streamcit.sources.text.json_values import BadRecord, Key
@@ -154,7 +154,9 @@ def _keys(content: Content, seen: Paths) -> dict[str, Key | None]:
             keys[name] = Key(seen[found], (found, *others))
         elif not _in_partition(name, content):
             keys[name] = None
-    refuse_twins(reading, {name: key.path for name, key in keys.items() if key}, content.origin)
+    refuse_same_column(
+        reading, {name: key.path for name, key in keys.items() if key}, content.origin
+    )
     return keys
 
 
@@ -194,4 +196,4 @@ def _parse(
     yield content.partition.complete(batch, reading, rows)
 
 
-register(Format("JSON", Evidence.TEXT, _recognises, _chunks, may_grow=_may_grow))
+register(Format("JSON", Clue.TEXT, _recognises, _chunks, may_grow=_may_grow))

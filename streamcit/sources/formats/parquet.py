@@ -11,19 +11,19 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamcit.counts.values import is_text
+from streamcit.counts.encoding.values import is_text
 from streamcit.errors import DataError
 from streamcit.sources.batch import Batch, Chunk
-from streamcit.sources.byte_stream import ByteStream
-from streamcit.sources.content import Content, Share
-from streamcit.sources.failures import UnfinishedFile
-from streamcit.sources.file_names import PARQUET_NAME
-from streamcit.sources.filters import Filter
-from streamcit.sources.formats import Evidence, Format, content_chunks, is_marked, register
+from streamcit.sources.columns.filters import Filter
+from streamcit.sources.columns.selection import FieldSelection, StoredField, select_fields
+from streamcit.sources.discovery.file_names import PARQUET_NAME
+from streamcit.sources.formats import Clue, Format, content_chunks, is_marked, register
+from streamcit.sources.fs.failures import UnfinishedFile
+from streamcit.sources.fs.remote_file import RemoteFile
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
-from streamcit.sources.remote_file import RemoteFile
-from streamcit.sources.selection import FieldSelection, StoredField, select_fields
+from streamcit.sources.streams.byte_stream import ByteStream
+from streamcit.sources.streams.content import Content, RowRange
 
 _MAGIC = b"PAR1"
 _ENCRYPTED_MAGIC = b"PARE"
@@ -200,7 +200,7 @@ def _leaves(parquet: pq.ParquetReader, fields: list[StoredField]) -> dict[Stored
     }
 
 
-def _groups_in(metadata: pq.FileMetaData, share: Share) -> Iterator[int]:
+def _groups_in(metadata: pq.FileMetaData, share: RowRange) -> Iterator[int]:
     sizes = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
     before, total = 0, sum(sizes)
     for group, rows in enumerate(sizes):
@@ -286,4 +286,4 @@ def _batch_rows(group: pq.RowGroupMetaData, wanted: list[int], reading: Reading)
     return max(int(reading.batch_rows * min(1, _WIDEST_ROW / max(width, 1))), _FEWEST_ROWS)
 
 
-register(Format("Parquet", Evidence.MARK, _recognises, _chunks, trusted_name=PARQUET_NAME))
+register(Format("Parquet", Clue.MARK, _recognises, _chunks, trusted_name=PARQUET_NAME))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from streamcit.errors import DataError
 from streamcit.sources.batch import Chunk
-from streamcit.sources.content import Content
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.formats import Clue, Format, register
+from streamcit.sources.streams.content import Content
 
 _CONVERT = "Save it as Parquet, CSV or JSON Lines."
 _UNPACK = "Unpack it first, or pipe its content to standard input, with - as the source."
@@ -88,5 +88,5 @@ def _refuse(content: Content) -> Iterator[Chunk]:
     raise DataError(f"{content.origin} is {unread.what}, and cannot be read. {unread.advice}")
 
 
-register(Format("other", Evidence.MARK, lambda content: bool(_by_mark(content)), _refuse))
-register(Format("binary", Evidence.HINT, lambda content: bool(_by_hints(content)), _refuse))
+register(Format("other", Clue.MARK, lambda content: bool(_by_mark(content)), _refuse))
+register(Format("binary", Clue.HINT, lambda content: bool(_by_hints(content)), _refuse))

@@ -12,12 +12,12 @@ from functools import partial
 from typing import Any
 
 from streamcit.errors import DataError
-from streamcit.sources import file_names
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
-from streamcit.sources.content import Content
-from streamcit.sources.formats import Evidence, Format, content_chunks, register
-from streamcit.sources.hive import Partition
+from streamcit.sources.discovery import file_names
+from streamcit.sources.discovery.partitions import Partition
+from streamcit.sources.formats import Clue, Format, content_chunks, register
 from streamcit.sources.notes import Notes
+from streamcit.sources.streams.content import Content
 
 _DOCUMENTS = {
     "[Content_Types].xml": "an Excel workbook or another Office file",
@@ -110,4 +110,4 @@ def _recognises(content: Content) -> bool:
     return content.stream.head.startswith((b"PK\3\4", b"PK\5\6"))
 
 
-register(Format("zip", Evidence.MARK, _recognises, _chunks))
+register(Format("zip", Clue.MARK, _recognises, _chunks))

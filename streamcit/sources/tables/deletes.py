@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from streamcit.errors import DataError
-from streamcit.sources.storage import Storage
-from streamcit.sources.stored_file import File
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.storage import Storage
 from streamcit.sources.tables.logs import fetch
 
 _PORTABLE_BITMAP = (1681511377).to_bytes(4, "little")

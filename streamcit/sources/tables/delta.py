@@ -19,12 +19,12 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from streamcit.sources.failures import local_errors
-from streamcit.sources.hive import Partition
-from streamcit.sources.names import field_paths
-from streamcit.sources.storage import Storage
-from streamcit.sources.stored_file import File
-from streamcit.sources.table_formats import Table, TableFormat, register
+from streamcit.sources.columns.names import field_paths
+from streamcit.sources.discovery.partitions import Partition
+from streamcit.sources.fs.failures import local_errors
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.storage import Storage
+from streamcit.sources.fs.urls import is_remote
 from streamcit.sources.tables.deletes import Deletes, InlineVector, StoredVector
 from streamcit.sources.tables.logs import (
     TableFiles,
@@ -35,7 +35,7 @@ from streamcit.sources.tables.logs import (
     unsupported,
 )
 from streamcit.sources.tables.pieces import TablePiece, digest
-from streamcit.sources.urls import is_remote
+from streamcit.sources.tables.registry import Snapshot, TableFormat, register
 
 _LOG = "_delta_log"
 _READ_FEATURES = {
@@ -53,7 +53,7 @@ _Z85_TO_BASE85 = str.maketrans(
 _UUID_CHARACTERS = 20
 
 
-def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Table:
+def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Snapshot:
     require("deltalake", "delta", root)
     import deltalake
 
@@ -61,7 +61,7 @@ def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Table:
         _copy_log(f"{root}/{_LOG}", Path(copy, _LOG), storage)
         with log_errors("Delta", root, copy):
             table = deltalake.DeltaTable(copy)
-            return Table(root, list(_pieces(table, TableFiles("Delta", root, stored, storage))))
+            return Snapshot(root, list(_pieces(table, TableFiles("Delta", root, stored, storage))))
 
 
 def _copy_log(log: str, copy: Path, storage: Storage) -> None:

@@ -10,10 +10,10 @@ from dataclasses import replace
 from typing import Any
 
 from streamcit.errors import DataError
-from streamcit.sources.storage import Storage
-from streamcit.sources.stored_file import File
-from streamcit.sources.table_formats import Table, TableFormat, register
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.storage import Storage
 from streamcit.sources.tables.logs import TableFiles, fetch, location, log_errors, require
+from streamcit.sources.tables.registry import Snapshot, TableFormat, register
 
 _METADATA = re.compile(r"^[^/]*\.metadata\.json(\.gz)?$")
 _NUMBERED = re.compile(r"v?(\d+)[-.]")
@@ -27,13 +27,13 @@ _S3_PROPERTIES = {
 }
 
 
-def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Table:
+def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Snapshot:
     require("pyiceberg", "iceberg", root)
     with log_errors("Iceberg", root):
         return _table(_current_metadata(root, stored, storage), root, stored, storage)
 
 
-def _of_file(file: File, storage: Storage) -> Table | None:
+def _of_file(file: File, storage: Storage) -> Snapshot | None:
     folder, _, name = file.url.rpartition("/")
     if not _METADATA.search(name):
         return None
@@ -54,7 +54,7 @@ def _is_table(source: Any) -> bool:
     return module is not None and isinstance(source, module.Table)
 
 
-def _of_object(table: Any, storage: Storage) -> Table:
+def _of_object(table: Any, storage: Storage) -> Snapshot:
     from streamcit.sources.tables.iceberg_snapshot import snapshot_pieces
 
     root, properties = location(table.location()).rstrip("/"), table.io.properties
@@ -66,12 +66,12 @@ def _of_object(table: Any, storage: Storage) -> Table:
     with log_errors("Iceberg", root):
         files = TableFiles("Iceberg", root, storage.files_under(root), storage)
         pieces = snapshot_pieces(table.metadata, files)
-        return Table(root, [replace(p, storage=storage) if is_lent else p for p in pieces])
+        return Snapshot(root, [replace(p, storage=storage) if is_lent else p for p in pieces])
 
 
 def _table(
     parsed: dict[str, Any], root: str | None, stored: Sequence[File] | None, storage: Storage
-) -> Table:
+) -> Snapshot:
     from pyiceberg.table.metadata import TableMetadataUtil
 
     from streamcit.sources.tables.iceberg_snapshot import snapshot_pieces
@@ -79,7 +79,7 @@ def _table(
     metadata = TableMetadataUtil.parse_obj(parsed)
     root = root or location(metadata.location).rstrip("/")
     stored = storage.files_under(root) if stored is None else stored
-    return Table(root, snapshot_pieces(metadata, TableFiles("Iceberg", root, stored, storage)))
+    return Snapshot(root, snapshot_pieces(metadata, TableFiles("Iceberg", root, stored, storage)))
 
 
 def _current_metadata(root: str, stored: Sequence[File], storage: Storage) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from streamcit.sources.hive import Partition
-from streamcit.sources.names import field_paths
-from streamcit.sources.stored_file import File
+from streamcit.sources.columns.names import field_paths
+from streamcit.sources.discovery.partitions import Partition
+from streamcit.sources.fs.file import File
 from streamcit.sources.tables.deletes import Deletes, PositionDeletes, StoredVector
 from streamcit.sources.tables.logs import TableFiles, fetch, location, unsupported
 from streamcit.sources.tables.pieces import TablePiece, digest

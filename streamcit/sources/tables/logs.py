@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterator, Sequence
 
 from streamcit.errors import DataError, StreamcitError
-from streamcit.sources.failures import ChangedFile, storage_error
-from streamcit.sources.storage import Storage
-from streamcit.sources.stored_file import File
-from streamcit.sources.urls import is_remote
+from streamcit.sources.fs.failures import ChangedFile, storage_error
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.storage import Storage
+from streamcit.sources.fs.urls import is_remote
 
 _ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 

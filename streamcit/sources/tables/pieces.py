@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcit.sources import names, rows
 from streamcit.sources.batch import Batch, Chunk
+from streamcit.sources.columns import names, rows
 from streamcit.sources.files import FilePiece
+from streamcit.sources.fs.storage import Storage
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
-from streamcit.sources.storage import Storage
 from streamcit.sources.tables.deletes import Deletes
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from streamcit.errors import DataError
-from streamcit.sources.names import folded
+from streamcit.sources.columns.names import folded
 from streamcit.sources.reading import TextFormat
 from streamcit.sources.text import dialects
 from streamcit.sources.text.resemblance import (

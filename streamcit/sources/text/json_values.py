@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from streamcit.counts import values
+from streamcit.counts.encoding import values
 from streamcit.errors import DataError
-from streamcit.sources import names, spelling
+from streamcit.sources.columns import names, spelling
 from streamcit.sources.reading import Reading
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), bool: pa.bool_(), float: pa.float64()}

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from streamcit.sources.names import folded
+from streamcit.sources.columns.names import folded
 
 FEWEST_SORTED_ROWS = 3
 NUMBER = re.compile(r"[+-]?\d[\d.,:/ TZ+-]*")  # or a date

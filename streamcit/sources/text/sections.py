@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from streamcit.sources.names import folded
+from streamcit.sources.columns.names import folded
 from streamcit.sources.notes import HEADER_CHANGED
 from streamcit.sources.text import tokenizer
 from streamcit.sources.text.header import (

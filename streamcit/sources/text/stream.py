@@ -9,8 +9,8 @@ import numpy as np
 
 from streamcit.errors import DataError
 from streamcit.jit import interpreted_as, kernel
-from streamcit.sources.byte_stream import ByteStream
-from streamcit.sources.failures import UnfinishedFile
+from streamcit.sources.fs.failures import UnfinishedFile
+from streamcit.sources.streams.byte_stream import ByteStream
 
 LONGEST_RECORD = 4 << 20
 SAMPLE_BYTES = 256 << 10

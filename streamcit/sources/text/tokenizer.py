@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcit.counts.keys import Texts
+from streamcit.counts.encoding.keys import Texts
 from streamcit.jit import as_python, interpreted_as, kernel, subroutine
 from streamcit.sources.text import vectorised
 from streamcit.sources.text.stream import CR, LF, LONGEST_RECORD

@@ -7,23 +7,23 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from streamcit.engine.base import map_on
-from streamcit.engine.repeated_ids import warn_of_repeated_ids
+from streamcit.analysis.repeated_ids import warn_of_repeated_ids
+from streamcit.execution.engine import map_on
 from streamcit.result import PendingFile
-from streamcit.sources.failures import ChangedFile
 from streamcit.sources.files import cost_of
+from streamcit.sources.fs.failures import ChangedFile
 from streamcit.sources.notes import Notes
 from streamcit.state.intake import bad_files, decisions
 from streamcit.state.intake.digests import Request, with_digests
 from streamcit.state.intake.growth import find_rotated_logs
-from streamcit.state.intake.scanning import NOTHING, Arrival, Content, Extract, Scanner
+from streamcit.state.intake.scanning import NOTHING, Arrival, Extract, RowsRead, Scanner
 from streamcit.state.intake.steps import Step, step_after
 from streamcit.state.intake.survey import Survey
 from streamcit.state.intake.text_logs import anchor_of
 from streamcit.state.ledger.entries import Columns, Entry, Kind, Ledger, Role, Share, changed
 from streamcit.state.periods import NO_TIME
 from streamcit.state.reconcile.items import Growth, Situation
-from streamcit.state.reconcile.plan import Plan, reconcile
+from streamcit.state.reconcile.plan import UpdatePlan, reconcile
 from streamcit.state.settings import changed_settings, skips_copies
 from streamcit.state.storage.manifest import Manifest
 from streamcit.wording import printable
@@ -162,13 +162,13 @@ class Attempt:
             if name in self._survey.grown:
                 old = self._known[name]
                 self._tails[name], self._grown[name] = extract, Growth(name, content.fingerprints)
-                content = content.plus(Content(old.fingerprints, old.lines))
+                content = content.plus(RowsRead(old.fingerprints, old.lines))
                 entry = entry._replace(is_partial=old.is_partial)
                 extract = self._survey.counted(name, entry)
             self._new[name] = content.entered(entry)._replace(joined=self._commit)
             self._extracts[name] = extract
 
-    def _planned(self) -> Plan:
+    def _planned(self) -> UpdatePlan:
         plan = self._reconciled()
         read = self._scanner.contents
         rotated = find_rotated_logs(self._situation(), plan, self._extracts, read, self._is_copy)
@@ -181,7 +181,7 @@ class Attempt:
             raise Refusal(plan.remarks.refusal)
         return plan
 
-    def _reconciled(self) -> Plan:
+    def _reconciled(self) -> UpdatePlan:
         while (plan := reconcile(self._situation())).digests_wanted:
             self._digest(plan.digests_wanted)
         return plan
@@ -248,7 +248,7 @@ class Attempt:
             own, other = (digested(side._replace(column_sets=shared)) for side in sides)
         return isinstance(own, Entry) and isinstance(other, Entry) and own.digests == other.digests
 
-    def _wanted(self, plan: Plan, after: Ledger, horizon: int) -> dict[Extract, set[int]]:
+    def _wanted(self, plan: UpdatePlan, after: Ledger, horizon: int) -> dict[Extract, set[int]]:
         """The periods to count of each file. Those before the window only enter the ledger."""
         files, old_horizon = dict(plan.files), self._base.window.horizon
         for name, entry in after.items() if horizon < old_horizon else ():
@@ -276,7 +276,7 @@ class Attempt:
             return rows
         return {period: count for period, count in rows.items() if period >= horizon}
 
-    def _fresh_counts(self, plan: Plan, periods: Set[int]) -> Arrival | None:
+    def _fresh_counts(self, plan: UpdatePlan, periods: Set[int]) -> Arrival | None:
         wanted = {
             self._tails.get(name, self._extracts[name]): own & set(periods)
             for name, own in plan.fresh.items()

@@ -10,14 +10,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
-from streamcit.engine.base import Engine, map_on
-from streamcit.engine.quantiles import quantile_columns
-from streamcit.engine.scan import ScanPlan, scan
 from streamcit.errors import DataError, StorageError, StreamcitError
-from streamcit.sources.bins import parse_bin
-from streamcit.sources.failures import UnfinishedFile
+from streamcit.execution.engine import Engine, map_on
+from streamcit.execution.quantiles import quantile_columns
+from streamcit.execution.scan import ScanPlan, scan
+from streamcit.sources.columns.bins import parse_bin
+from streamcit.sources.fs.failures import UnfinishedFile
+from streamcit.sources.fs.urls import scrubbed
 from streamcit.sources.notes import Notes
-from streamcit.sources.urls import scrubbed
 from streamcit.state.intake.scanning import Extract
 from streamcit.state.intake.survey import SourceNeeded
 from streamcit.state.intake.witness import Witness

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from streamcit.engine.inputs import opened
-from streamcit.engine.quantiles import with_edges
-from streamcit.engine.repeated_ids import warn_of_repeated_ids
-from streamcit.engine.scan import ScanPlan
+from streamcit.analysis.repeated_ids import warn_of_repeated_ids
 from streamcit.errors import StateError
+from streamcit.execution.inputs import opened
+from streamcit.execution.quantiles import with_edges
+from streamcit.execution.scan import ScanPlan
 from streamcit.sources.notes import Notes
-from streamcit.state.intake.scanning import NOTHING, Arrival, Content, fits, witnessed
+from streamcit.state.intake.scanning import NOTHING, Arrival, RowsRead, fits, witnessed
 from streamcit.state.intake.steps import Intake, Step, step_after
 from streamcit.state.ledger.entries import BATCH_PREFIX, Entry, Kind, Ledger
 from streamcit.state.periods import Periods
@@ -60,5 +60,5 @@ class BatchIntake(Intake):
             warn_of_repeated_ids(self._pieces, plan, notes)
         arrival, contents = witnessed(self.engine, self._pieces, plan, periods, {})
         arrival.report.notes.add(notes)
-        self._content = functools.reduce(Content.plus, contents.values(), NOTHING)
+        self._content = functools.reduce(RowsRead.plus, contents.values(), NOTHING)
         return arrival

@@ -8,7 +8,7 @@ from streamcit.state.intake.survey import Survey
 from streamcit.state.ledger.entries import Kind, Ledger, Role
 from streamcit.state.periods import time_text
 from streamcit.state.reconcile.items import Item, Place, during
-from streamcit.state.reconcile.plan import Plan
+from streamcit.state.reconcile.plan import UpdatePlan
 from streamcit.state.window import Window
 from streamcit.wording import printable
 
@@ -48,7 +48,7 @@ def pending_files(
     return tuple(found[name] for name in sorted(found))
 
 
-def log(plan: Plan, survey: Survey, pending: Sequence[PendingFile], window: Window) -> None:
+def log(plan: UpdatePlan, survey: Survey, pending: Sequence[PendingFile], window: Window) -> None:
     if not _log.isEnabledFor(logging.INFO):
         return
     lines = [f"{name}: excluded by --exclude" for name in sorted(survey.listing.excluded)]

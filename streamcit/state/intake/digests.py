@@ -13,18 +13,18 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamcit.counts import values
-from streamcit.counts.keys import Texts
-from streamcit.counts.values import Column
-from streamcit.engine.scan import ScanPlan
+from streamcit.counts.encoding import values
+from streamcit.counts.encoding.keys import Texts
+from streamcit.counts.encoding.values import Column
 from streamcit.errors import DataError
-from streamcit.sources import rows, spelling
-from streamcit.sources.failures import ChangedFile
+from streamcit.execution.scan import ScanPlan
+from streamcit.sources.columns import rows, spelling
+from streamcit.sources.columns.names import folded
 from streamcit.sources.formats import format_by_name
-from streamcit.sources.names import folded
+from streamcit.sources.fs.failures import ChangedFile
+from streamcit.sources.fs.urls import scrubbed
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import NULL_SPELLINGS, Batch, Piece, Reading
-from streamcit.sources.urls import scrubbed
 from streamcit.state.intake.scanning import Extract
 from streamcit.state.ledger import fingerprints
 from streamcit.state.ledger.entries import Columns, Entry

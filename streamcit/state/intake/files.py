@@ -4,13 +4,13 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from streamcit.engine.inputs import usable_files
-from streamcit.engine.scan import ScanPlan
 from streamcit.errors import DataError, StreamcitError
-from streamcit.sources.discovery import Listing
-from streamcit.sources.failures import UnfinishedFile
+from streamcit.execution.inputs import usable_files
+from streamcit.execution.scan import ScanPlan
+from streamcit.sources.discovery.listing import Listing
+from streamcit.sources.fs.failures import UnfinishedFile
+from streamcit.sources.fs.urls import public, scrubbed
 from streamcit.sources.notes import Notes
-from streamcit.sources.urls import public, scrubbed
 from streamcit.state.intake import bad_files
 from streamcit.state.intake.attempt import Attempt, Refusal
 from streamcit.state.intake.scanning import Scanner, Unfinished, fits

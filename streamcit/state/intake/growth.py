@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from streamcit.sources.formats import format_by_name
-from streamcit.state.intake.scanning import Content, Extract
+from streamcit.state.intake.scanning import Extract, RowsRead
 from streamcit.state.ledger.entries import Entry, Kind, Role, file_name
 from streamcit.state.ledger.fingerprints import Fingerprint
 from streamcit.state.reconcile.items import Growth, Situation
-from streamcit.state.reconcile.plan import Plan
+from streamcit.state.reconcile.plan import UpdatePlan
 
 _TEXTS_TRIED = 4
 _FEWEST_LINES_OF_A_COPY = 100
@@ -20,9 +20,9 @@ _FEWEST_LINES_OF_A_COPY = 100
 
 def find_rotated_logs(
     situation: Situation,
-    plan: Plan,
+    plan: UpdatePlan,
     extracts: Mapping[str, Extract],
-    read: Callable[[Sequence[Extract]], Mapping[Extract, Content]],
+    read: Callable[[Sequence[Extract]], Mapping[Extract, RowsRead]],
     is_copy: Callable[[str, Extract], bool],
 ) -> dict[str, Growth]:
     """By the new text's name. `is_copy` compares a known file and a text's head in all columns."""

@@ -5,16 +5,16 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
-from streamcit.engine.base import Counted, Engine
-from streamcit.engine.quantiles import quantile_columns, with_edges
-from streamcit.engine.scan import ScanPlan, ScanReport
 from streamcit.errors import DataError
-from streamcit.sources import rows
-from streamcit.sources.failures import UnfinishedFile
+from streamcit.execution.engine import Counted, Engine
+from streamcit.execution.quantiles import quantile_columns, with_edges
+from streamcit.execution.scan import ScanPlan, ScanReport
+from streamcit.sources.columns import rows
 from streamcit.sources.files import FilePiece
+from streamcit.sources.fs.failures import UnfinishedFile
+from streamcit.sources.fs.urls import public
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Batch, Chunk, Piece, Reading
-from streamcit.sources.urls import public
 from streamcit.state.intake.witness import Witness
 from streamcit.state.ledger.entries import Entry, Share
 from streamcit.state.ledger.fingerprints import Fingerprint
@@ -23,22 +23,22 @@ from streamcit.state.periods import Periods
 _MOST_NEW_PERIODS = 20_000  # Each is written and tested by itself.
 
 
-class Content(NamedTuple):
+class RowsRead(NamedTuple):
     fingerprints: dict[int, Fingerprint]  # by period
     lines: int
 
-    def plus(self, other: "Content") -> "Content":
+    def plus(self, other: "RowsRead") -> "RowsRead":
         both = self.fingerprints | other.fingerprints
         for period in self.fingerprints.keys() & other.fingerprints.keys():
             both[period] += self.fingerprints[period]
-        return Content(both, self.lines + other.lines)
+        return RowsRead(both, self.lines + other.lines)
 
     def entered(self, entry: Entry) -> Entry:
         shares = {period: Share(found) for period, found in self.fingerprints.items()}
         return entry._replace(shares=shares, lines=self.lines)
 
 
-NOTHING = Content({}, 0)
+NOTHING = RowsRead({}, 0)
 
 
 @dataclass(frozen=True)
@@ -108,12 +108,12 @@ def witnessed(
     plan: ScanPlan,
     periods: Periods | None,
     only: Mapping[str, frozenset[int]],
-) -> tuple[Arrival, dict[str, Content]]:
+) -> tuple[Arrival, dict[str, RowsRead]]:
     """Count the pieces, and give what each origin holds."""
     engine.release()
     report, (counted,) = engine.count(pieces, replace(plan, witness=Witness(plan, periods, only)))
     contents = {
-        origin: Content({}, lines)
+        origin: RowsRead({}, lines)
         for (origin, period), lines in report.witnessed.items()
         if period is None
     }
@@ -141,14 +141,14 @@ class Scanner:
     periods: Periods | None
     plan: ScanPlan
     last_scanned: Sequence[Extract] = ()
-    _contents: dict[Extract, Content] = field(default_factory=dict)
+    _contents: dict[Extract, RowsRead] = field(default_factory=dict)
     _held: tuple[set[tuple[Extract, int]], Arrival] | None = None
 
     def fix_edges(self, pieces: Sequence[Piece]) -> None:
         if pieces and quantile_columns(self.plan.reading):
             self.plan = with_edges(self.plan, pieces, self.engine())
 
-    def contents(self, extracts: Sequence[Extract]) -> dict[Extract, Content]:
+    def contents(self, extracts: Sequence[Extract]) -> dict[Extract, RowsRead]:
         if unread := [each for each in extracts if each not in self._contents]:
             self._scan(unread, {})
         return {each: self._contents[each] for each in extracts}

@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import Any
 
-from streamcit.engine.base import Engine
-from streamcit.engine.inputs import engine_for
-from streamcit.engine.running import Running
-from streamcit.engine.scan import ScanPlan
+from streamcit.config.resources import Resources
+from streamcit.execution.engine import Engine
+from streamcit.execution.inputs import engine_for
+from streamcit.execution.scan import ScanPlan
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece
 from streamcit.state.intake.scanning import Arrival
@@ -78,7 +78,7 @@ def step_after(
 
 @dataclass
 class Intake:
-    running: Running
+    running: Resources
     resources: contextlib.ExitStack
     notes: Notes = field(default_factory=Notes, kw_only=True)  # about this call; never stored
     files_new: int = field(default=0, init=False)

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 from streamcit.errors import DataError
-from streamcit.sources.discovery import Listing, discover
-from streamcit.sources.exclusion import is_excluded
+from streamcit.sources.discovery.exclusion import is_excluded
+from streamcit.sources.discovery.listing import Listing, discover
+from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.files import FilePiece
-from streamcit.sources.hive import Partition
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.urls import is_remote, path_of, public
 from streamcit.sources.reading import Reading
-from streamcit.sources.stored_file import File
-from streamcit.sources.urls import is_remote, path_of, public
 from streamcit.state.intake.scanning import Extract
 from streamcit.state.intake.text_logs import anchor_of, is_between_lines, next_line
 from streamcit.state.ledger.entries import FORGET, Entry, Kind, Ledger, Role

@@ -3,7 +3,7 @@
 import os
 import zlib
 
-from streamcit.sources.failures import local_errors
+from streamcit.sources.fs.failures import local_errors
 
 _BLOCKS, _BLOCK_BYTES = 16, 4096
 _LINE_ENDS = (b"\n", b"\r")

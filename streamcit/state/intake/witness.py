@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts import number_texts
-from streamcit.counts.dictionary import Dictionary
-from streamcit.counts.keys import Texts, Value
-from streamcit.counts.values import Column, factorised
-from streamcit.engine.scan import ScanPlan, ScanReport
+from streamcit.counts.encoding import number_texts
+from streamcit.counts.encoding.dictionary import Dictionary
+from streamcit.counts.encoding.keys import Texts, Value
+from streamcit.counts.encoding.values import Column, factorised
 from streamcit.errors import DataError
+from streamcit.execution.scan import ScanPlan, ScanReport
 from streamcit.sources.reading import Batch
 from streamcit.state.ledger import fingerprints
 from streamcit.state.periods import ALL_TIME, NO_TIME, Periods

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts.keys import Texts, hash_bytes, mix, plain_integer, read_only
-from streamcit.counts.values import Column
+from streamcit.counts.encoding.keys import Texts, hash_bytes, mix, plain_integer, read_only
+from streamcit.counts.encoding.values import Column
 from streamcit.jit import kernel
 
 BUCKETS = 32

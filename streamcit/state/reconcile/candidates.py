@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from streamcit.state.ledger.entries import Columns, Role
 from streamcit.state.ledger.fingerprints import Fingerprint, summed
-from streamcit.state.reconcile.evidence import Evidence
+from streamcit.state.reconcile.evidence import DigestComparer
 from streamcit.state.reconcile.items import Item, Place
 from streamcit.state.reconcile.subset_sums import Equality, Sums
 
@@ -26,7 +26,9 @@ class Candidate(NamedTuple):
     trials: float  # log2 of the number of other choices that could have been equal by chance
 
 
-def equal_files(items: list[Item], evidence: Evidence, skips_copies: bool) -> Iterator[Candidate]:
+def equal_files(
+    items: list[Item], evidence: DigestComparer, skips_copies: bool
+) -> Iterator[Candidate]:
     """Pairs. The caller may change roles between one candidate and the next."""
     buckets = defaultdict(list)
     for item in items:
@@ -57,7 +59,7 @@ def may_be_copies(items: Iterable[Item]) -> bool:
 
 
 def _partners(
-    bucket: list[Item], column_sets: set[Columns | None], evidence: Evidence
+    bucket: list[Item], column_sets: set[Columns | None], evidence: DigestComparer
 ) -> Iterator[tuple[Item, Item]]:
     """Thousands of healthy files may have one fingerprint, so partners are looked up by digest."""
 

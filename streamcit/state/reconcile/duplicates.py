@@ -16,8 +16,8 @@ from typing import NamedTuple
 from streamcit.state.ledger.entries import Role
 from streamcit.state.ledger.fingerprints import summed
 from streamcit.state.reconcile.candidates import Candidate, equal_files, equal_sums, may_be_copies
-from streamcit.state.reconcile.evidence import Evidence
-from streamcit.state.reconcile.items import Item, Period, Place, Situation, spelled
+from streamcit.state.reconcile.evidence import DigestComparer
+from streamcit.state.reconcile.items import Item, PeriodItems, Place, Situation, spelled
 
 
 class Match(NamedTuple):
@@ -30,13 +30,13 @@ class Match(NamedTuple):
 
 @dataclass
 class Matcher:
-    evidence: Evidence
+    evidence: DigestComparer
     skips_copies: bool = True
     accepted: list[Match] = field(default_factory=list)
     too_plain: list[Match] = field(default_factory=list)  # equal, but quite possibly by chance
     unproved: list[Match] = field(default_factory=list)  # alike, but not readable in full
 
-    def settle(self, period: Period) -> None:
+    def settle(self, period: PeriodItems) -> None:
         """Give each share of the period its role, as far as equal rows decide that."""
         self._search(period, period.items)
         groups = defaultdict(list)
@@ -57,7 +57,7 @@ class Matcher:
                 if is_renamed or not (is_busy or old.was is Role.EXPIRED):
                     item.joined = old.joined
 
-    def _promote(self, period: Period, group: list[Item]) -> bool:
+    def _promote(self, period: PeriodItems, group: list[Item]) -> bool:
         """A counted member has gone. Say whether some duplicates must now be counted anew.
 
         A duplicate outside the sources, as on an old mount, says nothing of what the logs hold.
@@ -73,7 +73,7 @@ class Matcher:
                 item.role, item.reason = Role.DUPLICATE, ""
         return False
 
-    def _search(self, period: Period, items: list[Item]) -> None:
+    def _search(self, period: PeriodItems, items: list[Item]) -> None:
         has_gone = any(item.counts and not item.exists for item in items)
         while any(item.is_unchecked and item.counts for item in items):
             live = {item.group for item in items if item.counts}
@@ -89,7 +89,7 @@ class Matcher:
             if not sum(self._try(period, candidate) for candidate in equal_sums(items)):
                 return
 
-    def _try(self, period: Period, candidate: Candidate) -> bool:
+    def _try(self, period: PeriodItems, candidate: Candidate) -> bool:
         match = _oriented(candidate.left, candidate.right)
         if match is None or not self._is_proved(match, candidate.trials):
             return False
@@ -174,7 +174,7 @@ def _oriented(left: list[Item], right: list[Item]) -> Match | None:
     return Match(kept, dropped) if all(item.exists for item in kept) else None
 
 
-def replace_with(period: Period, match: Match) -> None:
+def replace_with(period: PeriodItems, match: Match) -> None:
     """From now on, the rows of the dropped side count through the kept side."""
     kept, dropped = match
     if any(item.is_stored for item in dropped) and not any(item.is_stored for item in kept):
@@ -195,7 +195,7 @@ def replace_with(period: Period, match: Match) -> None:
         item.is_moved, item.reason = not item.exists, f"its rows are in {kept_names}"
 
 
-def _joint_group(period: Period, match: Match) -> int:
+def _joint_group(period: PeriodItems, match: Match) -> int:
     groups = {item.group for item in match.kept + match.dropped} - {0}
     if not groups:
         return _new_group(match.kept) if any(item.exists for item in match.dropped) else 0
@@ -211,7 +211,7 @@ def _new_group(kept: Iterable[Item]) -> int:
     return int.from_bytes(hashlib.blake2b(os.fsencode(identity), digest_size=8).digest()) or 1
 
 
-def follow_growth(period: Period, situation: Situation) -> None:
+def follow_growth(period: PeriodItems, situation: Situation) -> None:
     """Put each log that grew in the place of its shorter self, and add its tail."""
     longer = [i for i in period.items if i.place is Place.NEW and i.name in situation.grown]
     known = {i.name: i for i in period.items if i.place is not Place.NEW} if longer else {}
@@ -232,6 +232,6 @@ def follow_growth(period: Period, situation: Situation) -> None:
         item.is_unchecked = tail is not None or shorter is None
 
 
-def _original_of(copy: Item, period: Period) -> Item | None:
+def _original_of(copy: Item, period: PeriodItems) -> Item | None:
     equal = (item for item in period.items if item.fingerprint == copy.fingerprint)
     return next((item for item in equal if item.counts and item.group == copy.group != 0), None)

@@ -14,7 +14,7 @@ from streamcit.state.reconcile.items import Item
 
 
 @dataclass
-class Evidence:
+class DigestComparer:
     """Gives the digests that the ledger has, and notes those that it lacks."""
 
     incomparable: Container[str] = ()

@@ -12,7 +12,7 @@ from enum import Enum
 
 from streamcit.state.ledger.entries import Entry, Kind, Role
 from streamcit.state.ledger.fingerprints import summed
-from streamcit.state.reconcile.items import Item, Period, Place, Situation, rows_in
+from streamcit.state.reconcile.items import Item, PeriodItems, Place, Situation, rows_in
 from streamcit.state.reconcile.overlaps import share_rows
 
 _FEW_OLDER_ROWS = 0.25  # Late or misdated files before a period do not stop it being the oldest.
@@ -29,7 +29,7 @@ class Fate(Enum):
 class Timeline:
     """When the files of each period came. A file belongs to the period with most of its rows."""
 
-    def __init__(self, periods: Mapping[int, Period], situation: Situation) -> None:
+    def __init__(self, periods: Mapping[int, PeriodItems], situation: Situation) -> None:
         self._periods, self._situation = periods, situation
         self._rows = Counter[int]()  # of the files that exist
         self._began: dict[int, int] = {}  # the commit of each period's first file
@@ -82,7 +82,7 @@ class Timeline:
         own = rows_in(item for item in self._periods[start].items if item.counts)
         return older < _FEW_OLDER_ROWS * own
 
-    def _is_replaced(self, period: Period) -> bool:
+    def _is_replaced(self, period: PeriodItems) -> bool:
         """Whether other files may be a new version of those that have gone."""
         gone, arrivals = period.gone, set(period.arrivals)
         has_news = arrivals or any(i.is_lost or i.place is Place.NEW for i in period.items)
@@ -100,7 +100,7 @@ class Timeline:
             or share_rows(gone, late)
         )
 
-    def _late(self, period: Period) -> set[Item]:
+    def _late(self, period: PeriodItems) -> set[Item]:
         """The files that joined after one that has gone, and after the next period began."""
         own = [item for item in period.gone if self.main_period(item) == period.start]
         if not own:

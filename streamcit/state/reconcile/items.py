@@ -93,7 +93,7 @@ class Item:
 
 
 @dataclass
-class Period:
+class PeriodItems:
     """All shares of one period, but for those of batches."""
 
     start: int

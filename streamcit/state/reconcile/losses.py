@@ -11,11 +11,11 @@ from streamcit.errors import DataError, StateError
 from streamcit.state.ledger.entries import Kind, Ledger, Role
 from streamcit.state.periods import start_text
 from streamcit.state.reconcile.expiry import Fate, Timeline
-from streamcit.state.reconcile.items import Item, Period, Place, Remarks, Situation, during
+from streamcit.state.reconcile.items import Item, PeriodItems, Place, Remarks, Situation, during
 
 
 def judge_losses(
-    periods: Mapping[int, Period], situation: Situation, young: Ledger, remarks: Remarks
+    periods: Mapping[int, PeriodItems], situation: Situation, young: Ledger, remarks: Remarks
 ) -> None:
     with_gone = [period for period in periods.values() if period.gone]
     if situation.on_missing == "drop":
@@ -32,13 +32,17 @@ def judge_losses(
         _judge_without_periods(with_gone[0], situation, remarks)
 
 
-def drop_all(period: Period, reason: str) -> None:
+def drop_all(period: PeriodItems, reason: str) -> None:
     for item in period.gone:
         item.drop(reason)
 
 
 def _judge_period(
-    period: Period, situation: Situation, timeline: Timeline, awaited: set[int], remarks: Remarks
+    period: PeriodItems,
+    situation: Situation,
+    timeline: Timeline,
+    awaited: set[int],
+    remarks: Remarks,
 ) -> None:
     keeps, start = situation.on_missing == "keep", period.start
     files, may_wait = period.files, not period.arrivals
@@ -103,7 +107,7 @@ def _warn_of_kept_rows(
         )
 
 
-def _judge_without_periods(period: Period, situation: Situation, remarks: Remarks) -> None:
+def _judge_without_periods(period: PeriodItems, situation: Situation, remarks: Remarks) -> None:
     policy = situation.on_missing
     lost = [item for item in period.items if item.is_lost and item.path not in situation.unready]
     # A table's listing is the whole truth, so the rows that it dropped were deleted.
@@ -149,7 +153,7 @@ def _unclear_loss(lost: list[Item], situation: Situation) -> DataError:
     )
 
 
-def ignore_changed_files(periods: Mapping[int, Period], situation: Situation) -> Ledger:
+def ignore_changed_files(periods: Mapping[int, PeriodItems], situation: Situation) -> Ledger:
     """Without periods, --on-missing keep keeps a changed file's old rows in place of its new."""
     ignored: Ledger = {}
     for period in () if situation.has_periods else periods.values():
@@ -161,7 +165,7 @@ def ignore_changed_files(periods: Mapping[int, Period], situation: Situation) ->
     return ignored
 
 
-def may_recount(period: Period, situation: Situation, remarks: Remarks) -> bool:
+def may_recount(period: PeriodItems, situation: Situation, remarks: Remarks) -> bool:
     """A recount loses the rows that no file holds. Under --on-missing keep it is left undone."""
     when = during(period.start, situation.has_periods)
     expired = [item for item in period.items if Role.EXPIRED in (item.role, item.was)]

@@ -11,8 +11,8 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from streamcit.state.ledger.entries import Role
 from streamcit.state.ledger.fingerprints import BUCKETS, Fingerprint, summed
-from streamcit.state.reconcile.evidence import Evidence
-from streamcit.state.reconcile.items import Item, Period
+from streamcit.state.reconcile.evidence import DigestComparer
+from streamcit.state.reconcile.items import Item, PeriodItems
 
 _MOST_SHARED_SAMPLES = 12
 _SHARERS_TRIED = 3
@@ -21,7 +21,7 @@ Sample = tuple[int, int]
 Prints = Mapping[Item, Fingerprint]
 
 
-def overlapping(period: Period, evidence: Evidence) -> list[Item]:
+def overlapping(period: PeriodItems, evidence: DigestComparer) -> list[Item]:
     counted = [i for i in period.items if i.exists and i.counts and i.fingerprint.is_timed]
     suspects = [item for item in counted if not item.is_stored and not item.entry.table]
     if not suspects:

@@ -15,11 +15,11 @@ from streamcit.state.ledger.entries import (
 )
 from streamcit.state.ledger.fingerprints import NO_ROWS
 from streamcit.state.periods import ALL_TIME
-from streamcit.state.reconcile.items import Item, Period, Place, Situation
+from streamcit.state.reconcile.items import Item, PeriodItems, Place, Situation
 
 
-def changed_periods(situation: Situation) -> dict[int, Period]:
-    periods = {start: Period(start) for start in sorted(_changed_starts(situation))}
+def changed_periods(situation: Situation) -> dict[int, PeriodItems]:
+    periods = {start: PeriodItems(start) for start in sorted(_changed_starts(situation))}
     for name, entry in situation.known.items() if periods else ():
         is_missing = name in situation.missing
         if entry.kind is Kind.IGNORED and not is_missing:
@@ -86,7 +86,7 @@ def _known_item(name: str, entry: Entry, start: int, share: Share, situation: Si
     return item
 
 
-def _reopen_duplicates(period: Period, situation: Situation) -> None:
+def _reopen_duplicates(period: PeriodItems, situation: Situation) -> None:
     """Count again the duplicates that may not stand. The search finds those that do.
 
     Format version 2 left files out without proof. Of those, a copy of one file can always be
@@ -109,7 +109,7 @@ def _reopen_duplicates(period: Period, situation: Situation) -> None:
             item.reason = "it is not a duplicate after all"
 
 
-def new_entries(periods: Mapping[int, Period], situation: Situation) -> Ledger:
+def new_entries(periods: Mapping[int, PeriodItems], situation: Situation) -> Ledger:
     """The changes to the ledger that record the items' roles."""
     old_items, new_items = defaultdict(list), defaultdict(list)
     for item in (item for period in periods.values() for item in period.items):

@@ -39,10 +39,10 @@ from streamcit.state.ledger.entries import (
 )
 from streamcit.state.reconcile.doubts import remark_on_doubts
 from streamcit.state.reconcile.duplicates import Matcher, follow_growth
-from streamcit.state.reconcile.evidence import Evidence
+from streamcit.state.reconcile.evidence import DigestComparer
 from streamcit.state.reconcile.items import (
     Item,
-    Period,
+    PeriodItems,
     Place,
     Remarks,
     Situation,
@@ -65,7 +65,7 @@ class Recount(NamedTuple):
 
 
 @dataclass
-class Plan:
+class UpdatePlan:
     digests_wanted: Mapping[str, set[Columns]]  # If there are any, the rest is not decided yet.
     remarks: Remarks = field(default_factory=Remarks)
     entries: Ledger = field(default_factory=dict)  # the changes to the ledger
@@ -83,11 +83,11 @@ class Plan:
     decided: list[Item] = field(default_factory=list)  # for the log
 
 
-def reconcile(situation: Situation) -> Plan:
-    evidence = Evidence(situation.incomparable)
+def reconcile(situation: Situation) -> UpdatePlan:
+    evidence = DigestComparer(situation.incomparable)
     periods, matcher = _matched(situation, evidence)
     items = [item for period in periods.values() for item in period.items]
-    plan = Plan(evidence.wanted)
+    plan = UpdatePlan(evidence.wanted)
     plan.lost = {item.name for item in items if item.is_lost}
     plan.unmatched = {
         i.name for i in items if i.place is Place.NEW and i.counts and not i.is_stored
@@ -121,7 +121,9 @@ def reconcile(situation: Situation) -> Plan:
     return plan
 
 
-def _matched(situation: Situation, evidence: Evidence) -> tuple[dict[int, Period], Matcher]:
+def _matched(
+    situation: Situation, evidence: DigestComparer
+) -> tuple[dict[int, PeriodItems], Matcher]:
     periods, matcher = changed_periods(situation), Matcher(evidence, situation.skips_copies)
     for period in periods.values():
         follow_growth(period, situation)
@@ -129,7 +131,7 @@ def _matched(situation: Situation, evidence: Evidence) -> tuple[dict[int, Period
     return periods, matcher
 
 
-def _unneeded_young_files(situation: Situation, periods: Mapping[int, Period]) -> Ledger:
+def _unneeded_young_files(situation: Situation, periods: Mapping[int, PeriodItems]) -> Ledger:
     """Young files were read only in case they hold the rows of a missing one."""
     young = {name: entry for name, entry in situation.new.items() if name in situation.young}
     for period in periods.values() if young else ():
@@ -139,7 +141,7 @@ def _unneeded_young_files(situation: Situation, periods: Mapping[int, Period]) -
     return young
 
 
-def _hold_back_overlaps(periods: Mapping[int, Period], evidence: Evidence) -> None:
+def _hold_back_overlaps(periods: Mapping[int, PeriodItems], evidence: DigestComparer) -> None:
     """The whole file waits, since its other periods may have too few rows to show an overlap."""
     names = {item.name for period in periods.values() for item in overlapping(period, evidence)}
     for period in periods.values() if names else ():
@@ -148,7 +150,7 @@ def _hold_back_overlaps(periods: Mapping[int, Period], evidence: Evidence) -> No
                 item.role, item.reason = Role.PENDING, "it repeats some rows of other files"
 
 
-def _choose_reads(period: Period, situation: Situation, plan: Plan) -> None:
+def _choose_reads(period: PeriodItems, situation: Situation, plan: UpdatePlan) -> None:
     start = period.start
     plan.overlapping.update(i.name for i in period.items if i.exists and i.role is Role.PENDING)
     if pending := [i for i in period.items if i.place is Place.NEW and i.role is Role.PENDING]:

@@ -9,7 +9,7 @@ import json
 from typing import NamedTuple
 
 from streamcit.errors import StorageError, StreamcitError
-from streamcit.sources.urls import scrubbed
+from streamcit.sources.fs.urls import scrubbed
 from streamcit.state.periods import now_text, time_text
 from streamcit.state.storage.store import MissingBlob, Store
 

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcit.counts.keys import Value
-from streamcit.counts.levels import Levels
-from streamcit.counts.partition import Shard
-from streamcit.engine.scan import Question, ScanReport
+from streamcit.counts.encoding.keys import Value
+from streamcit.counts.encoding.levels import Levels
+from streamcit.counts.merge.partition import Shard
 from streamcit.errors import StateError
+from streamcit.execution.scan import Question, ScanReport
 from streamcit.result import PendingFile
+from streamcit.sources.fs.urls import scrubbed
 from streamcit.sources.notes import Notes
-from streamcit.sources.urls import scrubbed
 from streamcit.state.alarm import looks
 from streamcit.state.alarm.looks import History
 from streamcit.state.ledger.balance import Balance
@@ -42,22 +42,22 @@ def code_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
-class Part(NamedTuple):
-    """The counts of one shard in one segment."""
+class ShardFile(NamedTuple):
+    """The counts of one shard in one increment."""
 
     shard: Shard
     load: int
     blob: Blob
 
 
-Segment = tuple[Part, ...]
+Increment = tuple[ShardFile, ...]
 
 
 @dataclass(frozen=True)
 class Subset:
     """The counts of some of a state's rows, such as one period's."""
 
-    segments: tuple[Segment, ...] = ()
+    increments: tuple[Increment, ...] = ()
     x_rows: Counter[int] = field(default_factory=Counter)  # by the level's code
     y_rows: Counter[int] = field(default_factory=Counter)
     dropped: int = 0
@@ -70,14 +70,14 @@ class Subset:
 
     @staticmethod
     def sum(subsets: Iterable["Subset"]) -> "Subset":
-        segments: list[Segment] = []
+        increments: list[Increment] = []
         x_rows, y_rows, dropped = Counter[int](), Counter[int](), 0
         for subset in subsets:
-            segments += subset.segments
+            increments += subset.increments
             x_rows.update(subset.x_rows)
             y_rows.update(subset.y_rows)
             dropped += subset.dropped
-        return Subset(tuple(segments), x_rows, y_rows, dropped)
+        return Subset(tuple(increments), x_rows, y_rows, dropped)
 
     def levels(self, known: tuple[Levels, Levels]) -> tuple[Levels, Levels]:
         """The state's levels, with the rows that this subset has at each."""
@@ -116,7 +116,7 @@ class Manifest:
     edges: dict[str, str] = field(default_factory=dict)  # what quantile bins came to
     levels: tuple[Levels, Levels] = (_NO_LEVELS, _NO_LEVELS)  # in order of arrival
     report: ScanReport = field(default_factory=ScanReport)
-    segments: tuple[Segment, ...] = ()  # of all rows
+    increments: tuple[Increment, ...] = ()  # of all rows
     periods: dict[int, Subset] = field(default_factory=dict)  # the same by period, and those ahead
     batches: dict[int, Subset] = field(default_factory=dict)  # the part that no file holds
     window: Window = Window()  # noqa: RUF009
@@ -141,7 +141,7 @@ class Manifest:
 
     def whole(self) -> Subset:
         x_rows, y_rows = (by_code(side.rows) for side in self.levels)
-        return Subset(self.segments, x_rows, y_rows, self.report.dropped.get(self.question, 0))
+        return Subset(self.increments, x_rows, y_rows, self.report.dropped.get(self.question, 0))
 
     def by_period(self) -> dict[int, Subset]:
         """The rows of the result. A state without periods has one, ALL_TIME."""
@@ -159,8 +159,8 @@ class Manifest:
     def blobs(self) -> Iterator[Blob]:
         added = self.reset.added if self.reset else {}
         subsets = [*self.periods.values(), *self.batches.values(), *added.values()]
-        for segments in (self.segments, *(subset.segments for subset in subsets)):
-            yield from (part.blob for segment in segments for part in segment)
+        for increments in (self.increments, *(subset.increments for subset in subsets)):
+            yield from (part.blob for increment in increments for part in increment)
         yield from self.ledger
         yield from filter(None, [self.scores])
 
@@ -183,7 +183,7 @@ class Manifest:
             "kinds": notes.kinds,
             "null_spellings": [[*key, rows] for key, rows in sorted(notes.null_spellings.items())],
             "warnings": notes.warnings,
-            "segments": _segments_to_json(self.segments),
+            "segments": _increments_to_json(self.increments),
             "periods": _subsets_to_json(self.periods),
             "batches": _subsets_to_json(self.batches),
             "pvalues_by": code_digest(),
@@ -287,7 +287,7 @@ def _from_body(body: dict[str, Any]) -> Manifest:
             {question: body["rows_dropped"]},
             null_units=Counter(body["null_units"]),
         ),
-        segments=_segments_from_json(body["segments"]),
+        increments=_increments_from_json(body["segments"]),
         periods=_subsets_from_json(body["periods"], has_pvalues),
         batches=_subsets_from_json(body["batches"]),
         window=Window(body["horizon"], frozenset(body["ahead"])),
@@ -303,18 +303,21 @@ def _from_body(body: dict[str, Any]) -> Manifest:
     )
 
 
-def _segments_to_json(segments: Iterable[Segment]) -> list[list[dict[str, Any]]]:
+def _increments_to_json(increments: Iterable[Increment]) -> list[list[dict[str, Any]]]:
     return [
         [{**part.shard._asdict(), "load": part.load, "file": part.blob._asdict()} for part in own]
-        for own in segments
+        for own in increments
     ]
 
 
-def _segments_from_json(stored: list[list[dict[str, Any]]]) -> tuple[Segment, ...]:
+def _increments_from_json(stored: list[list[dict[str, Any]]]) -> tuple[Increment, ...]:
     return tuple(
-        tuple(Part(Shard(p["bits"], p["prefix"]), p["load"], Blob(**p["file"])) for p in segment)
-        for segment in stored
-        if segment
+        tuple(
+            ShardFile(Shard(p["bits"], p["prefix"]), p["load"], Blob(**p["file"]))
+            for p in increment
+        )
+        for increment in stored
+        if increment
     )
 
 
@@ -322,7 +325,7 @@ def _subsets_to_json(subsets: dict[int, Subset]) -> list[dict[str, Any]]:
     return [
         {
             "start": start,
-            "segments": _segments_to_json(subset.segments),
+            "segments": _increments_to_json(subset.increments),
             "levels": [sorted(subset.x_rows.items()), sorted(subset.y_rows.items())],
             "rows_dropped": subset.dropped,
             "pvalue": subset.pvalue,
@@ -337,8 +340,8 @@ def _subsets_from_json(stored: list[dict[str, Any]], has_caches: bool = False) -
     for each in stored:
         x_rows, y_rows = (Counter[int](dict(side)) for side in each["levels"])
         caches = (each["pvalue"], each["strata"]) if has_caches else ()
-        segments = _segments_from_json(each["segments"])
-        subsets[each["start"]] = Subset(segments, x_rows, y_rows, each["rows_dropped"], *caches)
+        increments = _increments_from_json(each["segments"])
+        subsets[each["start"]] = Subset(increments, x_rows, y_rows, each["rows_dropped"], *caches)
     return subsets
 
 

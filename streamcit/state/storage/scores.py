@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from streamcit.counts.counts import merge
-from streamcit.counts.partition import Shard, bits_for
-from streamcit.engine.analysis import Analysis, Change, Scores, ShardScorer
-from streamcit.engine.base import Engine
+from streamcit.analysis.analysis import Analysis, Change, Scores, ShardScorer
+from streamcit.counts.merge.counts import merge
+from streamcit.counts.merge.partition import Shard, bits_for
+from streamcit.execution.engine import Engine
 from streamcit.state.storage import trees
+from streamcit.state.storage.increments import Stored, StoredShards
 from streamcit.state.storage.manifest import code_digest
-from streamcit.state.storage.segments import Stored, StoredShards
 from streamcit.state.storage.store import Blob, Store
 
 SPARE_LEADERS = 30

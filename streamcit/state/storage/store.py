@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from streamcit.errors import StateError, StorageError
-from streamcit.sources.discovery import STATE_FOLDER
-from streamcit.sources.failures import Unreachable, local_errors, storage_error
-from streamcit.sources.storage import Storage
-from streamcit.sources.stored_file import File
-from streamcit.sources.urls import is_remote, public
+from streamcit.sources.discovery.listing import STATE_FOLDER
+from streamcit.sources.fs.failures import Unreachable, local_errors, storage_error
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.storage import Storage
+from streamcit.sources.fs.urls import is_remote, public
 
 REPEATED = ".again"  # marks the files of a writer that has been overtaken before
 _NAME = re.compile(r"(\d{12})-[\w.-]+")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcit.counts.keys import Texts
-from streamcit.counts.values import texts_as_arrow, texts_of
+from streamcit.counts.encoding.keys import Texts
+from streamcit.counts.encoding.values import texts_as_arrow, texts_of
 
 _CONTAINERS: dict[str, Any] = {kind.__name__: kind for kind in (tuple, list, set, frozenset)}
 

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.stats.design import Design, Workers
-from streamcit.stats.methods import Statistic
+from streamcit.stats.distributions.curves import Cantelli, Null, Pearson
+from streamcit.stats.distributions.law import Law, Precision
+from streamcit.stats.independence.design import Design, Workers
+from streamcit.stats.independence.methods import Statistic
+from streamcit.stats.independence.terms import Shapes, Terms, score
 from streamcit.stats.null.class_laws import Effort, laws_of
 from streamcit.stats.null.classes import Classes
-from streamcit.stats.null.curves import Cantelli, Null, Pearson
-from streamcit.stats.null.law import Law, Precision
 from streamcit.stats.null.model import Model
 from streamcit.stats.null.profile import (
     BAND_TOPS,
@@ -24,8 +25,7 @@ from streamcit.stats.null.profile import (
     last_smooth_band,
 )
 from streamcit.stats.null.tails import Blended, Listed, Modelled
-from streamcit.stats.table import LEVEL_MASK
-from streamcit.stats.terms import Shapes, Terms, score
+from streamcit.stats.tables.table import LEVEL_MASK
 
 _DEEPEST_EXACT = 1e-30  # Laws drop atoms below 1e-40, so they are right down to about here.
 _FEW_ROWS = 100

@@ -8,15 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import kernel, numeric_kernel
-from streamcit.stats import estimator
-from streamcit.stats.design import Design, Workers
-from streamcit.stats.estimator import Alphabets
-from streamcit.stats.methods import DEVIANCE, Statistic
+from streamcit.stats.distributions.law import ZERO, Law, Precision, sum_of
+from streamcit.stats.independence import estimator
+from streamcit.stats.independence.design import Design, Workers
+from streamcit.stats.independence.estimator import Alphabets
+from streamcit.stats.independence.methods import DEVIANCE, Statistic
+from streamcit.stats.independence.terms import Shapes, Terms, score
 from streamcit.stats.null.classes import Classes
-from streamcit.stats.null.law import ZERO, Law, Precision, sum_of
 from streamcit.stats.null.tables import (
-    Batch,
     Dealer,
+    TableBatch,
     Walk,
     batch_for,
     dealer_for,
@@ -25,9 +26,8 @@ from streamcit.stats.null.tables import (
     enumerate_batch,
     new_walk,
 )
-from streamcit.stats.strata import CellArrays, Strata
-from streamcit.stats.table import Table, load, room_for
-from streamcit.stats.terms import Shapes, Terms, score
+from streamcit.stats.tables.strata import CellArrays, Strata
+from streamcit.stats.tables.table import Table, load, room_for
 
 _STEPS = 4
 _LEAST_FACTOR = 0.1  # by which one step may multiply a weight
@@ -200,20 +200,20 @@ def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float) -> np.nd
 
 @numeric_kernel
 def _enumerate(
-    strata: CellArrays, t: int, table: Table, walk: Walk, most: int, batch: Batch
+    strata: CellArrays, t: int, table: Table, walk: Walk, most: int, batch: TableBatch
 ) -> int:
     load(strata, t, table)
     return enumerate_batch(table, walk, most, batch) if most else 0
 
 
 @kernel
-def _draw(table: Table, dealer: Dealer, wanted: int, batch: Batch) -> int:
+def _draw(table: Table, dealer: Dealer, wanted: int, batch: TableBatch) -> int:
     return draw_batch(table, dealer, wanted, batch)
 
 
 @numeric_kernel
 def _evaluate(
-    table: Table, formulas: np.ndarray, alphabets: Alphabets, batch: Batch, values: np.ndarray
+    table: Table, formulas: np.ndarray, alphabets: Alphabets, batch: TableBatch, values: np.ndarray
 ) -> None:
     """Each formula's term for each table in the batch. G is not centred."""
     first = 0

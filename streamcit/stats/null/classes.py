@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import numeric_kernel
-from streamcit.stats.strata import CellArrays, Strata
-from streamcit.stats.table import TAG_SHIFT, Table, load, room_for, sort_levels
+from streamcit.stats.tables.strata import CellArrays, Strata
+from streamcit.stats.tables.table import TAG_SHIFT, Table, load, room_for, sort_levels
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
-from streamcit.stats.estimator import deviance
-from streamcit.stats.null.tables import Batch, Walk, batch_for, enumerate_batch, new_walk
-from streamcit.stats.sampling import (
+from streamcit.stats.distributions.sampling import (
     half_deviance,
     hypergeometric_moments,
     log_hypergeometric,
     plausible_range,
 )
-from streamcit.stats.strata import CellArrays, Strata
-from streamcit.stats.table import Table, degrees_of_freedom, load, room_for, sort_levels
+from streamcit.stats.independence.estimator import deviance
+from streamcit.stats.null.tables import TableBatch, Walk, batch_for, enumerate_batch, new_walk
+from streamcit.stats.tables.strata import CellArrays, Strata
+from streamcit.stats.tables.table import Table, degrees_of_freedom, load, room_for, sort_levels
 
 _MOST_TABLES = 256
 _DEGREES = 6  # What is left of f beyond this degree is taken as independent between cells.
@@ -191,7 +191,7 @@ def _g_moments(
     regular: np.ndarray,
     table: Table,
     walk: Walk,
-    batch: Batch,
+    batch: TableBatch,
     expansion: _Expansion,
     moments: np.ndarray,
 ) -> None:

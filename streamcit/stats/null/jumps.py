@@ -11,14 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
-from streamcit.stats import estimator
-from streamcit.stats.estimator import Alphabets
-from streamcit.stats.methods import Statistic
+from streamcit.stats.distributions.law import Law, Precision
+from streamcit.stats.distributions.sampling import hypergeometric_moments, log_hypergeometric
+from streamcit.stats.independence import estimator
+from streamcit.stats.independence.estimator import Alphabets
+from streamcit.stats.independence.methods import Statistic
 from streamcit.stats.null.classes import Classes
-from streamcit.stats.null.law import Law, Precision
-from streamcit.stats.sampling import hypergeometric_moments, log_hypergeometric
-from streamcit.stats.strata import CellArrays
-from streamcit.stats.table import Table, load, room_for
+from streamcit.stats.tables.strata import CellArrays
+from streamcit.stats.tables.table import Table, load, room_for
 
 _LEAST_CHANCE = 1e-24  # of a jump that is counted
 

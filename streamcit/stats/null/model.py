@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamcit.stats.estimator import Alphabets
-from streamcit.stats.methods import DEVIANCE, Statistic
+from streamcit.stats.distributions.curves import GammaSum, Pearson
+from streamcit.stats.distributions.law import ZERO, Law, Precision
+from streamcit.stats.independence.estimator import Alphabets
+from streamcit.stats.independence.methods import DEVIANCE, Statistic
+from streamcit.stats.independence.terms import Terms
 from streamcit.stats.null.classes import Classes
-from streamcit.stats.null.curves import GammaSum, Pearson
 from streamcit.stats.null.jumps import Jumps, jumps_of
-from streamcit.stats.null.law import ZERO, Law, Precision
 from streamcit.stats.null.spectrum import gamma_components
-from streamcit.stats.terms import Terms
 
 # In a sparse table G moves in steps of 4·log 2, one for each pair of rows that share a cell.
 _HALF_STEP_OF_G = 2 * math.log(2)

@@ -12,9 +12,9 @@ import numpy as np
 
 from streamcit.errors import UsageError
 from streamcit.jit import numeric_kernel
+from streamcit.stats.independence.terms import Shapes, Terms
 from streamcit.stats.null.classes import Classes, classes_of
-from streamcit.stats.strata import Strata
-from streamcit.stats.terms import Shapes, Terms
+from streamcit.stats.tables.strata import Strata
 
 _BANDS = 256
 # Two bands an octave. The odd offset keeps round numbers, and so rounding, off the edges.

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
-from streamcit.stats.estimator import Alphabets, weigh
-from streamcit.stats.methods import EQUAL, FLATTENING, SET_ASIDE, Statistic
+from streamcit.stats.independence.estimator import Alphabets, weigh
+from streamcit.stats.independence.methods import EQUAL, FLATTENING, SET_ASIDE, Statistic
+from streamcit.stats.independence.terms import Terms
 from streamcit.stats.null.classes import Classes
-from streamcit.stats.strata import CellArrays, Strata, starts_of
-from streamcit.stats.table import Table, load, room_for
-from streamcit.stats.terms import Terms
+from streamcit.stats.tables.strata import CellArrays, Strata, starts_of
+from streamcit.stats.tables.table import Table, load, room_for
 
 _UNEVEN = (EQUAL, SET_ASIDE, FLATTENING)  # weightings whose eigenvalues differ
 _MOST_SOLVED = 16

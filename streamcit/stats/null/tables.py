@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import subroutine
-from streamcit.stats.sampling import (
+from streamcit.stats.distributions.sampling import (
     below,
     hypergeometric,
     hypergeometric_chance,
@@ -14,8 +14,8 @@ from streamcit.stats.sampling import (
     plausible_range,
     uniform,
 )
-from streamcit.stats.strata import Strata
-from streamcit.stats.table import CELL, NO_LEVEL, Table, put_cell
+from streamcit.stats.tables.strata import Strata
+from streamcit.stats.tables.table import CELL, NO_LEVEL, Table, put_cell
 
 MOST_ENUMERATED_CELLS = 256
 _ALWAYS_TRIED_ROWS = 8
@@ -25,7 +25,7 @@ _TILTED_DEVIATIONS = 6.5
 _CELLS_IN_A_BATCH = 2_000_000
 
 
-class Batch(NamedTuple):
+class TableBatch(NamedTuple):
     """Table k has the cells starts[k]:starts[k + 1], and a weight in proportion to its chance."""
 
     starts: np.ndarray
@@ -61,11 +61,11 @@ def _areas(tables: Strata, table: Table) -> np.ndarray:
     return np.minimum(tables.sizes, table.levels.shape[1]) ** 2
 
 
-def batch_for(tables: Strata, table: Table, count: int) -> Batch:
+def batch_for(tables: Strata, table: Table, count: int) -> TableBatch:
     """Room for up to `count` tables with the margins of any of these, and for one at least."""
     most = int(np.minimum(tables.rows, _areas(tables, table)).max(initial=1))
     cells = np.empty(max(min(most * count, _CELLS_IN_A_BATCH), most), CELL)
-    return Batch(np.zeros(count + 1, np.int64), cells, np.empty(count))
+    return TableBatch(np.zeros(count + 1, np.int64), cells, np.empty(count))
 
 
 def dealer_for(tables: Strata, table: Table) -> Dealer:
@@ -174,7 +174,7 @@ def _tilted_odds(table: Table, cells: np.ndarray) -> float:
 
 
 @subroutine
-def draw_batch(table: Table, dealer: Dealer, wanted: int, batch: Batch) -> int:
+def draw_batch(table: Table, dealer: Dealer, wanted: int, batch: TableBatch) -> int:
     """Draw as many of the wanted tables as fit, and return their number.
 
     A third of the draws are tilted, so that a co-occurrence with a chance of one in a million
@@ -223,7 +223,7 @@ def _log_central_chance(table: Table, walk: Walk) -> float:
 
 
 @subroutine
-def enumerate_batch(table: Table, walk: Walk, most: int, batch: Batch) -> int:
+def enumerate_batch(table: Table, walk: Walk, most: int, batch: TableBatch) -> int:
     """List every table with its chance. Return their number, or 0 if there are too many."""
     columns, total = table.shape[1], int(table.margins[0]["rows"])
     area = table.shape[0] * columns

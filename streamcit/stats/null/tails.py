@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from streamcit.stats.null.curves import Null, Pearson
-from streamcit.stats.null.law import Law
+from streamcit.stats.distributions.curves import Null, Pearson
+from streamcit.stats.distributions.law import Law
 
 _TIE = 1e-8
 # An approximate tail is raised by a factor that grows from 1 to _CAUTION between these chances.

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from streamcit.jit import as_python, kernel, subroutine
+from streamcit.stats.distributions.sampling import scramble
 from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.sums import (
@@ -21,8 +22,7 @@ from streamcit.stats.rates.sums import (
     table_scratch,
     two_by_two,
 )
-from streamcit.stats.sampling import scramble
-from streamcit.stats.strata import Strata
+from streamcit.stats.tables.strata import Strata
 from streamcit.stats.units.cells import UnitCells
 
 EXCESS, DIFFERENCE, RATIO, ODDS = range(4)  # the statistics

@@ -8,7 +8,7 @@ from streamcit.stats.rates.evidence import group_pvalues
 from streamcit.stats.rates.layout import Layout, commonest_first
 from streamcit.stats.rates.sums import RateSums
 from streamcit.stats.rates.tails import table_moments, table_pvalue
-from streamcit.stats.strata import Strata
+from streamcit.stats.tables.strata import Strata
 from streamcit.stats.units.cells import UnitCells
 
 _CELLS_TESTED = 64

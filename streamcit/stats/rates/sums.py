@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
+from streamcit.stats.distributions.sampling import hypergeometric_fourth
 from streamcit.stats.rates.layout import Layout
-from streamcit.stats.sampling import hypergeometric_fourth
-from streamcit.stats.strata import Strata
+from streamcit.stats.tables.strata import Strata
 
 # Sums for the rates. HITS is w·a/n1, and BASE_HITS is w·c/n0.
 ROWS, WEIGHT, HITS, BASE_HITS = range(4)

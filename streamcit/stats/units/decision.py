@@ -2,8 +2,8 @@
 
 import math
 
-from streamcit.stats.decision import Decision
-from streamcit.stats.evidence import NO_EVIDENCE, Evidence, Tested, normal_score
+from streamcit.stats.independence.decision import Decision
+from streamcit.stats.independence.evidence import NO_EVIDENCE, Evidence, Tested, normal_score
 from streamcit.stats.units.pooled import PooledUnits
 from streamcit.stats.units.quadratic import Quadratic
 from streamcit.stats.units.sums import LARGE, SMALL, UnitSums

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.stats.design import grouped_levels
+from streamcit.stats.independence.design import grouped_levels
 
 _MOST_CELLS = 512
 _MOST_UNPOOLED_ROWS = 1 << 20

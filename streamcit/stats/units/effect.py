@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from streamcit.stats.effect import Effect, distance_bound, score_limit
+from streamcit.stats.effect.size import Effect, distance_bound, score_limit
 from streamcit.stats.units import sums as names
 from streamcit.stats.units.quadratic import Quadratic
 from streamcit.stats.units.sums import UnitSums, over_units

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import subroutine
-from streamcit.stats.strata import Strata
+from streamcit.stats.tables.strata import Strata
 from streamcit.stats.units.cells import UnitCells
 from streamcit.stats.units.design import Coding, UnitDesign
 from streamcit.stats.units.pairs import CELL_SUMS, Table

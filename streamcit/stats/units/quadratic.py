@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.stats.null.curves import Pearson
+from streamcit.stats.distributions.curves import Pearson
 from streamcit.stats.units.sums import MODEL_THIRD, MODEL_VARIANCE, OWN_VARIANCE, VALUE, UnitSums
 
 _MOST_SKEWNESS = math.sqrt(8)  # of chi-squared with one degree of freedom

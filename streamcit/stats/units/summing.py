@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import kernel, subroutine
-from streamcit.stats.sampling import scramble
-from streamcit.stats.strata import Strata
+from streamcit.stats.distributions.sampling import scramble
+from streamcit.stats.tables.strata import Strata
 from streamcit.stats.units import pairs
 from streamcit.stats.units import sums as names
 from streamcit.stats.units.cells import UnitCells

@@ -1,0 +1,112 @@
+"""The p-value of a search's question, from tables in memory, and nothing else of a Result."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamcit.analysis.search.encoded import Tables
+from streamcit.config.method import MethodOptions
+from streamcit.stats.distributions.curves import Pearson
+from streamcit.stats.independence.decision import Decision, Trial, decide
+from streamcit.stats.independence.design import Design, Item, Output
+from streamcit.stats.independence.methods import Statistic
+from streamcit.stats.independence.summary import summarise
+from streamcit.stats.independence.terms import score
+from streamcit.stats.null.calibrate import Calibrated, calibrate, curve_of, with_draws
+from streamcit.stats.null.profile import STRATA
+from streamcit.stats.tables.strata import Strata
+
+_USUAL_ALPHA = 0.05
+# As factors of alpha: where a curve's p-value stands, and where a modelled one is drawn again.
+_FAR_ABOVE, _CLOSE = 3.0, 1.25
+
+
+@dataclass(frozen=True)
+class _OneShard:
+    strata: Strata
+
+    @property
+    def hashes(self) -> np.ndarray:
+        return np.arange(len(self.strata), dtype=np.uint64)
+
+    def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
+        return list(map(function, items))
+
+    def sum_over_strata(self, function: Callable[[Strata, np.ndarray], np.ndarray]) -> np.ndarray:
+        return function(self.strata, self.hashes)
+
+
+def pvalue_of(tables: Tables, testing: MethodOptions) -> float:
+    settings = testing.method, testing.calibration, testing.alpha, testing.seed
+    design = replace(Design.of(*settings, tables.x_rows, tables.y_rows), stops_early=True)
+    if design.calibration == "auto" and (plain := _if_plain(tables.strata, design)) is not None:
+        return plain
+    shard = _OneShard(tables.strata)
+    summary = summarise(shard.strata, shard.hashes, design)[0].trimmed(design)
+    if design.calibration == "auto" and len(design.record.shares) > 1:
+        return _part_by_part(Trial.of(summary, design, shard), shard)
+    return math.exp(decide(summary, design, shard).log_pvalue)
+
+
+def _part_by_part(trial: Trial, shard: _OneShard) -> float:
+    """Build a part's null only if the verdict may rest on it. Curves stand for the others.
+
+    A curve alone never shows dependence, so the level holds as it does for `ci_test`.
+    """
+    design, alpha = trial.design, trial.design.alpha
+    unbuilt = {each.statistic.name: each for each in trial.sums if each.profile.total(STRATA)}
+    nulls = {name: Calibrated(curve_of(each.profile), "moments") for name, each in unbuilt.items()}
+
+    def build(names: list[str]) -> Decision:
+        if names:
+            built = calibrate([unbuilt.pop(name) for name in names], design, shard)
+            nulls.update(zip(names, built, strict=True))
+        return trial.decision(nulls)
+
+    def own(decision: Decision, name: str) -> float:
+        return math.exp(decision.parts[name].evidence.log_pvalue)
+
+    decision = build([])
+    if math.exp(decision.log_pvalue) > _FAR_ABOVE * max(alpha, _USUAL_ALPHA):
+        return math.exp(decision.log_pvalue)
+    if (first := decision.deciding) in unbuilt:
+        decision = build([first])
+    if (alone := own(decision, first) / trial.wanted_shares[first]) <= alpha / 2:
+        return alone
+    # In Simes's rule, a part with a p-value above alpha cannot help to reject.
+    if rivals := [name for name in unbuilt if own(decision, name) <= _CLOSE * alpha]:
+        decision = build(rivals)
+    close = [n for n, null in nulls.items() if null.drawable and own(decision, n) <= _CLOSE * alpha]
+    if close and alpha / _CLOSE <= math.exp(decision.log_pvalue) <= alpha * _CLOSE:
+        nulls.update(zip(close, with_draws([nulls[n] for n in close], design, shard), strict=True))
+        decision = build([])
+    return math.exp(decision.log_pvalue)
+
+
+def _if_plain(strata: Strata, design: Design) -> float | None:
+    """A p-value, if dependence is so plain that no null need be built. Most of PC's tests are.
+
+    Under any null, a sum of variance V reaches S with a chance of at most V / (V + S²) (Cantelli's
+    inequality). Where that is within a part's share of alpha, the part rejects. How far below
+    alpha the p-value lies is then taken from the curve with the sum's first three moments.
+    """
+    shares, statistics = design.record.shares, _sure_of_their_shares(design)
+    if not statistics:
+        return None
+    for statistic, terms in zip(
+        statistics, score(strata, statistics, design.alphabets)[1], strict=True
+    ):
+        value, variance, share = terms.value.sum(), terms.variance.sum(), shares[statistic.name]
+        if value > 0 and 0 < (bound := variance / (variance + value**2)) <= share * design.alpha:
+            curve = Pearson(float(variance), float(terms.third.sum()))
+            return float(min(math.exp(curve.log_survival(float(value))), bound)) / share
+    return None
+
+
+def _sure_of_their_shares(design: Design) -> list[Statistic]:
+    """Parts that keep at least their stated share, whatever the margins."""
+    method = design.record
+    sure = () if method.is_two_sided else method.guarded or method.shares
+    return [each for each in method.statistics if each.name in sure]

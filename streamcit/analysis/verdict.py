@@ -1,0 +1,140 @@
+"""The reduce step: from summed summaries to a Result."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamcit.analysis import advice
+from streamcit.analysis.trend_scores import scores_of
+from streamcit.config.method import MethodOptions
+from streamcit.counts.encoding.levels import Levels
+from streamcit.execution.scan import Question, ScanPlan, ScanReport
+from streamcit.result import Part, Plots, Result
+from streamcit.stats.effect.size import Effect
+from streamcit.stats.independence.decision import Decision
+from streamcit.stats.independence.design import Design
+from streamcit.stats.independence.evidence import Tested
+from streamcit.stats.independence.summary import Summary
+
+
+@dataclass(frozen=True)
+class ScannedQuestion:
+    """A question, and what the scan learned about its data."""
+
+    question: Question
+    plan: ScanPlan
+    report: ScanReport
+    levels: tuple[Levels, Levels]
+
+    def design(self, testing: MethodOptions, finest_alpha: float | None = None) -> Design:
+        settings = testing.method, testing.calibration, testing.alpha, testing.seed
+        design = Design.of(*settings, self.levels[0].rows, self.levels[1].rows, finest_alpha)
+        if not design.record.needs_order:
+            return design
+        x_scores = scores_of(self.question.x, self.levels[0].values)
+        y_scores = scores_of(self.question.y, self.levels[1].values)
+        return replace(design, x_scores=x_scores, y_scores=y_scores)
+
+
+def conclude(
+    scanned: ScannedQuestion,
+    testing: MethodOptions,
+    design: Design,
+    summary: Summary,
+    decision: Decision,
+    size: Effect,
+) -> Result:
+    """The result without its top strata and rates."""
+    question, alpha = scanned.question, testing.alpha
+    rows, strata, rows_used, strata_used = summary.tallies[:4]
+    dropped = scanned.report.dropped.get(question, 0)
+    deciding, pvalue = decision.parts[decision.deciding], math.exp(decision.log_pvalue)
+    if testing.zeta is None:
+        threshold = deciding.threshold_at(alpha * decision.deciding_share, pvalue <= alpha)
+        is_possible = decision.is_possible or pvalue <= alpha
+    else:
+        threshold = testing.zeta * math.sqrt(min(strata, rows))
+        is_possible = decision.is_possible or deciding.statistic > threshold
+    is_large = testing.min_effect is None or size.interval[0] > testing.min_effect
+    is_dependent = deciding.statistic > threshold and is_large
+    calibrations = {decision.parts[name].calibration for name in decision.shares}
+    return Result(
+        verdict="dependent" if is_dependent else "no_evidence" if is_possible else "inconclusive",
+        x=question.x,
+        y=question.y,
+        z=list(question.z),
+        statistic=deciding.statistic,
+        threshold=float(threshold),
+        pvalue=pvalue,
+        log10_pvalue=float(decision.log_pvalue) / math.log(10) + 0.0,
+        null_sd=deciding.null_sd,
+        method=design.method,
+        calibration=calibrations.pop() if len(calibrations) == 1 else "mixed",
+        alpha=alpha,
+        parts=_parts(decision, alpha) if len(decision.parts) > 1 and not design.stops_early else {},
+        dof=decision.dof,
+        rows=rows,
+        rows_dropped=dropped,
+        strata=strata,
+        strata_used=strata_used,
+        rows_used=rows_used,
+        x_levels=design.l1,
+        y_levels=design.l2,
+        effect_size=size.size,
+        effect_interval=size.interval,
+        min_effect=testing.min_effect,
+        distance_bound=size.distance_bound,
+        top_strata=[],
+        reason=(
+            reason := None
+            if is_possible
+            else advice.why_inconclusive(question, summary, design, dropped)
+        ),
+        warnings=[
+            *filter(None, [reason]),
+            *scanned.report.notes.sentences(question.columns),
+            *advice.about_data(question, scanned.report, scanned.levels, summary),
+            *advice.about_bins(question, scanned.plan.reading.bins),
+            *advice.about_calibration(summary, design, decision),
+        ],
+        _plots=None if design.stops_early else _plots(deciding, threshold, summary.sizes),
+    )
+
+
+def _parts(decision: Decision, alpha: float) -> dict[str, Part]:
+    parts = {}
+    for name, tested in decision.parts.items():
+        own_alpha, pvalue = (
+            alpha * decision.shares.get(name, 0.0),
+            math.exp(tested.evidence.log_pvalue),
+        )
+        parts[name] = Part(
+            statistic=tested.statistic,
+            threshold=tested.threshold_at(
+                own_alpha or alpha, own_alpha > 0 and pvalue <= own_alpha
+            ),
+            pvalue=pvalue,
+            alpha=own_alpha,
+            calibration=tested.calibration,
+        )
+    return parts
+
+
+def _plots(tested: Tested, threshold: float, sizes: np.ndarray) -> Plots:
+    """The null's tail, from its middle to a little past the threshold."""
+    points: list[float] = []
+    if tested.null is not None:
+        middle, past = tested.null_mean, threshold - tested.null_mean
+        start = max(middle - 2 * tested.null_sd, 0.0) if middle else -2 * tested.null_sd
+        points = np.linspace(start, middle + max(2 * past, 4 * tested.null_sd), 48).tolist()
+    tail = [
+        tested.null.log_survival(p - tested.null_mean) / math.log(10) for p in points if tested.null
+    ]
+    octaves = len(np.trim_zeros(sizes[0], "b"))
+    return Plots(
+        null_points=points,
+        null_log10_tail=tail,
+        strata_by_octave=sizes[0, :octaves].tolist(),
+        rows_by_octave=sizes[1, :octaves].tolist(),
+    )

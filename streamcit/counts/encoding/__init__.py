@@ -1,0 +1,5 @@
+"""From Arrow's values to exact keys and integer codes.
+
+Start at `values.py`, which decides when two values are the same, and `keys.py`, which gives each
+stratum its key and hash. `levels.py` numbers the values of X and Y.
+"""

@@ -1,0 +1,154 @@
+"""The distinct values of X or Y, and the rows at each."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcit.counts.encoding.arrays import as_flags, as_numbers, texts_as_arrow
+from streamcit.counts.encoding.dictionary import Dictionary
+from streamcit.counts.encoding.keys import INTEGER, NULL_CODE, TEXT, Texts, Value, decoded, encoded
+from streamcit.errors import DataError
+
+MOST_LEVELS = 1_000_000
+
+
+class Values(Sequence[Value]):
+    """Like a tuple of values, but kept as they stand in a key, since there may be a million."""
+
+    def __init__(self, texts: Texts) -> None:
+        self.texts = texts
+
+    @staticmethod
+    def of(values: Sequence[Value]) -> "Values":
+        if isinstance(values, Values):
+            return values
+        spellings = [b"%d" % value if isinstance(value, int) else value or b"" for value in values]
+        codes = np.array([NULL_CODE if v is None else k for k, v in enumerate(values)], np.int64)
+        return Values(encoded(codes, Texts.of(spellings)))
+
+    def __len__(self) -> int:
+        return len(self.texts)
+
+    def __getitem__(self, index: Any) -> Any:
+        chosen = range(len(self))[index]
+        if isinstance(chosen, range):
+            return tuple(self[code] for code in chosen)
+        return decoded(self.texts[chosen])[0]
+
+    def __iter__(self) -> Iterator[Value]:
+        return iter(
+            decoded(self.texts.data[self.texts.starts[0] : self.texts.starts[-1]].tobytes())
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sequence) and tuple(self) == tuple(other)
+
+    def __contains__(self, value: object) -> bool:
+        return len(self._places_of(value)) > 0
+
+    def index(self, value: Any, start: int = 0, stop: int = MOST_LEVELS) -> int:
+        for place in self._places_of(value):
+            if start <= place < stop:
+                return int(place)
+        raise ValueError(f"{value!r} is not a level.")
+
+    def _places_of(self, value: object) -> list[int]:
+        if not isinstance(value, int | bytes | None):
+            return []
+        sought = _binary(Values.of([value]).texts)
+        places = np.flatnonzero(as_flags(pc.is_in(_binary(self.texts), sought)))
+        return [place for place in places.tolist() if self[place] == value]
+
+    def order(self) -> np.ndarray:
+        """Null, then integers, then texts: an order that depends on the values alone."""
+        starts, data = self.texts.starts, self.texts.data
+        tags = data[starts[:-1]]
+        nulls, integers, texts = (np.flatnonzero(tags == tag) for tag in range(TEXT + 1))
+        numbers = self.texts.take(integers).data.reshape(-1, 9)[:, INTEGER:].copy().view(np.int64)
+        bodies = starts[texts] + 2
+        while (has_more := data[bodies - 1] > 127).any():  # past the rest of the length
+            bodies += has_more
+        ends = np.stack([bodies, starts[texts + 1]], axis=1).ravel()
+        spellings = Texts(ends, data).take(np.arange(0, len(ends), 2))
+        by_text = as_numbers(pc.sort_indices(_binary(spellings))) if len(texts) else texts
+        return np.concatenate([nulls, integers[numbers.ravel().argsort()], texts[by_text]])
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A level's code is its position."""
+
+    values: Sequence[Value]
+    rows: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def ordered(self) -> "Levels":
+        values = Values.of(self.values)
+        order = values.order()
+        return Levels(Values(values.texts.take(order)), self.rows[order])
+
+    def codes_in(self, other: "Levels") -> np.ndarray:
+        """The other's code for each of these levels."""
+        table = Dictionary()
+        table.codes(Values.of(other.values).texts)
+        codes = table.codes(Values.of(self.values).texts)
+        if len(table) > len(other):
+            raise KeyError("A level is missing from those that should include it.")
+        return codes
+
+
+class LevelRegister:
+    """Gives codes to levels as they arrive, from any thread."""
+
+    def __init__(self, column: str, most_bytes: int | None = None) -> None:
+        self._column, self._most_bytes = column, most_bytes
+        self._table = Dictionary()
+        self._rows = np.zeros(0, np.int64)
+        self._lock = threading.Lock()
+
+    def add(self, levels: Levels) -> np.ndarray:
+        """Add the rows of these levels, and give each level's code."""
+        codes = self.codes_of(levels.values)
+        self.add_rows(codes, levels.rows)
+        return codes
+
+    def codes_of(self, values: Sequence[Value]) -> np.ndarray:
+        with self._lock:
+            codes = self._table.codes(Values.of(values).texts)
+            self._check(self._table.texts)
+            if len(self._table) > len(self._rows):
+                self._rows = np.pad(self._rows, (0, len(self._table) * 3 // 2 - len(self._rows)))
+        return codes
+
+    def add_rows(self, codes: np.ndarray, rows: np.ndarray) -> None:
+        """The codes must be distinct."""
+        with self._lock:
+            self._rows[codes] += rows
+
+    def _check(self, labels: Texts) -> None:
+        if len(labels) > MOST_LEVELS:
+            raise DataError(
+                f"Column {self._column!r} has more than {MOST_LEVELS:,} distinct values, the "
+                "limit for X and Y. Group them with --bin, or use it in Z, which has no limit."
+            )
+        if self._most_bytes is not None and len(labels.data) > self._most_bytes:
+            raise DataError(
+                f"The distinct values of column {self._column!r} take more than "
+                f"{self._most_bytes / 1e6:,.0f} MB, the most that this memory limit holds for X or "
+                "Y. Raise --memory-limit, or use the column in Z, which has no limit."
+            )
+
+    @property
+    def levels(self) -> Levels:
+        return Levels(Values(self._table.texts), self._rows[: len(self._table)].copy())
+
+
+def _binary(texts: Texts) -> pa.Array:
+    return texts_as_arrow(texts).view(pa.large_binary())

@@ -1,0 +1,223 @@
+"""Counts of cells by stratum, in a working form and a compact one."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.counts.encoding.keys import Keys, Texts
+from streamcit.counts.encoding.ranges import positions_in
+from streamcit.counts.merge.cells import add_cells, add_units, smallest_hashes
+from streamcit.counts.tally.packing import NO_UNITS
+from streamcit.stats.tables.strata import Strata, starts_of
+from streamcit.stats.units.cells import UnitCells
+
+# New codes for the levels of X and of Y, by old code.
+Recoding = tuple[np.ndarray, np.ndarray]
+
+KEY_BYTES_PER_CELL = 48
+_CACHED_CELLS = 1 << 19
+
+
+class Packed(NamedTuple):
+    """Counts in the narrowest types that hold them, for keeping and sending.
+
+    Until they are merged, strata and cells may repeat, in any order.
+    """
+
+    hashes: np.ndarray
+    key_sizes: np.ndarray
+    sizes: np.ndarray
+    key_bytes: np.ndarray
+    x: np.ndarray
+    y: np.ndarray
+    n: np.ndarray
+    unit: np.ndarray = NO_UNITS  # the hash of each cell's unit, if rows come in units
+
+    @staticmethod
+    def of(keys: Keys, strata: Strata, unit: np.ndarray = NO_UNITS) -> "Packed":
+        texts = keys.texts
+        key_sizes = (
+            narrow(np.diff(texts.starts)) if len(texts.data) else np.zeros(len(keys), np.uint8)
+        )
+        x, y, n = map(narrow, (strata.x, strata.y, strata.n))
+        return Packed(keys.hashes, key_sizes, narrow(strata.sizes), texts.data, x, y, n, unit)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self)
+
+    @property
+    def load(self) -> int:
+        """The memory that merging these takes, counted in cells."""
+        return len(self.n) + len(self.key_bytes) // KEY_BYTES_PER_CELL
+
+    def between(self, low: Sequence[int], high: Sequence[int]) -> "Packed":
+        """The part between two (stratum, key byte, cell) positions."""
+        return Packed(*(array[low[k] : high[k]] for array, k in zip(self, AXES, strict=True)))
+
+    def take(self, chosen: np.ndarray) -> "Packed":
+        """The strata at these positions."""
+        key_bytes = self.key_bytes
+        if len(key_bytes):
+            key_bytes = Texts(starts_of(self.key_sizes), key_bytes).take(chosen).data
+        is_flat = len(self.n) == len(self.sizes)
+        cells = chosen if is_flat else positions_in(starts_of(self.sizes), chosen)
+        hashes, key_sizes, sizes = (array.take(chosen) for array in self[:3])
+        x, y, n, unit = (array.take(cells) if len(array) else array for array in self[4:])
+        return Packed(hashes, key_sizes, sizes, key_bytes, x, y, n, unit)
+
+    def pieces(self, most: int) -> Iterator["Packed"]:
+        """Parts of up to `most` cells. A stratum may span several."""
+        if len(self.n) <= most:
+            yield self
+            return
+        starts, key_starts = starts_of(self.sizes), starts_of(self.key_sizes)
+        for low in range(0, len(self.n), most):
+            high = min(low + most, len(self.n))
+            first, end = int(starts.searchsorted(low, "right")) - 1, int(starts.searchsorted(high))
+            piece = self.between((first, key_starts[first], low), (end, key_starts[end], high))
+            yield piece._replace(sizes=narrow(np.diff(starts[first : end + 1].clip(low, high))))
+
+    def recoded(self, recoding: Recoding) -> "Packed":
+        x, y = (
+            old if (new == np.arange(len(new))).all() else narrow(new).take(old)
+            for old, new in zip((self.x, self.y), recoding, strict=True)
+        )
+        return self._replace(x=x, y=y)
+
+
+# Which of the three positions indexes each field of Packed. Without units, `unit` is always empty.
+AXES = (0, 0, 0, 1, 2, 2, 2, 2)
+EMPTY = Packed(np.empty(0, np.uint64), *(np.empty(0, np.uint8) for _ in range(6)))
+
+
+@dataclass(frozen=True)
+class Counts:
+    """`strata` has the ordinary tables. If rows come in units, `units` splits their cells by the
+    leading `unit_bits` of the units' hashes. Counts with no strata have no units either."""
+
+    keys: Keys
+    strata: Strata
+    units: UnitCells | None = None
+    unit_bits: int = 64
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    def take(self, chosen: np.ndarray) -> "Counts":
+        """The strata at these positions. `units.smallest` stays that of all strata."""
+        strata, units = self.strata.take(chosen), self.units
+        if units is not None:
+            entries, sizes = positions_in(units.starts, chosen), np.diff(units.starts)[chosen]
+            moves = np.repeat(strata.starts[:-1] - self.strata.starts[chosen], sizes)
+            cell = units.cell[entries] + moves
+            units = UnitCells(
+                starts_of(sizes), units.unit[entries], cell, units.n[entries], units.smallest
+            )
+        return Counts(self.keys.take(chosen), strata, units, self.unit_bits)
+
+    def packed(self) -> Packed:
+        if self.units is None:
+            return Packed.of(self.keys, self.strata)
+        starts, unit, cell, n, _ = self.units
+        entries = Strata(starts, self.strata.x.take(cell), self.strata.y.take(cell), n)
+        # The bits lead again, so that another merge finds them where it looks.
+        return Packed.of(self.keys, entries, unit << np.uint64(64 - self.unit_bits))
+
+    @staticmethod
+    def joined(parts: Sequence[Packed]) -> "Counts":
+        """The ordinary tables of merged parts, end to end, without their units."""
+        keys, strata, unit = _widened(parts)
+        if len(unit):
+            strata = add_cells(strata, np.arange(len(keys)), len(keys)).strata
+        return Counts(keys, strata)
+
+
+class Merger:
+    """Gathers parts of counts, and merges them on the way to hold less."""
+
+    def __init__(self, unit_bits: int = 64, recoding: Recoding | None = None) -> None:
+        self._unit_bits, self._recoding = unit_bits, recoding
+        self._parts: list[Packed] = []
+        self._seen = 0  # leading cells that are already recoded, with their hashes noted and cut
+        self._smallest = NO_UNITS
+        self._merged_load = 0
+        self.load = 0
+
+    def add(self, part: Packed) -> None:
+        self._parts.append(part)
+        self.load += part.load
+
+    def with_merged(self, other: "Merger") -> "Merger":
+        """Take over what another holds. Both must have just shrunk."""
+        self._smallest = smallest_hashes(other._smallest, self._smallest)
+        self._parts += other._parts
+        self._seen += other._seen
+        self.load += other.load
+        return self
+
+    @property
+    def is_shrinkable(self) -> bool:
+        """Whether one stratum has so many entries that pooling their units will soon pay."""
+        if self._unit_bits == 64 or self.load < max(_CACHED_CELLS, 4 * self._merged_load):
+            return False
+        last = self._parts[-1]
+        return len(last.unit) > 0 and int(last.sizes.max()) > 1 << self._unit_bits
+
+    def shrink(self) -> Packed:
+        """Merge what is held, and give it."""
+        packed = self.counts().packed()
+        self._parts, self._seen = [packed], len(packed.n)
+        self.load = self._merged_load = packed.load
+        return packed
+
+    def counts(self) -> Counts:
+        keys, given, hashes = _widened(self._parts)
+        keys, numbers = keys.distinct()
+        for codes, new in zip((given.x, given.y), self._recoding or (), strict=False):
+            if (new != np.arange(len(new))).any():
+                codes[self._seen :] = new.take(codes[self._seen :])
+        added = add_cells(given, numbers, len(keys), with_places=len(hashes) > 0)
+        if not len(hashes):
+            return Counts(keys, added.strata)
+        self._smallest = smallest_hashes(hashes[self._seen :], self._smallest)
+        units = add_units(added, hashes, given.n, self._unit_bits, self._smallest)
+        return Counts(keys, added.strata, units, self._unit_bits)
+
+
+def merge(parts: Iterable[Packed], unit_bits: int = 64) -> Counts:
+    """One stratum for each key, with equal cells added up and ordered.
+
+    Units whose hashes share their leading `unit_bits` become one.
+    """
+    merger = Merger(unit_bits)
+    for part in parts:
+        for piece in part.pieces(_CACHED_CELLS) if unit_bits < 64 else [part]:
+            merger.add(piece)
+            if merger.is_shrinkable:
+                merger.shrink()
+    return merger.counts()
+
+
+def narrow(array: np.ndarray) -> np.ndarray:
+    largest = int(array.max(initial=0))
+    return array.astype(np.min_scalar_type(largest) if largest < 2**32 else np.int64)
+
+
+def _widened(parts: Sequence[Packed]) -> tuple[Keys, Strata, np.ndarray]:
+    """The parts end to end: their keys, their cells as they are, and each cell's unit."""
+    hashes, key_sizes, sizes, key_bytes, *cells, units = zip(EMPTY, *parts, strict=True)
+    data = np.concatenate(key_bytes)
+    if len(data):
+        texts = Texts(starts_of(np.concatenate(key_sizes)), data)
+    else:
+        texts = Texts.empty(sum(map(len, hashes)))
+    x, y, n = (np.concatenate(field, dtype=np.int64) for field in cells)
+    count = len(texts)
+    starts = np.arange(count + 1) if count == len(n) else starts_of(np.concatenate(sizes))
+    strata, unit = Strata(starts, x, y, n), np.concatenate(units)
+    if len(unit) not in (0, len(strata.n)):
+        raise ValueError("Counts with units cannot be merged with counts without them.")
+    return Keys(np.concatenate(hashes), texts), strata, unit

@@ -1,0 +1,4 @@
+"""The engine for a dask cluster. Start at `engine.py`.
+
+`shuffle.py` plans which task gets which counts, and `exchange.py` moves them between workers.
+"""

@@ -1,0 +1,278 @@
+"""Run the graph on a dask cluster. Counts move between workers; the driver sees summaries."""
+
+import contextlib
+import functools
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import dask
+import distributed
+from dask.utils import parse_timedelta
+from distributed.comm.core import CommClosedError
+from distributed.protocol.pickle import dumps
+
+import streamcit
+from streamcit.counts.encoding.levels import Levels
+from streamcit.counts.merge.counts import Counts
+from streamcit.counts.merge.partition import Run, Shard
+from streamcit.errors import ClusterError, StreamcitError
+from streamcit.execution.allocator import reusing_memory
+from streamcit.execution.cluster import shuffle
+from streamcit.execution.cluster.exchange import Inputs, SliceServer, StoredRuns
+from streamcit.execution.cluster.shuffle import Scoring, Shuffle, Slice, worker_budget
+from streamcit.execution.engine import Counted, Item, Output, Progress, fold, in_tasks
+from streamcit.execution.scan import ScanPlan, ScanReport, final_levels, scan
+from streamcit.sources.files import cost_of
+from streamcit.sources.frames import FramePiece, LazyPiece
+from streamcit.sources.reading import Piece
+
+_CONNECT_SECONDS = 10
+_WORKER_SECONDS = 30
+_TASK_BYTES = (4 << 20, 192 << 20)
+_COMBINED_AT_ONCE = 32
+_SHARED_BYTES = 100_000
+# dask knows tasks of this name to be instant, and never moves them away from their input.
+_INSTANT = "split-stage"
+
+
+@contextlib.contextmanager
+def connect(address: str) -> Iterator[distributed.Client]:
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError) as error:
+        raise ClusterError(
+            f"Cannot reach the dask scheduler at {address}: {error}. Check the address, or leave "
+            "out --scheduler to run on this machine."
+        ) from error
+    with client:
+        seconds = parse_timedelta(dask.config.get("streamcit.worker-timeout", _WORKER_SECONDS))
+        try:
+            _wait_for_a_worker(client, seconds)
+        except TimeoutError as error:
+            raise ClusterError(
+                f"The dask scheduler at {address} has no workers after {seconds:g} s. Start some. "
+                "If it scales up slowly, set DASK_STREAMCIT__WORKER_TIMEOUT=10m."
+            ) from error
+        yield client
+
+
+def _wait_for_a_worker(client: distributed.Client, seconds: float | None) -> None:
+    """An adaptive cluster grows only for a task that waits."""
+    if not client.nthreads():
+        client.submit(int, key=f"wake-{uuid.uuid4().hex}").result(seconds)
+
+
+class _Findings(NamedTuple):
+    """What a scan tells the driver. The lists have an entry for each question."""
+
+    report: ScanReport
+    levels: list[tuple[Levels, Levels]]
+    loads: list[int]
+
+
+class ClusterEngine:
+    def __init__(self, client: distributed.Client, progress: Progress) -> None:
+        self._client, self._progress = client, progress
+        with self._failures():
+            progress("Waiting for a worker", None)
+            _wait_for_a_worker(client, None)
+            client.register_plugin(SliceServer())
+            self.threads = max(sum(client.nthreads().values()), 1)
+            budgets = client.run(worker_budget, on_error="ignore").values()
+        self.shard_cells = min([2 * shuffle.SHARD_CELLS, *(each.shard_cells for each in budgets)])
+
+    def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
+        with self._failures():
+            scans = self._start_reading(partial(_scan, plan, streamcit.__version__), pieces)
+            # Sent any sooner, the next tasks would fill the workers' queues, and unbalance these.
+            self._wait(scans, "Reading")
+            report, registers, loads = ScanReport(), plan.registers(), []
+            for findings in self._gathered(self._beside(scans, _findings_of)):
+                report.add(findings.report)
+                loads.append(findings.loads)
+                for pair, own in zip(registers, findings.levels, strict=True):
+                    for register, side in zip(pair, own, strict=True):
+                        register.add(side)
+            levels = [final_levels(pair) for pair in registers]
+            recoded = self._beside(scans, _recoded, self.submit(partial(list, levels)))
+            self._wait(recoded, "Reading")
+            self.threads = max(sum(self._client.nthreads().values()), 1)  # It may have grown.
+            return report, [
+                Counted(x, y, self._shuffled(recoded, k, [own[k] for own in loads]))
+                for k, (x, y) in enumerate(levels)
+            ]
+
+    def reduce(
+        self,
+        function: Callable[[Item], Output],
+        items: Sequence[Item],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        with self._failures():
+            return self.combined([self.submit(partial(function, item)) for item in items], combine)
+
+    def read(
+        self,
+        function: Callable[[Sequence[Piece]], Output],
+        pieces: Sequence[Piece],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        with self._failures():
+            return self.combined(self._start_reading(function, pieces), combine)
+
+    def release(self) -> None:
+        """Nothing to do: dask frees counts when their futures go."""
+
+    def submit(self, function: Callable[..., Any], *futures: Any, **options: Any) -> Any:
+        name = getattr(function, "func", function).__name__.strip("_").replace("_", "-")
+        # A fresh key each time: a task with equal arguments may read a file that has changed since.
+        options.setdefault("key", f"{name}-{uuid.uuid4().hex}")
+        with warnings.catch_warnings():  # A million levels must reach the workers somehow.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self._client.submit(function, *futures, **options)
+
+    def combined(self, futures: list[Any], combine: Callable[[Output, Output], Output]) -> Output:
+        with self._failures():
+            while len(futures) > _COMBINED_AT_ONCE:
+                groups = (
+                    futures[k : k + _COMBINED_AT_ONCE]
+                    for k in range(0, len(futures), _COMBINED_AT_ONCE)
+                )
+                futures = [self.submit(partial(fold, combine), *group) for group in groups]
+            self._wait(futures, "Scoring")
+            return functools.reduce(combine, self._gathered(futures))
+
+    def _start_reading(
+        self, function: Callable[[Sequence[Piece]], Any], pieces: Sequence[Piece]
+    ) -> list[Any]:
+        if partitions := [piece.partition for piece in pieces if isinstance(piece, LazyPiece)]:
+            task = dask.delayed(partial(_on_frame, function))
+            return self._client.compute([task(partition) for partition in partitions])
+        even = sum(map(cost_of, pieces)) / self.threads
+        # A whole number of tasks for each thread, so that all finish together.
+        size = max(even / -(-even // _TASK_BYTES[1]) if even else 0, _TASK_BYTES[0])
+        return [self.submit(partial(function, group)) for group in in_tasks(pieces, size)]
+
+    def _beside(self, scans: list[Any], function: Callable[..., Any], *shared: Any) -> list[Any]:
+        """A task for each scan, on the worker that holds it."""
+        places, prefix = self._client.who_has(scans), f"{_INSTANT}-{uuid.uuid4().hex}"
+        tasks = []
+        for key, future in zip(Inputs(prefix, range(len(scans))).keys, scans, strict=True):
+            near = list(places.get(future.key, ()))
+            place = {"workers": near, "allow_other_workers": True} if near else {}
+            tasks.append(self.submit(function, future, *shared, key=key, **place))
+        return tasks
+
+    def _shuffled(self, scans: list[Any], question: int, loads: list[int]) -> "_ClusterShards":
+        stages = [scans]
+
+        def run_stage(tasks: Sequence[Callable[[], StoredRuns]]) -> str:
+            inputs = Inputs(f"redeal-{uuid.uuid4().hex}", range(len(tasks)))
+            named = zip(tasks, inputs.keys, strict=True)
+            stages.append(
+                [self.submit(task, key=key, priority=-len(stages)) for task, key in named]
+            )
+            self._wait(stages[-1], "Shuffling")
+            return inputs.prefix
+
+        plan = Shuffle.of(sum(loads), len(scans), self.threads, self.shard_cells // 2)
+        inputs = Inputs(scans[0].key.rpartition("-")[0], range(len(scans)))
+        slices = plan.route(inputs, question, loads, run_stage)
+        return _ClusterShards(self, slices, plan.inner_bits, stages)
+
+    def _wait(self, futures: list[Any], stage: str) -> None:
+        for done, future in enumerate(distributed.as_completed(futures, loop=self._client.loop), 1):
+            if future.status != "finished" and future.status != "lost":
+                future.result()  # Raise the first failure now, not after every other task.
+            self._progress(stage, done / len(futures))
+
+    def _gathered(self, futures: list[Any]) -> Iterator[Any]:
+        for start in range(0, len(futures), _COMBINED_AT_ONCE):
+            yield from self._client.gather(futures[start : start + _COMBINED_AT_ONCE])
+
+    @contextlib.contextmanager
+    def _failures(self) -> Iterator[None]:
+        try:
+            yield
+        except StreamcitError:
+            raise
+        except distributed.KilledWorker as error:
+            raise ClusterError(
+                f"Workers kept dying on the task {error.task}. They may be short of memory: "
+                "give each thread about 1 GB."
+            ) from error
+        except (CommClosedError, CancelledError, OSError, ImportError, RuntimeError) as error:
+            raise ClusterError(
+                f"The dask cluster failed: {error!r}. Check that it is running, and that the "
+                "scheduler and every worker have the same streamcit installed."
+            ) from error
+
+
+@dataclass(frozen=True)
+class _ClusterShards:
+    engine: ClusterEngine
+    slices: dict[Shard, Slice]
+    inner_bits: int
+    # Their futures are all kept, so that dask makes a lost result again, and before its readers.
+    stages: list[list[Any]]
+
+    def reduce(
+        self,
+        function: Callable[[Counts, Shard], Output],
+        combine: Callable[[Output, Output], Output],
+        unit_bits: int = 64,
+        in_pieces: bool = False,
+    ) -> Output:
+        pickled = dumps(Scoring(function, combine, unit_bits, in_pieces))
+        # With many levels it is large, and is sent once. Else no input ties a task to a worker.
+        is_large = len(pickled) > _SHARED_BYTES
+        scoring = self.engine.submit(partial(bytes, pickled)) if is_large else pickled
+        tasks = (
+            partial(shuffle.score, s, self.inner_bits, part) for s, part in self.slices.items()
+        )
+        futures = [self.engine.submit(task, scoring, priority=-len(self.stages)) for task in tasks]
+        return self.engine.combined(futures, combine)
+
+
+@reusing_memory()
+def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> StoredRuns:
+    if version != streamcit.__version__:
+        raise ClusterError(
+            f"A worker has streamcit {streamcit.__version__}, and the driver {version}. "
+            "Install the same version on both."
+        )
+    plan = plan.within(worker_budget(distributed.get_worker()))
+    stored, registers, loads = (
+        StoredRuns.of_this_task(),
+        plan.registers(),
+        [0] * len(plan.questions),
+    )
+
+    def keep(question: int, run: Run) -> None:
+        stored.add(question, run)
+        loads[question] += run.load
+
+    chunks = (chunk for piece in pieces for chunk in piece.chunks(plan.reading))
+    report = scan(chunks, plan, registers, keep, lambda _: None)
+    stored.about = _Findings(report, [(x.levels, y.levels) for x, y in registers], loads)
+    return stored
+
+
+def _on_frame(function: Callable[[Sequence[Piece]], Output], frame: Any) -> Output:
+    return function([FramePiece(frame)])
+
+
+def _findings_of(scanned: StoredRuns) -> _Findings:
+    return scanned.about
+
+
+def _recoded(scanned: StoredRuns, levels: list[tuple[Levels, Levels]]) -> StoredRuns:
+    pairs = zip(scanned.about.levels, levels, strict=True)
+    return scanned.recoded(
+        [(x.codes_in(all_x), y.codes_in(all_y)) for (x, y), (all_x, all_y) in pairs]
+    )

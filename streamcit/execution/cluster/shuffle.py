@@ -1,0 +1,184 @@
+"""Bring the counts of each stratum together, on a dask cluster.
+
+dask's own shuffle takes pandas frames and restarts whole when a worker dies. These are ordinary
+tasks, so a lost one is simply run again. Each fetches its slice of up to 512 earlier results (see
+`exchange`), so a stage takes one task for each 8 million cells, and two stages serve 1e12.
+"""
+
+import math
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from distributed import get_worker
+
+from streamcit.counts.merge.counts import Counts, Merger, merge
+from streamcit.counts.merge.partition import BUCKET_BITS, Run, Shard, bits_for
+from streamcit.errors import DataError
+from streamcit.execution.allocator import release_memory, reusing_memory
+from streamcit.execution.budget import Budget
+from streamcit.execution.cluster.exchange import Inputs, StoredRuns, fetch
+from streamcit.execution.engine import grouped
+
+FAN_IN = 512
+SHARD_CELLS = 500_000  # merged and scored at once, where workers have the memory
+_STAGE_BITS = 9
+_TASK_BITS = 4  # A task holds up to 16 shards.
+_TASKS_FOR_A_THREAD = 4
+
+# Runs the tasks to their end, numbered in order, and returns the prefix of their names.
+RunStage = Callable[[Sequence[Callable[[], StoredRuns]]], str]
+
+
+class Slice(NamedTuple):
+    """What one task reads: the part with this number among 2**bits, of each input."""
+
+    inputs: Inputs
+    question: int
+    number: int
+    bits: int
+
+    def runs(self) -> list[Run]:
+        return fetch(*self)
+
+
+class _Spread(NamedTuple):
+    """Where the counts of a shard are, and about how many cells each input has of them."""
+
+    shard: Shard
+    source: Slice
+    loads: np.ndarray
+
+
+@dataclass(frozen=True)
+class Shuffle:
+    bits: int  # that name the strata of a last task
+    inner_bits: int  # that split those into shards
+    shard_cells: int
+
+    @staticmethod
+    def of(load: float, scans: int, threads: int, shard_cells: int) -> "Shuffle":
+        # Splitting small scans finely would cost more in requests than it spares the workers.
+        share = max(load / (_TASKS_FOR_A_THREAD * threads), shard_cells * max(scans, 8) / 64)
+        bits = bits_for(load, min(shard_cells << _TASK_BITS, share))
+        return Shuffle(bits, max(bits_for(load, shard_cells) - bits, 0), shard_cells)
+
+    def route(
+        self, scans: Inputs, question: int, loads: Sequence[float], run_stage: RunStage
+    ) -> dict[Shard, Slice]:
+        """Merge and split the counts in stages, until each last task has few enough inputs."""
+        whole = _Spread(Shard(), Slice(scans, question, 0, 0), np.asarray(loads))
+        spreads, bucket_bits = list(self._split(whole)), BUCKET_BITS
+        while not self._is_last(spreads, bucket_bits):
+            known_bits = spreads[0].shard.bits
+            step = self._step(known_bits)
+            bucket_bits = max(step + (self.inner_bits if known_bits + step == self.bits else 0), 1)
+            largest = self.shard_cells << _TASK_BITS
+            groups = [_groups(spread.loads, largest, step) for spread in spreads]
+            prefix = run_stage(
+                [
+                    partial(
+                        _redeal, _among(s.source, group), known_bits, bucket_bits, self.shard_cells
+                    )
+                    for s, own in zip(spreads, groups, strict=True)
+                    for group in own
+                ]
+            )
+            before, spreads, first = spreads, [], 0
+            for spread, own in zip(before, groups, strict=True):
+                source = Slice(Inputs(prefix, range(first, first := first + len(own))), 0, 0, 0)
+                merged = np.add.reduceat(spread.loads, [group.start for group in own])
+                spreads += self._split(_Spread(spread.shard, source, merged))
+        return {spread.shard: spread.source for spread in spreads}
+
+    def _step(self, known_bits: int) -> int:
+        return min(self.bits - known_bits, _STAGE_BITS)
+
+    def _split(self, spread: _Spread) -> Iterator[_Spread]:
+        step = self._step(spread.shard.bits)
+        loads = spread.loads / 2**step
+        for number, part in enumerate(spread.shard.split(step)):
+            yield _Spread(part, spread.source._replace(number=number, bits=step), loads)
+
+    def _is_last(self, spreads: Sequence[_Spread], bucket_bits: int) -> bool:
+        shard, source, _ = spreads[0]
+        has_buckets = source.bits + self.inner_bits <= bucket_bits
+        has_few_inputs = all(len(spread.loads) <= FAN_IN for spread in spreads)
+        return shard.bits == self.bits and has_buckets and has_few_inputs
+
+
+def _groups(loads: np.ndarray, largest: float, step: int) -> list[range]:
+    # With no bits left to split by, the whole fits a task, and only the inputs must get fewer.
+    groups = grouped(range(len(loads)), loads.tolist(), largest if step else math.inf, FAN_IN)
+    return [range(group[0], group[-1] + 1) for group in groups]
+
+
+def _among(source: Slice, places: range) -> Slice:
+    prefix, numbers = source.inputs
+    return source._replace(inputs=Inputs(prefix, numbers[places.start : places.stop]))
+
+
+class Scoring(NamedTuple):
+    """The arguments of `Shards.reduce`. They are pickled once, for all tasks."""
+
+    function: Callable[[Counts, Shard], Any]
+    combine: Callable[[Any, Any], Any]
+    unit_bits: int
+    in_pieces: bool
+
+
+@reusing_memory()
+def score(shard: Shard, bits: int, source: Slice, scoring: bytes) -> Any:
+    function, combine, unit_bits, in_pieces = pickle.loads(scoring)
+    parts = [run.split(bits) for run in source.runs()]
+    outputs = (
+        function(counts, inner)
+        for k, inner in enumerate(shard.split(bits))
+        for counts in _merged([own[k] for own in parts], unit_bits, in_pieces)
+    )
+    return reduce(combine, outputs)
+
+
+def _merged(runs: Sequence[Run], unit_bits: int, in_pieces: bool) -> Iterator[Counts]:
+    """A large stratum comes whole from every input, so the parts are merged as they pile up."""
+    budget = worker_budget(get_worker())
+    usual = limit = budget.shard_cells
+    most, merger = min(budget.giant_cells, 4 * usual), Merger(unit_bits)
+    for piece in (piece for run in runs for piece in run.counts.pieces(usual // 4)):
+        if merger.load > limit or merger.is_shrinkable:
+            largest = int(merger.shrink().sizes.max())
+            if in_pieces and largest > usual // 2:
+                yield merger.counts()
+                merger = Merger(unit_bits)
+            elif largest > most:
+                raise DataError(
+                    f"One stratum has more than {most:,} different cells, the most that a worker's "
+                    "thread has the memory for. Give the workers more memory or fewer threads, or "
+                    "group X or Y with --bin."
+                )
+            limit = max(usual, merger.load + usual // 4)
+        merger.add(piece)
+    if is_giant := merger.load > usual:  # Scans and merges leave freed memory, which dask counts.
+        release_memory()
+    counts = merger.counts()
+    if is_giant:
+        release_memory()
+    yield counts
+
+
+def worker_budget(dask_worker: Any) -> Budget:
+    return Budget.of_worker(dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads)
+
+
+@reusing_memory()
+def _redeal(source: Slice, known_bits: int, bucket_bits: int, at_once: int) -> StoredRuns:
+    runs = source.runs()
+    # Merging widens the counts, so it takes a few at a time.
+    groups = grouped(runs, [run.load for run in runs], at_once, len(runs)) or [[]]
+    merged = (merge(run.counts for run in group) for group in groups)
+    stored = StoredRuns.of_this_task()
+    stored.add(0, Run.joined([Run.of(counts, known_bits, bucket_bits) for counts in merged]))
+    return stored

@@ -1,0 +1,140 @@
+"""What every engine offers."""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Protocol, TypeVar
+
+from streamcit.counts.encoding.levels import Levels
+from streamcit.counts.merge.counts import Counts
+from streamcit.counts.merge.partition import Shard
+from streamcit.execution.scan import ScanPlan, ScanReport
+from streamcit.sources.bundles import bundled
+from streamcit.sources.files import FilePiece, cost_of
+from streamcit.sources.reading import Piece
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+# Called with the name of a stage, and the share of it that is done, or None if unknown.
+Progress = Callable[[str, float | None], None]
+
+
+class Shards(Protocol):
+    """All strata of one question, each whole in one shard."""
+
+    def reduce(
+        self,
+        function: Callable[[Counts, Shard], Output],
+        combine: Callable[[Output, Output], Output],
+        unit_bits: int = 64,
+        in_pieces: bool = False,
+    ) -> Output:
+        """Apply the function to each merged shard. Units that share `unit_bits` become one.
+
+        With `in_pieces`, a shard whose largest stratum does not fit may come as several counts,
+        which add up to it.
+        """
+
+
+@dataclass(frozen=True)
+class Counted:
+    x_levels: Levels  # in the order of their values, which the shards' codes follow
+    y_levels: Levels
+    shards: Shards
+
+
+class Engine(Protocol):
+    @property
+    def threads(self) -> int: ...
+
+    @property
+    def shard_cells(self) -> int:
+        """The most cells that one task should hold."""
+
+    def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
+        """Scan once. There is a Counted for each of the plan's questions."""
+
+    def reduce(
+        self,
+        function: Callable[[Item], Output],
+        items: Sequence[Item],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        """Apply the function to each item, and combine the results in order."""
+
+    def read(
+        self,
+        function: Callable[[Sequence[Piece]], Output],
+        pieces: Sequence[Piece],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        """Like `reduce`, over groups of the pieces."""
+
+    def release(self) -> None:
+        """Free the counts made so far."""
+
+
+def map_on(
+    engine: Engine, function: Callable[[Item], Output], items: Sequence[Item]
+) -> list[Output]:
+    if len(items) <= 1:
+        return [function(item) for item in items]
+    return engine.reduce(partial(_listed, function), items, operator.add)
+
+
+def _listed(function: Callable[[Item], Output], item: Item) -> list[Output]:
+    return [function(item)]
+
+
+def fold(combine: Callable[[Output, Output], Output], *outputs: Output) -> Output:
+    return reduce(combine, outputs)
+
+
+def grouped(
+    items: Sequence[Item], sizes: Sequence[float], largest: float, most: int
+) -> list[list[Item]]:
+    """Consecutive groups of at most `most` items, each closed once it reaches `largest`."""
+    groups: list[list[Item]] = []
+    size = largest
+    for item, own in zip(items, sizes, strict=True):
+        if size >= largest or len(groups[-1]) == most:
+            groups.append([])
+            size = 0
+        groups[-1].append(item)
+        size += own
+    return groups
+
+
+def divided(pieces: Sequence[Piece], largest: float) -> list[Piece]:
+    parts: list[Piece] = []
+    for piece in pieces:
+        count = math.ceil(piece.weight / largest)
+        parts += _cut(piece, [k / count for k in range(1, count)])
+    return bundled(parts)
+
+
+def in_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
+    """Even groups of about `size` bytes; at least one, even if it is empty."""
+    total = sum(map(cost_of, pieces))
+    count = max(round(total / size), 1)
+    tasks: list[list[Piece]] = [[] for _ in range(count)]
+    start = 0.0  # in tasks
+    for piece in pieces:
+        length = cost_of(piece) / total * count
+        borders = range(math.floor(start) + 1, min(math.ceil(start + length), count))
+        # A sliver is not worth opening the file again.
+        places = [(k - start) / length for k in borders if start + 0.02 < k < start + length - 0.02]
+        parts = _cut(piece, places)
+        ends = [0.0, *places, 1.0] if len(parts) > 1 else [0.0, 1.0]
+        for part, (low, high) in zip(parts, pairwise(ends), strict=True):
+            tasks[min(int(start + length * (low + high) / 2), count - 1)].append(part)
+        start += length
+    return [bundled(task) for task in tasks if task] or [[]]
+
+
+def _cut(piece: Piece, places: Sequence[float]) -> Sequence[Piece]:
+    return piece.cut(places) if isinstance(piece, FilePiece) else [piece]

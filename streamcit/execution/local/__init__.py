@@ -1,0 +1,1 @@
+"""The engine for this machine's threads. Start at `engine.py`."""

@@ -1,0 +1,162 @@
+"""Run the graph on this machine's threads, within a memory budget."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from functools import partial
+from itertools import islice
+
+from streamcit.execution.allocator import release_past
+from streamcit.execution.budget import Budget
+from streamcit.execution.engine import Counted, Item, Output, Progress, divided, fold, in_tasks
+from streamcit.execution.local.shards import LocalShards
+from streamcit.execution.scan import ScanPlan, ScanReport, final_levels, scan
+from streamcit.execution.spill import Scratch, Spool
+from streamcit.sources.reading import Chunk, Piece
+
+_FAN_IN = 2  # Outputs wait for their neighbours, and some are large.
+_PIECE_BYTES = 32 << 20
+_SMALL_INPUT = 1 << 20
+
+
+class _Stopped(Exception):
+    """Another task failed, or the user interrupted."""
+
+
+class LocalEngine:
+    def __init__(self, budget: Budget, scratch: str | None, progress: Progress) -> None:
+        self.budget, self._progress = budget, progress
+        self._scratch = Scratch(budget.held, scratch)
+        self._stop = threading.Event()
+
+    @property
+    def threads(self) -> int:
+        return self.budget.threads
+
+    @property
+    def shard_cells(self) -> int:
+        return self.budget.shard_cells
+
+    def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
+        plan = plan.within(self.budget)
+        total = sum(piece.weight for piece in pieces)
+        pieces = divided(pieces, min(_PIECE_BYTES, max(total / self.threads, _SMALL_INPUT)))
+        registers = plan.registers()
+        spools = [Spool(self._scratch) for _ in plan.questions]
+        # Tasks draw from one queue, so that none idles and each sorts long runs.
+        queue, lock = (
+            (chunk for piece in pieces for chunk in piece.chunks(plan.reading)),
+            threading.Lock(),
+        )
+        done = 0.0
+
+        def chunks() -> Iterator[Chunk]:
+            while True:
+                with lock:
+                    chunk = next(queue, None)
+                if chunk is None:
+                    return
+                yield chunk
+
+        def advance(weight: float) -> None:
+            nonlocal done
+            if self._stop.is_set():
+                raise _Stopped
+            release_past(self.budget.tight_bytes)
+            done += weight
+            self._progress("Reading", min(done / total, 1.0) if total else None)
+
+        def task(_: int) -> ScanReport:
+            return scan(chunks(), plan, registers, lambda k, run: spools[k].add(run), advance)
+
+        is_small = 0 < total <= _SMALL_INPUT and len(pieces) == 1
+        try:
+            report = self._run(task, range(1 if is_small else self.threads), _add_reports)
+        finally:
+            queue.close()
+        release_past(self.budget.tight_bytes)
+        counted = []
+        for pair, spool in zip(registers, spools, strict=True):
+            x, y = final_levels(pair)
+            recoding = pair[0].levels.codes_in(x), pair[1].levels.codes_in(y)
+            counted.append(Counted(x, y, LocalShards(self, self.budget, spool, recoding)))
+        return report, counted
+
+    def reduce(
+        self,
+        function: Callable[[Item], Output],
+        items: Sequence[Item],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        done = 0
+
+        def task(item: Item) -> Output:
+            nonlocal done
+            output = function(item)
+            done += 1
+            self._progress("Scoring", done / len(items))
+            return output
+
+        return self._run(task, items, combine)
+
+    def read(
+        self,
+        function: Callable[[Sequence[Piece]], Output],
+        pieces: Sequence[Piece],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        return self.reduce(function, in_tasks(pieces, _PIECE_BYTES), combine)
+
+    def release(self) -> None:
+        self._scratch.clear()
+
+    def _run(
+        self,
+        function: Callable[[Item], Output],
+        items: Sequence[Item],
+        combine: Callable[[Output, Output], Output],
+    ) -> Output:
+        if len(items) == 1:
+            return function(items[0])
+        self._stop.clear()
+        try:
+            # Leaving the pool waits for its threads, so none outlives the scratch file.
+            with ThreadPoolExecutor(self.threads, "streamcit") as pool:
+                try:
+                    tasks = [partial(function, item) for item in items]
+                    return _in_a_tree(tasks, combine, pool, self.threads)
+                finally:
+                    self._stop.set()
+        finally:
+            self._stop.clear()
+
+
+def _in_a_tree(
+    tasks: Sequence[Callable[[], Output]],
+    combine: Callable[[Output, Output], Output],
+    pool: ThreadPoolExecutor,
+    threads: int,
+) -> Output:
+    """Run the tasks, and combine each group of neighbours as soon as all of it is there.
+
+    dask's threaded scheduler does the same, but importing it takes a twentieth of a typical run.
+    """
+    waiting, running = enumerate(tasks), dict[Future[Output], tuple[int, int]]()
+    ready: dict[tuple[int, int], Output] = {}  # by the first task that it covers, and their number
+    while True:
+        for first, task in islice(waiting, max(threads - len(running), 0)):
+            running[pool.submit(task)] = first, 1
+        for future in wait(running, return_when=FIRST_COMPLETED).done:
+            first, width = running.pop(future)
+            if width >= len(tasks):
+                return future.result()
+            ready[first, width] = future.result()
+            start, wider = first - first % (width * _FAN_IN), width * _FAN_IN
+            group = [(k, width) for k in range(start, min(start + wider, len(tasks)), width)]
+            if all(key in ready for key in group):
+                running[pool.submit(fold, combine, *map(ready.pop, group))] = start, wider
+
+
+def _add_reports(first: ScanReport, second: ScanReport) -> ScanReport:
+    first.add(second)
+    return first

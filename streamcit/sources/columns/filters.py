@@ -1,0 +1,287 @@
+"""`--where` conditions. They are parsed here, and never evaluated as code."""
+
+import contextlib
+import math
+import operator
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcit.counts.encoding import values
+from streamcit.errors import DataError, UsageError
+from streamcit.sources.batch import Batch
+from streamcit.sources.columns import spelling, times
+from streamcit.sources.notes import Notes
+
+_QUOTED = r"""'(?:[^']|'')*'|"(?:[^"]|"")*\""""
+_CONDITION = re.compile(
+    rf"\s*(?P<column>{_QUOTED}|`[^`]+`|[^=!<>'\"`]+?)"
+    r"(?:\s*(?P<sign>==|!=|<>|<=|>=|=|<|>)\s*|\s+(?i:in)(?:\s+|(?=[(\[])))(?P<value>\S.*?)\s*",
+    re.DOTALL,
+)
+_ITEM = re.compile(rf"\s*({_QUOTED}|[^,'\"\s][^,]*?)\s*(,|\Z)")
+_SECOND_CONDITION = re.compile(r"^[=<>]|\s(?i:and|or)\s.*([=<>]|\s(?i:in)\s)", re.DOTALL)
+_ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_ARROW_ORDER = {"<": pc.less, "<=": pc.less_equal, ">": pc.greater, ">=": pc.greater_equal}
+_PER_SECOND: dict[str, int | Fraction] = {"D": Fraction(1, 86_400), **times.EPOCH_UNITS}
+_PART_OF_A_DATE = (
+    r"\d\d\.\d\d\.\d\d|\d\d?[/-]\d{4}|\d\d?/\d\d?"
+    r"|(\d\d?[ /-]?)?(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"[a-z]*([ /-]\d.*|(?<=\d[ /-]...))"
+)
+_UNORDERED_CLOCK = r"(\d:\d\d(:\d\d)?|\d\d?(:\d\d){0,2} ?[AaPp][Mm])"
+_LONGEST = 100_000
+
+
+class Literal(NamedTuple):
+    text: str
+    is_quoted: bool
+
+    def looks_like(self, pattern: str) -> bool:
+        return len(self.text) < 400 and bool(re.fullmatch(pattern, self.text, re.ASCII))
+
+
+@dataclass(frozen=True)
+class Filter:
+    column: str
+    sign: str  # "in", "!=" or an order; "=" is "in" with one value
+    literals: tuple[Literal, ...]
+
+    @staticmethod
+    def parse(condition: str) -> "Filter":
+        usage = "Write COLUMN OP VALUE, with OP one of = != < <= > >= in, as in 'country in US,DE'."
+        if len(condition) > _LONGEST:
+            raise UsageError(f"A --where condition may have up to {_LONGEST:,} characters.")
+        found = _CONDITION.fullmatch(condition)
+        if not found or not found["column"].strip():
+            raise UsageError(f"Cannot read --where {condition!r}. {usage}")
+        text, sign = found["value"], found["sign"]
+        if _SECOND_CONDITION.search(re.sub(_QUOTED, "''", text)):
+            raise UsageError(
+                f"--where {condition!r} is not one condition. Repeat --where for each, "
+                "or put the value in quotes."
+            )
+        items = [text] if sign else _items(text)
+        if not items or any(i[0] in "'\"" and not re.fullmatch(_QUOTED, i) for i in items):
+            raise UsageError(f"Cannot read the value in --where {condition!r}. {usage}")
+        sign = {None: "in", "=": "in", "==": "in", "<>": "!="}.get(sign, sign)
+        return Filter(_literal(found["column"], "'\"`").text, sign, tuple(map(_literal, items)))
+
+    def __str__(self) -> str:
+        """A spelling that parses to the same filter."""
+        items = (_quote(text) if is_quoted else text for text, is_quoted in self.literals)
+        sign = "=" if self.sign == "in" and len(self.literals) == 1 else self.sign
+        column = self.column if re.fullmatch(r"[\w.]+", self.column) else _quote(self.column)
+        return (
+            f"{column} in ({', '.join(items)})"
+            if sign == "in"
+            else f"{column} {sign} {next(items)}"
+        )
+
+    def in_time_format(self, time_format: str | None) -> "Filter":
+        """With its values as ISO times, if the column has a format. Else they must sort as text."""
+        if time_format is not None:
+            try:
+                spelled = (_as_iso(literal.text, time_format) for literal in self.literals)
+                return replace(self, literals=tuple(Literal(text, False) for text in spelled))
+            except DataError as error:
+                raise UsageError(f'--where "{self}" {error}.') from None
+        first = self.literals[0]
+        may_be_date = first.looks_like(_PART_OF_A_DATE) and not times.is_known(first.text)
+        is_date = first.looks_like(times.DAY_AND_MONTH) or (may_be_date and not first.is_quoted)
+        if self.sign in _ORDER and is_date:
+            raise UsageError(
+                f'--where "{self}" would compare dates as text, in the wrong order. Say how they '
+                f"are spelled, as in --time-format '{self.column}=%d/%m/%Y', or use an ISO date."
+            )
+        if self.sign in _ORDER and first.looks_like(_UNORDERED_CLOCK):
+            raise UsageError(
+                f'--where "{self}" would compare times as text, in the wrong order. Say how they '
+                f"are spelled, as in --time-format '{self.column}=%H:%M'."
+            )
+        return self
+
+    def passes(self, batch: Batch, notes: Notes) -> np.ndarray:
+        """Which rows pass. As in SQL, a null never does."""
+        array = batch.columns[self.column]
+        if self.column in batch.untyped and self.sign not in _ORDER:
+            self._warn_of_zeros(array, notes)
+        try:
+            return self._test(self._comparable(array, batch), self.sign)
+        except DataError as error:
+            problem = str(error).replace("COLUMN=", f"{self.column}=")
+            raise DataError(
+                f'--where "{self}": column {self.column!r} of {batch.origin} {problem}.'
+            ) from None
+
+    def may_pass(self, kind: pa.DataType, low: Any, high: Any) -> bool:
+        """Whether any value between two bounds from Parquet's statistics could pass."""
+        if self.sign == "!=" or (values.is_text(kind) and self._text_reading(False)):
+            return True
+        try:
+            bounds = pa.array([low, high], kind)
+            if self.sign in _ORDER:
+                return bool(self._test(bounds, self.sign).any())
+            alone = (Filter(self.column, "in", (literal,)) for literal in self.literals)
+            return any(f._test(bounds, "<=")[0] and f._test(bounds, ">=")[1] for f in alone)
+        except (DataError, pa.ArrowException, TypeError, ValueError):
+            return True  # Reading the rows will say what is wrong.
+
+    def _warn_of_zeros(self, array: pa.Array, notes: Notes) -> None:
+        texts = {literal.text for literal in self.literals}
+        whole = [v.text for v in self.literals if not v.is_quoted and v.looks_like("0|[1-9][0-9]*")]
+        if whole and pa.types.is_dictionary(array.type):
+            padded = spelling.matches(array.dictionary, f"^0+({'|'.join(whole[:1000])})$")
+            for label in set(array.dictionary.filter(values.as_arrow(padded)).to_pylist()) - texts:
+                notes.warn(
+                    f"zeros {self}",
+                    f'--where "{self}" does not match {label!r}: labels keep their leading zeros.',
+                )
+
+    def _text_reading(self, untyped: bool) -> str | None:
+        """How spellings are compared: as "numbers", as "instants", or else as text."""
+        first = self.literals[0]
+        numeric = all(not v.is_quoted and v.looks_like(spelling.NUMBER) for v in self.literals)
+        if self.sign in _ORDER:
+            # Quoted digits may be an id, and 2026.1.10 a version.
+            is_time = times.is_known(first.text) and not first.looks_like(r"[\d.]+")
+            return "numbers" if numeric else "instants" if is_time else None
+        return (
+            "numbers" if untyped and numeric and any("." in v.text for v in self.literals) else None
+        )
+
+    def _comparable(self, array: pa.Array, batch: Batch) -> pa.Array:
+        kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
+        untyped = self.column in batch.untyped
+        if pa.types.is_integer(kind) and all(v.looks_like(spelling.INSTANT) for v in self.literals):
+            return spelling.instants(array)
+        if not untyped and not values.is_text(kind):
+            return array
+        reading = self._text_reading(untyped)
+        if reading == "numbers":
+            return spelling.numbers(array, batch.decimal, batch.prefers_comma)
+        if reading == "instants":
+            return spelling.instants(array)
+        if not untyped:
+            return array
+        if self.sign not in _ORDER and all(v.looks_like(spelling.INSTANT) for v in self.literals):
+            with contextlib.suppress(DataError):  # So that 2026-01-31 finds dt=20260131.
+                return spelling.instants(array)
+        if pa.types.is_integer(kind):
+            return array.cast(pa.large_string())
+        if self.sign not in _ORDER:
+            return self._with_own_spelling(array, batch.decimal)
+        return array
+
+    def _with_own_spelling(self, array: pa.Array, decimal: str | None) -> pa.Array:
+        """Give a literal's spelling to the values that mean the same, such as TRUE for true."""
+        if not pa.types.is_dictionary(array.type):
+            return array
+        own = values.string_array(literal.text for literal in self.literals)
+        meant = spelling.labels(own.dictionary_encode(), decimal).dictionary_decode()
+        places = pc.index_in(spelling.labels(array, decimal).dictionary.cast(own.type), meant)
+        entries = pc.coalesce(own.take(places), array.dictionary.cast(own.type))
+        return pa.DictionaryArray.from_arrays(array.indices, entries, safe=False)
+
+    def _test(self, array: pa.Array, sign: str) -> np.ndarray:
+        kind = array.type
+        if array.null_count == len(array):
+            return np.zeros(len(array), np.bool_)
+        if pa.types.is_dictionary(kind):
+            passing = self._test(array.dictionary, sign)[values.as_numbers(array.indices)]
+        elif values.is_text(kind):
+            passing = self._test_texts(array.cast(pa.large_binary()), sign)
+        elif pa.types.is_decimal(kind):
+            return self._test(spelling.numbers(array), sign)
+        else:
+            numbers, bounds = self._as_numbers(array)
+            if sign in _ORDER:
+                passing = _ORDER[sign](numbers, _whole_bound(bounds[0], sign))
+            else:
+                passing = np.zeros(len(array), np.bool_)
+                for bound in bounds:
+                    if not isinstance(bound, Fraction) or bound.denominator == 1:
+                        passing |= numbers == _whole_bound(bound, "<")
+                passing = passing if sign == "in" else ~passing & (numbers == numbers)
+        valid = values.validity(array)
+        return passing if valid is None else passing & valid
+
+    def _test_texts(self, array: pa.Array, sign: str) -> np.ndarray:
+        texts = values.string_array(literal.text for literal in self.literals).cast(array.type)
+        if sign in _ORDER:
+            return values.as_flags(_ARROW_ORDER[sign](array, texts[0]))
+        return values.as_flags(pc.is_in(array, texts)) == (sign == "in")
+
+    def _as_numbers(self, array: pa.Array) -> tuple[np.ndarray, list[Any]]:
+        """The stored numbers, and the literals on the same scale."""
+        kind = array.type
+        if pa.types.is_boolean(kind):
+            flags = self._parsed(
+                "(?i:true|false)|[01]", "booleans", lambda t: t.lower() in ("true", "1")
+            )
+            return values.as_numbers(array.cast(pa.int8())), flags
+        if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
+            seconds = self._parsed(None, "dates or times", _seconds)
+            return values.as_numbers(array), [
+                s * _PER_SECOND[values.time_unit(kind)] for s in seconds
+            ]
+        if not pa.types.is_floating(kind) and not pa.types.is_integer(kind):
+            raise DataError(f"has the type {kind}, which --where cannot compare")
+        numbers = values.as_numbers(array)
+        if pa.types.is_floating(kind):
+            with np.errstate(over="ignore"):
+                return numbers, self._parsed(spelling.NUMBER, "numbers", numbers.dtype.type)
+        numbers = numbers.view(np.uint64) if kind == pa.uint64() else numbers
+        return numbers, self._parsed(spelling.NUMBER, "numbers", Fraction)
+
+    def _parsed(self, pattern: str | None, held: str, parse: Callable[[str], Any]) -> list[Any]:
+        for literal in self.literals:
+            if not (literal.looks_like(pattern) if pattern else times.is_known(literal.text)):
+                raise DataError(f"holds {held}, and {literal.text!r} is not one")
+        return [parse(literal.text) for literal in self.literals]
+
+
+def _whole_bound(bound: Any, sign: str) -> Any:
+    """Integers are compared with integers, since floats would blur those past 2**53."""
+    if not isinstance(bound, Fraction):
+        return bound
+    return math.ceil(bound) if sign in ("<", ">=") else math.floor(bound)
+
+
+def _seconds(text: str) -> Fraction:
+    instant = spelling.instants(values.string_array([text]))
+    return Fraction(int(values.as_numbers(instant)[0])) / _PER_SECOND[instant.type.unit]
+
+
+def _as_iso(text: str, time_format: str) -> str:
+    instant = spelling.instants(values.string_array([text]), time_format)
+    ticks = values.as_numbers(instant).view(f"M8[{instant.type.unit}]")
+    return str(np.datetime_as_string(ticks, unit="auto")[0])
+
+
+def _items(text: str) -> list[str]:
+    if text[0] + text[-1] in ("()", "[]"):
+        text = text[1:-1]
+    items, at = [], 0
+    while at < len(text):
+        if not (found := _ITEM.match(text, at)):
+            return []
+        items.append(found[1])
+        at = found.end()
+    return items
+
+
+def _literal(text: str, quotes: str = "'\"") -> Literal:
+    if text[0] in quotes:
+        return Literal(text[1:-1].replace(text[0] * 2, text[0]), True)
+    return Literal(text, False)
+
+
+def _quote(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"

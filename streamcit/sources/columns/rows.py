@@ -1,0 +1,153 @@
+"""From a batch as it was read to the rows that count: filtered, binned and canonical."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from streamcit.counts.encoding import values
+from streamcit.counts.encoding.values import Column
+from streamcit.errors import DataError
+from streamcit.sources.batch import Batch
+from streamcit.sources.columns import spelling
+from streamcit.sources.columns.bins import Quantiles
+from streamcit.sources.notes import FLAG_SPELLINGS, Notes
+from streamcit.sources.reading import Reading
+
+# Rounding moves a stratum's term by about 1e-16 of a deviation for each row in it.
+MOST_ROWS = 10**14
+_FLAG_ROWS = 128
+_MANY_VALUES = 50
+_FRACTION = r"^-?\d+\.\d\d+$|^\d{4}-\d\d-\d\dT\d\d:\d\d:"
+
+
+def filtered(batch: Batch, reading: Reading, notes: Notes) -> Batch:
+    """Conditions apply in order, so one can remove values that a later one cannot read."""
+    batch = converted(batch, reading)
+    for condition in reading.filters:
+        passing = condition.passes(batch, notes)
+        if not passing.all():
+            batch = taken(batch, np.flatnonzero(passing))
+    return batch
+
+
+def converted(batch: Batch, reading: Reading) -> Batch:
+    """Apply --time-format, and --null-values to typed text that is read as something else."""
+    nulls = reading.text.chosen_nulls
+    if not nulls and not reading.time_formats:
+        return batch
+    columns, untyped = dict(batch.columns), set(batch.untyped)
+    for name in columns:
+        time_format = reading.time_format(name)
+        if name not in untyped and (time_format or name in reading.as_text or name in reading.bins):
+            columns[name] = spelling.nulled(columns[name], nulls)
+        if time_format:
+            with about(name, batch):
+                columns[name] = spelling.instants(columns[name], time_format)
+            untyped.discard(name)
+    return replace(batch, columns=columns, untyped=frozenset(untyped))
+
+
+def taken(batch: Batch, positions: np.ndarray) -> Batch:
+    kept = values.as_arrow(positions)
+    return replace(batch, columns={n: _take(array, kept) for n, array in batch.columns.items()})
+
+
+def _decoded(array: pa.Array) -> pa.Array:
+    return array.dictionary_decode() if pa.types.is_dictionary(array.type) else array
+
+
+def _take(array: pa.Array, kept: pa.Array) -> pa.Array:
+    if "view" in str(array.type) and not array.type.num_fields:  # Arrow cannot take from these.
+        if pa.types.is_dictionary(array.type):
+            return pa.DictionaryArray.from_arrays(array.indices.take(kept), array.dictionary)
+        array = array.cast(pa.large_binary())
+    return array.take(kept)
+
+
+@contextlib.contextmanager
+def about(name: str, batch: Batch) -> Iterator[None]:
+    """Complete the errors of conversions, which know the values but not where they are."""
+    try:
+        yield
+    except DataError as error:
+        problem = str(error).replace("COLUMN=", f"{name}=")
+        raise DataError(f"Column {name!r} of {batch.origin} {problem}.") from None
+
+
+def labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
+    array, is_untyped = batch.columns[name], name in batch.untyped
+    with about(name, batch):
+        if bins := reading.bins.get(name):
+            assert not isinstance(bins, Quantiles)
+            array, is_untyped = bins.apply(name, batch), False
+        elif is_untyped and name not in reading.as_text:
+            array = spelling.labels(array, batch.decimal or ("," if batch.prefers_comma else None))
+        column = values.canonical(array)
+    if column.kind:
+        kind = (
+            values.TEXT
+            if name in reading.as_text
+            else values.UNTYPED
+            if is_untyped
+            else column.kind
+        )
+        notes.saw_kind(name, kind, batch.origin)
+    if not bins and column.kind:
+        notes.saw_flags(name, _flags(column), batch.origin)
+    if not bins and _looks_continuous(column, array, is_untyped):
+        notes.warn(
+            f"continuous {name}",
+            f"Column {name!r} looks continuous, and each distinct value counts as a label of its "
+            f"own. Group it with --bin {name}=10, or --bin {name}=1h for a time.",
+        )
+    return column
+
+
+def _flags(column: Column) -> set[str]:
+    """The values of a column that holds only spellings of yes and no, by a sample of its rows."""
+    texts, valid = column.texts, column.valid
+    size = len(texts or ()) if column.values is None else len(column.values)
+
+    def spelled(code: int) -> str:
+        return str(code) if texts is None else texts[code][:6].decode("latin-1").lower()
+
+    places = slice(None, None, -(size // _FLAG_ROWS + 1))
+    sample = np.arange(*places.indices(size)) if column.values is None else column.values[places]
+    codes = set((sample if valid is None else sample[valid[places]]).tolist())
+    if not all(spelled(code) in FLAG_SPELLINGS for code in codes):
+        return set()
+    if column.kind == values.TEXT and texts is not None and len(texts) <= _FLAG_ROWS:
+        codes.update(range(len(texts)))
+    return set(map(spelled, codes)) & FLAG_SPELLINGS.keys()
+
+
+def _looks_continuous(column: Column, array: pa.Array, is_untyped: bool) -> bool:
+    if column.texts is None or len(column.texts) <= _MANY_VALUES:
+        return False
+    if is_untyped:
+        return bool(spelling.matches(array.dictionary[:100], _FRACTION).mean() > 0.5)
+    return column.is_measured
+
+
+def weights(name: str, batch: Batch) -> np.ndarray:
+    with about(name, batch):
+        array = spelling.numbers(batch.columns[name], batch.decimal, batch.prefers_comma)
+        counts = values.as_numbers(array)
+        counts = counts.view(np.uint64) if array.type == pa.uint64() else counts
+        missing = counts != counts
+        if (valid := values.validity(array)) is not None:
+            # A spreadsheet's empty row has no count either, and stands for nothing.
+            others = (other.is_valid() for other in map(_decoded, batch.columns.values()))
+            missing |= ~valid & np.any([values.as_flags(flags) for flags in others], axis=0)
+        if missing.any():
+            raise DataError("has a null, and every row needs a count")
+        if (wrong := (counts < 0) | (counts != np.floor(counts))).any():
+            value = counts[wrong.argmax()]
+            fault = "negative" if value < 0 else "fractional"
+            raise DataError(f"holds the {fault} count {value}. Counts are whole and not negative")
+        if counts.sum(dtype=np.float64) > MOST_ROWS:
+            raise DataError(f"adds up to more than the limit of {MOST_ROWS:.0e} rows")
+    return counts.astype(np.int64, copy=False)

@@ -1,0 +1,85 @@
+"""Spark's streaming sink and Databricks write straight to final names, and list the valid files.
+
+What a failed or repeated task left behind looks like any other file.
+"""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any
+
+from streamcit.errors import DataError
+from streamcit.sources.fs import s3
+from streamcit.sources.fs.storage import Storage
+
+SPARK_LOG = "_spark_metadata"
+_SPARK_BATCH = re.compile(r"(\d+)(\.compact)?")
+_TRANSACTION = re.compile(r"-tid-(\d+)-")
+_MARKER = re.compile(r"_(started|committed)_(\w+)")
+
+
+def is_marker(url: str) -> bool:
+    return bool(_MARKER.fullmatch(url, url.rfind("/") + 1))
+
+
+def outside_spark_log(sink: str, urls: Collection[str], storage: Storage) -> set[str]:
+    """The files of a streaming sink that no batch has committed."""
+    names = filter(None, map(_SPARK_BATCH.fullmatch, storage.names_in(f"{sink}/{SPARK_LOG}")))
+    batches = sorted((int(found[1]), bool(found[2]), found[0]) for found in names)
+    # A compacted batch repeats all the earlier ones.
+    first = max((k for k, (_, is_compact, _) in enumerate(batches) if is_compact), default=0)
+    logs = [f"{sink}/{SPARK_LOG}/{name}" for *_, name in batches[first:]]
+    valid: set[str] = set()
+    for log, data in zip(logs, s3.together(storage.read, logs), strict=True):
+        for entry in _objects(log, data.splitlines()[1:]):
+            # The log has absolute paths, from before any copy or move. Names hold a UUID.
+            name = str(entry.get("path")).rpartition("/")[2]
+            (valid.discard if entry.get("action") == "delete" else valid.add)(name)
+    return {url for url in urls if url.startswith(sink + "/") and _name(url) not in valid}
+
+
+def outside_transactions(
+    urls: Collection[str], marked_folders: Collection[str], storage: Storage
+) -> set[str]:
+    """The files that Databricks has not committed, or has since replaced."""
+    by_folder = defaultdict(list)
+    for url in urls:
+        if "-tid-" in url or (marked_folders and url.rpartition("/")[0] in marked_folders):
+            by_folder[url.rpartition("/")[0]].append(url)
+    found = s3.together(lambda pair: _invalid_in(*pair, storage), list(by_folder.items()))
+    return {url for own in found for url in own}
+
+
+def _invalid_in(folder: str, urls: list[str], storage: Storage) -> list[str]:
+    markers = list(filter(None, map(_MARKER.fullmatch, storage.names_in(folder))))
+    commits = [f"{folder}/{marker[0]}" for marker in markers if marker[1] == "committed"]
+    added, removed = set[str](), set[str]()
+    for commit in commits:
+        for entry in _objects(commit, [storage.read(commit)]):
+            added.update(map(str, entry.get("added") or ()))
+            removed.update(map(str, entry.get("removed") or ()))
+    # The markers of old transactions are vacuumed, and their files stay valid.
+    known = {marker[2] for marker in markers}
+
+    def is_valid(name: str) -> bool:
+        if found := _TRANSACTION.search(name):
+            return name in added or found[1] not in known
+        return name in added or not (added and name.startswith("part-"))
+
+    return [url for url in urls if _name(url) in removed or not is_valid(_name(url))]
+
+
+def _objects(url: str, texts: Iterable[bytes]) -> Iterator[dict[str, Any]]:
+    for text in filter(bytes.strip, texts):
+        try:
+            entry = json.loads(text)
+        except ValueError:
+            entry = None
+        if not isinstance(entry, dict):
+            raise DataError(f"{url} should list the files that were committed, but is damaged.")
+        yield entry
+
+
+def _name(url: str) -> str:
+    return url.rpartition("/")[2]

@@ -1,0 +1,42 @@
+"""`--exclude`: which files a pattern leaves out."""
+
+import fnmatch
+import functools
+import os
+import re
+from collections.abc import Sequence
+
+from streamcit.sources.fs import urls
+
+_WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+_TOKEN = re.compile(r"\*\*/|\*\*|\[!?[^\]]+\]|.", re.DOTALL)
+
+
+def is_excluded(url: str, patterns: Sequence[str], root: str) -> bool:
+    """Whether a pattern matches the end of the file's path, or of a folder's from `root` down.
+
+    Folders above the source have no say, or `tmp*` would leave out everything in /tmp.
+    """
+    path = urls.path_of(urls.public(url))
+    first = len(root) if path.startswith(root) else len(path)
+    ends = [k for k in range(first, len(path)) if path[k] == "/"] + [len(path)]
+    return any(_compiled(each).fullmatch(path, 0, end) for each in patterns for end in ends)
+
+
+@functools.cache
+def _compiled(pattern: str) -> re.Pattern[str]:
+    if pattern.startswith(("/", "./", "../", "~")) or urls.is_remote(pattern):
+        start, pattern = "", urls.public(urls.normalise(pattern))
+    else:
+        start, pattern = "(?:.*/)?", os.path.normpath(pattern)
+    tokens = "".join(map(_translated, _TOKEN.findall(pattern)))
+    # A file's own name can always be given as it is, whatever signs it holds.
+    return re.compile(f"{start}(?:{tokens}|{re.escape(pattern)})", re.DOTALL)
+
+
+def _translated(token: str) -> str:
+    if token in _WILDCARDS:
+        return _WILDCARDS[token]
+    if len(token) == 1:
+        return re.escape(token)
+    return fnmatch.translate(token).removesuffix(r"\Z").removesuffix(r"\z")

@@ -1,0 +1,300 @@
+"""From files, folders, globs and URLs to the list of data files."""
+
+import functools
+import os
+import stat
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from streamcit.errors import DataError
+from streamcit.sources.discovery import committed, file_names
+from streamcit.sources.discovery.exclusion import is_excluded
+from streamcit.sources.discovery.file_names import has_hidden_part, is_parquet
+from streamcit.sources.discovery.partitions import Partition
+from streamcit.sources.files import FilePiece, PipePiece, SampleFiles
+from streamcit.sources.fs import urls
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.storage import Storage
+from streamcit.sources.fs.urls import is_remote, normalise, public
+from streamcit.sources.tables.registry import Snapshot, TableFormat, table_formats
+
+STATE_FOLDER = "_streamcit"
+_LARGEST_MANIFEST = 16 << 20
+_MANIFEST_HEAD = 256
+
+
+class MissingSource(DataError):
+    """It may come back, as a mount does."""
+
+
+@dataclass
+class Listing:
+    files: dict[str, FilePiece] = field(default_factory=dict)  # by identity
+    pipes: list[PipePiece] = field(default_factory=list)
+    warnings: dict[str, str] = field(default_factory=dict)  # by topic
+    tables: set[str] = field(default_factory=set)  # roots of tables: other files in them are dead
+    excluded: set[str] = field(default_factory=set)
+
+
+def discover(
+    sources: Sequence[Any],
+    storage: Storage,
+    may_be_empty: bool = False,
+    list_remote: Callable[[str], list[File]] | None = None,
+    exclude: Sequence[str] = (),
+) -> Listing:
+    """`list_remote` may leave out files that no row is wanted from."""
+    finder = _Finder(storage, list_remote or storage.files_under, exclude)
+    paths = [source for source in sources if isinstance(source, str | os.PathLike)]
+    has_visible = any(not _is_hidden_source(normalise(path)) for path in paths)
+    for source in sources:
+        if not isinstance(source, str | os.PathLike):
+            finder.add_object(source)
+        elif os.fspath(source) == "-":
+            finder.listing.pipes.append(PipePiece(None))
+        # A shell's `logs/*` names _temporary and _SUCCESS too.
+        elif _is_hidden_source(url := normalise(source)) and has_visible:
+            finder.skipped.append(url)
+        elif _is_pipe(url):
+            finder.listing.pipes.append(PipePiece(url))
+        else:
+            finder.add_source(url, may_be_empty)
+    listing = finder.finished(paths)
+    if listing.excluded and not (listing.files or listing.pipes or may_be_empty):
+        raise DataError(f"--exclude leaves out every file, such as {min(listing.excluded)}.")
+    return listing
+
+
+class _Finder:
+    def __init__(
+        self, storage: Storage, list_remote: Callable[[str], list[File]], exclude: Sequence[str]
+    ) -> None:
+        self.storage, self._list_remote, self._exclude = storage, list_remote, exclude
+        self.listing = Listing()
+        self.skipped: list[str] = []
+        self._checked: set[str] = set()
+        self._spark_sinks: set[str] = set()
+        self._marked_folders: set[str] = set()  # by Databricks
+        self._real_folder = functools.cache(lambda f: os.path.join(os.path.realpath(f or "/"), ""))
+        self._partition = functools.cache(Partition.of_path)
+
+    def add_source(self, url: str, may_be_empty: bool) -> None:
+        root, shown, tables_before = urls.glob_root(url), public(url), len(self.listing.tables)
+        pieces: list[FilePiece] | None
+        if urls.as_member(url):
+            pieces = self._members(url)
+        else:
+            self.storage.reach(root or url)
+            file = self.storage.stat(url)
+            pieces = self._named_file(file) if file else self._folder(url)
+            if pieces is None and root is not None:
+                pieces = self._glob(url, root) or None
+        if pieces is None and root is not None and not may_be_empty:
+            raise DataError(f"No files match {shown}. Check the pattern.")
+        if pieces is None and root is None and not (may_be_empty and self._bucket_exists(url)):
+            raise MissingSource(f"No such file or folder: {shown}. Check the path.")
+        if not pieces and not may_be_empty and len(self.listing.tables) > tables_before:
+            raise DataError(f"The table {shown} has no rows.")
+        if not pieces and not may_be_empty:
+            raise DataError(f"No data files in {shown}. It should hold Parquet, CSV or JSON Lines.")
+        self._add(pieces or [], urls.path_of(public(root or url)))
+
+    def add_object(self, source: Any) -> None:
+        for each in table_formats():
+            if each.claims_object(source) and (table := each.of_object(source, self.storage)):
+                self._add(self._live(table), table.root)
+
+    def finished(self, paths: Sequence[Any]) -> Listing:
+        listing = self.listing
+        found = {piece.file.url for piece in listing.files.values()}
+        is_named_alone = len(paths) == 1 and found == {normalise(paths[0])}
+        dead = set() if is_named_alone else self._uncommitted(found)
+        listing.files = {k: v for k, v in sorted(listing.files.items()) if v.file.url not in dead}
+        own_paths = [
+            url if url[0] == "/" else urls.path_of(public(url))
+            for url in found - dead
+            if "?" not in url
+        ]
+        listing.warnings |= file_names.warnings(own_paths, list(map(public, self.skipped)))
+        pieces = list(listing.files.values())
+        if len(pieces) > 1 and (texts := [p for p in pieces if not is_parquet(p.file.url)]):
+            largest = max(pieces, key=lambda piece: piece.file.size)
+            chosen = (largest, pieces[-1], pieces[0], texts[len(texts) // 2])
+            witnesses = SampleFiles(list({piece.file.url: piece for piece in chosen}.values()))
+            for name, piece in listing.files.items():
+                if not is_parquet(piece.file.url):
+                    listing.files[name] = replace(piece, witnesses=witnesses)
+        return listing
+
+    def _uncommitted(self, found: set[str]) -> set[str]:
+        tables = tuple(f"{table}/" for table in self.listing.tables)
+        plain = {url for url in found if not url.startswith(tables) and "::" not in url}
+        dead = committed.outside_transactions(plain, self._marked_folders, self.storage)
+        # A state may have counted a file that an overwrite has since replaced.
+        self.listing.tables |= {
+            folder if is_remote(folder) else os.path.realpath(folder)
+            for folder in self._marked_folders & {url.rpartition("/")[0] for url in dead}
+        }
+        for sink in self._spark_sinks:
+            dead |= committed.outside_spark_log(sink, plain, self.storage)
+        if dead:
+            self.listing.warnings["uncommitted"] = (
+                f"Files that Spark or Databricks has not committed, or has replaced, were skipped "
+                f"({len(dead):,}), such as {public(min(dead))}. To read one, name it alone."
+            )
+        return dead
+
+    def _add(self, pieces: list[FilePiece], root: str) -> None:
+        for piece in pieces:
+            name, patterns = self._identity(piece.file.url), self._exclude
+            if patterns and any(is_excluded(url, patterns, root) for url in (piece.file.url, name)):
+                self.listing.excluded.add(name)
+            else:
+                self.listing.files.setdefault(name, piece)
+
+    def _named_file(self, file: File) -> list[FilePiece]:
+        for each in table_formats():
+            if table := each.of_file(file, self.storage):
+                return self._live(table)
+        self._look_above(file.url)
+        return [self._piece(file)]
+
+    def _members(self, url: str) -> list[FilePiece] | None:
+        if not (files := self.storage.members(url)):
+            return None
+        by_path = {"/" + member.path: f for f in files if (member := urls.as_member(f.url))}
+        data, skipped = file_names.data_among(by_path)
+        if files[0].url == url:
+            return [self._piece(files[0])]
+        self.skipped += [by_path[path].url for path in skipped]
+        return [self._piece(by_path[path]) for path in data]
+
+    def _live(self, table: Snapshot) -> list[FilePiece]:
+        root = table.root
+        self.listing.tables.add(root if is_remote(root) else os.path.realpath(root))
+        return list(table.pieces)
+
+    def _bucket_exists(self, url: str) -> bool:
+        """An object store has no empty folders, so a prefix without files may yet get some."""
+        if urls.is_web(url) or urls.as_member(url):
+            return False
+        bucket = "/".join(url.split("/")[:3])
+        return is_remote(url) and self.storage.call(bucket, lambda fs, path: fs.exists(path))
+
+    def _identity(self, url: str) -> str:
+        if is_remote(url):
+            return public(url)
+        if os.path.islink(url):
+            return os.path.realpath(url)
+        folder, _, name = url.rpartition("/")
+        return self._real_folder(folder) + name
+
+    def _piece(self, file: File) -> FilePiece:
+        path = urls.path_of(file.url)
+        return FilePiece(file, self._partition(path[: path.rfind("/") + 1]))
+
+    def _glob(self, pattern: str, root: str) -> list[FilePiece]:
+        folders: set[str] = set()
+        pieces: list[FilePiece] = []
+        files = []
+        for url, file in sorted(self.storage.matches(pattern), key=lambda match: match[0]):
+            url = url.rstrip("/")
+            if has_hidden_part(url[len(root) :]) or folders & set(_ancestors(url)):
+                continue
+            if file is None:
+                folders.add(url)
+                pieces += self._folder(url) or ()
+            else:
+                files.append(file)
+        for piece in (own := self._data(files, root, skips_txt=False)):
+            self._look_above(piece.file.url)
+        return pieces + own
+
+    def _folder(self, root: str) -> list[FilePiece] | None:
+        """The data below a folder, or None if there is no such folder."""
+        logs = {committed.SPARK_LOG, *(each.log_folder for each in table_formats())}
+
+        def enter(path: str) -> bool:
+            last = path[path.rfind("/") :]
+            return not has_hidden_part(last) or last[1:] in logs
+
+        if urls.is_web(root):
+            return None
+        listed = (
+            self._list_remote(root) if is_remote(root) else self.storage.files_under(root, enter)
+        )
+        if not (stored := [file for file in listed if file.url != root]):
+            return [] if os.path.isdir(root) else None
+        self._look_above(root)
+        for url in (file.url for file in stored if "/_" in file.url):
+            sink, found, _ = url.partition(f"/{committed.SPARK_LOG}/")
+            if found and len(sink) >= len(root):
+                self._spark_sinks.add(sink)
+            elif committed.is_marker(url):
+                self._marked_folders.add(url.rpartition("/")[0])
+        pieces, plain = [], stored
+        for table, table_format in _tables_among(stored, root).items():
+            own = [file for file in stored if file.url.startswith(table + "/")]
+            pieces += self._live(table_format.of_folder(table, own, self.storage))
+            plain = [file for file in plain if not file.url.startswith(table + "/")]
+        return pieces + self._data(plain, root)
+
+    def _data(self, files: list[File], root: str, skips_txt: bool = True) -> list[FilePiece]:
+        by_path = {file.url[len(root) :]: file for file in files}
+        data, skipped = file_names.data_among(by_path, skips_txt)
+        for path in [path for path in data if file_names.may_be_manifest(path)]:
+            file = by_path[path]
+            is_small = file.size <= _LARGEST_MANIFEST
+            if is_small and file_names.is_manifest(self.storage.read(file.url, _MANIFEST_HEAD)):
+                data.remove(path)
+                skipped.append(path)
+        self.skipped += [root + path for path in skipped]
+        return [self._piece(by_path[path]) for path in data]
+
+    def _look_above(self, url: str) -> None:
+        """Part of a table's folder holds superseded files just as the whole does."""
+        for folder in () if urls.is_web(url) else _ancestors(url):
+            if folder in self._checked or "=" in folder.rsplit("/", 1)[-1]:
+                continue
+            self._checked.add(folder)
+            for each in table_formats():
+                logged = self.storage.names_in(f"{folder}/{each.log_folder}")
+                if any(map(each.marker.search, logged)):
+                    raise DataError(
+                        f"{public(url)} lies inside the {each.name} table {public(folder)}, whose "
+                        "folders keep superseded files. Give the table's own folder, and choose "
+                        "partitions with --where."
+                    )
+            if self.storage.names_in(f"{folder}/{committed.SPARK_LOG}"):
+                self._spark_sinks.add(folder)
+
+
+def _tables_among(stored: list[File], root: str) -> dict[str, TableFormat]:
+    """The tables at or below a folder. Of two formats that share one, the first by name counts."""
+    tables: dict[str, TableFormat] = {}
+    for each in sorted(table_formats(), key=lambda each: each.name):
+        log_folder = f"/{each.log_folder}/"
+        for file in stored:
+            above, found, logged = file.url[len(root) :].rpartition(log_folder)
+            if found and each.marker.search(logged) and not has_hidden_part(above):
+                tables.setdefault(root + above, each)
+    return tables
+
+
+def _ancestors(url: str) -> Iterator[str]:
+    while "/" in url and (url := url.rsplit("/", 1)[0]) and not url.endswith(("/", ":")):
+        yield url
+
+
+def _is_hidden_source(url: str) -> bool:
+    path = urls.path_of(url)
+    return has_hidden_part(path[path.rfind("/") :]) or f"/{STATE_FOLDER}/" in path
+
+
+def _is_pipe(url: str) -> bool:
+    try:
+        mode = os.stat(url).st_mode
+    except (OSError, ValueError):
+        return False
+    return stat.S_ISFIFO(mode) or stat.S_ISCHR(mode) or stat.S_ISSOCK(mode)

@@ -1,0 +1,127 @@
+"""Leave out the files whose partition folders fail a filter, and do not even list remote ones."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+from streamcit.errors import DataError
+from streamcit.sources.columns.filters import Filter
+from streamcit.sources.discovery.committed import SPARK_LOG
+from streamcit.sources.discovery.file_names import has_hidden_part
+from streamcit.sources.discovery.partitions import Partition
+from streamcit.sources.files import FilePiece
+from streamcit.sources.fs import s3
+from streamcit.sources.fs.file import File
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Reading
+from streamcit.sources.tables.registry import table_formats
+
+_DEEPEST_PARTITION = 8
+
+
+def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> dict[str, FilePiece]:
+    kept = dict(files)
+    for condition in reading.filters:
+        folders = {
+            tuple(piece.partition.values.items()): piece.partition for piece in kept.values()
+        }
+        noticed = Notes()
+        failing = {
+            k for k, own in folders.items() if _surely_fails(own, condition, reading, noticed)
+        }
+        if not failing:
+            continue
+        left = {k: v for k, v in kept.items() if tuple(v.partition.values.items()) not in failing}
+        if not _is_own_column((left or kept).values(), condition.column, reading):
+            kept = left
+            notes.add(noticed)
+    return kept
+
+
+def _surely_fails(partition: Partition, condition: Filter, reading: Reading, notes: Notes) -> bool:
+    try:
+        return partition.rules_out(condition, reading, notes)
+    except DataError:
+        return False  # Reading its files raises the error again, and names one of them.
+
+
+def _is_own_column(pieces: Iterable[FilePiece], column: str, reading: Reading) -> bool:
+    """A column in the files outranks a folder of its name, which then proves nothing."""
+    example = next((piece for piece in pieces if piece.file.size), None)
+    if example is None or example.partition.key_for(column, reading) in example.partition.types:
+        return False
+    return example.has_values(column, reading)
+
+
+@dataclass
+class NarrowListing:
+    """Lists a remote folder level by level, as far down as filters can rule out partitions."""
+
+    reading: Reading
+    notes: Notes = field(default_factory=Notes)
+    _deciding: set[str] = field(default_factory=set)  # the columns that ruled out a folder
+
+    def files_under(self, root: str) -> list[File]:
+        storage = self.reading.storage
+        children = functools.cache(storage.children)
+        files: list[File] = []
+        whole: list[str] = []  # folders to list to the bottom
+        level, has_narrowed = [root], False
+        for _ in range(_DEEPEST_PARTITION):
+            if not level or not self._has_filtered_key_below(level[0], children):
+                break
+            below = []
+            for parent, (own, folders) in zip(level, s3.together(children, level), strict=True):
+                if any(map(_is_log, folders)):
+                    whole.append(parent)
+                    continue
+                files += own
+                visible = [f for f in folders if not has_hidden_part(f[len(parent) :])]
+                below += (kept := [f for f in visible if not self._is_ruled_out(f)])
+                has_narrowed |= len(kept) < len(visible)
+            level = below
+        if not has_narrowed:
+            return storage.files_under(root)
+        return files + [f for own in s3.together(storage.files_under, whole + level) for f in own]
+
+    def is_trustworthy(self, files: Mapping[str, FilePiece]) -> bool:
+        """Whether the files that were found show that the folders had the last word."""
+        return not self._deciding or (
+            any(piece.file.size for piece in files.values())
+            and not any(_is_own_column(files.values(), c, self.reading) for c in self._deciding)
+        )
+
+    def _has_filtered_key_below(self, folder: str, children: Callable) -> bool:
+        """Judged by one path down, since a table's partitions all have the same keys."""
+        reading, above = self.reading, Partition.of_path(folder + "/")
+        left = [f.column for f in reading.filters if above.key_for(f.column, reading) is None]
+        for _ in range(_DEEPEST_PARTITION if left else 0):
+            below = children(folder)[1]
+            visible = (each for each in below if not has_hidden_part(each[len(folder) :]))
+            if not (folder := next((each for each in visible if not self._is_ruled_out(each)), "")):
+                return any(self._keys_among(each, left) for each in below)
+            if self._keys_among(folder, left):
+                return True
+        return False
+
+    def _keys_among(self, folder: str, columns: list[str]) -> bool:
+        partition = Partition.of_path(folder + "/")
+        return any(partition.key_for(column, self.reading) for column in columns)
+
+    def _is_ruled_out(self, folder: str) -> bool:
+        partition = Partition.of_path(folder + "/")
+        return any(self._fails(partition, condition) for condition in self.reading.filters)
+
+    def _fails(self, partition: Partition, condition: Filter) -> bool:
+        value = partition.values.get(partition.key_for(condition.column, self.reading) or "")
+        # dt=2026 may go on as /01/31.
+        if (value or "").isdigit() and any("/" in each.text for each in condition.literals):
+            return False
+        if fails := _surely_fails(partition, condition, self.reading, self.notes):
+            self._deciding.add(condition.column)
+        return fails
+
+
+def _is_log(folder: str) -> bool:
+    name = folder.rpartition("/")[2]
+    return name == SPARK_LOG or any(name == each.log_folder for each in table_formats())

@@ -1,0 +1,88 @@
+"""What can go wrong with a store: which failures may pass, and what to tell the user."""
+
+import contextlib
+import errno
+import re
+from collections.abc import Iterator
+
+from streamcit.errors import DataError, StorageError
+from streamcit.sources.fs.urls import is_remote, public, scrubbed
+
+LASTING = (
+    FileNotFoundError,
+    PermissionError,
+    FileExistsError,
+    IsADirectoryError,
+    NotADirectoryError,
+)
+
+
+class UnfinishedFile(DataError):
+    """A file that a writer may still be working on."""
+
+    def __init__(self, message: str, url: str = "") -> None:
+        super().__init__(message)
+        self.url = url
+
+
+class ChangedFile(UnfinishedFile):
+    exit_status = 3
+
+
+class Unreachable(StorageError):
+    """Asking anything more would only make the user wait again."""
+
+
+@contextlib.contextmanager
+def denial_ignored() -> Iterator[None]:
+    try:
+        yield
+    except StorageError as error:
+        if not isinstance(error.__cause__, PermissionError):
+            raise
+
+
+@contextlib.contextmanager
+def local_errors(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (FileNotFoundError, NotADirectoryError, FileExistsError):
+        raise
+    except OSError as error:
+        raise storage_error(path, error) from error
+
+
+def storage_error(url: str, error: BaseException) -> StorageError:
+    kind, url, said = type(error).__name__, public(url), scrubbed(str(error))
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return StorageError(
+            f"No space is left for {url}: {error.strerror}. Free some and run again."
+        )
+    if not is_remote(url):
+        return StorageError(f"Cannot use {url}: {getattr(error, 'strerror', None) or error}.")
+    if isinstance(error, PermissionError) or "Credential" in kind:
+        where = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY" if "s3://" in url else "the URL"
+        return StorageError(
+            f"Access to {url} was denied: {said.rstrip('.')}. Check the credentials, in {where} "
+            "or --storage-option."
+        )
+    if is_timeout(error) or "Connect" in kind:
+        where = (
+            "AWS_ENDPOINT_URL or --storage-option endpoint_url=URL" if "s3://" in url else "the URL"
+        )
+        return Unreachable(
+            f"Cannot reach the endpoint for {url}: {said or 'it did not answer in time'}. "
+            f"Check the network, and {where}."
+        )
+    return StorageError(f"Storage failed for {url}: {said or kind}")
+
+
+def is_timeout(error: BaseException) -> bool:
+    return isinstance(error, TimeoutError) or "Timeout" in type(error).__name__
+
+
+def may_pass(error: Exception) -> bool:
+    lasting = isinstance(error, (*LASTING, TypeError, NotImplementedError))
+    return not lasting and not re.search(
+        "Credential|ParamValidation|BadZipFile|ReadError|Profile", type(error).__name__
+    )

@@ -1,0 +1,67 @@
+"""A remote file that fetches exactly the bytes asked for."""
+
+import errno
+import io
+from collections.abc import Iterable
+from typing import Any
+
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.storage import Storage
+
+_LARGEST_REQUEST = 8 << 20
+_WORTHWHILE_GAP = 1 << 10
+
+
+class RemoteFile(io.RawIOBase):
+    def __init__(self, storage: Storage, file: File) -> None:
+        self._storage, self._file = storage, file
+        self._position = 0
+        self._held: list[tuple[int, bytes]] = []
+
+    def hold(self, ranges: Iterable[tuple[int, int]]) -> None:
+        """Fetch these ranges concurrently, in place of the ones held before."""
+        joined: list[tuple[int, int]] = []
+        for start, end in sorted(ranges):
+            if joined and start - joined[-1][1] <= _WORTHWHILE_GAP:
+                start, end = joined[-1][0], max(end, joined.pop()[1])
+            joined.append((start, min(end, self._file.size)))
+        requests = [
+            (at, min(at + _LARGEST_REQUEST, end))
+            for start, end in joined
+            for at in range(start, end, _LARGEST_REQUEST)
+        ]
+        self._held = []
+        parts = self._storage.read_ranges(self._file, requests)
+        self._held = [(start, part) for (start, _), part in zip(requests, parts, strict=True)]
+
+    def read(self, size: int = -1) -> bytes:
+        end = self._file.size if size < 0 else min(self._position + size, self._file.size)
+        parts = []
+        for start, data in self._held:
+            if start <= self._position < min(end, start + len(data)):
+                parts.append(data[self._position - start : end - start])
+                self._position += len(parts[-1])
+        if self._position < end:
+            parts += self._storage.read_ranges(self._file, [(self._position, end)])
+            self._position = end
+        return b"".join(parts)
+
+    def readinto(self, buffer: Any) -> int:
+        data = self.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if (position := offset + (0, self._position, self._file.size)[whence]) < 0:
+            raise OSError(errno.EINVAL, "a seek before the start")
+        self._position = position
+        return self._position
+
+    def tell(self) -> int:
+        return self._position
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True

@@ -1,0 +1,133 @@
+"""The bytes of one file, pipe or archive member, with all that a format needs to read them."""
+
+import contextlib
+import functools
+import io
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from streamcit.errors import DataError
+from streamcit.sources.discovery.partitions import Partition
+from streamcit.sources.fs.failures import UnfinishedFile, local_errors
+from streamcit.sources.fs.file import File
+from streamcit.sources.fs.remote_file import RemoteFile
+from streamcit.sources.fs.urls import is_remote
+from streamcit.sources.reading import Reading
+from streamcit.sources.streams.byte_stream import ByteStream
+from streamcit.sources.text.stream import TextStream
+
+_DEEPEST_PACKING = 4
+
+
+class RowRange(NamedTuple):
+    """The row groups whose middle falls in this share of a file's rows."""
+
+    start: float = 0.0
+    end: float = 1.0
+
+
+class LocalCopy:
+    """Bytes in a temporary file, which lasts as long as this object."""
+
+    def __init__(self, source: Any, scratch: str | None) -> None:
+        with local_errors(scratch or tempfile.gettempdir()):
+            folder = tempfile.mkdtemp(prefix="streamcit-", dir=scratch)
+            self.remove = weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            path = os.path.join(folder, "standard-input")
+            with open(path, "wb") as copy:
+                shutil.copyfileobj(source, copy, 1 << 20)
+            status = os.stat(path)
+        self.file = File(path, status.st_size, str(status.st_mtime_ns))
+
+
+@dataclass(frozen=True)
+class Content:
+    origin: str  # for messages
+    name: str  # the path, for its suffix
+    reading: Reading
+    partition: Partition = field(default_factory=Partition)
+    stream: ByteStream = field(default_factory=lambda: ByteStream(io.BytesIO().read))
+    file: File | None = None  # if these very bytes can be read in any order
+    url: str = ""  # of the stored file that holds them
+    share: RowRange = RowRange()  # noqa: RUF009
+    start: int = 0  # Text before this byte was counted earlier.
+    occurs_elsewhere: Callable[[str], bool] = lambda _: False  # a column, in other files
+    depth: int = 0  # of compressions and archives
+    copy: LocalCopy | None = None
+
+    @functools.cached_property
+    def text(self) -> TextStream:
+        reading = self.reading
+        return TextStream(
+            self.stream,
+            self.origin,
+            self.url,
+            reading.text.encoding,
+            reading.batch_bytes // 2,
+            self.start,
+            reading.rescans_headers,
+        )
+
+    def unpacked(self, read: Callable[[int], bytes], **changes: Any) -> "Content":
+        """The content that comes out of this one."""
+        if self.depth == _DEEPEST_PACKING:
+            raise DataError(
+                f"{self.origin} is compressed or archived more than {_DEEPEST_PACKING} times over. "
+                "Unpack it first."
+            )
+        stream = ByteStream(read, outer=self.stream)
+        return replace(self, stream=stream, file=None, depth=self.depth + 1, **changes)
+
+    def seekable(self) -> "Content":
+        """For formats that are read from their end. A stream is first copied to scratch."""
+        if self.file is not None:
+            return self
+        copy = LocalCopy(self.stream, self.reading.scratch)
+        return replace(self, file=copy.file, copy=copy)
+
+    @property
+    def size(self) -> int:
+        assert self.file is not None
+        return self.file.size
+
+    @contextlib.contextmanager
+    def opened(self, for_arrow: bool = True) -> Iterator[Any]:
+        """The file of a seekable content: as Arrow reads it best, or buffered for Python."""
+        file, storage = self.file, self.reading.storage
+        assert file is not None
+        with storage.unchanged(file):
+            raw: Any
+            if is_remote(file.url):
+                raw = RemoteFile(storage, file)
+            else:
+                raw = pa.OSFile(os.fsencode(file.url)) if for_arrow else io.FileIO(file.url)
+            with raw:
+                yield raw if for_arrow else io.BufferedReader(raw, 256 << 10)
+
+    @contextlib.contextmanager
+    def damage(self, format_name: str) -> Iterator[None]:
+        """Turn Arrow's complaints about the bytes into an error that names the file."""
+        try:
+            yield
+        except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+            if getattr(error, "errno", None):
+                raise
+            if isinstance(error, MemoryError):
+                raise DataError(
+                    f"{self.origin} needs more memory than there is ({error}): one of its "
+                    f"{format_name} blocks is too large, or its size is damaged."
+                ) from error
+            raise DataError(
+                f"{self.origin} is damaged, or not readable as {format_name}: "
+                f"{str(error).strip().rstrip('.')}. Replace it, or move it out of the source."
+            ) from error
+
+    def unfinished(self, problem: str) -> UnfinishedFile:
+        return UnfinishedFile(f"{self.origin} {problem}", self.url)

@@ -1,0 +1,172 @@
+"""Continuous stand-ins for a centred null law."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from scipy import special
+
+from streamcit.stats.distributions.law import Law
+
+# Below this shape of a gamma law, the saddle-point formula loses its accuracy, and then fails.
+_LEAST_SADDLE_SHAPE = 0.25
+
+
+class Null(Protocol):
+    def log_survival(self, point: float) -> float:
+        """The natural log of the chance of `point` or more."""
+
+    def threshold(self, alpha: float) -> float:
+        """The point above which the chance is at most alpha."""
+
+
+def log_gamma_survival(shape: float, point: float) -> float:
+    if point <= 0:
+        return 0.0
+    chance = special.gammaincc(shape, point)
+    if chance > 1e-300:
+        return math.log(chance)
+    # The continued fraction's first terms; this far out they are exact to many digits.
+    tail = point + 1 - shape + (shape - 1) / (point + 3 - shape)
+    return shape * math.log(point) - point - math.lgamma(shape) - math.log(tail)
+
+
+@dataclass(frozen=True)
+class Pearson:
+    """The Pearson III curve: a shifted gamma law with three given moments.
+
+    Without positive skew it is the normal law, whose right tail is the heavier one.
+    """
+
+    variance: float
+    third: float
+
+    @property
+    def _is_normal(self) -> bool:
+        return self.third <= 1e-4 * self.variance**1.5
+
+    @property
+    def dof(self) -> float:
+        """Of the chi-squared law with this skewness."""
+        return math.inf if self._is_normal else 8 * self.variance**3 / self.third**2
+
+    @property
+    def _gamma(self) -> tuple[float, float]:
+        scale = self.third / (2 * self.variance)
+        return self.variance / scale**2, scale
+
+    def log_survival(self, point: float) -> float:
+        if self._is_normal:
+            return float(special.log_ndtr(-point / math.sqrt(self.variance)))
+        shape, scale = self._gamma
+        return log_gamma_survival(shape, shape + point / scale)
+
+    def threshold(self, alpha: float) -> float:
+        if self._is_normal:
+            return -float(special.ndtri(alpha)) * math.sqrt(self.variance)
+        shape, scale = self._gamma
+        return (float(special.gammainccinv(shape, alpha)) - shape) * scale
+
+    @property
+    def is_spiky(self) -> bool:
+        return not self._is_normal and self._gamma[0] < _LEAST_SADDLE_SHAPE
+
+    def spiky_law(self) -> Law:
+        """Slices of the gamma law, each with its own mass, mean and variance."""
+        shape, scale = self._gamma
+        edges = np.concatenate([[0], np.geomspace(1e-4, 70, 300)])
+        mass, first, second = (-np.diff(special.gammaincc(shape + k, edges)) for k in range(3))
+        mean = shape * first / mass
+        variance = np.maximum(shape * (shape + 1) * second / mass - mean**2, 0)
+        return Law((mean - shape) * scale, mass, variance * scale**2)
+
+
+class HalfNormal:
+    """The size of a standard normal variable."""
+
+    def log_survival(self, point: float) -> float:
+        return math.log(2) + float(special.log_ndtr(-max(point, 0.0)))
+
+    def threshold(self, alpha: float) -> float:
+        return -float(special.ndtri(alpha / 2))
+
+
+@dataclass(frozen=True)
+class Cantelli:
+    """The one-sided Chebyshev bound, which holds for every law with this variance."""
+
+    variance: float
+
+    def log_survival(self, point: float) -> float:
+        return -math.log1p(max(point, 0.0) ** 2 / self.variance)
+
+    def threshold(self, alpha: float) -> float:
+        return math.sqrt(self.variance * (1 - alpha) / alpha)
+
+    def law(self) -> Law:
+        """A law that lies above every law with this variance."""
+        edges = np.concatenate([[0], np.geomspace(0.05, 1e8, 300)])
+        return Law.of_atoms(edges[1:] * math.sqrt(self.variance), -np.diff(1 / (1 + edges**2)))
+
+
+@dataclass(frozen=True)
+class GammaSum:
+    """A sum of centred gamma laws, through Barndorff-Nielsen's saddle-point formula."""
+
+    variances: np.ndarray
+    scales: np.ndarray
+
+    @property
+    def pearson(self) -> Pearson:
+        return Pearson(float(self.variances.sum()), 2 * float(self.variances @ self.scales))
+
+    @property
+    def is_pearson(self) -> bool:
+        """Whether the three-moment curve has the fourth cumulant right too, or is all we have."""
+        if self.pearson.is_spiky:
+            return True
+        total = self.variances.sum()
+        mean_scale = self.variances @ self.scales / total
+        return bool(6 * self.variances @ (self.scales - mean_scale) ** 2 <= 0.01 * total**2)
+
+    def log_survival(self, point: float) -> float:
+        points, scores = self._grid
+        if point > points[-1]:
+            return float(special.log_ndtr(-scores[-1]) - (point - points[-1]) / self.scales.max())
+        return float(special.log_ndtr(-np.interp(point, points, scores)))
+
+    def threshold(self, alpha: float) -> float:
+        points, scores = self._grid
+        return float(np.interp(-special.ndtri(alpha), scores, points))
+
+    def law(self) -> Law:
+        if self.pearson.is_spiky:
+            return self.pearson.spiky_law()
+        points, scores = self._grid
+        kept = np.abs(scores) < 13
+        points, scores = points[kept], scores[kept]
+        mass = -np.diff(special.ndtr(-scores))
+        value, variance = (points[1:] + points[:-1]) / 2, np.diff(points) ** 2 / 12
+        mass[0] += special.ndtr(scores[0])
+        return Law(value - value @ mass, mass, variance)
+
+    @cached_property
+    def _grid(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points of the law, and the normal score of each."""
+        deviation = math.sqrt(self.variances.sum())
+        # Summing gammas of nearly one scale first keeps the cost fixed.
+        scales = np.maximum(self.scales, 1e-4 * deviation)
+        _, group = np.unique(np.round(16 * np.log2(scales)), return_inverse=True)
+        variances = np.bincount(group, self.variances)
+        scales = np.bincount(group, self.variances * scales) / variances
+        shapes = variances / scales**2
+        steps = np.sinh(np.arange(-6.0125, 9, 0.025)) / deviation
+        tilts = np.where(steps > 0, steps / (1 + steps * scales.max()), steps)
+        pull = np.outer(tilts, scales)
+        stretch = pull / (1 - pull)
+        points = stretch @ (shapes * scales)
+        signed_root = np.sign(tilts) * np.sqrt(2 * (stretch - np.log1p(stretch)) @ shapes)
+        wald = tilts * np.sqrt((1 + stretch) ** 2 @ variances)
+        return points, np.maximum.accumulate(signed_root + np.log(wald / signed_root) / signed_root)

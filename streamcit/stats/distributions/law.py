@@ -1,0 +1,175 @@
+"""Discrete laws and their sums.
+
+A law is exact while it has few atoms. Past that, neighbouring atoms are merged into clusters that
+keep their mass, mean and variance. Clusters widen away from the mean, so one law can hold both
+the fine structure of its centre and a jump of a thousand deviations.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.jit import interpreted_as, kernel, numeric_kernel, subroutine
+from streamcit.stats.distributions import vectorised
+
+NEGLIGIBLE = 1e-40
+_SAME_VALUE = 1e-11
+_MOST_CLUSTERED_ATOMS = 400
+
+
+class Precision(NamedTuple):
+    exact_atoms: int  # Sums with at most so many atoms are exact.
+    bits: int  # Otherwise each doubling of the distance from the mean has 2**bits clusters.
+
+
+class _Clusters(NamedTuple):
+    value: np.ndarray
+    mass: np.ndarray
+    variance: np.ndarray
+
+
+# Moments are summed about a cluster's first value, where they do not cancel.
+_SUMS = np.dtype([("mass", "f8"), ("origin", "f8"), ("first", "f8"), ("second", "f8")])
+
+
+class _Grid(NamedTuple):
+    per_unit: float  # Clusters are even within a unit of zero, and widen beyond it.
+    bits: int
+    middle: int  # the cluster that starts at zero
+    sums: np.ndarray
+
+
+@dataclass(frozen=True)
+class Law:
+    """Clusters in rising order. The mean is zero, or close to it."""
+
+    value: np.ndarray
+    mass: np.ndarray
+    variance: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    @staticmethod
+    def of_atoms(value: np.ndarray, mass: np.ndarray) -> "Law":
+        kept = np.flatnonzero(mass > NEGLIGIBLE)
+        order = kept[np.argsort(value[kept], kind="stable")]
+        value, mass = value[order], mass[order] / mass.sum()
+        tolerance = _SAME_VALUE * (np.abs(value[1:]) + np.abs(value) @ mass)
+        firsts = np.flatnonzero(np.concatenate([[True], value[1:] - value[:-1] > tolerance]))
+        return Law(value[firsts], np.add.reduceat(mass, firsts), np.zeros(len(firsts)))
+
+    def plus(self, other: "Law", precision: Precision) -> "Law":
+        """The law of the sum of independent draws from the two."""
+        small = len(self) * len(other) <= precision.exact_atoms
+        if small and not self.variance.any() and not other.variance.any():
+            value = np.add.outer(self.value, other.value)
+            return Law.of_atoms(value.ravel(), np.outer(self.mass, other.mass).ravel())
+        return self._thinned(precision)._clustered(other._thinned(precision), precision.bits)
+
+    def times(self, copies: int, precision: Precision) -> "Law":
+        """The law of the sum of independent copies."""
+        total = self
+        for bit in bin(copies)[3:]:
+            total = total.plus(total, precision)
+            if bit == "1":
+                total = total.plus(self, precision)
+        return total
+
+    def survival(self, point: float) -> float:
+        """The chance of `point` or more."""
+        return min(1.0, _survival(self.value, self.mass, self.variance, point))
+
+    @property
+    def _arrays(self) -> _Clusters:
+        return _Clusters(self.value, self.mass, self.variance)
+
+    def _thinned(self, precision: Precision) -> "Law":
+        if len(self) <= _MOST_CLUSTERED_ATOMS:
+            return self
+        return self._clustered(ZERO, precision.bits)
+
+    def _clustered(self, other: "Law", bits: int) -> "Law":
+        unit = float(np.abs(self.value) @ self.mass + np.abs(other.value) @ other.mass) or 1.0
+        ends = (self.value[0] + other.value[0], self.value[-1] + other.value[-1])
+        low, high = (int(math.log2(1 + abs(end) / unit) + 2) << bits for end in ends)
+        grid, out = (
+            _Grid(1 / unit, bits, low, np.zeros(low + high, _SUMS)),
+            np.empty((3, low + high)),
+        )
+        found = _cluster(self._arrays, other._arrays, grid, _Clusters(*out))
+        return Law(*out[:, :found].copy())
+
+
+ZERO = Law(np.zeros(1), np.ones(1), np.zeros(1))
+
+
+def sum_of(laws: Sequence[Law], precision: Precision) -> Law:
+    """Add in pairs, so that clustering errors grow with the logarithm of the number of laws."""
+    if len(laws) <= 1:
+        return laws[0] if laws else ZERO
+    half = len(laws) // 2
+    return sum_of(laws[:half], precision).plus(sum_of(laws[half:], precision), precision)
+
+
+@interpreted_as(partial(vectorised.cluster, negligible=NEGLIGIBLE))
+@kernel
+def _cluster(a: _Clusters, b: _Clusters, grid: _Grid, out: _Clusters) -> int:
+    """Convolve two laws onto the grid, and return the number of clusters."""
+    for i in range(len(a.value)):
+        for j in range(len(b.value)):
+            mass = a.mass[i] * b.mass[j]
+            if mass > NEGLIGIBLE:
+                value = a.value[i] + b.value[j]
+                # The bits of a float are a piecewise linear logarithm of it.
+                pattern = np.float64(1 + abs(value) * grid.per_unit).view(np.int64)
+                step = (pattern - (1023 << 52)) >> (52 - grid.bits)
+                sums = grid.sums[grid.middle + step if value >= 0 else grid.middle - 1 - step]
+                if sums["mass"] == 0:
+                    sums["origin"] = value
+                offset = value - sums["origin"]
+                sums["mass"] += mass
+                sums["first"] += mass * offset
+                sums["second"] += mass * (offset * offset + a.variance[i] + b.variance[j])
+    found, total = 0, 0.0
+    for k in range(len(grid.sums)):
+        total += grid.sums[k]["mass"]
+    for k in range(len(grid.sums)):
+        sums = grid.sums[k]
+        if sums["mass"]:
+            shift = sums["first"] / sums["mass"]
+            out.value[found], out.mass[found] = sums["origin"] + shift, sums["mass"] / total
+            out.variance[found] = max(0.0, sums["second"] / sums["mass"] - shift * shift)
+            found += 1
+    return found
+
+
+@subroutine
+def _stands_alone(value: np.ndarray, mass: np.ndarray, k: int, spread: float) -> bool:
+    near = 0.0
+    for j in range(max(k - 4, 0), min(k + 5, len(value))):
+        if j != k and abs(value[j] - value[k]) <= 5 * spread:
+            near += mass[j]
+    return mass[k] > 2 * near
+
+
+@numeric_kernel
+def _survival(value: np.ndarray, mass: np.ndarray, variance: np.ndarray, point: float) -> float:
+    total = 0.0
+    for k in range(len(value) - 1, -1, -1):
+        gap = point - value[k]
+        if variance[k] == 0:
+            total += mass[k] * (gap <= 0)
+            continue
+        spread = math.sqrt(variance[k])
+        share = 0.5 * math.erfc(gap / (spread * math.sqrt(2)))
+        next_to_point = k + 1 == len(value) or point < value[k + 1]
+        if share < 1 and next_to_point and _stands_alone(value, mass, k, spread):
+            # It may hide one heavy atom, and ties count against rejection: Cantelli's bound.
+            share = 1.0 if gap <= spread else max(share, variance[k] / (variance[k] + gap * gap))
+        total += mass[k] * share
+    return total

@@ -1,0 +1,192 @@
+"""From a summary to a statistic, a threshold and a p-value."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from streamcit.stats.independence.combining import guarded_shares, reachable_shares, simes
+from streamcit.stats.independence.design import Design, Workers
+from streamcit.stats.independence.evidence import Evidence, Tested, chi_squared, untestable
+from streamcit.stats.independence.methods import Method
+from streamcit.stats.independence.summary import Summary
+from streamcit.stats.independence.two_sided import two_sided_part
+from streamcit.stats.null.calibrate import Calibrated, Summed, calibrate, curve_of, with_draws
+from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE
+from streamcit.stats.null.tails import Blended, Modelled
+from streamcit.stats.pooled.cmh import PooledTable, pooled_part
+
+_REPEATING = 0.88  # a correlation under the null
+_FEWEST_DRAWN_CHANCE = 2e-4  # Draws add nothing to a smaller p-value.
+_RIVAL = 5.0  # A part whose adjusted p-value is so many times the test's cannot change it.
+
+
+@dataclass(frozen=True)
+class Decision:
+    parts: dict[str, Tested]
+    shares: dict[str, float]  # of alpha; a part that cannot decide anything has none
+    deciding: str
+    log_pvalue: float
+    is_possible: bool  # whether any outcome of these margins could reach alpha
+    dof: int | None
+    has_thin_pooled_cells: bool
+
+    @property
+    def deciding_share(self) -> float:
+        """The share of alpha at which the deciding part alone gives the test's verdict."""
+        own = self.parts[self.deciding].evidence.log_pvalue - self.log_pvalue
+        return max(math.exp(min(own, 0.0)), self.shares[self.deciding])
+
+
+def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
+    """Test every part, and spend draws only on those that could still change the verdict."""
+    trial = Trial.of(summary, design, workers)
+    sums = [each for each in trial.sums if each.profile.total(STRATA)]
+    if design.calibration == "asymptotic":
+        return trial.decision({})
+    names = [each.statistic.name for each in sums]
+    if design.stops_early and design.calibration == "auto":
+        curves = [Calibrated(curve_of(each.profile), "moments") for each in sums]
+        decision = trial.decision(dict(zip(names, curves, strict=True)))
+        if _is_far_from_alpha(decision, design.alpha):
+            return decision
+    nulls = dict(zip(names, calibrate(sums, design, workers), strict=True))
+    decision = trial.decision(nulls)
+    if close := [
+        name for name in _close_parts(decision, design) if name in nulls and nulls[name].drawable
+    ]:
+        nulls.update(
+            zip(close, with_draws([nulls[name] for name in close], design, workers), strict=True)
+        )
+        decision = trial.decision(nulls)
+    return decision
+
+
+def _is_far_from_alpha(by_curves: Decision, alpha: float) -> bool:
+    """Whether even a lumpy null could not carry the p-value across alpha."""
+    if by_curves.log_pvalue > math.log(max(6 * alpha, 0.3)):
+        return not any(part.is_lumpy for part in by_curves.parts.values())
+    part = by_curves.parts[by_curves.deciding]
+    return by_curves.log_pvalue < math.log(alpha) * (4 if part.is_lumpy else 2) - math.log(100)
+
+
+def _close_parts(decision: Decision, design: Design) -> list[str]:
+    low, high = design.finest_alpha / 50, 10 * design.alpha
+    if design.stops_early:
+        low, high = design.alpha / 2, 2 * design.alpha
+    pvalue = math.exp(decision.log_pvalue)
+    if not low <= pvalue <= high:
+        return []
+    if design.record.is_two_sided:
+        return list(design.record.shares)
+    own = {name: math.exp(decision.parts[name].evidence.log_pvalue) for name in decision.shares}
+    return [
+        name
+        for name, share in decision.shares.items()
+        if _FEWEST_DRAWN_CHANCE < own[name] <= _RIVAL * share * pvalue
+    ]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """All of a test that does not depend on how its sums are calibrated."""
+
+    summary: Summary
+    design: Design
+    sums: list[Summed]
+    wanted_shares: dict[str, float]
+    table: PooledTable | None
+    pooled: dict[str, Tested]
+
+    @staticmethod
+    def of(summary: Summary, design: Design, workers: Workers) -> "Trial":
+        method, table, pooled = design.record, None, {}
+        sums = {
+            statistic.name: Summed(statistic, profile)
+            for statistic, profile in zip(method.statistics, summary.profiles, strict=True)
+        }
+        typical_dof = summary.tallies.dof / max(summary.tallies.strata_used, 1)
+        dimensions = {
+            name: min(curve_of(each.profile).dof, typical_dof) for name, each in sums.items()
+        }
+        if method.pooling and summary.pooled:
+            table = PooledTable(summary.pooled, summary.pooled_levels)
+            part = pooled_part(table, summary.tallies.draw_cost, design, workers)
+            pooled[method.pooling.name], dimensions[method.pooling.name] = part, table.dof
+        shares = guarded_shares(method, _without_repeats(method, sums, summary), dimensions)
+        tested = [each for name, each in sums.items() if name in shares]
+        return Trial(summary, design, tested, shares, table, pooled)
+
+    def decision(self, nulls: Mapping[str, Calibrated]) -> Decision:
+        parts = self._summed_parts(nulls) | self.pooled
+        shares, alpha = self._shares(parts), self.design.alpha
+        own = {name: parts[name].evidence.log_pvalue for name in shares}
+        deciding = min(shares, key=lambda name: round(own[name] - math.log(shares[name]), 9))
+        log_pvalue = simes(own, shares)
+        least = {name: parts[name].evidence.log_least_pvalue for name in shares}
+        if self.summary.tallies.strata_used == 1 and self.sums and self.pooled:
+            # Pooling one stratum shows nothing that its own terms could not.
+            limit = min(parts[each.statistic.name].evidence.log_least_pvalue for each in self.sums)
+            least = {name: max(value, limit) for name, value in least.items()}
+        is_possible = min(simes(least, shares), log_pvalue) <= math.log(alpha)
+        is_thin = self.table is not None and self.table.is_thin
+        return Decision(parts, shares, deciding, log_pvalue, is_possible, self._dof, is_thin)
+
+    @property
+    def _dof(self) -> int | None:
+        if not self.design.record.has_textbook_law:
+            return None
+        if self.design.record.is_two_sided:
+            return 1
+        return self.table.dof if self.table else self.summary.tallies.dof
+
+    def _shares(self, parts: dict[str, Tested]) -> dict[str, float]:
+        repeats = self.design.record.repeats
+        if repeats and self.summary.tallies.dof == 1 and parts[repeats[0].name].null_sd:
+            return {repeats[0].name: 1.0}  # On one 2×2 table all parts are the same test.
+        return reachable_shares(parts, self.wanted_shares, self.design.alpha)
+
+    def _summed_parts(self, nulls: Mapping[str, Calibrated]) -> dict[str, Tested]:
+        if self.design.record.is_two_sided:  # The one part is named after the side observed.
+            side = max(self.sums, key=lambda each: each.profile.total(VALUE))
+            return {
+                side.statistic.name: two_sided_part(side.profile, nulls, self.design.calibration)
+            }
+        return {
+            each.statistic.name: self._summed_part(each, nulls.get(each.statistic.name))
+            for each in self.sums
+        }
+
+    def _summed_part(self, summed: Summed, found: Calibrated | None) -> Tested:
+        profile, dof = summed.profile, self.summary.tallies.dof
+        centred, mean = profile.total(VALUE), profile.mean
+        statistic = max(centred + mean, 0.0) if summed.statistic.is_chi_squared else centred
+        if self.design.calibration == "asymptotic" and dof:
+            part = chi_squared(statistic, dof)
+            least = part.evidence.log_least_pvalue if profile.total(STRATA) else 0.0
+            return replace(part, evidence=part.evidence._replace(log_least_pvalue=least))
+        if found is None:
+            return untestable(statistic, self.design.calibration)
+        return Tested(
+            statistic,
+            Evidence(found.null.log_survival(centred), found.log_least_pvalue),
+            lambda alpha: mean + found.null.threshold(alpha),
+            math.sqrt(profile.total(VARIANCE)),
+            found.name,
+            found.null,
+            mean,
+            found.is_loose,
+            profile.is_lumpy,
+            isinstance(found.null, Modelled | Blended),
+        )
+
+
+def _without_repeats(
+    method: Method, sums: Mapping[str, Summed], summary: Summary
+) -> dict[str, float]:
+    shares = dict(method.shares)
+    if method.repeats:
+        first, second = (each.name for each in method.repeats)
+        variances = sums[first].profile.total(VARIANCE) * sums[second].profile.total(VARIANCE)
+        if summary.overlap**2 >= _REPEATING**2 * variances:
+            shares[first] += shares.pop(second)
+    return shares

@@ -1,0 +1,71 @@
+"""The paper's sample splitting (Algorithms 2 and 3), done on counts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.jit import kernel, subroutine
+from streamcit.stats.distributions.sampling import hypergeometric, scramble
+from streamcit.stats.independence.estimator import Alphabets
+from streamcit.stats.tables.strata import CellArrays, Strata
+from streamcit.stats.tables.table import TAG_SHIFT
+
+
+class _Urn(NamedTuple):
+    rng: np.ndarray
+    left: np.ndarray  # the rows of each cell that are not drawn yet
+    drawn: np.ndarray  # and those in the last draw
+    set_aside: np.ndarray  # rows by side and level
+
+
+def split(strata: Strata, seeds: np.ndarray, alphabets: Alphabets) -> Strata:
+    """Each stratum's test sample. A level's tag is its count among the rows set aside."""
+    out = CellArrays(*(np.zeros_like(array) for array in strata.arrays))
+    left, drawn = np.empty((2, int(strata.sizes.max(initial=0))), np.int64)
+    urn = _Urn(np.empty(1, np.uint64), left, drawn, np.zeros((2, max(alphabets.sizes)), np.int64))
+    _split(strata.arrays, seeds, alphabets, urn, out)
+    size = out.starts[-1]
+    return Strata(out.starts, out.x[:size], out.y[:size], out.n[:size])
+
+
+@subroutine
+def _draw(urn: _Urn, size: int, draws: int, total: int) -> None:
+    """Take `draws` of the `total` rows left in the first `size` cells."""
+    for c in range(size):
+        urn.drawn[c] = hypergeometric(urn.rng, urn.left[c], draws, total)
+        total -= urn.left[c]
+        draws -= urn.drawn[c]
+        urn.left[c] -= urn.drawn[c]
+
+
+@kernel
+def _split(
+    strata: CellArrays, seeds: np.ndarray, alphabets: Alphabets, urn: _Urn, out: CellArrays
+) -> None:
+    starts, x, y, n = strata
+    filled = 0
+    for s in range(len(starts) - 1):
+        first, size, total = starts[s], starts[s + 1] - starts[s], 0
+        for c in range(size):
+            urn.left[c] = n[first + c]
+            total += n[first + c]
+        if total >= 4:
+            urn.rng[0] = scramble(seeds[s])
+            quarter = (total - 4) // 4
+            for side in range(2):
+                draws = min(quarter, alphabets.sizes[side])
+                _draw(urn, size, draws, total)
+                total -= draws
+                for c in range(size):
+                    urn.set_aside[side, y[first + c] if side else x[first + c]] += urn.drawn[c]
+            _draw(urn, size, 2 * quarter + 4, total)
+            for c in range(size):
+                i, j = x[first + c], y[first + c]
+                if urn.drawn[c]:
+                    out.x[filled] = i | urn.set_aside[0, i] << TAG_SHIFT
+                    out.y[filled] = j | urn.set_aside[1, j] << TAG_SHIFT
+                    out.n[filled] = urn.drawn[c]
+                    filled += 1
+            for c in range(first, first + size):
+                urn.set_aside[0, x[c]] = urn.set_aside[1, y[c]] = 0
+        out.starts[s + 1] = filled

@@ -1,0 +1,111 @@
+"""The summary of a set of strata: all that a verdict needs, in a size that does not grow.
+
+Summaries of disjoint strata add, and a state can subtract one again.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.stats.effect.sums import NO_SUMS, EffectSums
+from streamcit.stats.independence.design import Design
+from streamcit.stats.independence.split import split
+from streamcit.stats.independence.terms import score
+from streamcit.stats.null.profile import Profile, profiles_of
+from streamcit.stats.pooled.levels import LevelSums
+from streamcit.stats.pooled.sums import PooledSums
+from streamcit.stats.tables.strata import Strata
+
+_OCTAVES = 48
+
+
+class Tallies(NamedTuple):
+    rows: int
+    strata: int
+    rows_used: int
+    strata_used: int
+    dof: int
+    thin_dof: int  # in strata with an expected count below 5
+    draw_cost: int  # of one pooled table
+
+
+@dataclass(frozen=True)
+class Summary:
+    tallies: Tallies
+    profiles: tuple[Profile, ...]  # one for each of the method's statistics
+    pooled: PooledSums | None
+    pooled_levels: LevelSums | None
+    effect: EffectSums
+    overlap: float  # the null covariance of the two statistics that may repeat each other
+    sizes: np.ndarray  # the strata, and their rows, with 2**k to 2**(k+1) − 1 rows
+
+    def plus(self, other: "Summary", sign: int = 1) -> "Summary":
+        return Summary(
+            Tallies(*(a + sign * b for a, b in zip(self.tallies, other.tallies, strict=True))),
+            tuple(a.plus(b, sign) for a, b in zip(self.profiles, other.profiles, strict=True)),
+            self.pooled.plus(other.pooled, sign) if self.pooled and other.pooled else None,
+            self.pooled_levels.plus(other.pooled_levels, sign)
+            if self.pooled_levels and other.pooled_levels
+            else None,
+            self.effect.plus(other.effect, sign),
+            self.overlap + sign * other.overlap,
+            self.sizes + sign * other.sizes,
+        )
+
+    def trimmed(self, design: Design) -> "Summary":
+        return replace(self, profiles=tuple(p.trimmed(design.calibration) for p in self.profiles))
+
+
+def summarise(
+    strata: Strata, hashes: np.ndarray, design: Design, floors: Sequence[int] | None = None
+) -> tuple[Summary, list[np.ndarray], np.ndarray]:
+    """The summary, each term's value for every distinct table, and each stratum's table number.
+
+    `floors` fixes the bands that each profile lists, so that the result can be subtracted.
+    """
+    method = design.record
+    tables, members, numbers = strata.tables()
+    rows = tables.rows
+    octave = np.frexp(rows)[1] - 1
+    sizes = np.array(
+        [np.bincount(octave, w, _OCTAVES) for w in (members, members * rows)], np.int64
+    )
+    effect = NO_SUMS if design.stops_early else EffectSums.of(tables, members, design.alphabets)
+    pooled = PooledSums.of(tables, members, design) if method.pooling else None
+    pooled_levels = LevelSums.of(tables, members, design)
+    if method.sets_rows_aside:
+        order = np.argsort(hashes)
+        tables = split(strata.take(order), hashes[order] ^ design.seed_word, design.alphabets)
+        rows = rows[numbers[order]]
+        members, numbers = np.ones(len(order), np.int64), np.argsort(order)
+
+    tables = design.tagged(tables)
+    shapes, terms = score(tables, method.statistics, design.alphabets)
+    lists_all = design.calibration == "permutation"
+    chosen: Sequence[int | None] = floors or [
+        -1 if lists_all and each.name in method.shares else None for each in method.statistics
+    ]
+    profiles = profiles_of(tables, members, shapes, terms, chosen)
+    classic = pooled is not None or design.calibration == "asymptotic"
+    used = members * ((shapes.dof if classic else terms[0].variance) > 0)
+    dof = shapes.dof.astype(np.int64)
+    tallies = [
+        strata.n.sum(),
+        len(strata),
+        used @ rows,
+        used.sum(),
+        members @ dof,
+        members @ (dof * (shapes.least_expected < 5)),
+        used @ np.minimum(rows, 4 * dof + 12),
+    ]
+    # Not `@`: on floats it would wake the threads of BLAS, which then spin beside ours.
+    overlap = 0.0
+    if method.repeats:
+        first, second = (terms[method.statistics.index(each)] for each in method.repeats)
+        overlap = float((members * np.sqrt(first.variance * second.variance)).sum())
+    summary = Summary(
+        Tallies(*map(int, tallies)), profiles, pooled, pooled_levels, effect, overlap, sizes
+    )
+    return summary, [term.value for term in terms], numbers

@@ -1,0 +1,123 @@
+"""Score many tables at once: each one's shape, and its terms with their null moments."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.jit import numeric_kernel, subroutine
+from streamcit.stats.distributions.sampling import hypergeometric_moments
+from streamcit.stats.independence import estimator
+from streamcit.stats.independence.estimator import Alphabets, Memo
+from streamcit.stats.independence.methods import DEVIANCE, Statistic
+from streamcit.stats.null.g_moments import g_moments
+from streamcit.stats.tables.strata import CellArrays, Strata
+from streamcit.stats.tables.table import Table, can_vary, degrees_of_freedom, load, room_for
+
+
+class Shapes(NamedTuple):
+    """An array for each field, with an entry for each table."""
+
+    rows: np.ndarray
+    dof: np.ndarray
+    least_expected: np.ndarray
+    regular: np.ndarray  # 1 where even the rarest cell is close to normal
+
+
+class Terms(NamedTuple):
+    """An array for each field, with an entry for each table."""
+
+    value: np.ndarray  # less its null mean
+    mean: np.ndarray
+    variance: np.ndarray
+    third: np.ndarray
+    reach: np.ndarray  # how far this one table can push the sum in a single step
+    grain: np.ndarray  # the gap between neighbouring values, about one deviation out
+
+    def take(self, chosen: np.ndarray | int) -> "Terms":
+        return Terms(*(field[chosen] for field in self))
+
+
+def score(
+    tables: Strata, statistics: Sequence[Statistic], alphabets: Alphabets
+) -> tuple[Shapes, list[Terms]]:
+    """G can be scored only alone."""
+    shapes = Shapes(*np.zeros((len(Shapes._fields), len(tables))))
+    shapes.rows[:] = tables.rows
+    stacked = Terms(*np.zeros((len(Terms._fields), len(statistics), len(tables))))
+    formulas, memo = estimator.formulas_of(statistics), estimator.memo_for(len(tables))
+    _score(tables.arrays, formulas, alphabets, room_for(tables), memo, shapes, stacked)
+    terms = [stacked.take(k) for k in range(len(statistics))]
+    for statistic, own in zip(statistics, terms, strict=True):
+        if statistic.formula.form == DEVIANCE:
+            mean, own.variance[:], own.third[:] = g_moments(tables, shapes.regular)
+            own.mean[:] = np.where(own.variance > 0, mean, own.value)
+            own.value[:] -= own.mean
+        elif statistic.is_chi_squared:  # Haldane's (1940) exact mean of Pearson's statistic
+            own.mean[:] = shapes.dof * shapes.rows / np.maximum(shapes.rows - 1, 1)
+    return shapes, terms
+
+
+@numeric_kernel
+def _score(
+    strata: CellArrays,
+    formulas: np.ndarray,
+    alphabets: Alphabets,
+    table: Table,
+    memo: Memo,
+    shapes: Shapes,
+    terms: Terms,
+) -> None:
+    """Fill in `shapes` but for the rows, and `terms` by formula and table but for the means."""
+    for t in range(len(shapes.rows)):
+        if not can_vary(strata, t):
+            continue
+        cells = table.cells[: load(strata, t, table)]
+        total = table.margins[0]["rows"]
+        least, variance, third = hypergeometric_moments(
+            table.margins[0]["rarest"], table.margins[1]["rarest"], total
+        )
+        shapes.dof[t], shapes.least_expected[t] = degrees_of_freedom(table), least
+        shapes.regular[t] = variance >= 4 and third * third <= 0.02 * variance**3
+        if formulas[0]["form"] == DEVIANCE:
+            jump = 4 + 2 * math.log(1 / least) if least < 1 else 4 / least
+            terms.value[0, t] = estimator.deviance(table, cells)
+            terms.reach[0, t], terms.grain[0, t] = max(2.0, jump), max(math.sqrt(2 * jump), jump)
+            continue
+        pairs = linear = last_on_pairs = 0.0
+        for k in range(len(formulas)):
+            formula, before = formulas[k], formulas[max(k - 1, 0)]
+            on_pairs, on_rows = estimator.factors(formula, total, alphabets)
+            ratio = on_pairs / last_on_pairs if last_on_pairs else 0.0
+            has_new_weights = not k or formula["weighting"] != before["weighting"]
+            last_on_pairs = on_pairs
+            if ratio and formula["form"] == before["form"]:
+                if not has_new_weights:
+                    _scale_previous(terms, k, t, ratio)
+                    continue
+                if degrees_of_freedom(table) == 1 and k == len(formulas) - 1:
+                    # This overwrites the weights, so no other formula may follow.
+                    ratio /= estimator.corner_weight(before["weighting"], table, alphabets)
+                    ratio *= estimator.corner_weight(formula["weighting"], table, alphabets)
+                    _scale_previous(terms, k, t, ratio)
+                    continue
+            if has_new_weights:
+                estimator.prepare_both(formula["weighting"], table, alphabets, memo)
+                pairs, linear = estimator.pair_sum(table, cells), estimator.linear_sum(table, cells)
+            terms.value[k, t] = on_pairs * pairs + on_rows * linear
+            moments = estimator.null_moments(table, on_pairs, on_rows)
+            terms.variance[k, t], terms.third[k, t] = moments
+            tail, jump = estimator.step_sizes(table, on_pairs, on_rows)
+            terms.reach[k, t] = max(tail, jump)
+            terms.grain[k, t] = max(math.sqrt(tail * jump), jump)
+
+
+@subroutine
+def _scale_previous(terms: Terms, k: int, t: int, ratio: float) -> None:
+    """For a term that is a multiple of the one before it."""
+    terms.value[k, t] = terms.value[k - 1, t] * ratio
+    terms.variance[k, t] = terms.variance[k - 1, t] * ratio**2
+    terms.third[k, t] = terms.third[k - 1, t] * ratio**3
+    terms.reach[k, t] = terms.reach[k - 1, t] * ratio
+    terms.grain[k, t] = terms.grain[k - 1, t] * ratio

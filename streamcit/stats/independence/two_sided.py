@@ -1,0 +1,54 @@
+"""A sum that can depart from its null in either direction, tested by its square."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamcit.stats.distributions.curves import Null
+from streamcit.stats.independence.evidence import Evidence, Tested, chi_squared, untestable
+from streamcit.stats.null.calibrate import Calibrated
+from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE, Profile
+from streamcit.stats.null.tails import Blended, Modelled, threshold_of
+
+
+@dataclass(frozen=True)
+class SquaredScore:
+    """The centred null of M², the squared sum over its variance, from the sum's two tails."""
+
+    rising: Null
+    falling: Null
+    variance: float
+
+    def log_survival(self, point: float) -> float:
+        size = math.sqrt(max(point + 1, 0.0) * self.variance)
+        tails = self.rising.log_survival(size), self.falling.log_survival(size)
+        return min(float(np.logaddexp(*tails)), 0.0)
+
+    def threshold(self, alpha: float) -> float:
+        return threshold_of(self, 1.0, alpha)
+
+
+def two_sided_part(profile: Profile, nulls: Mapping[str, Calibrated], calibration: str) -> Tested:
+    """From the profile of either direction, and the nulls of both."""
+    if not profile.total(STRATA):
+        return untestable(0.0, calibration)
+    variance = profile.total(VARIANCE)
+    textbook = chi_squared(profile.total(VALUE) ** 2 / variance, 1)
+    if calibration == "asymptotic":
+        return replace(textbook, is_lumpy=profile.is_lumpy)
+    rising, falling = nulls.values()
+    null = SquaredScore(rising.null, falling.null, variance)
+    highest = max(rising.highest, falling.highest) ** 2 / variance
+    least = null.log_survival(highest - 1) if math.isfinite(highest) else -math.inf
+    return replace(
+        textbook,
+        evidence=Evidence(null.log_survival(textbook.statistic - 1), least),
+        threshold=lambda alpha: 1 + null.threshold(alpha),
+        calibration=rising.name if rising.name == falling.name else "mixed",
+        null=null,
+        is_modelled=any(isinstance(each.null, Modelled | Blended) for each in nulls.values()),
+        is_loose=rising.is_loose or falling.is_loose,
+        is_lumpy=profile.is_lumpy,
+    )

@@ -1,0 +1,231 @@
+"""Tests on the pooled table: the generalised CMH statistic, and its valid calibrations."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from streamcit.stats.distributions.coin_tails import Coins
+from streamcit.stats.distributions.curves import log_gamma_survival
+from streamcit.stats.independence.design import Design, Workers
+from streamcit.stats.independence.evidence import (
+    Evidence,
+    Tested,
+    chi_squared,
+    normal_score,
+    untestable,
+)
+from streamcit.stats.pooled.levels import LevelSums
+from streamcit.stats.pooled.single_cells import SingleCells
+from streamcit.stats.pooled.sums import ABOVE_LEAST, EXCESS, RANGE, THIRD, PooledSums, draw_pooled
+
+# Directions with less variance than this are too lumpy for a chi-squared law.
+_THIN = 5.0
+_DRAWN_CELLS_AT_ONCE = 2_000_000
+# The rows that a test of many dimensions needs grow faster, as its level falls, than one cell's.
+_SHARE_OF_SINGLES = 2 / 3
+_CHEAP_DRAWING, _LONGEST_DRAWING = 1e8, 3e9  # rows times draws
+
+
+class Excess(NamedTuple):
+    """Observed less expected counts. All else in a pooled table depends on the margins alone."""
+
+    grouped: np.ndarray
+    single: np.ndarray | None
+
+
+Judge = Callable[[Excess], Evidence]
+
+
+@dataclass(frozen=True)
+class PooledTable:
+    sums: PooledSums
+    levels: LevelSums | None = None  # the same cells, before levels were grouped
+
+    @cached_property
+    def _covariance(self) -> np.ndarray:
+        return self.sums.covariance
+
+    @cached_property
+    def _variance(self) -> np.ndarray:
+        # Rounding, left by a state's subtractions, must not pass for room to move.
+        return np.maximum(np.diag(self._covariance), 0) * (self._cells(RANGE) > 0.5)
+
+    def _cells(self, field: int) -> np.ndarray:
+        return self.sums.cells[field].ravel()
+
+    @cached_property
+    def _whitener(self) -> np.ndarray:
+        """Maps the excess to uncorrelated unit scores. Scaling first keeps rare cells' digits."""
+        variance = self._variance.reshape(self.sums.cells.shape[1:])
+        free = variance > 0
+        # The margins fix one row and one column; the largest ones hold the most rounding.
+        free[np.argmax(variance.sum(axis=1))] = False
+        free[:, np.argmax(variance.sum(axis=0))] = False
+        kept = np.flatnonzero(free)
+        scale = 1 / np.sqrt(self._variance[kept])
+        values, vectors = np.linalg.eigh(
+            self._covariance[np.ix_(kept, kept)] * np.outer(scale, scale)
+        )
+        real = values > 1e-10
+        whitener = np.zeros((variance.size, int(real.sum())))
+        whitener[kept] = scale[:, None] * vectors[:, real] / np.sqrt(values[real])
+        return whitener
+
+    @property
+    def dof(self) -> int:
+        return self._whitener.shape[1]
+
+    @property
+    def excess(self) -> Excess:
+        single = self.levels.cells[..., EXCESS].ravel() if self.levels else None
+        return Excess(self._cells(EXCESS), single)
+
+    def statistic(self, excess: np.ndarray) -> np.ndarray:
+        """The generalised Cochran-Mantel-Haenszel statistic."""
+        return np.sum((excess @ self._whitener) ** 2, axis=-1)
+
+    @property
+    def is_thin(self) -> bool:
+        return bool(((self._variance > 0) & (self._variance < _THIN)).any())
+
+    def judge(self, calibration: str, design: Design, workers: Workers) -> Judge:
+        if calibration == "permutation":
+            return partial(self._drawn, self._null_statistics(design, workers), design)
+        if calibration == "bound":
+            return self._bound
+        return partial(self._analytic, design.alpha)
+
+    def _bound(self, excess: Excess) -> Evidence:
+        """Markov's inequality: the statistic's null mean is exactly its degrees of freedom."""
+        return Evidence(
+            -math.log(max(float(self.statistic(excess.grouped)) / self.dof, 1)), -math.inf
+        )
+
+    def _null_statistics(self, design: Design, workers: Workers) -> np.ndarray:
+        """Of tables drawn with every stratum's margins, in rising order."""
+        at_once = max(_DRAWN_CELLS_AT_ONCE // len(self._variance), 1)
+        jobs = (
+            partial(draw_pooled, design, first, min(at_once, design.draws - first))
+            for first in range(0, design.draws, at_once)
+        )
+        runs = [self.statistic(workers.sum_over_strata(job) + self.excess.grouped) for job in jobs]
+        return np.sort(np.concatenate(runs))
+
+    def _drawn(self, null: np.ndarray, design: Design, excess: Excess) -> Evidence:
+        def reaching(point: float) -> int:
+            return len(null) - int(null.searchsorted(point * (1 - 1e-8) - 1e-12))
+
+        count, ties = reaching(float(self.statistic(excess.grouped))), reaching(null[-1])
+        drawn, least = (math.log((1 + k) / (1 + len(null))) for k in (count, ties))
+        if not count and design.calibration == "auto":  # It resolves what the draws cannot.
+            drawn = min(drawn, self._analytic(design.alpha, excess).log_pvalue)
+        if ties > 1:  # The top of the law was reached, unless a rare cell can go higher.
+            least = min(least, self._analytic(design.alpha, excess).log_least_pvalue)
+        return Evidence(drawn, least)
+
+    def _analytic(self, alpha: float, excess: Excess) -> Evidence:
+        """Test the well-filled directions together, and cells by their own tails."""
+        cells, directions, together = self._coins(excess.grouped), self._filled_directions, None
+        if directions is not None:
+            together = _together(cells, directions)
+        share = 0.5  # of alpha, for the joint test
+        if self.levels is None or excess.single is None:
+            chosen = _distinct_cells(cells, self.sums.cells.shape[1:])
+            chosen &= (self._variance < _THIN) | (directions is None)
+        else:
+            singles = SingleCells.of(self.levels, excess.single)
+            cells = singles.coins
+            chosen = _distinct_cells(cells, self.levels.cells.shape[:2])
+            if singles.dimensions > (1 if directions is None else directions.shape[1]):
+                together, share = singles.log_pvalue(), _SHARE_OF_SINGLES
+        apart = cells.take(chosen).most_extreme(alpha)
+        if together is None:
+            return apart
+        if apart.log_least_pvalue > math.log(alpha):
+            return Evidence(together, -math.inf)
+        shared = together - math.log(share), apart.log_pvalue - math.log(1 - share)
+        return Evidence(min(*shared, 0), -math.inf)
+
+    def _coins(self, excess: np.ndarray) -> Coins:
+        trials, mean, third = (self._cells(field) for field in (RANGE, ABOVE_LEAST, THIRD))
+        return Coins(excess, trials, mean, self._variance, third)
+
+    @cached_property
+    def _filled_directions(self) -> np.ndarray | None:
+        """Like the whitener, for the directions with enough variance, if there are several."""
+        if self.dof < 2 or self._variance.max() < _THIN / 4:
+            return None
+        values, vectors = np.linalg.eigh(self._covariance)
+        full = values >= max(_THIN, 1e-13 * values[-1])
+        return vectors[:, full] / np.sqrt(values[full]) if full.sum() > 1 else None
+
+
+def _together(cells: Coins, directions: np.ndarray) -> float:
+    """The log p-value of the chi-squared statistic of these directions."""
+    statistic = np.sum((cells.excess @ directions) ** 2)
+    cells = cells.take(cells.variance >= _THIN / 4)
+    # Skewed cells give Pearson's form a heavy tail. The deviance has none, so shrink to it,
+    # and then by Williams's (1976) correction to its mean.
+    pearson = np.sum(cells.excess**2 / cells.variance)
+    statistic *= min(1.0, (cells.deviances.sum() + 1e-9) / (pearson + 1e-9))
+    statistic /= 1 + np.mean(1 / (6 * cells.variance))
+    return log_gamma_survival(directions.shape[1] / 2, statistic / 2)
+
+
+def _distinct_cells(cells: Coins, shape: tuple[int, ...]) -> np.ndarray:
+    """Flags for the cells that can vary. Of two lines, the second only mirrors the first."""
+    varying = (cells.variance > 0).reshape(shape)
+    for lines in (varying, varying.T):
+        present = np.flatnonzero(lines.any(axis=1))
+        if len(present) == 2:
+            lines[present[1]] = False
+    return varying.ravel()
+
+
+def pooled_calibration(table: PooledTable, draw_cost: int, design: Design) -> str:
+    work, is_cmh = float(draw_cost) * design.draws, _reports_cmh(design)
+    if design.calibration == "auto":
+        return "permutation" if is_cmh and table.is_thin and work <= _CHEAP_DRAWING else "moments"
+    # Pooled draws cannot share work by margins. With this many rows they would take hours.
+    if design.calibration == "permutation" and not is_cmh and work > _LONGEST_DRAWING:
+        return "moments"
+    return design.calibration
+
+
+def pooled_part(table: PooledTable, draw_cost: int, design: Design, workers: Workers) -> Tested:
+    # Where every level of X, or of Y, has one row, only the grouping could make a pattern.
+    if not table.dof or not design.repeated_rows:
+        return untestable(0.0, design.calibration)
+    name = pooled_calibration(table, draw_cost, design)
+    statistic = float(table.statistic(table.excess.grouped))
+    textbook = chi_squared(statistic, table.dof)
+    if name == "asymptotic":
+        return textbook
+    if design.calibration == "auto" and name == "permutation":
+        # The analytic p-value errs on the large side, and the textbook's on the small side.
+        cautious = table.judge("moments", design, workers)(table.excess).log_pvalue
+        is_small = cautious < math.log(design.finest_alpha / 50)
+        if is_small or min(cautious, textbook.evidence.log_pvalue) > math.log(10 * design.alpha):
+            name = "moments"
+    evidence = table.judge(name, design, workers)(table.excess)
+    if not _reports_cmh(design):
+        return normal_score(evidence, name)
+
+    def threshold(alpha: float) -> float:
+        if name == "bound":
+            return table.dof / alpha
+        # The chi-squared threshold, stretched as far as the valid p-value departs from that law.
+        chance = math.exp(evidence.log_pvalue)
+        equivalent = float(special.chdtri(table.dof, chance)) if 1e-300 < chance < 0.5 else 0.0
+        return textbook.threshold(alpha) * (statistic / equivalent if equivalent else 1.0)
+
+    return replace(textbook, evidence=evidence, threshold=threshold, calibration=name)
+
+
+def _reports_cmh(design: Design) -> bool:
+    return bool(design.record.pooling and design.record.pooling.reports_cmh)

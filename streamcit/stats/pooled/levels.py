@@ -1,0 +1,83 @@
+"""Pooled cells of single levels, for alphabets too large for a full covariance."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.jit import numeric_kernel, subroutine
+from streamcit.stats.distributions.sampling import hypergeometric_fourth, hypergeometric_moments
+from streamcit.stats.independence.design import Design
+from streamcit.stats.pooled.sums import ABOVE_LEAST, EXCESS, RANGE, THIRD
+from streamcit.stats.tables.strata import CellArrays, Strata
+from streamcit.stats.tables.table import NO_LEVEL, Table, can_vary, load, room_for
+
+# Beside the fields of pooled_sums.py. The diagonal matrix of CEILING exceeds the covariance.
+VARIANCE, FOURTH, CEILING = range(RANGE + 1, RANGE + 4)
+
+
+class _Lines(NamedTuple):
+    of_x: np.ndarray  # each level's line in the table, or NO_LEVEL
+    of_y: np.ndarray
+    columns: np.ndarray  # scratch: a stratum's columns that have a line
+
+
+@dataclass(frozen=True)
+class LevelSums:
+    cells: np.ndarray  # (rows, columns, fields)
+
+    @staticmethod
+    def of(tables: Strata, members: np.ndarray, design: Design) -> "LevelSums | None":
+        if design.level_lines is None:
+            return None
+        of_x, of_y = design.level_lines
+        cells, table = np.zeros((of_x.max() + 1, of_y.max() + 1, CEILING + 1)), room_for(tables)
+        lines = _Lines(of_x, of_y, np.empty(table.levels.shape[1], np.int64))
+        _pool_levels(tables.arrays, members, lines, table, cells)
+        return LevelSums(cells)
+
+    def plus(self, other: "LevelSums", sign: int) -> "LevelSums":
+        return LevelSums(self.cells + sign * other.cells)
+
+
+@subroutine
+def _ceiling(count: float, total: float, levels: int) -> float:
+    """A margin's factor of the covariance, diag(p) − pp', lies below diag(p), and by Gershgorin's
+    theorem below diag(2p(1 − p)). For two levels the second stays tight as strata are added."""
+    return 2 * count * (total - count) / total if levels == 2 else count
+
+
+@numeric_kernel
+def _pool_levels(
+    strata: CellArrays, members: np.ndarray, lines: _Lines, table: Table, out: np.ndarray
+) -> None:
+    for t in range(len(members)):
+        if not can_vary(strata, t):
+            continue
+        size, weight = load(strata, t, table), float(members[t])
+        x_levels, y_levels, total = table.levels[0], table.levels[1], table.margins[0]["rows"]
+        for k in range(size):
+            at, cell = strata.starts[t] + k, table.cells[k]
+            i = x_levels[cell["row"]]["tag"] = lines.of_x[strata.x[at]]
+            j = y_levels[cell["column"]]["tag"] = lines.of_y[strata.y[at]]
+            if i != NO_LEVEL and j != NO_LEVEL:
+                out[i, j, EXCESS] += weight * cell["count"]
+        columns = 0
+        for column in range(table.shape[1]):
+            lines.columns[columns] = column
+            columns += y_levels[column]["tag"] != NO_LEVEL
+        for row in range(table.shape[0]):
+            i, r = x_levels[row]["tag"], x_levels[row]["count"]
+            for k in range(columns if i != NO_LEVEL else 0):
+                level = y_levels[lines.columns[k]]
+                sums, c = out[i, level["tag"]], level["count"]
+                mean, variance, third = hypergeometric_moments(r, c, total)
+                least = max(r + c - total, 0.0)
+                sums[EXCESS] -= weight * mean
+                sums[THIRD] += weight * third
+                sums[ABOVE_LEAST] += weight * (mean - least)
+                sums[RANGE] += weight * (min(r, c) - least)
+                sums[VARIANCE] += weight * variance
+                sums[FOURTH] += weight * hypergeometric_fourth(r, c, total, variance)
+                ceiling = _ceiling(r, total, table.shape[0]) * _ceiling(c, total, table.shape[1])
+                sums[CEILING] += weight * ceiling / (total - 1)

@@ -1,0 +1,188 @@
+"""Observed less expected counts, summed over strata, with their exact null covariance."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.jit import kernel, numeric_kernel, subroutine
+from streamcit.stats.distributions.sampling import scramble
+from streamcit.stats.independence.design import Design
+from streamcit.stats.null.tables import Dealer, batch_for, dealer_for, draw
+from streamcit.stats.tables.strata import CellArrays, Strata
+from streamcit.stats.tables.table import Table, can_vary, load, room_for
+
+# For each cell: observed − expected, its third moment, and the pooled count's room to move.
+EXCESS, THIRD, ABOVE_LEAST, RANGE = range(4)
+
+
+class _Groups(NamedTuple):
+    """Each level's line in the pooled table."""
+
+    x: np.ndarray
+    y: np.ndarray
+
+
+class _GroupedTable(NamedTuple):
+    """Scratch for one stratum. It is all zeros between strata."""
+
+    counts: np.ndarray
+    margins: np.ndarray  # by side and group
+    present: np.ndarray  # the groups with any rows, by side
+    column_pairs: np.ndarray  # Y's factor of the covariance, by pair of columns
+    pair_numbers: np.ndarray  # the pairs that are present
+
+
+@dataclass(frozen=True)
+class PooledSums:
+    cells: np.ndarray  # (4, rows, columns)
+    packed_covariance: np.ndarray  # (pairs of rows, pairs of columns), lower triangles
+
+    @staticmethod
+    def of(tables: Strata, members: np.ndarray, design: Design) -> "PooledSums":
+        rows, columns = design.pooled_shape
+        cells = np.zeros((4, rows, columns))
+        covariance = np.zeros((rows * (rows + 1) // 2, columns * (columns + 1) // 2))
+        width = max(rows, columns)
+        grouped = _GroupedTable(
+            np.zeros((rows, columns)),
+            np.zeros((2, width)),
+            np.empty((2, width), np.uint16),  # Unsigned indices spare a check for negative ones.
+            np.zeros(covariance.shape[1]),
+            np.empty(covariance.shape[1], np.uint32),
+        )
+        groups = _Groups(design.x_groups, design.y_groups)
+        _pool(tables.arrays, members, groups, grouped, cells, covariance)
+        return PooledSums(cells, covariance)
+
+    def plus(self, other: "PooledSums", sign: int) -> "PooledSums":
+        covariance = self.packed_covariance + sign * other.packed_covariance
+        return PooledSums(self.cells + sign * other.cells, covariance)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Between cells, in the order of `cells[EXCESS].ravel()`."""
+        rows, columns = (_pair_numbers(size) for size in self.cells.shape[1:])
+        size = self.cells[EXCESS].size
+        full = self.packed_covariance[rows[:, None, :, None], columns[None, :, None, :]]
+        return full.reshape(size, size)
+
+
+def _pair_numbers(size: int) -> np.ndarray:
+    index = np.arange(size)
+    high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
+    return high * (high + 1) // 2 + low
+
+
+def draw_pooled(
+    design: Design, first_draw: int, draws: int, strata: Strata, hashes: np.ndarray
+) -> np.ndarray:
+    """Pooled counts under independence, less the observed ones: (draws, cells).
+
+    Each stratum is seeded by its own hash, and the sums are whole, so sharding changes nothing.
+    """
+    out = np.zeros((draws, *design.pooled_shape), np.int64)
+    seeds = hashes ^ design.seed_word ^ np.uint64(first_draw * 0xD1342543DE82EF95 % 2**64)
+    table, groups = room_for(strata), _Groups(design.x_groups, design.y_groups)
+    table = table._replace(cells=batch_for(strata, table, 1).cells)
+    _draw(strata.arrays, seeds, groups, table, dealer_for(strata, table), out)
+    return out.reshape(draws, -1)
+
+
+@subroutine
+def _list_present(margin: np.ndarray, size: int, present: np.ndarray) -> int:
+    found = 0
+    for i in range(size):
+        present[found] = i
+        found += margin[i] > 0
+    return found
+
+
+@numeric_kernel
+def _pool(
+    strata: CellArrays,
+    members: np.ndarray,
+    groups: _Groups,
+    grouped: _GroupedTable,
+    cells: np.ndarray,
+    covariance: np.ndarray,
+) -> None:
+    """Add each table's multivariate hypergeometric moments. The covariance of cells ij and kl is
+    r_i (N·[i = k] − r_k) · c_j (N·[j = l] − c_l) / (N²(N − 1)), as in Birch (1965)."""
+    starts, x, y, n = strata
+    table, margins, present, column_pairs, pair_numbers = grouped
+    for t in range(len(starts) - 1):
+        if not can_vary(strata, t):
+            continue
+        total = 0.0
+        for at in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+            i, j = np.uint16(groups.x[x[at]]), np.uint16(groups.y[y[at]])
+            margins[0, i] += n[at]
+            margins[1, j] += n[at]
+            table[i, j] += n[at]
+            total += n[at]
+        rows = _list_present(margins[0], table.shape[0], present[0])
+        columns = _list_present(margins[1], table.shape[1], present[1])
+        if rows > 1 and columns > 1:
+            weight, per_row = float(members[t]), 1 / total
+            per_spread = weight * per_row * per_row / (total - 1)
+            per_lean = per_spread * per_row / max(total - 2, 1.0)
+            pairs = 0
+            for b in range(columns):
+                j, c = present[1, b], margins[1, present[1, b]]
+                for other in present[1, : b + 1]:
+                    pair = pair_numbers[pairs] = j * (j + 1) // 2 + other
+                    column_pairs[pair] = c * ((total if other == j else 0.0) - margins[1, other])
+                    pairs += 1
+            for a in range(rows):
+                i, r = present[0, a], margins[0, present[0, a]]
+                row_lean = per_lean * r * (total - r) * (total - 2 * r)
+                for j in present[1, :columns]:
+                    c = margins[1, j]
+                    least, expected = max(r + c - total, 0.0), r * c * per_row
+                    cells[EXCESS, i, j] += weight * (table[i, j] - expected)
+                    cells[THIRD, i, j] += row_lean * c * (total - c) * (total - 2 * c)
+                    cells[ABOVE_LEAST, i, j] += weight * (expected - least)
+                    cells[RANGE, i, j] += weight * (min(r, c) - least)
+                for other in present[0, : a + 1]:
+                    factor = per_spread * r * ((total if other == i else 0.0) - margins[0, other])
+                    line = covariance[i * (i + 1) // 2 + other]
+                    if 4 * pairs > len(line):  # The dense loop is vectorised.
+                        for pair in range(len(line)):
+                            line[pair] += factor * column_pairs[pair]
+                    else:
+                        for pair in pair_numbers[:pairs]:
+                            line[pair] += factor * column_pairs[pair]
+            for pair in pair_numbers[:pairs]:
+                column_pairs[pair] = 0.0
+        for at in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
+            i, j = np.uint16(groups.x[x[at]]), np.uint16(groups.y[y[at]])
+            margins[0, i] = margins[1, j] = table[i, j] = 0.0
+
+
+@kernel
+def _draw(
+    strata: CellArrays,
+    seeds: np.ndarray,
+    groups: _Groups,
+    table: Table,
+    dealer: Dealer,
+    out: np.ndarray,
+) -> None:
+    starts, x, y, n = strata
+    x_levels, y_levels = table.levels[0], table.levels[1]
+    for s in range(len(starts) - 1):
+        if not can_vary(strata, s):
+            continue
+        cells = table.cells[: load(strata, s, table)]
+        for c in range(len(cells)):
+            x_levels[cells[c]["row"]]["tag"] = groups.x[x[starts[s] + c]]
+            y_levels[cells[c]["column"]]["tag"] = groups.y[y[starts[s] + c]]
+        dealer.rng[0] = scramble(seeds[s])
+        for k in range(len(out)):
+            for c in range(draw(table, dealer, 0.0, table.cells)):
+                cell = table.cells[c]
+                i, j = x_levels[cell["row"]]["tag"], y_levels[cell["column"]]["tag"]
+                out[k, i, j] += cell["count"]
+            for at in range(starts[s], starts[s + 1]):
+                out[k, groups.x[x[at]], groups.y[y[at]]] -= n[at]
