@@ -6,6 +6,7 @@ from urllib.parse import quote
 
 import pyarrow as pa
 
+from streamcit.common.safe_text import public, scrubbed
 from streamcit.config.reading import reading_of
 from streamcit.counts.encoding import values
 from streamcit.sources.batch import Batch
@@ -100,7 +101,7 @@ def bins(data: bytes) -> None:
 
 def paths(data: bytes) -> None:
     path, reading = _text(data), _reading(("k",), where="k >= 2026-01-31")
-    for part in (urls.public, urls.scrubbed, urls.path_of, urls.glob_root):
+    for part in (public, scrubbed, urls.path_of, urls.glob_root):
         part(urls.normalise(path) if urls.is_remote(path) else path)
     file_names.warnings(*file_names.data_among([f"/{path}", f"/{path}.gz"]))
     assert Partition.of_path(f"/k={quote(data, safe='')}/a").values["k"] in (path, None)

@@ -1,6 +1,5 @@
 """Fill the kernel cache, by running small tests of every kind that takes another path."""
 
-import contextlib
 import json
 import tempfile
 from collections.abc import Callable, Iterator
@@ -14,6 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from streamcit.api import ci_test
+from streamcit.common.logs import suppress
 from streamcit.errors import StorageError
 from streamcit.jit import first_use, store
 from streamcit.monitor import Monitor
@@ -29,7 +29,7 @@ def compile_kernels(shared: bool = False) -> Path:
     if folder is None:
         raise StorageError("No folder can keep the kernels. Name one in NUMBA_CACHE_DIR.")
     store.write_to(folder)
-    with contextlib.suppress(OSError):
+    with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     store.save("probe", b"")
     with tempfile.TemporaryDirectory(prefix="streamcit-") as scratch, first_use.in_mode("always"):

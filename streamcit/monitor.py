@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from streamcit.common.checks import listed, one_of
+from streamcit.common.logs import suppress
 from streamcit.config.keywords import documents, public
 from streamcit.config.options import Names, StateOptions, checked
 from streamcit.config.question import question
@@ -253,7 +254,7 @@ class Monitor:
             is_lasting = not isinstance(error, UsageError | ConflictError | DamagedState)
             # A remote state may lie behind the same silence.
             is_lasting &= not (isinstance(error, Unreachable) and is_remote(self._store.url))
-            with contextlib.suppress(StateError, StorageError):  # Such a state is left untouched.
+            with suppress(StateError, StorageError):  # Such a state is left untouched.
                 if reads_files and is_lasting and self._checked(latest(self._store)).number:
                     health.note_blocked(self._store, error)
             raise

@@ -10,9 +10,10 @@ from collections.abc import Sequence
 import click
 
 from streamcit.cli.commands import streamcit
+from streamcit.common.logs import suppress
+from streamcit.common.safe_text import printable
 from streamcit.config.keywords import in_command
 from streamcit.errors import StreamcitError
-from streamcit.wording import printable
 
 _FAILURE = 3
 _INTERRUPTED = 130
@@ -33,7 +34,7 @@ def run(arguments: Sequence[str]) -> int:
         click.echo("Interrupted.", err=True)
         return _INTERRUPTED
     except BrokenPipeError:
-        with contextlib.suppress(OSError):  # Python would complain again when it flushes at exit.
+        with suppress(OSError):  # Python would complain again when it flushes at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 128 + signal.SIGPIPE
     except Exception as error:
@@ -57,7 +58,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     status = run(sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             stream.flush()
     if background := sys.modules.get("streamcit.jit.background"):
         background.start()  # It would wait for atexit, which os._exit skips.

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from streamcit import wording
+from streamcit.common.safe_text import printable
 from streamcit.wording import Facts, TextTable, alarms, tables, verdicts, views
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class Output:
         for warning in warnings:
             if warning not in self._warned:
                 self._warned.add(warning)
-                click.secho(f"Warning: {wording.printable(warning)}", fg="yellow", err=True)
+                click.secho(f"Warning: {printable(warning)}", fg="yellow", err=True)
 
     def _write_report(self, result: "Result | Screening") -> None:
         if self._report is not None:
@@ -160,8 +161,7 @@ def show_columns(facts: Facts) -> None:
 def show_simulation(facts: Facts) -> None:
     files = wording.counted(facts["files"], "file")
     click.echo(
-        f"Wrote {facts['rows']:,} rows of x, y and z, in {files}, to "
-        f"{wording.printable(facts['path'])}."
+        f"Wrote {facts['rows']:,} rows of x, y and z, in {files}, to {printable(facts['path'])}."
     )
     truth = (
         f"dependent given z, at a distance of {facts['distance']:.3g}"

@@ -4,8 +4,9 @@ import time
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
+from streamcit.common.safe_text import printable
 from streamcit.state.periods import start_of
-from streamcit.wording import Facts, printable
+from streamcit.wording import Facts
 
 _PENDING_REASONS = ("young", "unfinished", "overlap", "bad")
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})

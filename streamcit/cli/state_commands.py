@@ -98,7 +98,8 @@ def status(
 
 def _show_metrics(state: str, facts: Facts) -> None:
     from streamcit.cli.prometheus import metrics
-    from streamcit.sources.fs.urls import normalise, public
+    from streamcit.common.safe_text import public
+    from streamcit.sources.fs.urls import normalise
 
     click.echo(metrics(facts, public(normalise(state))))
 

@@ -10,6 +10,7 @@ import click
 
 from streamcit import wording
 from streamcit.cli.output import Output, exit_status
+from streamcit.common.safe_text import printable
 from streamcit.errors import StorageError
 from streamcit.wording import Facts
 
@@ -39,7 +40,7 @@ def keep_updating(
                 )
                 if is_mistake and shown is None:
                     raise
-                click.echo(f"{_now()} {wording.printable(str(error))} Trying again.", err=True)
+                click.echo(f"{_now()} {printable(str(error))} Trying again.", err=True)
             else:
                 counts = result.rows, result.rows_dropped, result.files_pending
                 news = counts, result.alarm, result.events, result.rows_left_out, result.blind

@@ -1,6 +1,5 @@
 """The options that choose what is compared: --baseline, --outcome, --by and --min-lift."""
 
-import contextlib
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ import pyarrow as pa
 
 from streamcit import wording
 from streamcit.common.checks import listed, nearest
+from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
 from streamcit.counts.encoding.keys import Texts, Value
 from streamcit.counts.encoding.levels import Levels
@@ -96,7 +96,7 @@ def _lift(given: Any) -> float | None:
         return None
     lift, is_percent = math.nan, isinstance(given, str) and given.strip().endswith("%")
     if isinstance(given, str):
-        with contextlib.suppress(InvalidOperation, ValueError):
+        with suppress(InvalidOperation, ValueError):
             lift = float(Decimal(given.strip().removesuffix("%")).scaleb(-2 * is_percent))
     elif isinstance(given, Real) and not isinstance(given, bool):
         lift = float(given)
@@ -127,7 +127,7 @@ def _code(text: str, levels: Levels) -> int | None:
     if canonical in levels.values:
         return levels.values.index(canonical)
     meant = {text.casefold()}
-    with contextlib.suppress(ValueError):
+    with suppress(ValueError):
         meant.add(_text("", float(text)) or "null")
     close = [k for k, value in enumerate(levels.values) if _spelling(value).casefold() in meant]
     if not close and text.casefold() in _FLAGS:

@@ -15,6 +15,8 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
+from streamcit.common.logs import suppress
+
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _USUAL_MMAP_THRESHOLD = 128 << 10
 _IDLE_SECONDS = 1.0
@@ -74,7 +76,7 @@ def release_memory() -> None:
 
 def release_past(limit: int) -> None:
     """Memory that is given back must be faulted in again, so that waits until it is short."""
-    with contextlib.suppress(OSError), open("/proc/self/statm") as sizes:
+    with suppress(OSError), open("/proc/self/statm") as sizes:
         if int(sizes.read().split()[1]) * mmap.PAGESIZE > limit:
             release_memory()
 

@@ -1,6 +1,5 @@
 """Share a memory limit among the threads, the counts held, and the process itself."""
 
-import contextlib
 import functools
 import math
 import os
@@ -9,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from streamcit.common.logs import suppress
 from streamcit.errors import UsageError
 
 # The interpreter, Arrow and the compiled kernels.
@@ -117,11 +117,11 @@ def _settings(controller: str, name: str) -> Iterator[str]:
     Version 1 of control groups has a tree for each controller. Version 2 has one, with no name.
     """
     own = Path()
-    with contextlib.suppress(OSError, ValueError):
+    with suppress(OSError, ValueError):
         for line in _OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)
             if controller in controllers.split(","):
                 own = Path(path.lstrip("/"))
     for group in (own, *own.parents):
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             yield (_CGROUPS / controller / group / name).read_text().strip()

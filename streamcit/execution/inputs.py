@@ -6,6 +6,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from streamcit.common.logs import suppress
+from streamcit.common.safe_text import public
 from streamcit.config.resources import Resources
 from streamcit.errors import DataError, UsageError
 from streamcit.execution.budget import Budget
@@ -17,7 +19,6 @@ from streamcit.sources.discovery.partitions import warn_of_cut_values
 from streamcit.sources.discovery.pruning import NarrowListing, pruned
 from streamcit.sources.files import FilePiece
 from streamcit.sources.frames import FramePiece, LazyPiece, frame_pieces
-from streamcit.sources.fs.urls import public
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
 from streamcit.sources.tables.registry import is_table_object
@@ -115,6 +116,6 @@ def engine_for(running: Resources, pieces: Sequence[Piece], notes: Notes) -> Ite
 
 def _default_client() -> Any:
     if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
+        with suppress(ValueError):
             return sys.modules["distributed"].default_client()
     return None

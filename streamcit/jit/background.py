@@ -1,7 +1,6 @@
 """Once a run has ended, compile in another process the kernels that it ran as plain Python."""
 
 import atexit
-import contextlib
 import importlib
 import os
 import pickle
@@ -10,6 +9,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from streamcit.common.logs import suppress
 from streamcit.jit import store
 
 _LOCK = "compiling.lock"
@@ -37,7 +37,7 @@ def start() -> None:
     import tempfile
 
     with (
-        contextlib.suppress(OSError, RuntimeError),
+        suppress(OSError, RuntimeError),
         open(folder / _LOCK, "wb") as lock,
         tempfile.TemporaryFile(dir=folder) as orders,
     ):

@@ -1,6 +1,5 @@
 """What a numba dispatcher asks of its cache. Each private name used here has a test."""
 
-import contextlib
 import functools
 import hashlib
 import pickle
@@ -15,6 +14,7 @@ from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
+from streamcit.common.logs import suppress
 from streamcit.jit import store
 from streamcit.jit.fingerprint import KernelDigest, fingerprint
 
@@ -32,7 +32,7 @@ class ContentCache(NullCache):
         # numba would first set up its whole compiler, which takes a third of a second. Code that
         # does not allocate needs none of it.
         if (content := store.load(self._file_name(sig, target_context.codegen()))) is not None:
-            with contextlib.suppress(Exception):
+            with suppress(Exception):
                 return CompileResult._rebuild(target_context, *pickle.loads(content))
         return None
 

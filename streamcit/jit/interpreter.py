@@ -7,7 +7,6 @@ is up, the caller compiles after all.
 """
 
 import builtins
-import contextlib
 import ctypes
 import functools
 import inspect
@@ -21,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from streamcit.common.logs import suppress
 from streamcit.jit import unboxing
 from streamcit.jit.fingerprint import names_in
 
@@ -194,7 +194,7 @@ def _without_raising(name: str) -> Callable[[float], float]:
 _MATH = SimpleNamespace(**vars(math))
 for _name in ("exp", "expm1", "log", "log1p", "sqrt"):
     setattr(_MATH, _name, _without_raising(_name))
-with contextlib.suppress(OSError, TypeError, AttributeError):
+with suppress(OSError, TypeError, AttributeError):
     # Python has its own lgamma, whose last digits differ from the C library's.
     _MATH.lgamma = ctypes.PYFUNCTYPE(ctypes.c_double, ctypes.c_double)(
         ("lgamma", ctypes.CDLL(None))

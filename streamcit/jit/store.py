@@ -1,6 +1,5 @@
 """Files of machine code. One that is missing, damaged or cannot be written only costs time."""
 
-import contextlib
 import functools
 import hashlib
 import os
@@ -8,6 +7,8 @@ import stat
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+
+from streamcit.common.logs import suppress
 
 _CHECKSUM_BYTES = 32
 # Whoever may write here may change the package's code too, so every user can trust it.
@@ -24,7 +25,7 @@ def write_to(folder: Path) -> None:
 
 def load(name: str) -> bytes | None:
     for folder in _chosen or _readable_folders():
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             stored = (folder / name).read_bytes()
             content = stored[_CHECKSUM_BYTES:]
             if stored[:_CHECKSUM_BYTES] == _checksum(name, content):
@@ -41,7 +42,7 @@ def save(name: str, content: bytes) -> None:
         partial.replace(folder / name)
     except OSError as error:
         failures.append(error)
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             partial.unlink()
 
 
@@ -56,7 +57,7 @@ def writable_folder() -> Path | None:
 @functools.cache
 def _first_writable() -> Path | None:
     for folder in _user_folders():
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             if _is_private(folder):
                 tempfile.TemporaryFile(dir=folder).close()
@@ -69,7 +70,7 @@ def _readable_folders() -> list[Path]:
     """The install's, and the user's up to the first writable one: a read-only cache serves too."""
     folders, last = [INSTALL_FOLDER], _first_writable()
     for folder in _user_folders():
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             if _is_private(folder):
                 folders.append(folder)
         if folder == last:
@@ -84,7 +85,7 @@ def _user_folders() -> Iterator[Path]:
     home = os.path.expanduser("~")
     if os.path.isabs(home):
         yield Path(home, ".cache", "streamcit")
-    with contextlib.suppress(FileNotFoundError):
+    with suppress(FileNotFoundError):
         yield Path(tempfile.gettempdir(), f"streamcit-kernels-{_user_id()}")
 
 

@@ -1,6 +1,5 @@
 """A look at the columns of a source, from a sample of its rows."""
 
-import contextlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
 from streamcit.counts.encoding.keys import Value
 from streamcit.errors import DataError
@@ -101,14 +101,14 @@ def describe(pieces: Sequence[Piece], reading: Reading) -> dict[str, Any]:
 
 
 def _spelled_type(array: pa.Array, batch: Batch) -> str:
-    with contextlib.suppress(DataError):
+    with suppress(DataError):
         if (
             not pa.types.is_dictionary(array.type)
             or not spelling.matches(array.dictionary, r"^0\d").any()
         ):
             numbers = spelling.numbers(array, batch.decimal, batch.prefers_comma)
             return "integer" if pa.types.is_integer(numbers.type) else "number"
-    with contextlib.suppress(DataError):
+    with suppress(DataError):
         spelling.instants(array)
         return "date or time"
     return "text"

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from itertools import islice, pairwise
 from typing import Any
 
+from streamcit.common.logs import suppress
+from streamcit.common.safe_text import public
 from streamcit.errors import DataError
 from streamcit.sources import formats
 from streamcit.sources.batch import Chunk
@@ -73,7 +75,7 @@ class FilePiece:
         )
         chunks = replace(self, partition=Partition(), witnesses=None, span=None).chunks(alone)
         batches = (batch for chunk in chunks for batch in chunk(Notes()))
-        with contextlib.suppress(DataError):
+        with suppress(DataError):
             arrays = (batch.columns[column] for batch in islice(batches, _PROBED_BATCHES))
             return any(array.null_count < len(array) for array in arrays)
         return False
@@ -105,7 +107,7 @@ class FilePiece:
     def _content(self, reading: Reading) -> Content:
         file, witnesses = self.file, self.witnesses
         return Content(
-            urls.public(file.url),
+            public(file.url),
             urls.path_of(file.url),
             reading,
             self.partition,

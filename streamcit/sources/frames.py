@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
 from streamcit.errors import DataError, UsageError
 from streamcit.sources.batch import Batch, Chunk
@@ -100,7 +101,7 @@ def frame_pieces(frame: Any, reading: Reading) -> list[Piece]:
 def as_table(frame: Any) -> Any:
     """A frame that will be read many times as an Arrow table, if it is in memory and converts."""
     if isinstance(frame, Mapping) or _package(frame) == "pandas":
-        with contextlib.suppress(DataError):
+        with suppress(DataError):
             schema, records = _records(frame, Reading(()))
             return pa.Table.from_batches(records, schema)
     return frame

@@ -1,11 +1,11 @@
 """A cheap look at columns that the question does not name."""
 
-import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
 
+from streamcit.common.logs import suppress
 from streamcit.errors import StreamcitError
 from streamcit.sources.columns.names import folded
 from streamcit.sources.files import FilePiece
@@ -37,7 +37,7 @@ def sample_columns(
         head = piece.head(rows) if isinstance(piece, FramePiece) else piece
         if not isinstance(head, FilePiece | FramePiece):
             continue
-        with contextlib.suppress(StreamcitError, OSError, pa.ArrowException):
+        with suppress(StreamcitError, OSError, pa.ArrowException, failing_to="sample the columns"):
             for batch in (batch for chunk in head.chunks(others) for batch in chunk(Notes())):
                 if not batch.columns or any(map(len, batch.columns.values())):
                     return {name: array[:rows] for name, array in batch.columns.items()}

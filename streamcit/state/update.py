@@ -1,7 +1,6 @@
 """One update: count what is new, and commit it, exactly once."""
 
 import contextlib
-import logging
 import os
 import time
 from collections import Counter
@@ -10,6 +9,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from streamcit.common.logs import logger
 from streamcit.config.resources import Resources
 from streamcit.errors import UsageError
 from streamcit.execution.inputs import listing_for, locations
@@ -30,7 +30,7 @@ from streamcit.state.storage.store import Store
 from streamcit.state.transaction import Transaction, check_shared
 from streamcit.state.window import anchor_among
 
-_log = logging.getLogger(__name__)
+_log = logger(__name__)
 
 
 class Policies(NamedTuple):

@@ -1,6 +1,6 @@
 """A result in plain words, for the terminal, the notebook and the report alike."""
 
-from streamcit.wording.phrases import Facts, counted, label, printable, pvalue_text
+from streamcit.wording.phrases import Facts, counted, label, pvalue_text
 from streamcit.wording.tables import TextTable, screening_tables
 from streamcit.wording.views import html_summary, html_table, plain_text
 
@@ -12,7 +12,6 @@ __all__ = [
     "html_table",
     "label",
     "plain_text",
-    "printable",
     "pvalue_text",
     "screening_tables",
 ]

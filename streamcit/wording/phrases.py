@@ -4,13 +4,10 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from streamcit.common.safe_text import printable
+
 Facts = Mapping[str, Any]  # a result's JSON form
 _LONGEST_LABEL = 60
-
-
-def printable(text: str) -> str:
-    """Users' text may hold escape codes, which a terminal would obey."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def label(value: Any) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from streamcit.common.safe_text import printable
 from streamcit.wording import rates
 from streamcit.wording.phrases import (
     Facts,
@@ -11,7 +12,6 @@ from streamcit.wording.phrases import (
     counted,
     given,
     label,
-    printable,
     pvalue_text,
     values_text,
 )

@@ -1,14 +1,7 @@
 """The verdict and its figures."""
 
-from streamcit.wording.phrases import (
-    Facts,
-    confidence,
-    counted,
-    given,
-    label,
-    printable,
-    pvalue_text,
-)
+from streamcit.common.safe_text import printable
+from streamcit.wording.phrases import Facts, confidence, counted, given, label, pvalue_text
 
 _LEFT_OUT = {
     "duplicate": "in duplicates",

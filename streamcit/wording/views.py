@@ -3,8 +3,9 @@
 import html
 import re
 
+from streamcit.common.safe_text import printable
 from streamcit.wording import alarms
-from streamcit.wording.phrases import Facts, printable
+from streamcit.wording.phrases import Facts
 from streamcit.wording.rates import sentences
 from streamcit.wording.tables import TextTable, brief_tables
 from streamcit.wording.verdicts import explanation, figures, headline

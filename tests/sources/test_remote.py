@@ -15,8 +15,9 @@ import pytest
 from fsspec.implementations.memory import MemoryFileSystem
 
 from streamcit import DataError, StorageError
+from streamcit.common.safe_text import public
 from streamcit.sources.discovery.listing import discover
-from streamcit.sources.fs import clients, storage, urls
+from streamcit.sources.fs import clients, storage
 from tests.sources.reader import read, refusal
 from tests.sources.test_containers import TEXT, TWO, written, zipped
 from tests.support.logs import put
@@ -188,7 +189,7 @@ def test_the_faults_of_web_servers_are_told_apart_and_keep_secrets(monkeypatch):
     ],
 )
 def test_public_urls(url, shown):
-    assert urls.public(url) == shown
+    assert public(url) == shown
 
 
 class CachingFileSystem(MemoryFileSystem):

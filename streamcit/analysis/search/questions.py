@@ -1,6 +1,5 @@
 """Many small questions about one source, each answered once."""
 
-import contextlib
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ from streamcit.analysis.pipeline import answer
 from streamcit.analysis.search.encoded import EncodedSource, TooLarge
 from streamcit.analysis.search.pvalues import pvalue_of
 from streamcit.common.checks import check_alpha, listed
+from streamcit.common.logs import suppress
 from streamcit.config.method import MethodOptions
 from streamcit.config.options import checked
 from streamcit.config.question import question
@@ -86,7 +86,7 @@ class Questions:
     def _from_codes(self, asked: Question, alpha: float) -> Answer | None:
         if self._encoded is None:
             return None
-        with contextlib.suppress(TooLarge):
+        with suppress(TooLarge):
             if self._encoded.lacks(asked):
                 self._encoded.encode(asked, _within(self._options, asked.columns))
             nulls = self._options.get("nulls") or "drop"

@@ -5,7 +5,6 @@ is the same whatever its width, unit, dictionary or file format. The texts are p
 format: docs/formats.md lists them.
 """
 
-import contextlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -14,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamcit.common.logs import suppress
 from streamcit.counts.encoding import number_texts
 from streamcit.counts.encoding.arrays import as_arrow as as_arrow
 from streamcit.counts.encoding.arrays import as_flags as as_flags
@@ -116,7 +116,7 @@ def plain(value: Value, kind: str | None) -> Plain:
     if kind in (BOOLEAN, UNTYPED) and text in ("true", "false"):
         return text == "true"
     for number in (int, float) if kind in (NUMBER, UNTYPED) else ():
-        with contextlib.suppress(ValueError, OverflowError):
+        with suppress(ValueError, OverflowError):
             if repr(number(text)) == text and math.isfinite(number(text)):
                 return number(text)
     return text
@@ -173,7 +173,7 @@ def _are_integers(values: np.ndarray) -> bool:
 def _from_decimals(array: pa.Array, valid: np.ndarray | None) -> Column:
     if array.type.bit_width < 128:
         array = array.cast(pa.decimal128(array.type.precision, array.type.scale))
-    with contextlib.suppress(pa.ArrowInvalid):
+    with suppress(pa.ArrowInvalid):
         return Column(as_numbers(array.cast(pa.int64())), None, valid, NUMBER)
     encoded = array.dictionary_encode()
     texts = number_texts.of_decimals(encoded.dictionary)

@@ -6,7 +6,6 @@ they ask the scheduler where it is, and ask that worker for their slices.
 """
 
 import asyncio
-import contextlib
 import os
 import pickle
 import resource
@@ -21,6 +20,7 @@ from dask.sizeof import sizeof
 from distributed.protocol import dask_deserialize, dask_serialize, to_serialize
 from distributed.utils import sync
 
+from streamcit.common.logs import suppress
 from streamcit.counts.merge.counts import Recoding
 from streamcit.counts.merge.partition import Run, Shard, bits_for
 from streamcit.errors import ClusterError
@@ -128,7 +128,8 @@ class SliceServer(distributed.WorkerPlugin):
 
         worker.handlers["streamcit_slices"] = slices
         _folders.append(worker.local_directory)
-        with contextlib.suppress(ValueError, OSError):  # Each large result holds a file open.
+        # Each large result holds a file open.
+        with suppress(ValueError, OSError, failing_to="raise the limit on open files"):
             most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
             resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 

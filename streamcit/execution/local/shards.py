@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 
+from streamcit.common.logs import suppress
 from streamcit.counts.merge.counts import Counts, Merger, Recoding
 from streamcit.counts.merge.partition import BUCKET_BITS, Shard
 from streamcit.errors import DataError
@@ -92,10 +93,10 @@ class LocalShards:
             return function(counts, shard)
 
         def task(shard: Shard) -> Output:
-            with contextlib.suppress(_TooManyStrata):
-                with contextlib.suppress(_GiantStratum), gate.together():
+            with suppress(_TooManyStrata):
+                with suppress(_GiantStratum), gate.together():
                     return apply(shard, self.budget.shard_cells)
-                with contextlib.suppress(_GiantStratum), gate.alone():
+                with suppress(_GiantStratum), gate.alone():
                     return apply(shard, self.budget.giant_cells)
                 raise self._refusal()
             return combine(*map(task, shard.split(1)))
@@ -123,7 +124,7 @@ class LocalShards:
                 raise _TooManyStrata
             return first
 
-        with contextlib.suppress(_TooManyStrata, _GiantStratum):
+        with suppress(_TooManyStrata, _GiantStratum):
             counts = self.engine.reduce(task, range(threads), combine).counts()
             self._kept[shard, unit_bits] = self.spool.scratch.keep_merged(counts)
 

@@ -1,6 +1,5 @@
 """`--where` conditions. They are parsed here, and never evaluated as code."""
 
-import contextlib
 import math
 import operator
 import re
@@ -13,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
 from streamcit.errors import DataError, UsageError
 from streamcit.sources.batch import Batch
@@ -171,7 +171,7 @@ class Filter:
         if not untyped:
             return array
         if self.sign not in _ORDER and all(v.looks_like(spelling.INSTANT) for v in self.literals):
-            with contextlib.suppress(DataError):  # So that 2026-01-31 finds dt=20260131.
+            with suppress(DataError):  # So that 2026-01-31 finds dt=20260131.
                 return spelling.instants(array)
         if pa.types.is_integer(kind):
             return array.cast(pa.large_string())

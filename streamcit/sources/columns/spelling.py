@@ -1,6 +1,5 @@
 """Values that are only spellings, as in CSV and folder names: their labels, numbers and times."""
 
-import contextlib
 import re
 from collections.abc import Callable, Sequence
 
@@ -8,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
 from streamcit.errors import DataError
 from streamcit.sources.columns import times
@@ -48,7 +48,7 @@ def labels(array: pa.Array, decimal: str | None) -> pa.Array:
     if decimal != ".":
         texts = _replace(texts, rf"^(-?\d+),({fraction})$", r"\1.\2")
     if (timed := matches(texts, f"^{INSTANT}$")).any():
-        with contextlib.suppress(DataError):  # 2024-02-30 is a label like any other.
+        with suppress(DataError):  # 2024-02-30 is a label like any other.
             column = values.canonical(instants(texts.filter(values.as_arrow(timed))))
             assert column.texts is not None and column.values is not None
             spelled = values.texts_as_arrow(column.texts.take(column.values)).cast(texts.type)

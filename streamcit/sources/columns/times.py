@@ -3,7 +3,6 @@
 Errors say only what a column holds; the caller adds which column it is.
 """
 
-import contextlib
 import functools
 import re
 from collections.abc import Mapping
@@ -13,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
 from streamcit.errors import DataError, UsageError
 
@@ -102,7 +102,7 @@ def from_spellings(texts: pa.Array, pattern: str | None = None) -> pa.Array:
     if pattern is None:
         for unit in ("us", "ns"):
             for zone in (None, "UTC"):
-                with contextlib.suppress(pa.ArrowInvalid):
+                with suppress(pa.ArrowInvalid):
                     return texts.cast(pa.timestamp(unit, zone))
     own = [] if pattern is None else [_regex_of(pattern)]
     if None in own:

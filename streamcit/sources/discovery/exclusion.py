@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Sequence
 
+from streamcit.common.safe_text import public
 from streamcit.sources.fs import urls
 
 _WILDCARDS = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
@@ -17,7 +18,7 @@ def is_excluded(url: str, patterns: Sequence[str], root: str) -> bool:
 
     Folders above the source have no say, or `tmp*` would leave out everything in /tmp.
     """
-    path = urls.path_of(urls.public(url))
+    path = urls.path_of(public(url))
     first = len(root) if path.startswith(root) else len(path)
     ends = [k for k in range(first, len(path)) if path[k] == "/"] + [len(path)]
     return any(_compiled(each).fullmatch(path, 0, end) for each in patterns for end in ends)
@@ -26,7 +27,7 @@ def is_excluded(url: str, patterns: Sequence[str], root: str) -> bool:
 @functools.cache
 def _compiled(pattern: str) -> re.Pattern[str]:
     if pattern.startswith(("/", "./", "../", "~")) or urls.is_remote(pattern):
-        start, pattern = "", urls.public(urls.normalise(pattern))
+        start, pattern = "", public(urls.normalise(pattern))
     else:
         start, pattern = "(?:.*/)?", os.path.normpath(pattern)
     tokens = "".join(map(_translated, _TOKEN.findall(pattern)))

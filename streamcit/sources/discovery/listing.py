@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from streamcit.common.safe_text import public
 from streamcit.errors import DataError
 from streamcit.sources.discovery import committed, file_names
 from streamcit.sources.discovery.exclusion import is_excluded
@@ -16,7 +17,7 @@ from streamcit.sources.files import FilePiece, PipePiece, SampleFiles
 from streamcit.sources.fs import urls
 from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
-from streamcit.sources.fs.urls import is_remote, normalise, public
+from streamcit.sources.fs.urls import is_remote, normalise
 from streamcit.sources.tables.registry import Snapshot, TableFormat, table_formats
 
 STATE_FOLDER = "_streamcit"

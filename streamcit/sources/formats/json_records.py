@@ -10,6 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from streamcit.common.logs import suppress
 from streamcit.errors import DataError
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
 from streamcit.sources.columns import names
@@ -86,7 +87,7 @@ def _sampled_paths(text: str, at: int, reading: Reading) -> Paths:
     """The keys of the first whole objects that follow a position."""
     seen: Paths = {}
     decoder, gap = json.JSONDecoder(), re.compile(r"[\s,]*")
-    with contextlib.suppress(ValueError, RecursionError):
+    with suppress(ValueError, RecursionError):
         for _ in range(_SAMPLED_RECORDS):
             record, at = decoder.raw_decode(text, at)
             _add_paths(record if isinstance(record, dict) else {}, (), seen, _holders(reading))

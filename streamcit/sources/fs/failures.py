@@ -5,8 +5,9 @@ import errno
 import re
 from collections.abc import Iterator
 
+from streamcit.common.safe_text import public, scrubbed
 from streamcit.errors import DataError, StorageError
-from streamcit.sources.fs.urls import is_remote, public, scrubbed
+from streamcit.sources.fs.urls import is_remote
 
 LASTING = (
     FileNotFoundError,

@@ -1,12 +1,12 @@
 """A file's identity, from what a disk or a store says of it."""
 
-import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
+from streamcit.common.logs import suppress
 from streamcit.errors import DataError
 
 _TIME_FIELDS = ("mtime", "last_modified", "LastModified", "created")
@@ -40,7 +40,7 @@ def remote_file(url: str, info: Mapping[str, Any]) -> File:
 def _modified(info: Mapping[str, Any]) -> float | None:
     moment = next((info[name] for name in (*_TIME_FIELDS, "modified") if info.get(name)), None)
     if isinstance(moment, str):
-        with contextlib.suppress(ValueError):
+        with suppress(ValueError):
             moment = datetime.fromisoformat(moment)
     if isinstance(moment, datetime):
         return moment.timestamp()
@@ -63,7 +63,7 @@ def local_files_under(
             if enter(entry.path):
                 yield from local_files_under(entry.path, enter, above | {real})
         elif entry.is_file():
-            with contextlib.suppress(FileNotFoundError):
+            with suppress(FileNotFoundError):
                 yield local_file(entry.path, entry.stat())
         elif entry.is_symlink() and not os.path.exists(entry.path) and enter(entry.path):
             raise DataError(f"{entry.path} is a link to something that does not exist.")

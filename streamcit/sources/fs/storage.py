@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from stat import S_ISDIR
 from typing import Any, TypeVar
 
+from streamcit.common.logs import suppress
+from streamcit.common.safe_text import public, scrubbed
 from streamcit.errors import DataError, StorageError, StreamcitError, UsageError
 from streamcit.sources.fs import clients, s3, urls, web
 from streamcit.sources.fs.clients import info_of, uncached, with_defaults
@@ -24,7 +26,7 @@ from streamcit.sources.fs.failures import (
     storage_error,
 )
 from streamcit.sources.fs.file import File, local_file, local_files_under, remote_file
-from streamcit.sources.fs.urls import is_remote, public, scrubbed
+from streamcit.sources.fs.urls import is_remote
 
 Output = TypeVar("Output")
 
@@ -76,7 +78,7 @@ class Storage:
             if getattr(filesystem, "async_impl", False):
                 filesystem.info(path, timeout=clients.SILENCE_SECONDS)
 
-        with contextlib.suppress(FileNotFoundError), denial_ignored():
+        with suppress(FileNotFoundError), denial_ignored():
             self.call(url, touch)
 
     def stat(self, url: str) -> File | None:
@@ -95,7 +97,7 @@ class Storage:
 
     def names_in(self, url: str) -> list[str]:
         """The names in a folder; none if it is absent or may not be listed."""
-        with contextlib.suppress(*LASTING), denial_ignored():
+        with suppress(*LASTING), denial_ignored():
             if not is_remote(url):
                 return os.listdir(url)
             files, folders = self.children(url)
@@ -104,7 +106,7 @@ class Storage:
 
     def children(self, url: str) -> tuple[list[File], list[str]]:
         """The files and the folders right in a remote folder."""
-        with contextlib.suppress(FileNotFoundError):
+        with suppress(FileNotFoundError):
             if s3.is_s3(url):
                 level = s3.listed(self.call, url, is_deep=False)
                 return [remote_file(*pair) for pair in level.files.items()], level.folders
@@ -187,7 +189,7 @@ class Storage:
 
     def read(self, url: str, size: int | None = None) -> bytes:
         """A small file, or the start of one. Nothing, if it has just been removed."""
-        with contextlib.suppress(FileNotFoundError):
+        with suppress(FileNotFoundError):
             if is_remote(url):
                 return self.call(url, lambda fs, path: fs.cat_file(path))[:size]
             with local_errors(url), open(url, "rb") as file:

@@ -1,23 +1,15 @@
 """The parts of paths and URLs."""
 
-import contextlib
 import os
 import re
 from typing import NamedTuple
 from urllib.parse import unquote, urlsplit
 
+from streamcit.common.logs import suppress
+from streamcit.common.safe_text import WEB_URL, public
 from streamcit.errors import UsageError
 
 _GLOB = re.compile(r"[*?\[]")
-_PASSWORD = re.compile(r"(?<=://)[^/\s?#]*:[^/\s?#]*@")
-# What signs a URL for S3, CloudFront, Google and Azure, and the usual names of keys.
-_SECRET_PARAMETER = re.compile(
-    r"(?<=[?&])(x-amz-[\w-]+|x-goog-[\w-]+|[\w-]*(signature|token|secret|password|credential"
-    r"|accesskeyid|accessid|api[-_]?key)|key|auth|jwt|expires|policy|key-pair-id"
-    r"|sig|s[eptvrs]|spr|srt|sip|sk(oid|tid|[tesv]))=[^&\s'\"]*&?",
-    re.IGNORECASE,
-)
-_WEB_URL = re.compile(r"https?://[^\s'\"]+", re.IGNORECASE)
 
 
 class Member(NamedTuple):
@@ -69,7 +61,7 @@ def normalise(location: str | os.PathLike[str]) -> str:
 
 
 def _check_is_path(path: str) -> None:
-    with contextlib.suppress(UnicodeEncodeError):
+    with suppress(UnicodeEncodeError):
         if b"\0" not in os.fsencode(path):
             return
     raise UsageError(f"The path {path!r} holds a character that no file's name can have.")
@@ -81,7 +73,7 @@ def path_of(url: str) -> str:
         return url
     if member := as_member(url):
         return f"{path_of(member.archive)}/{member.path}"
-    return re.split("[?#]", url, maxsplit=1)[0] if _WEB_URL.search(url) else url
+    return re.split("[?#]", url, maxsplit=1)[0] if WEB_URL.search(url) else url
 
 
 def glob_root(url: str) -> str | None:
@@ -94,16 +86,3 @@ def glob_root(url: str) -> str | None:
 
 def has_wildcard(name: str) -> bool:
     return bool(_GLOB.search(name))
-
-
-def public(url: str) -> str:
-    """The URL without its password or signature, for messages and for what is stored."""
-    if url.startswith("/"):
-        return url
-    url = _PASSWORD.sub("", url)
-    return _SECRET_PARAMETER.sub("", url).rstrip("?&") if _WEB_URL.search(url) else url
-
-
-def scrubbed(text: str) -> str:
-    """A sentence with every URL in it made public."""
-    return _WEB_URL.sub(lambda found: public(found[0]), _PASSWORD.sub("", text))

@@ -1,9 +1,10 @@
 """Files on web servers, which need not take HEAD, give ranges or say how long a file is."""
 
-import contextlib
 import re
 from email.utils import parsedate_to_datetime
 from typing import Any
+
+from streamcit.common.logs import suppress
 
 
 def look_up(filesystem: Any, url: str) -> dict[str, Any]:
@@ -24,7 +25,7 @@ def look_up(filesystem: Any, url: str) -> dict[str, Any]:
     size = 0 if status == 416 else int(total[1]) if total else response.content_length
     # A file of unknown length must not pass for an empty one.
     info = {"type": "file", "size": 1 if size is None else size, "is_seekable": has_ranges}
-    with contextlib.suppress(KeyError, ValueError):
+    with suppress(KeyError, ValueError):
         info["modified"] = parsedate_to_datetime(headers["Last-Modified"])
     return info | {"ETag": headers.get("ETag")}
 

@@ -1,6 +1,5 @@
 """Columns from JSON objects, one a line. Arrow parses those that keep one type; Python the rest."""
 
-import contextlib
 import json
 from collections.abc import Iterator, Mapping
 from decimal import Decimal
@@ -9,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
 from streamcit.errors import DataError
 from streamcit.sources.columns import names, spelling
@@ -47,7 +47,7 @@ def records(data: bytes) -> Iterator[dict[str, Any]]:
 def as_object(value: Any) -> dict[str, Any] | None:
     """An object, or text that spells one."""
     if isinstance(value, str) and value.lstrip().startswith("{"):
-        with contextlib.suppress(ValueError, RecursionError):
+        with suppress(ValueError, RecursionError):
             return json.loads(value)
     return value if isinstance(value, dict) else None
 
@@ -159,7 +159,7 @@ def _array(items: list[Any], name: str, origin: str, reading: Reading) -> pa.Arr
     if kinds & {dict, list}:
         return pa.nulls(len(items), pa.list_(pa.null()) if list in kinds else pa.struct([]))
     if len(kinds) <= 1 or kinds == {int, float}:
-        with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError):
+        with suppress(pa.ArrowException, OverflowError, UnicodeError):
             return pa.array(items)
     if kinds <= {int, float}:  # Past int64, or past 2**53 beside fractions.
         try:

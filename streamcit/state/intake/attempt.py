@@ -1,13 +1,13 @@
 """One try at a commit of files: read the new ones, reconcile, and count what the plan asks for."""
 
 import itertools
-import logging
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from streamcit.analysis.repeated_ids import warn_of_repeated_ids
+from streamcit.common.logs import logger
 from streamcit.execution.engine import map_on
 from streamcit.result import PendingFile
 from streamcit.sources.files import cost_of
@@ -26,9 +26,8 @@ from streamcit.state.reconcile.items import Growth, Situation
 from streamcit.state.reconcile.plan import UpdatePlan, reconcile
 from streamcit.state.settings import changed_settings, skips_copies
 from streamcit.state.storage.manifest import Manifest
-from streamcit.wording import printable
 
-_log = logging.getLogger(__name__)
+_log = logger(__name__)
 _LEARNED_BYTES = 256 << 20  # of files that version 1 counted, fingerprinted by one update
 
 
@@ -224,10 +223,10 @@ class Attempt:
         for (extract, _, _), outcome in zip(requests, outcomes, strict=True):
             name = extract.name
             if isinstance(outcome, str):
-                _log.info("%s: cannot be compared. %s", printable(name), printable(outcome))
+                _log.info("%s: cannot be compared. %s", name, outcome)
                 self._incomparable.add(name)
                 continue
-            _log.info("%s: read in all its columns, to compare it with others", printable(name))
+            _log.info("%s: read in all its columns, to compare it with others", name)
             if name in self._new:
                 self._new[name] = outcome
             else:

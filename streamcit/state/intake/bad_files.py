@@ -10,13 +10,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
+from streamcit.common.safe_text import scrubbed
 from streamcit.errors import DataError, StorageError, StreamcitError
 from streamcit.execution.engine import Engine, map_on
 from streamcit.execution.quantiles import quantile_columns
 from streamcit.execution.scan import ScanPlan, scan
 from streamcit.sources.columns.bins import parse_bin
 from streamcit.sources.fs.failures import UnfinishedFile
-from streamcit.sources.fs.urls import scrubbed
 from streamcit.sources.notes import Notes
 from streamcit.state.intake.scanning import Extract
 from streamcit.state.intake.survey import SourceNeeded

@@ -1,13 +1,13 @@
 """A batch: rows from memory or a pipe, which can be read only once."""
 
 import functools
-import logging
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from streamcit.analysis.repeated_ids import warn_of_repeated_ids
+from streamcit.common.logs import logger
 from streamcit.errors import StateError
 from streamcit.execution.inputs import opened
 from streamcit.execution.quantiles import with_edges
@@ -19,7 +19,7 @@ from streamcit.state.ledger.entries import BATCH_PREFIX, Entry, Kind, Ledger
 from streamcit.state.periods import Periods
 from streamcit.state.storage.manifest import Manifest
 
-_log = logging.getLogger(__name__)
+_log = logger(__name__)
 
 
 @dataclass

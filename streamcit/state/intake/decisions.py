@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 
+from streamcit.common.logs import logger
 from streamcit.result import PendingFile
 from streamcit.state.intake.survey import Survey
 from streamcit.state.ledger.entries import Kind, Ledger, Role
@@ -10,9 +11,8 @@ from streamcit.state.periods import time_text
 from streamcit.state.reconcile.items import Item, Place, during
 from streamcit.state.reconcile.plan import UpdatePlan
 from streamcit.state.window import Window
-from streamcit.wording import printable
 
-_log = logging.getLogger(__name__)
+_log = logger(__name__)
 _DETAILS = {
     "young": "It is younger than --settle.",
     "unfinished": "It is empty, cut short or still being written.",
@@ -65,7 +65,7 @@ def log(plan: UpdatePlan, survey: Survey, pending: Sequence[PendingFile], window
             lines.append(f"{name}: counted, 0 rows: it has none that pass the filters")
     lines += [f"{each['name']}: pending: {each['detail']}" for each in pending]
     for line in lines:
-        _log.info("%s", printable(line))
+        _log.info("%s", line)
 
 
 def _fate(item: Item, window: Window) -> str:

@@ -4,7 +4,6 @@ A value's word does not depend on its format, so that a CSV export equals its Pa
 Digests are stored, and docs/state-format.md defines them.
 """
 
-import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,6 +12,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from streamcit.common.logs import suppress
+from streamcit.common.safe_text import scrubbed
 from streamcit.counts.encoding import values
 from streamcit.counts.encoding.keys import Texts
 from streamcit.counts.encoding.values import Column
@@ -22,7 +23,6 @@ from streamcit.sources.columns import rows, spelling
 from streamcit.sources.columns.names import folded
 from streamcit.sources.formats import format_by_name
 from streamcit.sources.fs.failures import ChangedFile
-from streamcit.sources.fs.urls import scrubbed
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import NULL_SPELLINGS, Batch, Piece, Reading
 from streamcit.state.intake.scanning import Extract
@@ -188,6 +188,6 @@ def _spelling_words(texts: Texts) -> np.ndarray:
         (f"^{spelling.INSTANT}$", lambda own: _words(spelling.instants(own))),
     ):
         if (found := spelling.matches(array, pattern)).any():
-            with contextlib.suppress(DataError, pa.ArrowInvalid):  # 2024-02-30 stays a text.
+            with suppress(DataError, pa.ArrowInvalid):  # 2024-02-30 stays a text.
                 words[places[found]] = convert(array.filter(values.as_arrow(found)))
     return words

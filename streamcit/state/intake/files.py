@@ -4,12 +4,12 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from streamcit.common.safe_text import public, scrubbed
 from streamcit.errors import DataError, StreamcitError
 from streamcit.execution.inputs import usable_files
 from streamcit.execution.scan import ScanPlan
 from streamcit.sources.discovery.listing import Listing
 from streamcit.sources.fs.failures import UnfinishedFile
-from streamcit.sources.fs.urls import public, scrubbed
 from streamcit.sources.notes import Notes
 from streamcit.state.intake import bad_files
 from streamcit.state.intake.attempt import Attempt, Refusal

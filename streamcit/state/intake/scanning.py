@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
+from streamcit.common.safe_text import public
 from streamcit.errors import DataError
 from streamcit.execution.engine import Counted, Engine
 from streamcit.execution.quantiles import quantile_columns, with_edges
@@ -12,7 +13,6 @@ from streamcit.execution.scan import ScanPlan, ScanReport
 from streamcit.sources.columns import rows
 from streamcit.sources.files import FilePiece
 from streamcit.sources.fs.failures import UnfinishedFile
-from streamcit.sources.fs.urls import public
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Batch, Chunk, Piece, Reading
 from streamcit.state.intake.witness import Witness

@@ -5,13 +5,14 @@ import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
+from streamcit.common.safe_text import public
 from streamcit.errors import DataError
 from streamcit.sources.discovery.exclusion import is_excluded
 from streamcit.sources.discovery.listing import Listing, discover
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.files import FilePiece
 from streamcit.sources.fs.file import File
-from streamcit.sources.fs.urls import is_remote, path_of, public
+from streamcit.sources.fs.urls import is_remote, path_of
 from streamcit.sources.reading import Reading
 from streamcit.state.intake.scanning import Extract
 from streamcit.state.intake.text_logs import anchor_of, is_between_lines, next_line

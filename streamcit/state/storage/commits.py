@@ -6,7 +6,6 @@ can never be named again, so cleaning needs no clocks and no locks. Whoever stil
 a newer commit, and starts again from that.
 """
 
-import contextlib
 import random
 import time
 import uuid
@@ -14,6 +13,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TypeVar
 
+from streamcit.common.logs import suppress
 from streamcit.errors import ConflictError, StorageError
 from streamcit.state.ledger.balance import balance_of
 from streamcit.state.storage import ledger_files
@@ -116,7 +116,7 @@ def sweep(store: Store, base: Manifest) -> Manifest:
     next_ones = [name for name, number in later.items() if number == base.number + 1]
     if next_ones and all(REPEATED not in name or is_stale(name) for name in next_ones):
         return publish(store, base, upgraded(store.for_one_attempt(), base))
-    with contextlib.suppress(StorageError, MissingBlob):
+    with suppress(StorageError, MissingBlob, failing_to="remove the files of killed writers"):
         store.delete([name for name in later if "-probe-" in name and is_stale(name)])
         kept = [base]
         if commit_name(base.number - 1) in files:
@@ -145,7 +145,7 @@ def _clean(store: Store, names: Iterable[str], commits: list[Manifest]) -> None:
     kept = {commit_name(manifest.number) for manifest in commits}
     kept.update(blob.name for manifest in commits for blob in manifest.blobs())
     dead = [name for name in set(names) - kept if (written_for(name) or 0) <= commits[-1].number]
-    with contextlib.suppress(StorageError):  # The next update will try again.
+    with suppress(StorageError, failing_to="remove old files, which the next update tries again"):
         store.delete(sorted(dead, key=lambda name: not name.endswith(".json")))
 
 

@@ -4,12 +4,12 @@ These two files change in place, outside the commits: an update that finds nothi
 stops, leaves the counts and the manifest exactly as they were.
 """
 
-import contextlib
 import json
 from typing import NamedTuple
 
+from streamcit.common.logs import suppress
+from streamcit.common.safe_text import scrubbed
 from streamcit.errors import StorageError, StreamcitError
-from streamcit.sources.fs.urls import scrubbed
 from streamcit.state.periods import now_text, time_text
 from streamcit.state.storage.store import MissingBlob, Store
 
@@ -36,13 +36,15 @@ def read_health(store: Store, committed_at: str | None) -> Health:
 
 
 def note_finished(store: Store, unblocks: bool) -> None:
-    with contextlib.suppress(StorageError):  # The counts are safe without it.
+    with suppress(
+        StorageError, failing_to="write the heartbeat"
+    ):  # The counts are safe without it.
         store.write(_HEARTBEAT, b"", is_durable=False)
         if unblocks:
             store.delete([_BLOCKED])
 
 
 def note_blocked(store: Store, error: StreamcitError) -> None:
-    with contextlib.suppress(StorageError):  # The caller must see the first error.
+    with suppress(StorageError, failing_to="record that updates are blocked"):
         since = read_health(store, None).blocked_since or now_text()
         store.write(_BLOCKED, json.dumps({"since": since, "reason": scrubbed(str(error))}).encode())

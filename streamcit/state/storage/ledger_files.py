@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from streamcit.common.safe_text import public
 from streamcit.counts.encoding.keys import Texts
 from streamcit.counts.encoding.values import as_arrow, as_numbers, texts_as_arrow
-from streamcit.sources.fs.urls import public
 from streamcit.state.ledger.entries import (
     BATCH_PREFIX,
     Columns,

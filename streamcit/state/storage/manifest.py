@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamcit.common.safe_text import scrubbed
 from streamcit.counts.encoding.keys import Value
 from streamcit.counts.encoding.levels import Levels
 from streamcit.counts.merge.partition import Shard
 from streamcit.errors import StateError
 from streamcit.execution.scan import Question, ScanReport
 from streamcit.result import PendingFile
-from streamcit.sources.fs.urls import scrubbed
 from streamcit.sources.notes import Notes
 from streamcit.state.alarm import looks
 from streamcit.state.alarm.looks import History

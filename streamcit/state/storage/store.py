@@ -11,12 +11,14 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from streamcit.common.logs import suppress
+from streamcit.common.safe_text import public
 from streamcit.errors import StateError, StorageError
 from streamcit.sources.discovery.listing import STATE_FOLDER
 from streamcit.sources.fs.failures import Unreachable, local_errors, storage_error
 from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
-from streamcit.sources.fs.urls import is_remote, public
+from streamcit.sources.fs.urls import is_remote
 
 REPEATED = ".again"  # marks the files of a writer that has been overtaken before
 _NAME = re.compile(r"(\d{12})-[\w.-]+")
@@ -84,7 +86,7 @@ class Store:
         except Unreachable:
             raise  # Cleaning up would wait out the same silence. A later update sweeps.
         except BaseException:
-            with contextlib.suppress(StorageError):
+            with suppress(StorageError, failing_to="remove the files of a failed update"):
                 self.delete([name for name in self.files() if f"-{self.attempt}-" in name])
             raise
 
@@ -155,7 +157,7 @@ class Store:
                 self._link_new(name, data)
         except FileExistsError:
             # A retried request can collide with its own first attempt.
-            with contextlib.suppress(MissingBlob):
+            with suppress(MissingBlob):
                 return self.read(name) == data
             return False
         return True
@@ -163,7 +165,7 @@ class Store:
     def delete(self, names: list[str]) -> None:
         urls = [f"{self.folder}/{name}" for name in names]
         for url in urls:
-            with contextlib.suppress(FileNotFoundError):
+            with suppress(FileNotFoundError):
                 if is_remote(url):
                     self.storage.call(url, lambda fs, path: fs.rm_file(path))
                 else:

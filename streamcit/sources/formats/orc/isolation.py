@@ -1,6 +1,5 @@
 """Decode ORC in other processes. It has no checksums, and damage can crash Arrow's reader."""
 
-import contextlib
 import os
 import pickle
 import signal
@@ -13,6 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from streamcit.common.logs import suppress
 from streamcit.sources.formats.orc import decoder as program
 from streamcit.sources.formats.orc.decoder import END, ERROR, IDLE_SECONDS, READ
 
@@ -44,7 +44,7 @@ class _Decoder:
 
     def end(self) -> None:
         self.process.kill()
-        with contextlib.suppress(BrokenPipeError), self.process:
+        with suppress(BrokenPipeError), self.process:
             pass  # Leaving closes the pipes.
 
 
@@ -65,7 +65,7 @@ _idle: list[_Decoder] = []
 
 def _taken() -> _Decoder:
     """A decoder ends by itself when it is idle, so only one that is far from that is used again."""
-    with contextlib.suppress(IndexError):
+    with suppress(IndexError):
         while decoder := _idle.pop():
             if decoder.owner != os.getpid():  # We were forked, and it serves our parent.
                 continue
