@@ -1,6 +1,5 @@
 """The `streamcit` command. Heavy imports wait until a command runs, so that --help is quick."""
 
-import contextlib
 import gc
 import os
 import signal
