@@ -17,7 +17,7 @@ from streamcit.execution.inputs import engine_for
 from streamcit.result import Result, result_from
 from streamcit.sources.discovery.listing import STATE_FOLDER
 from streamcit.sources.fs.failures import Unreachable
-from streamcit.sources.fs.urls import is_remote, normalise
+from streamcit.sources.fs.urls import normalise
 from streamcit.sources.notes import Notes
 from streamcit.state.evaluation import Evaluation
 from streamcit.state.intake.steps import Intake
@@ -253,7 +253,9 @@ class Monitor:
         except StreamcitError as error:
             is_lasting = not isinstance(error, UsageError | ConflictError | DamagedState)
             # A remote state may lie behind the same silence.
-            is_lasting &= not (isinstance(error, Unreachable) and is_remote(self._store.url))
+            is_lasting &= not (
+                isinstance(error, Unreachable) and not self._store.filesystem.is_local
+            )
             with suppress(StateError, StorageError):  # Such a state is left untouched.
                 if reads_files and is_lasting and self._checked(latest(self._store)).number:
                     health.note_blocked(self._store, error)
@@ -368,7 +370,7 @@ def _open(state: Location, running: Resources) -> Store:
     if not isinstance(state, str | os.PathLike):
         raise UsageError(f"A state is a folder or URL, not {type(state).__name__}.")
     store = Store(normalise(state), running.storage)
-    store.storage.reach(store.url)
+    store.filesystem.reach(store.url)
     return store
 
 
@@ -380,9 +382,9 @@ def _existing(store: Store) -> Manifest:
 
 def _check_unused(store: Store) -> None:
     others = [
-        n for n in store.storage.names_in(store.url) if n and n != STATE_FOLDER and n[0] != "."
+        n for n in store.filesystem.names_in(store.url) if n and n != STATE_FOLDER and n[0] != "."
     ]
-    if others or store.storage.stat(store.url):
+    if others or store.filesystem.stat(store.url):
         raise StateError(
             f"{store.name} is not a state, and is not an empty folder. "
             "The state comes before the sources: streamcit update STATE SOURCE."

@@ -35,9 +35,8 @@ def with_edges(plan: ScanPlan, pieces: Sequence[Piece], engine: Engine) -> ScanP
 def _sketch(reading: Reading, count: str | None, pieces: Sequence[Piece]) -> dict[str, Sketch]:
     nothing = Sketch(np.empty(0), np.empty(0, np.int64))
     sketches = dict.fromkeys(quantile_columns(reading), nothing)
-    chunks = (chunk for piece in pieces for chunk in piece.chunks(reading))
     notes = Notes()  # The counting pass notices it all again.
-    for batch in (rows.filtered(b, reading, notes) for chunk in chunks for b in chunk(notes)):
+    for batch in rows.filtered_batches(pieces, reading, notes):
         for name, sketch in sketches.items():
             with rows.about(name, batch):
                 numbers, valid = measurements(name, batch)

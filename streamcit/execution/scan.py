@@ -16,10 +16,11 @@ from streamcit.counts.merge.partition import Run
 from streamcit.counts.tally.tally import MOST_SAMPLED_LABELS, Tally
 from streamcit.errors import DataError
 from streamcit.execution.budget import Budget
+from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.columns import rows
 from streamcit.sources.columns.names import folded
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Batch, Chunk, Reading
+from streamcit.sources.reading import Reading
 
 # Sees each filtered batch's canonical columns and weights, and gives those to count.
 Witness = Callable[

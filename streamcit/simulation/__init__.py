@@ -13,9 +13,10 @@ from streamcit.config.keywords import public
 from streamcit.counts.encoding.values import as_arrow
 from streamcit.errors import UsageError
 from streamcit.simulation.scenarios import SCENARIOS, World, world
+from streamcit.sources.fs.base import FileSystem
 from streamcit.sources.fs.failures import storage_error
 from streamcit.sources.fs.storage import Storage
-from streamcit.sources.fs.urls import is_remote, normalise
+from streamcit.sources.fs.urls import normalise
 
 _ROW_GROUP = 1 << 20
 _FILE_ROWS = 4 * _ROW_GROUP
@@ -77,20 +78,21 @@ def simulate(
         strata = whole("strata", strata, 1, _MOST_CELLS // SCENARIOS[scenario].cells)
     if effect is not None:
         effect = number("effect", effect, lambda value: 0 <= value <= 1, "from 0 to 1")
-    url, storage = normalise(out), Storage(dict(storage_options or {}))
+    url = normalise(out)
+    filesystem = Storage(dict(storage_options or {})).of(url)
     count = -(-rows // _FILE_ROWS) if files is None else whole("files", files, 1, rows)
     urls = (
         [url] if url.endswith(".parquet") else [f"{url}/part-{k:05}.parquet" for k in range(count)]
     )
-    storage.reach(url)
-    if storage.stat(url) or storage.names_in(url):
+    filesystem.reach(url)
+    if filesystem.stat(url) or filesystem.names_in(url):
         raise UsageError(
             f"{url} exists and is not empty. Choose a new folder: nothing is overwritten."
         )
     rng = np.random.default_rng(seed)
     source = world(scenario, rng, rows, strata, effect)
     for k, file_url in enumerate(urls):
-        _write(file_url, storage, source, rng, (rows + k) // len(urls))
+        _write(file_url, filesystem, source, rng, (rows + k) // len(urls))
     truth = source.truth
     return {
         "path": url,
@@ -104,13 +106,12 @@ def simulate(
     }
 
 
-def _write(url: str, storage: Storage, source: World, rng: np.random.Generator, rows: int) -> None:
+def _write(
+    url: str, filesystem: FileSystem, source: World, rng: np.random.Generator, rows: int
+) -> None:
     schema = pa.schema([(name, pa.int64()) for name in "xyz"])
-    filesystem, path = storage.filesystem(url)
     try:
-        if not is_remote(url):
-            os.makedirs(os.path.dirname(url), exist_ok=True)
-        with filesystem.open(path, "wb") as file, pq.ParquetWriter(file, schema) as writer:
+        with filesystem.open_for_writing(url) as file, pq.ParquetWriter(file, schema) as writer:
             for start in range(0, rows, _ROW_GROUP):
                 columns = source.draw(rng, min(_ROW_GROUP, rows - start))
                 writer.write_batch(

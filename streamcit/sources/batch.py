@@ -19,6 +19,10 @@ class Batch:
     prefers_comma: bool = False  # whether a comma is the likelier mark
     first_row: int = 0  # in a Parquet file, the position of the batch's first row
 
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
 
 Chunk = Callable[[Notes], Iterator[Batch]]
 

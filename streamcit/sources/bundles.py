@@ -11,7 +11,7 @@ from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.files import FilePiece
 from streamcit.sources.fs.urls import is_remote
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Piece, Reading
+from streamcit.sources.reading import Piece, Reading, batches_of
 
 _SMALL_FILE = 2 << 20
 _BUNDLE_BYTES = 16 << 20
@@ -41,7 +41,7 @@ class Bundle:
             if is_stopped.is_set():
                 return own
             try:
-                for batch in (batch for chunk in piece.chunks(reading) for batch in chunk(own)):
+                for batch in batches_of(piece, reading, own):
                     room.acquire()
                     if is_closed.is_set():
                         break

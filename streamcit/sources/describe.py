@@ -14,8 +14,7 @@ from streamcit.counts.encoding.keys import Value
 from streamcit.errors import DataError
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns import rows, spelling
-from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Piece, Reading
+from streamcit.sources.reading import Piece, Reading, batches_of
 
 _SAMPLE_ROWS = 60_000
 _SAMPLE_FILES = 12
@@ -69,7 +68,7 @@ def describe(pieces: Sequence[Piece], reading: Reading) -> dict[str, Any]:
     total = 0
     for piece in chosen:
         left = share
-        for stored in (batch for chunk in piece.chunks(reading) for batch in chunk(Notes())):
+        for stored in batches_of(piece, reading):
             batch = rows.converted(stored, reading)
             size = min(left, max(map(len, batch.columns.values()), default=0))
             for name, array in batch.columns.items():

@@ -16,10 +16,7 @@ from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.fs import urls
 from streamcit.sources.fs.failures import local_errors
 from streamcit.sources.fs.file import File
-from streamcit.sources.fs.remote_file import RemoteFile
-from streamcit.sources.fs.storage import Storage
-from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Piece, Reading
+from streamcit.sources.reading import Piece, Reading, batches_of
 from streamcit.sources.streams.byte_stream import ByteStream
 from streamcit.sources.streams.compressions import compression_of
 from streamcit.sources.streams.content import Content, LocalCopy, RowRange
@@ -37,7 +34,7 @@ class FilePiece:
     share: RowRange = RowRange()  # noqa: RUF009
     is_portable: bool = True
     span: tuple[int, int] | None = None  # only these bytes of a text file that grows
-    witnesses: "SampleFiles | None" = field(default=None, compare=False, repr=False)
+    sample_files: "SampleFiles | None" = field(default=None, compare=False, repr=False)
 
     @property
     def weight(self) -> float:
@@ -56,8 +53,8 @@ class FilePiece:
         if named := self._named_format():
             yield from named.chunks(self._content(reading))
             return
-        storage, span = reading.storage, self.span
-        with storage.unchanged(self.file, may_grow=span is not None), self._open(storage) as raw:
+        file, span, filesystem = self.file, self.span, reading.storage.of(self.file.url)
+        with filesystem.unchanged(file, may_grow=span is not None), filesystem.open(file) as raw:
             stream = (
                 ByteStream(raw.read, seek=raw.seek, end=span[1]) if span else ByteStream(raw.read)
             )
@@ -73,8 +70,9 @@ class FilePiece:
             missing_columns="error",
             header_hints=tuple(reading.columns),
         )
-        chunks = replace(self, partition=Partition(), witnesses=None, span=None).chunks(alone)
-        batches = (batch for chunk in chunks for batch in chunk(Notes()))
+        batches = batches_of(
+            replace(self, partition=Partition(), sample_files=None, span=None), alone
+        )
         with suppress(DataError):
             arrays = (batch.columns[column] for batch in islice(batches, _PROBED_BATCHES))
             return any(array.null_count < len(array) for array in arrays)
@@ -82,10 +80,10 @@ class FilePiece:
 
     def whole_lines_end(self, reading: Reading) -> int | None:
         """Where the last whole line ends, or None if appended rows cannot be read alone."""
-        file = self.file
+        file, filesystem = self.file, reading.storage.of(self.file.url)
         if self._named_format() or not file.is_seekable:
             return None
-        with reading.storage.unchanged(file, may_grow=True), self._open(reading.storage) as raw:
+        with filesystem.unchanged(file, may_grow=True), filesystem.open(file) as raw:
             stream = ByteStream(raw.read, end=file.size)
             encoding = stream.marked_encoding or reading.text.encoding or stream.wide_encoding
             is_narrow = not encoding or "\n".encode(encoding) == b"\n"
@@ -105,7 +103,7 @@ class FilePiece:
         return formats.format_by_name(name) if self.file.is_seekable else None
 
     def _content(self, reading: Reading) -> Content:
-        file, witnesses = self.file, self.witnesses
+        file, sample_files = self.file, self.sample_files
         return Content(
             public(file.url),
             urls.path_of(file.url),
@@ -115,15 +113,10 @@ class FilePiece:
             url=file.url,
             share=self.share,
             start=self.span[0] if self.span else 0,
-            occurs_elsewhere=lambda name: witnesses is not None and witnesses.show(name, reading),
+            occurs_elsewhere=lambda name: (
+                sample_files is not None and sample_files.show(name, reading)
+            ),
         )
-
-    def _open(self, storage: Storage) -> Any:
-        if not self.file.is_seekable:
-            return storage.stream(self.file)
-        if urls.is_remote(self.file.url):
-            return RemoteFile(storage, self.file)
-        return open(self.file.url, "rb")
 
 
 @dataclass

@@ -10,8 +10,7 @@ from streamcit.sources.columns.bins import Bin
 from streamcit.sources.columns.filters import Filter
 from streamcit.sources.columns.names import folded
 from streamcit.sources.fs.storage import Storage
-
-__all__ = ["NULL_SPELLINGS", "Batch", "Chunk", "Piece", "Reading", "TextFormat"]
+from streamcit.sources.notes import Notes
 
 NULL_SPELLINGS = (
     "",
@@ -111,3 +110,10 @@ class Piece(Protocol):
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
         """Work that can be shared among threads. Only the iteration itself is serial."""
+
+
+def batches_of(piece: Piece, reading: Reading, notes: Notes | None = None) -> Iterator[Batch]:
+    """A piece's batches in order, as they are stored. Without `notes`, warnings are dropped."""
+    notes = Notes() if notes is None else notes
+    for chunk in piece.chunks(reading):
+        yield from chunk(notes)

@@ -10,8 +10,7 @@ from streamcit.errors import StreamcitError
 from streamcit.sources.columns.names import folded
 from streamcit.sources.files import FilePiece
 from streamcit.sources.frames import FramePiece
-from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Piece, Reading
+from streamcit.sources.reading import Piece, Reading, batches_of
 
 _MOST_TRIES = 2
 
@@ -38,7 +37,7 @@ def sample_columns(
         if not isinstance(head, FilePiece | FramePiece):
             continue
         with suppress(StreamcitError, OSError, pa.ArrowException, failing_to="sample the columns"):
-            for batch in (batch for chunk in head.chunks(others) for batch in chunk(Notes())):
+            for batch in batches_of(head, others):
                 if not batch.columns or any(map(len, batch.columns.values())):
                     return {name: array[:rows] for name, array in batch.columns.items()}
     return {}

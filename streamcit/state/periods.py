@@ -13,9 +13,9 @@ import pyarrow as pa
 
 from streamcit.counts.encoding import values
 from streamcit.errors import UsageError
+from streamcit.sources.batch import Batch
 from streamcit.sources.columns import rows, spelling
 from streamcit.sources.columns.bins import TimeBins
-from streamcit.sources.reading import Batch
 
 # A period is named by its start, in seconds since 1970.
 ALL_TIME = 0  # the one period of a state without --period

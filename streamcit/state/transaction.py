@@ -250,7 +250,7 @@ def with_report(draft: Manifest, report: ScanReport) -> Manifest:
 
 def check_shared(store: Store, engine: Engine, commit: int) -> None:
     """Workers write a state's files themselves, so they must see the same folder as the driver."""
-    if isinstance(engine, LocalEngine) or store.url.startswith("s3://"):
+    if isinstance(engine, LocalEngine) or store.filesystem.is_shared:
         return
     name = f"{commit + 1000:012}-probe-{uuid.uuid4().hex}"
     store.write(name, b"")
@@ -265,4 +265,4 @@ def check_shared(store: Store, engine: Engine, commit: int) -> None:
 
 
 def _sees(store: Store, name: str) -> bool:
-    return store.storage.stat(f"{store.folder}/{name}") is not None
+    return store.stat(name) is not None

@@ -36,11 +36,11 @@ def test_damage_that_crashes_arrow_is_an_error_and_later_files_are_read(tmp_path
     [(signal.SIGSEGV, pa.ArrowInvalid, "SIGSEGV"), (signal.SIGKILL, MemoryError, "killed")],
 )
 def test_a_decoder_that_dies_does_not_pass_for_the_end_of_the_file(cause, error, words):
-    isolation._idle.append(decoder := isolation._Decoder())
+    isolation._idle.append(child := isolation._Decoder())
 
     class File(pa.BufferReader):
         def read(self, size):
-            os.kill(decoder.process.pid, cause)
+            os.kill(child.process.pid, cause)
             return super().read(size)
 
     with pytest.raises(error, match=words):

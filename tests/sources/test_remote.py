@@ -17,7 +17,7 @@ from fsspec.implementations.memory import MemoryFileSystem
 from streamcit import DataError, StorageError
 from streamcit.common.safe_text import public
 from streamcit.sources.discovery.listing import discover
-from streamcit.sources.fs import clients, storage
+from streamcit.sources.fs import remote, storage
 from tests.sources.reader import read, refusal
 from tests.sources.test_containers import TEXT, TWO, written, zipped
 from tests.support.logs import put
@@ -92,10 +92,10 @@ def test_a_column_in_the_files_outranks_an_unlisted_folder(s3):
 def test_an_endpoint_that_falls_silent_is_tried_twice(s3, answers, monkeypatch):
     url, options = s3
     put(f"{url}/0.parquet", pa.table({"x": range(9_999), "y": range(9_999)}), options)
-    scale = 0.3 / clients.SILENCE_SECONDS
-    assert 2 * clients.SILENCE_SECONDS + storage._RETRY_PAUSES[0] < 30
-    monkeypatch.setattr(clients, "SILENCE_SECONDS", 0.3)
-    monkeypatch.setattr(storage, "_PATIENCE_SECONDS", storage._PATIENCE_SECONDS * scale)
+    scale = 0.3 / remote.SILENCE_SECONDS
+    assert 2 * remote.SILENCE_SECONDS + remote._RETRY_PAUSES[0] < 30
+    monkeypatch.setattr(remote, "SILENCE_SECONDS", 0.3)
+    monkeypatch.setattr(remote, "_PATIENCE_SECONDS", remote._PATIENCE_SECONDS * scale)
     unanswered, is_over = [], threading.Event()
 
     def fall_silent(request):
@@ -164,8 +164,8 @@ def test_web_servers(name, manner):
 
 
 def test_the_faults_of_web_servers_are_told_apart_and_keep_secrets(monkeypatch):
-    monkeypatch.setattr(clients, "SILENCE_SECONDS", 0.2)
-    monkeypatch.setattr(storage, "_PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(remote, "SILENCE_SECONDS", 0.2)
+    monkeypatch.setattr(remote, "_PATIENCE_SECONDS", 0.1)
     with web_server(TEXT, "silent") as root, pytest.raises(StorageError, match="Cannot reach"):
         read(f"{root}/log.csv")
     monkeypatch.undo()

@@ -9,6 +9,8 @@ import pyarrow as pa
 import pytest
 
 from streamcit import ConflictError, Monitor, StorageError, ci_test
+from streamcit.sources.fs.local import LocalFileSystem
+from streamcit.sources.fs.remote import RemoteFileSystem
 from streamcit.state.evaluation import Evaluation
 from streamcit.state.storage import commits
 from streamcit.state.storage.manifest import read_manifest
@@ -39,8 +41,10 @@ def fail_a_write(patch, failing, lands):
 
         return attempt
 
-    for name in ("write", "create", "delete"):
-        patch.setattr(Store, name, faulty(getattr(Store, name)))
+    for kind, name in itertools.product(
+        (LocalFileSystem, RemoteFileSystem), ("write", "create", "delete")
+    ):
+        patch.setattr(kind, name, faulty(getattr(kind, name)))
     return writes
 
 

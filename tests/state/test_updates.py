@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import deltalake
+import fsspec
 import pyarrow as pa
 import pytest
 from hypothesis import given, settings
@@ -175,7 +176,7 @@ def test_a_counted_file_that_is_gone_or_changed(change, place):
         monitor.update([f"{url}/logs", f"{url}/elsewhere"])
     put(f"{url}/logs/a.parquet", log(30), options)
     if change == "removed":
-        filesystem, path = monitors[0]._store.storage.filesystem(f"{url}/logs/a.parquet")
+        filesystem, path = fsspec.url_to_fs(f"{url}/logs/a.parquet", **(options or {}))
         filesystem.rm(path)
     put(f"{url}/logs/new.parquet", log(7), options)
     with pytest.raises(DataError, match=f"a.parquet was counted, but has since been {change}"):

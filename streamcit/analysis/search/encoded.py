@@ -82,20 +82,17 @@ class EncodedSource:
         reading, notes = replace(plan.reading, batch_rows=1 << 16), Notes()
         weights, size = [np.empty(0, np.int64)], 0
         held = sum(column.codes.nbytes for column in self._columns.values())
-        for chunk in (chunk for piece in pieces for chunk in piece.chunks(reading)):
-            for batch in (rows.filtered(each, reading, notes) for each in chunk(notes)):
-                if not len(batch.columns[new[0]]):
-                    continue
-                for name in new:
-                    places, values = _distinct(rows.labels(name, batch, reading, notes))
-                    parts[name].append(registers[name].codes_of(values)[places])
-                    if len(registers[name].levels) > _MOST_LEVELS:
-                        raise TooLarge
-                if plan.count is not None:
-                    weights.append(rows.weights(plan.count, batch))
-                size += len(batch.columns[new[0]])
-                if size > _MOST_ROWS or held + 2 * size * len(new) > _MOST_BYTES:
+        for batch in rows.filtered_batches(pieces, reading, notes):
+            for name in new:
+                places, values = _distinct(rows.labels(name, batch, reading, notes))
+                parts[name].append(registers[name].codes_of(values)[places])
+                if len(registers[name].levels) > _MOST_LEVELS:
                     raise TooLarge
+            if plan.count is not None:
+                weights.append(rows.weights(plan.count, batch))
+            size += batch.size
+            if size > _MOST_ROWS or held + 2 * size * len(new) > _MOST_BYTES:
+                raise TooLarge
         self._weights = None if plan.count is None else np.concatenate(weights)
         for name in new:
             levels = registers[name].levels

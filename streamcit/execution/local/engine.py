@@ -12,7 +12,8 @@ from streamcit.execution.engine import Counted, Item, Output, Progress, divided,
 from streamcit.execution.local.shards import LocalShards
 from streamcit.execution.scan import ScanPlan, ScanReport, final_levels, scan
 from streamcit.execution.spill import Scratch, Spool
-from streamcit.sources.reading import Chunk, Piece
+from streamcit.sources.batch import Chunk
+from streamcit.sources.reading import Piece
 
 _FAN_IN = 2  # Outputs wait for their neighbours, and some are large.
 _PIECE_BYTES = 32 << 20

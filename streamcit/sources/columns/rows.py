@@ -1,7 +1,7 @@
 """From a batch as it was read to the rows that count: filtered, binned and canonical."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,13 +14,21 @@ from streamcit.sources.batch import Batch
 from streamcit.sources.columns import spelling
 from streamcit.sources.columns.bins import Quantiles
 from streamcit.sources.notes import FLAG_SPELLINGS, Notes
-from streamcit.sources.reading import Reading
+from streamcit.sources.reading import Piece, Reading, batches_of
 
 # Rounding moves a stratum's term by about 1e-16 of a deviation for each row in it.
 MOST_ROWS = 10**14
 _FLAG_ROWS = 128
 _MANY_VALUES = 50
 _FRACTION = r"^-?\d+\.\d\d+$|^\d{4}-\d\d-\d\dT\d\d:\d\d:"
+
+
+def filtered_batches(pieces: Iterable[Piece], reading: Reading, notes: Notes) -> Iterator[Batch]:
+    """The rows that pass the filters, in order, in batches that are not empty."""
+    for piece in pieces:
+        for stored in batches_of(piece, reading, notes):
+            if (batch := filtered(stored, reading, notes)).size:
+                yield batch
 
 
 def filtered(batch: Batch, reading: Reading, notes: Notes) -> Batch:

@@ -9,8 +9,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
+from streamcit.common.threads import concurrently
 from streamcit.errors import DataError
-from streamcit.sources.fs import s3
 from streamcit.sources.fs.storage import Storage
 
 SPARK_LOG = "_spark_metadata"
@@ -25,13 +25,14 @@ def is_marker(url: str) -> bool:
 
 def outside_spark_log(sink: str, urls: Collection[str], storage: Storage) -> set[str]:
     """The files of a streaming sink that no batch has committed."""
-    names = filter(None, map(_SPARK_BATCH.fullmatch, storage.names_in(f"{sink}/{SPARK_LOG}")))
+    filesystem = storage.of(sink)
+    names = filter(None, map(_SPARK_BATCH.fullmatch, filesystem.names_in(f"{sink}/{SPARK_LOG}")))
     batches = sorted((int(found[1]), bool(found[2]), found[0]) for found in names)
     # A compacted batch repeats all the earlier ones.
     first = max((k for k, (_, is_compact, _) in enumerate(batches) if is_compact), default=0)
     logs = [f"{sink}/{SPARK_LOG}/{name}" for *_, name in batches[first:]]
     valid: set[str] = set()
-    for log, data in zip(logs, s3.together(storage.read, logs), strict=True):
+    for log, data in zip(logs, concurrently(filesystem.read_if_present, logs), strict=True):
         for entry in _objects(log, data.splitlines()[1:]):
             # The log has absolute paths, from before any copy or move. Names hold a UUID.
             name = str(entry.get("path")).rpartition("/")[2]
@@ -47,16 +48,17 @@ def outside_transactions(
     for url in urls:
         if "-tid-" in url or (marked_folders and url.rpartition("/")[0] in marked_folders):
             by_folder[url.rpartition("/")[0]].append(url)
-    found = s3.together(lambda pair: _invalid_in(*pair, storage), list(by_folder.items()))
+    found = concurrently(lambda pair: _invalid_in(*pair, storage), list(by_folder.items()))
     return {url for own in found for url in own}
 
 
 def _invalid_in(folder: str, urls: list[str], storage: Storage) -> list[str]:
-    markers = list(filter(None, map(_MARKER.fullmatch, storage.names_in(folder))))
+    filesystem = storage.of(folder)
+    markers = list(filter(None, map(_MARKER.fullmatch, filesystem.names_in(folder))))
     commits = [f"{folder}/{marker[0]}" for marker in markers if marker[1] == "committed"]
     added, removed = set[str](), set[str]()
     for commit in commits:
-        for entry in _objects(commit, [storage.read(commit)]):
+        for entry in _objects(commit, [filesystem.read_if_present(commit)]):
             added.update(map(str, entry.get("added") or ()))
             removed.update(map(str, entry.get("removed") or ()))
     # The markers of old transactions are vacuumed, and their files stay valid.

@@ -1,6 +1,7 @@
 """From files, folders, globs and URLs to the list of data files."""
 
 import functools
+import itertools
 import os
 import stat
 from collections.abc import Callable, Iterator, Sequence
@@ -15,14 +16,19 @@ from streamcit.sources.discovery.file_names import has_hidden_part, is_parquet
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.files import FilePiece, PipePiece, SampleFiles
 from streamcit.sources.fs import urls
+from streamcit.sources.fs.archive import ArchiveFileSystem
 from streamcit.sources.fs.file import File
+from streamcit.sources.fs.remote import RemoteFileSystem
 from streamcit.sources.fs.storage import Storage
-from streamcit.sources.fs.urls import is_remote, normalise
+from streamcit.sources.fs.urls import normalise
 from streamcit.sources.tables.registry import Snapshot, TableFormat, table_formats
 
 STATE_FOLDER = "_streamcit"
 _LARGEST_MANIFEST = 16 << 20
 _MANIFEST_HEAD = 256
+
+
+ListRemote = Callable[[RemoteFileSystem, str], list[File]]
 
 
 class MissingSource(DataError):
@@ -42,11 +48,11 @@ def discover(
     sources: Sequence[Any],
     storage: Storage,
     may_be_empty: bool = False,
-    list_remote: Callable[[str], list[File]] | None = None,
+    list_remote: ListRemote | None = None,
     exclude: Sequence[str] = (),
 ) -> Listing:
     """`list_remote` may leave out files that no row is wanted from."""
-    finder = _Finder(storage, list_remote or storage.files_under, exclude)
+    finder = _Finder(storage, list_remote, exclude)
     paths = [source for source in sources if isinstance(source, str | os.PathLike)]
     has_visible = any(not _is_hidden_source(normalise(path)) for path in paths)
     for source in sources:
@@ -69,7 +75,7 @@ def discover(
 
 class _Finder:
     def __init__(
-        self, storage: Storage, list_remote: Callable[[str], list[File]], exclude: Sequence[str]
+        self, storage: Storage, list_remote: ListRemote | None, exclude: Sequence[str]
     ) -> None:
         self.storage, self._list_remote, self._exclude = storage, list_remote, exclude
         self.listing = Listing()
@@ -77,23 +83,23 @@ class _Finder:
         self._checked: set[str] = set()
         self._spark_sinks: set[str] = set()
         self._marked_folders: set[str] = set()  # by Databricks
-        self._real_folder = functools.cache(lambda f: os.path.join(os.path.realpath(f or "/"), ""))
         self._partition = functools.cache(Partition.of_path)
 
     def add_source(self, url: str, may_be_empty: bool) -> None:
         root, shown, tables_before = urls.glob_root(url), public(url), len(self.listing.tables)
         pieces: list[FilePiece] | None
-        if urls.as_member(url):
-            pieces = self._members(url)
+        filesystem = self.storage.of(url)
+        if isinstance(filesystem, ArchiveFileSystem):
+            pieces = self._members(url, filesystem.members())
         else:
-            self.storage.reach(root or url)
-            file = self.storage.stat(url)
+            filesystem.reach(root or url)
+            file = filesystem.stat(url)
             pieces = self._named_file(file) if file else self._folder(url)
             if pieces is None and root is not None:
                 pieces = self._glob(url, root) or None
         if pieces is None and root is not None and not may_be_empty:
             raise DataError(f"No files match {shown}. Check the pattern.")
-        if pieces is None and root is None and not (may_be_empty and self._bucket_exists(url)):
+        if pieces is None and root is None and not (may_be_empty and filesystem.may_get_files(url)):
             raise MissingSource(f"No such file or folder: {shown}. Check the path.")
         if not pieces and not may_be_empty and len(self.listing.tables) > tables_before:
             raise DataError(f"The table {shown} has no rows.")
@@ -122,10 +128,10 @@ class _Finder:
         if len(pieces) > 1 and (texts := [p for p in pieces if not is_parquet(p.file.url)]):
             largest = max(pieces, key=lambda piece: piece.file.size)
             chosen = (largest, pieces[-1], pieces[0], texts[len(texts) // 2])
-            witnesses = SampleFiles(list({piece.file.url: piece for piece in chosen}.values()))
+            sample_files = SampleFiles(list({piece.file.url: piece for piece in chosen}.values()))
             for name, piece in listing.files.items():
                 if not is_parquet(piece.file.url):
-                    listing.files[name] = replace(piece, witnesses=witnesses)
+                    listing.files[name] = replace(piece, sample_files=sample_files)
         return listing
 
     def _uncommitted(self, found: set[str]) -> set[str]:
@@ -134,7 +140,7 @@ class _Finder:
         dead = committed.outside_transactions(plain, self._marked_folders, self.storage)
         # A state may have counted a file that an overwrite has since replaced.
         self.listing.tables |= {
-            folder if is_remote(folder) else os.path.realpath(folder)
+            self.storage.of(folder).real_path(folder)
             for folder in self._marked_folders & {url.rpartition("/")[0] for url in dead}
         }
         for sink in self._spark_sinks:
@@ -147,8 +153,8 @@ class _Finder:
         return dead
 
     def _add(self, pieces: list[FilePiece], root: str) -> None:
-        for piece in pieces:
-            name, patterns = self._identity(piece.file.url), self._exclude
+        patterns = self._exclude
+        for piece, name in zip(pieces, self._identities(pieces), strict=True):
             if patterns and any(is_excluded(url, patterns, root) for url in (piece.file.url, name)):
                 self.listing.excluded.add(name)
             else:
@@ -161,8 +167,8 @@ class _Finder:
         self._look_above(file.url)
         return [self._piece(file)]
 
-    def _members(self, url: str) -> list[FilePiece] | None:
-        if not (files := self.storage.members(url)):
+    def _members(self, url: str, files: list[File]) -> list[FilePiece] | None:
+        if not files:
             return None
         by_path = {"/" + member.path: f for f in files if (member := urls.as_member(f.url))}
         data, skipped = file_names.data_among(by_path)
@@ -173,23 +179,17 @@ class _Finder:
 
     def _live(self, table: Snapshot) -> list[FilePiece]:
         root = table.root
-        self.listing.tables.add(root if is_remote(root) else os.path.realpath(root))
+        self.listing.tables.add(self.storage.of(root).real_path(root))
         return list(table.pieces)
 
-    def _bucket_exists(self, url: str) -> bool:
-        """An object store has no empty folders, so a prefix without files may yet get some."""
-        if urls.is_web(url) or urls.as_member(url):
-            return False
-        bucket = "/".join(url.split("/")[:3])
-        return is_remote(url) and self.storage.call(bucket, lambda fs, path: fs.exists(path))
-
-    def _identity(self, url: str) -> str:
-        if is_remote(url):
-            return public(url)
-        if os.path.islink(url):
-            return os.path.realpath(url)
-        folder, _, name = url.rpartition("/")
-        return self._real_folder(folder) + name
+    def _identities(self, pieces: list[FilePiece]) -> list[str]:
+        """A table may list files on several file systems."""
+        names: list[str] = []
+        own_urls = (piece.file.url for piece in pieces)
+        for _, group in itertools.groupby(own_urls, lambda url: url.startswith("/")):
+            alike = list(group)
+            names += self.storage.of(alike[0]).identities(alike)
+        return names
 
     def _piece(self, file: File) -> FilePiece:
         path = urls.path_of(file.url)
@@ -199,7 +199,9 @@ class _Finder:
         folders: set[str] = set()
         pieces: list[FilePiece] = []
         files = []
-        for url, file in sorted(self.storage.matches(pattern), key=lambda match: match[0]):
+        found = self.storage.of(pattern).matches(pattern)
+        matches = [*((file.url, file) for file in found.files), *((u, None) for u in found.folders)]
+        for url, file in sorted(matches, key=lambda match: match[0]):
             url = url.rstrip("/")
             if has_hidden_part(url[len(root) :]) or folders & set(_ancestors(url)):
                 continue
@@ -220,13 +222,15 @@ class _Finder:
             last = path[path.rfind("/") :]
             return not has_hidden_part(last) or last[1:] in logs
 
-        if urls.is_web(root):
+        filesystem = self.storage.of(root)
+        if not filesystem.has_folders:
             return None
-        listed = (
-            self._list_remote(root) if is_remote(root) else self.storage.files_under(root, enter)
-        )
+        if self._list_remote and isinstance(filesystem, RemoteFileSystem):
+            listed = self._list_remote(filesystem, root)
+        else:
+            listed = filesystem.files_under(root, enter)
         if not (stored := [file for file in listed if file.url != root]):
-            return [] if os.path.isdir(root) else None
+            return [] if filesystem.is_empty_folder(root) else None
         self._look_above(root)
         for url in (file.url for file in stored if "/_" in file.url):
             sink, found, _ = url.partition(f"/{committed.SPARK_LOG}/")
@@ -246,8 +250,10 @@ class _Finder:
         data, skipped = file_names.data_among(by_path, skips_txt)
         for path in [path for path in data if file_names.may_be_manifest(path)]:
             file = by_path[path]
-            is_small = file.size <= _LARGEST_MANIFEST
-            if is_small and file_names.is_manifest(self.storage.read(file.url, _MANIFEST_HEAD)):
+            if file.size > _LARGEST_MANIFEST:
+                continue
+            head = self.storage.of(file.url).read_if_present(file.url, _MANIFEST_HEAD)
+            if file_names.is_manifest(head):
                 data.remove(path)
                 skipped.append(path)
         self.skipped += [root + path for path in skipped]
@@ -255,19 +261,20 @@ class _Finder:
 
     def _look_above(self, url: str) -> None:
         """Part of a table's folder holds superseded files just as the whole does."""
-        for folder in () if urls.is_web(url) else _ancestors(url):
+        filesystem = self.storage.of(url)
+        for folder in _ancestors(url) if filesystem.has_folders else ():
             if folder in self._checked or "=" in folder.rsplit("/", 1)[-1]:
                 continue
             self._checked.add(folder)
             for each in table_formats():
-                logged = self.storage.names_in(f"{folder}/{each.log_folder}")
+                logged = filesystem.names_in(f"{folder}/{each.log_folder}")
                 if any(map(each.marker.search, logged)):
                     raise DataError(
                         f"{public(url)} lies inside the {each.name} table {public(folder)}, whose "
                         "folders keep superseded files. Give the table's own folder, and choose "
                         "partitions with --where."
                     )
-            if self.storage.names_in(f"{folder}/{committed.SPARK_LOG}"):
+            if filesystem.names_in(f"{folder}/{committed.SPARK_LOG}"):
                 self._spark_sinks.add(folder)
 
 

@@ -4,14 +4,15 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
+from streamcit.common.threads import concurrently
 from streamcit.errors import DataError
 from streamcit.sources.columns.filters import Filter
 from streamcit.sources.discovery.committed import SPARK_LOG
 from streamcit.sources.discovery.file_names import has_hidden_part
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.files import FilePiece
-from streamcit.sources.fs import s3
 from streamcit.sources.fs.file import File
+from streamcit.sources.fs.remote import RemoteFileSystem
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.sources.tables.registry import table_formats
@@ -61,9 +62,8 @@ class NarrowListing:
     notes: Notes = field(default_factory=Notes)
     _deciding: set[str] = field(default_factory=set)  # the columns that ruled out a folder
 
-    def files_under(self, root: str) -> list[File]:
-        storage = self.reading.storage
-        children = functools.cache(storage.children)
+    def files_under(self, filesystem: RemoteFileSystem, root: str) -> list[File]:
+        children = functools.cache(filesystem.children)
         files: list[File] = []
         whole: list[str] = []  # folders to list to the bottom
         level, has_narrowed = [root], False
@@ -71,7 +71,7 @@ class NarrowListing:
             if not level or not self._has_filtered_key_below(level[0], children):
                 break
             below = []
-            for parent, (own, folders) in zip(level, s3.together(children, level), strict=True):
+            for parent, (own, folders) in zip(level, concurrently(children, level), strict=True):
                 if any(map(_is_log, folders)):
                     whole.append(parent)
                     continue
@@ -81,8 +81,10 @@ class NarrowListing:
                 has_narrowed |= len(kept) < len(visible)
             level = below
         if not has_narrowed:
-            return storage.files_under(root)
-        return files + [f for own in s3.together(storage.files_under, whole + level) for f in own]
+            return filesystem.files_under(root)
+        return files + [
+            f for own in concurrently(filesystem.files_under, whole + level) for f in own
+        ]
 
     def is_trustworthy(self, files: Mapping[str, FilePiece]) -> bool:
         """Whether the files that were found show that the folders had the last word."""

@@ -1,13 +1,11 @@
 """A file's identity, from what a disk or a store says of it."""
 
-import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 from streamcit.common.logs import suppress
-from streamcit.errors import DataError
 
 _TIME_FIELDS = ("mtime", "last_modified", "LastModified", "created")
 _VERSION_FIELDS = ("ETag", "etag", "generation", *_TIME_FIELDS)
@@ -21,10 +19,6 @@ class File:
     # Seconds since 1970, if known. Listings and look-ups round it differently.
     modified: float | None = field(default=None, compare=False)
     is_seekable: bool = field(default=True, compare=False)  # or it can only be read in order
-
-
-def local_file(path: str, status: os.stat_result) -> File:
-    return File(path, status.st_size, str(status.st_mtime_ns), status.st_mtime)
 
 
 def remote_file(url: str, info: Mapping[str, Any]) -> File:
@@ -45,25 +39,3 @@ def _modified(info: Mapping[str, Any]) -> float | None:
     if isinstance(moment, datetime):
         return moment.timestamp()
     return float(moment) if isinstance(moment, int | float) else None
-
-
-def local_files_under(
-    folder: str, enter: Callable[[str], bool], above: frozenset[str]
-) -> Iterator[File]:
-    real = os.path.realpath(folder)
-    if real in above:
-        return  # A link that leads back up.
-    try:
-        with os.scandir(folder) as entries:
-            listed = list(entries)
-    except (FileNotFoundError, NotADirectoryError):
-        return
-    for entry in listed:
-        if entry.is_dir():
-            if enter(entry.path):
-                yield from local_files_under(entry.path, enter, above | {real})
-        elif entry.is_file():
-            with suppress(FileNotFoundError):
-                yield local_file(entry.path, entry.stat())
-        elif entry.is_symlink() and not os.path.exists(entry.path) and enter(entry.path):
-            raise DataError(f"{entry.path} is a link to something that does not exist.")

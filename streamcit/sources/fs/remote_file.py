@@ -5,16 +5,16 @@ import io
 from collections.abc import Iterable
 from typing import Any
 
+from streamcit.sources.fs.base import FileSystem
 from streamcit.sources.fs.file import File
-from streamcit.sources.fs.storage import Storage
 
 _LARGEST_REQUEST = 8 << 20
 _WORTHWHILE_GAP = 1 << 10
 
 
 class RemoteFile(io.RawIOBase):
-    def __init__(self, storage: Storage, file: File) -> None:
-        self._storage, self._file = storage, file
+    def __init__(self, filesystem: FileSystem, file: File) -> None:
+        self._filesystem, self._file = filesystem, file
         self._position = 0
         self._held: list[tuple[int, bytes]] = []
 
@@ -31,7 +31,7 @@ class RemoteFile(io.RawIOBase):
             for at in range(start, end, _LARGEST_REQUEST)
         ]
         self._held = []
-        parts = self._storage.read_ranges(self._file, requests)
+        parts = self._filesystem.read_ranges(self._file, requests)
         self._held = [(start, part) for (start, _), part in zip(requests, parts, strict=True)]
 
     def read(self, size: int = -1) -> bytes:
@@ -42,7 +42,7 @@ class RemoteFile(io.RawIOBase):
                 parts.append(data[self._position - start : end - start])
                 self._position += len(parts[-1])
         if self._position < end:
-            parts += self._storage.read_ranges(self._file, [(self._position, end)])
+            parts += self._filesystem.read_ranges(self._file, [(self._position, end)])
             self._position = end
         return b"".join(parts)
 

@@ -1,94 +1,113 @@
-"""List S3 a page at a time. s3fs starts again from the first page when any one fails."""
+"""S3. We list it a page at a time, since s3fs starts again from the first page when one fails."""
 
 import fnmatch
 import re
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any
 
-from streamcit.sources.fs.urls import has_wildcard
-
-Item = TypeVar("Item")
-Output = TypeVar("Output")
-Call = Callable[[str, Callable[[Any, str], Any]], Any]  # Storage.call, which retries
+from streamcit.common.logs import suppress
+from streamcit.common.threads import concurrently
+from streamcit.sources.fs import remote
+from streamcit.sources.fs.base import Children
+from streamcit.sources.fs.file import File, remote_file
+from streamcit.sources.fs.urls import glob_root, has_wildcard
 
 _SCHEME = "s3://"
-_AT_ONCE = 16
-
-
-class Level(NamedTuple):
-    files: dict[str, dict[str, Any]]  # what S3 says of each URL
-    folders: list[str]
 
 
 def is_s3(url: str) -> bool:
     return url.startswith(_SCHEME) and "::" not in url
 
 
-def listed(call: Call, folder: str, is_deep: bool, start: str = "") -> Level:
-    """What is in a folder, or anywhere below it, under names that have this start."""
-    bucket, _, key = folder.removeprefix(_SCHEME).partition("/")
-    request = {"Bucket": bucket, "Prefix": f"{key}/{start}" if key else start}
-    request |= {} if is_deep else {"Delimiter": "/"}
-    level, root = Level({}, []), f"{_SCHEME}{bucket}/"
-    while True:
-        page = call(folder, lambda fs, _: fs.call_s3("list_objects_v2", **request, **fs.req_kw))
-        for info in page.get("Contents", ()):
-            if not info["Key"].endswith("/"):
-                level.files[root + info["Key"]] = {**info, "size": info["Size"]}
-        level.folders.extend(root + each["Prefix"][:-1] for each in page.get("CommonPrefixes", ()))
-        if not page.get("IsTruncated"):
-            return level
-        request["ContinuationToken"] = page["NextContinuationToken"]
+class S3FileSystem(remote.RemoteFileSystem):
+    is_shared = True
 
+    def client_options(self, url: str) -> dict[str, Any]:
+        options = super().client_options(url)
+        options["config_kwargs"] = {
+            "retries": {"mode": "standard", "total_max_attempts": 1},
+            "max_pool_connections": 64,
+            "connect_timeout": remote.CONNECT_SECONDS,
+            "read_timeout": remote.SILENCE_SECONDS,
+            **options.get("config_kwargs", {}),
+        }
+        return options
 
-def matched(call: Call, root: str, pattern: str) -> Level:
-    """What a glob below a folder matches. Only the folders that may hold matches are listed."""
-    step, _, rest = pattern.partition("/")
-    if "**" in step:
-        from fsspec.utils import glob_translate
+    def client(self, url: str) -> tuple[Any, str]:
+        client, path = super().client(url)
+        client.retries = 1  # `call` retries too, and the two numbers would multiply.
+        return client, path
 
-        files, regex = listed(call, root, True).files, re.compile(glob_translate(pattern))
-        folders = {folder for url in files for folder in _folders_between(root, url)}
-        return Level(
-            {url: info for url, info in files.items() if regex.match(url[len(root) + 1 :])},
-            [url for url in folders if regex.match(url[len(root) + 1 :])],
+    def reach(self, url: str) -> None:
+        """Nothing to do: every request has a timeout."""
+
+    def children(self, folder: str) -> Children:
+        return self._listed(folder, is_deep=False)
+
+    def files_under(self, folder: str, enter: Callable[[str], bool] = lambda _: True) -> list[File]:
+        return self._listed(folder, is_deep=True).files
+
+    def matches(self, pattern: str) -> Children:
+        root = glob_root(pattern) or ""
+        if root.count("/") < 2:  # The wildcard is in the bucket's name.
+            return super().matches(pattern)
+        return self._matched(root, pattern[len(root) + 1 :])
+
+    def _listed(self, folder: str, is_deep: bool, start: str = "") -> Children:
+        """What is in a folder, or anywhere below it, under names that begin with `start`."""
+        bucket, _, key = folder.removeprefix(_SCHEME).partition("/")
+        request = {"Bucket": bucket, "Prefix": f"{key}/{start}" if key else start}
+        if not is_deep:
+            request["Delimiter"] = "/"
+        found, root = Children([], []), f"{_SCHEME}{bucket}/"
+
+        def next_page(client: Any, _: str) -> dict[str, Any]:
+            return client.call_s3("list_objects_v2", **request, **client.req_kw)
+
+        with suppress(FileNotFoundError):
+            while True:
+                page = self.call(folder, next_page)
+                found.files.extend(
+                    remote_file(root + info["Key"], {**info, "size": info["Size"]})
+                    for info in page.get("Contents", ())
+                    if not info["Key"].endswith("/")
+                )
+                prefixes = page.get("CommonPrefixes", ())
+                found.folders.extend(root + each["Prefix"][:-1] for each in prefixes)
+                if not page.get("IsTruncated"):
+                    return found
+                request["ContinuationToken"] = page["NextContinuationToken"]
+        return Children([], [])
+
+    def _matched(self, root: str, pattern: str) -> Children:
+        """What a glob below a folder matches. Only folders that may hold matches are listed."""
+        step, _, rest = pattern.partition("/")
+        if "**" in step:
+            from fsspec.utils import glob_translate
+
+            files = self.files_under(root)
+            folders = {folder for file in files for folder in _folders_between(root, file.url)}
+            regex = re.compile(glob_translate(pattern))
+            return _fitting(Children(files, list(folders)), root, regex.match)
+        if rest and not has_wildcard(step):
+            return self._matched(f"{root}/{step}", rest)
+        listed = self._listed(root, False, re.split(r"[*?\[]", step)[0])
+        found = _fitting(listed, root, lambda name: fnmatch.fnmatchcase(name, step))
+        if not rest:
+            return found
+        below = concurrently(lambda folder: self._matched(folder, rest), found.folders)
+        return Children(
+            [file for each in below for file in each.files],
+            [url for each in below for url in each.folders],
         )
-    if rest and not has_wildcard(step):
-        return matched(call, f"{root}/{step}", rest)
-    level = listed(call, root, False, re.split(r"[*?\[]", step)[0])
-    fitting = {
-        url
-        for url in (*level.files, *level.folders)
-        if fnmatch.fnmatchcase(url[len(root) + 1 :], step)
-    }
-    folders_in = [url for url in level.folders if url in fitting]
-    if not rest:
-        return Level({url: info for url, info in level.files.items() if url in fitting}, folders_in)
-    below = together(lambda folder: matched(call, folder, rest), folders_in)
-    return Level(
-        {url: info for each in below for url, info in each.files.items()},
-        [url for each in below for url in each.folders],
+
+
+def _fitting(listed: Children, root: str, fits: Callable[[str], object]) -> Children:
+    """The files and folders whose path below `root` fits."""
+    return Children(
+        [file for file in listed.files if fits(file.url[len(root) + 1 :])],
+        [url for url in listed.folders if fits(url[len(root) + 1 :])],
     )
-
-
-def together(function: Callable[[Item], Output], items: list[Item]) -> list[Output]:
-    """Requests that wait on the network, several at once. After a failure no more are begun."""
-    failures: list[BaseException] = []
-
-    def attempt(item: Item) -> Output:
-        if failures:
-            raise failures[0]
-        try:
-            return function(item)
-        except BaseException as error:
-            failures.append(error)
-            raise
-
-    if len(items) < 2:
-        return list(map(function, items))
-    with ThreadPoolExecutor(_AT_ONCE, "streamcit-list") as pool:
-        return list(pool.map(attempt, items))
 
 
 def _folders_between(root: str, url: str) -> Iterator[str]:

@@ -5,34 +5,66 @@ from email.utils import parsedate_to_datetime
 from typing import Any
 
 from streamcit.common.logs import suppress
+from streamcit.sources.fs import remote
+from streamcit.sources.fs.base import Children
+from streamcit.sources.fs.file import File
 
 
-def look_up(filesystem: Any, url: str) -> dict[str, Any]:
-    """fsspec's own look-up calls every failure a missing file, and cannot tell if ranges work."""
-    from fsspec.asyn import sync
+class WebFileSystem(remote.RemoteFileSystem):
+    has_folders = False
 
-    response = sync(filesystem.loop, _first_byte, filesystem, url)
-    status, headers = response.status, response.headers
-    if status in (404, 410):
-        raise FileNotFoundError(url)
-    if status in (401, 403):
-        raise PermissionError(f"{status} {response.reason}")
-    if status >= 400 and status != 416:  # That says that the file has no first byte.
-        raise OSError(f"{status} {response.reason}")
-    is_encoded = headers.get("Content-Encoding", "identity") != "identity"
-    total = re.search(r"/(\d+)$", headers.get("Content-Range", ""))
-    has_ranges = status == 206 and total is not None and not is_encoded
-    size = 0 if status == 416 else int(total[1]) if total else response.content_length
-    # A file of unknown length must not pass for an empty one.
-    info = {"type": "file", "size": 1 if size is None else size, "is_seekable": has_ranges}
-    with suppress(KeyError, ValueError):
-        info["modified"] = parsedate_to_datetime(headers["Last-Modified"])
-    return info | {"ETag": headers.get("ETag")}
+    def client_options(self, url: str) -> dict[str, Any]:
+        from aiohttp import ClientTimeout
+
+        options = super().client_options(url)
+        # aiohttp's default ends any download after five minutes, and waits as long on silence.
+        timeout = ClientTimeout(
+            sock_connect=remote.CONNECT_SECONDS, sock_read=remote.SILENCE_SECONDS
+        )
+        options["client_kwargs"] = {"timeout": timeout, **options.get("client_kwargs", {})}
+        options.setdefault("encoded", bool(re.fullmatch(r"[!-~]*%[!-~]*", url)))
+        return options
+
+    def reach(self, url: str) -> None:
+        """Nothing to do: every request has a timeout."""
+
+    def _info(self, client: Any, path: str) -> dict[str, Any]:
+        """fsspec's own look-up calls every failure a missing file, and cannot tell if ranges work."""
+        from fsspec.asyn import sync
+
+        response = sync(client.loop, _first_byte, client, path)
+        status, headers = response.status, response.headers
+        if status in (404, 410):
+            raise FileNotFoundError(path)
+        if status in (401, 403):
+            raise PermissionError(f"{status} {response.reason}")
+        if status >= 400 and status != 416:  # That says that the file has no first byte.
+            raise OSError(f"{status} {response.reason}")
+        is_encoded = headers.get("Content-Encoding", "identity") != "identity"
+        total = re.search(r"/(\d+)$", headers.get("Content-Range", ""))
+        has_ranges = status == 206 and total is not None and not is_encoded
+        size = 0 if status == 416 else int(total[1]) if total else response.content_length
+        # A file of unknown length must not pass for an empty one.
+        info = {"type": "file", "size": 1 if size is None else size, "is_seekable": has_ranges}
+        with suppress(KeyError, ValueError):
+            info["modified"] = parsedate_to_datetime(headers["Last-Modified"])
+        return info | {"ETag": headers.get("ETag")}
+
+    def matches(self, pattern: str) -> Children:
+        """An index page gives names alone, so each match is looked up."""
+        names = [url for url, info in self._glob(pattern).items() if info["type"] == "file"]
+        return Children(list(filter(None, map(self.stat, names))), [])
+
+    def may_get_files(self, url: str) -> bool:
+        return False
+
+    def open(self, file: File) -> Any:
+        return super().open(file) if file.is_seekable else self._stream(file, block_size=0)
 
 
-async def _first_byte(filesystem: Any, url: str) -> Any:
-    options = dict(filesystem.kwargs)
+async def _first_byte(client: Any, url: str) -> Any:
+    options = dict(client.kwargs)
     headers = {**options.pop("headers", {}), "Range": "bytes=0-0", "Accept-Encoding": "identity"}
-    session = await filesystem.set_session()
-    async with session.get(filesystem.encode_url(url), headers=headers, **options) as response:
+    session = await client.set_session()
+    async with session.get(client.encode_url(url), headers=headers, **options) as response:
         return response

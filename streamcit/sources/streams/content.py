@@ -17,8 +17,6 @@ from streamcit.errors import DataError
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.fs.failures import UnfinishedFile, local_errors
 from streamcit.sources.fs.file import File
-from streamcit.sources.fs.remote_file import RemoteFile
-from streamcit.sources.fs.urls import is_remote
 from streamcit.sources.reading import Reading
 from streamcit.sources.streams.byte_stream import ByteStream
 from streamcit.sources.text.stream import TextStream
@@ -100,16 +98,11 @@ class Content:
     @contextlib.contextmanager
     def opened(self, for_arrow: bool = True) -> Iterator[Any]:
         """The file of a seekable content: as Arrow reads it best, or buffered for Python."""
-        file, storage = self.file, self.reading.storage
-        assert file is not None
-        with storage.unchanged(file):
-            raw: Any
-            if is_remote(file.url):
-                raw = RemoteFile(storage, file)
-            else:
-                raw = pa.OSFile(os.fsencode(file.url)) if for_arrow else io.FileIO(file.url)
-            with raw:
-                yield raw if for_arrow else io.BufferedReader(raw, 256 << 10)
+        assert self.file is not None
+        filesystem = self.reading.storage.of(self.file.url)
+        open_file = filesystem.open_for_arrow if for_arrow else filesystem.open
+        with filesystem.unchanged(self.file), open_file(self.file) as raw:
+            yield raw if for_arrow else io.BufferedReader(raw, 256 << 10)
 
     @contextlib.contextmanager
     def damage(self, format_name: str) -> Iterator[None]:

@@ -12,13 +12,13 @@ import tempfile
 import uuid
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 import pyarrow as pa
 
+from streamcit.common.threads import concurrently
 from streamcit.sources.columns.names import field_paths
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.fs.failures import local_errors
@@ -44,8 +44,7 @@ _READ_FEATURES = {
 }
 _COMMIT = re.compile(r"(\d{20})\.json")
 _CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10})|\.[\w-]+)?\.(?:parquet|json)")
-_COPIED_AT_ONCE = 8
-_BLOCK_BYTES = 8 << 20
+_BLOCK_BYTES = 4 << 20
 _ALPHANUMERIC = string.digits + string.ascii_lowercase + string.ascii_uppercase
 _Z85_TO_BASE85 = str.maketrans(
     _ALPHANUMERIC + ".-:+=^!/*?&<>()[]{}@%$#", _ALPHANUMERIC.swapcase() + "!#$%&()*+-;<=>?@^_`{|}~"
@@ -66,7 +65,7 @@ def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Snapshot:
 
 def _copy_log(log: str, copy: Path, storage: Storage) -> None:
     """Copy the newest whole checkpoint, and the commits since."""
-    files = {file.url[len(log) + 1 :]: file for file in storage.files_under(log)}
+    files = {file.url[len(log) + 1 :]: file for file in storage.of(log).files_under(log)}
     checkpoints = [found for name in files if (found := _CHECKPOINT.fullmatch(name))]
     parts = Counter(found.groups() for found in checkpoints)
     whole = [version for (version, of), present in parts.items() if present >= int(of or 1)]
@@ -81,8 +80,7 @@ def _copy_log(log: str, copy: Path, storage: Storage) -> None:
                 stream.write(fetch(storage, files[name], at, at + _BLOCK_BYTES))
 
     (copy / "_sidecars").mkdir(parents=True)
-    with ThreadPoolExecutor(_COPIED_AT_ONCE) as pool:
-        list(pool.map(copy_file, wanted))  # An error cancels the rest.
+    concurrently(copy_file, wanted)
 
 
 def _pieces(table: Any, files: TableFiles) -> Iterator[TablePiece]:

@@ -64,7 +64,7 @@ def _of_object(table: Any, storage: Storage) -> Snapshot:
     is_lent = bool(options) and root.startswith("s3://") and not storage.options
     storage = replace(storage, options=options) if is_lent else storage
     with log_errors("Iceberg", root):
-        files = TableFiles("Iceberg", root, storage.files_under(root), storage)
+        files = TableFiles("Iceberg", root, storage.of(root).files_under(root), storage)
         pieces = snapshot_pieces(table.metadata, files)
         return Snapshot(root, [replace(p, storage=storage) if is_lent else p for p in pieces])
 
@@ -78,7 +78,7 @@ def _table(
 
     metadata = TableMetadataUtil.parse_obj(parsed)
     root = root or location(metadata.location).rstrip("/")
-    stored = storage.files_under(root) if stored is None else stored
+    stored = storage.of(root).files_under(root) if stored is None else stored
     return Snapshot(root, snapshot_pieces(metadata, TableFiles("Iceberg", root, stored, storage)))
 
 

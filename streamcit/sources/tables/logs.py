@@ -2,7 +2,6 @@
 
 import contextlib
 import importlib
-import os
 import re
 from collections.abc import Iterator, Sequence
 
@@ -10,7 +9,6 @@ from streamcit.errors import DataError, StreamcitError
 from streamcit.sources.fs.failures import ChangedFile, storage_error
 from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
-from streamcit.sources.fs.urls import is_remote
 
 _ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
@@ -53,11 +51,7 @@ def fetch(storage: Storage, file: File, start: int = 0, end: int | None = None) 
     if start >= end:
         return b""
     try:
-        if is_remote(file.url):
-            return storage.read_ranges(file, [(start, end)])[0]
-        with open(file.url, "rb") as stream:
-            stream.seek(start)
-            return stream.read(end - start)
+        return storage.of(file.url).read_ranges(file, [(start, end)])[0]
     except FileNotFoundError:
         message = f"{file.url} was removed while its table was being read. Run again."
         raise ChangedFile(message, file.url) from None
@@ -70,7 +64,7 @@ class TableFiles:
 
     def __init__(self, kind: str, root: str, stored: Sequence[File], storage: Storage) -> None:
         self.kind, self.root, self.storage = kind, root, storage
-        self.listed_root = root if is_remote(root) else os.path.realpath(root)
+        self.listed_root = storage.of(root).real_path(root)
         self._known = {file.url: file for file in stored}
 
     def find(self, url: str) -> File | None:

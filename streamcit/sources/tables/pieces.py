@@ -64,7 +64,7 @@ def digest(*parts: Any) -> str:
 
 
 def _without(batch: Batch, deleted: np.ndarray) -> Batch:
-    size = len(next(iter(batch.columns.values()), ()))
+    size = batch.size
     start, end = np.searchsorted(deleted, [batch.first_row, batch.first_row + size])
     if start == end:
         return batch

@@ -4,7 +4,7 @@ A value's word does not depend on its format, so that a CSV export equals its Pa
 Digests are stored, and docs/state-format.md defines them.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -24,7 +24,7 @@ from streamcit.sources.columns.names import folded
 from streamcit.sources.formats import format_by_name
 from streamcit.sources.fs.failures import ChangedFile
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import NULL_SPELLINGS, Batch, Piece, Reading
+from streamcit.sources.reading import NULL_SPELLINGS, Reading, batches_of
 from streamcit.state.intake.scanning import Extract
 from streamcit.state.ledger import fingerprints
 from streamcit.state.ledger.entries import Columns, Entry
@@ -69,7 +69,7 @@ def _column_names(extract: Extract, plan: ScanPlan) -> dict[str, str]:
         batch_rows=_BATCH_ROWS,
         header_hints=tuple(reading.columns),
     )
-    for batch in _batches(extract.piece, every):
+    for batch in batches_of(extract.piece, every):
         found += [name for name in batch.columns if name not in found]
         if format_by_name(extract.name):  # Only a text can gain columns further on.
             break
@@ -80,10 +80,6 @@ def _column_names(extract: Extract, plan: ScanPlan) -> dict[str, str]:
 
 def _key(name: str, reading: Reading) -> str:
     return min(map(folded, reading.spellings(name)))
-
-
-def _batches(piece: Piece, reading: Reading) -> Iterator[Batch]:
-    return (batch for chunk in piece.chunks(reading) for batch in chunk(Notes()))
 
 
 def _digests(
@@ -99,10 +95,7 @@ def _digests(
         plan.reading, questions=questions, missing_columns="null", batch_rows=_BATCH_ROWS
     )
     digests: dict[tuple[Columns, int], Fingerprint] = {}
-    for stored in _batches(extract.as_piece, reading):
-        batch = rows.filtered(stored, reading, Notes())
-        if not (size := len(batch.columns[plan.questions[0].x])):
-            continue
+    for batch in rows.filtered_batches([extract.as_piece], reading, Notes()):
         weights = None if plan.count is None else rows.weights(plan.count, batch)
         starts, times, groups = [ALL_TIME], None, None
         if periods:
@@ -112,7 +105,7 @@ def _digests(
         for columns in column_sets:
             joint = Column(sum(words[key] for key in columns), None, None, None)  # type: ignore[arg-type]
             for group, found in fingerprints.of_groups(
-                [joint], size, weights, times, groups
+                [joint], batch.size, weights, times, groups
             ).items():
                 before = digests.get((columns, starts[group]))
                 digests[columns, starts[group]] = found if before is None else before + found

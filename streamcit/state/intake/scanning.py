@@ -10,11 +10,12 @@ from streamcit.errors import DataError
 from streamcit.execution.engine import Counted, Engine
 from streamcit.execution.quantiles import quantile_columns, with_edges
 from streamcit.execution.scan import ScanPlan, ScanReport
+from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.columns import rows
 from streamcit.sources.files import FilePiece
 from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Batch, Chunk, Piece, Reading
+from streamcit.sources.reading import Piece, Reading
 from streamcit.state.intake.witness import Witness
 from streamcit.state.ledger.entries import Entry, Share
 from streamcit.state.ledger.fingerprints import Fingerprint
@@ -77,12 +78,11 @@ class Extract:
 
     def _batches(self, reading: Reading, notes: Notes) -> Iterator[Batch]:
         before = 0
-        for batch in (batch for chunk in self.piece.chunks(reading) for batch in chunk(notes)):
-            batch = rows.filtered(batch, reading, notes)
+        for batch in rows.filtered_batches([self.piece], reading, notes):
             wanted = slice(max(self.first - before, 0), self.end and self.end - before)
             columns = {name: array[wanted] for name, array in batch.columns.items()}
             yield replace(batch, origin=self.origin, columns=columns)
-            before += len(next(iter(batch.columns.values())))
+            before += batch.size
             if self.end is not None and before >= self.end:
                 return
 

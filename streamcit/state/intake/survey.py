@@ -12,7 +12,7 @@ from streamcit.sources.discovery.listing import Listing, discover
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.files import FilePiece
 from streamcit.sources.fs.file import File
-from streamcit.sources.fs.urls import is_remote, path_of
+from streamcit.sources.fs.urls import path_of
 from streamcit.sources.reading import Reading
 from streamcit.state.intake.scanning import Extract
 from streamcit.state.intake.text_logs import anchor_of, is_between_lines, next_line
@@ -168,9 +168,10 @@ class Survey:
             else:
                 by_folder.setdefault(name.rpartition("/")[0], []).append(name)
         for folder, own in by_folder.items():
-            is_listable = is_remote(folder) and not folder.startswith("http")
+            filesystem = storage.of(folder)
+            is_listable = filesystem.has_folders and not filesystem.is_local
             if is_listable and len(own) >= _FILES_WORTH_A_LISTING:
-                listed = {file.url: file for file in storage.files_under(folder)}
+                listed = {file.url: file for file in filesystem.files_under(folder)}
                 files |= {name: listed.get(name) for name in own}
             else:
                 files |= {name: storage.stat(name) for name in own}
@@ -185,7 +186,7 @@ class Survey:
             version_of(piece),
             modified=int(1_000 * (file.modified or 0)),
             table=table_of(piece),
-            is_signed=int(is_remote(file.url) and public(file.url) != file.url),
+            is_signed=int(public(file.url) != file.url),
         )
         if (end := self.lines_end(piece)) is not None:
             if name in self.grown:
@@ -203,7 +204,7 @@ class Survey:
 
     def lines_end(self, piece: FilePiece) -> int | None:
         """Where the whole lines end, if it is a local file of plain text."""
-        if is_remote(piece.file.url) or table_of(piece):
+        if not self.reading.storage.of(piece.file.url).is_local or table_of(piece):
             return None
         return piece.whole_lines_end(self.reading) if piece.file.size else None
 

@@ -16,7 +16,7 @@ from streamcit.counts.encoding.keys import Texts, Value
 from streamcit.counts.encoding.values import Column, factorised
 from streamcit.errors import DataError
 from streamcit.execution.scan import ScanPlan, ScanReport
-from streamcit.sources.reading import Batch
+from streamcit.sources.batch import Batch
 from streamcit.state.ledger import fingerprints
 from streamcit.state.periods import ALL_TIME, NO_TIME, Periods
 

@@ -23,7 +23,7 @@ class Health(NamedTuple):
 
 
 def read_health(store: Store, committed_at: str | None) -> Health:
-    beat = store.storage.stat(f"{store.folder}/{_HEARTBEAT}")
+    beat = store.stat(_HEARTBEAT)
     # The heartbeat is written last. The later of the two times may be from a clock that was wrong.
     updated_at = time_text(beat.modified) if beat and beat.modified else committed_at
     try:

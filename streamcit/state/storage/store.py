@@ -1,13 +1,12 @@
 """The files of one state, on local disk or an object store."""
 
 import contextlib
-import os
 import re
 import uuid
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -15,10 +14,10 @@ from streamcit.common.logs import suppress
 from streamcit.common.safe_text import public
 from streamcit.errors import StateError, StorageError
 from streamcit.sources.discovery.listing import STATE_FOLDER
-from streamcit.sources.fs.failures import Unreachable, local_errors, storage_error
+from streamcit.sources.fs.base import FileSystem
+from streamcit.sources.fs.failures import Unreachable
 from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
-from streamcit.sources.fs.urls import is_remote
 
 REPEATED = ".again"  # marks the files of a writer that has been overtaken before
 _NAME = re.compile(r"(\d{12})-[\w.-]+")
@@ -71,6 +70,10 @@ class Store:
         return f"{self.url}/{STATE_FOLDER}"
 
     @property
+    def filesystem(self) -> FileSystem:
+        return self.storage.of(self.url)
+
+    @property
     def name(self) -> str:
         """Its URL as it may be shown."""
         return public(self.url)
@@ -92,7 +95,7 @@ class Store:
 
     def files(self) -> dict[str, File]:
         """Those that were written for a commit."""
-        files = {f.url[len(self.folder) + 1 :]: f for f in self.storage.files_under(self.folder)}
+        files = {f.url[len(self.folder) + 1 :]: f for f in self.filesystem.files_under(self.folder)}
         return {name: file for name, file in files.items() if written_for(name) is not None}
 
     def sizes(self) -> dict[str, int]:
@@ -104,13 +107,12 @@ class Store:
             "Restore it from a backup, or count the logs again into a new state."
         )
 
+    def stat(self, name: str) -> File | None:
+        return self.filesystem.stat(f"{self.folder}/{name}")
+
     def read(self, name: str) -> bytes:
-        url = f"{self.folder}/{name}"
         try:
-            if is_remote(url):
-                return self.storage.call(url, lambda fs, path: fs.cat_file(path, start=0))
-            with local_errors(url), open(url, "rb") as file:
-                return file.read()
+            return self.filesystem.read(f"{self.folder}/{name}")
         except FileNotFoundError:
             raise self.damaged(f"{name} is missing", MissingBlob) from None
 
@@ -136,25 +138,12 @@ class Store:
         return Blob(name, len(data), zlib.crc32(data))
 
     def write(self, name: str, data: bytes, is_durable: bool = True) -> None:
-        url = f"{self.folder}/{name}"
-        if is_remote(url):
-            self.storage.call(url, lambda fs, path: fs.pipe_file(path, data))
-            return
-        with self._local(), open(url, "wb") as file:
-            file.write(data)
-            if is_durable:
-                file.flush()
-                os.fsync(file.fileno())
+        self.filesystem.write(f"{self.folder}/{name}", data, is_durable)
 
     def create(self, name: str, data: bytes) -> bool:
         """Write the file, whole, if and only if it does not exist. `data` must be unique."""
         try:
-            if is_remote(self.url):
-                self.storage.call(
-                    f"{self.folder}/{name}", lambda fs, path: _put_new(fs, path, data)
-                )
-            else:
-                self._link_new(name, data)
+            self.filesystem.create(f"{self.folder}/{name}", data)
         except FileExistsError:
             # A retried request can collide with its own first attempt.
             with suppress(MissingBlob):
@@ -163,21 +152,13 @@ class Store:
         return True
 
     def delete(self, names: list[str]) -> None:
-        urls = [f"{self.folder}/{name}" for name in names]
-        for url in urls:
-            with suppress(FileNotFoundError):
-                if is_remote(url):
-                    self.storage.call(url, lambda fs, path: fs.rm_file(path))
-                else:
-                    with local_errors(url):
-                        os.remove(url)
+        for name in names:
+            self.filesystem.delete(f"{self.folder}/{name}")
 
     def prepare(self, commit: int) -> None:
-        """Make sure that this store can keep two writers apart."""
-        if not is_remote(self.url):
-            with self._local():
-                os.makedirs(self.folder, exist_ok=True)
-                _sync_folder(self.url)
+        """Create the folder, and make sure that this store can keep two writers apart."""
+        self.filesystem.make_folder(self.folder)
+        if self.filesystem.is_local:
             return
         # Named for a later commit, so that a rival's clean-up leaves it alone meanwhile.
         name = f"{commit + 1000:012}-probe-{uuid.uuid4().hex}"
@@ -188,43 +169,3 @@ class Store:
                 f"The store of {self.name} ignores conditional writes (If-None-Match), so two "
                 "writers could lose rows. Keep the state on local disk, or on a newer server."
             )
-
-    def _link_new(self, name: str, data: bytes) -> None:
-        temporary = f"{name}.{uuid.uuid4().hex}.tmp"
-        self.write(temporary, data)
-        try:
-            with local_errors(self.url):
-                _sync_folder(self.folder)  # The files that a commit names must be durable first.
-                os.link(f"{self.folder}/{temporary}", f"{self.folder}/{name}")
-                _sync_folder(self.folder)
-        except FileNotFoundError:
-            raise FileExistsError(name) from None  # The winner has cleaned our file away.
-        finally:
-            self.delete([temporary])
-
-    @contextlib.contextmanager
-    def _local(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise storage_error(self.url, error) from error
-
-
-def _put_new(filesystem: Any, path: str, data: bytes) -> None:
-    try:
-        filesystem.pipe_file(path, data, mode="create")
-    except OSError as error:
-        response = getattr(error.__cause__, "response", None) or {}
-        code = response.get("Error", {}).get("Code")
-        # ConditionalRequestConflict is left to be retried: the rival may have failed too.
-        if code == "PreconditionFailed":
-            raise FileExistsError(path) from error
-        raise
-
-
-def _sync_folder(path: str) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)

@@ -1,0 +1,232 @@
+"""Any store that fsspec can reach, with retries and plain errors."""
+
+import contextlib
+import itertools
+import re
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from streamcit.common.logs import logger, suppress
+from streamcit.common.safe_text import scrubbed
+from streamcit.errors import StreamcitError, UsageError
+from streamcit.sources.fs import urls
+from streamcit.sources.fs.base import Children, FileSystem
+from streamcit.sources.fs.failures import (
+    LASTING,
+    denial_ignored,
+    is_timeout,
+    may_pass,
+    storage_error,
+)
+from streamcit.sources.fs.file import File, remote_file
+from streamcit.sources.fs.remote_file import RemoteFile
+
+Output = TypeVar("Output")
+
+_log = logger(__name__)
+
+CONNECT_SECONDS = 5
+SILENCE_SECONDS = 12
+# No attempt is begun after this much silence, so a dead endpoint fails within 30 seconds.
+_PATIENCE_SECONDS = 16
+_RETRY_PAUSES = (0.1, 0.4, 1.0, 2.0)
+_THROTTLED_PAUSES = (3.0, 5.0, 8.0)  # S3 asks for these while it scales a busy prefix.
+# These clients take `use_listings_cache`. Others would pass it on to a library that does not.
+_LISTING_CACHES = ("s3://", "gs://", "gcs://", "az://", "abfs://", "abfss://")
+
+
+class RemoteFileSystem(FileSystem):
+    """Here a "client" is one of fsspec's file systems."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._options = options
+
+    def client_options(self, url: str) -> dict[str, Any]:
+        """The user's storage options, with our defaults."""
+        defaults = {"use_listings_cache": False} if url.startswith(_LISTING_CACHES) else {}
+        return {**defaults, **self._options}
+
+    def client(self, url: str) -> tuple[Any, str]:
+        """The client for a URL, and the path by which it knows that URL."""
+        import fsspec
+
+        try:
+            return fsspec.core.url_to_fs(url, **self.client_options(url))
+        except (ImportError, ValueError, TypeError) as error:
+            raise UsageError(scrubbed(f"Cannot open {url}: {error}")) from error
+
+    def call(self, url: str, action: Callable[[Any, str], Output]) -> Output:
+        """Run action(client, path), and again after a transient failure."""
+        silence = 0.0
+        for attempt in itertools.count():
+            started = time.monotonic()
+            try:
+                return action(*self.client(url))
+            except (StreamcitError, FileNotFoundError, FileExistsError):
+                raise
+            except Exception as error:
+                silence += time.monotonic() - started if is_timeout(error) else 0
+                is_throttled = re.search("SlowDown|reduce your request rate", str(error))
+                pauses = _RETRY_PAUSES + (_THROTTLED_PAUSES if is_throttled else ())
+                if attempt >= len(pauses) or silence >= _PATIENCE_SECONDS or not may_pass(error):
+                    raise storage_error(url, error) from error
+                pause, kind = pauses[attempt], type(error).__name__
+                _log.info("Retrying %s in %g s, after %s: %s", url, pause, kind, error)
+                time.sleep(pause)
+        raise AssertionError
+
+    def reach(self, url: str) -> None:
+        def touch(client: Any, path: str) -> None:
+            if getattr(client, "async_impl", False):
+                client.info(path, timeout=SILENCE_SECONDS)
+
+        with suppress(FileNotFoundError), denial_ignored():
+            self.call(url, touch)
+
+    def stat(self, url: str) -> File | None:
+        try:
+            info = self.call(url, self._info)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return remote_file(url, info) if info["type"] == "file" else None
+
+    def _info(self, client: Any, path: str) -> Mapping[str, Any]:
+        try:
+            return uncached(client).info(path)
+        except PermissionError:
+            # Keys that may list only one prefix get a refusal for the prefix itself. And a refused
+            # listing says why, which a refused HEAD cannot.
+            if [name for name in client.ls(path, detail=False) if name != path]:
+                return {"type": "directory"}
+            raise
+
+    def names_in(self, folder: str) -> list[str]:
+        with suppress(*LASTING), denial_ignored():
+            files, folders = self.children(folder)
+            return [each.rpartition("/")[2] for each in (*(file.url for file in files), *folders)]
+        return []
+
+    def children(self, folder: str) -> Children:
+        """The files and the folders directly in a folder."""
+        with suppress(FileNotFoundError):
+            infos = self.call(folder, lambda fs, path: uncached(fs).ls(path, detail=True))
+            named = {f"{folder}/{i['name'].rstrip('/').rpartition('/')[2]}": i for i in infos}
+            files = [remote_file(*pair) for pair in named.items() if pair[1]["type"] == "file"]
+            return Children(files, [url for url, i in named.items() if i["type"] == "directory"])
+        return Children([], [])
+
+    def files_under(self, folder: str, enter: Callable[[str], bool] = lambda _: True) -> list[File]:
+        def find(client: Any, path: str) -> list[File]:
+            found = uncached(client).find(path, detail=True).items()
+            return [
+                remote_file(folder + name[len(path.rstrip("/")) :], info)
+                for name, info in found
+                if info["type"] == "file" and not name.endswith("/")
+            ]
+
+        with suppress(FileNotFoundError):
+            return self.call(folder, find)
+        return []
+
+    def matches(self, pattern: str) -> Children:
+        root = urls.glob_root(pattern) or ""
+        above = len(self.client(pattern)[1]) - len(pattern) + len(root)
+        named = {root + name[above:]: info for name, info in self._glob(pattern).items()}
+        files = [remote_file(*pair) for pair in named.items() if pair[1]["type"] == "file"]
+        return Children(files, [url for url, info in named.items() if info["type"] != "file"])
+
+    def _glob(self, pattern: str) -> dict[str, Any]:
+        with suppress(FileNotFoundError):
+            return self.call(pattern, lambda fs, path: uncached(fs).glob(path, detail=True))
+        return {}
+
+    def may_get_files(self, url: str) -> bool:
+        bucket = "/".join(url.split("/")[:3])
+        return self.call(bucket, lambda fs, path: fs.exists(path))
+
+    def read(self, url: str) -> bytes:
+        return self.call(url, lambda fs, path: fs.cat_file(path, start=0))
+
+    def read_if_present(self, url: str, size: int | None = None) -> bytes:
+        with suppress(FileNotFoundError):
+            return self.call(url, lambda fs, path: fs.cat_file(path))[:size]
+        return b""
+
+    def read_ranges(self, file: File, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
+        """The ranges are fetched at once, and each is retried by itself."""
+        parts: dict[tuple[int, int], bytes] = {}
+
+        def fetch(client: Any, path: str) -> None:
+            starts, ends = zip(*(span for span in ranges if span not in parts), strict=True)
+            failure = None
+            answers = client.cat_ranges([path] * len(starts), list(starts), list(ends))
+            for start, end, answer in zip(starts, ends, answers, strict=True):
+                if isinstance(answer, bytes) and len(answer) == end - start:
+                    parts[start, end] = answer
+                else:
+                    failure = answer if isinstance(answer, Exception) else OSError("a short read")
+            if failure:
+                raise failure
+
+        if ranges:
+            self.call(file.url, fetch)
+        return [parts[span] for span in ranges]
+
+    def open(self, file: File) -> Any:
+        if file.is_seekable:
+            return RemoteFile(self, file)
+        return self._stream(file)
+
+    def _stream(self, file: File, **options: Any) -> "_Stream":
+        return self.call(file.url, lambda fs, path: _Stream(fs, fs.open(path, **options), file))
+
+    def write(self, url: str, data: bytes, is_durable: bool = True) -> None:
+        self.call(url, lambda fs, path: fs.pipe_file(path, data))
+
+    def create(self, url: str, data: bytes) -> None:
+        self.call(url, lambda fs, path: _put_new(fs, path, data))
+
+    def open_for_writing(self, url: str) -> Any:
+        client, path = self.client(url)
+        return client.open(path, "wb")
+
+    def delete(self, url: str) -> None:
+        with suppress(FileNotFoundError):
+            self.call(url, lambda fs, path: fs.rm_file(path))
+
+
+def uncached(client: Any) -> Any:
+    """fsspec keeps listings for ever, which would hide new files from `streamcit watch`."""
+    client.invalidate_cache()
+    client.dircache.clear()
+    return client
+
+
+def _put_new(client: Any, path: str, data: bytes) -> None:
+    try:
+        client.pipe_file(path, data, mode="create")
+    except OSError as error:
+        response = getattr(error.__cause__, "response", None) or {}
+        code = response.get("Error", {}).get("Code")
+        # ConditionalRequestConflict is left to be retried: the other writer may have failed too.
+        if code == "PreconditionFailed":
+            raise FileExistsError(path) from error
+        raise
+
+
+class _Stream(contextlib.AbstractContextManager):
+    """A file that can only be read in order."""
+
+    def __init__(self, client: Any, raw: Any, file: File) -> None:
+        # An archive closes with its client, so that is kept too.
+        self._client, self._raw, self._url = client, raw, file.url
+
+    def read(self, size: int) -> bytes:
+        try:
+            return self._raw.read(size)
+        except Exception as error:
+            raise storage_error(self._url, error) from error
+
+    def __exit__(self, *_: object) -> None:
+        self._raw.close()
