@@ -33,6 +33,7 @@ nav:
   - Guides: [guides/experiment.md, guides/confounding.md, guides/monitor.md]
   - Using it:
       - results.md
+      - notices.md
       - rates.md
       - formats.md
       - tables.md

@@ -10,10 +10,13 @@ import numpy as np
 from dask.utils import key_split
 
 from benchmarks.common import print_table
-from streamcit.config.question import question, scan_plan
+from streamcit.config.question import question
+from streamcit.config.settings import Settings
 from streamcit.counts.encoding.levels import LevelRegister
 from streamcit.execution.budget import Budget
 from streamcit.execution.cluster.engine import ClusterEngine, _Findings
+from streamcit.execution.engine import Reduction
+from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.files import FilePiece
@@ -64,9 +67,9 @@ def _tasks(kind: str, rows: float, stored: float) -> Counter[str]:
 
     names = range(int(stored / _FILE_BYTES))
     files = [FilePiece(File(f"/{name}.parquet", _FILE_BYTES, ""), Partition()) for name in names]
-    plan = scan_plan([question("x", "y", "z")], {})
+    plan = ScanPlan.of([question("x", "y", "z")], Settings.parse({}))
     _, (counted,) = Engine(client, lambda *_: None).count(files, plan)  # type: ignore[arg-type]
-    counted.shards.reduce(max, operator.add)  # type: ignore[arg-type]
+    counted.shards.reduce(Reduction(max, operator.add))
     return client.tasks
 
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 from benchmarks.common import DATA, print_table, seconds_of
 from benchmarks.workloads import SPEED, Columns, Draw, Workload
 from streamcit import ci_test
-from streamcit.analysis.analysis import Analysis
+from streamcit.analysis.context import Context
 
 _NAMES = ("sparse", "strings", "web", "ads", "uuid", "ids")
 _SEGMENTS = 200
@@ -42,7 +42,7 @@ def segmented(workload: Workload) -> tuple[Workload, str]:
 
 def _seconds(workload: Workload, gives_rates: bool = True, by: str | None = None) -> float:
     path, bins = workload.write(DATA), {workload.hourly: "1h"} if workload.hourly else None
-    with mock.patch.object(Analysis, "of", partial(Analysis.of, gives_rates=gives_rates)):
+    with mock.patch.object(Context, "gives_rates", gives_rates):
         return seconds_of(lambda: ci_test(path, "x", "y", workload.z, bins=bins, by=by))
 
 

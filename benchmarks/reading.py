@@ -24,17 +24,24 @@ _ROUNDS = 3
 
 _READER = """
 import sys, time
-from streamcit.sources import rows
-from streamcit.sources.discovery import discover
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
+
+try:
+    from streamcit.sources.columns.variables import Variable
+    from streamcit.sources.discovery.listing import discover
+
+    labels = lambda name, batch, _, notes: Variable(name, (name,)).labels(batch, notes)
+except ImportError:  # The baseline has another layout.
+    from streamcit.sources.discovery import discover
+    from streamcit.sources.rows import labels
 
 def seconds(source):
     start, reading, notes = time.process_time(), Reading((("arm", "won", "city"),)), Notes()
     for piece in discover([source], reading.storage).files.values():
         for batch in (batch for chunk in piece.chunks(reading) for batch in chunk(notes)):
             for name in reading.columns:
-                rows.labels(name, batch, reading, notes)
+                labels(name, batch, reading, notes)
     return time.process_time() - start
 
 for source in sys.argv[1:]:

@@ -7,17 +7,18 @@ from urllib.parse import quote
 import pyarrow as pa
 
 from streamcit.common.safe_text import public, scrubbed
-from streamcit.config.reading import reading_of
+from streamcit.config.settings import Settings
 from streamcit.counts.encoding import values
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns import rows
-from streamcit.sources.columns.bins import Quantiles, parse_bin
 from streamcit.sources.columns.filters import Filter
+from streamcit.sources.columns.transforms.quantiles import Quantiles
+from streamcit.sources.columns.transforms.registry import parse_bin
+from streamcit.sources.columns.variables import Variable
 from streamcit.sources.discovery import file_names
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.formats import content_chunks
 from streamcit.sources.fs import urls
-from streamcit.sources.fs.storage import Storage
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.sources.streams.byte_stream import ByteStream
@@ -47,7 +48,7 @@ _TYPED = {
 
 
 def _reading(wanted: tuple[str, ...], **options: object) -> Reading:
-    return reading_of([wanted], list(wanted), options, Storage())
+    return replace(Settings.parse(options).reading, questions=(wanted,))
 
 
 def _text(data: bytes) -> str:
@@ -67,7 +68,7 @@ def _whole_file(name: str, data: bytes) -> None:
             (size,) = set(map(len, batch.columns.values())) or {0}
             count += size
             for column in reading.columns:
-                rows.labels(column, batch, own, notes)
+                Variable(column, (column,)).labels(batch, notes)
         counts.append(count)
     assert counts[0] == counts[1] or not reading.columns
 
@@ -95,8 +96,8 @@ def bins(data: bytes) -> None:
     assert parse_bin(str(parsed)) == parsed
     if column in (batch := _spelled(value)).columns and not isinstance(parsed, Quantiles):
         formats = {column: time_format} if time_format else {}
-        reading = _reading((column,), bins={column: spec[1:]}, time_format=formats)
-        rows.labels(column, rows.filtered(batch, reading, Notes()), reading, Notes())
+        reading = _reading((column,), time_format=formats)
+        Variable(column, (column,), parsed).labels(rows.filtered(batch, reading, Notes()), Notes())
 
 
 def paths(data: bytes) -> None:
@@ -106,7 +107,8 @@ def paths(data: bytes) -> None:
     file_names.warnings(*file_names.data_among([f"/{path}", f"/{path}.gz"]))
     assert Partition.of_path(f"/k={quote(data, safe='')}/a").values["k"] in (path, None)
     if (partition := Partition.of_path(path)).key_for("k", reading):
-        rows.labels("k", partition.complete(Batch("a file", {}, 0), reading, 1), reading, Notes())
+        batch = partition.complete(Batch("a file", {}, 0), reading, 1)
+        Variable("k", ("k",)).labels(batch, Notes())
         partition.rules_out(reading.filters[0], reading, Notes())
 
 

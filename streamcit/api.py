@@ -10,16 +10,16 @@ from numpy.typing import ArrayLike
 from streamcit import wording
 from streamcit.analysis.pipeline import answer
 from streamcit.common.checks import listed, one_of
-from streamcit.config.keywords import documents, public
-from streamcit.config.options import Names, Options
+from streamcit.config.docstrings import documents
+from streamcit.config.options import Names, Options, checked
 from streamcit.config.question import question
+from streamcit.config.settings import Settings
 from streamcit.errors import DataError, UsageError
 from streamcit.result import Result
 from streamcit.stats.multiple_testing import adjusted
 
 
 @documents(Options)
-@public
 def ci_test(data: Any, x: str, y: str, z: Names = None, **options: Unpack[Options]) -> Result:
     """Test whether column `x` is independent of column `y`, given the columns `z`.
 
@@ -71,11 +71,11 @@ def ci_test(data: Any, x: str, y: str, z: Names = None, **options: Unpack[Option
     >>> result.verdict, result.rates[0]["x"], round(result.rates[0]["ratio"], 2)
     ('dependent', 'B', 1.5)
     """
-    return answer(data, [question(x, y, z, options.get("by"))], options)[0]
+    settings = Settings.parse(checked(options))
+    return answer(data, [question(x, y, z, settings.comparison.by)], settings)[0]
 
 
 @documents(Options)
-@public
 def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
     """Test an array of counts.
 
@@ -121,8 +121,9 @@ def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
         raise UsageError("A table does not say whose rows it counts, so `unit` does not apply.")
     cells = np.nonzero(table)
     columns = dict(zip("zxy"[-table.ndim :], cells, strict=True)) | {"counts": table[cells]}
-    asked = question("x", "y", "z" if table.ndim == 3 else None, options.get("by"))
-    return answer(columns, [asked], {**options, "count": "counts"})[0]
+    settings = Settings.parse({**checked(options), "count": "counts"})
+    asked = question("x", "y", "z" if table.ndim == 3 else None, settings.comparison.by)
+    return answer(columns, [asked], settings)[0]
 
 
 @dataclass(frozen=True)
@@ -170,7 +171,6 @@ class Screening(Sequence[Result]):
 
 
 @documents(Options)
-@public
 def screen(
     data: Any,
     x: str | Iterable[str],
@@ -230,8 +230,9 @@ def screen(
         pairs.setdefault(frozenset(pair), pair)
     if not pairs:
         raise UsageError("There is nothing to screen: give x and y with different columns.")
-    questions = [question(a, b, given, options.get("by")) for a, b in pairs.values()]
-    results = answer(data, questions, options)
+    settings = Settings.parse(checked(options))
+    questions = [question(a, b, given, settings.comparison.by) for a, b in pairs.values()]
+    results = answer(data, questions, settings)
     values = adjusted(np.array([result.pvalue for result in results]), adjust).tolist()
     results = [
         replace(

@@ -1,10 +1,16 @@
 """The errors that streamcit raises. Each carries the command's exit status."""
 
+from streamcit.messages import Message, as_message
+
 
 class StreamcitError(Exception):
     """The base of every error that streamcit raises on purpose."""
 
     exit_status = 2
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(str(arg) if isinstance(arg, Message) else arg for arg in args))
+        self._message = args[0] if args and isinstance(args[0], Message) else None
 
 
 class UsageError(StreamcitError, ValueError):
@@ -33,3 +39,8 @@ class ClusterError(StreamcitError):
 
 class ConflictError(StorageError):
     """Other writers kept committing first. Nothing was lost; run again."""
+
+
+def message_of(error: Exception) -> Message:
+    """An error's sentence in both spellings. `str(error)` is the one with keywords."""
+    return getattr(error, "_message", None) or as_message(str(error))

@@ -8,13 +8,15 @@ from typing import Any, Unpack
 
 from streamcit.common.checks import listed, one_of
 from streamcit.common.logs import suppress
-from streamcit.config.keywords import documents, public
+from streamcit.config.docstrings import documents
 from streamcit.config.options import Names, StateOptions, checked
 from streamcit.config.question import question
 from streamcit.config.resources import Resources
+from streamcit.config.settings import Settings
 from streamcit.errors import ConflictError, StateError, StorageError, StreamcitError, UsageError
 from streamcit.execution.inputs import engine_for
-from streamcit.result import Result, result_from
+from streamcit.messages import message
+from streamcit.result import Result, result_from_json, warned
 from streamcit.sources.discovery.listing import STATE_FOLDER
 from streamcit.sources.fs.failures import Unreachable
 from streamcit.sources.fs.urls import normalise
@@ -22,12 +24,11 @@ from streamcit.sources.notes import Notes
 from streamcit.state.evaluation import Evaluation
 from streamcit.state.intake.steps import Intake
 from streamcit.state.merging import merged
-from streamcit.state.periods import Periods
 from streamcit.state.settings import (
     check_fits,
     plan_of,
+    settings_for,
     shows_the_same,
-    stored_options,
 )
 from streamcit.state.status import with_status
 from streamcit.state.storage import health
@@ -86,7 +87,6 @@ class Monitor:
     >>> folder.cleanup()
     """
 
-    @public
     def __init__(
         self,
         state: Location,
@@ -99,14 +99,13 @@ class Monitor:
         **options: Unpack[StateOptions],
     ) -> None:
         self._options = checked(options, StateOptions)
-        self._running = Resources.of(self._options)
+        self._resources = Resources.parse(self._options)
         self._policies = _checked_policies(on_missing, on_bad_file)
         self._asked = x, y, None if z is None else listed(z)
-        self._store = _open(state, self._running)
+        self._store = _open(state, self._resources)
         self._has_existed = False
         self._checked(latest(self._store))
 
-    @public
     def update(
         self,
         data: Any,
@@ -152,17 +151,18 @@ class Monitor:
         own = self._policies
         policies = _checked_policies(on_missing or own.on_missing, on_bad_file or own.on_bad_file)
         identity = None if batch_id is None else str(batch_id)
-        with contextlib.ExitStack() as resources, self._noting_health(has_files(data)):
+        with contextlib.ExitStack() as cleanup, self._noting_health(has_files(data)):
             intakes: list[Intake] = []  # The one intake needs the state's filters to be made.
 
             def step(stored: Manifest | None) -> tuple[Manifest, bool]:
                 base = self._checked(stored)
+                settings = settings_for(base, self._options)
                 if not intakes:
-                    reading = plan_of(base, self._options).reading
+                    reading = plan_of(base, settings).reading
                     intakes.append(
-                        intake_of(data, identity, policies, reading, self._running, resources)
+                        intake_of(data, identity, policies, reading, self._resources, cleanup)
                     )
-                return advance(self._store, base, intakes[0], self._options)
+                return advance(self._store, base, intakes[0], settings)
 
             is_done = False
             while not is_done:
@@ -171,11 +171,11 @@ class Monitor:
         result = self._result_of(manifest) if self._has_result(manifest) else self.result()
         (intake,) = intakes
         is_new = intake.has_raised_alarm and result.alarm
-        return _noted(
-            replace(result, files_new=intake.files_new, alarm_is_new=is_new), intake.notes
+        return warned(
+            replace(result, files_new=intake.files_new, alarm_is_new=is_new),
+            intake.notes.messages(),
         )
 
-    @public
     def result(self) -> Result:
         """Give the result as of the last update. It reads no logs, and changes nothing.
 
@@ -201,7 +201,6 @@ class Monitor:
         """
         return on_latest(self._store, lambda manifest: self._result_of(self._checked(manifest)))
 
-    @public
     def reset(self, note: str | None = None) -> Result:
         """Acknowledge the alarm, which then tests only the rows that come from now on.
 
@@ -235,7 +234,12 @@ class Monitor:
         >>> folder.cleanup()
         """
         if not isinstance(note, str | None) or len(note or "") > _LONGEST_NOTE:
-            raise UsageError(f"--note is a text of at most {_LONGEST_NOTE:,} characters.")
+            raise UsageError(
+                message(
+                    "{--note} is a text of at most {longest_note:,} characters.",
+                    longest_note=_LONGEST_NOTE,
+                )
+            )
 
         def attempt(manifest: Manifest | None) -> Manifest:
             if not (base := self._checked(manifest)).number:
@@ -273,11 +277,12 @@ class Monitor:
             raise StorageError(f"The state {name} has disappeared. Is its storage mounted?")
         if x is None or y is None:
             raise StateError(
-                f"There is no state at {name}. To create one, update it with -x and -y."
+                f"There is no state at {name}. "
+                + message("To create one, update it with {-x} and {-y}.")
             )
         _check_unused(self._store)
         asked = question(x, y, z, self._options.get("by"))
-        return Manifest(asked, stored_options(asked, self._options))
+        return Manifest(asked, Settings.parse(self._options).stored(asked))
 
     def _has_result(self, manifest: Manifest) -> bool:
         return manifest.has_current_result and shows_the_same(manifest, self._options)
@@ -285,19 +290,18 @@ class Monitor:
     def _result_of(self, manifest: Manifest) -> Result:
         notes = Notes()
         if manifest.result and self._has_result(manifest):
-            result = result_from(manifest.result["fields"])
+            result = result_from_json(manifest.result["fields"])
         else:
-            plan, periods = plan_of(manifest, self._options), Periods.of(manifest.options)
-            options = {**manifest.options, **self._options}
-            with engine_for(self._running, [], notes) as engine:
+            settings = settings_for(manifest, self._options)
+            plan = plan_of(manifest, settings)
+            with engine_for(self._resources, [], notes) as engine:
                 is_lenient = shows_the_same(manifest, self._options)
-                evaluation = Evaluation(self._store, engine, plan, periods, options, is_lenient)
+                evaluation = Evaluation(self._store, engine, plan, settings, is_lenient)
                 result = evaluation.result(manifest)
         return with_status(result, self._store, manifest, notes)
 
 
 @documents(StateOptions)
-@public
 def merge(out: Location, states: Iterable[Location], **options: Unpack[StateOptions]) -> Result:
     """Join states of the same question, from disjoint inputs, into a new state.
 
@@ -333,9 +337,9 @@ def merge(out: Location, states: Iterable[Location], **options: Unpack[StateOpti
     >>> folder.cleanup()
     """
     given, notes = checked(options, StateOptions), Notes()
-    running = Resources.of(given)
-    target = _open(out, running)
-    stores = [_open(state, running) for state in listed(states)]
+    resources = Resources.parse(given)
+    target = _open(out, resources)
+    stores = [_open(state, resources) for state in listed(states)]
     if not stores:
         raise UsageError("Give at least one state to merge.")
     if latest(target) is not None:
@@ -345,7 +349,7 @@ def merge(out: Location, states: Iterable[Location], **options: Unpack[StateOpti
         inputs = [(store, _existing(store)) for store in stores]
         check_fits(inputs[0][1], None, None, None, given, stores[0].name)
         try:
-            with engine_for(running, [], notes) as engine:
+            with engine_for(resources, [], notes) as engine:
                 merged(target, inputs, given, engine)
             break
         except MissingBlob:  # An input may have been compacted meanwhile.
@@ -353,23 +357,24 @@ def merge(out: Location, states: Iterable[Location], **options: Unpack[StateOpti
                 raise
     if raised := [store.name for store, manifest in inputs if manifest.history.alarm]:
         notes.warn(
-            "alarm", f"The alarm of {raised[0]} is raised. A merged state does not inherit it."
+            "alarm_not_inherited",
+            f"The alarm of {raised[0]} is raised. A merged state does not inherit it.",
         )
     result = Monitor(out, **options).result()
-    return _noted(replace(result, alarm_is_new=result.alarm), notes)
+    return warned(replace(result, alarm_is_new=result.alarm), notes.messages())
 
 
 def _checked_policies(on_missing: str, on_bad_file: str) -> Policies:
     return Policies(
-        one_of("on-missing", on_missing, _ON_MISSING),
-        one_of("on-bad-file", on_bad_file, _ON_BAD_FILE),
+        one_of("on_missing", on_missing, _ON_MISSING),
+        one_of("on_bad_file", on_bad_file, _ON_BAD_FILE),
     )
 
 
-def _open(state: Location, running: Resources) -> Store:
+def _open(state: Location, resources: Resources) -> Store:
     if not isinstance(state, str | os.PathLike):
         raise UsageError(f"A state is a folder or URL, not {type(state).__name__}.")
-    store = Store(normalise(state), running.storage)
+    store = Store(normalise(state), resources.storage)
     store.filesystem.reach(store.url)
     return store
 
@@ -389,7 +394,3 @@ def _check_unused(store: Store) -> None:
             f"{store.name} is not a state, and is not an empty folder. "
             "The state comes before the sources: streamcit update STATE SOURCE."
         )
-
-
-def _noted(result: Result, notes: Notes) -> Result:
-    return replace(result, warnings=[*result.warnings, *notes.sentences(())])

@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from streamcit.common.checks import check_alpha, number, whole
-from streamcit.config.keywords import public
 from streamcit.errors import UsageError
+from streamcit.messages import message
 from streamcit.stats import sample_size
 
 _METHOD = (
@@ -66,7 +66,6 @@ class Plan:
         return asdict(self)
 
 
-@public
 def plan(
     strata: int,
     x_levels: int = 2,
@@ -115,9 +114,9 @@ def plan(
     0.05
     """
     if sum(value is not None for value in (epsilon, cmi, rows)) != 1:
-        raise UsageError("Give exactly one of --epsilon, --cmi and --rows.")
+        raise UsageError(message("Give exactly one of {--epsilon}, {--cmi} and {--rows}."))
     n = whole("strata", strata, 1, 10**18)
-    l1, l2 = whole("x-levels", x_levels, 2, 10**9), whole("y-levels", y_levels, 2, 10**9)
+    l1, l2 = whole("x_levels", x_levels, 2, 10**9), whole("y_levels", y_levels, 2, 10**9)
     alpha = check_alpha(alpha)
     power = number(
         "power", power, lambda value: alpha < value <= 0.9999, "above alpha and up to 0.9999"

@@ -1,11 +1,12 @@
 """The result of a test."""
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, Literal, NotRequired, TypedDict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
 
 from streamcit import wording
+from streamcit.messages import Message
 
 Label = int | float | str | bool | None
 Verdict = Literal["dependent", "no_evidence", "inconclusive"]
@@ -122,6 +123,20 @@ class Look(TypedDict):
     withdrawn: NotRequired[bool]
 
 
+class Notice(TypedDict):
+    code: str  # the kind of warning; docs/notices.md lists them
+    message: str
+
+
+class Messages(NamedTuple):
+    """A result's sentences, in both spellings of the options."""
+
+    warnings: tuple[Message, ...] = ()
+    reason: Message | None = None
+    blocked: Message | None = None
+    blind: Message | None = None
+
+
 class Plots(TypedDict):
     """What only the report needs."""
 
@@ -186,6 +201,8 @@ class Result:
         From a state: what the update took and left, when one last finished, and why none can.
     warnings : list of str
         What a reader should know of the data or of the answer.
+    notices : list of dict
+        The warnings again, each as its `message` and a `code` that does not change.
 
     Examples
     --------
@@ -252,6 +269,8 @@ class Result:
     blind: str | None = None
     rows_left_out: dict[str, int] | None = None
     pending_files: list[PendingFile] | None = None
+    notices: list[Notice] = field(default_factory=list)
+    _messages: Messages = field(default=Messages(), repr=False, compare=False)
     _plots: Plots | None = field(default=None, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -278,5 +297,45 @@ class Result:
         return wording.html_summary(self.to_dict())
 
 
-def result_from(stored: Mapping[str, Any]) -> Result:
-    return Result(**{**stored, "effect_interval": tuple(stored["effect_interval"])})
+def with_messages(result: Result, **changes: Any) -> Result:
+    """The result with other `Messages`. Nothing else should set the fields that show them."""
+    return _spelled(result, result._messages._replace(**changes), lambda m: m.with_keywords)
+
+
+def warned(result: Result, warnings: Iterable[Message]) -> Result:
+    return with_messages(result, warnings=(*result._messages.warnings, *warnings))
+
+
+def with_flags(result: Result) -> Result:
+    """The result as the command shows it."""
+    return _spelled(result, result._messages, lambda m: m.with_flags)
+
+
+def _spelled(result: Result, messages: Messages, spell: Callable[[Message], str]) -> Result:
+    warnings, *others = messages
+    reason, blocked, blind = (None if each is None else spell(each) for each in others)
+    return replace(
+        result,
+        warnings=list(map(spell, warnings)),
+        notices=[Notice(code=each.code, message=spell(each)) for each in warnings],
+        reason=reason,
+        blocked=blocked,
+        blind=blind,
+        _messages=messages,
+    )
+
+
+def result_to_json(result: Result) -> dict[str, Any]:
+    """For a state's cache, which holds the result before its status is added."""
+    warnings, reason = result._messages.warnings, result._messages.reason
+    messages = [[each.to_json() for each in warnings], reason and reason.to_json()]
+    return {**result.to_dict(), "_plots": result._plots, "_messages": messages}
+
+
+def result_from_json(stored: Mapping[str, Any]) -> Result:
+    warnings, reason = stored["_messages"]
+    messages = Messages(
+        tuple(map(Message.from_json, warnings)), reason and Message.from_json(reason)
+    )
+    restored = {"effect_interval": tuple(stored["effect_interval"]), "_messages": messages}
+    return Result(**{**stored, **restored})

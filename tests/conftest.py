@@ -5,6 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from examples.local_s3 import BUCKET, local_s3, s3_environment
+from streamcit.messages import Message
 
 # No process of the suite may look for real credentials or a real endpoint.
 for name in [name for name in os.environ if name.startswith("AWS_")]:
@@ -24,6 +25,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def messages_keep_both_spellings(monkeypatch):
+    def refuse(message, _):
+        pytest.fail(f"An f-string keeps only one spelling of {message!r}. Add it with +.")
+
+    monkeypatch.setattr(Message, "__format__", refuse)
 
 
 @pytest.fixture(scope="session")

@@ -18,7 +18,6 @@ from examples.local_s3 import s3_environment
 from streamcit import adapters, polynomial
 from streamcit.cli import run
 from streamcit.config import options
-from streamcit.config.keywords import with_keywords
 from tests.support.logs import QUESTION, log, put
 
 ROOT = Path(__file__).parents[1]
@@ -91,25 +90,6 @@ def test_errors_and_advice_name_the_keyword_in_python_and_the_flag_in_the_comman
     ):
         with pytest.raises(streamcit.UsageError, match=f"(?<!-){keyword}"):
             call()
-
-
-@pytest.mark.parametrize(
-    ("message", "expected"),
-    [
-        ("Use --nulls level.", "Use nulls='level'."),
-        ("Group it with --bin age=10, or --bin.", "Group it with bins='age=10', or `bins`."),
-        ("Give --delimiter ' ' or --workers 2.", "Give delimiter=' ' or workers=2."),
-        ("--min-effect and --min-lift (see -x)", "min_effect and min_lift (see `x`)"),
-        ("Try --storage-option anon=true.", "Try storage_options={'anon': True}."),
-        (
-            "Column '--nulls' isn't in /a/--bin/b --bin.csv",
-            "Column '--nulls' isn't in /a/--bin/b --bin.csv",
-        ),
-        ("zstd --long is no option of ours", "zstd --long is no option of ours"),
-    ],
-)
-def test_flags_become_keywords_and_users_text_stays(message, expected):
-    assert with_keywords(message) == expected
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)

@@ -22,6 +22,7 @@ ENVIRONMENT = os.environ | {
     "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 }
 LAYERS = [
+    {"messages"},
     {"errors"},
     {"common"},
     {"jit", "wording", "polynomial"},

@@ -6,13 +6,12 @@ from typing import Any, Unpack
 import numpy as np
 
 from streamcit.analysis.search.questions import Questions, unordered
-from streamcit.config.keywords import documents, public
+from streamcit.config.docstrings import documents
 from streamcit.config.options import Options
 from streamcit.errors import UsageError
 
 
 @documents(Options)
-@public
 def register_causallearn(  # type: ignore[misc]  # `columns` had its meaning before the option.
     source: Any = None,
     columns: Sequence[str] | None = None,
@@ -66,7 +65,6 @@ def register_causallearn(  # type: ignore[misc]  # `columns` had its meaning bef
             self.method = name
             self._columns, self._questions = _open(data, **{**defaults, **given})
 
-        @public
         def __call__(self, X: int, Y: int, condition_set: Iterable[int] | None = None) -> float:
             z = [self._columns[k] for k in (() if condition_set is None else condition_set)]
             return self._questions.ask(

@@ -5,9 +5,9 @@ from collections.abc import Hashable, Iterable
 from typing import Any, Unpack
 
 from streamcit.analysis.search.questions import Questions, unordered
-from streamcit.config.keywords import documents, public
+from streamcit.config.docstrings import documents
 from streamcit.config.options import Options
-from streamcit.execution.scan import Question
+from streamcit.config.question import Question
 
 
 @documents(Options)
@@ -40,7 +40,6 @@ class PgmpyTest:
     (False, True)
     """
 
-    @public
     def __init__(self, source: Any, **options: Unpack[Options]) -> None:
         self._questions = Questions(source, options)
         self._alpha = options.get("alpha")
@@ -51,7 +50,6 @@ class PgmpyTest:
     def effect_size_(self) -> float | None:
         return None if self._latest is None else self._questions.effect_size(self._latest)
 
-    @public
     def __call__(
         self,
         X: Hashable,

@@ -2,11 +2,14 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
+from streamcit.config.question import Question
 from streamcit.counts.encoding.keys import Value
 from streamcit.counts.encoding.levels import Levels
-from streamcit.execution.scan import Question, ScanReport
+from streamcit.execution.scan import ScanReport
+from streamcit.messages import Message, Text, message, notice
+from streamcit.sources.columns.variables import Variable
 from streamcit.stats.independence.decision import Decision
 from streamcit.stats.independence.design import Design
 from streamcit.stats.independence.summary import Summary
@@ -16,65 +19,77 @@ _FAR_TAIL, _NEAR_MISS = 1e-4, 30  # an alpha, and a multiple of it
 _MOST_COMPARED_LEVELS = 50_000
 
 
-def why_inconclusive(question: Question, summary: Summary, design: Design, dropped: int) -> str:
+def why_inconclusive(question: Question, summary: Summary, design: Design, dropped: int) -> Text:
     rows, strata = summary.tallies.rows, summary.tallies.strata
     if not rows and dropped:
-        return "Every row has a null in one of the columns. Check them, or use --nulls level."
+        return message(
+            "Every row has a null in one of the columns. Check them, or use {--nulls:level}."
+        )
     if not rows:
-        return "There are no rows to test. Check the source and any --where conditions."
+        return message("There are no rows to test. Check the source and any {--where} conditions.")
     for name, levels in ((question.x, design.l1), (question.y, design.l2)):
         if levels == 1:
             return f"Column {name!r} has only one value. Choose a column, or rows, that vary."
     coarser = (
-        "Use fewer Z columns, group them with --bin, or add rows." if question.z else "Add rows."
+        message("Use fewer Z columns, group them with {--bin}, or add rows.")
+        if question.z
+        else "Add rows."
     )
     if strata == rows:
-        return f"Every row has a Z value of its own, so no two rows can be compared. {coarser}"
+        return "Every row has a Z value of its own, so no two rows can be compared. " + coarser
     for name, levels in ((question.x, design.l1), (question.y, design.l2)):
         if levels == rows and not design.record.needs_order:
             return (
-                f"Column {name!r} has a different value in every row, so all arrangements of the "
-                "rows look alike. Group it with --bin, or choose another column."
+                f"Column {name!r} has a different value in every row, so all arrangements of "
+                "the rows look alike. "
+                + message("Group it with {--bin}, or choose another column.")
             )
     if not summary.tallies.dof and not design.record.sets_rows_aside:
-        return f"In no stratum do both {question.x!r} and {question.y!r} vary. {coarser}"
+        return f"In no stratum do both {question.x!r} and {question.y!r} vary. " + coarser
     return (
         "Too few rows share a stratum and vary in both columns: no arrangement of them could "
-        f"reach alpha {design.alpha:g} with the method {design.method}. {coarser}"
+        f"reach alpha {design.alpha:g} with the method {design.method}. " + coarser
     )
 
 
 def about_data(
     question: Question, report: ScanReport, levels: tuple[Levels, Levels], summary: Summary
-) -> Iterator[str]:
+) -> Iterator[Message]:
     rows, strata, used = summary.tallies.rows, summary.tallies.strata, summary.tallies.rows_used
     labels: dict[str, Iterable[Value]] = {name: report.labels.get(name, ()) for name in question.z}
     for name, own in zip((question.x, question.y), levels, strict=True):
         labels[name] = own.values[:_MOST_COMPARED_LEVELS]
         if rows >= _ENOUGH_TO_JUDGE and len(own) > rows / 2:
-            yield (
+            yield notice(
+                "row_id_column",
                 f"Column {name!r} looks like a row id: it has {len(own):,} values in "
-                f"{rows:,} rows. Choose another column, or group it with --bin."
+                f"{rows:,} rows. " + message("Choose another column, or group it with {--bin}."),
             )
     yield from filter(None, (case_warning(name, values) for name, values in labels.items()))
     if rows >= _ENOUGH_TO_JUDGE and strata > 0.9 * rows:
-        yield (
-            f"Z looks like a row id: it has {strata:,} values in {rows:,} rows, and a row alone in "
-            "its stratum shows nothing. Use fewer Z columns, or group them with --bin."
+        yield notice(
+            "row_id_strata",
+            f"Z looks like a row id: it has {strata:,} values in {rows:,} rows, and a row "
+            "alone in its stratum shows nothing. "
+            + message("Use fewer Z columns, or group them with {--bin}."),
         )
     elif 0 < used < rows / 10:
-        yield f"Only {used / rows:.1%} of the rows lie in strata that can show dependence."
-
-
-def about_bins(question: Question, binned: Iterable[str]) -> Iterator[str]:
-    if names := [repr(name) for name in question.z if name in binned]:
-        yield (
-            f"Z is binned ({', '.join(names)}). Coarse bins leave some confounding within each "
-            "bin, which can pass for dependence. Check that finer bins give the same answer."
+        yield notice(
+            "few_rows_used",
+            f"Only {used / rows:.1%} of the rows lie in strata that can show dependence.",
         )
 
 
-def about_calibration(summary: Summary, design: Design, decision: Decision) -> Iterator[str]:
+def about_bins(question: Question, variables: Mapping[str, Variable]) -> Iterator[Message]:
+    if names := [repr(name) for name in question.z if variables[name].transform]:
+        yield notice(
+            "binned_z",
+            f"Z is binned ({', '.join(names)}). Coarse bins leave some confounding within each "
+            "bin, which can pass for dependence. Check that finer bins give the same answer.",
+        )
+
+
+def about_calibration(summary: Summary, design: Design, decision: Decision) -> Iterator[Message]:
     dof, thin = summary.tallies.dof, summary.tallies.thin_dof
     is_cmh = design.record.pooling is not None and design.record.pooling.reports_cmh
     if design.calibration == "asymptotic" and dof:
@@ -82,32 +97,45 @@ def about_calibration(summary: Summary, design: Design, decision: Decision) -> I
         if design.record.is_two_sided:
             is_thin = decision.parts[decision.deciding].is_lumpy
         if is_thin:
-            yield (
-                "The strata are too thin for the asymptotic calibration (expected counts below 5), "
-                "so this p-value may be far off. Use --calibration auto."
+            yield notice(
+                "thin_strata",
+                message(
+                    "The strata are too thin for the asymptotic calibration (expected counts "
+                    "below 5), so this p-value may be far off. Use {--calibration:auto}."
+                ),
             )
     if design.calibration == "moments" and any(part.is_lumpy for part in decision.parts.values()):
-        yield (
-            "Rare events or few rows make the null lumpy, so the p-value from moments may be far "
-            "off. Use --calibration auto."
+        yield notice(
+            "discrete_null",
+            message(
+                "Rare events or few rows make the null lumpy, so the p-value from moments may be "
+                "far off. Use {--calibration:auto}."
+            ),
         )
     if any(part.is_loose for part in decision.parts.values()):
-        yield (
-            "There are too many different lumpy strata to treat each exactly, so the p-value is "
-            "valid but cautious. --calibration permutation is exact, and slower."
+        yield notice(
+            "conservative_pvalue",
+            message(
+                "There are too many different lumpy strata to treat each exactly, so the p-value "
+                "is valid but cautious. {--calibration:permutation} is exact, and slower."
+            ),
         )
     is_near_miss = 0 < decision.log_pvalue - math.log(design.alpha) < math.log(_NEAR_MISS)
     if is_near_miss and design.alpha <= _FAR_TAIL and decision.parts[decision.deciding].is_modelled:
-        yield (
+        yield notice(
+            "unresolved_tail",
             "Rare events make so small a p-value impossible to resolve exactly. It errs on the "
-            "large side, and the true one may be below alpha."
+            "large side, and the true one may be below alpha.",
         )
     if is_cmh and design.pooled_shape != (max(design.l1, 1), max(design.l2, 1)):
         rows, columns = design.pooled_shape
-        yield f"The rarer levels were grouped, to pool a table of {rows:,} × {columns:,}."
+        yield notice(
+            "levels_grouped",
+            f"The rarer levels were grouped, to pool a table of {rows:,} × {columns:,}.",
+        )
 
 
-def case_warning(column: str, values: Iterable[Value]) -> str | None:
+def case_warning(column: str, values: Iterable[Value]) -> Message | None:
     seen: dict[str, str] = {}
     for text in sorted(v.decode(errors="backslashreplace") for v in values if isinstance(v, bytes)):
         if (
@@ -115,8 +143,9 @@ def case_warning(column: str, values: Iterable[Value]) -> str | None:
                 " ".join(unicodedata.normalize("NFKC", text).casefold().split()), text
             )
         ) != text:
-            return (
+            return notice(
+                "case_variants",
                 f"Column {column!r} has values that differ only by letter case or spaces, such as "
-                f"{other!r} and {text!r}. They count as different."
+                f"{other!r} and {text!r}. They count as different.",
             )
     return None

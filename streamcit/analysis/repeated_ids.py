@@ -7,7 +7,8 @@ import numpy as np
 
 from streamcit.counts.encoding.values import canonical
 from streamcit.errors import DataError
-from streamcit.execution.scan import ScanPlan
+from streamcit.execution.plan import ScanPlan
+from streamcit.messages import message
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece
 from streamcit.sources.sampling import sample_columns
@@ -44,10 +45,14 @@ def warn_of_repeated_ids(pieces: Sequence[Piece], plan: ScanPlan, notes: Notes) 
     if found:
         distinct, name, rows = min(found)  # The coarsest: users hold their sessions.
         notes.warn(
-            "repeated ids",
-            f"Column {name!r} looks like an id that repeats: {distinct:,} values in a sample of "
-            f"{rows:,} rows. Rows of one user are not independent, which causes false alarms. "
-            f"Give --unit {name!r}.",
+            "repeated_ids",
+            f"Column {name!r} looks like an id that repeats: {distinct:,} values in a sample "
+            f"of {rows:,} rows. "
+            + message(
+                "Rows of one user are not independent, which causes false alarms. Give "
+                "{--unit:{name!r}}.",
+                name=name,
+            ),
         )
 
 

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.analysis.reducers.independence import Leaders
-from streamcit.analysis.verdict import ScannedQuestion
-from streamcit.counts.encoding import values
+from streamcit.analysis.leaders import Leaders
+from streamcit.analysis.reducers.base import Draft
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
-from streamcit.execution.engine import Shards
+from streamcit.execution.engine import Reduction
 from streamcit.result import Cell, Stratum
 from streamcit.stats.rates.single import stratum_pvalue
 from streamcit.stats.tables.strata import Strata
@@ -20,54 +19,54 @@ _CELLS_SHOWN = 4
 _LEVELS_SEARCHED = 64
 
 
-class _Portrait(NamedTuple):
+class _Description(NamedTuple):
     rows: int
     cells: list[tuple[int, int, int, float]]  # x, y, observed and expected
     pvalue: float | None
 
     @staticmethod
-    def of(table: Strata, with_pvalue: bool) -> "_Portrait":
+    def of(table: Strata, with_pvalue: bool) -> "_Description":
         pvalue = stratum_pvalue(table, None) if with_pvalue else None
-        return _Portrait(int(table.n.sum()), _furthest_cells(table.x, table.y, table.n), pvalue)
+        return _Description(int(table.n.sum()), _furthest_cells(table.x, table.y, table.n), pvalue)
 
 
-def top_strata(
-    scanned: ScannedQuestion, leaders: Leaders, shards: Shards, unit_bits: int, with_pvalues: bool
-) -> list[Stratum]:
-    counts, question = Counts.joined([leaders.counts]), scanned.question
+def top_strata(leaders: Leaders, draft: Draft) -> list[Stratum]:
+    context = draft.context
+    with_pvalues = context.gives_rates and context.plan.unit is None  # Units need another pass.
+    counts, question = Counts.joined([leaders.counts]), context.question
     hashes, is_kept = counts.keys.hashes, counts.strata.rows > 0
-    portraits = _portraits(hashes[is_kept], with_pvalues, counts)
-    if not is_kept.all():  # Giant tables are described where they lie.
-        describe = partial(_portraits, hashes[~is_kept], with_pvalues)
-        portraits |= shards.reduce(describe, operator.or_, unit_bits)
-    kind_of, columns = scanned.report.notes.kind_of, question.key_columns
+    descriptions = _descriptions(hashes[is_kept], with_pvalues, counts)
+    if not is_kept.all():  # The leaders hold no giant tables, so the workers describe those.
+        describe = partial(_descriptions, hashes[~is_kept], with_pvalues)
+        descriptions |= draft.shards.reduce(Reduction(describe, operator.or_, draft.unit_bits))
+    columns = question.key_columns
     strata = []
     for k, term in enumerate(leaders.terms.tolist()):
         key = dict(zip(columns, counts.keys.values(k, max(len(columns), 1)), strict=False))
-        rows, cells, pvalue = portraits[int(hashes[k]), counts.keys.texts[k]]
+        rows, cells, pvalue = descriptions[int(hashes[k]), counts.keys.texts[k]]
         shown = [
             Cell(
-                x=values.plain(scanned.levels[0].values[i], kind_of(question.x)),
-                y=values.plain(scanned.levels[1].values[j], kind_of(question.y)),
+                x=context.label(question.x, context.levels[0].values[i]),
+                y=context.label(question.y, context.levels[1].values[j]),
                 observed=observed,
                 expected=expected,
             )
             for i, j, observed, expected in cells
         ]
-        z = {name: values.plain(key[name], kind_of(name)) for name in question.z}
+        z = {name: context.label(name, key[name]) for name in question.z}
         strata.append(Stratum(z=z, rows=rows, contribution=term, cells=shown))
         if pvalue is not None:
             strata[-1]["pvalue"] = pvalue
     return strata
 
 
-def _portraits(
+def _descriptions(
     hashes: np.ndarray, with_pvalues: bool, counts: Counts, _: Shard | None = None
-) -> dict[tuple[int, bytes], _Portrait]:
+) -> dict[tuple[int, bytes], _Description]:
     """Of the strata with these hashes, by their exact keys."""
     keys, strata = counts.keys, counts.strata
     return {
-        (int(keys.hashes[k]), keys.texts[k]): _Portrait.of(strata.table(k), with_pvalues)
+        (int(keys.hashes[k]), keys.texts[k]): _Description.of(strata.table(k), with_pvalues)
         for k in np.flatnonzero(np.isin(keys.hashes, hashes)).tolist()
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamcit.counts.encoding.keys import Value
 from streamcit.errors import UsageError
+from streamcit.messages import message
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?"
 _CLOCK = r"(\d\d)(?::([0-5]\d)(?::(\d\d(?:\.\d+)?))?)?"
@@ -23,8 +24,10 @@ def scores_of(column: str, values: Sequence[Value]) -> np.ndarray:
         return np.arange(float(len(values)))
     if None in values:
         raise UsageError(
-            f"Column {column!r} has nulls, which have no place in the order that --method trend "
-            "needs. Use --nulls drop."
+            f"Column {column!r} has nulls, "
+            + message(
+                "which have no place in the order that {--method:trend} needs. Use {--nulls:drop}."
+            )
         )
     texts = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
     readers = _number, _instant, _time_of_day, _duration, _lower_edge
@@ -43,10 +46,14 @@ def _places(column: str, texts: list[str], read: Callable[[str], Decimal | None]
     for text in texts:
         if (place := read(text)) is None:
             raise UsageError(
-                f"--method trend needs ordered levels, and column {column!r} has the value "
-                f"{text[:60]!r}, which has no place in an order. It takes finite numbers, times, "
-                "bins from --bin, or any two levels. Number the levels in their order, or use "
-                "--method auto."
+                message(
+                    "{--method:trend} needs ordered levels, and column {column!r} has the value "
+                    "{text!r}, which has no place in an order. It takes finite numbers, times, "
+                    "bins from {--bin}, or any two levels. Number the levels in their order, or "
+                    "use {--method:auto}.",
+                    column=column,
+                    text=text[:60],
+                )
             )
         places.append(place)
     return places

@@ -1,66 +1,46 @@
-"""The reduce step: from summed summaries to a Result."""
+"""From a test's decision to the verdict and the figures of a Result."""
 
 import math
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from streamcit.analysis import advice
-from streamcit.analysis.trend_scores import scores_of
-from streamcit.config.method import MethodOptions
-from streamcit.counts.encoding.levels import Levels
-from streamcit.execution.scan import Question, ScanPlan, ScanReport
-from streamcit.result import Part, Plots, Result
+from streamcit.analysis.context import Context
+from streamcit.common.logs import logger
+from streamcit.messages import notice
+from streamcit.result import Part, Plots, Result, Verdict, with_messages
 from streamcit.stats.effect.size import Effect
 from streamcit.stats.independence.decision import Decision
-from streamcit.stats.independence.design import Design
 from streamcit.stats.independence.evidence import Tested
 from streamcit.stats.independence.summary import Summary
 
-
-@dataclass(frozen=True)
-class ScannedQuestion:
-    """A question, and what the scan learned about its data."""
-
-    question: Question
-    plan: ScanPlan
-    report: ScanReport
-    levels: tuple[Levels, Levels]
-
-    def design(self, testing: MethodOptions, finest_alpha: float | None = None) -> Design:
-        settings = testing.method, testing.calibration, testing.alpha, testing.seed
-        design = Design.of(*settings, self.levels[0].rows, self.levels[1].rows, finest_alpha)
-        if not design.record.needs_order:
-            return design
-        x_scores = scores_of(self.question.x, self.levels[0].values)
-        y_scores = scores_of(self.question.y, self.levels[1].values)
-        return replace(design, x_scores=x_scores, y_scores=y_scores)
+_log = logger(__name__)
 
 
-def conclude(
-    scanned: ScannedQuestion,
-    testing: MethodOptions,
-    design: Design,
-    summary: Summary,
-    decision: Decision,
-    size: Effect,
-) -> Result:
+def conclude(context: Context, summary: Summary, decision: Decision, size: Effect) -> Result:
     """The result without its top strata and rates."""
-    question, alpha = scanned.question, testing.alpha
+    question, options, design = context.question, context.settings.method, context.design
+    alpha = options.alpha
     rows, strata, rows_used, strata_used = summary.tallies[:4]
-    dropped = scanned.report.dropped.get(question, 0)
+    dropped = context.report.dropped.get(question, 0)
     deciding, pvalue = decision.parts[decision.deciding], math.exp(decision.log_pvalue)
-    if testing.zeta is None:
+    if options.zeta is None:
         threshold = deciding.threshold_at(alpha * decision.deciding_share, pvalue <= alpha)
         is_possible = decision.is_possible or pvalue <= alpha
     else:
-        threshold = testing.zeta * math.sqrt(min(strata, rows))
+        threshold = options.zeta * math.sqrt(min(strata, rows))
         is_possible = decision.is_possible or deciding.statistic > threshold
-    is_large = testing.min_effect is None or size.interval[0] > testing.min_effect
+    is_large = options.min_effect is None or size.interval[0] > options.min_effect
     is_dependent = deciding.statistic > threshold and is_large
     calibrations = {decision.parts[name].calibration for name in decision.shares}
-    return Result(
-        verdict="dependent" if is_dependent else "no_evidence" if is_possible else "inconclusive",
+    for name, part in decision.parts.items():
+        _log.info(
+            "%r and %r, part %s: calibration %s, p = %.3g.",
+            *(question.x, question.y, name, part.calibration, math.exp(part.evidence.log_pvalue)),
+        )
+    verdict: Verdict = "no_evidence" if is_possible else "inconclusive"
+    result = Result(
+        verdict="dependent" if is_dependent else verdict,
         x=question.x,
         y=question.y,
         z=list(question.z),
@@ -83,23 +63,24 @@ def conclude(
         y_levels=design.l2,
         effect_size=size.size,
         effect_interval=size.interval,
-        min_effect=testing.min_effect,
+        min_effect=options.min_effect,
         distance_bound=size.distance_bound,
         top_strata=[],
-        reason=(
-            reason := None
-            if is_possible
-            else advice.why_inconclusive(question, summary, design, dropped)
-        ),
-        warnings=[
-            *filter(None, [reason]),
-            *scanned.report.notes.sentences(question.columns),
-            *advice.about_data(question, scanned.report, scanned.levels, summary),
-            *advice.about_bins(question, scanned.plan.reading.bins),
-            *advice.about_calibration(summary, design, decision),
-        ],
+        reason=None,
+        warnings=[],
         _plots=None if design.stops_early else _plots(deciding, threshold, summary.sizes),
     )
+    reason = None
+    if not is_possible:
+        reason = notice("inconclusive", advice.why_inconclusive(question, summary, design, dropped))
+    warnings = (
+        *filter(None, [reason]),
+        *context.report.notes.messages(question.columns),
+        *advice.about_data(question, context.report, context.levels, summary),
+        *advice.about_bins(question, context.plan.variables),
+        *advice.about_calibration(summary, design, decision),
+    )
+    return with_messages(result, reason=reason, warnings=warnings)
 
 
 def _parts(decision: Decision, alpha: float) -> dict[str, Part]:

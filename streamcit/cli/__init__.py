@@ -11,8 +11,7 @@ import click
 from streamcit.cli.commands import streamcit
 from streamcit.common.logs import suppress
 from streamcit.common.safe_text import printable
-from streamcit.config.keywords import in_command
-from streamcit.errors import StreamcitError
+from streamcit.errors import StreamcitError, message_of
 
 _FAILURE = 3
 _INTERRUPTED = 130
@@ -20,7 +19,6 @@ _INTERRUPTED = 130
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command and give its exit status. 1 is kept for --check alone."""
-    outside = in_command.set(True)
     try:
         with streamcit.make_context("streamcit", list(arguments)) as context:
             return streamcit.invoke(context) or 0
@@ -43,12 +41,10 @@ def run(arguments: Sequence[str]) -> int:
             traceback.print_exc()
         click.echo(f"Error: {printable(_explained(error))}", err=True)
         return error.exit_status if isinstance(error, StreamcitError) else _FAILURE
-    finally:
-        in_command.reset(outside)
 
 
 def main() -> None:
-    # dask brings the threads; BLAS's own would only compete with them, and are slow to start.
+    # Our own thread pool uses every core. BLAS's threads would compete, and are slow to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Imports make most of the objects and none of the garbage.
     gc.set_threshold(1_000_000)
@@ -67,7 +63,7 @@ def main() -> None:
 
 def _explained(error: Exception) -> str:
     if isinstance(error, StreamcitError):
-        return str(error)
+        return message_of(error).with_flags
     if isinstance(error, MemoryError):
         return "The machine ran out of memory. Give a lower --memory-limit."
     return f"Unexpected {type(error).__name__}: {error}. --debug shows where."

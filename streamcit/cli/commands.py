@@ -12,10 +12,12 @@ from streamcit.cli.output import Output, progress_bar
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(library.__version__, message="%(prog)s %(version)s")
-@click.option("-v", "--verbose", is_flag=True, help="Log each decision to standard error.")
+@click.option(
+    "-v", "--verbose", count=True, help="Log each decision to standard error. -vv adds details."
+)
 @flags.debug
 @click.pass_context
-def streamcit(context: click.Context, verbose: bool) -> None:
+def streamcit(context: click.Context, verbose: int) -> None:
     """Is X independent of Y given Z? For logs of any size.
 
     A SOURCE is a file, folder, glob or URL of logs, a Delta or Iceberg table, or - for standard
@@ -25,7 +27,7 @@ def streamcit(context: click.Context, verbose: bool) -> None:
     --check a blind alarm; 3 storage or cluster failure.
     """
     if verbose:
-        context.with_resource(show.decisions_logged())
+        context.with_resource(show.decisions_logged(with_details=verbose > 1))
 
 
 for command in state_commands.COMMANDS:
@@ -91,16 +93,14 @@ def screen(
 @flags.together(flags.text_format, flags.storage, flags.as_json, flags.debug)
 def columns(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """List the columns, with types, nulls and distinct values from a sample."""
-    from streamcit.config.options import checked
-    from streamcit.config.question import scan_plan
-    from streamcit.config.resources import Resources
+    from streamcit.config.settings import Settings
     from streamcit.execution.inputs import opened
     from streamcit.sources.describe import describe
     from streamcit.sources.notes import Notes
 
-    reading, notes, output = scan_plan([], checked(options)).reading, Notes(), Output(as_json)
-    with opened(sources, reading, Resources(), notes) as pieces:
-        output.warn(notes.sentences(()))
+    reading, notes, output = Settings.parse(options).reading, Notes(), Output(as_json)
+    with opened(sources, reading, notes) as pieces:
+        output.warn(each.with_flags for each in notes.messages())
         output.facts(describe(pieces, reading), show.show_columns)
 
 

@@ -5,17 +5,18 @@ import json
 import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from streamcit import wording
 from streamcit.common.safe_text import printable
+from streamcit.result import Result, with_flags
 from streamcit.wording import Facts, TextTable, alarms, tables, verdicts, views
 
 if TYPE_CHECKING:
     from streamcit.api import Screening
-    from streamcit.result import Result
 
 _COLOURS = {"dependent": "red", "no_evidence": "cyan", "inconclusive": "yellow"}
 
@@ -29,12 +30,14 @@ class Output:
 
             check_report_path(report)
 
-    def result(self, result: "Result", show: Callable[[Facts], None] | None = None) -> None:
+    def result(self, result: Result, show: Callable[[Facts], None] | None = None) -> None:
+        result = with_flags(result)
         self.warn(w for w in result.warnings if w != result.reason or self._as_json)
         self.facts(result.to_dict(), show or show_result)
         self._write_report(result)
 
     def screening(self, screening: "Screening") -> None:
+        screening = replace(screening, results=list(map(with_flags, screening)))
         for result in screening:
             self.warn(result.warnings)
         self.facts(screening.to_dict(), show_screening)
@@ -59,7 +62,7 @@ class Output:
             write_report(result, self._report)
 
 
-def exit_status(result: "Result") -> int:
+def exit_status(result: Result) -> int:
     """Of a state, under --check."""
     if result.alarm:
         return 1
@@ -172,12 +175,12 @@ def show_simulation(facts: Facts) -> None:
 
 
 @contextlib.contextmanager
-def decisions_logged() -> Iterator[None]:
+def decisions_logged(with_details: bool) -> Iterator[None]:
     logger, handler = logging.getLogger("streamcit"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
     level = logger.level
     logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logging.DEBUG if with_details else logging.INFO)
     try:
         yield
     finally:

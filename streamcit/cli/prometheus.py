@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 
 from streamcit.common.safe_text import printable
-from streamcit.state.periods import start_of
+from streamcit.state.times import start_of
 from streamcit.wording import Facts
 
 _PENDING_REASONS = ("young", "unfinished", "overlap", "bad")

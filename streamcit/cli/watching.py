@@ -11,7 +11,7 @@ import click
 from streamcit import wording
 from streamcit.cli.output import Output, exit_status
 from streamcit.common.safe_text import printable
-from streamcit.errors import StorageError
+from streamcit.errors import StorageError, message_of
 from streamcit.wording import Facts
 
 if TYPE_CHECKING:
@@ -40,7 +40,8 @@ def keep_updating(
                 )
                 if is_mistake and shown is None:
                     raise
-                click.echo(f"{_now()} {printable(str(error))} Trying again.", err=True)
+                cause = printable(message_of(error).with_flags)
+                click.echo(f"{_now()} {cause} Trying again.", err=True)
             else:
                 counts = result.rows, result.rows_dropped, result.files_pending
                 news = counts, result.alarm, result.events, result.rows_left_out, result.blind

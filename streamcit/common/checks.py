@@ -1,13 +1,13 @@
-"""Checks of single option values. Each names the option's flag in its error."""
+"""Checks of single option values. Each takes the option's keyword, and names it in its error."""
 
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import fields
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from streamcit.errors import UsageError
+from streamcit.messages import option
 
 _SMALLEST_ALPHA = 1e-15
 
@@ -19,27 +19,27 @@ def listed(given: Any) -> list[str]:
     return [str(item) for item in ([given] if is_one else given)]
 
 
-def one_of(option: str, value: Any, choices: Iterable[str]) -> str:
+def one_of(keyword: str, value: Any, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         hint = nearest(str(value), choices)
-        raise UsageError(f"--{option} is one of {', '.join(choices)}, not {value!r}.{hint}")
+        raise UsageError(option(keyword) + f" is one of {', '.join(choices)}, not {value!r}.{hint}")
     return value
 
 
-def number(option: str, value: Any, is_fine: Callable[[float], bool], expected: str) -> float:
+def number(keyword: str, value: Any, is_fine: Callable[[float], bool], expected: str) -> float:
     is_real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not is_real or not math.isfinite(value) or not is_fine(float(value)):
-        raise UsageError(f"--{option} must be a number {expected}, not {value!r}.")
+        raise UsageError(option(keyword) + f" must be a number {expected}, not {value!r}.")
     return float(value)
 
 
-def whole(option: str, value: Any, least: int, most: int) -> int:
+def whole(keyword: str, value: Any, least: int, most: int) -> int:
     is_whole = isinstance(value, numbers.Integral) or (
         isinstance(value, float) and value.is_integer()
     )
     if not is_whole or isinstance(value, bool) or not least <= value <= most:
         raise UsageError(
-            f"--{option} must be a whole number from {least} to {most:,}, not {value!r}."
+            option(keyword) + f" must be a whole number from {least} to {most:,}, not {value!r}."
         )
     return int(value)
 
@@ -47,11 +47,6 @@ def whole(option: str, value: Any, least: int, most: int) -> int:
 def check_alpha(alpha: Any) -> float:
     expected = f"between 0 and 1 (at least {_SMALLEST_ALPHA:g}), such as 0.05"
     return number("alpha", alpha, lambda value: _SMALLEST_ALPHA <= value < 1, expected)
-
-
-def picked(kind: type, options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options that were given, among the fields of a dataclass."""
-    return {f.name: options[f.name] for f in fields(kind) if options.get(f.name) is not None}
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from streamcit.common.checks import check_alpha, number, one_of, picked, whole
+from streamcit.common.checks import check_alpha, number, one_of, whole
 from streamcit.errors import UsageError
+from streamcit.messages import message
 from streamcit.stats.independence.methods import METHODS
 
 _CALIBRATIONS = ("auto", "moments", "permutation", "bound", "asymptotic")
@@ -23,23 +24,31 @@ class MethodOptions:
     top: int = 5
 
     @staticmethod
-    def of(options: Mapping[str, Any]) -> "MethodOptions":
-        given = MethodOptions(**picked(MethodOptions, options))
+    def parse(options: Mapping[str, Any]) -> "MethodOptions":
+        own = options.keys() & MethodOptions.__annotations__.keys()
+        given = MethodOptions(**{keyword: options[keyword] for keyword in own})
         method = one_of("method", given.method, METHODS)
         calibration = one_of("calibration", given.calibration, _CALIBRATIONS)
         if calibration == "asymptotic" and not METHODS[method].has_textbook_law:
             textbook = _either(name for name, each in METHODS.items() if each.has_textbook_law)
-            raise UsageError(f"--calibration asymptotic goes with --method {textbook}.")
+            raise UsageError(
+                message(
+                    "{--calibration:asymptotic} goes with {--method} {textbook}.",
+                    textbook=textbook,
+                )
+            )
         zeta = effect = None
         if given.zeta is not None:
             zeta = number("zeta", given.zeta, lambda v: 0 < v < 1e100, "above 0")
             if (with_zeta := METHODS[method].with_zeta) is None:
                 papers = _either(name for name, each in METHODS.items() if each.with_zeta == name)
-                raise UsageError(f"--zeta is the paper's threshold: use {papers}.")
+                raise UsageError(
+                    message("{--zeta} is the paper's threshold: use {papers}.", papers=papers)
+                )
             method = with_zeta
         if given.min_effect is not None:
             effect = number(
-                "min-effect", given.min_effect, lambda v: 0 <= v < 1, "from 0 to below 1"
+                "min_effect", given.min_effect, lambda v: 0 <= v < 1, "from 0 to below 1"
             )
         seed, top = whole("seed", given.seed, 0, 2**64 - 1), whole("top", given.top, 0, _MOST_TOP)
         return MethodOptions(method, calibration, check_alpha(given.alpha), seed, zeta, effect, top)
@@ -48,18 +57,22 @@ class MethodOptions:
         """Refuse what would treat rows as independent."""
         if self.zeta is not None:
             raise UsageError(
-                "--zeta is a threshold for independent rows, so --unit cannot go with it."
+                message(
+                    "{--zeta} is a threshold for independent rows, so {--unit} cannot go with it."
+                )
             )
         if not METHODS[self.method].respects_units:
             able = ", ".join(name for name, method in METHODS.items() if method.respects_units)
             raise UsageError(
-                f"The method {self.method} takes rows to be independent, so it cannot respect "
-                f"--unit. Choose --method among {able}."
+                f"The method {self.method} takes rows to be independent, "
+                + message(
+                    "so it cannot respect {--unit}. Choose {--method} among {able}.", able=able
+                )
             )
         if self.calibration not in ("auto", "moments"):
             raise UsageError(
-                f"The calibration {self.calibration} takes rows to be independent, so it cannot "
-                "respect --unit. Leave --calibration out."
+                f"The calibration {self.calibration} takes rows to be independent, "
+                + message("so it cannot respect {--unit}. Leave {--calibration} out.")
             )
 
 

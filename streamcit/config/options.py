@@ -1,6 +1,6 @@
 """Every option, described once. The flags, the docstrings and the manual's table are made from it.
 
-The layer that uses an option checks its value.
+`settings.py` checks their values.
 """
 
 import os
@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypedDict, get_type_hint
 
 from streamcit.common.checks import nearest
 from streamcit.errors import UsageError
+from streamcit.messages import Text, message, option
 
 Names = str | Iterable[str] | None
 BinSpec = str | int | Sequence[float]
@@ -242,10 +243,10 @@ def checked(options: Mapping[str, Any], group: type = Options) -> dict[str, Any]
     """The options that were given, under their one name."""
     for name in options.keys() - group.__annotations__.keys():
         if name in PeriodKeywords.__annotations__:
-            advice = (
-                "One test counts every file." if name == "copies" else "In one test, use --where."
-            )
-            raise UsageError(f"--{name} is for a Monitor. {advice}")
+            advice: Text = message("In one test, use {--where}.")
+            if name == "copies":
+                advice = "One test counts every file."
+            raise UsageError(option(name) + " is for a Monitor. " + advice)
         raise UsageError(f"There is no option {name!r}.{nearest(name, group.__annotations__)}")
     given = {name: value for name, value in options.items() if value is not None}
     if "bin" in given and given.setdefault("bins", given["bin"]) is not given.pop("bin"):

@@ -1,17 +1,32 @@
-"""From the user's columns and options to the plan of a scan."""
+"""The question: is X independent of Y given Z?"""
 
 import numbers
-from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
-from streamcit.common.checks import listed, one_of
-from streamcit.config.method import MethodOptions
+from streamcit.common.checks import listed
 from streamcit.config.options import Names
-from streamcit.config.reading import reading_of
-from streamcit.config.resources import Resources
 from streamcit.errors import UsageError
-from streamcit.execution.scan import Question, ScanPlan
+from streamcit.messages import message
 from streamcit.sources.columns import names
+
+
+@dataclass(frozen=True)
+class Question:
+    """The names of the variables."""
+
+    x: str
+    y: str
+    z: tuple[str, ...]
+
+    @property
+    def key_columns(self) -> tuple[str, ...]:
+        """Z in the order of a key, which does not depend on the order typed."""
+        return tuple(sorted(self.z, key=lambda name: (names.folded(name), name)))
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*self.key_columns, self.x, self.y)
 
 
 def question(x: Any, y: Any, z: Names, by: Names = None) -> Question:
@@ -25,36 +40,8 @@ def question(x: Any, y: Any, z: Names, by: Names = None) -> Question:
         if name in given:
             raise UsageError(f"Column {name!r} is {role}, so it cannot also be among z.")
         if name in listed(by):
-            raise UsageError(f"Column {name!r} is {role}, so --by cannot name it too.")
+            raise UsageError(
+                f"Column {name!r} is {role}, " + message("so {--by} cannot name it too.")
+            )
     given += [name for name in listed(by) if not names.positions(name, given)]
     return Question(x, y, tuple(dict.fromkeys(given)))
-
-
-def scan_plan(questions: Sequence[Question], options: Mapping[str, Any]) -> ScanPlan:
-    count = None if options.get("count") is None else str(options["count"])
-    labels = list(dict.fromkeys(name for each in questions for name in each.columns))
-    if count in labels:
-        raise UsageError(f"Column {count!r} holds the counts, so it cannot also be x, y or z.")
-    columns = [(*each.columns, *([] if count is None else [count])) for each in questions]
-    if (unit := _unit(questions, count, options)) is not None:
-        # Apart from the questions' columns, since it may be among Z.
-        columns, labels = [*columns, (unit,)], list(dict.fromkeys([*labels, unit]))
-    reading = reading_of(columns, labels, options, Resources.of(options).storage)
-    nulls = one_of("nulls", options.get("nulls", "drop"), ("drop", "level", "error"))
-    return ScanPlan(tuple(questions), reading, count, nulls, unit=unit)
-
-
-def _unit(
-    questions: Sequence[Question], count: str | None, options: Mapping[str, Any]
-) -> str | None:
-    if (given := options.get("unit")) is None:
-        return None
-    if not isinstance(given, str | numbers.Integral) or given == "":
-        raise UsageError(f"--unit names one column, such as a user's id, not {given!r}.")
-    unit = str(given)
-    if unit == count:
-        raise UsageError(f"Column {unit!r} holds the counts, so it cannot also be the unit.")
-    if any(names.positions(unit, (each.x, each.y)) for each in questions):
-        raise UsageError(f"Column {unit!r} is x or y, so it cannot also be the unit.")
-    MethodOptions.of(options).check_respects_units()
-    return unit

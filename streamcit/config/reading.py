@@ -1,49 +1,43 @@
 """The options that say how to read, checked and turned into a Reading."""
 
 import codecs
-import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from streamcit.common.checks import listed, nearest, one_of
+from streamcit.common.checks import listed, one_of
+from streamcit.config.resources import Resources
 from streamcit.errors import UsageError
-from streamcit.sources.columns import names, times
-from streamcit.sources.columns.bins import parse_bin
+from streamcit.messages import Message, message, option
+from streamcit.sources.columns import times
 from streamcit.sources.columns.filters import Filter
-from streamcit.sources.fs.storage import Storage
 from streamcit.sources.reading import NULL_SPELLINGS, Reading, TextFormat
 
 _NONE = "none"
 _CHARACTER_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "^a": "\x01", "\\\\": "\\", _NONE: ""}
 
 
-def reading_of(
-    questions: Sequence[tuple[str, ...]],
-    labels: list[str],
-    options: Mapping[str, Any],
-    storage: Storage,
-) -> Reading:
-    """How to read each question's columns. Only `labels` may be binned or read as text."""
-    missing, scratch = options.get("missing_columns"), options.get("scratch")
-    time_formats = _pairs(options.get("time_format"), "--time-format COLUMN=FORMAT", "ts=ms")
+def parse_reading(options: Mapping[str, Any], resources: Resources) -> Reading:
+    """How to read, but not yet which columns."""
+    missing = options.get("missing_columns")
+    time_formats = _pairs(
+        options.get("time_format"),
+        message("{--time-format:COLUMN=FORMAT} once for each column, as in {--time-format:ts=ms}"),
+    )
     reading = Reading(
-        tuple(questions),
-        bins={
-            _among(name, labels, "--bin"): parse_bin(spec)
-            for name, spec in bin_specs(options.get("bins"))
-        },
-        as_text=frozenset(
-            _among(name, labels, "--as-text") for name in listed(options.get("as_text"))
-        ),
-        text=text_format(options),
-        storage=storage,
+        (),
+        text=_text_format(options),
+        storage=resources.storage,
         time_formats={name: times.checked_format(spec) for name, spec in time_formats.items()},
-        aliases=_pairs(options.get("alias"), "--alias OLD=NEW", "nation=country"),
-        missing_columns=missing and one_of("missing-columns", missing, ("error", "null")),
-        exclude=patterns_of(options),
-        scratch=None if scratch is None else os.fspath(scratch),
+        aliases=_pairs(
+            options.get("alias"),
+            message("{--alias:OLD=NEW} once for each column, as in {--alias:nation=country}"),
+        ),
+        missing_columns=missing and one_of("missing_columns", missing, ("error", "null")),
+        # An empty pattern matches nothing, and lets a user clear a state's list.
+        exclude=tuple(sorted(set(listed(options.get("exclude"))) - {""})),
+        scratch=resources.scratch,
     )
     filters = map(Filter.parse, listed(options.get("where")))
     return replace(
@@ -51,13 +45,8 @@ def reading_of(
     )
 
 
-def patterns_of(options: Mapping[str, Any]) -> tuple[str, ...]:
-    """Those of --exclude. An empty one matches nothing, and lets a state's list be cleared."""
-    return tuple(sorted(set(listed(options.get("exclude"))) - {""}))
-
-
-def stored_settings(reading: Reading) -> dict[str, Any]:
-    """The options that say how files are read, as JSON. The later ones only if they were given."""
+def stored_reading(reading: Reading) -> dict[str, Any]:
+    """As JSON. The optional ones appear only if they are set."""
     text = reading.text
     optional = {
         "columns": text.columns and list(text.columns),
@@ -69,6 +58,7 @@ def stored_settings(reading: Reading) -> dict[str, Any]:
         "exclude": list(reading.exclude),
     }
     return {
+        "where": list(map(str, reading.filters)),
         "null_values": list(text.null_values),
         "encoding": text.encoding,
         "delimiter": text.delimiter,
@@ -77,7 +67,7 @@ def stored_settings(reading: Reading) -> dict[str, Any]:
     }
 
 
-def text_format(options: Mapping[str, Any]) -> TextFormat:
+def _text_format(options: Mapping[str, Any]) -> TextFormat:
     encoding, decimal = options.get("encoding"), options.get("decimal")
     if encoding is not None:
         try:
@@ -90,7 +80,9 @@ def text_format(options: Mapping[str, Any]) -> TextFormat:
     delimiter, quote, escape = (_character(n, options) for n in ("delimiter", "quote", "escape"))
     own_quote = '"' if quote is None else quote
     if delimiter is not None and delimiter in ("", own_quote, escape):
-        raise UsageError("--delimiter must be a character, and differ from --quote and --escape.")
+        raise UsageError(
+            message("{--delimiter} must be a character, and differ from {--quote} and {--escape}.")
+        )
     spellings = listed(options.get("null_values", NULL_SPELLINGS))
     return TextFormat(
         # An empty field is null whatever else is: no other spelling for it could be meant.
@@ -104,16 +96,16 @@ def text_format(options: Mapping[str, Any]) -> TextFormat:
     )
 
 
-def _character(option: str, options: Mapping[str, Any]) -> str | None:
-    if (given := options.get(option)) is None:
+def _character(keyword: str, options: Mapping[str, Any]) -> str | None:
+    if (given := options.get(keyword)) is None:
         return None
     text = _CHARACTER_NAMES.get(str(given).lower(), str(given))
     if code := re.fullmatch(r"\\(?:(?:x|u00)([0-7][0-9a-fA-F])|([01]?[0-7]{1,2}))", text):
         text = chr(int(code[1], 16) if code[1] else int(code[2], 8))
-    forbidden = "\r\n\0" if option == "delimiter" else "\r\n\0\t "
+    forbidden = "\r\n\0" if keyword == "delimiter" else "\r\n\0\t "
     if len(text) > 1 or not text.isascii() or (text and text in forbidden):
-        others = "'tab', 'space' or a code such as \\x01" if option == "delimiter" else "'none'"
-        raise UsageError(f"--{option} is one ASCII character, or {others}, not {given!r}.")
+        others = "'tab', 'space' or a code such as \\x01" if keyword == "delimiter" else "'none'"
+        raise UsageError(option(keyword) + f" is one ASCII character, or {others}, not {given!r}.")
     return text
 
 
@@ -122,28 +114,11 @@ def _column_names(given: Any) -> tuple[str, ...] | None:
     return tuple(name.strip() for name in spelled) or None
 
 
-def _pairs(given: Any, usage: str, example: str) -> dict[str, str]:
+def _pairs(given: Any, usage: Message) -> dict[str, str]:
     if isinstance(given, Mapping):
         pairs = [(str(name), str(value)) for name, value in given.items()]
     else:
         pairs = [text.partition("=")[::2] for text in listed(given)]
     if not all(map(all, pairs)) or len(dict(pairs)) < len(pairs):
-        raise UsageError(f"Give {usage} once for each column, as in {usage.split()[0]} {example}.")
+        raise UsageError("Give " + usage + ".")
     return dict(sorted(pairs))
-
-
-def bin_specs(given: Any) -> list[tuple[str, Any]]:
-    if isinstance(given, Mapping):
-        return [(str(name), spec) for name, spec in given.items()]
-    specs = [text.rpartition("=")[::2] for text in listed(given)]
-    if not all(name for name, _ in specs) or len(dict(specs)) < len(specs):
-        raise UsageError("Give --bin COLUMN=SPEC once for each column, as in --bin age=10.")
-    return specs
-
-
-def _among(name: str, labels: list[str], option: str) -> str:
-    if places := names.positions(name, labels):
-        return labels[places[0]]
-    raise UsageError(
-        f"{option} names {name!r}, which is not x, y or among z.{nearest(name, labels)}"
-    )

@@ -3,13 +3,12 @@
 import functools
 import math
 import os
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from streamcit.common.logs import suppress
-from streamcit.errors import UsageError
+from streamcit.messages import Text, message
 
 # The interpreter, Arrow and the compiled kernels.
 PROCESS_BYTES = 330 << 20
@@ -21,22 +20,10 @@ _BYTES_PER_CELL_OF_A_GIANT = 130  # Much of the memory above is for each stratum
 # dask spills results once a worker has 70% of its limit, and kills it at 95%. Tasks get less than
 # the difference.
 _WORKER_SHARE = 0.2
-_UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
-# dask has functions for sizes, cores and memory, but importing it would add a tenth to the start of
-# every local run. Tests hold the ones here to dask's answers.
-
-
-def parse_size(size: str | int | float) -> int:
-    found = re.fullmatch(
-        r"\s*([0-9]{1,18}(?:\.[0-9]{0,18})?) ?(?:([kmgt])(i?))?b?\s*", str(size), re.I | re.A
-    )
-    if found:
-        base = 1024 if found[3] else 1000
-        if count := int(float(found[1]) * base ** _UNITS[(found[2] or "").lower()]):
-            return count
-    raise UsageError(f"--memory-limit cannot be {size!r}. Write it like 2GB, 512MB or 1.5GiB.")
+# dask has functions that count cores and memory, but importing it would add a tenth to the start
+# of every local run. Tests hold the ones here to dask's answers.
 
 
 @dataclass(frozen=True)
@@ -44,7 +31,7 @@ class Budget:
     threads: int
     per_thread: int
     held: int  # bytes of counts kept in memory before they spill
-    warning: str | None = None
+    warning: Text | None = None
 
     @staticmethod
     def of(limit: int | None, threads: int | None) -> "Budget":
@@ -55,8 +42,12 @@ class Budget:
         warning = None
         if limit and limit < PROCESS_BYTES + usable:
             warning = (
-                f"The process itself needs about {(PROCESS_BYTES + usable) / 1e6:.0f} MB, which is "
-                "more than --memory-limit. The run kept as little in memory as it could."
+                f"The process itself needs about {(PROCESS_BYTES + usable) / 1000000.0:.0f} "
+                "MB, "
+                + message(
+                    "which is more than {--memory-limit}. The run kept as little in memory "
+                    "as it could."
+                )
             )
         return Budget(threads, int(working / threads), min(int(usable * 0.15), total // 8), warning)
 

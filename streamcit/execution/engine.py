@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
-from typing import Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 from streamcit.counts.encoding.levels import Levels
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
-from streamcit.execution.scan import ScanPlan, ScanReport
+from streamcit.execution.plan import ScanPlan
+from streamcit.execution.scan import ScanReport
 from streamcit.sources.bundles import bundled
 from streamcit.sources.files import FilePiece, cost_of
 from streamcit.sources.reading import Piece
@@ -23,27 +24,26 @@ Output = TypeVar("Output")
 Progress = Callable[[str, float | None], None]
 
 
+@dataclass(frozen=True)
+class Reduction(Generic[Output]):
+    """Apply `function` to the merged counts of each shard, and `combine` the outputs."""
+
+    function: Callable[[Counts, Shard], Output]
+    combine: Callable[[Output, Output], Output]
+    unit_bits: int = 64  # Units whose hashes share so many leading bits are merged into one.
+    # Whether a stratum that is too large for memory may come in several parts, which add up to it.
+    in_pieces: bool = False
+
+
 class Shards(Protocol):
     """All strata of one question, each whole in one shard."""
 
-    def reduce(
-        self,
-        function: Callable[[Counts, Shard], Output],
-        combine: Callable[[Output, Output], Output],
-        unit_bits: int = 64,
-        in_pieces: bool = False,
-    ) -> Output:
-        """Apply the function to each merged shard. Units that share `unit_bits` become one.
-
-        With `in_pieces`, a shard whose largest stratum does not fit may come as several counts,
-        which add up to it.
-        """
+    def reduce(self, reduction: Reduction[Output]) -> Output: ...
 
 
 @dataclass(frozen=True)
 class Counted:
-    x_levels: Levels  # in the order of their values, which the shards' codes follow
-    y_levels: Levels
+    levels: tuple[Levels, Levels]  # of X and Y, in the order of the shards' codes
     shards: Shards
 
 

@@ -1,19 +1,19 @@
 """From the user's data argument to pieces of work, and an engine to run them."""
 
 import contextlib
+import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from streamcit.common.logs import suppress
+from streamcit.common.logs import logger, suppress, timed
 from streamcit.common.safe_text import public
 from streamcit.config.resources import Resources
 from streamcit.errors import DataError, UsageError
 from streamcit.execution.budget import Budget
 from streamcit.execution.engine import Engine
 from streamcit.execution.local.engine import LocalEngine
-from streamcit.execution.quantiles import quantile_columns
 from streamcit.sources.discovery.listing import Listing, discover
 from streamcit.sources.discovery.partitions import warn_of_cut_values
 from streamcit.sources.discovery.pruning import NarrowListing, pruned
@@ -22,6 +22,8 @@ from streamcit.sources.frames import FramePiece, LazyPiece, frame_pieces
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
 from streamcit.sources.tables.registry import is_table_object
+
+_log = logger(__name__)
 
 
 def locations(data: Any) -> list[Any] | None:
@@ -34,13 +36,13 @@ def locations(data: Any) -> list[Any] | None:
 
 
 @contextlib.contextmanager
-def opened(data: Any, reading: Reading, running: Resources, notes: Notes) -> Iterator[list[Piece]]:
-    """The pieces of any input."""
+def opened(
+    data: Any, reading: Reading, notes: Notes, is_read_twice: bool = False
+) -> Iterator[list[Piece]]:
+    """The pieces of any input. If it `is_read_twice`, a pipe is first copied to a file."""
     if (sources := locations(data)) is None:
         pieces = frame_pieces(data, reading)
-        if quantile_columns(reading) and any(
-            isinstance(p, FramePiece) and p.is_read_once for p in pieces
-        ):
+        if is_read_twice and any(isinstance(p, FramePiece) and p.is_read_once for p in pieces):
             raise UsageError(
                 "Quantile bins take two passes, and this stream can be read once. "
                 "Give edges instead, as in bins={'age': [18, 40, 65]}."
@@ -51,16 +53,17 @@ def opened(data: Any, reading: Reading, running: Resources, notes: Notes) -> Ite
     files = usable_files(listing, reading, notes)
     if empty := [piece.file.url for piece in files.values() if not piece.file.size]:
         notes.warn(
-            "empty",
+            "empty_files",
             f"Files of zero bytes were skipped ({len(empty):,}), such as {public(empty[0])}.",
         )
     with contextlib.ExitStack() as stack:
         pipes: Sequence[Piece] = listing.pipes
-        if quantile_columns(reading):
-            pipes = [stack.enter_context(pipe.saved(running.scratch)) for pipe in listing.pipes]
+        if is_read_twice:
+            pipes = [stack.enter_context(pipe.saved(reading.scratch)) for pipe in listing.pipes]
         yield [*(piece for piece in files.values() if piece.file.size), *pipes]
 
 
+@timed(_log, "Listing")
 def listing_for(
     sources: Sequence[Any], reading: Reading, notes: Notes, may_be_empty: bool = False
 ) -> Listing:
@@ -82,22 +85,33 @@ def listing_for(
 
 
 def usable_files(listing: Listing, reading: Reading, notes: Notes) -> dict[str, FilePiece]:
-    for topic, warning in listing.warnings.items():
-        notes.warn(topic, warning)
+    for code, warning in listing.warnings.items():
+        notes.warn(code, warning)
     warn_of_cut_values((piece.partition for piece in listing.files.values()), reading, notes)
-    return pruned(listing.files, reading, notes)
+    files = pruned(listing.files, reading, notes)
+    _log.info(
+        "Files to read: %d, of %d bytes. Ruled out by their partitions: %d. Excluded: %d.",
+        len(files),
+        sum(piece.file.size for piece in files.values()),
+        len(listing.files) - len(files),
+        len(listing.excluded),
+    )
+    if _log.isEnabledFor(logging.DEBUG):
+        for name, piece in listing.files.items():
+            _log.debug("%s: %d bytes%s", name, piece.file.size, ", ruled out" * (name not in files))
+    return files
 
 
 @contextlib.contextmanager
-def engine_for(running: Resources, pieces: Sequence[Piece], notes: Notes) -> Iterator[Engine]:
+def engine_for(resources: Resources, pieces: Sequence[Piece], notes: Notes) -> Iterator[Engine]:
     """Data that only this process can read is counted here, even with a cluster at hand."""
-    progress = running.progress or (lambda stage, share: None)
+    progress = resources.progress or (lambda stage, share: None)
     with contextlib.ExitStack() as stack:
-        client = running.client
-        if running.scheduler is not None:
+        client = resources.client
+        if resources.scheduler is not None:
             from streamcit.execution.cluster.engine import connect
 
-            client = stack.enter_context(connect(running.scheduler))
+            client = stack.enter_context(connect(resources.scheduler))
         elif client is None and any(isinstance(piece, LazyPiece) for piece in pieces):
             client = _default_client()  # A persisted frame lives on it.
         engine: Engine
@@ -105,11 +119,18 @@ def engine_for(running: Resources, pieces: Sequence[Piece], notes: Notes) -> Ite
             from streamcit.execution.cluster.engine import ClusterEngine
 
             engine = ClusterEngine(client, progress)
+            _log.info("Engine: a dask cluster with %d threads.", engine.threads)
         else:
-            budget = Budget.of(running.memory_limit, running.workers)
+            budget = Budget.of(resources.memory_limit, resources.workers)
             if budget.warning:
-                notes.warn("memory", budget.warning)
-            engine = LocalEngine(budget, running.scratch, progress)
+                notes.warn("memory_limit_low", budget.warning)
+            engine = LocalEngine(budget, resources.scratch, progress)
+            _log.info(
+                "Engine: %d local threads with %d MB each%s.",
+                budget.threads,
+                budget.per_thread // 10**6,
+                ", since only this process can read the data" * (client is not None),
+            )
         stack.callback(engine.release)
         yield engine
 

@@ -6,40 +6,42 @@ from functools import partial
 
 import numpy as np
 
+from streamcit.common.checks import listed
+from streamcit.common.logs import logger, timed
 from streamcit.execution.engine import Engine
-from streamcit.execution.scan import ScanPlan
+from streamcit.execution.plan import ScanPlan
 from streamcit.sources.columns import rows
-from streamcit.sources.columns.bins import Quantiles, Sketch, measurements
+from streamcit.sources.columns.transforms.edges import measurements
+from streamcit.sources.columns.transforms.quantiles import Sketch
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
+
+_log = logger(__name__)
 
 _BATCH_ROWS = 1 << 18
 
 
-def quantile_columns(reading: Reading) -> dict[str, int]:
-    return {name: bins.count for name, bins in reading.bins.items() if isinstance(bins, Quantiles)}
-
-
 def with_edges(plan: ScanPlan, pieces: Sequence[Piece], engine: Engine) -> ScanPlan:
-    """The plan with edges for its quantiles."""
-    counts = quantile_columns(plan.reading)
-    if not counts:
+    """The plan with edges in place of its quantiles."""
+    if not (counts := plan.quantiles):
         return plan
-    wanted = tuple((name,) for name in (*counts, *([plan.count] if plan.count else [])))
+    columns = {name: plan.variables[name].sources[0] for name in counts}
+    wanted = tuple((column,) for column in (*columns.values(), *listed(plan.count)))
     reading = replace(plan.reading, questions=wanted, batch_rows=_BATCH_ROWS)
-    sketches = engine.read(partial(_sketch, reading, plan.count), pieces, _add)
-    edges = {name: sketches[name].edges(count) for name, count in counts.items()}
-    return replace(plan, reading=replace(plan.reading, bins={**plan.reading.bins, **edges}))
+    with timed(_log, "Finding the quantiles"):
+        sketches = engine.read(partial(_sketch, reading, columns, plan.count), pieces, _add)
+    return plan.with_transforms({name: sketches[name].edges(n) for name, n in counts.items()})
 
 
-def _sketch(reading: Reading, count: str | None, pieces: Sequence[Piece]) -> dict[str, Sketch]:
-    nothing = Sketch(np.empty(0), np.empty(0, np.int64))
-    sketches = dict.fromkeys(quantile_columns(reading), nothing)
-    notes = Notes()  # The counting pass notices it all again.
-    for batch in rows.filtered_batches(pieces, reading, notes):
+def _sketch(
+    reading: Reading, columns: dict[str, str], count: str | None, pieces: Sequence[Piece]
+) -> dict[str, Sketch]:
+    sketches = dict.fromkeys(columns, Sketch(np.empty(0), np.empty(0, np.int64)))
+    # Warnings are dropped, since the scan will give them again.
+    for batch in rows.filtered_batches(pieces, reading, Notes()):
         for name, sketch in sketches.items():
             with rows.about(name, batch):
-                numbers, valid = measurements(name, batch)
+                numbers, valid = measurements(columns[name], batch)
             weights = rows.weights(count, batch) if count else np.ones(len(numbers), np.int64)
             valid &= weights > 0
             sketches[name] = sketch.plus(Sketch.of(numbers[valid], weights[valid], sketch.shift))

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from streamcit.config.question import Question
 from streamcit.counts.encoding.keys import Value
 from streamcit.counts.encoding.levels import LevelRegister, Levels
 from streamcit.counts.encoding.unit_hash import unit_hashes
@@ -15,56 +16,11 @@ from streamcit.counts.encoding.values import Column
 from streamcit.counts.merge.partition import Run
 from streamcit.counts.tally.tally import MOST_SAMPLED_LABELS, Tally
 from streamcit.errors import DataError
-from streamcit.execution.budget import Budget
+from streamcit.execution.plan import ScanPlan
+from streamcit.messages import message, notice
 from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.columns import rows
-from streamcit.sources.columns.names import folded
 from streamcit.sources.notes import Notes
-from streamcit.sources.reading import Reading
-
-# Sees each filtered batch's canonical columns and weights, and gives those to count.
-Witness = Callable[
-    [Batch, dict[str, Column], np.ndarray | None, "ScanReport"],
-    tuple[dict[str, Column], np.ndarray | None],
-]
-
-
-@dataclass(frozen=True)
-class Question:
-    x: str
-    y: str
-    z: tuple[str, ...]
-
-    @property
-    def key_columns(self) -> tuple[str, ...]:
-        """Z in the order of a key, which does not depend on the order typed."""
-        return tuple(sorted(self.z, key=lambda name: (folded(name), name)))
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return (*self.key_columns, self.x, self.y)
-
-
-@dataclass(frozen=True)
-class ScanPlan:
-    questions: tuple[Question, ...]
-    reading: Reading
-    count: str | None
-    nulls: str
-    run_rows: int = 1 << 24
-    unit: str | None = None  # Rows that share a value of this column may depend on each other.
-    witness: Witness | None = None
-    level_bytes: int | None = None  # the most that the distinct values of X, or of Y, may take
-
-    def within(self, budget: Budget) -> "ScanPlan":
-        reading = replace(self.reading, batch_rows=budget.batch_rows)
-        return replace(
-            self, reading=reading, run_rows=budget.run_rows, level_bytes=budget.level_bytes
-        )
-
-    def registers(self) -> list[tuple[LevelRegister, LevelRegister]]:
-        register = partial(LevelRegister, most_bytes=self.level_bytes)
-        return [(register(each.x), register(each.y)) for each in self.questions]
 
 
 @dataclass
@@ -75,7 +31,7 @@ class ScanReport:
     dropped: dict[Question, int] = field(default_factory=dict)
     labels: dict[str, set[Value]] = field(default_factory=dict)  # of Z columns that have few
     null_units: Counter[str] = field(default_factory=Counter)  # rows counted as one unit
-    witnessed: dict[Any, Any] = field(default_factory=dict)  # the witness's findings, which add
+    from_hook: dict[Any, Any] = field(default_factory=dict)  # the hook's findings, which add
 
     def add(self, other: "ScanReport") -> None:
         self.notes.add(other.notes)
@@ -84,13 +40,14 @@ class ScanReport:
         for column, labels in other.labels.items():
             if len(known := self.labels.setdefault(column, set())) <= MOST_SAMPLED_LABELS:
                 known |= labels
-        for key, found in other.witnessed.items():
-            self.witnessed[key] = self.witnessed[key] + found if key in self.witnessed else found
+        for key, found in other.from_hook.items():
+            self.from_hook[key] = self.from_hook[key] + found if key in self.from_hook else found
         self.null_units.update(other.null_units)
         for column, count in self.null_units.items():
-            self.notes.warnings["null units"] = (
-                f"Column {column!r} is null in {count:,} of the rows, and they all count as one "
-                "unit. Leave them out with --nulls drop."
+            self.notes.warnings["null_units"] = notice(
+                "null_units",
+                f"Column {column!r} is null in {count:,} of the rows, and they all count as "
+                "one unit. " + message("Leave them out with {--nulls:drop}."),
             )
 
 
@@ -120,27 +77,19 @@ def scan(
 
 
 def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanReport) -> None:
-    size = len(batch.columns[plan.questions[0].x])
-    if not size:
+    if not batch.size:
         return
-    wanted = dict.fromkeys(name for question in plan.questions for name in question.columns)
-    columns = {
-        name: rows.labels(name, batch, plan.reading, report.notes)
-        for name in wanted
-        if name != plan.unit
-    }
-    if plan.unit is not None:
-        columns[plan.unit] = _unit_labels(plan.unit, batch, plan.reading, report.notes)
+    columns = {name: each.labels(batch, report.notes) for name, each in plan.variables.items()}
     weights = None if plan.count is None else rows.weights(plan.count, batch)
-    if plan.witness:
-        columns, weights = plan.witness(batch, columns, weights, report)
+    if plan.hook:
+        columns, weights = plan.hook(batch, columns, weights, report)
     weighty = None if weights is None or weights.all() else weights > 0
     units = None if plan.unit is None else unit_hashes(columns[plan.unit])
     unit_column = () if plan.unit is None else (plan.unit,)
     for name in unit_column if plan.nulls == "level" else ():
         if (valid := columns[name].valid) is not None and (nulls := _rows_in(~valid, weights)):
             report.null_units[name] += nulls
-    one_stratum = Column(np.zeros(size, np.int64), None, None, None)
+    one_stratum = Column(np.zeros(batch.size, np.int64), None, None, None)
     for question, tally in zip(plan.questions, tallies, strict=True):
         counted = weighty
         for name in (*question.columns, *unit_column) if plan.nulls != "level" else ():
@@ -148,8 +97,11 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
                 continue
             if plan.nulls == "error" and not (valid if weighty is None else valid[weighty]).all():
                 raise DataError(
-                    f"Column {name!r} has nulls in {batch.origin}. Leave those rows out with "
-                    "--nulls drop, or count null as a value with --nulls level."
+                    f"Column {name!r} has nulls in {batch.origin}. "
+                    + message(
+                        "Leave those rows out with {--nulls:drop}, or count null as a value "
+                        "with {--nulls:level}."
+                    )
                 )
             counted = valid if counted is None else counted & valid
         kept = None if counted is None else np.flatnonzero(counted)
@@ -159,15 +111,6 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
             own = [columns[name] for name in question.columns]
             own = own if question.z else [one_stratum, *own]
             tally.add(own, kept, _at(kept, weights), _at(kept, units))
-
-
-def _unit_labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
-    """Ids are meant to be many, whatever their type, so they never look continuous."""
-    own = Notes()
-    column = rows.labels(name, batch, reading, own)
-    own.warnings.pop(f"continuous {name}", None)
-    notes.add(own)
-    return column
 
 
 def _rows_in(chosen: np.ndarray, weights: np.ndarray | None) -> int:

@@ -10,12 +10,16 @@ from typing import IO
 
 import numpy as np
 
+from streamcit.common.logs import logger
 from streamcit.counts.encoding.keys import Keys, Texts
 from streamcit.counts.merge.counts import KEY_BYTES_PER_CELL, Counts, Packed, narrow
 from streamcit.counts.merge.partition import BUCKET_BITS, Run, Shard, read_part
 from streamcit.errors import StorageError
+from streamcit.messages import message
 from streamcit.stats.tables.strata import Strata
 from streamcit.stats.units.cells import UnitCells
+
+_log = logger(__name__)
 
 
 class Scratch:
@@ -50,6 +54,8 @@ class Scratch:
                     self._held += size
                     return None
                 if self._file is None:
+                    folder = self._folder or tempfile.gettempdir()
+                    _log.info("Counts pass %d bytes, and spill to %s.", self._held_bytes, folder)
                     self._file = tempfile.TemporaryFile(prefix="streamcit-", dir=self._folder)  # noqa: SIM115
                 descriptor, at, self._end = self._file.fileno(), self._end, self._end + size
             places = []
@@ -62,14 +68,17 @@ class Scratch:
         except OSError as error:
             raise StorageError(
                 "Cannot spill counts to the scratch folder "
-                f"{self._folder or tempfile.gettempdir()}: "
-                f"{error.strerror}. Free disk space there, choose another folder with --scratch, "
-                "or raise --memory-limit."
+                f"{self._folder or tempfile.gettempdir()}: {error.strerror}. "
+                + message(
+                    "Free disk space there, choose another folder with {--scratch}, or raise "
+                    "{--memory-limit}."
+                )
             ) from error
         return _Spilled(descriptor, places)
 
     def clear(self) -> None:
         if self._file is not None:
+            _log.info("In all, %d bytes of counts were spilled.", self._end)
             self._file.close()
         self._file, self._held, self._end = None, 0, 0
 

@@ -5,7 +5,6 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from streamcit.config.keywords import public
 from streamcit.errors import StorageError, UsageError
 
 if TYPE_CHECKING:
@@ -26,7 +25,6 @@ def check_report_path(path: str | os.PathLike[str]) -> None:
         raise UsageError(f"The folder for the report {target} does not exist.")
 
 
-@public
 def write_report(result: "Result | Screening", path: str | os.PathLike[str]) -> None:
     """Write a result as one HTML page, which loads nothing from elsewhere and has no scripts.
 

@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from streamcit.common.checks import number, one_of, whole
-from streamcit.config.keywords import public
 from streamcit.counts.encoding.values import as_arrow
 from streamcit.errors import UsageError
 from streamcit.simulation.scenarios import SCENARIOS, World, world
@@ -23,7 +22,6 @@ _FILE_ROWS = 4 * _ROW_GROUP
 _MOST_CELLS = 40_000_000
 
 
-@public
 def simulate(
     out: str | os.PathLike[str],
     scenario: str,

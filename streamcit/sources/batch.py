@@ -6,6 +6,7 @@ from functools import partial
 
 import pyarrow as pa
 
+from streamcit.messages import Code, Text
 from streamcit.sources.notes import Notes
 
 
@@ -20,6 +21,10 @@ class Batch:
     first_row: int = 0  # in a Parquet file, the position of the batch's first row
 
     @property
+    def likeliest_decimal(self) -> str | None:
+        return self.decimal or ("," if self.prefers_comma else None)
+
+    @property
     def size(self) -> int:
         return len(next(iter(self.columns.values()), ()))
 
@@ -27,11 +32,11 @@ class Batch:
 Chunk = Callable[[Notes], Iterator[Batch]]
 
 
-def warning_chunk(topic: str, sentence: str) -> Chunk:
+def warning_chunk(code: Code, text: Text, subject: str = "") -> Chunk:
     """A chunk without rows, for what a reader notices before it has any notes at hand."""
-    return partial(_warn, topic, sentence)
+    return partial(_warn, code, text, subject)
 
 
-def _warn(topic: str, sentence: str, notes: Notes) -> Iterator[Batch]:
-    notes.warn(topic, sentence)
+def _warn(code: Code, text: Text, subject: str, notes: Notes) -> Iterator[Batch]:
+    notes.warn(code, text, subject)
     return iter(())

@@ -30,7 +30,7 @@ class _Sample:
 
     def add(self, array: pa.Array, batch: Batch, is_untyped: bool) -> None:
         if is_untyped:
-            array = spelling.labels(array, batch.decimal or ("," if batch.prefers_comma else None))
+            array = spelling.labels(array, batch.likeliest_decimal)
         try:
             column = values.canonical(array)
         except DataError:

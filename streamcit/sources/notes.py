@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from streamcit.counts.encoding.values import BOOLEAN, NUMBER, TEXT, UNTYPED
 from streamcit.errors import DataError
+from streamcit.messages import Code, Message, Text, message, notice
 
-HEADER_CHANGED = "new header"  # the topic of that warning
 _FLAG_PAIRS = ("true/false", "t/f", "1/0", "yes/no", "y/n", "on/off")
 FLAG_SPELLINGS = {spelling: pair for pair in _FLAG_PAIRS for spelling in pair.split("/")}
 
@@ -15,7 +15,8 @@ FLAG_SPELLINGS = {spelling: pair for pair in _FLAG_PAIRS for spelling in pair.sp
 class Notes:
     kinds: dict[str, dict[str, str]] = field(default_factory=dict)  # column: kind: first file
     null_spellings: Counter[tuple[str, str]] = field(default_factory=Counter)
-    warnings: dict[str, str] = field(default_factory=dict)  # one for each topic
+    # One for each topic, which is a code and perhaps a column's name.
+    warnings: dict[str, Message] = field(default_factory=dict)
     unfinished: set[str] = field(default_factory=set)
     flags: dict[str, dict[str, str]] = field(default_factory=dict)  # column: spelling: first file
 
@@ -25,14 +26,16 @@ class Notes:
             if UNTYPED not in (kind, other) and kind != other:
                 found = "integers or other numbers" if NUMBER in (kind, other) else NUMBER
                 first, second = (found if k == NUMBER else k for k in (other, kind))
-                advice = (
-                    f"If they are the same labels, read it as {TEXT} with --as-text {column!r}."
+                advice: Text = message(
+                    "If they are the same labels, read it as {text} with {--as-text:{column!r}}.",
+                    text=TEXT,
+                    column=column,
                 )
                 if {kind, other} == {BOOLEAN, NUMBER}:
                     advice = "true and 1 are different labels, so store it as one type in both."
                 raise DataError(
                     f"Column {column!r} holds {first} in {other_origin} but {second} in {origin}. "
-                    f"{advice}"
+                    + advice
                 )
         kinds.setdefault(kind, origin)
 
@@ -50,17 +53,21 @@ class Notes:
         if len(pairs) > 1 and (_FLAG_PAIRS[0] in pairs or len(whole) > 1):
             listed = " and ".join(f"{pair} in {file}" for pair, file in sorted(pairs.items()))
             self.warn(
-                f"flags {column}",
+                "flag_spellings",
                 f"Column {column!r} has {listed}. Each spelling counts as a level of its own. If "
                 "they mean the same, spell them one way in the files.",
+                subject=column,
             )
 
     def kind_of(self, column: str) -> str:
         return next((kind for kind in self.kinds.get(column, ()) if kind != UNTYPED), UNTYPED)
 
-    def warn(self, topic: str, sentence: str) -> None:
-        # The least sentence is kept, so that the order of the workers does not show.
-        self.warnings[topic] = min(sentence, self.warnings.get(topic, sentence))
+    def warn(self, code: Code, text: Text, subject: str = "") -> None:
+        self._keep(f"{code} {subject}".rstrip(), notice(code, text))
+
+    def _keep(self, topic: str, warning: Message) -> None:
+        # The first in alphabetical order is kept, so that the order of the workers does not show.
+        self.warnings[topic] = min(warning, self.warnings.get(topic, warning))
 
     def add(self, other: "Notes") -> None:
         for column, kinds in other.kinds.items():
@@ -71,11 +78,12 @@ class Notes:
                 self.saw_flags(column, {spelling}, origin)
         self.null_spellings.update(other.null_spellings)
         for topic, sentence in other.warnings.items():
-            self.warn(topic, sentence)
+            self._keep(topic, sentence)
         self.unfinished |= other.unfinished
 
-    def sentences(self, columns: tuple[str, ...]) -> list[str]:
-        sentences = [self.warnings[topic] for topic in sorted(self.warnings)]
+    def messages(self, columns: tuple[str, ...] = ()) -> list[Message]:
+        """The warnings, and how the nulls of these columns were spelled."""
+        found = [self.warnings[topic] for topic in sorted(self.warnings)]
         for column in columns:
             spellings = [
                 f"{repr(spelling) if spelling else 'an empty field'} ({rows:,} times)"
@@ -83,8 +91,7 @@ class Notes:
                 if name == column
             ]
             if spellings:
-                sentences.append(
-                    f"In column {column!r}, these were read as null: {', '.join(spellings)}. "
-                    "--null-values changes the spellings."
-                )
-        return sentences
+                said = f"In column {column!r}, these were read as null: {', '.join(spellings)}. "
+                advice = message("{--null-values} changes the spellings.")
+                found.append(notice("null_spellings", said + advice))
+        return found

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from streamcit.sources.batch import Batch, Chunk
-from streamcit.sources.columns.bins import Bin
 from streamcit.sources.columns.filters import Filter
 from streamcit.sources.columns.names import folded
 from streamcit.sources.fs.storage import Storage
@@ -52,7 +51,7 @@ class Reading:
     # The columns of each question. Within one, they must be different columns of the file.
     questions: tuple[tuple[str, ...], ...]
     filters: tuple[Filter, ...] = ()
-    bins: Mapping[str, Bin] = field(default_factory=dict)
+    transformed: frozenset[str] = frozenset()  # the columns that transforms read
     as_text: frozenset[str] = frozenset()
     text: TextFormat = field(default_factory=TextFormat)
     storage: Storage = field(default_factory=Storage)

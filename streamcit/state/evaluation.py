@@ -7,22 +7,26 @@ from typing import Any
 import numpy as np
 
 from streamcit.analysis.analysis import Analysis, Conclusion, Scores
+from streamcit.analysis.context import Context
+from streamcit.config.settings import Settings
 from streamcit.counts.encoding.levels import Levels
 from streamcit.counts.merge.counts import Recoding
 from streamcit.execution.engine import Engine
-from streamcit.execution.scan import ScanPlan
-from streamcit.result import Period, Result
-from streamcit.sources.columns.bins import TimeBins as Length
+from streamcit.execution.plan import ScanPlan
+from streamcit.messages import Message, message, notice
+from streamcit.result import Period, Result, result_to_json, warned
 from streamcit.sources.columns.names import positions
+from streamcit.sources.columns.periods import Periods
+from streamcit.sources.columns.transforms.time_bins import TimeBins
 from streamcit.state.alarm.drift import both_drift
 from streamcit.state.alarm.looks import Finding, History, Turn, strongest
-from streamcit.state.periods import Periods, start_text
 from streamcit.state.storage.increments import Stored, StoredShards
 from streamcit.state.storage.manifest import Manifest, Subset, code_digest
 from streamcit.state.storage.scores import SPARE_LEADERS, ScoreCache, rescored
 from streamcit.state.storage.store import Store
+from streamcit.state.times import start_text
 
-TimeBins = Mapping[int, Subset]  # some rows, by period
+Span = Mapping[int, Subset]  # some rows, by period
 _WORTH_A_FULL_TEST = 0.01  # The newest rows need a p-value that is thousands of times smaller.
 
 
@@ -31,9 +35,12 @@ class Evaluation:
     store: Store
     engine: Engine
     plan: ScanPlan
-    periods: Periods | None
-    options: Mapping[str, Any]
+    settings: Settings
     is_lenient: bool = True  # whether the counts may lack the baseline or the outcome
+
+    @property
+    def periods(self) -> Periods | None:
+        return self.settings.monitoring.periods
 
     def result(self, manifest: Manifest) -> Result:
         """The result of a commit, which stays as it is."""
@@ -41,7 +48,7 @@ class Evaluation:
         return self._with_periods(result, self._with_pvalues(manifest))
 
     def with_result(
-        self, draft: Manifest, new_increments: int, looks: bool, newest: TimeBins | None = None
+        self, draft: Manifest, new_increments: int, looks: bool, newest: Span | None = None
     ) -> Manifest:
         """Score the draft, whose last increments are newer than its scores, and take a look.
 
@@ -50,7 +57,7 @@ class Evaluation:
         history, watched = self._reviewed(draft), draft.watched()
         rows = _rows_in(watched)
         latest = max(watched) if rows and self.periods and self.periods.window else None
-        turn = history.turn(rows, self.options["alpha"], latest) if looks and rows else None
+        turn = history.turn(rows, self.settings.method.alpha, latest) if looks and rows else None
         length = self.periods.seconds if self.periods else 0
         spans = [
             {period: own for period, own in watched.items() if period >= start}
@@ -68,7 +75,7 @@ class Evaluation:
             scores=cache.write(draft.number + 1, scores),
             result={
                 "made_by": code_digest(),
-                "fields": {**result.to_dict(), "_plots": result._plots},
+                "fields": result_to_json(result),
             },
         )
 
@@ -77,8 +84,8 @@ class Evaluation:
         draft: Manifest,
         history: History,
         turn: Turn,
-        spans: Sequence[TimeBins],
-        newest: TimeBins,
+        spans: Sequence[Span],
+        newest: Span,
         whole: Conclusion,
     ) -> History:
         tested = {}
@@ -101,16 +108,17 @@ class Evaluation:
             return after
         if _rows_in(span := tested[finding]) == draft.rows:
             return after.with_record(whole.result, draft.number + 1)
-        options = {**self.options, "by": None}
-        result = self._analysed(draft, Subset.sum(span.values()), options).result
+        settings = self.settings.with_comparison(by=())
+        result = self._analysed(draft, Subset.sum(span.values()), settings).result
         return after.with_record(result, draft.number + 1)
 
-    def _may_raise(self, draft: Manifest, newest: TimeBins) -> bool:
+    def _may_raise(self, draft: Manifest, newest: Span) -> bool:
         """Nearly all updates are healthy, and a rough p-value shows that in less time."""
-        options = {**self.options, "top": 0, "by": None, "min_lift": None, "min_effect": None}
-        if options.get("calibration", "auto") == "auto":
-            options["calibration"] = "moments"
-        rough = self._analysed(draft, Subset.sum(newest.values()), options, is_search=True)
+        settings = self.settings.with_comparison(by=(), min_lift=None)
+        settings = settings.with_method(top=0, min_effect=None)
+        if settings.method.calibration == "auto":
+            settings = settings.with_method(calibration="moments")
+        rough = self._analysed(draft, Subset.sum(newest.values()), settings, is_search=True)
         return rough.result.pvalue <= _WORTH_A_FULL_TEST
 
     def _reviewed(self, draft: Manifest) -> History:
@@ -130,7 +138,7 @@ class Evaluation:
         return history if finding.raises(raising["alpha"]) else history.withdrawn(finding)
 
     def _finding(
-        self, draft: Manifest, span: TimeBins, level: float, spans: int, known: Conclusion | None
+        self, draft: Manifest, span: Span, level: float, spans: int, known: Conclusion | None
     ) -> Finding:
         result, is_large = known or self._conclusion(draft, Subset.sum(span.values()), level)
         finding = Finding.of(result.log10_pvalue, is_large, spans)
@@ -152,22 +160,27 @@ class Evaluation:
             Period(start=start_text(start), rows=period.rows, pvalue=period.pvalue or 0.0)
             for start, period in held.items()
         ]
-        warnings = [*result.warnings, *self._drift_warnings(result, list(held.values()))]
-        return replace(result, periods=periods, warnings=warnings)
+        drift = self._drift_warning(result, list(held.values()))
+        return replace(
+            warned(result, [notice("time_drift", drift)] if drift else []), periods=periods
+        )
 
-    def _drift_warnings(self, result: Result, periods: list[Subset]) -> list[str]:
+    def _drift_warning(self, result: Result, periods: list[Subset]) -> Message | None:
         assert self.periods is not None
         column = self.periods.column
         # If no stratum occurs in two periods, Z holds the time under some other name.
         if positions(column, result.z) or sum(own.strata for own in periods) <= result.strata:
-            return []
+            return None
         if not both_drift([own.x_rows for own in periods], [own.y_rows for own in periods]):
-            return []
-        return [
+            return None
+        return (
             f"Time may confound this: the shares of {result.x!r} and the rates of {result.y!r} "
             "both drift between periods, which alone can raise a false alarm. Start a state with "
-            f"the time in Z: -z {column!r} --bin {f'{column}={Length(self.periods.seconds)}'!r}."
-        ]
+        ) + message(
+            "the time in Z: {-z:{column!r}} {--bin:{bins!r}}.",
+            column=column,
+            bins=f"{column}={TimeBins(self.periods.seconds)}",
+        )
 
     def _whole(
         self, draft: Manifest, new_increments: int, level: float | None
@@ -175,7 +188,7 @@ class Evaluation:
         analysis, recoding = self._analysis(
             draft,
             draft.levels,
-            self.options,
+            self.settings,
             level,
             spare_leaders=SPARE_LEADERS,
             is_lenient=self.is_lenient,
@@ -192,48 +205,41 @@ class Evaluation:
 
     def _conclusion(self, draft: Manifest, subset: Subset, level: float | None) -> Conclusion:
         """Only as much as a period's p-value or the alarm needs."""
-        min_lift = level and self.options.get("min_lift")
-        options = {**self.options, "top": 0, "by": None, "min_lift": min_lift}
-        return self._analysed(draft, subset, options, level, gives_rates=min_lift is not None)
+        min_lift = self.settings.comparison.min_lift if level else None
+        settings = self.settings.with_method(top=0).with_comparison(by=(), min_lift=min_lift)
+        return self._analysed(draft, subset, settings, level, wants_rates=min_lift is not None)
 
     def _analysed(
         self,
         draft: Manifest,
         subset: Subset,
-        options: Mapping[str, Any],
+        settings: Settings,
         level: float | None = None,
-        **settings: Any,
+        **context: Any,
     ) -> Conclusion:
         levels = subset.levels(draft.levels)
         analysis, recoding = self._analysis(
-            draft, levels, options, level, is_lenient=True, **settings
+            draft, levels, settings, level, is_lenient=True, **context
         )
         shards = StoredShards(self.engine, [Stored(self.store, subset.increments, recoding)])
-        return analysis.conclude(analysis.over(shards), self.engine, shards)
+        return analysis.conclude(analysis.score(shards), self.engine, shards)
 
     def _analysis(
         self,
         draft: Manifest,
         levels: tuple[Levels, Levels],
-        options: Mapping[str, Any],
+        settings: Settings,
         level: float | None,
-        **settings: Any,
+        **others: Any,
     ) -> tuple[Analysis, Recoding]:
         (x, x_codes), (y, y_codes) = map(_in_use, levels)
-        given = {name: value for name, value in options.items() if value is not None}
-        analysis = Analysis.of(
-            draft.question,
-            self.plan,
-            draft.report,
-            (x, y),
-            given,
-            alarm_level=level,
-            **settings,
+        context = Context(
+            draft.question, settings, self.plan, draft.report, (x, y), level, **others
         )
-        return analysis, (x_codes, y_codes)
+        return Analysis(context), (x_codes, y_codes)
 
 
-def _rows_in(span: TimeBins) -> int:
+def _rows_in(span: Span) -> int:
     return sum(subset.rows for subset in span.values())
 
 

@@ -8,10 +8,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from streamcit.config.reading import patterns_of
 from streamcit.errors import StateError
 from streamcit.execution.engine import Engine, map_on
-from streamcit.execution.scan import ScanPlan
+from streamcit.execution.plan import ScanPlan
+from streamcit.messages import Text, message
+from streamcit.sources.columns.periods import Periods
 from streamcit.sources.discovery.exclusion import is_excluded
 from streamcit.sources.discovery.listing import Listing
 from streamcit.state.evaluation import Evaluation
@@ -19,17 +20,17 @@ from streamcit.state.intake.digests import Request, with_digests
 from streamcit.state.intake.survey import Survey
 from streamcit.state.ledger.balance import balance_of, counted_rows, retire
 from streamcit.state.ledger.entries import COUNTING_ROLES, Entry, Kind, Ledger, Share, changed
-from streamcit.state.periods import Periods, now_text
 from streamcit.state.reconcile.duplicates import Match, Matcher
 from streamcit.state.reconcile.evidence import DigestComparer
 from streamcit.state.reconcile.items import Situation
 from streamcit.state.reconcile.periods import changed_periods
-from streamcit.state.settings import changed_settings, check_fits, plan_of, skips_copies
+from streamcit.state.settings import changed_settings, check_fits, plan_of, settings_for
 from streamcit.state.storage.commits import Overtaken, publish
 from streamcit.state.storage.increments import Stored, rewritten
 from streamcit.state.storage.ledger_files import read_ledger
 from streamcit.state.storage.manifest import Manifest, Subset
 from streamcit.state.storage.store import Store
+from streamcit.state.times import now_text
 from streamcit.state.transaction import (
     Transaction,
     check_shared,
@@ -44,15 +45,15 @@ States = Sequence[tuple[Store, Manifest]]
 
 def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engine) -> Manifest:
     first = states[0][1]
-    excluded = [pattern for _, state in states for pattern in patterns_of(state.options)]
-    given = {**first.options, "exclude": excluded, **options}
-    base = Manifest(first.question, first.options | changed_settings(first.options, given))
-    draft, periods = _described(base, states), Periods.of(first.options)
-    plan = plan_of(draft, options)
+    excluded = [pattern for _, state in states for pattern in state.settings.reading.exclude]
+    settings = settings_for(first, {"exclude": excluded, **options})
+    base = Manifest(first.question, first.options | changed_settings(first.settings, settings))
+    draft, periods = _described(base, states), settings.monitoring.periods
+    plan = plan_of(draft, settings)
     entries, owners = _joined_ledger(states)
     if "exclude" not in options:
         _check_exclusions(entries, owners, excluded)
-    if skips_copies(base.options):
+    if settings.monitoring.skips_copies:
         entries = _without_shared_rows(entries, owners, plan, periods, engine)
     horizon = max(state.window.horizon for _, state in states)
     window = window_for(periods, counted_rows(entries), horizon, time.time())
@@ -77,7 +78,7 @@ def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engin
         draft = totalled(replace(draft, periods=counts, batches=batches, updated_at=now_text()))
         draft = draft if periods else replace(draft, periods={})
         transaction = Transaction(out, engine, periods is not None)
-        evaluation = Evaluation(out, engine, plan, periods, draft.options)
+        evaluation = Evaluation(out, engine, plan, draft.settings)
         draft = transaction.compacted(transaction.with_entries(draft, entries))
         draft = evaluation.with_result(draft, 0, True)
     try:
@@ -99,7 +100,8 @@ def _described(draft: Manifest, states: States) -> Manifest:
         if draft.edges and state.edges and state.edges != draft.edges:
             raise StateError(
                 f"The bin edges of {store.name} differ: expected {draft.edges}, found "
-                f"{state.edges}. Give each state the same edges with --bin, rather than quantiles."
+                f"{state.edges}. "
+                + message("Give each state the same edges with {--bin}, rather than quantiles.")
             )
         for register, side in zip(registers, state.levels, strict=True):
             register.add(side)
@@ -158,8 +160,11 @@ def _check_exclusions(entries: Ledger, owners: Mapping[str, str], patterns: list
     for name in files if patterns else ():
         if is_excluded(name, patterns, root):
             raise StateError(
-                f"{owners[name]} counts {name}, which another state's --exclude leaves out. Give "
-                "the merged state's patterns with --exclude."
+                f"{owners[name]} counts {name}, "
+                + message(
+                    "which another state's {--exclude} leaves out. Give the merged state's "
+                    "patterns with {--exclude}."
+                )
             )
 
 
@@ -186,7 +191,7 @@ def _without_shared_rows(
         incomparable |= wanted.keys() - read.keys()
     for kept, dropped in (*matcher.accepted, *matcher.unproved):
         rows = f"the same rows, as {Match(kept, dropped)}"
-        advice = " If they are different events, give --copies count."
+        advice = message(" If they are different events, give {--copies:count}.")
         raise _overlap(owners[kept[0].name], owners[dropped[0].name], rows, advice)
     return entries
 
@@ -214,8 +219,8 @@ def _matched_across_states(
     return matcher
 
 
-def _overlap(first: str, second: str, what: str, advice: str = "") -> StateError:
+def _overlap(first: str, second: str, what: str, advice: Text = "") -> StateError:
     return StateError(
         f"The states {first} and {second} overlap: both counted {what}. "
-        f"Merging would count those rows twice.{advice}"
+        "Merging would count those rows twice." + advice
     )

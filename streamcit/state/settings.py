@@ -1,21 +1,17 @@
 """The options that a state fixes when it is created, and the check of later calls against them."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
-from streamcit.common.checks import listed, one_of
-from streamcit.config.comparison import ComparisonOptions
-from streamcit.config.method import MethodOptions
+from streamcit.common.checks import listed
 from streamcit.config.options import FormatKeywords, ResourceKeywords
-from streamcit.config.question import question, scan_plan
-from streamcit.config.reading import patterns_of, stored_settings
+from streamcit.config.question import Question, question
+from streamcit.config.settings import Settings
 from streamcit.errors import StateError
-from streamcit.execution.scan import Question, ScanPlan
-from streamcit.sources.columns.bins import parse_bin
+from streamcit.execution.plan import ScanPlan
 from streamcit.sources.columns.names import folded
-from streamcit.sources.notes import HEADER_CHANGED
-from streamcit.state.periods import Periods, seconds_in
+from streamcit.sources.columns.transforms.registry import parse_bin
 from streamcit.state.storage.manifest import Manifest
 
 # These choose what a result shows, and leave the counts and the alarm as they are.
@@ -24,42 +20,18 @@ VIEWING = ("top", "by", "baseline", "outcome")
 _ADJUSTABLE = {*VIEWING, "settle", "copies", *FormatKeywords.__annotations__} - {"null_values"}
 
 
-def stored_options(asked: Question, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Every option in one canonical spelling, so that later defaults cannot change a state."""
-    plan, periods = scan_plan([asked], options), Periods.of(options)
-    reading = plan.reading
-    return {
-        **asdict(MethodOptions.of(options)),
-        **ComparisonOptions.of(options).stored(),
-        **stored_settings(reading),
-        **(periods.stored() if periods else {"period": None, "window": None}),
-        "settle": settle_of(options),
-        "copies": "skip" if skips_copies(options) else "count",
-        "unit": plan.unit,
-        "count": plan.count,
-        "nulls": plan.nulls,
-        "where": list(map(str, reading.filters)),
-        "bins": {name: str(bins) for name, bins in sorted(reading.bins.items())},
-        "as_text": sorted(reading.as_text),
-    }
+def settings_for(manifest: Manifest, given: Mapping[str, Any]) -> Settings:
+    """The state's options, with those of one call on top."""
+    return Settings.parse({**manifest.options, **given}) if given else manifest.settings
 
 
-def settle_of(options: Mapping[str, Any]) -> float:
-    settle = options.get("settle")
-    return 0.0 if settle is None or settle == 0 else seconds_in("settle", settle)
-
-
-def skips_copies(options: Mapping[str, Any]) -> bool:
-    return one_of("copies", options.get("copies") or "skip", ("skip", "count")) == "skip"
-
-
-def changed_settings(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+def changed_settings(stored: Settings, given: Settings) -> dict[str, Any]:
     """An update of files stores these two for later ones, since they decide which files count."""
     changes: dict[str, Any] = {}
-    if skips_copies(given) != skips_copies(stored):
-        changes["copies"] = given["copies"]
-    if (exclude := patterns_of(given)) != patterns_of(stored):
-        changes["exclude"] = list(exclude)
+    if given.monitoring.skips_copies != stored.monitoring.skips_copies:
+        changes["copies"] = given.monitoring.stored()["copies"]
+    if given.reading.exclude != stored.reading.exclude:
+        changes["exclude"] = list(given.reading.exclude)
     return changes
 
 
@@ -76,7 +48,7 @@ def check_fits(
     held = manifest.question
     if x is not None and y is not None:
         z = z or []  # A whole question is being stated.
-    by = [*listed(manifest.options.get("by")), *listed(options.get("by"))]
+    by = [*manifest.settings.comparison.by, *listed(options.get("by"))]
     asked = question(x or held.x, y or held.y, held.z if z is None else z, by)
     if list(map(folded, asked.columns)) != list(map(folded, held.columns)):
         raise _another(name, "question", _spell(held), _spell(asked))
@@ -84,8 +56,7 @@ def check_fits(
         return
     if options.get("window") and not {**manifest.options, **options}.get("period"):
         raise _another(name, "question (its option window)", "None", repr(options["window"]))
-    stored = stored_options(held, manifest.options)
-    wanted = stored_options(held, {**manifest.options, **options})
+    stored, wanted = manifest.settings.stored(held), settings_for(manifest, options).stored(held)
     # Under --min-lift the alarm depends on which rates are compared.
     free = _ADJUSTABLE - ({"baseline", "outcome"} if stored["min_lift"] is not None else set())
     for option in sorted((stored.keys() | wanted.keys()) - free):
@@ -99,23 +70,23 @@ def shows_the_same(manifest: Manifest, options: Mapping[str, Any]) -> bool:
     if not options.keys() & set(VIEWING):
         return True
     stored, wanted = (
-        stored_options(manifest.question, {**manifest.options, **given}) for given in ({}, options)
+        settings_for(manifest, given).stored(manifest.question) for given in ({}, options)
     )
     return all(stored[option] == wanted[option] for option in VIEWING)
 
 
-def plan_of(manifest: Manifest, options: Mapping[str, Any]) -> ScanPlan:
-    plan = scan_plan([manifest.question], {**manifest.options, **options})
-    bins = {**plan.reading.bins, **{name: parse_bin(spec) for name, spec in manifest.edges.items()}}
+def plan_of(manifest: Manifest, settings: Settings) -> ScanPlan:
+    plan = ScanPlan.of([manifest.question], settings)
     questions = plan.reading.questions
-    if periods := Periods.of(manifest.options):
+    if periods := settings.monitoring.periods:
         questions = (*questions, (periods.column,))
     # A log that is read on from its middle must be read by its latest header.
-    rescans = HEADER_CHANGED in manifest.report.notes.warnings
+    rescans = "new_header" in manifest.report.notes.warnings
     reading = replace(
-        plan.reading, questions=questions, bins=bins, skips_unfinished=True, rescans_headers=rescans
+        plan.reading, questions=questions, skips_unfinished=True, rescans_headers=rescans
     )
-    return replace(plan, reading=reading)
+    edges = {name: parse_bin(spec) for name, spec in manifest.edges.items()}
+    return replace(plan, reading=reading).with_transforms(edges)
 
 
 def _comparable(option: str, value: Any) -> Any:

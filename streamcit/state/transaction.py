@@ -15,18 +15,19 @@ from streamcit.errors import UsageError
 from streamcit.execution.engine import Engine, map_on
 from streamcit.execution.local.engine import LocalEngine
 from streamcit.execution.scan import ScanReport, check_rows
+from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.sources.notes import Notes
 from streamcit.state.intake.scanning import Arrival
 from streamcit.state.intake.steps import Step
 from streamcit.state.intake.witness import untagged
 from streamcit.state.ledger.entries import Ledger
-from streamcit.state.periods import ALL_TIME, start_text
 from streamcit.state.reconcile.plan import Recount
 from streamcit.state.storage import ledger_files
 from streamcit.state.storage.increments import Stored, is_scattered, rewritten, write_increments
 from streamcit.state.storage.manifest import Increment, Manifest, Subset
 from streamcit.state.storage.store import Store
 from streamcit.state.storage.tiers import first_to_merge
+from streamcit.state.times import start_text
 from streamcit.state.window import Window
 
 _MOST_NAMED_PERIODS = 100
@@ -77,7 +78,7 @@ class Transaction:
         self, draft: Manifest, arrival: Arrival
     ) -> tuple[tuple[Levels, Levels], dict[int, Subset]]:
         """Store the counts by period. Give them, and the draft's levels with any new ones."""
-        tagged, y = arrival.counted.x_levels, arrival.counted.y_levels
+        tagged, y = arrival.counted.levels
         starts, values = [ALL_TIME] * len(tagged), list(tagged.values)
         if self.has_periods:
             starts, values = untagged(tagged.values)
@@ -244,7 +245,7 @@ def with_report(draft: Manifest, report: ScanReport) -> Manifest:
     total.add(ScanReport(lasting, null_units=report.null_units))
     for name, labels in report.labels.items():
         if warning := case_warning(name, labels):
-            total.notes.warn(f"case {name}", warning)
+            total.notes.warn("case_variants", warning, subject=name)
     return replace(draft, report=total)
 
 

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 from streamcit.common.logs import logger
 from streamcit.config.resources import Resources
+from streamcit.config.settings import Settings
 from streamcit.errors import UsageError
 from streamcit.execution.inputs import listing_for, locations
-from streamcit.execution.quantiles import quantile_columns
+from streamcit.sources.columns.periods import NO_TIME
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.state.alarm.coverage import NewRows, blindness
@@ -21,12 +22,12 @@ from streamcit.state.evaluation import Evaluation
 from streamcit.state.intake.batches import BatchIntake
 from streamcit.state.intake.files import FileIntake
 from streamcit.state.intake.steps import Intake, Step
-from streamcit.state.periods import NO_TIME, Periods, now_text, start_text
 from streamcit.state.settings import plan_of
 from streamcit.state.storage.commits import publish, sweep, upgraded
 from streamcit.state.storage.ledger_files import read_ledger
 from streamcit.state.storage.manifest import Manifest, Reset, Subset
 from streamcit.state.storage.store import Store
+from streamcit.state.times import now_text, start_text
 from streamcit.state.transaction import Transaction, check_shared
 from streamcit.state.window import anchor_among
 
@@ -48,8 +49,8 @@ def intake_of(
     batch_id: str | None,
     policies: Policies,
     reading: Reading,
-    running: Resources,
-    resources: contextlib.ExitStack,
+    resources: Resources,
+    cleanup: contextlib.ExitStack,
 ) -> Intake:
     if (sources := locations(data)) is not None:
         notes = Notes()
@@ -62,16 +63,16 @@ def intake_of(
                 raise UsageError(
                     "batch_id is for data in memory or a pipe. Files go by their paths."
                 )
-            return FileIntake(running, resources, listing, list_files, *policies, notes=notes)
-    return BatchIntake(running, resources, data, batch_id)
+            return FileIntake(resources, cleanup, listing, list_files, *policies, notes=notes)
+    return BatchIntake(resources, cleanup, data, batch_id)
 
 
 def advance(
-    store: Store, base: Manifest, intake: Intake, options: Mapping[str, Any]
+    store: Store, base: Manifest, intake: Intake, settings: Settings
 ) -> tuple[Manifest, bool]:
     """Commit the intake's next step, if it has one. Give the commit, and whether all is done."""
-    plan, periods = plan_of(base, options), Periods.of(base.options)
-    step = intake.next_step(base, plan, read_ledger(store, base), {**base.options, **options})
+    plan = plan_of(base, settings)
+    step = intake.next_step(base, plan, read_ledger(store, base), settings)
     if step.is_last and base.result and not _has_news(base, step):
         _log.info("Nothing is new since commit %d.", base.number)
         return sweep(store, base), True
@@ -81,9 +82,9 @@ def advance(
     store = store.for_one_attempt(is_repeated=intake.is_uncommitted)
     intake.is_uncommitted = True
     with store.undone_on_failure():
-        transaction = Transaction(store, intake.engine, periods is not None)
+        transaction = Transaction(store, intake.engine, base.has_periods)
         # A mistyped baseline must not create a state. In a later window it may just be absent.
-        evaluation = Evaluation(store, intake.engine, plan, periods, base.options, base.number > 0)
+        evaluation = Evaluation(store, intake.engine, plan, base.settings, base.number > 0)
         draft = _drafted(upgraded(store, base), step, transaction, evaluation)
     manifest = publish(store, base, draft)
     intake.committed(step)
@@ -125,8 +126,8 @@ def _drafted(
     old_increments = len(draft.increments)
     if arrival := step.arrival:
         draft, gains = transaction.with_counts(draft, step)
-        open_ended = quantile_columns(evaluation.plan.reading) if draft.rows else ()
-        fixed = {name: str(arrival.plan.reading.bins[name]) for name in open_ended}
+        open_ended = evaluation.plan.quantiles if draft.rows else ()
+        fixed = {name: str(arrival.plan.variables[name].transform) for name in open_ended}
         draft = replace(draft, edges=draft.edges | fixed)
     draft = transaction.with_entries(draft, step.entries)
     if not step.is_last:
@@ -188,7 +189,7 @@ def _why_unwatched(draft: Manifest, period: int, is_recounted: bool) -> str | No
     if draft.reset and not draft.reset.watches(period):
         return "before_reset"
     if draft.reset and is_recounted and period in draft.reset.added:
-        return "recounted" if draft.options.get("period") else "rebuilt"
+        return "recounted" if draft.has_periods else "rebuilt"
     return None
 
 
@@ -196,16 +197,16 @@ def _tell_of(base: Manifest, manifest: Manifest, step: Step, intake: Intake) -> 
     before, after, horizon = base.history, manifest.history, manifest.window.horizon
     if before.alarm and after.raising != before.raising:
         withdrawals = [event for event in after.events if event["event"] == "withdrawn"]
-        intake.notes.warn("withdrawn", withdrawals[-1]["note"])
+        intake.notes.warn("withdrawn_alarm", withdrawals[-1]["note"])
     intake.has_raised_alarm |= after.alarm and after.raising != before.raising
     early = sum(rows for period, rows in step.new_rows.items() if NO_TIME < period < horizon)
     if _is_first_load(base) and 2 * early > sum(step.new_rows.values()):
         intake.notes.warn(
-            "first load",
+            "first_load_outside_window",
             "Over half of the new rows are not watched, because they lie before the window.",
         )
     for period, (rows_before, rows_after, _) in sorted(step.recounts.items()):
-        name = f"The period {start_text(period)}" if base.options.get("period") else "The state"
+        name = f"The period {start_text(period)}" if base.has_periods else "The state"
         _log.info("%s was counted again: %d rows, from %d.", name, rows_after, rows_before)
     if horizon != base.window.horizon and horizon > NO_TIME + 1:
         _log.info("The window now starts at %s.", start_text(horizon))

@@ -7,7 +7,7 @@ an ordinary number of rows. A few rows with wrong clocks therefore cannot move i
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from streamcit.state.periods import NO_TIME, Periods
+from streamcit.sources.columns.periods import NO_TIME, Periods
 
 # Local times without a zone lie up to 14 hours past UTC, so a day ahead is still ordinary.
 MOST_SECONDS_AHEAD = 86_400

@@ -4,8 +4,9 @@ import dask.system
 import dask.utils
 import pytest
 
+from streamcit.config.resources import parse_size
 from streamcit.execution import budget
-from streamcit.execution.budget import Budget, parse_size
+from streamcit.execution.budget import Budget
 from streamcit.execution.local.engine import LocalEngine
 
 

@@ -2,7 +2,6 @@ import os
 import subprocess
 import sys
 from collections import Counter
-from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
@@ -10,14 +9,16 @@ import pyarrow as pa
 import pytest
 
 from streamcit import DataError
-from streamcit.config.question import scan_plan
+from streamcit.config.question import Question
+from streamcit.config.settings import Settings
 from streamcit.counts.encoding.unit_hash import unit_hashes
 from streamcit.counts.encoding.values import canonical
 from streamcit.counts.merge import counts as counts_module
 from streamcit.counts.merge.counts import Counts, merge
 from streamcit.execution.budget import Budget
+from streamcit.execution.engine import Reduction
 from streamcit.execution.local.engine import LocalEngine
-from streamcit.execution.scan import Question
+from streamcit.execution.plan import ScanPlan
 from streamcit.sources.frames import frame_pieces
 from streamcit.stats.units.cells import KEPT_HASHES
 
@@ -94,11 +95,9 @@ def test_an_id_is_the_same_in_every_type():
 
 
 def counted(data, z=("z",), unit="user", budget=None, **options):
-    plan = scan_plan([Question("x", "y", z)], options)
-    reading = replace(plan.reading, questions=(*plan.reading.questions, (unit,)))
-    plan = replace(plan, unit=unit, reading=reading)
+    plan = ScanPlan.of([Question("x", "y", z)], Settings.parse({**options, "unit": unit}))
     engine = LocalEngine(budget or Budget.of(None, 2), None, lambda *_: None)
-    report, (own,) = engine.count(frame_pieces(data, reading), plan)
+    report, (own,) = engine.count(frame_pieces(data, plan.reading), plan)
     return report, own
 
 
@@ -109,7 +108,7 @@ def entries(counts, levels, z_columns=1):
         return found
     (starts, unit, cell, n, _), strata = counts.units, counts.strata
     assert (np.bincount(cell, n) == strata.n).all() and (n > 0).all()
-    x, y = levels.x_levels.values, levels.y_levels.values
+    x, y = (side.values for side in levels.levels)
     for s in range(len(counts)):
         own, cells = slice(starts[s], starts[s + 1]), range(*strata.starts[s : s + 2])
         pairs = list(zip(unit[own].tolist(), cell[own].tolist(), strict=True))
@@ -123,7 +122,7 @@ def entries(counts, levels, z_columns=1):
 
 
 def shards_of(own, bits=64):
-    return own.shards.reduce(lambda counts, _: [counts], list.__add__, bits)
+    return own.shards.reduce(Reduction(lambda counts, _: [counts], list.__add__, bits))
 
 
 def found_in(own, bits=64, z_columns=1):
@@ -179,7 +178,7 @@ def test_a_giant_stratum_fits_once_its_units_are_pooled(monkeypatch):
     assert shard.units.smallest.tolist() == smallest
     with pytest.raises(DataError, match="combinations of unit, X and Y"):
         shards_of(own)
-    pieces = own.shards.reduce(lambda counts, _: [counts], list.__add__, in_pieces=True)
+    pieces = own.shards.reduce(Reduction(lambda counts, _: [counts], list.__add__, in_pieces=True))
     assert sum((Counter(entries(piece, own)) for piece in pieces), Counter()) == expected_in(data)
     assert max(len(piece.units.n) for piece in pieces if len(piece)) < 10_000
 
@@ -213,7 +212,7 @@ def test_null_units_follow_the_policy():
     report, own = counted(data, count="n", nulls="level")
     assert found_in(own) == known | {(0, documented_hash(None), 0, 0): 1_234}
     report.add(counted(data, nulls="level")[0])
-    assert "null in 1,236 of the rows, and they all count as one" in report.notes.sentences(())[0]
+    assert "null in 1,236 of the rows, and they all count as one" in str(report.notes.messages()[0])
     with pytest.raises(DataError, match="'user' has nulls"):
         counted(data, nulls="error")
 

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from streamcit import DataError, StorageError, ci_test
-from streamcit.analysis.reducers import independence
+from streamcit.analysis import leaders
 from streamcit.execution import spill
 from streamcit.execution.budget import Budget
 from streamcit.stats.rates import single
@@ -56,12 +56,12 @@ def test_a_giant_top_stratum_is_described_without_being_kept(unit, monkeypatch):
     data["y"][:3_000] = data["x"][:3_000]
     expected = ci_test(data, "x", "y", "z", unit=unit)
     assert expected.top_strata[0]["z"] == {"z": "user-0"} and expected.top_strata[1]["rows"] < 20
-    monkeypatch.setattr(independence, "_MOST_CELLS_KEPT", 0)
-    monkeypatch.setattr(independence, "_LEAST_GIANT", 100)
+    monkeypatch.setattr(leaders, "_MOST_CELLS_KEPT", 0)
+    monkeypatch.setattr(leaders, "_LEAST_GIANT", 100)
     monkeypatch.setattr(single, "_CELLS_AT_ONCE", 10)
-    sizes, first = [], independence.Leaders.first
+    sizes, first = [], leaders.Leaders.first
     monkeypatch.setattr(
-        independence.Leaders,
+        leaders.Leaders,
         "first",
         lambda *own: sizes.append(len(own[0].counts.n)) or first(*own),
     )

@@ -6,11 +6,18 @@ from typing import NamedTuple
 import pytest
 
 from streamcit import StreamcitError
-from streamcit.config.reading import reading_of
-from streamcit.config.resources import Resources
+from streamcit.config.settings import Settings
 from streamcit.execution.inputs import opened
+from streamcit.execution.plan import ScanPlan
 from streamcit.sources.columns import rows
+from streamcit.sources.columns.variables import Variable
 from streamcit.sources.notes import Notes
+
+
+class Columns(NamedTuple):
+    """Stands in for a question."""
+
+    columns: tuple[str, ...]
 
 
 class Read(NamedTuple):
@@ -19,26 +26,31 @@ class Read(NamedTuple):
 
 
 def reading_for(wanted, **options):
-    names = wanted.split()
-    return reading_of([tuple(names)], names, options, Resources.of(options).storage)
+    return plan_for(wanted, **options)[0]
 
 
-def rows_of(pieces, reading, notes):
+def plan_for(wanted, **options):
+    """The reading and the variables for any number of columns."""
+    names, settings = wanted.split(), Settings.parse(options)
+    plan = ScanPlan.of([Columns(tuple(names))], settings)
+    return plan.reading, [plan.variables[name] for name in names]
+
+
+def rows_of(pieces, reading, notes, variables=None):
+    variables = variables or [Variable(name, (name,)) for name in reading.questions[0]]
     found = []
-    for chunk in (chunk for piece in pieces for chunk in piece.chunks(reading)):
-        for stored in chunk(notes):
-            batch = rows.filtered(stored, reading, notes)
-            columns = (rows.labels(name, batch, reading, notes) for name in reading.questions[0])
-            found += map("|".join, zip(*map(_spelled, columns), strict=True))
+    for batch in rows.filtered_batches(pieces, reading, notes):
+        columns = (variable.labels(batch, notes) for variable in variables)
+        found += map("|".join, zip(*map(_spelled, columns), strict=True))
     return found
 
 
 def read(source, wanted="x y", batch_rows=None, **options):
-    reading, notes = reading_for(wanted, **options), Notes()
+    (reading, variables), notes = plan_for(wanted, **options), Notes()
     reading = replace(reading, batch_rows=batch_rows or reading.batch_rows)
-    with opened(source, reading, Resources(), notes) as pieces:
-        found = rows_of(pieces, reading, notes)
-    return Read(found, " ".join(notes.sentences(())))
+    with opened(source, reading, notes) as pieces:
+        found = rows_of(pieces, reading, notes, variables)
+    return Read(found, " ".join(each.with_flags for each in notes.messages()))
 
 
 def refusal(source, wanted="x y", **options):

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamcit import DataError, UsageError, ci_test
-from streamcit.sources.columns.bins import Sketch
+from streamcit.sources.columns.transforms.quantiles import Sketch
 from tests.support.logs import assert_same, log, put
 
 SIGNS = {

@@ -11,9 +11,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcit import StreamcitError, ci_test
-from streamcit.execution.budget import parse_size
-from streamcit.sources.columns.bins import parse_bin
+from streamcit.config.resources import parse_size
 from streamcit.sources.columns.filters import Filter
+from streamcit.sources.columns.transforms.registry import parse_bin
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.reading import TextFormat
 from streamcit.sources.text import tokenizer

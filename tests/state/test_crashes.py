@@ -10,7 +10,6 @@ import pytest
 
 from streamcit import ConflictError, Monitor, StorageError, ci_test
 from streamcit.sources.fs.local import LocalFileSystem
-from streamcit.sources.fs.remote import RemoteFileSystem
 from streamcit.state.evaluation import Evaluation
 from streamcit.state.storage import commits
 from streamcit.state.storage.manifest import read_manifest
@@ -41,10 +40,10 @@ def fail_a_write(patch, failing, lands):
 
         return attempt
 
-    for kind, name in itertools.product(
-        (LocalFileSystem, RemoteFileSystem), ("write", "create", "delete")
-    ):
-        patch.setattr(kind, name, faulty(getattr(kind, name)))
+    for name in ("write", "create", "delete"):
+        patch.setattr(Store, name, faulty(getattr(Store, name)))
+    for name in ("write", "delete"):  # On a disk, `create` takes these steps too.
+        patch.setattr(LocalFileSystem, name, faulty(getattr(LocalFileSystem, name)))
     return writes
 
 

@@ -62,7 +62,7 @@ def run_command(*arguments, **settings):
 def assert_same(found, expected, but=()):
     """Equal to rounding, in every field but the warnings and those of a state."""
     found, expected = (r if isinstance(r, dict) else r.to_dict() for r in (found, expected))
-    skipped = {"warnings", *_STATE_FIELDS, *but}
+    skipped = {"warnings", "notices", *_STATE_FIELDS, *but}
     assert {k: v for k, v in found.items() if k not in skipped} == {
         k: _approximately(v) for k, v in expected.items() if k not in skipped
     }

@@ -1,120 +1,122 @@
-"""The score step: a shard's summary, and the few strata that add most."""
+"""The test of independence, for rows that are independent of each other."""
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from streamcit.counts.merge.counts import Counts, Packed
+from streamcit.analysis.context import Context
+from streamcit.analysis.leaders import Leaders, leaders_of
+from streamcit.analysis.reducers.base import Draft, Reducer
+from streamcit.analysis.top_strata import top_strata
+from streamcit.analysis.verdict import conclude
+from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
-from streamcit.execution.engine import Engine, Item, Output, Shards, map_on
+from streamcit.execution.engine import Engine, Item, Output, Reduction, Shards, map_on
+from streamcit.stats.effect.size import Effect, effect
+from streamcit.stats.independence.decision import Decision, decide
 from streamcit.stats.independence.design import Design
-from streamcit.stats.independence.methods import Method
 from streamcit.stats.independence.summary import Summary, summarise
 from streamcit.stats.tables.strata import Strata
 
-_NOTHING_LEFT_OUT = (0.0, 2**64 - 1)  # Only strata that add something are ever listed.
-_MOST_CELLS_KEPT = 500_000  # in all the leaders of one statistic
-_LEAST_GIANT = 1_000
+_NO_HASHES = np.empty(0, np.uint64)
 
 
-@dataclass(frozen=True)
-class Leaders:
-    """Strata in falling order of their term, and then of their hash, so that ties are settled.
-
-    Every stratum that ranks above `floor`, a term and a hash, is among them. In place of a giant
-    table stands one cell without rows.
-    """
-
-    counts: Packed
-    terms: np.ndarray
-    floor: tuple[float, int]
-
-    @staticmethod
-    def of(counts: Packed, terms: np.ndarray, most: int, floor: tuple[float, int]) -> "Leaders":
-        hashes = counts.hashes
-        chosen = np.flatnonzero((terms > floor[0]) | ((terms == floor[0]) & (hashes > floor[1])))
-        chosen = chosen[np.lexsort((hashes[chosen], terms[chosen]))[::-1]]
-        if len(chosen) > most:
-            floor, chosen = (float(terms[chosen[most]]), int(hashes[chosen[most]])), chosen[:most]
-        return Leaders(counts.take(chosen), terms[chosen], floor)
-
-    def plus(self, other: "Leaders", most: int) -> "Leaders":
-        counts = Packed._make(map(np.concatenate, zip(self.counts, other.counts, strict=True)))
-        terms = np.concatenate([self.terms, other.terms])
-        return Leaders.of(counts, terms, most, max(self.floor, other.floor))
-
-    def without(self, hashes: np.ndarray) -> "Leaders":
-        kept = np.flatnonzero(~np.isin(self.counts.hashes, hashes))
-        return Leaders(self.counts.take(kept), self.terms[kept], self.floor)
-
-    def first(self, count: int) -> "Leaders":
-        return Leaders.of(self.counts, self.terms, count, self.floor)
-
-    def has_top(self, count: int) -> bool:
-        return len(self.terms) >= count or self.floor == _NOTHING_LEFT_OUT
-
-
-@dataclass(frozen=True)
-class StrataScores:
+class RowScores(NamedTuple):
     summary: Summary
-    leaders: tuple[Leaders, ...]  # for each of the method's terms
-
-    def leaders_of(self, part: str, method: Method) -> Leaders:
-        """A part that is not a sum over strata takes the leaders of the last one that is."""
-        names = [statistic.name for statistic in method.statistics]
-        return self.leaders[names.index(part) if part in names else -1]
+    leaders: tuple[Leaders, ...]  # for each of the method's statistics
+    old_leaders: np.ndarray = _NO_HASHES  # in an update, the earlier leaders among these strata
 
 
 @dataclass(frozen=True)
-class Scorer:
+class RowTest(Reducer[RowScores]):
+    name = "test"
+
     design: Design
+    top: int
     most_leaders: int
+    # In an update, these come from the stored total.
     floors: Sequence[int] | None = None
+    leader_hashes: np.ndarray | None = None
 
-    def __call__(
-        self, counts: Counts, _: Shard | None = None, ranking: np.ndarray | None = None
-    ) -> StrataScores:
-        """`ranking`, a term for each stratum, ranks the leaders in place of their own terms."""
-        summary, terms, numbers = summarise(
-            counts.strata, counts.keys.hashes, self.design, self.floors
-        )
+    @classmethod
+    def of(cls, context: Context) -> Self | None:
+        return cls.for_any_rows(context) if context.plan.unit is None else None
+
+    @classmethod
+    def for_any_rows(cls, context: Context) -> Self:
+        top = context.settings.method.top
+        return cls(context.design, top, top + context.spare_leaders)
+
+    @property
+    def signature(self) -> str:
+        return self.design.signature
+
+    def score(self, counts: Counts, ranking: np.ndarray | None = None) -> RowScores:
+        """`ranking`, a number for each stratum, ranks the leaders in place of their own terms."""
+        hashes = counts.keys.hashes
+        summary, terms, tables = summarise(counts.strata, hashes, self.design, self.floors)
         if ranking is not None:
-            terms, numbers = [ranking] * len(terms), np.arange(len(ranking))
-        leaders = []
-        for values in terms:
-            # Every table stands for a stratum at least, so the leaders are among the best tables.
-            rank = len(values) - self.most_leaders - 1
-            bar = np.partition(values, rank)[rank] if rank > 0 else 0.0
-            chosen = np.flatnonzero(((values >= bar) & (values > 0))[numbers])
-            kept, chosen = self._kept(counts, chosen)
-            best = kept, values[numbers[chosen]]
-            leaders.append(Leaders.of(*best, self.most_leaders, _NOTHING_LEFT_OUT))
-        return StrataScores(summary, tuple(leaders))
+            terms, tables = [ranking] * len(terms), np.arange(len(ranking))
+        leaders = tuple(leaders_of(counts, own, tables, self.most_leaders) for own in terms)
+        if (known := self.leader_hashes) is None:
+            return RowScores(summary, leaders)
+        return RowScores(summary, leaders, known[np.isin(known, hashes)])
 
-    def _kept(self, counts: Counts, chosen: np.ndarray) -> tuple[Packed, np.ndarray]:
-        """The chosen strata without the cells of giants, and the order in which they then come."""
-        starts = counts.strata.starts
-        most = max(_MOST_CELLS_KEPT // max(self.most_leaders, 1), _LEAST_GIANT)
-        is_giant = starts[chosen + 1] - starts[chosen] > most
-        small, giants = chosen[~is_giant], chosen[is_giant]
-        hollow = Strata(np.arange(len(giants) + 1), *np.zeros((3, len(giants)), np.int64))
-        tables = Strata.concatenate([counts.strata.take(small), hollow])
-        chosen = np.concatenate([small, giants])
-        return Packed.of(counts.keys.take(chosen), tables), chosen
-
-    def combine(self, first: StrataScores, second: StrataScores) -> StrataScores:
-        summary = first.summary.plus(second.summary)
+    def combine(self, first: RowScores, second: RowScores) -> RowScores:
         pairs = zip(first.leaders, second.leaders, strict=True)
-        leaders = tuple(a.plus(b, self.most_leaders) for a, b in pairs)
-        return StrataScores(summary if self.floors else summary.trimmed(self.design), leaders)
+        both = RowScores(
+            first.summary.plus(second.summary),
+            tuple(a.plus(b, self.most_leaders) for a, b in pairs),
+            np.concatenate([first.old_leaders, second.old_leaders]),
+        )
+        return both if self.floors else self.trimmed(both)
+
+    def trimmed(self, total: RowScores) -> RowScores:
+        return total._replace(summary=total.summary.trimmed(self.design))
+
+    def for_update(self, before: RowScores) -> Self:
+        floors = [profile.floor for profile in before.summary.profiles]
+        hashes = np.concatenate([each.counts.hashes for each in before.leaders])
+        return replace(self, floors=floors, leader_hashes=hashes)
+
+    def updated(self, before: RowScores, old: RowScores, new: RowScores) -> RowScores:
+        unchanged = tuple(each.without(new.old_leaders) for each in before.leaders)
+        both = self.combine(before._replace(leaders=unchanged), new)
+        return RowScores(both.summary.plus(old.summary, -1), both.leaders)
+
+    def suffices(self, total: RowScores) -> bool:
+        lists_enough = all(profile.lists_enough for profile in total.summary.profiles)
+        return lists_enough and all(leaders.has_top(self.top) for leaders in total.leaders)
+
+    def finish(self, total: RowScores, draft: Draft) -> None:
+        design, summary = self.design, total.summary
+        decision = decide(summary, design, _Workers(draft.engine, draft.shards))
+        size_at = partial(effect, summary.effect, summary.tallies.rows, design.l1, design.l2)
+        self.report(total, decision, size_at, draft)
+
+    def report(
+        self, total: RowScores, decision: Decision, size_at: Callable[[float], Effect], draft: Draft
+    ) -> None:
+        """Create the draft's Result. `size_at(alpha)` gives the effect size with its interval."""
+        context, names = draft.context, [each.name for each in self.design.record.statistics]
+        result = conclude(context, total.summary, decision, size_at(context.alpha))
+        # A part that is not a sum over strata takes the leaders of the last one that is.
+        place = names.index(decision.deciding) if decision.deciding in names else -1
+        leaders = total.leaders[place].first(self.top)
+        draft.result = replace(result, top_strata=top_strata(leaders, draft))
+        draft.top_hashes = leaders.counts.hashes
+        if (min_effect := context.settings.method.min_effect) is not None:
+            lowest = size_at(context.alarm_level or context.alpha).interval[0]
+            draft.exceeds_minimums &= bool(lowest > min_effect)
 
 
 @dataclass(frozen=True)
-class ShardWorkers:
-    """Lets a calibration use the engine without knowing of it."""
+class _Workers:
+    """Lets a calibration use the engine without depending on this layer."""
 
     engine: Engine
     shards: Shards
@@ -123,7 +125,7 @@ class ShardWorkers:
         return map_on(self.engine, function, items)
 
     def sum_over_strata(self, function: Callable[[Strata, np.ndarray], np.ndarray]) -> np.ndarray:
-        return self.shards.reduce(partial(_on_strata, function), operator.add)
+        return self.shards.reduce(Reduction(partial(_on_strata, function), operator.add))
 
 
 def _on_strata(

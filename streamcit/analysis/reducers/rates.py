@@ -1,129 +1,150 @@
-"""The workers' share of rates, segments and single strata."""
+"""The rates of the outcome at each level of X, and the p-values of the top strata."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from streamcit.analysis.reducers.segments import Segmenter, SegmentSums
-from streamcit.config.comparison import ComparisonOptions
-from streamcit.counts.encoding.levels import Levels
+from streamcit.analysis.comparisons import unknown_levels
+from streamcit.analysis.context import Context
+from streamcit.analysis.rate_results import MOST_RATES, commonest_pairs, listed_rates, sure_lifts
+from streamcit.analysis.reducers.base import Draft, Reducer
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
-from streamcit.execution.engine import Shards
-from streamcit.execution.scan import Question
+from streamcit.errors import UsageError
+from streamcit.execution.engine import Reduction
+from streamcit.messages import message, notice
+from streamcit.result import Result, Stratum, warned
 from streamcit.stats.rates.clustering import Clustering, InfluenceSums, contrasts
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.single import stratum_pvalue
 from streamcit.stats.rates.sums import RateSums
 
-MOST_RATES = 100
 _MOST_LIFTS = 5_000  # that --min-lift compares
-_MOST_CELLS_TESTED = 256  # in a segment
-_MOST_SEGMENTS = 1_000
-_MOST_SEGMENT_RATES = 32_000
+_MOST_CROWDING = 0.15
 
 
 @dataclass(frozen=True)
-class RateScores:
-    overall: RateSums
-    segments: SegmentSums | None  # None without --by, and when there are too many
+class Rates(Reducer[RateSums]):
+    name = "rates"
 
-
-class UnitFindings(NamedTuple):
-    """What units change. Without them, all is None."""
-
-    stratum_pvalues: dict[int, float] | None = None  # by hash
-    overall: Clustering | None = None
-    segment_rates: Clustering | None = None
-    segment_cells: Clustering | None = None
-
-
-@dataclass(frozen=True)
-class RateScorer:
     layout: Layout
-    possible_pairs: int
-    segmenter: Segmenter | None
 
-    @staticmethod
-    def of(
-        comparing: ComparisonOptions, question: Question, levels: tuple[Levels, Levels]
-    ) -> "RateScorer":
-        whole, segmenter = comparing.layout(levels), None
-        layout = listed = whole.limited(MOST_RATES)
-        if comparing.min_lift is not None and listed.pairs < whole.pairs:
-            layout = whole.limited(_MOST_LIFTS)
-        if by := comparing.by_columns(question):
-            cells = Layout.of_cells(levels[0].rows, levels[1].rows).limited(_MOST_CELLS_TESTED)
-            segmenter = Segmenter(
-                np.array([name in by for name in question.key_columns]),
-                listed,
-                listed if cells.pairs == listed.pairs == 1 else cells,
-                min(_MOST_SEGMENTS, _MOST_SEGMENT_RATES // max(listed.pairs, 1)),
-            )
-        return RateScorer(layout, whole.pairs, segmenter)
+    @classmethod
+    def of(cls, context: Context) -> Self | None:
+        if not context.gives_rates:
+            return None
+        asked, every = context.settings.comparison, context.comparisons
+        if not context.is_lenient:
+            for problem in unknown_levels(asked, context.question, context.levels).values():
+                raise UsageError(problem)
+        listed = every.limited(MOST_RATES)
+        needs_more = asked.min_lift is not None and listed.pairs < every.pairs
+        return cls(every.limited(_MOST_LIFTS) if needs_more else listed)
 
     @property
     def signature(self) -> str:
-        by = self.segmenter
-        layouts = [self.layout, *([by.rates, by.cells] if by else [])]
-        codes = [(each.baseline, each.levels.tolist(), each.outcomes.tolist()) for each in layouts]
-        return repr((codes, by and (by.is_by.tolist(), by.most)))
+        return signature_of(self.layout)
 
-    def __call__(self, counts: Counts) -> RateScores:
-        by = self.segmenter
-        segments = by(counts) if by else None
-        if by and segments and by.rates is self.layout:
-            return RateScores(segments.rates.total(), segments)
+    def score(self, counts: Counts) -> RateSums:
         tables, members, _ = counts.strata.tables()
-        return RateScores(RateSums.of(tables, self.layout, members=members), segments)
+        return RateSums.of(tables, self.layout, members=members)
 
-    def combine(self, first: RateScores, second: RateScores, sign: int = 1) -> RateScores:
-        by = self.segmenter
-        segments = by.combine(first.segments, second.segments, sign) if by else None
-        return RateScores(first.overall.plus(second.overall, sign), segments)
+    def combine(self, first: RateSums, second: RateSums) -> RateSums:
+        return first.plus(second)
 
-    def by_unit(
-        self, scores: RateScores, top_hashes: np.ndarray, shards: Shards, unit_bits: int
-    ) -> UnitFindings:
-        """One more pass, since a unit's influence depends on the estimates."""
-        segments = scores.segments
-        jobs: list[_UnitJob] = [(self.layout, None, contrasts(scores.overall))]
-        if segments and (by := self.segmenter):
-            jobs.append((by.rates, segments.names, contrasts(segments.rates)))
-            jobs.append((by.cells, segments.names, contrasts(segments.cells)))
-        sum_units = partial(_sum_units, self.segmenter, jobs, top_hashes)
-        sums, pvalues = shards.reduce(sum_units, _add_units, unit_bits)
-        return UnitFindings(pvalues, *(each.clustering() for each in sums))
+    def subtract(self, whole: RateSums, part: RateSums) -> RateSums:
+        return whole.plus(part, -1)
+
+    def finish(self, total: RateSums, draft: Draft) -> None:
+        context, clustering = draft.context, None
+        unknown = unknown_levels(context.settings.comparison, context.question, context.levels)
+        absences = (
+            notice("no_rates_yet", "There are no rates yet. " + m) for m in unknown.values()
+        )
+        draft.result = warned(draft.result, absences)
+        if context.plan.unit is not None and draft.result.rows:
+            # A unit's influence depends on the estimates, so this takes another pass.
+            score = partial(_score_units, self.layout, contrasts(total), draft.top_hashes)
+            found = draft.shards.reduce(Reduction(score, _UnitFindings.plus, draft.unit_bits))
+            clustering = found.influences[0].clustering()
+            pvalues = [found.stratum_pvalues[own] for own in draft.top_hashes.tolist()]
+        else:
+            pvalues = [stratum["pvalue"] for stratum in draft.result.top_strata]
+        pairs = np.arange(self.layout.pairs)
+        if (min_lift := context.settings.comparison.min_lift) is not None:
+            pairs = self._apply_min_lift(total, clustering, min_lift, draft)
+        result = _with_stratum_pvalues(draft.result, pvalues)
+        if clustering and result.strata > 1 and (clustering.crowding > _MOST_CROWDING).any():
+            crowded = (
+                f"Many strata hold only a few units of {context.plan.unit!r}, with several rows "
+                "each. That can bias rates and segments. Check them with a coarser Z."
+            )
+            result = warned(result, [notice("crowded_strata", crowded)])
+        (rates,) = listed_rates(context, total, clustering, self.layout, pairs)
+        omitted = context.comparisons.pairs - len(pairs)
+        draft.result = replace(result, min_lift=min_lift, rates=rates, rates_omitted=omitted)
+
+    def _apply_min_lift(
+        self, total: RateSums, clustering: Clustering | None, min_lift: float, draft: Draft
+    ) -> np.ndarray:
+        """Correct the verdict, and give the pairs of levels to list: first those beyond it."""
+        context, sure_at = draft.context, partial(sure_lifts, total, clustering, min_lift)
+        draft.exceeds_minimums &= bool(sure_at(context.alarm_level or context.alpha).any())
+        # The questions of a screen share alpha.
+        is_sure = sure_at(context.alpha / len(context.plan.questions))[0]
+        if draft.result.verdict == "dependent" and not is_sure.any():
+            draft.result = replace(draft.result, verdict="no_evidence")
+        if self.layout.pairs < context.comparisons.pairs:
+            limited = message(
+                "{--min-lift} compared the rates of the commonest levels only: {compared:,} of "
+                "{possible:,}. Narrow them with {--outcome} or {--where}.",
+                compared=self.layout.pairs,
+                possible=context.comparisons.pairs,
+            )
+            draft.result = warned(draft.result, [notice("lift_levels_limited", limited)])
+        order = commonest_pairs(context, self.layout)
+        return np.sort(order[np.argsort(~is_sure[order], kind="stable")[:MOST_RATES]])
 
 
-_UnitJob = tuple[Layout, np.ndarray | None, np.ndarray]  # with the segments' names, and estimates
-_UnitOutput = tuple[list[InfluenceSums], dict[int, float]]
+def signature_of(layout: Layout) -> str:
+    return repr((layout.baseline, layout.levels.tolist(), layout.outcomes.tolist()))
 
 
-def _sum_units(
-    segmenter: Segmenter | None,
-    jobs: list[_UnitJob],
-    top_hashes: np.ndarray,
-    counts: Counts,
-    _: Shard,
-) -> _UnitOutput:
+def added_influences(
+    first: list[InfluenceSums], second: list[InfluenceSums]
+) -> list[InfluenceSums]:
+    """A shard without rows gives an empty list."""
+    return list(map(InfluenceSums.plus, first, second)) or first or second
+
+
+class _UnitFindings(NamedTuple):
+    influences: list[InfluenceSums]
+    stratum_pvalues: dict[int, float]  # by the stratum's hash
+
+    def plus(self, other: "_UnitFindings") -> "_UnitFindings":
+        influences = added_influences(self.influences, other.influences)
+        return _UnitFindings(influences, self.stratum_pvalues | other.stratum_pvalues)
+
+
+def _score_units(
+    layout: Layout, estimates: np.ndarray, top_hashes: np.ndarray, counts: Counts, _: Shard
+) -> _UnitFindings:
     if counts.units is None:
-        return [], {}
-    sums = []
-    for layout, names, estimates in jobs:
-        groups = np.zeros(len(counts), np.int64)
-        if names is not None and segmenter:
-            present, numbers = segmenter.numbered(counts.keys, names)
-            groups = np.append(names.searchsorted(present), -1)[numbers]
-        sums.append(InfluenceSums.of(counts.strata, counts.units, layout, groups, estimates))
-    tops = (
-        counts.take(k) for k in np.flatnonzero(np.isin(counts.keys.hashes, top_hashes))[:, None]
-    )
-    return sums, {int(top.keys.hashes[0]): stratum_pvalue(top.strata, top.units) for top in tops}
+        return _UnitFindings([], {})
+    one_group = np.zeros(len(counts), np.int64)
+    influences = InfluenceSums.of(counts.strata, counts.units, layout, one_group, estimates)
+    tops = map(counts.take, np.flatnonzero(np.isin(counts.keys.hashes, top_hashes))[:, None])
+    pvalues = {int(top.keys.hashes[0]): stratum_pvalue(top.strata, top.units) for top in tops}
+    return _UnitFindings([influences], pvalues)
 
 
-def _add_units(first: _UnitOutput, second: _UnitOutput) -> _UnitOutput:
-    both = list(map(InfluenceSums.plus, first[0], second[0]))
-    return both or first[0] or second[0], first[1] | second[1]
+def _with_stratum_pvalues(result: Result, pvalues: list[float]) -> Result:
+    """Any stratum that the test used could have come out on top, so adjust for all of them."""
+    searched = max(result.strata_used, len(result.top_strata))
+    strata: list[Stratum] = [
+        {**stratum, "pvalue": pvalue, "adjusted_pvalue": min(pvalue * searched, 1.0)}
+        for stratum, pvalue in zip(result.top_strata, pvalues, strict=True)
+    ]
+    return replace(result, top_strata=strata)

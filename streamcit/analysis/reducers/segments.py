@@ -1,176 +1,171 @@
-"""Group strata into segments by some of their Z columns, and keep the number of those bounded."""
+"""`--by`: a verdict and rates for each segment."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from streamcit.counts.encoding.keys import Keys, Texts, hash_bytes, mix
+from streamcit.analysis.context import Context
+from streamcit.analysis.rate_results import MOST_RATES, commonest_pairs, listed_rates, sure_lifts
+from streamcit.analysis.reducers.base import Draft, Reducer
+from streamcit.analysis.reducers.rates import added_influences, signature_of
+from streamcit.analysis.segmenting import Segmenter, SegmentSums
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
-from streamcit.execution.engine import Shards
-from streamcit.jit import kernel
+from streamcit.execution.engine import Reduction
+from streamcit.messages import Message, message, notice, option
+from streamcit.result import Segment, Stratum, Verdict, warned
+from streamcit.stats.multiple_testing import adjusted
+from streamcit.stats.rates.clustering import Clustering, InfluenceSums, contrasts
+from streamcit.stats.rates.evidence import group_pvalues
 from streamcit.stats.rates.layout import Layout
-from streamcit.stats.rates.sums import RateSums
-from streamcit.stats.tables.strata import starts_of
 
-_BUCKET_BITS = 18
-_COUNTED_EXACTLY = 1 << 17  # segments. More are counted to about 0.3%.
+_MOST_SEGMENTS = 1_000
+_MOST_CELLS_TESTED = 256  # in one segment
+_MOST_RATES_SUMMED = 32_000  # in all segments
+_MOST_RATES_LISTED = 2_000
+_STRATA_SHARE = 0.05  # of alpha, for strata whose segments show nothing
 
 
-@dataclass(frozen=True)
-class SegmentSums:
-    """Segments in the order of their names, which are hashes of their values."""
-
-    names: np.ndarray
-    examples: Keys  # one stratum of each
-    rates: RateSums
-    cells: RateSums  # for the test: every cell against the rest
-
-    def plus(self, other: "SegmentSums", sign: int = 1) -> "SegmentSums":
-        names, firsts = np.unique(np.concatenate([self.names, other.names]), return_index=True)
-        own, others = (each._among(names) for each in (self, other))
-        rates, cells = (a.plus(b, sign) for a, b in zip(own, others, strict=True))
-        return SegmentSums(names, _joined(self.examples, other.examples).take(firsts), rates, cells)
-
-    def _among(self, names: np.ndarray) -> tuple[RateSums, RateSums]:
-        if len(names) == len(self.names):
-            return self.rates, self.cells
-        places = names.searchsorted(self.names)
-        return self.rates.placed(places, len(names)), self.cells.placed(places, len(names))
+class SegmentScores(NamedTuple):
+    sums: SegmentSums | None  # None when there are too many segments
 
 
 @dataclass(frozen=True)
-class Segmenter:
-    """Gives None for more than `most` segments. Then `largest` chooses among them."""
+class Segments(Reducer[SegmentScores]):
+    name = "segments"
 
-    is_by: np.ndarray  # for each column of a key
-    rates: Layout
-    cells: Layout  # the same object, where the rates' one table is the whole stratum
-    most: int
-    chosen: np.ndarray | None = None  # sorted names
+    segmenter: Segmenter
 
-    def __call__(self, counts: Counts, _: Shard | None = None) -> SegmentSums | None:
-        names, numbers = self.numbered(counts.keys, self.chosen)
-        if len(names) > self.most:
+    @classmethod
+    def of(cls, context: Context) -> Self | None:
+        by = context.settings.comparison.by_columns(context.question)
+        if not by or not context.gives_rates:
             return None
-        members = np.flatnonzero(numbers >= 0)
-        examples = np.empty(len(names), np.int64)
-        examples[numbers[members]] = members
-        rates = cells = RateSums.of(counts.strata, self.rates, numbers, len(names))
-        if self.cells is not self.rates:
-            cells = RateSums.of(counts.strata, self.cells, numbers, len(names))
-        return SegmentSums(names, counts.keys.take(examples), rates, cells)
-
-    def combine(
-        self, first: SegmentSums | None, second: SegmentSums | None, sign: int = 1
-    ) -> SegmentSums | None:
-        both = first.plus(second, sign) if first and second else None
-        return both if both and len(both.names) <= self.most else None
-
-    def numbered(
-        self, keys: Keys, among: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The sorted names that occur, and the place of each stratum; −1 if not `among` them."""
-        hashes = keys.hashes
-        if not self.is_by.all():
-            hashes = np.empty(len(keys), np.uint64)
-            _name_segments(*keys.texts.arrays, self.is_by, hashes)
-        distinct, numbers = Keys(hashes, Texts.empty(len(keys))).distinct()
-        order = np.argsort(distinct.hashes)
-        if among is not None:
-            order = order[np.isin(distinct.hashes[order], among)]
-        places = np.full(len(distinct), -1, np.int64)
-        places[order] = np.arange(len(order))
-        return distinct.hashes[order], places[numbers]
-
-    def largest(self, shards: Shards) -> tuple[SegmentSums, int]:
-        """The sums of the `most` segments with most rows, and how many segments there are.
-
-        One pass adds rows by a bucket of the name. The next counts exactly the segments in the
-        fullest buckets, among which are all that stand out. The last sums the chosen ones.
-        """
-        census = shards.reduce(partial(_census, self), _Census.plus, unit_bits=1)
-        fullest = np.argsort(-census.rows, kind="stable")[: 8 * self.most]
-        found = shards.reduce(partial(_rows_within, self, fullest), _add_rows, unit_bits=1)
-        chosen = np.sort(found[0][np.argsort(-found[1], kind="stable")[: self.most]])
-        sums = shards.reduce(replace(self, chosen=chosen), self.combine, unit_bits=1)
-        assert sums is not None
-        return sums, census.segments
-
-
-class _Census(NamedTuple):
-    rows: np.ndarray  # by bucket
-    least_names: np.ndarray
-
-    def plus(self, other: "_Census") -> "_Census":
-        names = np.union1d(self.least_names, other.least_names)[:_COUNTED_EXACTLY]
-        return _Census(self.rows + other.rows, names)
+        rates = context.comparisons.limited(MOST_RATES)
+        cells = _all_cells(context).limited(_MOST_CELLS_TESTED)
+        return cls(
+            Segmenter(
+                np.array([name in by for name in context.question.key_columns]),
+                rates,
+                rates if cells.pairs == rates.pairs == 1 else cells,
+                min(_MOST_SEGMENTS, _MOST_RATES_SUMMED // max(rates.pairs, 1)),
+            )
+        )
 
     @property
-    def segments(self) -> int:
-        """Names are uniform, so the k least of them span about k/segments of the range."""
-        if len(self.least_names) < _COUNTED_EXACTLY:
-            return len(self.least_names)
-        return round((_COUNTED_EXACTLY - 1) * 2.0**64 / float(self.least_names[-1]))
+    def signature(self) -> str:
+        by = self.segmenter
+        return repr((signature_of(by.rates), signature_of(by.cells), by.is_by.tolist(), by.most))
 
+    def score(self, counts: Counts) -> SegmentScores:
+        return SegmentScores(self.segmenter(counts))
 
-def _rows_by_name(segmenter: Segmenter, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
-    names, numbers = segmenter.numbered(counts.keys)
-    rows = np.diff(starts_of(counts.strata.n)[counts.strata.starts])
-    return names, np.bincount(numbers, rows, len(names))
+    def combine(self, first: SegmentScores, second: SegmentScores) -> SegmentScores:
+        return SegmentScores(self.segmenter.combine(first.sums, second.sums))
 
+    def subtract(self, whole: SegmentScores, part: SegmentScores) -> SegmentScores:
+        return SegmentScores(self.segmenter.combine(whole.sums, part.sums, -1))
 
-def _buckets(names: np.ndarray) -> np.ndarray:
-    return (names >> np.uint64(64 - _BUCKET_BITS)).astype(np.int64)
+    def finish(self, total: SegmentScores, draft: Draft) -> None:
+        context, result = draft.context, draft.result
+        if total.sums is None:
+            sums, count = self.segmenter.largest(draft.shards)
+        else:
+            sums, count = total.sums, len(total.sums.names)
+        of_rates = of_cells = None
+        if context.plan.unit is not None and result.rows:
+            # A unit's influence depends on the estimates, so this takes another pass.
+            estimates = contrasts(sums.rates), contrasts(sums.cells)
+            score = partial(_influences, self.segmenter, sums.names, estimates)
+            found = draft.shards.reduce(Reduction(score, added_influences, draft.unit_bits))
+            of_rates, of_cells = (each.clustering() for each in found)
+        most_pairs = _MOST_RATES_LISTED // max(len(sums.names), 1)
+        pairs = np.sort(commonest_pairs(context, self.segmenter.rates)[:most_pairs])
+        segments = self._listed(context, sums, pairs, of_rates, of_cells)
+        rows_omitted = result.rows - sum(segment["rows"] for segment in segments)
+        draft.result = replace(
+            warned(result, self._warnings(context, count, len(segments), rows_omitted)),
+            segments=segments,
+            segments_omitted=count - len(segments),
+            segment_rates_omitted=context.comparisons.pairs - len(pairs),
+            top_strata=[_after_segments(stratum, segments) for stratum in result.top_strata],
+        )
 
-
-def _census(segmenter: Segmenter, counts: Counts, _: Shard) -> _Census:
-    names, rows = _rows_by_name(segmenter, counts)
-    return _Census(np.bincount(_buckets(names), rows, 1 << _BUCKET_BITS), names[:_COUNTED_EXACTLY])
-
-
-def _rows_within(
-    segmenter: Segmenter, buckets: np.ndarray, counts: Counts, _: Shard
-) -> tuple[np.ndarray, np.ndarray]:
-    names, rows = _rows_by_name(segmenter, counts)
-    kept = np.isin(_buckets(names), buckets)
-    return names[kept], rows[kept]
-
-
-def _add_rows(*parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    names, rows = map(np.concatenate, zip(*parts, strict=True))
-    names, numbers = np.unique(names, return_inverse=True)
-    return names, np.bincount(numbers, rows, len(names))
-
-
-def _joined(first: Keys, second: Keys) -> Keys:
-    sizes = np.concatenate([np.diff(keys.texts.starts) for keys in (first, second)])
-    texts = Texts(starts_of(sizes), np.concatenate([first.texts.data, second.texts.data]))
-    return Keys(np.concatenate([first.hashes, second.hashes]), texts)
-
-
-@kernel
-def _name_segments(
-    starts: np.ndarray, data: np.ndarray, is_by: np.ndarray, out: np.ndarray
-) -> None:
-    """Hash the marked values of each key. counts/encoding/keys.py describes the bytes."""
-    for k in range(len(out)):
-        at, name = starts[k], np.uint64(0)
-        for column in range(len(is_by)):
-            first, tag = at, np.int64(data[at])
-            at += 1
-            size, shift, has_more = 8 * (tag & 1), 0, tag == 2
-            while has_more:
-                byte = np.int64(data[at])
-                size, shift, has_more, at = (
-                    size | (byte & 127) << shift,
-                    shift + 7,
-                    byte > 127,
-                    at + 1,
+    def _listed(
+        self,
+        context: Context,
+        sums: SegmentSums,
+        pairs: np.ndarray,
+        of_rates: Clustering | None,
+        of_cells: Clustering | None,
+    ) -> list[Segment]:
+        """The largest segment comes first."""
+        asked, alpha = context.settings.comparison, context.alpha
+        pvalues, least_possible = group_pvalues(sums.cells, of_cells)
+        adjusted_pvalues = adjusted(pvalues, "holm")
+        is_dependent = adjusted_pvalues <= alpha
+        if asked.min_lift is not None:
+            is_dependent &= sure_lifts(sums.rates, of_rates, asked.min_lift, alpha).any(axis=1)
+        rates = listed_rates(context, sums.rates, of_rates, self.segmenter.rates, pairs)
+        rows, columns = sums.cells.counts.sum(axis=(1, 2)), context.question.key_columns
+        names, segments = asked.by_columns(context.question), []
+        for k in np.argsort(-rows, kind="stable").tolist():
+            key = dict(zip(columns, sums.examples.values(k, len(columns)), strict=True))
+            otherwise: Verdict = "no_evidence" if least_possible[k] <= alpha else "inconclusive"
+            segments.append(
+                Segment(
+                    by={name: context.label(name, key[name]) for name in names},
+                    rows=int(rows[k]),
+                    pvalue=float(pvalues[k]),
+                    adjusted_pvalue=float(adjusted_pvalues[k]),
+                    verdict="dependent" if is_dependent[k] else otherwise,
+                    rates=rates[k],
                 )
-            at += size
-            if is_by[column]:
-                name = mix(name ^ hash_bytes(data, first, at))
-        out[k] = name
+            )
+        return segments
+
+    def _warnings(self, context: Context, count: int, tested: int, rows: int) -> list[Message]:
+        found = []
+        if tested < count:
+            omitted = option("by") + (
+                f" gives {count:,} segments. Only the {tested:,} largest were tested, which "
+                f"leaves out {rows:,} rows. "
+            )
+            found.append(notice("segments_omitted", omitted + message("Group them with {--bin}.")))
+        if (pairs := self.segmenter.cells.pairs) < _all_cells(context).pairs:
+            limited = f"Each segment's test covers the commonest {pairs:,} pairs of levels only."
+            found.append(notice("segment_levels_limited", limited))
+        return found
+
+
+def _all_cells(context: Context) -> Layout:
+    return Layout.of_cells(context.levels[0].rows, context.levels[1].rows)
+
+
+def _influences(
+    segmenter: Segmenter,
+    names: np.ndarray,
+    estimates: tuple[np.ndarray, np.ndarray],
+    counts: Counts,
+    _: Shard,
+) -> list[InfluenceSums]:
+    """For the rates, and for the cells that are tested."""
+    if counts.units is None:
+        return []
+    present, numbers = segmenter.numbered(counts.keys, names)
+    groups = np.append(names.searchsorted(present), -1)[numbers]
+    return [
+        InfluenceSums.of(counts.strata, counts.units, layout, groups, own)
+        for layout, own in zip((segmenter.rates, segmenter.cells), estimates, strict=True)
+    ]
+
+
+def _after_segments(stratum: Stratum, segments: list[Segment]) -> Stratum:
+    """The segments have spent alpha already. So a stratum is a finding only if its segment is one
+    too, or if its p-value is below a small share of alpha."""
+    own = stratum["adjusted_pvalue"]
+    holders = (each for each in segments if each["by"].items() <= stratum["z"].items())
+    of_segment = next((each["adjusted_pvalue"] for each in holders), 1.0)
+    return {**stratum, "adjusted_pvalue": min(max(own, of_segment), own / _STRATA_SHARE)}

@@ -2,20 +2,20 @@
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamcit.config.question import scan_plan
-from streamcit.config.resources import Resources
+from streamcit.config.question import Question
+from streamcit.config.settings import Settings
 from streamcit.counts.encoding.keys import Value
 from streamcit.counts.encoding.levels import LevelRegister
 from streamcit.counts.encoding.values import Column
 from streamcit.execution.inputs import engine_for, opened
+from streamcit.execution.plan import ScanPlan
 from streamcit.execution.quantiles import with_edges
-from streamcit.execution.scan import Question, ScanPlan
 from streamcit.sources.columns import rows
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece
@@ -56,20 +56,20 @@ class EncodedSource:
     def lacks(self, question: Question) -> bool:
         return not self._columns.keys() >= {question.x, question.y, *question.z}
 
-    def encode(self, question: Question, options: Mapping[str, Any]) -> None:
+    def encode(self, question: Question, settings: Settings) -> None:
         """Read those of the question's columns that are new."""
         if self._is_large:
             raise TooLarge
-        plan, running = scan_plan([question], options), Resources.of(options)
+        plan = ScanPlan.of([question], settings)
         with contextlib.ExitStack() as stack:
             if self._pieces is None:
                 self._pieces = stack.enter_context(
-                    opened(self._source, plan.reading, running, Notes())
+                    opened(self._source, plan.reading, Notes(), bool(plan.quantiles))
                 )
             try:
                 if sum(piece.weight for piece in self._pieces) > 8 * _MOST_BYTES:
                     raise TooLarge
-                engine = stack.enter_context(engine_for(running, self._pieces, Notes()))
+                engine = stack.enter_context(engine_for(settings.resources, self._pieces, Notes()))
                 self._read(with_edges(plan, self._pieces, engine), self._pieces)
             except TooLarge:
                 self._is_large, self._columns, self._pieces = True, {}, None
@@ -84,7 +84,7 @@ class EncodedSource:
         held = sum(column.codes.nbytes for column in self._columns.values())
         for batch in rows.filtered_batches(pieces, reading, notes):
             for name in new:
-                places, values = _distinct(rows.labels(name, batch, reading, notes))
+                places, values = _distinct(plan.variables[name].labels(batch, notes))
                 parts[name].append(registers[name].codes_of(values)[places])
                 if len(registers[name].levels) > _MOST_LEVELS:
                     raise TooLarge

@@ -38,8 +38,8 @@ class _OneShard:
         return function(self.strata, self.hashes)
 
 
-def pvalue_of(tables: Tables, testing: MethodOptions) -> float:
-    settings = testing.method, testing.calibration, testing.alpha, testing.seed
+def pvalue_of(tables: Tables, options: MethodOptions) -> float:
+    settings = options.method, options.calibration, options.alpha, options.seed
     design = replace(Design.of(*settings, tables.x_rows, tables.y_rows), stops_early=True)
     if design.calibration == "auto" and (plain := _if_plain(tables.strata, design)) is not None:
         return plain

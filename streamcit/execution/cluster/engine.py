@@ -17,19 +17,23 @@ from distributed.comm.core import CommClosedError
 from distributed.protocol.pickle import dumps
 
 import streamcit
+from streamcit.common.logs import logger, timed
 from streamcit.counts.encoding.levels import Levels
-from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Run, Shard
 from streamcit.errors import ClusterError, StreamcitError
 from streamcit.execution.allocator import reusing_memory
 from streamcit.execution.cluster import shuffle
 from streamcit.execution.cluster.exchange import Inputs, SliceServer, StoredRuns
-from streamcit.execution.cluster.shuffle import Scoring, Shuffle, Slice, worker_budget
-from streamcit.execution.engine import Counted, Item, Output, Progress, fold, in_tasks
-from streamcit.execution.scan import ScanPlan, ScanReport, final_levels, scan
+from streamcit.execution.cluster.shuffle import Shuffle, Slice, worker_budget
+from streamcit.execution.engine import Counted, Item, Output, Progress, Reduction, fold, in_tasks
+from streamcit.execution.plan import ScanPlan
+from streamcit.execution.scan import ScanReport, final_levels, scan
+from streamcit.messages import message
 from streamcit.sources.files import cost_of
 from streamcit.sources.frames import FramePiece, LazyPiece
 from streamcit.sources.reading import Piece
+
+_log = logger(__name__)
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 30
@@ -46,8 +50,8 @@ def connect(address: str) -> Iterator[distributed.Client]:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise ClusterError(
-            f"Cannot reach the dask scheduler at {address}: {error}. Check the address, or leave "
-            "out --scheduler to run on this machine."
+            f"Cannot reach the dask scheduler at {address}: {error}. "
+            + message("Check the address, or leave out {--scheduler} to run on this machine.")
         ) from error
     with client:
         seconds = parse_timedelta(dask.config.get("streamcit.worker-timeout", _WORKER_SECONDS))
@@ -86,6 +90,7 @@ class ClusterEngine:
             budgets = client.run(worker_budget, on_error="ignore").values()
         self.shard_cells = min([2 * shuffle.SHARD_CELLS, *(each.shard_cells for each in budgets)])
 
+    @timed(_log, "Reading and shuffling")
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
         with self._failures():
             scans = self._start_reading(partial(_scan, plan, streamcit.__version__), pieces)
@@ -103,8 +108,8 @@ class ClusterEngine:
             self._wait(recoded, "Reading")
             self.threads = max(sum(self._client.nthreads().values()), 1)  # It may have grown.
             return report, [
-                Counted(x, y, self._shuffled(recoded, k, [own[k] for own in loads]))
-                for k, (x, y) in enumerate(levels)
+                Counted(pair, self._shuffled(recoded, k, [own[k] for own in loads]))
+                for k, pair in enumerate(levels)
             ]
 
     def reduce(
@@ -221,14 +226,8 @@ class _ClusterShards:
     # Their futures are all kept, so that dask makes a lost result again, and before its readers.
     stages: list[list[Any]]
 
-    def reduce(
-        self,
-        function: Callable[[Counts, Shard], Output],
-        combine: Callable[[Output, Output], Output],
-        unit_bits: int = 64,
-        in_pieces: bool = False,
-    ) -> Output:
-        pickled = dumps(Scoring(function, combine, unit_bits, in_pieces))
+    def reduce(self, reduction: Reduction[Output]) -> Output:
+        pickled = dumps(reduction)
         # With many levels it is large, and is sent once. Else no input ties a task to a worker.
         is_large = len(pickled) > _SHARED_BYTES
         scoring = self.engine.submit(partial(bytes, pickled)) if is_large else pickled
@@ -236,7 +235,7 @@ class _ClusterShards:
             partial(shuffle.score, s, self.inner_bits, part) for s, part in self.slices.items()
         )
         futures = [self.engine.submit(task, scoring, priority=-len(self.stages)) for task in tasks]
-        return self.engine.combined(futures, combine)
+        return self.engine.combined(futures, reduction.combine)
 
 
 @reusing_memory()

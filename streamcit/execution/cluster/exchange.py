@@ -20,11 +20,13 @@ from dask.sizeof import sizeof
 from distributed.protocol import dask_deserialize, dask_serialize, to_serialize
 from distributed.utils import sync
 
-from streamcit.common.logs import suppress
+from streamcit.common.logs import logger, suppress
 from streamcit.counts.merge.counts import Recoding
 from streamcit.counts.merge.partition import Run, Shard, bits_for
 from streamcit.errors import ClusterError
 from streamcit.execution.spill import Scratch
+
+_log = logger(__name__)
 
 _IN_MEMORY_BYTES = 1 << 20
 _WORKERS_AT_ONCE = 8
@@ -150,9 +152,11 @@ def fetch(inputs: Inputs, question: int, number: int, bits: int) -> list[Run]:
             parts = sync(worker.loop, _gather, worker, inputs.keys, (question, number, bits))
         except OSError as error:
             failure = error
+            _log.info("Retrying to fetch counts from another worker, after: %s", error)
             time.sleep(_PAUSE_SECONDS)
             continue
         if parts is None:
+            _log.info("Counts were lost with their worker. Waiting until dask has made them again.")
             _wait_until_remade(worker, inputs.keys)
             raise distributed.Reschedule
         return [run for key in inputs.keys for run in parts[key]]

@@ -22,6 +22,7 @@ from streamcit.execution.allocator import release_memory, reusing_memory
 from streamcit.execution.budget import Budget
 from streamcit.execution.cluster.exchange import Inputs, StoredRuns, fetch
 from streamcit.execution.engine import grouped
+from streamcit.messages import message
 
 FAN_IN = 512
 SHARD_CELLS = 500_000  # merged and scored at once, where workers have the memory
@@ -121,18 +122,9 @@ def _among(source: Slice, places: range) -> Slice:
     return source._replace(inputs=Inputs(prefix, numbers[places.start : places.stop]))
 
 
-class Scoring(NamedTuple):
-    """The arguments of `Shards.reduce`. They are pickled once, for all tasks."""
-
-    function: Callable[[Counts, Shard], Any]
-    combine: Callable[[Any, Any], Any]
-    unit_bits: int
-    in_pieces: bool
-
-
 @reusing_memory()
 def score(shard: Shard, bits: int, source: Slice, scoring: bytes) -> Any:
-    function, combine, unit_bits, in_pieces = pickle.loads(scoring)
+    function, combine, unit_bits, in_pieces = vars(pickle.loads(scoring)).values()
     parts = [run.split(bits) for run in source.runs()]
     outputs = (
         function(counts, inner)
@@ -155,9 +147,12 @@ def _merged(runs: Sequence[Run], unit_bits: int, in_pieces: bool) -> Iterator[Co
                 merger = Merger(unit_bits)
             elif largest > most:
                 raise DataError(
-                    f"One stratum has more than {most:,} different cells, the most that a worker's "
-                    "thread has the memory for. Give the workers more memory or fewer threads, or "
-                    "group X or Y with --bin."
+                    f"One stratum has more than {most:,} different cells, the most that a "
+                    "worker's thread has the memory for. "
+                    + message(
+                        "Give the workers more memory or fewer threads, or group X or Y with "
+                        "{--bin}."
+                    )
                 )
             limit = max(usual, merger.load + usual // 4)
         merger.add(piece)

@@ -6,14 +6,18 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import islice
 
+from streamcit.common.logs import logger, timed
 from streamcit.execution.allocator import release_past
 from streamcit.execution.budget import Budget
 from streamcit.execution.engine import Counted, Item, Output, Progress, divided, fold, in_tasks
 from streamcit.execution.local.shards import LocalShards
-from streamcit.execution.scan import ScanPlan, ScanReport, final_levels, scan
+from streamcit.execution.plan import ScanPlan
+from streamcit.execution.scan import ScanReport, final_levels, scan
 from streamcit.execution.spill import Scratch, Spool
 from streamcit.sources.batch import Chunk
 from streamcit.sources.reading import Piece
+
+_log = logger(__name__)
 
 _FAN_IN = 2  # Outputs wait for their neighbours, and some are large.
 _PIECE_BYTES = 32 << 20
@@ -38,6 +42,7 @@ class LocalEngine:
     def shard_cells(self) -> int:
         return self.budget.shard_cells
 
+    @timed(_log, "Reading")
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
         plan = plan.within(self.budget)
         total = sum(piece.weight for piece in pieces)
@@ -80,7 +85,7 @@ class LocalEngine:
         for pair, spool in zip(registers, spools, strict=True):
             x, y = final_levels(pair)
             recoding = pair[0].levels.codes_in(x), pair[1].levels.codes_in(y)
-            counted.append(Counted(x, y, LocalShards(self, self.budget, spool, recoding)))
+            counted.append(Counted((x, y), LocalShards(self, self.budget, spool, recoding)))
         return report, counted
 
     def reduce(

@@ -12,8 +12,9 @@ from streamcit.counts.merge.partition import BUCKET_BITS, Shard
 from streamcit.errors import DataError
 from streamcit.execution.allocator import release_memory
 from streamcit.execution.budget import Budget
-from streamcit.execution.engine import Engine, Output
+from streamcit.execution.engine import Engine, Output, Reduction
 from streamcit.execution.spill import Spool
+from streamcit.messages import message
 
 _CACHED_CELLS = 400_000  # A shard of this size is merged within the processor's cache.
 _CELLS_PER_SLICE = 8_000  # Below this, fetching a slice of a run costs more than merging it.
@@ -65,13 +66,9 @@ class LocalShards:
     # Merging units is slow, and their statistics take several passes.
     _kept: dict[tuple[Shard, int], Callable[[], Counts]] = field(default_factory=dict)
 
-    def reduce(
-        self,
-        function: Callable[[Counts, Shard], Output],
-        combine: Callable[[Output, Output], Output],
-        unit_bits: int = 64,
-        in_pieces: bool = False,
-    ) -> Output:
+    def reduce(self, reduction: Reduction[Output]) -> Output:
+        function, combine = reduction.function, reduction.combine
+        unit_bits, in_pieces = reduction.unit_bits, reduction.in_pieces
         size = max(_CACHED_CELLS, _CELLS_PER_SLICE * len(self.spool.runs))
         shards = list(self._split(Shard(), min(size, self.budget.shard_cells // 2)))
         is_pooled = self.spool.has_units and unit_bits <= _MOST_POOLED_BITS
@@ -158,6 +155,9 @@ class LocalShards:
     def _refusal(self) -> DataError:
         cells = "combinations of unit, X and Y" if self.spool.has_units else "pairs of X and Y"
         return DataError(
-            f"One stratum has more than {self.budget.giant_cells:,} different {cells}, the most "
-            "that this --memory-limit holds. Raise the limit, or group X or Y with --bin."
+            f"One stratum has more than {self.budget.giant_cells:,} different {cells}, "
+            + message(
+                "the most that this {--memory-limit} holds. Raise the limit, or group X or Y "
+                "with {--bin}."
+            )
         )

@@ -14,7 +14,8 @@ import pyarrow.compute as pc
 
 from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
-from streamcit.errors import DataError, UsageError
+from streamcit.errors import DataError, UsageError, message_of
+from streamcit.messages import message
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns import spelling, times
 from streamcit.sources.notes import Notes
@@ -57,19 +58,39 @@ class Filter:
     def parse(condition: str) -> "Filter":
         usage = "Write COLUMN OP VALUE, with OP one of = != < <= > >= in, as in 'country in US,DE'."
         if len(condition) > _LONGEST:
-            raise UsageError(f"A --where condition may have up to {_LONGEST:,} characters.")
+            raise UsageError(
+                message(
+                    "A {--where} condition may have up to {longest:,} characters.",
+                    longest=_LONGEST,
+                )
+            )
         found = _CONDITION.fullmatch(condition)
         if not found or not found["column"].strip():
-            raise UsageError(f"Cannot read --where {condition!r}. {usage}")
+            raise UsageError(
+                message(
+                    "Cannot read {--where:{condition!r}}. {usage}",
+                    condition=condition,
+                    usage=usage,
+                )
+            )
         text, sign = found["value"], found["sign"]
         if _SECOND_CONDITION.search(re.sub(_QUOTED, "''", text)):
             raise UsageError(
-                f"--where {condition!r} is not one condition. Repeat --where for each, "
-                "or put the value in quotes."
+                message(
+                    "{--where:{condition!r}} is not one condition. Repeat {--where} for each, or "
+                    "put the value in quotes.",
+                    condition=condition,
+                )
             )
         items = [text] if sign else _items(text)
         if not items or any(i[0] in "'\"" and not re.fullmatch(_QUOTED, i) for i in items):
-            raise UsageError(f"Cannot read the value in --where {condition!r}. {usage}")
+            raise UsageError(
+                message(
+                    "Cannot read the value in {--where:{condition!r}}. {usage}",
+                    condition=condition,
+                    usage=usage,
+                )
+            )
         sign = {None: "in", "=": "in", "==": "in", "<>": "!="}.get(sign, sign)
         return Filter(_literal(found["column"], "'\"`").text, sign, tuple(map(_literal, items)))
 
@@ -91,19 +112,32 @@ class Filter:
                 spelled = (_as_iso(literal.text, time_format) for literal in self.literals)
                 return replace(self, literals=tuple(Literal(text, False) for text in spelled))
             except DataError as error:
-                raise UsageError(f'--where "{self}" {error}.') from None
+                raise UsageError(
+                    message(
+                        '{--where:"{condition}"} {error}.', condition=self, error=message_of(error)
+                    )
+                ) from None
         first = self.literals[0]
         may_be_date = first.looks_like(_PART_OF_A_DATE) and not times.is_known(first.text)
         is_date = first.looks_like(times.DAY_AND_MONTH) or (may_be_date and not first.is_quoted)
         if self.sign in _ORDER and is_date:
             raise UsageError(
-                f'--where "{self}" would compare dates as text, in the wrong order. Say how they '
-                f"are spelled, as in --time-format '{self.column}=%d/%m/%Y', or use an ISO date."
+                message(
+                    '{--where:"{condition}"} would compare dates as text, in the wrong order. '
+                    "Say how they are spelled, as in {--time-format:'{column}=%d/%m/%Y'}, or use "
+                    "an ISO date.",
+                    condition=self,
+                    column=self.column,
+                )
             )
         if self.sign in _ORDER and first.looks_like(_UNORDERED_CLOCK):
             raise UsageError(
-                f'--where "{self}" would compare times as text, in the wrong order. Say how they '
-                f"are spelled, as in --time-format '{self.column}=%H:%M'."
+                message(
+                    '{--where:"{condition}"} would compare times as text, in the wrong order. '
+                    "Say how they are spelled, as in {--time-format:'{column}=%H:%M'}.",
+                    condition=self,
+                    column=self.column,
+                )
             )
         return self
 
@@ -115,9 +149,15 @@ class Filter:
         try:
             return self._test(self._comparable(array, batch), self.sign)
         except DataError as error:
-            problem = str(error).replace("COLUMN=", f"{self.column}=")
+            problem = times.naming_column(error, self.column)
             raise DataError(
-                f'--where "{self}": column {self.column!r} of {batch.origin} {problem}.'
+                message(
+                    '{--where:"{condition}"}: column {column!r} of {origin} {problem}.',
+                    condition=self,
+                    column=self.column,
+                    origin=batch.origin,
+                    problem=problem,
+                )
             ) from None
 
     def may_pass(self, kind: pa.DataType, low: Any, high: Any) -> bool:
@@ -140,8 +180,14 @@ class Filter:
             padded = spelling.matches(array.dictionary, f"^0+({'|'.join(whole[:1000])})$")
             for label in set(array.dictionary.filter(values.as_arrow(padded)).to_pylist()) - texts:
                 notes.warn(
-                    f"zeros {self}",
-                    f'--where "{self}" does not match {label!r}: labels keep their leading zeros.',
+                    "zero_padded_label",
+                    message(
+                        '{--where:"{condition}"} does not match {label!r}: labels keep their '
+                        "leading zeros.",
+                        condition=self,
+                        label=label,
+                    ),
+                    subject=str(self),
                 )
 
     def _text_reading(self, untyped: bool) -> str | None:
@@ -232,7 +278,7 @@ class Filter:
                 s * _PER_SECOND[values.time_unit(kind)] for s in seconds
             ]
         if not pa.types.is_floating(kind) and not pa.types.is_integer(kind):
-            raise DataError(f"has the type {kind}, which --where cannot compare")
+            raise DataError(f"has the type {kind}, " + message("which {--where} cannot compare"))
         numbers = values.as_numbers(array)
         if pa.types.is_floating(kind):
             with np.errstate(over="ignore"):

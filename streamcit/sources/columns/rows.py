@@ -1,4 +1,4 @@
-"""From a batch as it was read to the rows that count: filtered, binned and canonical."""
+"""Convert and filter the rows of a batch, and read their weights."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -8,19 +8,15 @@ import numpy as np
 import pyarrow as pa
 
 from streamcit.counts.encoding import values
-from streamcit.counts.encoding.values import Column
 from streamcit.errors import DataError
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns import spelling
-from streamcit.sources.columns.bins import Quantiles
-from streamcit.sources.notes import FLAG_SPELLINGS, Notes
+from streamcit.sources.columns.times import naming_column
+from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading, batches_of
 
 # Rounding moves a stratum's term by about 1e-16 of a deviation for each row in it.
 MOST_ROWS = 10**14
-_FLAG_ROWS = 128
-_MANY_VALUES = 50
-_FRACTION = r"^-?\d+\.\d\d+$|^\d{4}-\d\d-\d\dT\d\d:\d\d:"
 
 
 def filtered_batches(pieces: Iterable[Piece], reading: Reading, notes: Notes) -> Iterator[Batch]:
@@ -49,7 +45,9 @@ def converted(batch: Batch, reading: Reading) -> Batch:
     columns, untyped = dict(batch.columns), set(batch.untyped)
     for name in columns:
         time_format = reading.time_format(name)
-        if name not in untyped and (time_format or name in reading.as_text or name in reading.bins):
+        if name not in untyped and (
+            time_format or name in reading.as_text or name in reading.transformed
+        ):
             columns[name] = spelling.nulled(columns[name], nulls)
         if time_format:
             with about(name, batch):
@@ -81,63 +79,8 @@ def about(name: str, batch: Batch) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        problem = str(error).replace("COLUMN=", f"{name}=")
-        raise DataError(f"Column {name!r} of {batch.origin} {problem}.") from None
-
-
-def labels(name: str, batch: Batch, reading: Reading, notes: Notes) -> Column:
-    array, is_untyped = batch.columns[name], name in batch.untyped
-    with about(name, batch):
-        if bins := reading.bins.get(name):
-            assert not isinstance(bins, Quantiles)
-            array, is_untyped = bins.apply(name, batch), False
-        elif is_untyped and name not in reading.as_text:
-            array = spelling.labels(array, batch.decimal or ("," if batch.prefers_comma else None))
-        column = values.canonical(array)
-    if column.kind:
-        kind = (
-            values.TEXT
-            if name in reading.as_text
-            else values.UNTYPED
-            if is_untyped
-            else column.kind
-        )
-        notes.saw_kind(name, kind, batch.origin)
-    if not bins and column.kind:
-        notes.saw_flags(name, _flags(column), batch.origin)
-    if not bins and _looks_continuous(column, array, is_untyped):
-        notes.warn(
-            f"continuous {name}",
-            f"Column {name!r} looks continuous, and each distinct value counts as a label of its "
-            f"own. Group it with --bin {name}=10, or --bin {name}=1h for a time.",
-        )
-    return column
-
-
-def _flags(column: Column) -> set[str]:
-    """The values of a column that holds only spellings of yes and no, by a sample of its rows."""
-    texts, valid = column.texts, column.valid
-    size = len(texts or ()) if column.values is None else len(column.values)
-
-    def spelled(code: int) -> str:
-        return str(code) if texts is None else texts[code][:6].decode("latin-1").lower()
-
-    places = slice(None, None, -(size // _FLAG_ROWS + 1))
-    sample = np.arange(*places.indices(size)) if column.values is None else column.values[places]
-    codes = set((sample if valid is None else sample[valid[places]]).tolist())
-    if not all(spelled(code) in FLAG_SPELLINGS for code in codes):
-        return set()
-    if column.kind == values.TEXT and texts is not None and len(texts) <= _FLAG_ROWS:
-        codes.update(range(len(texts)))
-    return set(map(spelled, codes)) & FLAG_SPELLINGS.keys()
-
-
-def _looks_continuous(column: Column, array: pa.Array, is_untyped: bool) -> bool:
-    if column.texts is None or len(column.texts) <= _MANY_VALUES:
-        return False
-    if is_untyped:
-        return bool(spelling.matches(array.dictionary[:100], _FRACTION).mean() > 0.5)
-    return column.is_measured
+        problem = naming_column(error, name)
+        raise DataError(f"Column {name!r} of {batch.origin} " + problem + ".") from None
 
 
 def weights(name: str, batch: Batch) -> np.ndarray:

@@ -4,24 +4,33 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamcit.counts.encoding import values
 from streamcit.errors import DataError, UsageError
+from streamcit.messages import Text, message
 from streamcit.sources.columns import names, nested
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 
-ABSENCE_ADVICE = (
-    " If only some files lack it, give --missing-columns null; if it was renamed, --alias OLD=NEW."
+_ABSENCE_ADVICE = message(
+    " If only some files lack it, give {--missing-columns:null}; if it was renamed, "
+    "{--alias:OLD=NEW}."
 )
 
 
 class MissingColumn(DataError):
-    """A reader may know the likely cause."""
+    """A reader that knows the likely cause may give `problem` with other advice."""
+
+    def __init__(self, problem: str, advice: Text = _ABSENCE_ADVICE) -> None:
+        super().__init__(problem + advice)
+        self.problem = problem
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (*self.args, ""), vars(self)  # The advice is in `args` already.
 
 
 class Source(NamedTuple):
@@ -51,7 +60,7 @@ class Selection:
     ) -> dict[str, pa.Array]:
         """The wanted columns. stored(position, wanted name) gives a stored one."""
         for name, sentence in self.absences.items():
-            notes.warn(f"absent {name}", sentence)
+            notes.warn("absent_column", sentence, subject=name)
         columns = {}
         for name, found in self.sources.items():
             arrays = [self._read(name, each, stored(each.position, name), notes) for each in found]
@@ -66,14 +75,16 @@ class Selection:
         if inner is None and self.reading.missing_columns != "null":
             raise MissingColumn(
                 f"{names.unknown_column(name, self.available, self.origin)} {holder!r} is text, "
-                "but not every value is a JSON object."
+                "but not every value is a JSON object.",
+                advice="",
             )
         inner = pa.nulls(len(array)) if inner is None else inner
         if inner.null_count == len(inner) > 0:
             notes.warn(
-                f"absent {name}",
+                "absent_column",
                 f"{holder!r} has no key {source.key!r} in some or all of {self.origin}, so "
                 f"{name!r} is null there.",
+                subject=name,
             )
         return inner
 
@@ -99,7 +110,7 @@ class Selection:
             raise DataError(
                 f"Column {name!r} is ambiguous in {self.origin}, where "
                 f"{' and '.join(map(repr, choices))} differ. Name one of those"
-                f"{'' if are_repeats else ', without --alias'}."
+                + ("." if are_repeats else message(", without {--alias}."))
             )
         return merged.dictionary_encode() if values.is_text(merged.type) else merged
 
@@ -158,10 +169,10 @@ def select(
                 names.positions(holder, elsewhere) and not names.positions(holder, available)
                 for holder, _ in holders
             )
-            message = names.unknown_column(name, [*available, *elsewhere], origin)
+            problem = names.unknown_column(name, [*available, *elsewhere], origin)
             if reading.missing_columns != "null" and not is_expected:
-                raise MissingColumn(message + ABSENCE_ADVICE)
-            absences[name] = f"Column {name!r} is null where it is absent. {message}"
+                raise MissingColumn(problem)
+            absences[name] = f"Column {name!r} is null where it is absent. {problem}"
     refuse_same_column(
         reading, {name: found[0] for name, found in sources.items() if found}, origin
     )

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
 from streamcit.errors import DataError
+from streamcit.messages import Text, message
 from streamcit.sources.columns import times
 
 NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?"
@@ -139,8 +140,9 @@ def _plain_numbers(texts: pa.Array, decimal: str | None, prefers_comma: bool) ->
         doubtful = r"\." if prefers_comma else ","
         if (unclear := matches(texts, rf"^[+-]?[1-9]\d{{0,2}}{doubtful}\d{{3}}$")).any():
             raise DataError(
-                f"holds {texts[int(unclear.argmax())].as_py()!r}, where the mark may separate "
-                "decimals or thousands. Say which with --decimal '.' or --decimal ','"
+                f"holds {texts[int(unclear.argmax())].as_py()!r}, where the mark may "
+                "separate decimals or thousands. "
+                + message("Say which with {--decimal:'.'} or {--decimal:','}")
             )
     elif matches(texts, "[" + (grouping := "." if decimal == "," else ",") + "]").any():
         mark, group = re.escape(decimal), re.escape(grouping)
@@ -148,10 +150,10 @@ def _plain_numbers(texts: pa.Array, decimal: str | None, prefers_comma: bool) ->
         _require(texts, pattern, f"is not a number with the decimal mark {decimal!r}")
         texts = _replace(texts, group, "")
     plain = _replace(texts, ",", ".")
-    advice = "If it stands for a missing value, list it in --null-values"
+    advice = message("If it stands for a missing value, list it in {--null-values}")
     if decimal is None:
-        advice += ". For thousands separators, name the --decimal mark"
-    _require(plain, rf"^({NUMBER}|[+-]?(?i:inf|infinity))$", f"is not a number. {advice}", texts)
+        advice += message(". For thousands separators, name the {--decimal} mark")
+    _require(plain, rf"^({NUMBER}|[+-]?(?i:inf|infinity))$", "is not a number. " + advice, texts)
     return _replace(plain, r"^\+", "")
 
 
@@ -163,10 +165,10 @@ def _replace(texts: pa.Array, pattern: str, replacement: str) -> pa.Array:
     return pc.replace_substring_regex(texts, pattern, replacement)
 
 
-def _require(texts: pa.Array, pattern: str, complaint: str, shown: pa.Array | None = None) -> None:
+def _require(texts: pa.Array, pattern: str, complaint: Text, shown: pa.Array | None = None) -> None:
     wrong = ~matches(texts, pattern)
     if (valid := values.validity(texts)) is not None:
         wrong &= valid
     if wrong.any():
         value = (texts if shown is None else shown)[int(wrong.argmax())].as_py()
-        raise DataError(f"holds {value[:80]!r}, which {complaint}")
+        raise DataError(f"holds {value[:80]!r}, which " + complaint)

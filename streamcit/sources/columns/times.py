@@ -14,7 +14,8 @@ import pyarrow.compute as pc
 
 from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
-from streamcit.errors import DataError, UsageError
+from streamcit.errors import DataError, UsageError, message_of
+from streamcit.messages import Message, Text, message
 
 EPOCH_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -82,8 +83,12 @@ def checked_format(pattern: str) -> str:
                 datetime.strptime(datetime(2001, 2, 3, tzinfo=UTC).strftime(pattern), pattern)
         except (ValueError, re.error) as error:
             raise UsageError(
-                f"--time-format takes a strftime pattern, such as %d/%m/%Y, or s, ms, us or ns. "
-                f"{pattern!r} is neither: {error}."
+                message(
+                    "{--time-format} takes a strftime pattern, such as %d/%m/%Y, or s, ms, us or "
+                    "ns. {pattern!r} is neither: {error}.",
+                    pattern=pattern,
+                    error=error,
+                )
             ) from None
     return "s" if pattern == "%s" else pattern
 
@@ -141,7 +146,7 @@ def from_epoch(numbers: pa.Array, unit: str) -> pa.Array:
     largest = max(counts.max(initial=0), -float(counts.min(initial=0)))
     if largest >= min(2.5e11 * EPOCH_UNITS[unit], 2.0**63):
         raise DataError(
-            f"holds {largest:.0f}, which is too large for a time in {unit}{_unit_advice(largest)}"
+            f"holds {largest:.0f}, which is too large for a time in {unit}" + _unit_advice(largest)
         )
     if counts.dtype.kind == "f":
         scale = max(10**6 // EPOCH_UNITS[unit], 1)
@@ -149,28 +154,34 @@ def from_epoch(numbers: pa.Array, unit: str) -> pa.Array:
     return values.as_arrow(counts, valid).view(pa.timestamp(unit, "UTC"))
 
 
-def _unit_advice(number: float) -> str:
+def naming_column(error: DataError, column: str) -> Message:
+    """The problem that a conversion found, with the column's name in its advice."""
+    return message_of(error).edited(lambda text: text.replace("COLUMN=", f"{column}="))
+
+
+def _unit_advice(number: float) -> Message:
     unit = next((u for u, scale in EPOCH_UNITS.items() if abs(number) < 1e11 * scale), "ns")
-    return f". If these are epoch numbers, give --time-format COLUMN={unit}"
+    return message(". If these are epoch numbers, give {--time-format:COLUMN={unit}}", unit=unit)
 
 
-def _complaint(text: str, pattern: str | None) -> str:
+def _complaint(text: str, pattern: str | None) -> Text:
     if pattern is not None:
-        return f"holds {text!r}, which is no date or time in the --time-format {pattern}"
+        return f"holds {text!r}, " + message(
+            "which is no date or time in the {--time-format} {pattern}", pattern=pattern
+        )
     if re.fullmatch(r"-?\d+(\.\d*)?([eE]\+?\d\d?)?", text, re.ASCII):
-        return (
-            f"holds numbers such as {text}, which are not dates or times{_unit_advice(float(text))}"
+        return f"holds numbers such as {text}, which are not dates or times" + _unit_advice(
+            float(text)
         )
     if re.fullmatch(DAY_AND_MONTH, text):
-        return (
-            f"holds {text!r}, where the day or the month may come first. Say which with "
-            "--time-format, as in COLUMN=%d/%m/%Y"
+        return f"holds {text!r}, where the day or the month may come first. " + message(
+            "Say which with {--time-format}, as in COLUMN=%d/%m/%Y"
         )
     if is_known(text):
         return f"holds {text!r}, a date or time that does not exist, or whose zone is unclear"
     return (
-        f"holds {text!r}, which is not an ISO date or time, such as 2026-01-31 14:00. Give its "
-        "pattern with --time-format COLUMN=PATTERN"
+        f"holds {text!r}, which is not an ISO date or time, such as 2026-01-31 14:00. "
+        + message("Give its pattern with {--time-format:COLUMN=PATTERN}")
     )
 
 

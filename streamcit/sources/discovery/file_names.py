@@ -4,6 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 
+from streamcit.messages import Code, Text
+
 PARQUET_NAME = re.compile(r"\.(parquet|parq|pq|pqt)$", re.IGNORECASE)
 _HIDDEN_PART = re.compile(r"/(\.|_[^/=]*(/|$))")
 _UNFINISHED = re.compile(
@@ -61,12 +63,12 @@ def is_manifest(head: bytes) -> bool:
     return bool(_MANIFEST_START.match(head))
 
 
-def warnings(data: Collection[str], skipped: Collection[str], root: str = "") -> dict[str, str]:
-    """What the user should know of these paths, by topic."""
-    found = {}
+def warnings(data: Collection[str], skipped: Collection[str], root: str = "") -> dict[Code, Text]:
+    """What the user should know of these paths."""
+    found: dict[Code, Text] = {}
     if skipped:
         more = f" and {len(skipped) - 1:,} more" if len(skipped) > 1 else ""
-        found["skipped"] = (
+        found["skipped_files"] = (
             f"Skipped as not data: {root}{min(skipped)}{more}. To read one, name it alone."
         )
     by_stem = defaultdict(list)
@@ -78,7 +80,7 @@ def warnings(data: Collection[str], skipped: Collection[str], root: str = "") ->
     if twins := [sorted(paths) for paths in by_stem.values() if len(paths) > 1]:
         first, second, *_ = min(twins)
         more = f", as do {len(twins) - 1:,} more sets of files" if len(twins) > 1 else ""
-        found["twins"] = (
+        found["twin_files"] = (
             f"{root}{first} and {root}{second} share a name{more}. If they hold the same rows, "
             "those count twice: choose one kind with a glob, such as '*.gz'."
         )

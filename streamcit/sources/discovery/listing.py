@@ -10,6 +10,7 @@ from typing import Any
 
 from streamcit.common.safe_text import public
 from streamcit.errors import DataError
+from streamcit.messages import Code, Text, message
 from streamcit.sources.discovery import committed, file_names
 from streamcit.sources.discovery.exclusion import is_excluded
 from streamcit.sources.discovery.file_names import has_hidden_part, is_parquet
@@ -39,7 +40,7 @@ class MissingSource(DataError):
 class Listing:
     files: dict[str, FilePiece] = field(default_factory=dict)  # by identity
     pipes: list[PipePiece] = field(default_factory=list)
-    warnings: dict[str, str] = field(default_factory=dict)  # by topic
+    warnings: dict[Code, Text] = field(default_factory=dict)
     tables: set[str] = field(default_factory=set)  # roots of tables: other files in them are dead
     excluded: set[str] = field(default_factory=set)
 
@@ -69,7 +70,12 @@ def discover(
             finder.add_source(url, may_be_empty)
     listing = finder.finished(paths)
     if listing.excluded and not (listing.files or listing.pipes or may_be_empty):
-        raise DataError(f"--exclude leaves out every file, such as {min(listing.excluded)}.")
+        raise DataError(
+            message(
+                "{--exclude} leaves out every file, such as {example}.",
+                example=min(listing.excluded),
+            )
+        )
     return listing
 
 
@@ -146,7 +152,7 @@ class _Finder:
         for sink in self._spark_sinks:
             dead |= committed.outside_spark_log(sink, plain, self.storage)
         if dead:
-            self.listing.warnings["uncommitted"] = (
+            self.listing.warnings["uncommitted_files"] = (
                 f"Files that Spark or Databricks has not committed, or has replaced, were skipped "
                 f"({len(dead):,}), such as {public(min(dead))}. To read one, name it alone."
             )
@@ -270,9 +276,11 @@ class _Finder:
                 logged = filesystem.names_in(f"{folder}/{each.log_folder}")
                 if any(map(each.marker.search, logged)):
                     raise DataError(
-                        f"{public(url)} lies inside the {each.name} table {public(folder)}, whose "
-                        "folders keep superseded files. Give the table's own folder, and choose "
-                        "partitions with --where."
+                        f"{public(url)} lies inside the {each.name} table {public(folder)}, "
+                        "whose folders keep superseded files. "
+                        + message(
+                            "Give the table's own folder, and choose partitions with {--where}."
+                        )
                     )
             if filesystem.names_in(f"{folder}/{committed.SPARK_LOG}"):
                 self._spark_sinks.add(folder)

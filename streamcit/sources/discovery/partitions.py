@@ -101,9 +101,10 @@ def warn_of_cut_values(partitions: Iterable[Partition], reading: Reading, notes:
                 value = partition.values[key]
                 if (other := tails.setdefault((key, value), tail)) != tail:
                     notes.warn(
-                        f"cut {key}",
+                        "cut_partition_value",
                         f"The folders {key}={value}/{other} and {key}={value}/{tail} both count as "
                         f"{value!r}. If the slash is part of the value, write it as %2F.",
+                        subject=key,
                     )
 
 

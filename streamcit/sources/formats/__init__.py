@@ -68,6 +68,6 @@ def content_chunks(content: Content) -> Iterator[Chunk]:
     content, layers = decompressed(content)
     if len(layers) > 1:
         sentence = f"{content.origin} is {' inside '.join(reversed(layers))}. Each was undone."
-        yield warning_chunk("compressed twice", sentence)
+        yield warning_chunk("compressed_twice", sentence)
     if content.stream.head:
         yield from format_of(content).chunks(content)

@@ -14,9 +14,10 @@ from streamcit.counts.encoding import values
 from streamcit.counts.encoding.dictionary import Dictionary
 from streamcit.counts.encoding.keys import Texts
 from streamcit.errors import DataError
+from streamcit.messages import Text, as_message, message
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
 from streamcit.sources.columns import names
-from streamcit.sources.columns.selection import ABSENCE_ADVICE, MissingColumn, Selection, select
+from streamcit.sources.columns.selection import MissingColumn, Selection, select
 from streamcit.sources.formats import Clue, Format, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
@@ -51,9 +52,7 @@ def _chunks(content: Content) -> Iterator[Chunk]:
         _select(content, header.names + added, reading)
     except MissingColumn as error:
         if header.seems_data:
-            raise DataError(
-                f"{str(error).removesuffix(ABSENCE_ADVICE)} {NO_HEADER_ADVICE}"
-            ) from None
+            raise DataError(error.problem + " " + NO_HEADER_ADVICE) from None
         raise
     # The file has each column, so one that a later header drops is only null from there on.
     lenient = replace(reading, missing_columns="null")
@@ -64,8 +63,8 @@ def _chunks(content: Content) -> Iterator[Chunk]:
         if block.data:
             strict = selection if selection.absences else replace(selection, reading=reading)
             yield partial(_parse, block, header, strict, content)
-    for topic, sentence in sections.warnings.items():
-        yield warning_chunk(topic, sentence)
+    for code, sentence in sections.warnings.items():
+        yield warning_chunk(code, sentence)
 
 
 def _select(content: Content, available: list[str], reading: Reading) -> Selection:
@@ -111,10 +110,13 @@ def _fields(
     if fault.swallowing >= 0 and content.reading.text.quote is None:
         line = _line(block, fault.swallowing, content.text)
         notes.warn(
-            "quotes",
-            f"{content.text.origin}, line {line}: a quoted field spans lines that look like whole "
-            "rows, and those were not counted. If the quotes are only text, give --quote none. "
-            "If they are right, --quote '\"' says so.",
+            "quotes_span_rows",
+            f"{content.text.origin}, line {line}: a quoted field spans lines that look like "
+            "whole rows, and those were not counted. "
+            + message(
+                "If the quotes are only text, give {--quote:none}. If they are right, "
+                "{--quote:'\"'} says so."
+            ),
         )
     return texts
 
@@ -128,22 +130,26 @@ def _explain(fault: tokenizer.Fault, content: Content, block: Block, header: Hea
     line = _line(block, fault.at, stream)
     if fault.kind == tokenizer.TOO_LONG:
         return stream.too_long(line)
-    expected = "--columns names" if header.is_fixed else "the header"
-    problem = {
-        tokenizer.RAGGED: f"the row has {fault.fields} fields, and {expected} {len(header.names)}",
+    expected = message("{--columns} names") if header.is_fixed else as_message("the header")
+    expected += f" {len(header.names)}"
+    problems: dict[int, Text] = {
+        tokenizer.RAGGED: f"the row has {fault.fields} fields, and " + expected,
         tokenizer.OPEN_QUOTE: "a quote is never closed",
         tokenizer.STRAY_QUOTE: "a quoted field has text after its closing quote",
-    }[fault.kind]
+    }
+    problem = problems[fault.kind]
     row = block.data[fault.at : fault.at + 10_000].splitlines()[0]
     if b"\\" in row and not dialect.escape:
-        advice = "give --escape '\\' if backslashes protect quotes or delimiters"
+        advice = message("give {--escape:'\\'} if backslashes protect quotes or delimiters")
     elif fault.kind != tokenizer.RAGGED or (dialect.quote and dialect.quote.encode() in row):
-        advice = "give --quote none if quotes are only text"
+        advice = message("give {--quote:none} if quotes are only text")
     else:
-        advice = f"give --delimiter if it is not {dialect.delimiter!r}"
+        advice = message(
+            "give {--delimiter} if it is not {delimiter!r}", delimiter=dialect.delimiter
+        )
     shown = lenient_text(row[:100])
-    message = f"{stream.origin}, line {line}: {problem}: {shown!r}. Mend the row, or {advice}."
-    return stream.unfinished(message) if block.is_unterminated else DataError(message)
+    said = f"{stream.origin}, line {line}: " + problem + f": {shown!r}. Mend the row, or " + advice
+    return stream.unfinished(said + ".") if block.is_unterminated else DataError(said + ".")
 
 
 def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes) -> pa.Array:
@@ -172,9 +178,9 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
             map(lenient_text, entries.view(pa.large_binary()).to_pylist())
         )
         notes.warn(
-            "encoding",
-            f"{origin} is not UTF-8, and was read as Windows-1252. If that is wrong, "
-            "name the code page with --encoding.",
+            "encoding_guessed",
+            f"{origin} is not UTF-8, and was read as Windows-1252. "
+            + message("If that is wrong, name the code page with {--encoding}."),
         )
     if (values.texts_of(entries).data > 127).any():
         entries = pc.utf8_trim(entries, _INVISIBLE)
@@ -195,9 +201,10 @@ def _warn_of_lone_word(
     unknown = [word for word in words if word not in reading.text.null_values]
     if len(unknown) == 1 and words[unknown[0]] == 1 and not re.search(r"\d", unknown[0]):
         notes.warn(
-            f"word {name}",
+            "word_among_numbers",
             f"Column {name!r} of {origin} holds {unknown[0][:60]!r} once, among numbers, and it "
             "counts as a value. If that line is a header, a unit or a note, remove it.",
+            subject=name,
         )
 
 

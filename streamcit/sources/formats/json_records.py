@@ -14,7 +14,7 @@ from streamcit.common.logs import suppress
 from streamcit.errors import DataError
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
 from streamcit.sources.columns import names
-from streamcit.sources.columns.selection import ABSENCE_ADVICE, MissingColumn, refuse_same_column
+from streamcit.sources.columns.selection import MissingColumn, refuse_same_column
 from streamcit.sources.formats import Clue, Format, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
@@ -51,7 +51,7 @@ def _chunks(content: Content) -> Iterator[Chunk]:
         yield partial(_parse, objects, _keys(content, seen), content)
     if framer.empty_wrappers:
         yield warning_chunk(
-            "wrapper",
+            "wrapper_object",
             f"The rows of {content.origin} were read from inside {wrapper!r}. Outer objects "
             f"without it were skipped ({framer.empty_wrappers:,}).",
         )
@@ -165,14 +165,14 @@ def _absences(content: Content, seen: Paths) -> Iterator[Chunk]:
     """A key that a whole file lacks is a mistake, unless another file shows that it exists."""
     reading = content.reading
     for name in (name for name, key in _keys(content, seen).items() if key is None):
-        message = names.unknown_column(name, [*seen, *content.partition.names], content.origin)
+        problem = names.unknown_column(name, [*seen, *content.partition.names], content.origin)
         is_excused = reading.missing_columns == "null" or (
             reading.missing_columns is None and content.occurs_elsewhere(name)
         )
         if not is_excused:
-            raise MissingColumn(message + ABSENCE_ADVICE)
-        sentence = f"Column {name!r} is null where it is absent. {message}"
-        yield warning_chunk(f"absent {name}", sentence)
+            raise MissingColumn(problem)
+        sentence = f"Column {name!r} is null where it is absent. {problem}"
+        yield warning_chunk("absent_column", sentence, subject=name)
 
 
 @contextlib.contextmanager
@@ -180,8 +180,8 @@ def _located(objects: Objects, content: Content) -> Iterator[None]:
     try:
         yield
     except BadRecord as error:
-        message = f"{content.text.origin}, line {objects.lines[error.number]}: {error.problem}."
-        raise DataError(message) from None
+        place = f"{content.text.origin}, line {objects.lines[error.number]}: "
+        raise DataError(place + error.problem + ".") from None
 
 
 def _parse(

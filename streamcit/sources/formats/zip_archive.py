@@ -38,8 +38,8 @@ def _chunks(content: Content) -> Iterator[Chunk]:
         data, skipped = file_names.data_among([f"/{member.filename}" for member in members])
         if len(members) == 1:
             data, skipped = {f"/{members[0].filename}"}, []
-        for topic, sentence in file_names.warnings(data, skipped, content.origin).items():
-            yield warning_chunk(topic, sentence)
+        for code, sentence in file_names.warnings(data, skipped, content.origin).items():
+            yield warning_chunk(code, sentence)
         for member in members:
             if (path := f"/{member.filename}") in data:
                 own = Partition.of_path(path).values

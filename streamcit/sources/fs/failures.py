@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from streamcit.common.safe_text import public, scrubbed
 from streamcit.errors import DataError, StorageError
+from streamcit.messages import Text, message
 from streamcit.sources.fs.urls import is_remote
 
 LASTING = (
@@ -21,8 +22,8 @@ LASTING = (
 class UnfinishedFile(DataError):
     """A file that a writer may still be working on."""
 
-    def __init__(self, message: str, url: str = "") -> None:
-        super().__init__(message)
+    def __init__(self, problem: Text, url: str = "") -> None:
+        super().__init__(problem)
         self.url = url
 
 
@@ -64,16 +65,14 @@ def storage_error(url: str, error: BaseException) -> StorageError:
     if isinstance(error, PermissionError) or "Credential" in kind:
         where = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY" if "s3://" in url else "the URL"
         return StorageError(
-            f"Access to {url} was denied: {said.rstrip('.')}. Check the credentials, in {where} "
-            "or --storage-option."
+            f"Access to {url} was denied: {said.rstrip('.')}. "
+            + message("Check the credentials, in {where} or {--storage-option}.", where=where)
         )
     if is_timeout(error) or "Connect" in kind:
-        where = (
-            "AWS_ENDPOINT_URL or --storage-option endpoint_url=URL" if "s3://" in url else "the URL"
-        )
+        endpoint = message("AWS_ENDPOINT_URL or {--storage-option:endpoint_url=URL}.")
         return Unreachable(
             f"Cannot reach the endpoint for {url}: {said or 'it did not answer in time'}. "
-            f"Check the network, and {where}."
+            "Check the network, and " + (endpoint if "s3://" in url else "the URL.")
         )
     return StorageError(f"Storage failed for {url}: {said or kind}")
 

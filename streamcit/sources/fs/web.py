@@ -29,7 +29,7 @@ class WebFileSystem(remote.RemoteFileSystem):
         """Nothing to do: every request has a timeout."""
 
     def _info(self, client: Any, path: str) -> dict[str, Any]:
-        """fsspec's own look-up calls every failure a missing file, and cannot tell if ranges work."""
+        """fsspec's own takes every failure for a missing file, and cannot tell if ranges work."""
         from fsspec.asyn import sync
 
         response = sync(client.loop, _first_byte, client, path)

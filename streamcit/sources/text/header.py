@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from streamcit.errors import DataError
+from streamcit.messages import Code, Text, message
 from streamcit.sources.columns.names import folded
 from streamcit.sources.reading import TextFormat
 from streamcit.sources.text import dialects
@@ -30,7 +31,7 @@ _ROWS_COMPARED = 50
 _LINES_READ = 4 * (_MOST_TITLE_ROWS + _ROWS_COMPARED)
 _MANY_TITLE_ROWS = 10
 _FIELDS_DIRECTIVE = re.compile(rb"(?:\xef\xbb\xbf)?#[Ff]ields[:\t](.*)", re.DOTALL)
-NO_HEADER_ADVICE = "It seems to have no header: name its columns with --columns a,b,c."
+NO_HEADER_ADVICE = message("It seems to have no header: name its columns with {--columns:a,b,c}.")
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Header:
     is_fixed: bool = False  # by --columns
     seems_data: bool = False
     later_names: Sequence[str] = ()  # of a header further down
-    warnings: dict[str, str] = field(default_factory=dict)
+    warnings: dict[Code, Text] = field(default_factory=dict)
 
 
 class Record(NamedTuple):
@@ -107,9 +108,12 @@ def _given(
         dialect, names, len(names) + ends_empty, end, markers_of(names, records), is_fixed=True
     )
     if records and not shares_names(records[0], names) and seems_header(records[0], records[1:]):
-        header.warnings["first row"] = (
-            f"The first line of {origin} looks like a header, but with --columns it is counted as "
-            "a row. To rename the columns of a header, use --alias OLD=NEW instead."
+        header.warnings["first_row_unclear"] = (
+            f"The first line of {origin} looks like a header, "
+            + message(
+                "but with {--columns} it is counted as a row. To rename the columns of a "
+                "header, use {--alias:OLD=NEW} instead."
+            )
         )
     return header
 
@@ -130,7 +134,7 @@ def _found(lines: list[bytes], targets: set[str], text: TextFormat, origin: str)
         later_names = _named_far_down(lines, targets, best[0][0], dialect) or later_names
     if is_sorted_in(later_names, [record.fields for record in records], targets):
         header = _given(lines, 0, later_names, False, replace(text, delimiter=delimiter), origin)
-        header.warnings["title"] = (
+        header.warnings["title_lines"] = (
             f"The header of {origin} stands among its rows, as after a sort. The lines above it "
             "were counted as rows."
         )
@@ -241,7 +245,7 @@ def laid_out(names: list[str], below: list[list[str]], dialect: Dialect, origin:
                 "for a row name, as R writes it."
             )
             return Header(
-                dialect, ["", *names], len(names) + 1, 0, warnings={"row names": sentence}
+                dialect, ["", *names], len(names) + 1, 0, warnings={"row_names": sentence}
             )
     names = names[:-1] if not names[-1] and widths == {len(names) - 1} else names
     return Header(dialect, names, len(names), 0)
@@ -269,8 +273,8 @@ def _check_is_no_row(
     is_numbered = [name for name in names if name] == list(map(str, range(sum(map(bool, names)))))
     are_numbers = all(NUMBER.fullmatch(names[k]) for k in wanted)
     doubt = (
-        f"The first line of {origin} was taken for its header, though it looks like a row. If it "
-        "is one, name the columns with --columns a,b,c."
+        f"The first line of {origin} was taken for its header, though it looks like a row. "
+        + message("If it is one, name the columns with {--columns:a,b,c}.")
     )
     if wanted and (all(recurring[k] for k in wanted) or (full and are_numbers and any(recurring))):
         if full or (any(map(NUMBER.fullmatch, names)) and not is_numbered):
@@ -278,15 +282,16 @@ def _check_is_no_row(
                 f"In {origin}, {', '.join(repr(names[k]) for k in wanted)} are values, not names. "
                 + NO_HEADER_ADVICE
             )
-        header.warnings["first row"] = doubt
+        header.warnings["first_row_unclear"] = doubt
     elif len(names) > 1 and all(map(NUMBER.fullmatch, names)) and not is_numbered:
-        header.warnings["first row"] = doubt
+        header.warnings["first_row_unclear"] = doubt
     if any(
         "\n" in name and name.count(header.dialect.delimiter) >= len(names) - 1 for name in names
     ):
-        header.warnings["quotes"] = (
-            f"A quoted name in the header of {origin} spans lines that look like whole rows, and "
-            "those were not counted. If the quotes are only text, give --quote none."
+        header.warnings["quotes_span_rows"] = (
+            f"A quoted name in the header of {origin} spans lines that look like whole rows, "
+            "and those were not counted. "
+            + message("If the quotes are only text, give {--quote:none}.")
         )
     by_width = defaultdict(list)
     for row in above:
@@ -298,10 +303,14 @@ def _check_is_no_row(
         if len(own) >= _MANY_TITLE_ROWS or (len(own) >= FEWEST_SORTED_ROWS and has_repeats(own))
     )
     if skipped := len(full) or others:
-        header.warnings["title"] = (
+        header.warnings["title_lines"] = (
             f"Lines above the header of {origin} were skipped as a title, though they look like "
             f"rows ({skipped}). If they are, "
-            + (f"count them with --columns {','.join(names)!r}." if full else "give them a header.")
+            + (
+                message("count them with {--columns:{listed!r}}.", listed=",".join(names))
+                if full
+                else "give them a header."
+            )
         )
 
 

@@ -11,6 +11,7 @@ import pyarrow as pa
 from streamcit.common.logs import suppress
 from streamcit.counts.encoding import values
 from streamcit.errors import DataError
+from streamcit.messages import Text, message
 from streamcit.sources.columns import names, spelling
 from streamcit.sources.reading import Reading
 
@@ -24,7 +25,7 @@ class Key(NamedTuple):
 
 
 class BadRecord(Exception):
-    def __init__(self, number: int, problem: str) -> None:
+    def __init__(self, number: int, problem: Text) -> None:
         self.number, self.problem = number, problem
 
 
@@ -34,7 +35,7 @@ def records(data: bytes) -> Iterator[dict[str, Any]]:
         try:
             record = json.loads(data[at:end].decode())
         except UnicodeDecodeError:
-            raise BadRecord(number, "this is not UTF-8. Give --encoding") from None
+            raise BadRecord(number, message("this is not UTF-8. Give {--encoding}")) from None
         except (ValueError, RecursionError) as error:
             problem = f"this is not a whole JSON object ({getattr(error, 'msg', error)})"
             raise BadRecord(number, problem) from None
@@ -168,11 +169,17 @@ def _array(items: list[Any], name: str, origin: str, reading: Reading) -> pa.Arr
             raise DataError(
                 f"Column {name!r} of {origin} holds a number too large to read."
             ) from None
-    is_converted = name in reading.as_text or name in reading.bins or reading.time_format(name)
+    is_converted = (
+        name in reading.as_text or name in reading.transformed or reading.time_format(name)
+    )
     if len(kinds) > 1 and not is_converted and reading.columns:
         raise DataError(
-            f"Column {name!r} of {origin} mixes values of several types, such as numbers and text. "
-            f"If they are the same labels, read it as text with --as-text {name!r}. If the text "
-            "stands for a missing value, list it in --null-values."
+            f"Column {name!r} of {origin} mixes values of several types, such as numbers and "
+            "text. "
+            + message(
+                "If they are the same labels, read it as text with {--as-text:{name!r}}. If "
+                "the text stands for a missing value, list it in {--null-values}.",
+                name=name,
+            )
         )
     return values.spelled_objects(items)

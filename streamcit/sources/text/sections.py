@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from streamcit.sources.columns.names import folded
-from streamcit.sources.notes import HEADER_CHANGED
 from streamcit.sources.text import tokenizer
 from streamcit.sources.text.header import (
     Header,
@@ -50,7 +49,7 @@ class Sections:
     def _warn_of_total(self, data: bytes) -> None:
         above, _, last = data[-_LAYOUT_BYTES:].rstrip().rpartition(self._line_end)
         if (found := _TOTAL.match(last)) and found[1] not in above:
-            self.warnings["total"] = (
+            self.warnings["total_row"] = (
                 f"The last row of {self._stream.origin} starts with {found[1].decode()!r}, and was "
                 "counted like any other. If it is a sum, remove it."
             )
@@ -137,7 +136,7 @@ class Sections:
                 if header.markers & {
                     folded(a) for a, b in zip(fields, header.names, strict=False) if a == b
                 }:
-                    self.warnings["own name"] = (
+                    self.warnings["own_name_as_value"] = (
                         f"A line of {origin} holds a column's own name, and was counted as a row. "
                         "If it is a new header, split the file there."
                     )
@@ -145,7 +144,7 @@ class Sections:
             if list(map(folded, filter(None, fields))) == list(
                 map(folded, filter(None, header.names))
             ):
-                self.warnings["header"] = (
+                self.warnings["header_repeated"] = (
                     f"Rows that repeat the header were skipped, as in {origin}."
                 )
                 return header
@@ -157,9 +156,9 @@ class Sections:
             )
             self.warnings |= successor.warnings
             successor = replace(successor, markers=header.markers | set(map(folded, fields)) - {""})
-        if successor.names != header.names and HEADER_CHANGED not in self.warnings:
+        if successor.names != header.names and "new_header" not in self.warnings:
             line = block.first_line + data.count(self._line_end, 0, start)
-            self.warnings[HEADER_CHANGED] = (
+            self.warnings["new_header"] = (
                 f"{origin} has a new header on line {line}. "
                 "Each row was read by the header above it."
             )
@@ -172,7 +171,7 @@ class Sections:
         if rule := _RULE.match(data, start):
             return len(rule[0])
         if max(map(len, self._header.names)) == 1 and (rule := _THIN_RULE.match(data, start)):
-            self.warnings["rule"] = (
+            self.warnings["rule_line_skipped"] = (
                 f"The dashes under the header of {self._stream.origin} were skipped."
             )
             return len(rule[0])

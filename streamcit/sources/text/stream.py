@@ -9,6 +9,7 @@ import numpy as np
 
 from streamcit.errors import DataError
 from streamcit.jit import interpreted_as, kernel
+from streamcit.messages import Text, message
 from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.streams.byte_stream import ByteStream
 
@@ -79,8 +80,8 @@ class TextStream:
         if carried := carried.removesuffix(b"\x1a"):  # DOS ends a file with Ctrl-Z.
             yield Block(carried + b"\n", line, self._raw.progress - reported, True)
 
-    def unfinished(self, message: str) -> UnfinishedFile:
-        return UnfinishedFile(message, self._url)
+    def unfinished(self, problem: Text) -> UnfinishedFile:
+        return UnfinishedFile(problem, self._url)
 
     def too_long(self, line: int) -> DataError:
         return DataError(
@@ -99,8 +100,8 @@ class TextStream:
             yield from (text.encode() for text in codecs.iterdecode(parts, encoding))
         except UnicodeError as error:
             raise DataError(
-                f"{self.origin} is not valid {encoding}: {error}. Name its encoding "
-                "with --encoding."
+                f"{self.origin} is not valid {encoding}: {error}. "
+                + message("Name its encoding with {--encoding}.")
             ) from error
 
 

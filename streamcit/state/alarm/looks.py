@@ -12,8 +12,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, cast
 
+from streamcit.messages import Message, Text, as_message
 from streamcit.result import AlarmRecord, Event, Look, Result
-from streamcit.state.periods import ALL_TIME, now_text, start_of, start_text
+from streamcit.sources.columns.periods import ALL_TIME
+from streamcit.state.times import now_text, start_of, start_text
 
 _GROWTH = 1.2
 _SCHEDULED_SHARE = 0.8
@@ -86,8 +88,16 @@ class History:
     # The periods on which the look that raised the alarm can be repeated. Empty if it cannot.
     span: list[int] = field(default_factory=list)
     raised_in: int = 0  # the commit
-    blindness: str = ""  # why most rows of the last update that had any are not watched
+    blindness: Text = ""  # why most rows of the last update that had any are not watched
     blind_updates: int = 0  # in a row
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"blindness": self.blindness and as_message(self.blindness).to_json()}
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> "History":
+        blindness = stored["blindness"] and Message.from_json(stored["blindness"])
+        return replace(History(**stored), blindness=blindness)
 
     @property
     def raising(self) -> Look | None:
@@ -147,7 +157,7 @@ class History:
         record.update({"rows": tested.rows, "rates": tested.rates, "top_strata": tested.top_strata})
         return replace(self, record=record, raised_in=commit)
 
-    def with_blindness(self, reason: str | None) -> "History":
+    def with_blindness(self, reason: Text | None) -> "History":
         """See `coverage.blindness`."""
         if reason is None:
             return self

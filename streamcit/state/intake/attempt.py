@@ -4,12 +4,13 @@ import itertools
 from collections.abc import Mapping, Sequence, Set
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from streamcit.analysis.repeated_ids import warn_of_repeated_ids
 from streamcit.common.logs import logger
+from streamcit.config.settings import Settings
 from streamcit.execution.engine import map_on
 from streamcit.result import PendingFile
+from streamcit.sources.columns.periods import NO_TIME
 from streamcit.sources.files import cost_of
 from streamcit.sources.fs.failures import ChangedFile
 from streamcit.sources.notes import Notes
@@ -21,10 +22,9 @@ from streamcit.state.intake.steps import Step, step_after
 from streamcit.state.intake.survey import Survey
 from streamcit.state.intake.text_logs import anchor_of
 from streamcit.state.ledger.entries import Columns, Entry, Kind, Ledger, Role, Share, changed
-from streamcit.state.periods import NO_TIME
 from streamcit.state.reconcile.items import Growth, Situation
 from streamcit.state.reconcile.plan import UpdatePlan, reconcile
-from streamcit.state.settings import changed_settings, skips_copies
+from streamcit.state.settings import changed_settings
 from streamcit.state.storage.manifest import Manifest
 
 _log = logger(__name__)
@@ -47,11 +47,11 @@ class Attempt:
         survey: Survey,
         base: Manifest,
         on_missing: str,
-        options: Mapping[str, Any],
+        settings: Settings,
         notes: Notes,
     ) -> None:
         self._scanner, self._survey, self._base = scanner, survey, base
-        self._on_missing, self._options, self._notes = on_missing, options, notes
+        self._on_missing, self._settings, self._notes = on_missing, settings, notes
         self._known, self._new = dict(survey.known), Ledger()
         self._revised: set[str] = set()  # known files whose entries gained fingerprints or digests
         self._learned: set[str] = set()
@@ -83,8 +83,8 @@ class Attempt:
             warn_of_repeated_ids(pieces, arrival.plan, arrival.report.notes)
         elif arrival and checks_types:
             bad_files.with_types(base.report.notes, arrival.report.notes)
-        for topic, sentence in plan.remarks.warnings.items():
-            self._notes.warn(topic, sentence)
+        for code, sentence in plan.remarks.warnings.items():
+            self._notes.warn(code, sentence)
         pending = decisions.pending_files(survey, after, plan.overlapping, base.pending)
         decisions.log(plan, survey, pending, step.window)
         counted = {extract.name for extract in wanted}
@@ -103,7 +103,7 @@ class Attempt:
             noted={
                 "pending": pending,
                 "files_unknown": base.files_unknown and _lacking_fingerprints(after),
-                "options": base.options | changed_settings(base.options, self._options),
+                "options": base.options | changed_settings(base.settings, self._settings),
             },
         )
 
@@ -186,9 +186,9 @@ class Attempt:
         return plan
 
     def _situation(self) -> Situation:
-        survey, skips = self._survey, skips_copies(self._options)
+        survey, skips = self._survey, self._settings.monitoring.skips_copies
         unchecked = set(self._learned)
-        if skips and not skips_copies(self._base.options):
+        if skips and not self._base.settings.monitoring.skips_copies:
             unchecked |= {name for name, entry in self._known.items() if entry.kind is Kind.FILE}
         return Situation(
             self._known,

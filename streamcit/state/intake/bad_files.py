@@ -11,17 +11,18 @@ from dataclasses import replace
 from functools import partial
 
 from streamcit.common.safe_text import scrubbed
-from streamcit.errors import DataError, StorageError, StreamcitError
+from streamcit.errors import DataError, StorageError, StreamcitError, message_of
 from streamcit.execution.engine import Engine, map_on
-from streamcit.execution.quantiles import quantile_columns
-from streamcit.execution.scan import ScanPlan, scan
-from streamcit.sources.columns.bins import parse_bin
+from streamcit.execution.plan import ScanPlan
+from streamcit.execution.scan import scan
+from streamcit.messages import Message
+from streamcit.sources.columns.periods import Periods
+from streamcit.sources.columns.transforms.registry import parse_bin
 from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.notes import Notes
 from streamcit.state.intake.scanning import Extract
 from streamcit.state.intake.survey import SourceNeeded
 from streamcit.state.intake.witness import Witness
-from streamcit.state.periods import Periods
 
 _BATCH_ROWS = 1 << 16
 
@@ -33,23 +34,27 @@ def is_fault_of_a_file(error: StreamcitError) -> bool:
     return isinstance(error, DataError) and not isinstance(error, UnfinishedFile | SourceNeeded)
 
 
+def fault_of(error: StreamcitError) -> Message:
+    """What is wrong with a file, in a form that may be stored."""
+    return message_of(error).edited(scrubbed)
+
+
 def faults(
     engine: Engine,
     plan: ScanPlan,
     periods: Periods | None,
     extracts: Sequence[Extract],
     counted: Notes,
-) -> dict[str, str]:
+) -> dict[str, Message]:
     """What is wrong with each bad file. `counted` has the types that columns have had so far."""
-    any_edges = {name: parse_bin([0]) for name in quantile_columns(plan.reading)}
-    bins = {**plan.reading.bins, **any_edges}
-    reading = replace(plan.reading, bins=bins, batch_rows=_BATCH_ROWS)
+    plan = plan.with_transforms(dict.fromkeys(plan.quantiles, parse_bin([0])))  # Any edges will do.
+    reading = replace(plan.reading, batch_rows=_BATCH_ROWS)
     plan = replace(plan, reading=reading, run_rows=4 * _BATCH_ROWS)
-    plan = replace(plan, witness=Witness(plan, periods, {}))
+    plan = replace(plan, hook=Witness(plan, periods, {}))
     outcomes = map_on(engine, partial(_tried, plan), extracts)
     found, types = {}, {}
     for extract, outcome in zip(extracts, outcomes, strict=True):
-        if isinstance(outcome, str):
+        if isinstance(outcome, Message):
             found[extract.name] = outcome
         else:
             types[extract.name] = outcome
@@ -60,7 +65,7 @@ def faults(
         try:
             agreed = with_types(agreed, types[name])
         except DataError as error:
-            found[name] = scrubbed(str(error))
+            found[name] = fault_of(error)
     return found
 
 
@@ -75,7 +80,7 @@ def _types_in(notes: Notes) -> frozenset[tuple[str, str]]:
     return frozenset((column, kind) for column, kinds in notes.kinds.items() for kind in kinds)
 
 
-def _tried(plan: ScanPlan, extract: Extract) -> Notes | str:
+def _tried(plan: ScanPlan, extract: Extract) -> Notes | Message:
     try:
         chunks = extract.as_piece.chunks(plan.reading)
         return Notes(scan(chunks, plan, plan.registers(), _ignore, _ignore).notes.kinds)
@@ -84,7 +89,7 @@ def _tried(plan: ScanPlan, extract: Extract) -> Notes | str:
     except StreamcitError as error:
         if not is_fault_of_a_file(error):
             raise
-        return scrubbed(str(error))
+        return fault_of(error)
 
 
 def _ignore(*_: object) -> None:

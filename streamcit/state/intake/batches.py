@@ -2,21 +2,21 @@
 
 import functools
 import uuid
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from streamcit.analysis.repeated_ids import warn_of_repeated_ids
 from streamcit.common.logs import logger
+from streamcit.config.settings import Settings
 from streamcit.errors import StateError
 from streamcit.execution.inputs import opened
+from streamcit.execution.plan import ScanPlan
 from streamcit.execution.quantiles import with_edges
-from streamcit.execution.scan import ScanPlan
+from streamcit.sources.columns.periods import Periods
 from streamcit.sources.notes import Notes
 from streamcit.state.intake.scanning import NOTHING, Arrival, RowsRead, fits, witnessed
 from streamcit.state.intake.steps import Intake, Step, step_after
 from streamcit.state.ledger.entries import BATCH_PREFIX, Entry, Kind, Ledger
-from streamcit.state.periods import Periods
 from streamcit.state.storage.manifest import Manifest
 
 _log = logger(__name__)
@@ -33,13 +33,11 @@ class BatchIntake(Intake):
         self._arrival: Arrival | None = None
         self._content = NOTHING
 
-    def next_step(
-        self, base: Manifest, plan: ScanPlan, known: Ledger, options: Mapping[str, Any]
-    ) -> Step:
+    def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settings: Settings) -> Step:
         if self._name in known:
             _log.info("The batch %r was counted before, and is ignored.", self.batch_id)
             return Step({}, base.window, base.balance)
-        periods = Periods.of(base.options)
+        periods = settings.monitoring.periods
         arrival = self._arrival = self._arrival or self._counted(plan, periods, not base.rows)
         if not fits(arrival.plan, plan):
             raise StateError(
@@ -52,8 +50,8 @@ class BatchIntake(Intake):
 
     def _counted(self, plan: ScanPlan, periods: Periods | None, is_first: bool) -> Arrival:
         plan = replace(plan, reading=replace(plan.reading, skips_unfinished=False))
-        pieces = opened(self.data, plan.reading, self.running, self.notes)
-        self._pieces = self.resources.enter_context(pieces)
+        pieces = opened(self.data, plan.reading, self.notes, bool(plan.quantiles))
+        self._pieces = self.cleanup.enter_context(pieces)
         plan = with_edges(plan, self._pieces, self.engine)
         notes = Notes()
         if is_first:

@@ -4,12 +4,13 @@ import logging
 from collections.abc import Sequence
 
 from streamcit.common.logs import logger
-from streamcit.result import PendingFile
+from streamcit.messages import as_message
 from streamcit.state.intake.survey import Survey
 from streamcit.state.ledger.entries import Kind, Ledger, Role
-from streamcit.state.periods import time_text
 from streamcit.state.reconcile.items import Item, Place, during
 from streamcit.state.reconcile.plan import UpdatePlan
+from streamcit.state.storage.manifest import StoredPendingFile
+from streamcit.state.times import time_text
 from streamcit.state.window import Window
 
 _log = logger(__name__)
@@ -21,8 +22,8 @@ _DETAILS = {
 
 
 def pending_files(
-    survey: Survey, ledger: Ledger, overlapping: set[str], before: Sequence[PendingFile]
-) -> tuple[PendingFile, ...]:
+    survey: Survey, ledger: Ledger, overlapping: set[str], before: Sequence[StoredPendingFile]
+) -> tuple[StoredPendingFile, ...]:
     reasons = {name: "young" for name in survey.young if not survey.is_entered(name, ledger)}
     reasons |= dict.fromkeys(survey.unfinished & survey.files.keys(), "unfinished")
     for name, entry in ledger.items():
@@ -34,21 +35,26 @@ def pending_files(
     for name, reason in reasons.items():
         piece = survey.files.get(name)
         modified = piece.file.modified if piece else name in ledger and ledger[name].modified / 1e3
-        found[name] = PendingFile(
+        detail = survey.bad.get(name) or as_message(_DETAILS[reason])
+        found[name] = StoredPendingFile(
             name=name,
             reason=reason,
-            detail=survey.bad.get(name) or _DETAILS[reason],
+            detail=detail.with_flags,
             # That of a young file would change at every update, and make each one a commit.
             modified=time_text(modified) if modified and reason != "young" else None,
             size=piece.file.size if piece and reason == "bad" else None,
         )
+        if reason == "bad":
+            found[name]["detail_with_keywords"] = detail.with_keywords
     for each in before:  # A bad file stays named, even if this update's sources leave it out.
         if each["reason"] == "bad" and survey.lies_elsewhere(each["name"]):
             found.setdefault(each["name"], each)
     return tuple(found[name] for name in sorted(found))
 
 
-def log(plan: UpdatePlan, survey: Survey, pending: Sequence[PendingFile], window: Window) -> None:
+def log(
+    plan: UpdatePlan, survey: Survey, pending: Sequence[StoredPendingFile], window: Window
+) -> None:
     if not _log.isEnabledFor(logging.INFO):
         return
     lines = [f"{name}: excluded by --exclude" for name in sorted(survey.listing.excluded)]

@@ -18,9 +18,10 @@ from streamcit.counts.encoding import values
 from streamcit.counts.encoding.keys import Texts
 from streamcit.counts.encoding.values import Column
 from streamcit.errors import DataError
-from streamcit.execution.scan import ScanPlan
+from streamcit.execution.plan import ScanPlan
 from streamcit.sources.columns import rows, spelling
 from streamcit.sources.columns.names import folded
+from streamcit.sources.columns.periods import ALL_TIME, Periods, milliseconds
 from streamcit.sources.formats import format_by_name
 from streamcit.sources.fs.failures import ChangedFile
 from streamcit.sources.notes import Notes
@@ -29,7 +30,6 @@ from streamcit.state.intake.scanning import Extract
 from streamcit.state.ledger import fingerprints
 from streamcit.state.ledger.entries import Columns, Entry
 from streamcit.state.ledger.fingerprints import NULL_WORD, Fingerprint, mixed, text_words
-from streamcit.state.periods import ALL_TIME, Periods, milliseconds
 
 _BATCH_ROWS = 1 << 16
 _FRACTION = r"^[+-]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][+-]?\d{1,3})$"

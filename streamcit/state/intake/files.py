@@ -1,13 +1,14 @@
 """What the files of the sources bring to a state, one commit at a time."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import Any
 
-from streamcit.common.safe_text import public, scrubbed
-from streamcit.errors import DataError, StreamcitError
+from streamcit.common.safe_text import public
+from streamcit.config.settings import Settings
+from streamcit.errors import DataError, StreamcitError, message_of
 from streamcit.execution.inputs import usable_files
-from streamcit.execution.scan import ScanPlan
+from streamcit.execution.plan import ScanPlan
+from streamcit.messages import Message, message
 from streamcit.sources.discovery.listing import Listing
 from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.notes import Notes
@@ -17,11 +18,9 @@ from streamcit.state.intake.scanning import Scanner, Unfinished, fits
 from streamcit.state.intake.steps import Intake, Step
 from streamcit.state.intake.survey import Survey
 from streamcit.state.ledger.entries import Ledger
-from streamcit.state.periods import Periods
-from streamcit.state.settings import settle_of
 from streamcit.state.storage.manifest import Manifest
 
-_ADVICE = "To go on without a file, give --exclude GLOB or --on-bad-file skip."
+_ADVICE = message("To go on without a file, give {--exclude:GLOB} or {--on-bad-file:skip}.")
 # A long load commits after so many bytes a thread, then twice as many each time, up to a limit.
 _STEP_BYTES = (16 << 20, 1 << 30)
 
@@ -35,23 +34,21 @@ class FileIntake(Intake):
 
     def __post_init__(self) -> None:
         self._unfinished: set[str] = set()
-        self._bad: dict[str, str] = {}  # with what is wrong
+        self._bad: dict[str, Message] = {}  # with what is wrong
         self._step_bytes = _STEP_BYTES[0]
         self._scanner: Scanner | None = None
         self._expected: int | None = None  # the commit that the listing is no older than
         if not self.listing.files:
-            self.notes.warn("none", "No data files were found in the source.")
+            self.notes.warn("no_files", "No data files were found in the source.")
 
-    def next_step(
-        self, base: Manifest, plan: ScanPlan, known: Ledger, options: Mapping[str, Any]
-    ) -> Step:
+    def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settings: Settings) -> Step:
         if self._scanner is None or not fits(self._scanner.plan, plan):
-            self._scanner = Scanner(lambda: self.engine, Periods.of(base.options), plan)
+            self._scanner = Scanner(lambda: self.engine, settings.monitoring.periods, plan)
         if self._expected not in (None, base.number):  # A rival may have seen later files.
             self.listing, self._unfinished, self._bad = self.list_again(), set(), {}
         self._expected, scanner = base.number, self._scanner
         files = usable_files(self.listing, plan.reading, self.notes)
-        survey = Survey(known, self.listing, files, plan.reading, settle_of(options))
+        survey = Survey(known, self.listing, files, plan.reading, settings.monitoring.settle)
         if self.on_missing in ("rebuild", "drop"):
             survey.stop_ignoring()
         self._unfinished |= {name for name in survey.new if not survey.files[name].file.size}
@@ -62,7 +59,7 @@ class FileIntake(Intake):
             self._set_aside(were_bad & survey.readable, survey, base)
         while True:
             try:
-                attempt = Attempt(scanner, survey, base, self.on_missing, options, self.notes)
+                attempt = Attempt(scanner, survey, base, self.on_missing, settings, self.notes)
                 return attempt.step(self._step_bytes, checks_types=skips)
             except Refusal as refusal:
                 raise refusal.error from None
@@ -77,7 +74,7 @@ class FileIntake(Intake):
                     raise
                 if not skips:
                     if base.number and isinstance(error, DataError):
-                        error.args = (f"{error} {_ADVICE}",)
+                        raise DataError(message_of(error) + " " + _ADVICE) from error
                     raise
                 suspects = survey.readable | {each.name for each in scanner.last_scanned}
                 # If no file at all can be read, the question is likelier to be wrong.
@@ -96,7 +93,7 @@ class FileIntake(Intake):
                 extracts.append(survey.unread(name)[0] if is_new else survey.counted(name))
             except StreamcitError as error:
                 if bad_files.is_fault_of_a_file(error):
-                    found[name] = scrubbed(str(error))
+                    found[name] = bad_files.fault_of(error)
         if extracts:
             periods = self._scanner.periods
             # Without periods, a recount forgets the types that the columns had.

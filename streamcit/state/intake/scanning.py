@@ -8,10 +8,13 @@ from typing import NamedTuple
 from streamcit.common.safe_text import public
 from streamcit.errors import DataError
 from streamcit.execution.engine import Counted, Engine
-from streamcit.execution.quantiles import quantile_columns, with_edges
-from streamcit.execution.scan import ScanPlan, ScanReport
+from streamcit.execution.plan import ScanPlan
+from streamcit.execution.quantiles import with_edges
+from streamcit.execution.scan import ScanReport
+from streamcit.messages import message
 from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.columns import rows
+from streamcit.sources.columns.periods import Periods
 from streamcit.sources.files import FilePiece
 from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.notes import Notes
@@ -19,7 +22,6 @@ from streamcit.sources.reading import Piece, Reading
 from streamcit.state.intake.witness import Witness
 from streamcit.state.ledger.entries import Entry, Share
 from streamcit.state.ledger.fingerprints import Fingerprint
-from streamcit.state.periods import Periods
 
 _MOST_NEW_PERIODS = 20_000  # Each is written and tested by itself.
 
@@ -98,8 +100,8 @@ class Arrival(NamedTuple):
 
 def fits(own: ScanPlan, wanted: ScanPlan) -> bool:
     """Whether its bins are the state's. A rival may have fixed the edges meanwhile."""
-    fixed = wanted.reading.bins.keys() - quantile_columns(wanted.reading)
-    return all(own.reading.bins[name] == wanted.reading.bins[name] for name in fixed)
+    fixed = wanted.variables.keys() - wanted.quantiles.keys()
+    return all(own.variables[name] == wanted.variables[name] for name in fixed)
 
 
 def witnessed(
@@ -111,23 +113,25 @@ def witnessed(
 ) -> tuple[Arrival, dict[str, RowsRead]]:
     """Count the pieces, and give what each origin holds."""
     engine.release()
-    report, (counted,) = engine.count(pieces, replace(plan, witness=Witness(plan, periods, only)))
+    report, (counted,) = engine.count(pieces, replace(plan, hook=Witness(plan, periods, only)))
     contents = {
         origin: RowsRead({}, lines)
-        for (origin, period), lines in report.witnessed.items()
+        for (origin, period), lines in report.from_hook.items()
         if period is None
     }
     rows_by_period: dict[int, int] = {}
-    for (origin, period), found in report.witnessed.items():
+    for (origin, period), found in report.from_hook.items():
         if period is not None:
             contents[origin].fingerprints[period] = found
             if origin not in only or period in only[origin]:
                 rows_by_period[period] = rows_by_period.get(period, 0) + found.rows
     if periods and len(rows_by_period) > _MOST_NEW_PERIODS:
         raise DataError(
-            f"The new rows lie in {len(rows_by_period):,} periods of {periods.column!r}, and one "
-            f"update takes {_MOST_NEW_PERIODS:,}. Start a state with a longer --period, or leave "
-            "out old rows with --where."
+            f"The new rows lie in {len(rows_by_period):,} periods of {periods.column!r}, and "
+            f"one update takes {_MOST_NEW_PERIODS:,}. "
+            + message(
+                "Start a state with a longer {--period}, or leave out old rows with {--where}."
+            )
         )
     return Arrival(plan, report, counted, rows_by_period), contents
 
@@ -145,7 +149,7 @@ class Scanner:
     _held: tuple[set[tuple[Extract, int]], Arrival] | None = None
 
     def fix_edges(self, pieces: Sequence[Piece]) -> None:
-        if pieces and quantile_columns(self.plan.reading):
+        if pieces and self.plan.quantiles:
             self.plan = with_edges(self.plan, pieces, self.engine())
 
     def contents(self, extracts: Sequence[Extract]) -> dict[Extract, RowsRead]:

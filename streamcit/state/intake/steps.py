@@ -9,15 +9,15 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streamcit.config.resources import Resources
+from streamcit.config.settings import Settings
 from streamcit.execution.engine import Engine
 from streamcit.execution.inputs import engine_for
-from streamcit.execution.scan import ScanPlan
+from streamcit.execution.plan import ScanPlan
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece
 from streamcit.state.intake.scanning import Arrival
 from streamcit.state.ledger.balance import Balance, balance_of, counted_rows, retire
 from streamcit.state.ledger.entries import Ledger, changed
-from streamcit.state.periods import Periods
 from streamcit.state.reconcile.plan import Recount
 from streamcit.state.storage.manifest import Manifest
 from streamcit.state.window import Window, window_for
@@ -57,7 +57,7 @@ def step_after(
     has_expired_rows = drops_expired and retired.pop("expired", 0)
     if base.balance and not (entries or base.window.ahead or has_expired_rows):
         return Step({}, base.window, base.balance)
-    ledger, periods = changed(known, entries), Periods.of(base.options)
+    ledger, periods = changed(known, entries), base.settings.monitoring.periods
     window = Window()
     if periods and periods.window:
         window = window_for(periods, counted_rows(ledger), horizon, time.time())
@@ -78,8 +78,8 @@ def step_after(
 
 @dataclass
 class Intake:
-    running: Resources
-    resources: contextlib.ExitStack
+    resources: Resources
+    cleanup: contextlib.ExitStack
     notes: Notes = field(default_factory=Notes, kw_only=True)  # about this call; never stored
     files_new: int = field(default=0, init=False)
     has_raised_alarm: bool = field(default=False, init=False)
@@ -88,12 +88,10 @@ class Intake:
 
     @functools.cached_property
     def engine(self) -> Engine:
-        return self.resources.enter_context(engine_for(self.running, self._pieces, self.notes))
+        return self.cleanup.enter_context(engine_for(self.resources, self._pieces, self.notes))
 
-    def next_step(
-        self, base: Manifest, plan: ScanPlan, known: Ledger, options: Mapping[str, Any]
-    ) -> Step:
-        """`options` are the stored ones, with this call's on top."""
+    def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settings: Settings) -> Step:
+        """`settings` are the stored ones, with this call's on top."""
         raise NotImplementedError
 
     def committed(self, step: Step) -> None:

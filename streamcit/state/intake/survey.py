@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 from streamcit.common.safe_text import public
 from streamcit.errors import DataError
+from streamcit.messages import Message
 from streamcit.sources.discovery.exclusion import is_excluded
 from streamcit.sources.discovery.listing import Listing, discover
 from streamcit.sources.discovery.partitions import Partition
@@ -47,7 +48,7 @@ class Survey:
     revised: set[str] = field(default_factory=set)  # logs whose last counted line has gone on
     # Reading shows these two.
     unfinished: set[str] = field(default_factory=set)
-    bad: dict[str, str] = field(default_factory=dict)  # with what is wrong
+    bad: dict[str, Message] = field(default_factory=dict)  # with what is wrong
 
     def __post_init__(self) -> None:
         self.tables = set(map(public, self.listing.tables))

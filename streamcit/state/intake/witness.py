@@ -15,14 +15,16 @@ from streamcit.counts.encoding.dictionary import Dictionary
 from streamcit.counts.encoding.keys import Texts, Value
 from streamcit.counts.encoding.values import Column, factorised
 from streamcit.errors import DataError
-from streamcit.execution.scan import ScanPlan, ScanReport
+from streamcit.execution.plan import ScanPlan
+from streamcit.execution.scan import ScanReport
+from streamcit.messages import message
 from streamcit.sources.batch import Batch
+from streamcit.sources.columns.periods import ALL_TIME, NO_TIME, Periods
 from streamcit.state.ledger import fingerprints
-from streamcit.state.periods import ALL_TIME, NO_TIME, Periods
 
 
 class Seen(NamedTuple):
-    """A key of `ScanReport.witnessed`: for a fingerprint, or without a period for a line count."""
+    """A key of `ScanReport.from_hook`: for a fingerprint, or without a period for a line count."""
 
     origin: str
     period: int | None
@@ -42,7 +44,7 @@ class Witness:
         report: ScanReport,
     ) -> tuple[dict[str, Column], np.ndarray | None]:
         (question,), unit = self.plan.questions, self.plan.unit
-        size = len(batch.columns[question.x])
+        size = batch.size
         starts, times, valid, groups = [ALL_TIME], None, None, None
         if self.periods:
             times, valid = self.periods.times(batch)
@@ -50,7 +52,7 @@ class Witness:
         own = [columns[name] for name in (*question.columns, *([] if unit is None else [unit]))]
         found = fingerprints.of_groups(own, size, weights, times, groups)
         seen = {Seen(batch.origin, starts[k]): each for k, each in found.items()}
-        report.add(ScanReport(witnessed={**seen, Seen(batch.origin, None): size}))
+        report.add(ScanReport(from_hook={**seen, Seen(batch.origin, None): size}))
         if self.periods:
             if Seen(batch.origin, NO_TIME) in seen:
                 self._check_nulls(self.periods.column, batch, report)
@@ -69,11 +71,11 @@ class Witness:
         if self.plan.nulls == "error":
             raise DataError(
                 f"Column {column!r} has nulls in {batch.origin}, and such rows belong to no "
-                "period. Mend them, or start a new state with --nulls drop."
+                "period. " + message("Mend them, or start a new state with {--nulls:drop}.")
             )
         is_kept = self.plan.nulls == "level" and self.periods and self.periods.window is None
         report.notes.warn(
-            "no time",
+            "no_time",
             f"Rows whose {column!r} is null, as in {batch.origin}, "
             f"{'form a period of their own' if is_kept else 'were left out'}.",
         )

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 
+from streamcit.sources.columns.periods import NO_TIME
 from streamcit.state.ledger.entries import COUNTING_ROLES, FORGET, Kind, Ledger, Role
-from streamcit.state.periods import NO_TIME
 
 _ALWAYS_SHOWN = ("duplicate", "ahead", "before_window")
 

@@ -7,8 +7,8 @@ from enum import Enum, IntEnum
 from types import MappingProxyType
 from typing import NamedTuple
 
+from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.state.ledger.fingerprints import Fingerprint
-from streamcit.state.periods import ALL_TIME
 
 BATCH_PREFIX = "batch:"
 

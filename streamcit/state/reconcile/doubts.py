@@ -1,5 +1,6 @@
 """Tell the user of files that may be copies, and that were counted for lack of proof."""
 
+from streamcit.messages import message
 from streamcit.state.ledger.entries import Kind, Ledger, Role
 from streamcit.state.reconcile.duplicates import Match, Matcher
 from streamcit.state.reconcile.items import Item, Place, Remarks, Situation
@@ -13,26 +14,36 @@ def remark_on_doubts(
     for match in matcher.too_plain:
         if all(item.counts for item in match.kept + match.dropped):
             remarks.warn(
-                "not taken for a copy",
-                f"{match} are equal in every column, but have so few distinct rows that this may "
-                "be chance. Both were counted. If one is a copy, remove it and update once with "
-                "--on-missing rebuild. If files are never copied, give --copies count.",
+                "not_taken_for_copy",
+                f"{match} are equal in every column, but have so few distinct rows that this "
+                "may be chance. "
+                + message(
+                    "Both were counted. If one is a copy, remove it and update once with "
+                    "{--on-missing:rebuild}. If files are never copied, give "
+                    "{--copies:count}."
+                ),
             )
     for match in matcher.unproved:
         if not all(item.counts or not item.exists for item in match.kept + match.dropped):
             continue
         remarks.guess(
-            "not compared",
-            f"{match} are equal in the question's columns, and their other columns could not be "
-            "compared. Both were counted. If they are the same rows, remove one side and update "
-            "once with --on-missing rebuild.",
+            "not_compared",
+            f"{match} are equal in the question's columns, and their other columns could not "
+            "be compared. "
+            + message(
+                "Both were counted. If they are the same rows, remove one side and update "
+                "once with {--on-missing:rebuild}."
+            ),
         )
     for item in decided:
         if item.place is Place.NEW and item.was is Role.DUPLICATE and item.counts:
             remarks.guess(
-                "grown copy",
-                f"{item.name} began as a copy of another log, and now differs from it. Both count "
-                "in full. If it is only a copy that lags behind, leave it out with --exclude.",
+                "grown_copy",
+                f"{item.name} began as a copy of another log, and now differs from it. "
+                + message(
+                    "Both count in full. If it is only a copy that lags behind, leave it out "
+                    "with {--exclude}."
+                ),
             )
     _remark_on_files_left_behind(matcher.accepted, situation, entries, remarks)
 
@@ -55,10 +66,13 @@ def _remark_on_files_left_behind(
         ]
         if left:
             remarks.guess(
-                "left behind",
-                f"{new_root} holds copies of files in {old_root}, but not of {len(left):,} that "
-                f"were counted, such as {min(left)}. Those stay counted. If their rows were "
-                "rewritten in the copy, remove them, and update with --on-missing rebuild.",
+                "left_behind_by_copy",
+                f"{new_root} holds copies of files in {old_root}, but not of {len(left):,} "
+                f"that were counted, such as {min(left)}. "
+                + message(
+                    "Those stay counted. If their rows were rewritten in the copy, remove "
+                    "them, and update with {--on-missing:rebuild}."
+                ),
             )
 
 

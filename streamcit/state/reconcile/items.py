@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
+from streamcit.messages import Code, Text, as_message
+from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.state.ledger.entries import COUNTING_ROLES, Entry, Ledger, Role, Share, file_name
 from streamcit.state.ledger.fingerprints import Fingerprint
-from streamcit.state.periods import ALL_TIME, start_text
+from streamcit.state.times import start_text
 
 
 class Growth(NamedTuple):
@@ -136,17 +138,17 @@ class PeriodItems:
 class Remarks:
     """What the user is told of an update's decisions."""
 
-    warnings: dict[str, str] = field(default_factory=dict)  # the first of each topic
+    warnings: dict[Code, Text] = field(default_factory=dict)  # the first of each kind
     guesses: list[str] = field(default_factory=list)  # warnings that the state's history keeps
     refusal: Exception | None = None  # why the update must stop
 
-    def warn(self, topic: str, sentence: str) -> None:
-        self.warnings.setdefault(topic, sentence)
+    def warn(self, code: Code, sentence: Text) -> None:
+        self.warnings.setdefault(code, sentence)
 
-    def guess(self, topic: str, sentence: str) -> None:
-        if topic not in self.warnings:
-            self.guesses.append(sentence)
-        self.warn(topic, sentence)
+    def guess(self, code: Code, sentence: Text) -> None:
+        if code not in self.warnings:
+            self.guesses.append(as_message(sentence).with_flags)
+        self.warn(code, sentence)
 
 
 def rows_in(items: Iterable[Item]) -> int:

@@ -8,10 +8,11 @@ files that it has now. Without periods nothing tells the two cases apart, and th
 from collections.abc import Mapping
 
 from streamcit.errors import DataError, StateError
+from streamcit.messages import Text, message
 from streamcit.state.ledger.entries import Kind, Ledger, Role
-from streamcit.state.periods import start_text
 from streamcit.state.reconcile.expiry import Fate, Timeline
 from streamcit.state.reconcile.items import Item, PeriodItems, Place, Remarks, Situation, during
+from streamcit.state.times import start_text
 
 
 def judge_losses(
@@ -66,7 +67,7 @@ def _judge_period(
         elif fate is Fate.REWRITTEN or (fate is Fate.REMOVED and not keeps):
             item.drop(f"it was {fate.value}")
             remarks.warn(
-                "recounted",
+                "recounted_period",
                 f"{item.path} was {fate.value}, so the rows{during(start, True)} were counted "
                 "again from the files that exist.",
             )
@@ -77,7 +78,7 @@ def _judge_period(
             _warn_of_kept_rows(item, main, fate, situation, remarks)
         elif is_late:
             when = start_text(start)
-            remarks.guess("late", f"New files joined the expired period {when}, as late rows.")
+            remarks.guess("late_rows", f"New files joined the expired period {when}, as late rows.")
         else:
             _warn_of_kept_rows(item, main, Fate.EXPIRING, situation, remarks)
     if situation.on_missing == "rebuild" and files:
@@ -89,21 +90,21 @@ def _warn_of_kept_rows(
 ) -> None:
     if item.path in situation.excluded:
         remarks.guess(
-            "excluded",
-            f"{item.path} is now excluded, and its rows stay counted like those of an expired "
-            "file. To remove them, update once with --on-missing drop.",
+            "excluded_rows_kept",
+            f"{item.path} is now excluded, and its rows stay counted like those of an "
+            "expired file. " + message("To remove them, update once with {--on-missing:drop}."),
         )
     elif fate is Fate.VANISHED:
         remarks.warn(
-            "vanished",
-            f"The files of the period {start_text(period)} are gone, though older ones are not. "
-            "It keeps its counts. --on-missing drop removes them.",
+            "vanished_period",
+            f"The files of the period {start_text(period)} are gone, though older ones are "
+            "not. " + message("It keeps its counts. {--on-missing:drop} removes them."),
         )
     elif fate is not Fate.EXPIRED:
         remarks.warn(
-            "kept",
-            f"{item.path} is gone, and was taken to have expired: its rows stay counted. If "
-            "another file replaced it, update once with --on-missing rebuild.",
+            "kept_rows",
+            f"{item.path} is gone, and was taken to have expired: its rows stay counted. "
+            + message("If another file replaced it, update once with {--on-missing:rebuild}."),
         )
 
 
@@ -121,12 +122,14 @@ def _judge_without_periods(period: PeriodItems, situation: Situation, remarks: R
             if item.role is Role.EXPIRED or item.path not in situation.unready:
                 item.drop("--on-missing rebuild")
         if unclear:
-            remarks.warn("rebuilt", "Counted files were gone or changed, so the state was rebuilt.")
+            remarks.warn(
+                "rebuilt_state", "Counted files were gone or changed, so the state was rebuilt."
+            )
     elif policy == "keep" and not all(item.path in situation.revised for item in lost):
         for item in lost:
             item.role, item.reason = Role.EXPIRED, "--on-missing keep"
         remarks.warn(
-            "kept",
+            "kept_rows",
             f"Counted files that are gone or changed ({len(lost):,}, such as "
             f"{min(item.path for item in lost)}) keep their old rows. If those rows moved to new "
             "files, they count twice.",
@@ -142,14 +145,18 @@ def _unclear_loss(lost: list[Item], situation: Situation) -> DataError:
     item = min(lost, key=lambda item: item.path)
     others = f", like {len(lost) - 1:,} more" if len(lost) > 1 else ""
     fate = "changed" if item.path in situation.new else "removed"
-    advice = "A state made with --period tells the two apart by itself."
+    advice: Text = message("A state made with {--period} tells the two apart by itself.")
     if item.entry.table:
         advice = f"Or give its table {item.entry.table} among the sources."
     return DataError(
-        f"{item.path} was counted, but has since been {fate}{others}, and no other files hold the "
-        "same rows. If files were rewritten, going on would count their rows twice and raise a "
-        "false alarm. Use --on-missing rebuild to count the logs afresh, or --on-missing keep if "
-        f"old files were only deleted, as by retention. {advice}"
+        f"{item.path} was counted, but has since been {fate}{others}, and no other files "
+        "hold the same rows. "
+        + message(
+            "If files were rewritten, going on would count their rows twice and raise a "
+            "false alarm. Use {--on-missing:rebuild} to count the logs afresh, or "
+            "{--on-missing:keep} if old files were only deleted, as by retention. {advice}",
+            advice=advice,
+        )
     )
 
 
@@ -176,22 +183,29 @@ def may_recount(period: PeriodItems, situation: Situation, remarks: Remarks) -> 
                 item.role = Role.COUNTED if item.exists else Role.EXPIRED
             if not item.exists:  # The files that came up to now are not its replacement.
                 item.joined = situation.commit
-        remarks.warnings.pop("recounted", None)
+        remarks.warnings.pop("recounted_period", None)
         remarks.guess(
-            "not recounted",
-            f"Files were rewritten{when}, but a recount would lose other rows. Under --on-missing "
-            "keep the old rows stay counted beside the new. --on-missing rebuild mends that.",
+            "not_recounted",
+            f"Files were rewritten{when}, but a recount would lose other rows. "
+            + message(
+                "Under {--on-missing:keep} the old rows stay counted beside the new. "
+                "{--on-missing:rebuild} mends that."
+            ),
         )
         return False
     if period.has_old_batches:
         remarks.refusal = StateError(
-            f"The state holds batches from memory{when} that an earlier release counted, which a "
-            "rebuild would lose. Use --on-missing keep, or count everything into a new state."
+            f"The state holds batches from memory{when} that an earlier release counted, "
+            "which a rebuild would lose. "
+            + message("Use {--on-missing:keep}, or count everything into a new state.")
         )
     elif expired and not situation.has_periods and situation.on_missing == "error":
         remarks.refusal = remarks.refusal or DataError(
-            "Files were rewritten, and counting them again would lose the rows of expired ones, "
-            f"such as {min(item.path for item in expired)}. Give those up with --on-missing "
-            "rebuild, or keep the old rows beside the new with --on-missing keep."
+            "Files were rewritten, and counting them again would lose the rows of expired "
+            f"ones, such as {min(item.path for item in expired)}. "
+            + message(
+                "Give those up with {--on-missing:rebuild}, or keep the old rows beside the "
+                "new with {--on-missing:keep}."
+            )
         )
     return True

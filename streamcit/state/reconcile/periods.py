@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 
+from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.state.ledger.entries import (
     COUNTING_ROLES,
     FORGET,
@@ -14,7 +15,6 @@ from streamcit.state.ledger.entries import (
     gone_name,
 )
 from streamcit.state.ledger.fingerprints import NO_ROWS
-from streamcit.state.periods import ALL_TIME
 from streamcit.state.reconcile.items import Item, PeriodItems, Place, Situation
 
 

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import TypeVar
 
-from streamcit.common.logs import suppress
-from streamcit.errors import ConflictError, StorageError
+from streamcit.common.logs import logger, suppress
+from streamcit.errors import ConflictError, StorageError, message_of
 from streamcit.state.ledger.balance import balance_of
 from streamcit.state.storage import ledger_files
 from streamcit.state.storage.manifest import FORMAT_VERSION, Manifest, read_manifest
@@ -28,6 +28,8 @@ from streamcit.state.storage.store import (
 )
 
 Output = TypeVar("Output")
+
+_log = logger(__name__)
 
 _ATTEMPTS = 40
 _LINEAGE = 32
@@ -67,10 +69,12 @@ def on_latest(store: Store, action: Callable[[Manifest | None], Output]) -> Outp
         try:
             return action(base)
         except Overtaken:
+            _log.info("Another writer committed first. Retrying on top of its commit.")
             time.sleep(random.uniform(0, min(0.02 * 2**attempt, 2.0)))
         except MissingBlob:
             if commit_numbers(store.sizes())[-1:] == ([base.number] if base else []):
                 raise
+            _log.info("A newer commit has removed a file that was being read. Retrying.")
     raise _too_busy(store)
 
 
@@ -84,8 +88,8 @@ def publish(store: Store, base: Manifest, draft: Manifest) -> Manifest:
         sizes = store.sizes()
     except StorageError as error:
         raise StorageError(
-            f"{error} Whether the commit was stored is unknown. Running the update again is safe: "
-            "no file or batch_id is counted twice."
+            message_of(error) + " Whether the commit was stored is unknown. Running the update "
+            "again is safe: no file or batch_id is counted twice."
         ) from error
     if max(commit_numbers(sizes), default=0) > draft.number:
         # Either others have built on it, or its number was free only because of a clean-up.

@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 from streamcit.common.logs import suppress
 from streamcit.common.safe_text import scrubbed
-from streamcit.errors import StorageError, StreamcitError
-from streamcit.state.periods import now_text, time_text
+from streamcit.errors import StorageError, StreamcitError, message_of
+from streamcit.messages import Message, as_message
 from streamcit.state.storage.store import MissingBlob, Store
+from streamcit.state.times import now_text, time_text
 
 _HEARTBEAT, _BLOCKED = "heartbeat", "blocked.json"
 
 
 class Health(NamedTuple):
     updated_at: str | None
-    blocked: str | None
+    blocked: Message | None
     blocked_since: str | None
 
 
@@ -28,11 +29,11 @@ def read_health(store: Store, committed_at: str | None) -> Health:
     updated_at = time_text(beat.modified) if beat and beat.modified else committed_at
     try:
         blocked = json.loads(store.read(_BLOCKED))
-        return Health(updated_at, str(blocked["reason"]), str(blocked["since"]))
+        return Health(updated_at, Message.from_json(blocked["reason"]), str(blocked["since"]))
     except MissingBlob:
         return Health(updated_at, None, None)
     except (ValueError, KeyError, TypeError):  # Its writer was killed, or is at work.
-        return Health(updated_at, "The last update stopped. Run one to see why.", None)
+        return Health(updated_at, as_message("The last update stopped. Run one to see why."), None)
 
 
 def note_finished(store: Store, unblocks: bool) -> None:
@@ -47,4 +48,5 @@ def note_finished(store: Store, unblocks: bool) -> None:
 def note_blocked(store: Store, error: StreamcitError) -> None:
     with suppress(StorageError, failing_to="record that updates are blocked"):
         since = read_health(store, None).blocked_since or now_text()
-        store.write(_BLOCKED, json.dumps({"since": since, "reason": scrubbed(str(error))}).encode())
+        reason = message_of(error).edited(scrubbed).to_json()
+        store.write(_BLOCKED, json.dumps({"since": since, "reason": reason}).encode())

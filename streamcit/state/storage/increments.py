@@ -11,8 +11,8 @@ from streamcit.counts.encoding.keys import Keys, Texts
 from streamcit.counts.encoding.values import as_arrow
 from streamcit.counts.merge.counts import Counts, Packed, Recoding, merge, narrow
 from streamcit.counts.merge.partition import Shard, bits_for
-from streamcit.execution.engine import Engine, Output, Shards
-from streamcit.state.periods import ALL_TIME
+from streamcit.execution.engine import Engine, Output, Reduction, Shards
+from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.state.storage.manifest import Increment, ShardFile, Subset, by_code
 from streamcit.state.storage.store import Store
 from streamcit.stats.tables.strata import Strata, starts_of
@@ -60,13 +60,9 @@ class StoredShards:
     engine: Engine
     sources: Sequence[Stored]
 
-    def reduce(
-        self,
-        function: Callable[[Counts, Shard], Output],
-        combine: Callable[[Output, Output], Output],
-        unit_bits: int = 64,
-        in_pieces: bool = False,
-    ) -> Output:
+    def reduce(self, reduction: Reduction[Output]) -> Output:
+        function, combine = reduction.function, reduction.combine
+        unit_bits, in_pieces = reduction.unit_bits, reduction.in_pieces
         shards = _shards_for(sum(source.load for source in self.sources), self.engine)
         jobs = [(shard, [source.within(shard) for source in self.sources]) for shard in shards]
         task = partial(_apply, function, unit_bits)
@@ -85,7 +81,7 @@ def write_increments(
 ) -> dict[int, Subset]:
     """An increment for each wanted period that has cells. `periods` has one for each code of X."""
     task = partial(_write, store, commit, recoding, periods, frozenset(wanted))
-    return shards.reduce(task, _side_by_side, in_pieces=True)
+    return shards.reduce(Reduction(task, _side_by_side, in_pieces=True))
 
 
 def rewritten(engine: Engine, sources: Sequence[Stored], store: Store, commit: int) -> Subset:

@@ -7,24 +7,26 @@ import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired
 
 import numpy as np
 
-from streamcit.common.safe_text import scrubbed
+from streamcit.config.question import Question
+from streamcit.config.settings import Settings
 from streamcit.counts.encoding.keys import Value
 from streamcit.counts.encoding.levels import Levels
 from streamcit.counts.merge.partition import Shard
 from streamcit.errors import StateError
-from streamcit.execution.scan import Question, ScanReport
+from streamcit.execution.scan import ScanReport
+from streamcit.messages import Message
 from streamcit.result import PendingFile
+from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.sources.notes import Notes
-from streamcit.state.alarm import looks
 from streamcit.state.alarm.looks import History
 from streamcit.state.ledger.balance import Balance
-from streamcit.state.periods import ALL_TIME, NO_TIME
+from streamcit.state.storage.migrations import migrated, with_code
 from streamcit.state.storage.store import Blob, Store, commit_name
 from streamcit.state.window import Window
 
@@ -106,6 +108,10 @@ class Reset(NamedTuple):
         return period >= self.first and period not in self.closed
 
 
+class StoredPendingFile(PendingFile):
+    detail_with_keywords: NotRequired[str]  # `detail` has the spelling with flags.
+
+
 @dataclass(frozen=True)
 class Manifest:
     question: Question
@@ -124,12 +130,20 @@ class Manifest:
     ledger: tuple[Blob, ...] = ()
     history: History = field(default_factory=History)
     balance: Balance | None = field(default_factory=Balance)  # None before format version 3
-    pending: tuple[PendingFile, ...] = ()
+    pending: tuple[StoredPendingFile, ...] = ()
     files_unknown: int = 0  # counted by version 1, and not fingerprinted yet
     updated_at: str | None = None
     # Both can be worked out again from the counts; a commit in mid-load has neither.
     scores: Blob | None = None
     result: dict[str, Any] | None = None
+
+    @property
+    def settings(self) -> Settings:
+        return _parsed(json.dumps(self.options))
+
+    @property
+    def has_periods(self) -> bool:
+        return self.settings.monitoring.periods is not None
 
     @property
     def rows(self) -> int:
@@ -145,7 +159,7 @@ class Manifest:
 
     def by_period(self) -> dict[int, Subset]:
         """The rows of the result. A state without periods has one, ALL_TIME."""
-        if not self.options.get("period"):
+        if not self.has_periods:
             return {ALL_TIME: self.whole()}
         return {p: own for p, own in self.periods.items() if p not in self.window.ahead}
 
@@ -182,7 +196,7 @@ class Manifest:
             "null_units": dict(self.report.null_units),
             "kinds": notes.kinds,
             "null_spellings": [[*key, rows] for key, rows in sorted(notes.null_spellings.items())],
-            "warnings": notes.warnings,
+            "warnings": {topic: each.to_json() for topic, each in notes.warnings.items()},
             "segments": _increments_to_json(self.increments),
             "periods": _subsets_to_json(self.periods),
             "batches": _subsets_to_json(self.batches),
@@ -191,7 +205,7 @@ class Manifest:
             "ahead": sorted(self.window.ahead),
             "reset": self.reset and _reset_to_json(self.reset),
             "ledger": [blob._asdict() for blob in self.ledger],
-            "history": vars(self.history),
+            "history": self.history.to_json(),
             "balance": self.balance and _balance_to_json(self.balance),
             "pending": self.pending,
             "files_unknown": self.files_unknown,
@@ -201,6 +215,11 @@ class Manifest:
         }
         data = json.dumps(body, allow_nan=False).encode()
         return data[:-1] + _CHECKSUM_FIELD + b"%d}" % zlib.crc32(data)
+
+
+@lru_cache(maxsize=16)  # An update makes many drafts with the same options.
+def _parsed(options: str) -> Settings:
+    return Settings.parse(json.loads(options))
 
 
 def read_manifest(store: Store, number: int) -> Manifest:
@@ -215,55 +234,9 @@ def read_manifest(store: Store, number: int) -> Manifest:
         checked = data.rpartition(_CHECKSUM_FIELD)[0] + b"}"
         if body["crc32"] != zlib.crc32(checked) or body["commit"] != number:
             raise store.damaged(f"{name} does not match its checksum")
-        for migrate in (_from_version_1, _from_version_2)[body["format_version"] - 1 :]:
-            body = migrate(body)
-        return _from_body(body)
+        return _from_body(migrated(body))
     except (ValueError, KeyError, TypeError, RecursionError):
         raise store.damaged(f"{name} cannot be read") from None
-
-
-def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
-    """It had no periods, resets or fingerprints, and its notes may name a URL's signature."""
-    history = looks.of_version_1(body["history"])
-    return body | {
-        "null_units": {},
-        "kinds": {
-            column: {kind: scrubbed(origin) for kind, origin in kinds.items()}
-            for column, kinds in body["kinds"].items()
-        },
-        "warnings": {topic: scrubbed(sentence) for topic, sentence in body["warnings"].items()},
-        "periods": [],
-        "pvalues_by": None,
-        "horizon": NO_TIME,
-        "reset": None,
-        "history": vars(history),
-        "pending": list(map(scrubbed, body["pending"])),
-        "files_unknown": int(bool(body["kinds"])),  # The next commit counts them.
-        "updated_at": history.looks[-1]["time"] if history.looks else None,
-        "result": body["result"] and {"made_by": None},
-    }
-
-
-def _from_version_2(body: dict[str, Any]) -> dict[str, Any]:
-    """It kept no counts apart for batches or for rows ahead, and a reset knew only one period."""
-    reset, starts = body["reset"], [period["start"] for period in body["periods"]]
-    return body | {
-        "batches": [],
-        "ahead": [],
-        "reset": reset and {"first": reset["start"], "closed": [], "added": [reset], "commit": 0},
-        "history": vars(looks.of_version_2(body["history"], starts)),
-        "balance": None,
-        "pending": [
-            PendingFile(
-                name=name,
-                reason="unfinished",
-                detail="It is not counted yet.",
-                modified=None,
-                size=None,
-            )
-            for name in body["pending"]
-        ],
-    }
 
 
 def _from_body(body: dict[str, Any]) -> Manifest:
@@ -283,7 +256,7 @@ def _from_body(body: dict[str, Any]) -> Manifest:
         edges=body["edges"],
         levels=(x, y),
         report=ScanReport(
-            Notes(body["kinds"], spellings, body["warnings"]),
+            Notes(body["kinds"], spellings, _warnings_from_json(body["warnings"])),
             {question: body["rows_dropped"]},
             null_units=Counter(body["null_units"]),
         ),
@@ -293,7 +266,7 @@ def _from_body(body: dict[str, Any]) -> Manifest:
         window=Window(body["horizon"], frozenset(body["ahead"])),
         reset=body["reset"] and _reset_from_json(body["reset"]),
         ledger=tuple(Blob(**blob) for blob in body["ledger"]),
-        history=History(**body["history"]),
+        history=History.from_json(body["history"]),
         balance=body["balance"] and _balance_from_json(body["balance"]),
         pending=tuple(body["pending"]),
         files_unknown=body["files_unknown"],
@@ -301,6 +274,16 @@ def _from_body(body: dict[str, Any]) -> Manifest:
         scores=body["scores"] and Blob(**body["scores"]),
         result=body["result"],
     )
+
+
+def _warnings_from_json(stored: dict[str, Any]) -> dict[str, Message]:
+    warnings = {}
+    for topic, text in stored.items():
+        warning = Message.from_json(text)
+        if isinstance(text, str):
+            topic, warning = with_code(topic, warning)
+        warnings[topic] = warning
+    return warnings
 
 
 def _increments_to_json(increments: Iterable[Increment]) -> list[list[dict[str, Any]]]:

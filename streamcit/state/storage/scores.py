@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from streamcit.analysis.analysis import Analysis, Change, Scores, ShardScorer
+from streamcit.analysis.analysis import Analysis, Change, Scorer, Scores
+from streamcit.common.logs import logger
 from streamcit.counts.merge.counts import merge
 from streamcit.counts.merge.partition import Shard, bits_for
 from streamcit.execution.engine import Engine
@@ -13,6 +14,8 @@ from streamcit.state.storage import trees
 from streamcit.state.storage.increments import Stored, StoredShards
 from streamcit.state.storage.manifest import code_digest
 from streamcit.state.storage.store import Blob, Store
+
+_log = logger(__name__)
 
 SPARE_LEADERS = 30
 _TOUCHED_SHARE = 0.15  # Past this, scoring touched strata twice costs more than scoring all once.
@@ -23,27 +26,31 @@ def rescored(
     before: Scores | None, old: Stored, new: Stored, analysis: Analysis, engine: Engine
 ) -> Scores:
     """The scores of old and new counts together. `before` has those of the old, if known."""
-    is_small = new.load <= _TOUCHED_SHARE * old.load
-    if before is not None and is_small and (updater := analysis.updater(before)):
-        size = min(_CELLS_SEARCHED_BY_A_TASK, engine.shard_cells)
+    if before is not None and new.load <= _TOUCHED_SHARE * old.load:
+        scorer, size = (
+            analysis.scorer.for_update(before),
+            min(_CELLS_SEARCHED_BY_A_TASK, engine.shard_cells),
+        )
         jobs = [
             (shard, old.within(shard), part)
             for shard in Shard().split(bits_for(old.load, size))
             if (part := new.within(shard)).load
         ]
-        task = partial(_change, updater, analysis.unit_bits)
-        change = engine.reduce(task, jobs, updater.combine_changes) if jobs else None
-        if (after := analysis.applied(before, change)) is not None:
+        change = (
+            engine.reduce(partial(_change, scorer), jobs, scorer.combine_changes) if jobs else None
+        )
+        if (after := scorer.updated(before, change)) is not None:
+            _log.info("The stored scores were updated for the strata that gained rows.")
             return after
-    return analysis.over(StoredShards(engine, [old, new]))
+    return analysis.score(StoredShards(engine, [old, new]))
 
 
-def _change(updater: ShardScorer, unit_bits: int, job: tuple[Shard, Stored, Stored]) -> Change:
+def _change(scorer: Scorer, job: tuple[Shard, Stored, Stored]) -> Change:
     shard, old, new = job
     arrived = list(new.read(shard))
     hashes = np.unique(np.concatenate([np.empty(0, np.uint64), *(part.hashes for part in arrived)]))
     known = list(old.read(shard, hashes)) if arrived else []
-    return updater.change(merge(known, unit_bits), merge(known + arrived, unit_bits))
+    return Change(*(scorer(merge(parts, scorer.unit_bits)) for parts in (known, known + arrived)))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from scipy import stats
 
 from benchmarks.rates import AT_THE_BAR, NULL_TRIALS, false_findings, false_lifts
 from streamcit import Monitor, UsageError, ci_test, ci_test_table, screen
-from streamcit.analysis.reducers import rates, segments
+from streamcit.analysis import segmenting
+from streamcit.analysis.reducers import segments
 from streamcit.stats.rates.tails import excess_pvalue, table_pvalue
 from tests.analysis.rates.support import QUICK, clicks, experiment
 from tests.support.logs import QUESTION, assert_same, put, run_command
@@ -79,8 +80,8 @@ def test_a_segment_finds_signs_that_vary_and_levels_without_the_baseline():
 
 
 def test_only_the_largest_of_many_segments_are_kept(monkeypatch):
-    monkeypatch.setattr(rates, "_MOST_SEGMENTS", 5)
-    monkeypatch.setattr(segments, "_COUNTED_EXACTLY", 2_000)
+    monkeypatch.setattr(segments, "_MOST_SEGMENTS", 5)
+    monkeypatch.setattr(segmenting, "_COUNTED_EXACTLY", 2_000)
     counts = np.ones((6_000, 2, 2), int)
     counts[[7, 70, 700, 4_000, 5_999]] *= np.arange(14, 9, -1)[:, None, None]
     result = ci_test_table(counts, by="z", **QUICK)

@@ -1,0 +1,97 @@
+"""Match `--baseline` and `--outcome` with the levels that the data hold."""
+
+import numpy as np
+
+from streamcit import wording
+from streamcit.common.checks import nearest
+from streamcit.common.logs import suppress
+from streamcit.config.comparison import ComparisonOptions, label_text
+from streamcit.config.question import Question
+from streamcit.counts.encoding import values
+from streamcit.counts.encoding.keys import Texts, Value
+from streamcit.counts.encoding.levels import Levels
+from streamcit.messages import Message, option
+from streamcit.stats.rates.layout import Layout, common_first, commonest_first
+
+_MOST_LISTED = 20
+_FLAGS = {"true": True, "1": True, "false": False, "0": False}
+
+
+def unknown_levels(
+    asked: ComparisonOptions, question: Question, levels: tuple[Levels, Levels]
+) -> dict[str, Message]:
+    """By option, a sentence for each value that the data lack."""
+    x, y = levels
+    found = {}
+    if asked.baseline is not None and len(x) and _code(asked.baseline, x) is None:
+        found["baseline"] = _no_such("baseline", asked.baseline, question.x, x)
+    if asked.outcome is not None and len(y) and _outcomes(asked.outcome, y) is None:
+        found["outcome"] = _no_such("outcome", asked.outcome, question.y, y)
+    return found
+
+
+def all_comparisons(asked: ComparisonOptions, levels: tuple[Levels, Levels]) -> Layout:
+    """Common levels come first. There are none if the data lack the baseline or the outcome."""
+    x, y = levels
+    order, outcomes = common_first(x.rows), _outcomes(asked.outcome, y)
+    commonest = int(x.rows.argmax()) if len(x) else None
+    baseline = commonest if asked.baseline is None else _code(asked.baseline, x)
+    if baseline is None or outcomes is None:
+        return Layout(order[:0], order[:0], None, len(x), len(y))
+    return Layout(order[order != baseline], outcomes, baseline, len(x), len(y))
+
+
+def _outcomes(outcome: str | None, y: Levels) -> np.ndarray | None:
+    """The codes of the levels of Y whose rates are given. None if the outcome is unknown."""
+    flags = _flags(y)
+    if outcome is None and flags is None:
+        order = common_first(y.rows)
+        return order[order != y.rows.argmax()]
+    if outcome is not None and (code := _code(outcome, y)) is not None:
+        return np.array([code])
+    wanted = True if outcome is None else _FLAGS.get(outcome.casefold())
+    if flags is None or wanted is None:
+        return None
+    # A flag that has never been set is no mistake, and has no rates.
+    return np.flatnonzero([flag is wanted for flag in flags])
+
+
+def _spelling(value: Value) -> str:
+    return "null" if value is None else str(values.plain(value, values.TEXT))
+
+
+def _flags(levels: Levels) -> list[bool | None] | None:
+    """What each level means, if the column holds one kind of true and false."""
+    if len(levels) > 3:
+        return None
+    spellings = [_spelling(value).casefold() for value in levels.values]
+    said = [text for text, value in zip(spellings, levels.values, strict=True) if value is not None]
+    is_flag = len(set(said)) == len(said) and any(
+        set(said) <= words for words in ({"true", "false"}, {"0", "1"})
+    )
+    return [_FLAGS.get(text) for text in spellings] if is_flag else None
+
+
+def _code(text: str, levels: Levels) -> int | None:
+    """The level spelled so; or else the only one that a looser reading could mean."""
+    (canonical,) = Texts.of([text.encode(errors="surrogateescape")]).values()
+    if canonical in levels.values:
+        return levels.values.index(canonical)
+    meant = {text.casefold()}
+    with suppress(ValueError):
+        meant.add(label_text("", float(text)) or "null")
+    close = [k for k, value in enumerate(levels.values) if _spelling(value).casefold() in meant]
+    if not close and text.casefold() in _FLAGS:
+        wanted = _FLAGS[text.casefold()]
+        close = [k for k, flag in enumerate(_flags(levels) or ()) if flag is wanted]
+    return close[0] if len(close) == 1 else None
+
+
+def _no_such(keyword: str, text: str, column: str, levels: Levels) -> Message:
+    known = [_spelling(levels.values[k]) for k in commonest_first(levels.rows)[:1000]]
+    more = f" and {len(levels) - _MOST_LISTED:,} more" if len(levels) > _MOST_LISTED else ""
+    shown = ", ".join(f"'{wording.label(each)}'" if each else "''" for each in known[:_MOST_LISTED])
+    return option(keyword) + (
+        f" is {text!r}, but column {column!r} has no such value among the rows counted."
+        f"{nearest(text, known)} Its values are: {shown}{more}."
+    )

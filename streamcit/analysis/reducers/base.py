@@ -1,0 +1,92 @@
+"""The interface of a reducer.
+
+    workers:  score(shard) -> summary,  combine(summary, summary) -> summary
+    driver:   finish(total, draft) writes into the Result
+
+A state keeps the total. An update scores the strata that gained rows twice, without and with
+those rows, and `updated` corrects the total by the difference.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar, Generic, Self, TypeVar
+
+import numpy as np
+
+from streamcit.analysis.context import Context
+from streamcit.counts.merge.counts import Counts
+from streamcit.execution.engine import Engine, Shards
+from streamcit.result import Result
+
+Summary = TypeVar("Summary")
+
+
+@dataclass
+class Draft:
+    """A Result in the making. The first reducer creates it, and the others add to it."""
+
+    context: Context
+    engine: Engine
+    shards: Shards  # for a reducer that must go over the counts again
+    unit_bits: int
+    result: Result = field(init=False)
+    top_hashes: np.ndarray = field(init=False)  # of the result's top strata
+    exceeds_minimums: bool = True  # whether --min-effect and --min-lift hold at the alarm's level
+
+
+class Reducer(ABC, Generic[Summary]):
+    """A reducer travels to the workers, so it should be small.
+
+    A summary's size must not grow with the data. So that a state can store it, it is made of
+    numbers, arrays, tuples, lists, dicts, and this package's dataclasses and NamedTuples.
+    """
+
+    name: ClassVar[str]
+
+    @classmethod
+    @abstractmethod
+    def of(cls, context: Context) -> Self | None:
+        """The reducer for this question, or None if the question does not need it."""
+
+    @property
+    def signature(self) -> str:
+        """Stored summaries are used again only by a reducer with the same signature."""
+        return ""
+
+    @property
+    def unit_bits(self) -> int:
+        """How many bits of each unit's hash the counts should keep."""
+        return 64
+
+    @abstractmethod
+    def score(self, counts: Counts) -> Summary:
+        """Summarise some whole strata. There may be none."""
+
+    @abstractmethod
+    def combine(self, first: Summary, second: Summary) -> Summary:
+        """The summary of two disjoint sets of strata together."""
+
+    def subtract(self, whole: Summary, part: Summary) -> Summary | None:
+        """The summary without some of its strata. With None, a state scores all strata again."""
+        return None
+
+    @abstractmethod
+    def finish(self, total: Summary, draft: Draft) -> None:
+        """Put what the total shows into the draft."""
+
+    # The rest matter only to a summary that keeps its largest items, and drops the others.
+
+    def trimmed(self, total: Summary) -> Summary:
+        return total
+
+    def for_update(self, before: Summary) -> Self:
+        """The reducer that scores the changed strata, for `updated`."""
+        return self
+
+    def updated(self, before: Summary, old: Summary, new: Summary) -> Summary | None:
+        """The total after some strata changed. `old` and `new` summarise those strata."""
+        return self.subtract(self.combine(before, new), old)
+
+    def suffices(self, total: Summary) -> bool:
+        """Whether a stored or updated total still holds all that `finish` needs."""
+        return True

@@ -1,0 +1,178 @@
+"""Group strata into segments by some of their Z columns, and keep the number of those bounded."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from streamcit.counts.encoding.keys import Keys, Texts, hash_bytes, mix
+from streamcit.counts.merge.counts import Counts
+from streamcit.counts.merge.partition import Shard
+from streamcit.execution.engine import Reduction, Shards
+from streamcit.jit import kernel
+from streamcit.stats.rates.layout import Layout
+from streamcit.stats.rates.sums import RateSums
+from streamcit.stats.tables.strata import starts_of
+
+_BUCKET_BITS = 18
+_COUNTED_EXACTLY = 1 << 17  # segments. More are counted to about 0.3%.
+
+
+@dataclass(frozen=True)
+class SegmentSums:
+    """Segments in the order of their names, which are hashes of their values."""
+
+    names: np.ndarray
+    examples: Keys  # one stratum of each
+    rates: RateSums
+    cells: RateSums  # for the test: every cell against the rest
+
+    def plus(self, other: "SegmentSums", sign: int = 1) -> "SegmentSums":
+        names, firsts = np.unique(np.concatenate([self.names, other.names]), return_index=True)
+        own, others = (each._among(names) for each in (self, other))
+        rates, cells = (a.plus(b, sign) for a, b in zip(own, others, strict=True))
+        return SegmentSums(names, _joined(self.examples, other.examples).take(firsts), rates, cells)
+
+    def _among(self, names: np.ndarray) -> tuple[RateSums, RateSums]:
+        if len(names) == len(self.names):
+            return self.rates, self.cells
+        places = names.searchsorted(self.names)
+        return self.rates.placed(places, len(names)), self.cells.placed(places, len(names))
+
+
+@dataclass(frozen=True)
+class Segmenter:
+    """Gives None for more than `most` segments. Then `largest` chooses among them."""
+
+    is_by: np.ndarray  # for each column of a key
+    rates: Layout
+    cells: Layout  # the same object, where the rates' one table is the whole stratum
+    most: int
+    chosen: np.ndarray | None = None  # sorted names
+
+    def __call__(self, counts: Counts, _: Shard | None = None) -> SegmentSums | None:
+        names, numbers = self.numbered(counts.keys, self.chosen)
+        if len(names) > self.most:
+            return None
+        members = np.flatnonzero(numbers >= 0)
+        examples = np.empty(len(names), np.int64)
+        examples[numbers[members]] = members
+        rates = cells = RateSums.of(counts.strata, self.rates, numbers, len(names))
+        if self.cells is not self.rates:
+            cells = RateSums.of(counts.strata, self.cells, numbers, len(names))
+        return SegmentSums(names, counts.keys.take(examples), rates, cells)
+
+    def combine(
+        self, first: SegmentSums | None, second: SegmentSums | None, sign: int = 1
+    ) -> SegmentSums | None:
+        both = first.plus(second, sign) if first and second else None
+        return both if both and len(both.names) <= self.most else None
+
+    def numbered(
+        self, keys: Keys, among: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sorted names that occur, and the place of each stratum; −1 if not `among` them."""
+        hashes = keys.hashes
+        if not self.is_by.all():
+            hashes = np.empty(len(keys), np.uint64)
+            _name_segments(*keys.texts.arrays, self.is_by, hashes)
+        distinct, numbers = Keys(hashes, Texts.empty(len(keys))).distinct()
+        order = np.argsort(distinct.hashes)
+        if among is not None:
+            order = order[np.isin(distinct.hashes[order], among)]
+        places = np.full(len(distinct), -1, np.int64)
+        places[order] = np.arange(len(order))
+        return distinct.hashes[order], places[numbers]
+
+    def largest(self, shards: Shards) -> tuple[SegmentSums, int]:
+        """The sums of the `most` segments with most rows, and how many segments there are.
+
+        One pass adds rows by a bucket of the name. The next counts exactly the segments in the
+        fullest buckets, among which are all that stand out. The last sums the chosen ones.
+        """
+        census = shards.reduce(Reduction(partial(_census, self), _Census.plus, unit_bits=1))
+        fullest = np.argsort(-census.rows, kind="stable")[: 8 * self.most]
+        found = shards.reduce(
+            Reduction(partial(_rows_within, self, fullest), _add_rows, unit_bits=1)
+        )
+        chosen = np.sort(found[0][np.argsort(-found[1], kind="stable")[: self.most]])
+        sums = shards.reduce(Reduction(replace(self, chosen=chosen), self.combine, unit_bits=1))
+        assert sums is not None
+        return sums, census.segments
+
+
+class _Census(NamedTuple):
+    rows: np.ndarray  # by bucket
+    least_names: np.ndarray
+
+    def plus(self, other: "_Census") -> "_Census":
+        names = np.union1d(self.least_names, other.least_names)[:_COUNTED_EXACTLY]
+        return _Census(self.rows + other.rows, names)
+
+    @property
+    def segments(self) -> int:
+        """Names are uniform, so the k least of them span about k/segments of the range."""
+        if len(self.least_names) < _COUNTED_EXACTLY:
+            return len(self.least_names)
+        return round((_COUNTED_EXACTLY - 1) * 2.0**64 / float(self.least_names[-1]))
+
+
+def _rows_by_name(segmenter: Segmenter, counts: Counts) -> tuple[np.ndarray, np.ndarray]:
+    names, numbers = segmenter.numbered(counts.keys)
+    rows = np.diff(starts_of(counts.strata.n)[counts.strata.starts])
+    return names, np.bincount(numbers, rows, len(names))
+
+
+def _buckets(names: np.ndarray) -> np.ndarray:
+    return (names >> np.uint64(64 - _BUCKET_BITS)).astype(np.int64)
+
+
+def _census(segmenter: Segmenter, counts: Counts, _: Shard) -> _Census:
+    names, rows = _rows_by_name(segmenter, counts)
+    return _Census(np.bincount(_buckets(names), rows, 1 << _BUCKET_BITS), names[:_COUNTED_EXACTLY])
+
+
+def _rows_within(
+    segmenter: Segmenter, buckets: np.ndarray, counts: Counts, _: Shard
+) -> tuple[np.ndarray, np.ndarray]:
+    names, rows = _rows_by_name(segmenter, counts)
+    kept = np.isin(_buckets(names), buckets)
+    return names[kept], rows[kept]
+
+
+def _add_rows(*parts: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    names, rows = map(np.concatenate, zip(*parts, strict=True))
+    names, numbers = np.unique(names, return_inverse=True)
+    return names, np.bincount(numbers, rows, len(names))
+
+
+def _joined(first: Keys, second: Keys) -> Keys:
+    sizes = np.concatenate([np.diff(keys.texts.starts) for keys in (first, second)])
+    texts = Texts(starts_of(sizes), np.concatenate([first.texts.data, second.texts.data]))
+    return Keys(np.concatenate([first.hashes, second.hashes]), texts)
+
+
+@kernel
+def _name_segments(
+    starts: np.ndarray, data: np.ndarray, is_by: np.ndarray, out: np.ndarray
+) -> None:
+    """Hash the marked values of each key. counts/encoding/keys.py describes the bytes."""
+    for k in range(len(out)):
+        at, name = starts[k], np.uint64(0)
+        for column in range(len(is_by)):
+            first, tag = at, np.int64(data[at])
+            at += 1
+            size, shift, has_more = 8 * (tag & 1), 0, tag == 2
+            while has_more:
+                byte = np.int64(data[at])
+                size, shift, has_more, at = (
+                    size | (byte & 127) << shift,
+                    shift + 7,
+                    byte > 127,
+                    at + 1,
+                )
+            at += size
+            if is_by[column]:
+                name = mix(name ^ hash_bytes(data, first, at))
+        out[k] = name

@@ -1,0 +1,57 @@
+"""All options, parsed and checked once."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from streamcit.config.comparison import ComparisonOptions
+from streamcit.config.counting import CountingOptions
+from streamcit.config.method import MethodOptions
+from streamcit.config.monitoring import MonitorOptions
+from streamcit.config.question import Question
+from streamcit.config.reading import parse_reading, stored_reading
+from streamcit.config.resources import Resources
+from streamcit.sources.reading import Reading
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: MethodOptions
+    comparison: ComparisonOptions
+    counting: CountingOptions
+    reading: Reading
+    resources: Resources
+    monitoring: MonitorOptions
+
+    @staticmethod
+    def parse(options: Mapping[str, Any]) -> "Settings":
+        """From the keywords of a call, or from `stored`. None means the default."""
+        given = {keyword: value for keyword, value in options.items() if value is not None}
+        method, counting = MethodOptions.parse(given), CountingOptions.parse(given)
+        if counting.unit is not None:
+            method.check_respects_units()
+        resources = Resources.parse(given)
+        return Settings(
+            method,
+            ComparisonOptions.parse(given),
+            counting,
+            parse_reading(given, resources),
+            resources,
+            MonitorOptions.parse(given),
+        )
+
+    def stored(self, question: Question) -> dict[str, Any]:
+        """A state's options as JSON. All are spelled out, so later defaults cannot change it."""
+        return {
+            **asdict(self.method),
+            **self.comparison.stored(),
+            **self.counting.stored(question),
+            **stored_reading(self.reading),
+            **self.monitoring.stored(),
+        }
+
+    def with_method(self, **changes: Any) -> "Settings":
+        return replace(self, method=replace(self.method, **changes))
+
+    def with_comparison(self, **changes: Any) -> "Settings":
+        return replace(self, comparison=replace(self.comparison, **changes))

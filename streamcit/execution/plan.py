@@ -1,0 +1,86 @@
+"""The plan of a scan: all that a worker needs to count a part of the input."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamcit.config.question import Question
+from streamcit.config.settings import Settings
+from streamcit.counts.encoding.levels import LevelRegister
+from streamcit.counts.encoding.values import Column
+from streamcit.execution.budget import Budget
+from streamcit.sources.batch import Batch
+from streamcit.sources.columns.transforms.base import Transform
+from streamcit.sources.columns.transforms.quantiles import Quantiles
+from streamcit.sources.columns.variables import Variable
+from streamcit.sources.reading import Reading
+
+# A state's hook into the scan. It gets each batch with its labels and weights, and the scan's
+# report. It gives the labels and weights to count.
+BatchHook = Callable[
+    [Batch, dict[str, Column], np.ndarray | None, Any],
+    tuple[dict[str, Column], np.ndarray | None],
+]
+
+
+@dataclass(frozen=True)
+class ScanPlan:
+    questions: tuple[Question, ...]
+    variables: Mapping[str, Variable]  # of the questions, and the unit
+    reading: Reading
+    count: str | None
+    nulls: str
+    unit: str | None = None  # Rows that share a value of this variable may depend on each other.
+    hook: BatchHook | None = None
+    run_rows: int = 1 << 24
+    level_bytes: int | None = None  # the most that the distinct values of X, or of Y, may take
+
+    @staticmethod
+    def of(
+        questions: Sequence[Question],
+        settings: Settings,
+        variables: Mapping[str, Variable] | None = None,
+    ) -> "ScanPlan":
+        """Without `variables`, they are those that the settings describe."""
+        counting = settings.counting
+        variables = variables or counting.variables(questions)
+        counts = [] if counting.count is None else [counting.count]
+        groups = [
+            (*(column for name in each.columns for column in variables[name].sources), *counts)
+            for each in questions
+        ]
+        if counting.unit is not None:  # A group of its own, since the unit may be among Z.
+            groups.append(variables[counting.unit].sources)
+        every = variables.values()
+        reading = replace(
+            settings.reading,
+            questions=tuple(groups),
+            transformed=frozenset(c for each in every if each.transform for c in each.sources),
+            as_text=frozenset(c for each in every if each.as_text for c in each.sources),
+        )
+        return ScanPlan(
+            tuple(questions), variables, reading, counting.count, counting.nulls, counting.unit
+        )
+
+    @property
+    def quantiles(self) -> dict[str, int]:
+        """The number of bins of each variable whose edges are not known yet."""
+        transforms = {name: each.transform for name, each in self.variables.items()}
+        return {name: own.count for name, own in transforms.items() if isinstance(own, Quantiles)}
+
+    def with_transforms(self, transforms: Mapping[str, Transform]) -> "ScanPlan":
+        changed = {n: replace(self.variables[n], transform=own) for n, own in transforms.items()}
+        return replace(self, variables={**self.variables, **changed})
+
+    def within(self, budget: Budget) -> "ScanPlan":
+        reading = replace(self.reading, batch_rows=budget.batch_rows)
+        return replace(
+            self, reading=reading, run_rows=budget.run_rows, level_bytes=budget.level_bytes
+        )
+
+    def registers(self) -> list[tuple[LevelRegister, LevelRegister]]:
+        register = partial(LevelRegister, most_bytes=self.level_bytes)
+        return [(register(each.x), register(each.y)) for each in self.questions]

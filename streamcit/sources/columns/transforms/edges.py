@@ -1,0 +1,64 @@
+"""Bins of numbers, between edges that are known."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+import pyarrow as pa
+
+from streamcit.counts.encoding import values
+from streamcit.errors import UsageError
+from streamcit.sources.batch import Batch
+from streamcit.sources.columns import spelling
+from streamcit.sources.columns.transforms.base import Transform
+
+
+@dataclass(frozen=True)
+class Edges(Transform):
+    """Bins that include their lower edge, with an open bin at each end."""
+
+    usage = "edges (0,15,60)"
+
+    edges: tuple[float, ...]
+
+    @classmethod
+    def parse(cls, spec: str) -> Self | None:
+        parts = [part.strip() for part in spec.removesuffix(",").split(",")]
+        if not all(re.fullmatch(spelling.NUMBER, part, re.ASCII) for part in parts):
+            return None
+        edges = tuple(float(part) + 0.0 for part in parts)
+        if any(a >= b for a, b in pairwise(edges)) or not all(map(math.isfinite, edges)):
+            raise UsageError(f"The edges {spec!r} must be finite and rise from left to right.")
+        return cls(edges)
+
+    def __str__(self) -> str:
+        return ",".join(map(_spell, self.edges)) + ("," if len(self.edges) == 1 else "")
+
+    def apply(self, batch: Batch, columns: Sequence[str]) -> pa.Array:
+        numbers, valid = measurements(columns[0], batch)
+        ends = ["-inf", *map(_spell, self.edges), "inf"]
+        labels = values.string_array(f"[{low}, {high})" for low, high in pairwise(ends))
+        places = values.as_arrow(np.searchsorted(self.edges, numbers, side="right"), valid)
+        return pa.DictionaryArray.from_arrays(places, labels, safe=False)
+
+
+def measurements(column: str, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+    """A column as floats, and which are not null."""
+    array = spelling.numbers(batch.columns[column], batch.decimal, batch.prefers_comma)
+    numbers = values.as_numbers(array)
+    if array.type == pa.uint64():
+        numbers = numbers.view(np.uint64)
+    elif numbers.dtype.itemsize < 8:  # A narrow float stands for its shortest decimal.
+        distinct, places = values.factorised(numbers.astype(np.float64))
+        numbers = distinct.astype(numbers.dtype).astype(str).astype(np.float64)[places]
+    numbers = numbers.astype(np.float64) + 0.0
+    valid = values.validity(array)
+    return numbers, ~np.isnan(numbers) if valid is None else valid & ~np.isnan(numbers)
+
+
+def _spell(edge: float) -> str:
+    return repr(edge).removesuffix(".0")
