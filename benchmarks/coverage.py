@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.common import in_parallel, print_table
 from benchmarks.power import STARTS
 from benchmarks.tables import Sample
-from streamcit.simulation.scenarios import Tables, world
+from streamcit.simulation.scenarios import TabulatedWorld, world
 from streamcit.stats.effect.size import Effect, effect
 from streamcit.stats.effect.sums import EffectSums
 
@@ -28,7 +28,7 @@ FLAGS = [
 ]
 
 
-def true_effect(source: Tables, rows: np.ndarray) -> float:
+def true_effect(source: TabulatedWorld, rows: np.ndarray) -> float:
     """From the definition in docs/method.md, for strata of these sizes."""
     weight = rows * (rows >= 4)
     ginis, selves = [], []

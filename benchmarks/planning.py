@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 import streamcit
 from benchmarks.common import in_parallel, print_table
 from benchmarks.tables import Sample, rows_for_power
-from streamcit.simulation.scenarios import SCENARIOS, Shape, Tables, world
+from streamcit.simulation.scenarios import SCENARIOS, Shape, TabulatedWorld, world
 from streamcit.stats.tables.strata import Strata, starts_of
 
 STRATA = (100, 1_000, 10_000, 100_000, 1_000_000)
@@ -32,7 +32,7 @@ _FLIP_DISTANCE = 0.3665  # of the flip scenario at an effect of 1
 
 def _at_distance(
     family: str, rng: np.random.Generator, strata: int, distance: float, rows: int
-) -> Tables:
+) -> TabulatedWorld:
     """The family, with its parameter set so that its true distance is the one asked for."""
     light = distance / (_LIGHT_DISTANCE - distance) if distance < _LIGHT_DISTANCE else math.nan
     heavy = min(rows / strata, 0.5)

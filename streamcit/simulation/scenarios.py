@@ -25,7 +25,7 @@ class World(Protocol):
 
 
 @dataclass(frozen=True)
-class Tables:
+class TabulatedWorld:
     """A mass for each stratum, and its table of chances: (strata, x levels, y levels)."""
 
     mass: np.ndarray
@@ -123,41 +123,43 @@ def _binary(
     where: Callable[[np.ndarray], np.ndarray] = np.ones_like,
     x_range: tuple[float, float] = (0.3, 0.7),
     y_range: tuple[float, float] = (0.3, 0.7),
-) -> Callable[[Shape], Tables]:
+) -> Callable[[Shape], TabulatedWorld]:
     """2×2 strata. The effect is a share of the largest covariance that the margins allow."""
 
-    def build(shape: Shape) -> Tables:
+    def build(shape: Shape) -> TabulatedWorld:
         rank = np.arange(1.0, shape.strata + 1)
         p, q = (shape.rng.uniform(*ends, shape.strata) for ends in (x_range, y_range))
         products = np.stack([1 - p, p], 1)[:, :, None] * np.stack([1 - q, q], 1)[:, None, :]
         rises = shape.rng.random(shape.strata) < (0.5 if flips else 1)
         largest = np.where(rises, np.minimum(p, q) - p * q, np.maximum(p + q - 1, 0) - p * q)
         covariance = shape.effect * where(rank) * largest
-        return Tables(mass(rank), np.abs(products + covariance[:, None, None] * _CHECKERBOARD))
+        return TabulatedWorld(
+            mass(rank), np.abs(products + covariance[:, None, None] * _CHECKERBOARD)
+        )
 
     return build
 
 
-def _wide(where: Callable[[np.ndarray], np.ndarray]) -> Callable[[Shape], Tables]:
+def _wide(where: Callable[[np.ndarray], np.ndarray]) -> Callable[[Shape], TabulatedWorld]:
     """16×16 strata whose levels come in pairs. Each 2×2 block is a checkerboard of random sign."""
 
-    def build(shape: Shape) -> Tables:
+    def build(shape: Shape) -> TabulatedWorld:
         pair = np.arange(1.0, 9)
         margin = np.repeat(pair**-1.5, 2) / (2 * np.sum(pair**-1.5))
         signs = shape.rng.choice([-1, 1], (shape.strata, 8, 8)) * np.outer(where(pair), where(pair))
         tables = np.outer(margin, margin) * (1 + shape.effect * np.kron(signs, _CHECKERBOARD))
-        return Tables(np.ones(shape.strata), tables)
+        return TabulatedWorld(np.ones(shape.strata), tables)
 
     return build
 
 
-def _copying(x_levels: int, concentration: float) -> Callable[[Shape], Tables]:
+def _copying(x_levels: int, concentration: float) -> Callable[[Shape], TabulatedWorld]:
     """Y has X's law in each stratum, and copies X with a chance of `effect`."""
 
-    def build(shape: Shape) -> Tables:
+    def build(shape: Shape) -> TabulatedWorld:
         p = shape.rng.dirichlet(np.full(x_levels, concentration), shape.strata)
         copied = p[:, :, None] * np.eye(x_levels)
-        return Tables(
+        return TabulatedWorld(
             np.ones(shape.strata),
             (1 - shape.effect) * p[:, :, None] * p[:, None, :] + shape.effect * copied,
         )
@@ -165,16 +167,16 @@ def _copying(x_levels: int, concentration: float) -> Callable[[Shape], Tables]:
     return build
 
 
-def _from_rates(mass: np.ndarray, x_shares: np.ndarray, rates: np.ndarray) -> Tables:
+def _from_rates(mass: np.ndarray, x_shares: np.ndarray, rates: np.ndarray) -> TabulatedWorld:
     """Y is a flag, with a rate for each stratum and level of X."""
     joint = (x_shares / x_shares.sum(axis=-1, keepdims=True))[..., None]
-    return Tables(mass, joint * np.stack([1 - rates, rates], axis=-1))
+    return TabulatedWorld(mass, joint * np.stack([1 - rates, rates], axis=-1))
 
 
-def _one_low(common_rate: float, top_ratio: float) -> Callable[[Shape], Tables]:
+def _one_low(common_rate: float, top_ratio: float) -> Callable[[Shape], TabulatedWorld]:
     """Two even arms. Only the first stratum, whose rate is 0.2%, has an effect."""
 
-    def build(shape: Shape) -> Tables:
+    def build(shape: Shape) -> TabulatedWorld:
         rates = np.full((shape.strata, 2), common_rate)
         rates[0] = 0.002, 0.002 * (1 + shape.effect * (top_ratio - 1))
         return _from_rates(np.ones(shape.strata), np.ones(2), rates)
@@ -186,10 +188,10 @@ def _low_rates(
     x_shares: list[float],
     flips: bool = True,
     mass: Callable[[np.ndarray], np.ndarray] = np.ones_like,
-) -> Callable[[Shape], Tables]:
+) -> Callable[[Shape], TabulatedWorld]:
     """Rates from 0.1% to 30%. Those under 1% change by a factor of 1 + effect in the last arm."""
 
-    def build(shape: Shape) -> Tables:
+    def build(shape: Shape) -> TabulatedWorld:
         base = np.exp(shape.rng.uniform(np.log(0.001), np.log(0.3), shape.strata))
         signs = shape.rng.choice([-1, 1], shape.strata) if flips else 1
         rates = np.repeat(base[:, None], len(x_shares), axis=1)
@@ -199,7 +201,7 @@ def _low_rates(
     return build
 
 
-def _rare_level(shape: Shape) -> Tables:
+def _rare_level(shape: Shape) -> TabulatedWorld:
     """130 Zipf levels with Y at 5%, but for the last, which holds 60 rows in a million."""
     shares = 1 / np.arange(1.0, 131)
     shares[-1] = 6e-5 * shares[:-1].sum()
@@ -208,7 +210,7 @@ def _rare_level(shape: Shape) -> Tables:
     return _from_rates(np.ones(shape.strata), shares, rates)
 
 
-def _many_levels(shape: Shape) -> Tables:
+def _many_levels(shape: Shape) -> TabulatedWorld:
     """300 levels, each with its own effect in all strata, whose rates run from 1% to 30%."""
     base = np.exp(shape.rng.uniform(np.log(0.01), np.log(0.3), shape.strata))
     rates = np.outer(base, 1 + shape.effect * shape.rng.choice([-1, 1], 300))
@@ -219,10 +221,10 @@ _YES = np.array([[[16, 24], [24, 36]], [[36, 24], [24, 16]]]) / 100
 _NO = np.array([[[6, 24], [24, 46]], [[46, 24], [24, 6]], *[[[26, 24], [24, 26]]] * 6]) / 100
 
 
-def _heavy_and_light(regime: int, light_tables: np.ndarray) -> Callable[[Shape], Tables]:
+def _heavy_and_light(regime: int, light_tables: np.ndarray) -> Callable[[Shape], TabulatedWorld]:
     """Light strata whose first three moments agree, hidden among heavy independent ones."""
 
-    def build(shape: Shape) -> Tables:
+    def build(shape: Shape) -> TabulatedWorld:
         n, m = shape.strata, max(shape.rows, 1)
         heavy = shape.rng.random(n) < (min(m / n, 0.5) if regime == 1 else 0.5)
         tables = light_tables[shape.rng.integers(len(light_tables), size=n)]
@@ -230,17 +232,19 @@ def _heavy_and_light(regime: int, light_tables: np.ndarray) -> Callable[[Shape],
         if regime == 2 or not mass.any():
             heavy[-1], mass[-1] = True, 1.0
         tables[heavy] = 0.25
-        return Tables(mass, tables)
+        return TabulatedWorld(mass, tables)
 
     return build
 
 
-def _paninski(is_dependent: bool) -> Callable[[Shape], Tables]:
-    def build(shape: Shape) -> Tables:
+def _paninski(is_dependent: bool) -> Callable[[Shape], TabulatedWorld]:
+    def build(shape: Shape) -> TabulatedWorld:
         if shape.effect > 0.5:
             raise UsageError("The paper's third family takes an --effect of at most 0.5.")
         signs = shape.rng.choice([-1, 1], (shape.strata, 2, 1)) * np.array([1, -1])
-        return Tables(np.ones(shape.strata), (1 + 2 * shape.effect * is_dependent * signs) / 4)
+        return TabulatedWorld(
+            np.ones(shape.strata), (1 + 2 * shape.effect * is_dependent * signs) / 4
+        )
 
     return build
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from benchmarks.tables import Sample
 from streamcit import ci_test, plan, simulate
-from streamcit.simulation.scenarios import SCENARIOS, Tables, world
+from streamcit.simulation.scenarios import SCENARIOS, TabulatedWorld, world
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_rows_and_epsilon_are_inverses(strata, levels, epsilon, alpha, power):
 )
 def test_information_implies_the_planned_distance(seed, shape, concentration):
     rng = np.random.default_rng(seed)
-    truth = Tables(
+    truth = TabulatedWorld(
         rng.random(3), rng.dirichlet([concentration] * math.prod(shape), 3).reshape(3, *shape)
     ).truth
     assert truth.cmi < 1e-12 or plan(3, *shape, cmi=truth.cmi).epsilon <= truth.distance * (
