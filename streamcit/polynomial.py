@@ -84,7 +84,7 @@ class Polynomial:
         return -self + other
 
     def __pow__(self, power: int) -> "Polynomial":
-        return math.prod([self] * _counts([power], "Powers")[0], start=_lifted(1))
+        return math.prod([self] * _count(power, "Powers"), start=_lifted(1))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Polynomial) and self.terms == other.terms
@@ -450,7 +450,7 @@ def _degrees(
 
 
 def _check_samples(degree: int, samples: int) -> None:
-    if _counts([samples], "Sample sizes")[0] < degree:
+    if _count(samples, "Sample sizes") < degree:
         raise UsageError(
             f"Too few samples: an unbiased estimate of a polynomial of degree {degree} needs at "
             f"least {degree}, and there are {samples}."
@@ -478,6 +478,10 @@ def _counts(values: Iterable[Any], what: str) -> list[int]:
     if wrong := [value for value in exact if value < 0 or value != int(value)]:
         raise UsageError(f"{what} are whole and not negative, unlike {wrong[0]}.")
     return list(map(int, exact))
+
+
+def _count(value: Any, what: str) -> int:
+    return _counts([value], what)[0]
 
 
 def _distribution(p: Sequence[Number]) -> list[Number]:
