@@ -10,7 +10,7 @@ from scipy import stats
 from benchmarks import calibration as simulated
 from benchmarks.tables import Sample
 from streamcit import ci_test_table
-from streamcit.stats.distributions import sampling
+from streamcit.stats.distributions import hypergeometric, sampling
 from streamcit.stats.distributions.coin_tails import log_upper_tail
 from streamcit.stats.distributions.curves import GammaSum, Pearson
 from streamcit.stats.distributions.law import Law, Precision
@@ -117,7 +117,7 @@ def test_the_default_method_at_1e_5_against_an_exact_null(null):
 @numba.njit
 def _hypergeometric_draws(good, draws, total, count):
     rng = np.ones(1, np.uint64)
-    return np.array([sampling.hypergeometric(rng, good, draws, total) for _ in range(count)])
+    return np.array([sampling.draw_hypergeometric(rng, good, draws, total) for _ in range(count)])
 
 
 @pytest.mark.parametrize(
@@ -133,7 +133,7 @@ def test_sampling_against_scipys_hypergeometric(shape):
 @numba.njit
 def _hypergeometric_chances(good, draws, total):
     support = range(max(0, good + draws - total), min(good, draws) + 1)
-    return [(k, sampling.hypergeometric_chance(k, good, draws, total)) for k in support]
+    return [(k, hypergeometric.hypergeometric_chance(k, good, draws, total)) for k in support]
 
 
 @pytest.mark.parametrize(

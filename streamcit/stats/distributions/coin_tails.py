@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from streamcit.stats.distributions.saddle_point import SaddlePoint, skellam_saddle_point
 from streamcit.stats.independence.evidence import NO_EVIDENCE, Evidence
+from streamcit.stats.multiple_testing import log_bonferroni
 
 
 class Coins(NamedTuple):
@@ -23,8 +25,8 @@ class Coins(NamedTuple):
 
     @property
     def deviances(self) -> np.ndarray:
-        leaning = np.sign(self.excess) * self.third
-        return 2 * _saddle_point(np.abs(self.excess), self.variance, leaning)[0]
+        third = np.sign(self.excess) * self.third  # in the direction of the excess
+        return _saddle_point(np.abs(self.excess), self.variance, third).deviance
 
     def most_extreme(self, alpha: float) -> Evidence:
         """The smallest of the cells' tails, adjusted for their number."""
@@ -42,8 +44,10 @@ class Coins(NamedTuple):
         observed, least = tails.reshape(2, -1)
         # Tarone's (1990) rule: a tail that cannot reach alpha takes no share of it.
         able = least <= max(math.log(alpha), least.min())
-        penalty = math.log(able.sum())
-        return Evidence(min(observed[able].min() + penalty, 0), min(least.min() + penalty, 0))
+        tests = able.sum()
+        return Evidence(
+            log_bonferroni(observed[able].min(), tests), log_bonferroni(least.min(), tests)
+        )
 
 
 def log_upper_tail(
@@ -68,24 +72,12 @@ def log_upper_tail(
     # Half a step for continuity, and a little more, since a heavier tail has lower shoulders.
     gap = count - mean - 0.5 - 0.25 / np.sqrt(np.maximum(variance, 1))
     near = gap < 0.05 * np.sqrt(variance)
-    rate, tilt, curvature = _saddle_point(np.where(near, 1.0, gap), variance, third)
-    root = np.sqrt(2 * rate)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        score = root + np.log(2 * np.sinh(tilt / 2) * np.sqrt(curvature) / root) / root
+    score = _saddle_point(np.where(near, 1.0, gap), variance, third).normal_score()
     score = np.where(near, gap / np.sqrt(variance), score)
     return np.where(variance >= 1, np.fmin(tail, special.log_ndtr(-score)), tail)
 
 
-def _saddle_point(
-    gap: np.ndarray, variance: np.ndarray, third: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rate, tilt and curvature at `gap` above the mean of a difference of two Poissons.
-
-    Of all sums of coin flips with this variance and third moment, it has the largest fourth.
-    """
+def _saddle_point(gap: np.ndarray, variance: np.ndarray, third: np.ndarray) -> SaddlePoint:
+    """Find the saddle point at `gap` above the mean of a Skellam variable with these moments."""
     up = np.clip((variance + third) / 2, 0.005 * variance, variance)
-    down = variance - up
-    growth = 2 * gap / (variance - gap + np.sqrt((variance - gap) ** 2 + 4 * up * gap))
-    tilt = np.log1p(growth)
-    rate = tilt * gap - up * (growth - tilt) - down * (tilt - growth / (1 + growth))
-    return np.maximum(rate, 0), tilt, up * (1 + growth) + down / (1 + growth)
+    return skellam_saddle_point(gap, up, variance - up)

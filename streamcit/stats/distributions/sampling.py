@@ -9,11 +9,13 @@ import math
 import numpy as np
 
 from streamcit.jit import subroutine
+from streamcit.stats.distributions.hypergeometric import (
+    FEW_ITEMS,
+    hypergeometric_moments,
+    log_hypergeometric,
+)
 
-_FEW = 12  # Up to so many items, a loop over them beats logarithms.
-_TABLE_SIZE = 8192
-_LOG_FACTORIAL = np.array([math.lgamma(k + 1) for k in range(_TABLE_SIZE)])
-_HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
+GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment: 2**64 over the golden ratio
 
 
 @subroutine
@@ -26,7 +28,7 @@ def scramble(word: np.uint64) -> np.uint64:
 @subroutine
 def uniform(rng: np.ndarray) -> float:
     """A draw from the open interval (0, 1)."""
-    rng[0] += np.uint64(0x9E3779B97F4A7C15)
+    rng[0] += GOLDEN_GAMMA
     return (np.int64(scramble(rng[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
@@ -36,99 +38,11 @@ def below(rng: np.ndarray, bound: int) -> int:
 
 
 @subroutine
-def _stirling_error(n: float) -> float:
-    if n < 100:
-        return _LOG_FACTORIAL[int(n)] - (n + 0.5) * math.log(n) + n - _HALF_LOG_2PI
-    return (1 / 12 - (1 / 360 - 1 / (1260 * n * n)) / (n * n)) / n
-
-
-@subroutine
-def half_deviance(count: float, mean: float) -> float:
-    """count·log(count/mean) − count + mean, without cancellation when the two are close."""
-    if count == 0:
-        return mean
-    ratio = (count - mean) / (count + mean)
-    if abs(ratio) > 0.01:
-        return count * math.log(count / mean) - count + mean
-    square = ratio * ratio
-    return (count - mean) * ratio + 2 * count * ratio * square * (
-        1 / 3 + square * (1 / 5 + square / 7)
-    )
-
-
-@subroutine
-def _log_binomial(k: float, n: float, p: float, q: float) -> float:
-    """Loader's (2000) saddle-point form: log-gamma differences lose all digits at n = 1e14."""
-    value = -half_deviance(k, n * p) - half_deviance(n - k, n * q)
-    if 0 < k < n:
-        value += _stirling_error(n) - _stirling_error(k) - _stirling_error(n - k)
-        value -= _HALF_LOG_2PI + 0.5 * math.log(k * (n - k) / n)
-    return value
-
-
-@subroutine
-def log_hypergeometric(k: int, good: int, draws: int, total: int) -> float:
-    """The log chance of k good items among `draws` taken from `total`."""
-    bad = total - good
-    if total < _TABLE_SIZE:
-        log = _LOG_FACTORIAL
-        margins = log[good] + log[bad] + log[draws] + log[total - draws] - log[total]
-        return margins - log[k] - log[good - k] - log[draws - k] - log[bad - draws + k]
-    p, q = draws / total, (total - draws) / total
-    return (
-        _log_binomial(float(k), float(good), p, q)
-        + _log_binomial(float(draws - k), float(bad), p, q)
-        - _log_binomial(float(draws), float(total), p, q)
-    )
-
-
-@subroutine
-def hypergeometric_chance(k: int, good: int, draws: int, total: int) -> float:
-    few, many = min(good, draws), max(good, draws)
-    if few > _FEW:
-        return math.exp(log_hypergeometric(k, good, draws, total))
-    ways = orders = 1.0
-    for taken in range(few):
-        ways *= float(many - taken) * (few - taken) if taken < k else total - many - taken + k
-        orders *= float(total - taken) * (taken + 1 if taken < k else 1)
-    return ways / orders
-
-
-@subroutine
-def hypergeometric_moments(good: float, draws: float, total: float) -> tuple[float, float, float]:
-    """The mean, variance and third central moment."""
-    mean = good * draws / total
-    variance = mean * ((total - good) / total) * ((total - draws) / max(total - 1, 1.0))
-    third = variance * (total - 2 * good) * (total - 2 * draws) / (total * max(total - 2, 1.0))
-    return mean, variance, third
-
-
-@subroutine
-def hypergeometric_fourth(good: float, draws: float, total: float, variance: float) -> float:
-    """The fourth cumulant. Of three items or fewer, the count is a single coin."""
-    if total <= 3:
-        return variance * (1 - 6 * variance)
-    shape = total * (total + 1) - 6 * good * (total - good) - 6 * draws * (total - draws)
-    return variance * (shape + 6 * variance * (5 * total - 6)) / ((total - 2) * (total - 3))
-
-
-@subroutine
-def plausible_range(good: int, draws: int, total: int, deviations: float) -> tuple[int, int]:
-    """The support, cut where the tails are thinner than a normal's at so many deviations."""
-    low, high = max(0, good + draws - total), min(good, draws)
-    if high - low > 8:
-        mean, variance, _ = hypergeometric_moments(float(good), float(draws), float(total))
-        width = deviations * math.sqrt(variance) + deviations * deviations / 4
-        low, high = max(low, int(mean - width)), min(high, int(mean + width) + 1)
-    return low, high
-
-
-@subroutine
-def hypergeometric(rng: np.ndarray, good: int, draws: int, total: int) -> int:
+def draw_hypergeometric(rng: np.ndarray, good: int, draws: int, total: int) -> int:
     low, high = max(0, good + draws - total), min(good, draws)
     if low == high:
         return low
-    if high <= _FEW:
+    if high <= FEW_ITEMS:
         left = max(good, draws)
         for taken in range(high):
             left -= uniform(rng) * (total - taken) < left

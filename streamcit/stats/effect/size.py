@@ -35,10 +35,10 @@ def effect(sums: EffectSums, rows: int, l1: int, l2: int, alpha: float) -> Effec
     square, low, high = 0.0, 0.0, 1.0
     divisors = sums.gini, sums.x_distance, sums.y_distance, sums.x_gini, sums.y_gini
     if min(divisors) > 1e-12 * max(abs(sums.gini), 1e-9):
-        spread = _Spread.of(sums)
-        square = spread.estimate
-        low = _last_where(lambda value: spread.rules_out_below(value, alpha), 0.0, square)
-        high = _last_where(lambda value: value - square <= z * spread.at(value), square, 1.0)
+        error = _SamplingError.of(sums)
+        square = error.estimate
+        low = _last_where(lambda value: error.rules_out_below(value, alpha), 0.0, square)
+        high = _last_where(lambda value: value - square <= z * error.at(value), square, 1.0)
     # One sign in all strata, or a single rare co-occurrence, shows in the pooled count long
     # before it shows in pairs of rows.
     if low <= square / 4 and (pooled_low := _pooled_square(sums, alpha)) > low:
@@ -62,7 +62,7 @@ def _null_slope(sums: EffectSums) -> float:
 
 
 @dataclass(frozen=True)
-class _Spread:
+class _SamplingError:
     """How the estimate of the squared effect would vary, were the truth some other value."""
 
     estimate: float
@@ -73,12 +73,12 @@ class _Spread:
     rarity: float  # about one over the number of rare events
 
     @staticmethod
-    def of(sums: EffectSums) -> "_Spread":
+    def of(sums: EffectSums) -> "_SamplingError":
         ceiling, ratio = sums.gini * kappa(sums), max(sums.distance, 0.0) / sums.gini
         estimate = min(ratio * sums.gini / ceiling, 1.0)
         null_variance = max(sums.null_variance, 0.0) / ceiling**2
         seen = sums.distance_variance - 2 * ratio * sums.covariance + ratio**2 * sums.gini_variance
-        return _Spread(
+        return _SamplingError(
             estimate,
             null_variance,
             max(sums.null_third, 0.0) / ceiling**3,

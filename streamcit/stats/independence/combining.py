@@ -36,6 +36,11 @@ def reachable_shares(
     return {name: wanted[name] / total for name in parts if name in names}
 
 
+def deciding_part(log_pvalues: Mapping[str, float], shares: Mapping[str, float]) -> str:
+    """Name the part whose p-value is smallest for its share. Of tied parts, the first is named."""
+    return min(log_pvalues, key=lambda name: round(log_pvalues[name] - math.log(shares[name]), 9))
+
+
 def simes(log_pvalues: Mapping[str, float], shares: Mapping[str, float]) -> float:
     """The weighted rule of Simes (Benjamini and Hochberg, 1997), in logarithms.
 

@@ -4,7 +4,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from streamcit.stats.independence.combining import guarded_shares, reachable_shares, simes
+from streamcit.stats.independence.combining import (
+    deciding_part,
+    guarded_shares,
+    reachable_shares,
+    simes,
+)
 from streamcit.stats.independence.design import Design, Workers
 from streamcit.stats.independence.evidence import Evidence, Tested, chi_squared, untestable
 from streamcit.stats.independence.methods import Method
@@ -12,7 +17,6 @@ from streamcit.stats.independence.summary import Summary
 from streamcit.stats.independence.two_sided import two_sided_part
 from streamcit.stats.null.calibrate import Calibrated, Summed, calibrate, curve_of, with_draws
 from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE
-from streamcit.stats.null.tails import Blended, Modelled
 from streamcit.stats.pooled.cmh import PooledTable, pooled_part
 
 _REPEATING = 0.88  # a correlation under the null
@@ -120,7 +124,7 @@ class Trial:
         parts = self._summed_parts(nulls) | self.pooled
         shares, alpha = self._shares(parts), self.design.alpha
         own = {name: parts[name].evidence.log_pvalue for name in shares}
-        deciding = min(shares, key=lambda name: round(own[name] - math.log(shares[name]), 9))
+        deciding = deciding_part(own, shares)
         log_pvalue = simes(own, shares)
         least = {name: parts[name].evidence.log_least_pvalue for name in shares}
         if self.summary.tallies.strata_used == 1 and self.sums and self.pooled:
@@ -176,7 +180,7 @@ class Trial:
             mean,
             found.is_loose,
             profile.is_lumpy,
-            isinstance(found.null, Modelled | Blended),
+            found.is_modelled,
         )
 
 

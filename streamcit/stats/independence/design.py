@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from streamcit.errors import UsageError
+from streamcit.stats.distributions.sampling import GOLDEN_GAMMA
 from streamcit.stats.independence.estimator import Alphabets
 from streamcit.stats.independence.methods import METHODS, Method
 from streamcit.stats.tables.strata import Strata
@@ -139,7 +140,7 @@ class Design:
 
     @property
     def seed_word(self) -> np.uint64:
-        return np.uint64((self.seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+        return np.uint64((self.seed + 1) * int(GOLDEN_GAMMA) % 2**64)
 
 
 def grouped_levels(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import kernel, subroutine
-from streamcit.stats.distributions.sampling import hypergeometric, scramble
+from streamcit.stats.distributions.sampling import draw_hypergeometric, scramble
 from streamcit.stats.independence.estimator import Alphabets
 from streamcit.stats.tables.strata import CellArrays, Strata
 from streamcit.stats.tables.table import TAG_SHIFT
@@ -32,7 +32,7 @@ def split(strata: Strata, seeds: np.ndarray, alphabets: Alphabets) -> Strata:
 def _draw(urn: _Urn, size: int, draws: int, total: int) -> None:
     """Take `draws` of the `total` rows left in the first `size` cells."""
     for c in range(size):
-        urn.drawn[c] = hypergeometric(urn.rng, urn.left[c], draws, total)
+        urn.drawn[c] = draw_hypergeometric(urn.rng, urn.left[c], draws, total)
         total -= urn.left[c]
         draws -= urn.drawn[c]
         urn.left[c] -= urn.drawn[c]

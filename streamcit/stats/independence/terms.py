@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
-from streamcit.stats.distributions.sampling import hypergeometric_moments
+from streamcit.stats.distributions.hypergeometric import hypergeometric_moments
 from streamcit.stats.independence import estimator
 from streamcit.stats.independence.estimator import Alphabets, Memo
 from streamcit.stats.independence.methods import DEVIANCE, Statistic

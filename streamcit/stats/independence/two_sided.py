@@ -10,24 +10,22 @@ from streamcit.stats.distributions.curves import Null
 from streamcit.stats.independence.evidence import Evidence, Tested, chi_squared, untestable
 from streamcit.stats.null.calibrate import Calibrated
 from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE, Profile
-from streamcit.stats.null.tails import Blended, Modelled, threshold_of
+from streamcit.stats.null.tails import BisectedNull
 
 
 @dataclass(frozen=True)
-class SquaredScore:
+class SquaredScore(BisectedNull):
     """The centred null of M², the squared sum over its variance, from the sum's two tails."""
 
     rising: Null
     falling: Null
     variance: float
+    scale = 1.0  # M² is already standardised.
 
     def log_survival(self, point: float) -> float:
         size = math.sqrt(max(point + 1, 0.0) * self.variance)
         tails = self.rising.log_survival(size), self.falling.log_survival(size)
         return min(float(np.logaddexp(*tails)), 0.0)
-
-    def threshold(self, alpha: float) -> float:
-        return threshold_of(self, 1.0, alpha)
 
 
 def two_sided_part(profile: Profile, nulls: Mapping[str, Calibrated], calibration: str) -> Tested:
@@ -48,7 +46,7 @@ def two_sided_part(profile: Profile, nulls: Mapping[str, Calibrated], calibratio
         threshold=lambda alpha: 1 + null.threshold(alpha),
         calibration=rising.name if rising.name == falling.name else "mixed",
         null=null,
-        is_modelled=any(isinstance(each.null, Modelled | Blended) for each in nulls.values()),
+        is_modelled=rising.is_modelled or falling.is_modelled,
         is_loose=rising.is_loose or falling.is_loose,
         is_lumpy=profile.is_lumpy,
     )

@@ -89,6 +89,11 @@ class Calibrated:
     drawable: _Drawable | None = None
     highest: float = math.inf  # that the statistic can reach, if that is known
 
+    @property
+    def is_modelled(self) -> bool:
+        """Whether the far tail comes from the model, which overstates it on purpose."""
+        return isinstance(self.null, Modelled | Blended)
+
 
 def curve_of(profile: Profile) -> Pearson:
     return Pearson(profile.total(VARIANCE), profile.total(THIRD))

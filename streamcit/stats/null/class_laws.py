@@ -17,14 +17,14 @@ from streamcit.stats.independence.terms import Shapes, Terms, score
 from streamcit.stats.null.classes import Classes
 from streamcit.stats.null.tables import (
     Dealer,
+    EnumerationScratch,
     TableBatch,
-    Walk,
     batch_for,
     dealer_for,
     draw_batch,
     draw_cost,
     enumerate_batch,
-    new_walk,
+    enumeration_scratch,
 )
 from streamcit.stats.tables.strata import CellArrays, Strata
 from streamcit.stats.tables.table import Table, load, room_for
@@ -135,7 +135,11 @@ def _share_draws(effort: Effort, shapes: Shapes, variances: np.ndarray) -> tuple
 def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
     """Each statistic's law, and the way in which each class was treated."""
     tables, effort, ways = job.tables, job.effort, np.full(len(job.tables), _LEFT_OUT)
-    table, walk, formulas = room_for(tables), new_walk(), estimator.formulas_of(job.statistics)
+    table, walk, formulas = (
+        room_for(tables),
+        enumeration_scratch(),
+        estimator.formulas_of(job.statistics),
+    )
     dealer = dealer_for(tables, table) if job.draws.any() else None
     batch = batch_for(tables, table, max(effort.most_tables, job.draws.max()))
 
@@ -200,7 +204,7 @@ def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float) -> np.nd
 
 @numeric_kernel
 def _enumerate(
-    strata: CellArrays, t: int, table: Table, walk: Walk, most: int, batch: TableBatch
+    strata: CellArrays, t: int, table: Table, walk: EnumerationScratch, most: int, batch: TableBatch
 ) -> int:
     load(strata, t, table)
     return enumerate_batch(table, walk, most, batch) if most else 0

@@ -11,14 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
-from streamcit.stats.distributions.sampling import (
+from streamcit.stats.distributions.hypergeometric import (
     half_deviance,
     hypergeometric_moments,
     log_hypergeometric,
     plausible_range,
 )
 from streamcit.stats.independence.estimator import deviance
-from streamcit.stats.null.tables import TableBatch, Walk, batch_for, enumerate_batch, new_walk
+from streamcit.stats.null.tables import (
+    EnumerationScratch,
+    TableBatch,
+    batch_for,
+    enumerate_batch,
+    enumeration_scratch,
+)
 from streamcit.stats.tables.strata import CellArrays, Strata
 from streamcit.stats.tables.table import Table, degrees_of_freedom, load, room_for, sort_levels
 
@@ -49,7 +55,7 @@ def g_moments(tables: Strata, regular: np.ndarray) -> np.ndarray:
         np.empty(_WIDEST_RANGE), *np.empty((3, width)), *np.empty((3, _DEGREES + 1, width))
     )
     batch = batch_for(tables, table, _MOST_TABLES)
-    _g_moments(tables.arrays, regular, table, new_walk(), batch, expansion, moments)
+    _g_moments(tables.arrays, regular, table, enumeration_scratch(), batch, expansion, moments)
     return moments
 
 
@@ -190,7 +196,7 @@ def _g_moments(
     strata: CellArrays,
     regular: np.ndarray,
     table: Table,
-    walk: Walk,
+    walk: EnumerationScratch,
     batch: TableBatch,
     expansion: _Expansion,
     moments: np.ndarray,

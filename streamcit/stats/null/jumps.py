@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
+from streamcit.stats.distributions.hypergeometric import hypergeometric_moments, log_hypergeometric
 from streamcit.stats.distributions.law import Law, Precision
-from streamcit.stats.distributions.sampling import hypergeometric_moments, log_hypergeometric
 from streamcit.stats.independence import estimator
 from streamcit.stats.independence.estimator import Alphabets
 from streamcit.stats.independence.methods import Statistic

@@ -6,14 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import subroutine
-from streamcit.stats.distributions.sampling import (
-    below,
-    hypergeometric,
+from streamcit.stats.distributions.hypergeometric import (
     hypergeometric_chance,
     log_hypergeometric,
     plausible_range,
-    uniform,
 )
+from streamcit.stats.distributions.sampling import below, draw_hypergeometric, uniform
 from streamcit.stats.tables.strata import Strata
 from streamcit.stats.tables.table import CELL, NO_LEVEL, Table, put_cell
 
@@ -43,7 +41,7 @@ class Dealer(NamedTuple):
     touched: np.ndarray  # the columns where there are any
 
 
-class Walk(NamedTuple):
+class EnumerationScratch(NamedTuple):
     """Scratch for a depth-first walk over all tables, one cell at a time."""
 
     left: np.ndarray  # rows not placed yet, by side and level
@@ -74,10 +72,10 @@ def dealer_for(tables: Strata, table: Table) -> Dealer:
     return Dealer(np.zeros(1, np.uint64), np.empty(labels, np.int32), *by_column)
 
 
-def new_walk() -> Walk:
+def enumeration_scratch() -> EnumerationScratch:
     left = np.zeros((2, MOST_ENUMERATED_CELLS), np.int64)
     count, last = np.zeros((2, MOST_ENUMERATED_CELLS), np.int64)
-    return Walk(left, count, last, np.zeros(MOST_ENUMERATED_CELLS + 1))
+    return EnumerationScratch(left, count, last, np.zeros(MOST_ENUMERATED_CELLS + 1))
 
 
 @subroutine
@@ -106,7 +104,7 @@ def _deal_row(dealer: Dealer, columns: int, left: int, count: int, column: int, 
     for j in range(columns):
         taken = forced
         if j != column:
-            taken = hypergeometric(dealer.rng, dealer.left[j], count, left)
+            taken = draw_hypergeometric(dealer.rng, dealer.left[j], count, left)
             left, count = left - dealer.left[j], count - taken
         if taken:
             dealer.left[j] -= taken
@@ -196,14 +194,14 @@ def draw_batch(table: Table, dealer: Dealer, wanted: int, batch: TableBatch) -> 
 
 
 @subroutine
-def _start_walk(table: Table, walk: Walk) -> None:
+def _start_walk(table: Table, walk: EnumerationScratch) -> None:
     for side in range(2):
         for i in range(table.shape[side]):
             walk.left[side, i] = int(table.levels[side, i]["count"])
 
 
 @subroutine
-def _log_central_chance(table: Table, walk: Walk) -> float:
+def _log_central_chance(table: Table, walk: EnumerationScratch) -> float:
     """Of the table whose every cell is nearest to its mean, given the cells before it."""
     _start_walk(table, walk)
     log_chance, left = 0.0, int(table.margins[0]["rows"])
@@ -223,7 +221,7 @@ def _log_central_chance(table: Table, walk: Walk) -> float:
 
 
 @subroutine
-def enumerate_batch(table: Table, walk: Walk, most: int, batch: TableBatch) -> int:
+def enumerate_batch(table: Table, walk: EnumerationScratch, most: int, batch: TableBatch) -> int:
     """List every table with its chance. Return their number, or 0 if there are too many."""
     columns, total = table.shape[1], int(table.margins[0]["rows"])
     area = table.shape[0] * columns

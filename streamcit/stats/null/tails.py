@@ -1,10 +1,11 @@
 """Nulls that are built from discrete laws, and what each says past the point that it resolves."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
-from streamcit.stats.distributions.curves import Null, Pearson
+from streamcit.stats.distributions.curves import Pearson
 from streamcit.stats.distributions.law import Law
 
 _TIE = 1e-8
@@ -15,17 +16,31 @@ _DEEPEST_MODELLED = 1e-18
 _EVEN_DRAWS = 100
 
 
-def threshold_of(null: Null, deviation: float, alpha: float) -> float:
-    """By bisection, starting from a deviation either side of zero."""
-    target, low, high = math.log(alpha), -deviation, deviation
-    while null.log_survival(low) <= target and low > -1e12 * deviation:
-        low, high = 2 * low, low
-    while null.log_survival(high) > target and high < 1e12 * deviation:
-        low, high = high, 2 * high
-    while high - low > _TIE * (abs(high) + deviation):
-        middle = (low + high) / 2
-        low, high = (middle, high) if null.log_survival(middle) > target else (low, middle)
-    return high
+class BisectedNull(ABC):
+    """A null distribution without a quantile function, whose thresholds are found by bisection."""
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """About the standard deviation. It sets the first bracket, and the tolerance for ties."""
+
+    @abstractmethod
+    def log_survival(self, point: float) -> float: ...
+
+    def threshold(self, alpha: float) -> float:
+        target, scale = math.log(alpha), self.scale
+        low, high = -scale, scale
+        while self.log_survival(low) <= target and low > -1e12 * scale:
+            low, high = 2 * low, low
+        while self.log_survival(high) > target and high < 1e12 * scale:
+            low, high = high, 2 * high
+        while high - low > _TIE * (abs(high) + scale):
+            middle = (low + high) / 2
+            if self.log_survival(middle) > target:
+                low = middle
+            else:
+                high = middle
+        return high
 
 
 def _log_reaching(law: Law, point: float, deviation: float) -> float:
@@ -35,7 +50,7 @@ def _log_reaching(law: Law, point: float, deviation: float) -> float:
 
 
 @dataclass(frozen=True)
-class Listed:
+class Listed(BisectedNull):
     """The null itself, enumerated or drawn. A curve continues it below `resolved`."""
 
     law: Law
@@ -43,25 +58,30 @@ class Listed:
     resolved: float
     least: float = 0.0  # the smallest chance that is ever given
 
+    @property
+    def scale(self) -> float:
+        return math.sqrt(self.curve.variance)
+
     def log_survival(self, point: float) -> float:
-        own = _log_reaching(self.law, point, math.sqrt(self.curve.variance))
+        own = _log_reaching(self.law, point, self.scale)
         own = max(own, math.log(self.least)) if self.least else own
         if own >= math.log(self.resolved):
             return own
         return max(own, min(math.log(self.resolved), self.curve.log_survival(point)))
 
-    def threshold(self, alpha: float) -> float:
-        return threshold_of(self, math.sqrt(self.curve.variance), alpha)
-
 
 @dataclass(frozen=True)
-class Modelled:
+class Modelled(BisectedNull):
     """A law that stands for the null, and errs on the large side in the far tail."""
 
     law: Law
     curve: Pearson
     slack: float  # by which the law may have misplaced an atom that ties with the point
     has_jumps: bool
+
+    @property
+    def scale(self) -> float:
+        return math.sqrt(self.curve.variance)
 
     def log_survival(self, point: float) -> float:
         own, deepest = self._own(point), math.log(_DEEPEST_MODELLED)
@@ -72,36 +92,34 @@ class Modelled:
         depth = (math.log(_CAUTION_FROM) - own) / math.log(_CAUTION_FROM / _CAUTION_TO)
         return own + math.log(_CAUTION) * min(max(depth, 0.0), 1.0)
 
-    def threshold(self, alpha: float) -> float:
-        return threshold_of(self, math.sqrt(self.curve.variance), alpha)
-
     def _own(self, point: float) -> float:
         slack = min(self.slack, abs(point) / 20)
-        return _log_reaching(self.law, point - slack, math.sqrt(self.curve.variance))
+        return _log_reaching(self.law, point - slack, self.scale)
 
     @cached_property
     def _edge(self) -> float:
         """The point where the law stops being trusted."""
         beyond = self.law.mass[::-1].cumsum()[::-1] >= _DEEPEST_MODELLED
-        return max(float(self.law.value[beyond][-1]), _TIE * math.sqrt(self.curve.variance))
+        return max(float(self.law.value[beyond][-1]), _TIE * self.scale)
 
 
 @dataclass(frozen=True)
-class Blended:
+class Blended(BisectedNull):
     """Draws where they are precise, passing into the model where they grow few."""
 
     law: Law
     draws: int
     model: Modelled
 
+    @property
+    def scale(self) -> float:
+        return self.model.scale
+
     def log_survival(self, point: float) -> float:
         modelled = self.model.log_survival(point)
-        drawn = math.exp(_log_reaching(self.law, point, math.sqrt(self.model.curve.variance)))
+        drawn = math.exp(_log_reaching(self.law, point, self.scale))
         if not drawn:
             return modelled
         seen = self.draws * max(drawn, math.exp(modelled))
         trust = seen / (seen + _EVEN_DRAWS)
         return math.log(trust * drawn + (1 - trust) * math.exp(modelled))
-
-    def threshold(self, alpha: float) -> float:
-        return threshold_of(self, math.sqrt(self.model.curve.variance), alpha)

@@ -19,6 +19,7 @@ from streamcit.stats.independence.evidence import (
     normal_score,
     untestable,
 )
+from streamcit.stats.multiple_testing import log_bonferroni
 from streamcit.stats.pooled.levels import LevelSums
 from streamcit.stats.pooled.single_cells import SingleCells
 from streamcit.stats.pooled.sums import ABOVE_LEAST, EXCESS, RANGE, THIRD, PooledSums, draw_pooled
@@ -148,8 +149,8 @@ class PooledTable:
             return apart
         if apart.log_least_pvalue > math.log(alpha):
             return Evidence(together, -math.inf)
-        shared = together - math.log(share), apart.log_pvalue - math.log(1 - share)
-        return Evidence(min(*shared, 0), -math.inf)
+        together = log_bonferroni(together, 1 / share)
+        return Evidence(min(together, log_bonferroni(apart.log_pvalue, 1 / (1 - share))), -math.inf)
 
     def _coins(self, excess: np.ndarray) -> Coins:
         trials, mean, third = (self._cells(field) for field in (RANGE, ABOVE_LEAST, THIRD))

@@ -6,7 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
-from streamcit.stats.distributions.sampling import hypergeometric_fourth, hypergeometric_moments
+from streamcit.stats.distributions.hypergeometric import (
+    hypergeometric_fourth,
+    hypergeometric_moments,
+)
 from streamcit.stats.independence.design import Design
 from streamcit.stats.pooled.sums import ABOVE_LEAST, EXCESS, RANGE, THIRD
 from streamcit.stats.tables.strata import CellArrays, Strata

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import kernel, numeric_kernel, subroutine
+from streamcit.stats.distributions.hypergeometric import hypergeometric_third
 from streamcit.stats.distributions.sampling import scramble
 from streamcit.stats.independence.design import Design
 from streamcit.stats.null.tables import Dealer, batch_for, dealer_for, draw
@@ -126,7 +127,6 @@ def _pool(
         if rows > 1 and columns > 1:
             weight, per_row = float(members[t]), 1 / total
             per_spread = weight * per_row * per_row / (total - 1)
-            per_lean = per_spread * per_row / max(total - 2, 1.0)
             pairs = 0
             for b in range(columns):
                 j, c = present[1, b], margins[1, present[1, b]]
@@ -136,12 +136,11 @@ def _pool(
                     pairs += 1
             for a in range(rows):
                 i, r = present[0, a], margins[0, present[0, a]]
-                row_lean = per_lean * r * (total - r) * (total - 2 * r)
                 for j in present[1, :columns]:
                     c = margins[1, j]
                     least, expected = max(r + c - total, 0.0), r * c * per_row
                     cells[EXCESS, i, j] += weight * (table[i, j] - expected)
-                    cells[THIRD, i, j] += row_lean * c * (total - c) * (total - 2 * c)
+                    cells[THIRD, i, j] += weight * hypergeometric_third(r, c, total)
                     cells[ABOVE_LEAST, i, j] += weight * (expected - least)
                     cells[RANGE, i, j] += weight * (min(r, c) - least)
                 for other in present[0, : a + 1]:

@@ -10,8 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from streamcit.jit import as_python, kernel, subroutine
-from streamcit.stats.distributions.sampling import scramble
+from streamcit.jit import kernel, subroutine
 from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.sums import (
@@ -23,6 +22,7 @@ from streamcit.stats.rates.sums import (
     two_by_two,
 )
 from streamcit.stats.tables.strata import Strata
+from streamcit.stats.units.buckets import mixed_hashes, signed_bucket, signed_sum_of_products
 from streamcit.stats.units.cells import UnitCells
 
 EXCESS, DIFFERENCE, RATIO, ODDS = range(4)  # the statistics
@@ -67,14 +67,12 @@ class InfluenceSums:
         room = max(_BUCKETS_IN_ALL // max(shape[0] * shape[1], 1), _FEWEST_BUCKETS)
         count = min(1 << room.bit_length() - 1, _MOST_BUCKETS)
         sums = InfluenceSums(np.zeros((*shape, count, 7)), np.zeros((*shape, _TOTALS)))
-        # Pooled units are small consecutive numbers, so they are mixed first.
-        words = as_python(scramble)((units.unit + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15))
         row_of, column_of = layout.places()
         _add_units(
             units.starts,
             units.cell,
             units.n,
-            (words >> np.uint64(1)).astype(np.int64),
+            mixed_hashes(units.unit),
             row_of[strata.x],
             column_of[strata.y],
             groups,
@@ -91,9 +89,10 @@ class InfluenceSums:
         return InfluenceSums(self.buckets + other.buckets, self.totals + other.totals)
 
     def clustering(self) -> "Clustering":
-        squares = np.einsum("gpbk,gpbk->gpk", self.buckets, self.buckets)
+        squares = signed_sum_of_products(self.buckets, self.buckets)
         shares = squares[..., [_SHARE, _BASE_SHARE]]
-        both = 2 * (self.buckets[..., _SHARE] * self.buckets[..., _BASE_SHARE]).sum(axis=2)
+        sides = self.buckets[..., _SHARE, None], self.buckets[..., _BASE_SHARE, None]
+        both = 2 * signed_sum_of_products(*sides).squeeze(axis=-1)
         with np.errstate(divide="ignore", invalid="ignore"):
             # 1 where each unit keeps to one side, and 1/rows where its rows are dealt at random.
             loyalty = np.minimum((shares.sum(axis=2) - both) / (shares.sum(axis=2) + both), 1.0)
@@ -187,7 +186,7 @@ def _add_units(
     starts: np.ndarray,
     cell: np.ndarray,
     n: np.ndarray,
-    words: np.ndarray,
+    hashes: np.ndarray,
     row_of: np.ndarray,
     column_of: np.ndarray,
     groups: np.ndarray,
@@ -208,7 +207,7 @@ def _add_units(
             continue
         units = 0
         for e in range(starts[stratum], end):
-            units += e + 1 == end or words[e + 1] != words[e]
+            units += e + 1 == end or hashes[e + 1] != hashes[e]
             if row_of[cell[e]] >= 0:
                 seen = add_cell(table, rows_seen, seen, row_of[cell[e]], column_of[cell[e]], n[e])
         set_reference(table, rows_seen, seen, is_rest)
@@ -216,10 +215,10 @@ def _add_units(
             own_row, own_column = row_of[cell[e]], column_of[cell[e]]
             if own_row >= 0:
                 unit_seen = add_cell(unit_table, unit_rows, unit_seen, own_row, own_column, n[e])
-            if e + 1 < end and words[e + 1] == words[e]:
+            if e + 1 < end and hashes[e + 1] == hashes[e]:
                 continue
             set_reference(unit_table, unit_rows, unit_seen, is_rest)
-            at, sign = (words[e] >> 32) % buckets.shape[2], 1.0 - 2 * (words[e] >> 62)
+            at, sign = signed_bucket(hashes[e], buckets.shape[2])
             for k in range(seen):
                 row = rows_seen[k]
                 for column in range(outcomes if row < levels else 0):

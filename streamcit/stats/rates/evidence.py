@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from streamcit.stats.multiple_testing import bonferroni
 from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.clustering import EXCESS, Clustering
 from streamcit.stats.rates.sums import RateSums
@@ -28,9 +29,10 @@ def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.nda
         is_whole = np.isclose(table_moments(raw)[:2], (excess, variance), 1e-9, 1e-9).all(axis=0)
         is_whole &= tests[fields.TABLES] == 1
         pvalues[is_whole] = table_pvalue(raw[:, is_whole])
-        either = _squares_pvalue(tests[fields.SQUARES], tests) / _SQUARES_SHARE
+        one_sign = bonferroni(pvalues, 1 / (1 - _SQUARES_SHARE))
+        either_sign = bonferroni(_squares_pvalue(tests[fields.SQUARES], tests), 1 / _SQUARES_SHARE)
         has_squares = (tests[fields.TABLES] > 1) & _has_squares(tests)
-        pvalues = np.where(has_squares, np.minimum(pvalues / (1 - _SQUARES_SHARE), either), pvalues)
+        pvalues = np.where(has_squares, np.minimum(one_sign, either_sign), pvalues)
     else:
         effect = clustering.design_effect(EXCESS, variance)
         unbiased = clustering.unbiased[..., EXCESS]
@@ -38,7 +40,7 @@ def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.nda
         normal = excess_pvalue(excess / effect, variance / effect, third / effect)
         pvalues = 2 * special.stdtr(clustering.freedom, special.ndtri(np.fmax(normal, 1e-300) / 2))
     tested = np.maximum(np.count_nonzero(tests[fields.TABLES], axis=1), 1)
-    pvalues = np.minimum(pvalues.min(axis=1, initial=1.0) * tested, 1.0)
+    pvalues = bonferroni(pvalues.min(axis=1, initial=1.0), tested)
     return pvalues, np.minimum(least.min(axis=1, initial=1.0), pvalues)
 
 

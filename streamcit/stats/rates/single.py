@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from streamcit.stats.multiple_testing import bonferroni
 from streamcit.stats.rates.clustering import InfluenceSums, contrasts
 from streamcit.stats.rates.evidence import group_pvalues
 from streamcit.stats.rates.layout import Layout, commonest_first
@@ -42,10 +43,10 @@ def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
         # Bernstein's exponent ranks the cells. Leaving out the rest can only raise the p-value.
         exponent = excess**2 / (variance + np.abs(excess) / 3)
         furthest = places[np.argsort(-exponent, kind="stable")[:_CELLS_TESTED]]
-    pvalues = [float(table_pvalue(against_the_rest(furthest)).min()) * cells.pairs]
+    pvalues = [bonferroni(table_pvalue(against_the_rest(furthest)).min(), cells.pairs)]
     if (block := _ample_block(x, y, n, x_rows, y_rows)).size > 4:
         pvalues.append(_chi_squared_pvalue(block))
-    return min(min(pvalues) * len(pvalues), 1.0)
+    return bonferroni(min(pvalues), len(pvalues))
 
 
 def _ample_block(

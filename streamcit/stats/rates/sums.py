@@ -10,7 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamcit.jit import numeric_kernel, subroutine
-from streamcit.stats.distributions.sampling import hypergeometric_fourth
+from streamcit.stats.distributions.hypergeometric import (
+    hypergeometric_fourth,
+    hypergeometric_moments,
+)
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.tables.strata import Strata
 
@@ -296,10 +299,8 @@ def _test_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
         for k in range(_TEST_FIELDS):
             terms[k] = 0.0
         return
-    per_row = 1 / total
-    arms, ends = n1 * n0 * per_row**2, hits * (total - hits) * per_row**2
-    excess, v = (a * n0 - c * n1) * per_row, arms * ends * total**2 / (total - 1)
-    third = v * (n0 - n1) * (total - 2 * hits) * per_row / max(total - 2, 1.0)
+    mean, v, third = hypergeometric_moments(n1, hits, total)
+    excess = (a * n0 - c * n1) * (1 / total)  # a − mean, with less cancellation
     fourth = hypergeometric_fourth(n1, hits, total, v)
     scale = 1 / (v + 1)
     term = (excess**2 - v) * scale
@@ -307,7 +308,6 @@ def _test_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
         # The square of a rare count has too heavy a tail. Bennett's exponent does not.
         size = abs(excess)
         term = min(term, max(2 * ((v + size) * math.log1p(size / v) - size), _TAMED_FROM))
-    mean = n1 * hits * per_row
     terms[TABLES] = 1
     terms[EXCESS] = excess
     terms[VARIANCE] = v

@@ -3,6 +3,9 @@
 import numpy as np
 from scipy import special
 
+from streamcit.stats.distributions.hypergeometric import hypergeometric_moments_of_arrays
+from streamcit.stats.distributions.saddle_point import skellam_saddle_point
+
 _TERMS = 160
 _EXACT_UP_TO = 400  # a variance at which that many terms span 8 deviations
 
@@ -15,15 +18,11 @@ def excess_pvalue(excess: np.ndarray, variance: np.ndarray, third: np.ndarray) -
     fourth cumulant is the largest that coins can have. Its tail is by the saddle point, in
     Barndorff-Nielsen's form with Daniels' second correction for whole counts.
     """
-    point, third = np.abs(excess) - 0.5, np.clip(third * np.sign(excess), -variance, variance)
+    point = np.abs(excess) - 0.5  # the continuity correction
+    third = np.clip(third * np.sign(excess), -variance, variance)
     up, down = np.maximum(variance + third, 1e-9 * variance) / 2, (variance - third) / 2
-    count = point + up - down
-    root = np.sqrt(count**2 + 4 * up * down)  # the variance at the saddle point
-    tilt = np.log(np.where(count > 0, (count + root) / (2 * up), 2 * down / (root - count)))
-    deviance = tilt * point - up * (np.expm1(tilt) - tilt) - down * (np.expm1(-tilt) + tilt)
-    score = np.sqrt(2 * deviance)
-    score += np.log(2 * np.sinh(tilt / 2) * np.sqrt(root) / score) / score
-    score = np.where(tilt > 1e-4, score, point / np.sqrt(variance))
+    saddle = skellam_saddle_point(point, up, down)
+    score = np.where(saddle.tilt > 1e-4, saddle.normal_score(), point / np.sqrt(variance))
     return np.where((point > 0) & (variance > 0), np.fmin(2 * special.ndtr(-score), 1.0), 1.0)
 
 
@@ -31,10 +30,8 @@ def excess_pvalue(excess: np.ndarray, variance: np.ndarray, third: np.ndarray) -
 def table_moments(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The excess, variance and third moment of each table. `tables` holds a, n1, c and n0."""
     a, n1, c, n0 = tables.astype(np.float64)
-    total, hits = n1 + n0, a + c
-    variance = n1 * n0 * hits * (total - hits) / (total**2 * (total - 1))
-    third = variance * (n0 - n1) * (total - 2 * hits) / (total * np.maximum(total - 2, 1))
-    return (a * n0 - c * n1) / total, variance, third
+    _, variance, third = hypergeometric_moments_of_arrays(n1, a + c, n1 + n0)
+    return (a * n0 - c * n1) / (n1 + n0), variance, third
 
 
 def table_pvalue(tables: np.ndarray) -> np.ndarray:

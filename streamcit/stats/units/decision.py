@@ -2,8 +2,10 @@
 
 import math
 
+from streamcit.stats.independence.combining import deciding_part
 from streamcit.stats.independence.decision import Decision
 from streamcit.stats.independence.evidence import NO_EVIDENCE, Evidence, Tested, normal_score
+from streamcit.stats.multiple_testing import log_bonferroni
 from streamcit.stats.units.pooled import PooledUnits
 from streamcit.stats.units.quadratic import Quadratic
 from streamcit.stats.units.sums import LARGE, SMALL, UnitSums
@@ -33,10 +35,11 @@ def decide(
     shares[pooled_name] = _POOLED_SHARE if found else 1.0
     found[pooled_name] = pooled.log_pvalue()
     parts = {name: _tested(log_pvalue, least) for name, log_pvalue in found.items()}
-    adjusted = {name: parts[name].evidence.log_pvalue - math.log(shares[name]) for name in parts}
-    deciding = min(adjusted, key=lambda name: round(adjusted[name], 9))
+    log_pvalues = {name: part.evidence.log_pvalue for name, part in parts.items()}
+    deciding = deciding_part(log_pvalues, shares)
+    log_pvalue = log_bonferroni(log_pvalues[deciding], 1 / shares[deciding])
     is_possible = least <= math.log(alpha * shares[pooled_name])
-    return Decision(parts, shares, deciding, min(adjusted[deciding], 0.0), is_possible, None, False)
+    return Decision(parts, shares, deciding, log_pvalue, is_possible, None, False)
 
 
 def _tested(log_pvalue: float, least: float) -> Tested:

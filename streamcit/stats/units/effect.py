@@ -7,8 +7,9 @@ from scipy import special
 
 from streamcit.stats.effect.size import Effect, distance_bound, score_limit
 from streamcit.stats.units import sums as names
+from streamcit.stats.units.buckets import unsigned_sum_of_squares
 from streamcit.stats.units.quadratic import Quadratic
-from streamcit.stats.units.sums import UnitSums, over_units
+from streamcit.stats.units.sums import UnitSums
 
 
 def effect(
@@ -29,7 +30,8 @@ def effect(
     pull, own, top = sums.shares[:, [names.PULL, names.DISTANCE_PART, names.CEILING_PART]].T
     tiny = sums.tallies[names.TINY_DISTANCE_SQUARES :] @ np.array([1, -2 * ratio, ratio**2])
     variance = max(
-        float(over_units(pull + own - ratio * top)) + inflation * tiny, distance.variance
+        float(unsigned_sum_of_squares(pull + own - ratio * top)) + inflation * tiny,
+        distance.variance,
     )
     # Student's quantile, since a few units may carry most of the variance.
     spread = (pull - pull.mean()) ** 2
@@ -47,7 +49,7 @@ def effect(
     upper = score_limit(value, variance, max(slope, inflation), z)
     # The strata's shares of the rows are a sample of units, and rest on fewer draws than rows.
     unit_rows = sums.shares[:, names.ROWS]
-    mates = max(float(over_units(unit_rows)) / unit_rows.sum(), 1.0)
+    mates = max(float(unsigned_sum_of_squares(unit_rows)) / unit_rows.sum(), 1.0)
     seen = sums.tallies[names.ROWS_MEASURED]
     bound = distance_bound(upper / mates, seen / mates, rows / mates, l1, l2, z)
     return Effect(size, (low, high), float(bound))

@@ -8,13 +8,13 @@ from streamcit.jit import subroutine
 from streamcit.stats.tables.strata import Strata
 from streamcit.stats.units.cells import UnitCells
 from streamcit.stats.units.design import Coding, UnitDesign
-from streamcit.stats.units.pairs import CELL_SUMS, Table
+from streamcit.stats.units.pairs import CELL_SUMS, FeatureSums
 from streamcit.stats.units.sums import FEWEST_IN_LARGE
 
 _MOST_BOOST = 1 / 16
 
 
-class Shard(NamedTuple):
+class CodedCells(NamedTuple):
     """A shard's cells and their split by unit, with the coding of the levels."""
 
     starts: np.ndarray
@@ -25,7 +25,7 @@ class Shard(NamedTuple):
     y_coding: Coding
 
 
-class Room(NamedTuple):
+class UnitScratch(NamedTuple):
     """Scratch for one stratum. Its features are renumbered from 1, as places."""
 
     features: np.ndarray  # [side, place]; place 0 stands for feature 0
@@ -33,9 +33,9 @@ class Room(NamedTuple):
     unit_starts: np.ndarray  # each unit's first entry
     unit_rows: np.ndarray
     unit_boosts: np.ndarray
-    own: Table
-    others: Table
-    total: Table
+    own: FeatureSums
+    others: FeatureSums
+    total: FeatureSums
     cell_sums: np.ndarray  # [i, j, name in pairs.py]
     spreads: np.ndarray  # [side, place]: Σ V over ordered pairs of units
     partner_spreads: np.ndarray  # the same over one unit's partners
@@ -43,18 +43,18 @@ class Room(NamedTuple):
     drawn: np.ndarray  # [replicate]
 
 
-class Stratum(NamedTuple):
+class StratumSize(NamedTuple):
     units: int
     rows: float
     x_places: int
     y_places: int
 
 
-def room_for(strata: Strata, units: UnitCells, design: UnitDesign) -> Room:
+def unit_scratch_for(strata: Strata, units: UnitCells, design: UnitDesign) -> UnitScratch:
     shape = design.x.features + 1, design.y.features + 1
     width, most = max(shape), int(np.diff(units.starts).max(initial=0)) + 1
-    own, others, total = (Table(np.zeros(shape), np.zeros((2, width))) for _ in range(3))
-    return Room(
+    own, others, total = (FeatureSums(np.zeros(shape), np.zeros((2, width))) for _ in range(3))
+    return UnitScratch(
         features=np.zeros((2, width), np.int64),
         places=np.zeros((2, width), np.int64),
         unit_starts=np.empty(most, np.int64),
@@ -72,23 +72,23 @@ def room_for(strata: Strata, units: UnitCells, design: UnitDesign) -> Room:
 
 
 @subroutine
-def _list_features(shard: Shard, s: int, side: int, room: Room) -> int:
+def _list_features(shard: CodedCells, s: int, side: int, scratch: UnitScratch) -> int:
     """Give places to one side's features. Return their number, or 0 if that side is constant."""
     codes, coding = (shard.y, shard.y_coding) if side else (shard.x, shard.x_coding)
     first, found, varies = codes[shard.starts[s]], 0, False
-    for feature in range(room.places.shape[1]):
-        room.places[side, feature] = 0
+    for feature in range(scratch.places.shape[1]):
+        scratch.places[side, feature] = 0
     for c in range(shard.starts[s], shard.starts[s + 1]):
         feature = coding.feature[codes[c]]
         varies |= feature != coding.feature[first] or coding.value[codes[c]] != coding.value[first]
-        if not room.places[side, feature]:
+        if not scratch.places[side, feature]:
             found += 1
-            room.places[side, feature], room.features[side, found] = found, feature
+            scratch.places[side, feature], scratch.features[side, found] = found, feature
     return found if varies else 0
 
 
 @subroutine
-def load_stratum(shard: Shard, s: int, room: Room) -> Stratum:
+def load_stratum(shard: CodedCells, s: int, scratch: UnitScratch) -> StratumSize:
     """Find a stratum's units and features.
 
     A large stratum's terms are divided by its rows N, which are a little larger when a pair's own
@@ -98,22 +98,22 @@ def load_stratum(shard: Shard, s: int, room: Room) -> Stratum:
     cells, units, rows = shard.units, 0, 0.0
     for at in range(cells.starts[s], cells.starts[s + 1]):
         if units == 0 or cells.unit[at] != cells.unit[at - 1]:
-            room.unit_starts[units], room.unit_rows[units] = at, 0.0
+            scratch.unit_starts[units], scratch.unit_rows[units] = at, 0.0
             units += 1
-        room.unit_rows[units - 1] += cells.n[at]
+        scratch.unit_rows[units - 1] += cells.n[at]
         rows += cells.n[at]
-    room.unit_starts[units] = cells.starts[s + 1]
+    scratch.unit_starts[units] = cells.starts[s + 1]
     per_row, boosted = 1 / rows if units >= FEWEST_IN_LARGE else 0.0, 0.0
     for g in range(units):
-        room.unit_boosts[g] = 1 + min(room.unit_rows[g] * per_row, _MOST_BOOST)
-        room.unit_rows[g] *= room.unit_boosts[g]
-        boosted += room.unit_rows[g]
-    x_places, y_places = _list_features(shard, s, 0, room), _list_features(shard, s, 1, room)
-    return Stratum(units, boosted, x_places, y_places)
+        scratch.unit_boosts[g] = 1 + min(scratch.unit_rows[g] * per_row, _MOST_BOOST)
+        scratch.unit_rows[g] *= scratch.unit_boosts[g]
+        boosted += scratch.unit_rows[g]
+    x_places, y_places = _list_features(shard, s, 0, scratch), _list_features(shard, s, 1, scratch)
+    return StratumSize(units, boosted, x_places, y_places)
 
 
 @subroutine
-def clear(table: Table, stratum: Stratum) -> None:
+def clear(table: FeatureSums, stratum: StratumSize) -> None:
     for i in range(stratum.x_places + 1):
         table.squares[0, i] = 0.0
         for j in range(stratum.y_places + 1):
@@ -123,7 +123,9 @@ def clear(table: Table, stratum: Stratum) -> None:
 
 
 @subroutine
-def combine(first: Table, second: Table, sign: float, stratum: Stratum, out: Table) -> None:
+def combine(
+    first: FeatureSums, second: FeatureSums, sign: float, stratum: StratumSize, out: FeatureSums
+) -> None:
     for i in range(stratum.x_places + 1):
         out.squares[0, i] = first.squares[0, i] + sign * second.squares[0, i]
         for j in range(stratum.y_places + 1):
@@ -133,18 +135,21 @@ def combine(first: Table, second: Table, sign: float, stratum: Stratum, out: Tab
 
 
 @subroutine
-def load_unit(shard: Shard, g: int, stratum: Stratum, room: Room) -> None:
+def load_unit(shard: CodedCells, g: int, stratum: StratumSize, scratch: UnitScratch) -> None:
     """Put unit g's table in `room.own`."""
-    cells, squares = room.own
-    clear(room.own, stratum)
-    for at in range(room.unit_starts[g], room.unit_starts[g + 1]):
+    cells, squares = scratch.own
+    clear(scratch.own, stratum)
+    for at in range(scratch.unit_starts[g], scratch.unit_starts[g + 1]):
         x, y = shard.x[shard.units.cell[at]], shard.y[shard.units.cell[at]]
-        i, j = room.places[0, shard.x_coding.feature[x]], room.places[1, shard.y_coding.feature[y]]
+        i, j = (
+            scratch.places[0, shard.x_coding.feature[x]],
+            scratch.places[1, shard.y_coding.feature[y]],
+        )
         u, v = shard.x_coding.value[x], shard.y_coding.value[y]
-        n = shard.units.n[at] * room.unit_boosts[g]
+        n = shard.units.n[at] * scratch.unit_boosts[g]
         cells[i, j] += n * u * v
         cells[i, 0] += n * u
         cells[0, j] += n * v
         squares[0, i] += n * u * u
         squares[1, j] += n * v * v
-    cells[0, 0] = room.unit_rows[g]
+    cells[0, 0] = scratch.unit_rows[g]

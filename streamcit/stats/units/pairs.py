@@ -25,7 +25,7 @@ B_TOTAL, B_SQUARES, B_BY_UNIT_SQUARES, V_PRODUCTS, V_BY_UNIT_PRODUCTS = range(10
 CELL_SUMS = 15
 
 
-class Table(NamedTuple):
+class FeatureSums(NamedTuple):
     """Of one unit or of several: cells[i, j] is n, [i, 0] is a, [0, j] is b and [0, 0] is m."""
 
     cells: np.ndarray
@@ -40,7 +40,7 @@ def covariance_kernel(own: np.ndarray, others: np.ndarray, i: int, j: int) -> fl
 
 
 @subroutine
-def variance_kernel(own: Table, others: Table, side: int, k: int) -> float:
+def variance_kernel(own: FeatureSums, others: FeatureSums, side: int, k: int) -> float:
     """V between two tables, for feature k of X (side 0) or of Y."""
     i, j = (0, k) if side else (k, 0)
     together = own.squares[side, k] * others.cells[0, 0] + others.squares[side, k] * own.cells[0, 0]

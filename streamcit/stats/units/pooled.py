@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from streamcit.stats.multiple_testing import log_bonferroni
+from streamcit.stats.units.buckets import unsigned_sum_of_squares
 from streamcit.stats.units.quadratic import Quadratic
-from streamcit.stats.units.sums import LARGE, SMALL, SMALL_ROWS, SMALL_UNITS, UnitSums, over_units
+from streamcit.stats.units.sums import LARGE, SMALL, SMALL_ROWS, SMALL_UNITS, UnitSums
 from streamcit.stats.units.working_model import design_effects
 
 _FEW_CELLS = 6  # Up to so many, the cells' own tests find all that their sum of squares would.
@@ -41,7 +43,7 @@ class PooledUnits:
         if not varies.any():
             none = np.empty(0)
             return PooledUnits(none, none, none, none, none, none, None, 0.0)
-        squares = over_units(buckets)
+        squares = unsigned_sum_of_squares(buckets)
         ratios = squares / np.maximum(row_variance, 1e-300)
         fixed = ratios[0, 0] + pair_squares[0, 0] / row_variance[0, 0]
         modelled = row_variance[1:, 1:] * design_effects(ratios[1:, 0], ratios[0, 1:], fixed)
@@ -69,10 +71,11 @@ class PooledUnits:
         buckets = len(self.buckets)
         # Student's correction, for variances that rest on so many buckets.
         squares = buckets * np.log1p(self.excess**2 / self.variance / buckets)
-        apart = math.log(2 * len(squares)) + float(special.log_ndtr(-math.sqrt(squares.max())))
+        log_tail = float(special.log_ndtr(-math.sqrt(squares.max())))
+        by_cell = log_bonferroni(log_tail, 2 * len(squares))  # Each cell has two tails.
         if len(squares) <= _FEW_CELLS:
-            return min(apart, 0.0)
-        return min(min(apart, self._sum_of_squares().log_pvalue()) + math.log(2), 0.0)
+            return by_cell
+        return log_bonferroni(min(by_cell, self._sum_of_squares().log_pvalue()), 2)
 
     def _sum_of_squares(self) -> Quadratic:
         """Σ (T² − its unbiased variance) / its variance for independent rows, over the cells.

@@ -10,17 +10,18 @@ from streamcit.stats.distributions.sampling import scramble
 from streamcit.stats.tables.strata import Strata
 from streamcit.stats.units import pairs
 from streamcit.stats.units import sums as names
+from streamcit.stats.units.buckets import unsigned_bucket
 from streamcit.stats.units.cells import UnitCells
 from streamcit.stats.units.design import UnitDesign
 from streamcit.stats.units.loading import (
-    Room,
-    Shard,
-    Stratum,
+    CodedCells,
+    StratumSize,
+    UnitScratch,
     clear,
     combine,
     load_stratum,
     load_unit,
-    room_for,
+    unit_scratch_for,
 )
 from streamcit.stats.units.sums import EFFECT, FEWEST_IN_LARGE, LARGE, SMALL, UnitSums
 from streamcit.stats.units.working_model import model_moments
@@ -54,21 +55,25 @@ def summed(strata: Strata, units: UnitCells, design: UnitDesign) -> tuple[UnitSu
         np.where(words >> np.uint64(63), 1, -1).astype(np.float32).reshape(2, -1),
         2.0**-design.unit_bits,
     )
-    shard = Shard(strata.starts, strata.x, strata.y, units, design.x, design.y)
+    shard = CodedCells(strata.starts, strata.x, strata.y, units, design.x, design.y)
     terms = np.zeros(len(strata))
-    _add_strata(shard, randomness, room_for(strata, units, design), sums, terms)
+    _add_strata(shard, randomness, unit_scratch_for(strata, units, design), sums, terms)
     return sums._replace(smallest_hashes=units.smallest), terms
 
 
 @kernel
 def _add_strata(
-    shard: Shard, randomness: Randomness, room: Room, sums: UnitSums, terms: np.ndarray
+    shard: CodedCells,
+    randomness: Randomness,
+    scratch: UnitScratch,
+    sums: UnitSums,
+    terms: np.ndarray,
 ) -> None:
     for s in range(len(terms)):
-        stratum = load_stratum(shard, s, room)
+        stratum = load_stratum(shard, s, scratch)
         rows = 0.0
         for g in range(stratum.units):
-            rows += room.unit_rows[g] / room.unit_boosts[g]
+            rows += scratch.unit_rows[g] / scratch.unit_boosts[g]
         if stratum.units >= 4:
             sums.tallies[names.ROWS_MEASURED] += rows
         if stratum.units < 2 or not stratum.x_places or not stratum.y_places:
@@ -83,17 +88,17 @@ def _add_strata(
             sums.tallies[names.SMALL_UNITS] += stratum.units
         weight = 1 / (stratum.units * rows_per_unit)
         on_distance = rows * shard.x_coding.mirrors * shard.y_coding.mirrors
-        on_distance = on_distance / _quadruples(stratum, room) if stratum.units >= 4 else 0.0
+        on_distance = on_distance / _quadruples(stratum, scratch) if stratum.units >= 4 else 0.0
 
         if stratum.x_places == 1 and stratum.y_places == 1:
             # The same calls, but the compiler now knows the shape, and drops the loops over it.
-            flags = Stratum(stratum.units, stratum.rows, np.int64(1), np.int64(1))  # type: ignore[arg-type]
-            _pair_units(shard, flags, room)
-            _add_units(shard, flags, randomness, size_class, weight, on_distance, room, sums)
+            flags = StratumSize(stratum.units, stratum.rows, np.int64(1), np.int64(1))  # type: ignore[arg-type]
+            _pair_units(shard, flags, scratch)
+            _add_units(shard, flags, randomness, size_class, weight, on_distance, scratch, sums)
         else:
-            _pair_units(shard, stratum, room)
-            _add_units(shard, stratum, randomness, size_class, weight, on_distance, room, sums)
-        _add_pooled(stratum, size_class, weight, room, sums)
+            _pair_units(shard, stratum, scratch)
+            _add_units(shard, stratum, randomness, size_class, weight, on_distance, scratch, sums)
+        _add_pooled(stratum, size_class, weight, scratch, sums)
         if stratum.units < 4:
             continue
         count = float(stratum.units)
@@ -101,88 +106,91 @@ def _add_strata(
         value = 0.0
         for part in (size_class, EFFECT):
             scale = on_distance if part == EFFECT else on_term / rows_per_unit**3
-            value = _add_quadratic(shard, stratum, randomness, part, scale, room, sums)
+            value = _add_quadratic(shard, stratum, randomness, part, scale, scratch, sums)
             if part != EFFECT:
                 terms[s] = value
-        _add_effect(shard, stratum, randomness, value, on_distance, room, sums)
+        _add_effect(shard, stratum, randomness, value, on_distance, scratch, sums)
 
 
 @subroutine
-def _quadruples(stratum: Stratum, room: Room) -> float:
+def _quadruples(stratum: StratumSize, scratch: UnitScratch) -> float:
     """The ordered choices of four rows from four different units."""
     ones = twos = threes = fours = 0.0
     for g in range(stratum.units):
-        rows = room.unit_rows[g]
+        rows = scratch.unit_rows[g]
         fours, threes, twos = fours + rows * threes, threes + rows * twos, twos + rows * ones
         ones += rows
     return 24 * fours
 
 
 @subroutine
-def _pair_units(shard: Shard, stratum: Stratum, room: Room) -> None:
+def _pair_units(shard: CodedCells, stratum: StratumSize, scratch: UnitScratch) -> None:
     """The first pass: the stratum's total, and the sums over its pairs of units."""
-    clear(room.total, stratum)
+    clear(scratch.total, stratum)
     for i in range(1, stratum.x_places + 1):
-        room.spreads[0, i] = 0.0
+        scratch.spreads[0, i] = 0.0
         for j in range(1, stratum.y_places + 1):
-            room.spreads[1, j] = 0.0
+            scratch.spreads[1, j] = 0.0
             for name in range(pairs.CELL_SUMS):
-                room.cell_sums[i, j, name] = 0.0
-            for r in range(len(room.drawn) if stratum.units >= 4 else 0):
-                room.signed[i, j, r] = 0.0
+                scratch.cell_sums[i, j, name] = 0.0
+            for r in range(len(scratch.drawn) if stratum.units >= 4 else 0):
+                scratch.signed[i, j, r] = 0.0
     for g in range(stratum.units):
-        load_unit(shard, g, stratum, room)
+        load_unit(shard, g, stratum, scratch)
         for j in range(1, stratum.y_places + 1):
-            room.spreads[1, j] += 2 * pairs.variance_kernel(room.own, room.total, 1, j)
+            scratch.spreads[1, j] += 2 * pairs.variance_kernel(scratch.own, scratch.total, 1, j)
         for i in range(1, stratum.x_places + 1):
-            room.spreads[0, i] += 2 * pairs.variance_kernel(room.own, room.total, 0, i)
+            scratch.spreads[0, i] += 2 * pairs.variance_kernel(scratch.own, scratch.total, 0, i)
             for j in range(1, stratum.y_places + 1):
-                cell = room.cell_sums[i, j]
-                pairs.pair_with_earlier(room.own.cells, room.total.cells, i, j, cell)
-        combine(room.total, room.own, 1.0, stratum, room.total)
+                cell = scratch.cell_sums[i, j]
+                pairs.pair_with_earlier(scratch.own.cells, scratch.total.cells, i, j, cell)
+        combine(scratch.total, scratch.own, 1.0, stratum, scratch.total)
 
 
 @subroutine
 def _add_units(
-    shard: Shard,
-    stratum: Stratum,
+    shard: CodedCells,
+    stratum: StratumSize,
     randomness: Randomness,
     size_class: int,
     weight: float,
     on_distance: float,
-    room: Room,
+    scratch: UnitScratch,
     sums: UnitSums,
 ) -> None:
     """The second pass: each unit against all the others, into its bucket and the replicates."""
-    own, others, spreads = room.own.cells, room.others.cells, room.partner_spreads
+    own, others, spreads = scratch.own.cells, scratch.others.cells, scratch.partner_spreads
     for g in range(stratum.units):
-        load_unit(shard, g, stratum, room)
-        combine(room.total, room.own, -1.0, stratum, room.others)
-        unit = shard.units.unit[room.unit_starts[g]]
-        bucket, word = (
-            np.int64(unit >> randomness.bucket_shift),
-            scramble(unit ^ randomness.seed_word),
-        )
+        load_unit(shard, g, stratum, scratch)
+        combine(scratch.total, scratch.own, -1.0, stratum, scratch.others)
+        unit = shard.units.unit[scratch.unit_starts[g]]
+        bucket = unsigned_bucket(unit, randomness.bucket_shift)
+        word = scramble(unit ^ randomness.seed_word)
         table, rows, pull = sums.buckets[size_class, bucket], own[0, 0], 0.0
         table[0, 0] += weight * rows * others[0, 0]
         for j in range(1, stratum.y_places + 1):
-            spreads[1, j] = pairs.variance_kernel(room.own, room.others, 1, j)
-            table[0, room.features[1, j]] += weight * (
+            spreads[1, j] = pairs.variance_kernel(scratch.own, scratch.others, 1, j)
+            table[0, scratch.features[1, j]] += weight * (
                 own[0, j] * others[0, 0] - rows * others[0, j]
             )
         for i in range(1, stratum.x_places + 1):
-            x_spread, line = pairs.variance_kernel(room.own, room.others, 0, i), room.features[0, i]
+            x_spread, line = (
+                pairs.variance_kernel(scratch.own, scratch.others, 0, i),
+                scratch.features[0, i],
+            )
             table[line, 0] += weight * (own[i, 0] * others[0, 0] - rows * others[i, 0])
             for j in range(1, stratum.y_places + 1):
-                cell, partners = room.cell_sums[i, j], pairs.covariance_kernel(own, others, i, j)
-                table[line, room.features[1, j]] += 2 * weight * partners
+                cell, partners = scratch.cell_sums[i, j], pairs.covariance_kernel(own, others, i, j)
+                table[line, scratch.features[1, j]] += 2 * weight * partners
                 cell[pairs.B_BY_UNIT_SQUARES] += partners * partners
                 cell[pairs.V_BY_UNIT_PRODUCTS] += x_spread * spreads[1, j]
                 total = cell[pairs.B_TOTAL]
                 pull += 4 * total * (partners - total * rows / stratum.rows)
                 if partners != 0 and stratum.units >= 4:
-                    _add_signed(partners / stratum.rows, word, randomness.signs, room.signed[i, j])
-        sums.shares[bucket, names.ROWS] += rows / room.unit_boosts[g]
+                    _add_signed(
+                        partners / stratum.rows, word, randomness.signs, scratch.signed[i, j]
+                    )
+        sums.shares[bucket, names.ROWS] += rows / scratch.unit_boosts[g]
         if stratum.units > _MOST_IN_TINY:
             sums.shares[bucket, names.PULL] += on_distance * pull
 
@@ -198,12 +206,12 @@ def _add_signed(value: float, word: np.uint64, signs: np.ndarray, out: np.ndarra
 
 @subroutine
 def _add_pooled(
-    stratum: Stratum, size_class: int, weight: float, room: Room, sums: UnitSums
+    stratum: StratumSize, size_class: int, weight: float, scratch: UnitScratch, sums: UnitSums
 ) -> None:
     """The stratum's part of T, and of its variance were the rows independent."""
     row_pairs = leverage = size_pairs = size_squares = 0.0
     for g in range(stratum.units):
-        own = room.unit_rows[g]
+        own = scratch.unit_rows[g]
         row_pairs += own * (stratum.rows - own)
         leverage += own * (stratum.rows - own) ** 2
         size_pairs, size_squares = (
@@ -216,37 +224,37 @@ def _add_pooled(
         sums.pair_squares[SMALL, 0, 0] += square * size_pairs
     on_spreads = square * (leverage + row_pairs) / row_pairs**2
     for j in range(1, stratum.y_places + 1):
-        variance[0, room.features[1, j]] += square * stratum.rows * room.spreads[1, j]
+        variance[0, scratch.features[1, j]] += square * stratum.rows * scratch.spreads[1, j]
     for i in range(1, stratum.x_places + 1):
-        line = room.features[0, i]
-        variance[line, 0] += square * stratum.rows * room.spreads[0, i]
+        line = scratch.features[0, i]
+        variance[line, 0] += square * stratum.rows * scratch.spreads[0, i]
         for j in range(1, stratum.y_places + 1):
-            column, cell = room.features[1, j], room.cell_sums[i, j]
-            variance[line, column] += on_spreads * room.spreads[0, i] * room.spreads[1, j]
+            column, cell = scratch.features[1, j], scratch.cell_sums[i, j]
+            variance[line, column] += on_spreads * scratch.spreads[0, i] * scratch.spreads[1, j]
             sums.pooled[size_class, line, column] += weight * cell[pairs.B_TOTAL]
             sums.pair_squares[size_class, line, column] += 2 * square * cell[pairs.B_SQUARES]
 
 
 @subroutine
 def _add_quadratic(
-    shard: Shard,
-    stratum: Stratum,
+    shard: CodedCells,
+    stratum: StratumSize,
     randomness: Randomness,
     part: int,
     scale: float,
-    room: Room,
+    scratch: UnitScratch,
     sums: UnitSums,
 ) -> float:
     """Add the stratum's term, scale·Σ u v U over its cells, and its null. Return the term."""
-    drawn, value, diagonal = room.drawn, 0.0, 0.0
+    drawn, value, diagonal = scratch.drawn, 0.0, 0.0
     for r in range(len(drawn)):
         drawn[r] = 0.0
     for i in range(1, stratum.x_places + 1):
         for j in range(1, stratum.y_places + 1):
-            weight, cell, signed = scale, room.cell_sums[i, j], room.signed[i, j]
+            weight, cell, signed = scale, scratch.cell_sums[i, j], scratch.signed[i, j]
             if part != EFFECT:
-                weight *= shard.x_coding.weight[room.features[0, i]]
-                weight *= shard.y_coding.weight[room.features[1, j]]
+                weight *= shard.x_coding.weight[scratch.features[0, i]]
+                weight *= shard.y_coding.weight[scratch.features[1, j]]
             by_unit = cell[pairs.B_BY_UNIT_SQUARES]
             value += weight * pairs.over_four_units(
                 cell[pairs.B_TOTAL] ** 2, by_unit, cell[pairs.B_SQUARES]
@@ -273,7 +281,7 @@ def _add_quadratic(
         out[names.MODEL_VARIANCE] += value * value
     else:
         variance, third = model_moments(
-            shard, stratum, part != EFFECT, randomness.pooled_share, room
+            shard, stratum, part != EFFECT, randomness.pooled_share, scratch
         )
         out[names.MODEL_VARIANCE] += (factor * scale) ** 2 * variance
         out[names.MODEL_THIRD] += (factor * scale) ** 3 * third
@@ -292,19 +300,19 @@ def _mean_square(values: np.ndarray, centre: float) -> float:
 
 @subroutine
 def _add_effect(
-    shard: Shard,
-    stratum: Stratum,
+    shard: CodedCells,
+    stratum: StratumSize,
     randomness: Randomness,
     distance: float,
     on_distance: float,
-    room: Room,
+    scratch: UnitScratch,
     sums: UnitSums,
 ) -> None:
     """The ceiling, N·Gini(X)·Gini(Y), and how both it and the squared distance are spread."""
     ceiling = 0.0
     for i in range(1, stratum.x_places + 1):
         for j in range(1, stratum.y_places + 1):
-            cell, totals = room.cell_sums[i, j], room.spreads[0, i] * room.spreads[1, j]
+            cell, totals = scratch.cell_sums[i, j], scratch.spreads[0, i] * scratch.spreads[1, j]
             ceiling += on_distance * pairs.over_four_units(
                 totals, cell[pairs.V_BY_UNIT_PRODUCTS], cell[pairs.V_PRODUCTS]
             )
@@ -315,7 +323,7 @@ def _add_effect(
         sums.tallies[names.TINY_CEILING_SQUARES] += ceiling * ceiling
         return
     for g in range(stratum.units):
-        bucket = np.int64(shard.units.unit[room.unit_starts[g]] >> randomness.bucket_shift)
-        share = room.unit_rows[g] / stratum.rows
+        bucket = unsigned_bucket(shard.units.unit[scratch.unit_starts[g]], randomness.bucket_shift)
+        share = scratch.unit_rows[g] / stratum.rows
         sums.shares[bucket, names.DISTANCE_PART] += share * distance
         sums.shares[bucket, names.CEILING_PART] += share * ceiling

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamcit.stats.distinct_values import distinct_count, smallest_hashes
 from streamcit.stats.units.cells import KEPT_HASHES
 
 # Strata by their number of units. The quadratic sums have a third entry, for the effect size.
@@ -56,18 +57,10 @@ class UnitSums(NamedTuple):
     def plus(self, other: "UnitSums", sign: int = 1) -> "UnitSums":
         """A state subtracts strata only to add them again with more rows, so no unit leaves."""
         added = (a + sign * b for a, b in zip(self[:-1], other[:-1], strict=True))
-        hashes = np.sort(np.concatenate([self.smallest_hashes, other.smallest_hashes]))
-        is_first = np.append(True, hashes[1:] != hashes[:-1])[: len(hashes)]
-        return UnitSums._make([*added, hashes[is_first][:KEPT_HASHES]])
+        hashes = smallest_hashes(other.smallest_hashes, self.smallest_hashes, KEPT_HASHES)
+        return UnitSums._make([*added, hashes])
 
     @property
     def units(self) -> int:
-        """Exact below KEPT_HASHES; past that, from the k-th least hash (Beyer et al., 2007)."""
-        if len(self.smallest_hashes) < KEPT_HASHES:
-            return len(self.smallest_hashes)
-        return max(round((KEPT_HASHES - 1) * 2.0**64 / int(self.smallest_hashes[-1])), KEPT_HASHES)
-
-
-def over_units(buckets: np.ndarray) -> np.ndarray:
-    """Σ s² over units, without bias, from the totals of s in buckets chosen at random."""
-    return buckets.var(axis=0, ddof=1) * len(buckets)
+        """The number of units: exact below KEPT_HASHES, and an estimate from there on."""
+        return distinct_count(self.smallest_hashes, KEPT_HASHES)

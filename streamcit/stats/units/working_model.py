@@ -11,7 +11,7 @@ import numpy as np
 
 from streamcit.jit import subroutine
 from streamcit.stats.units import pairs
-from streamcit.stats.units.loading import Room, Shard, Stratum
+from streamcit.stats.units.loading import CodedCells, StratumSize, UnitScratch
 
 
 def design_effects(x: np.ndarray, y: np.ndarray, fixed: float) -> np.ndarray:
@@ -27,21 +27,21 @@ def design_effects(x: np.ndarray, y: np.ndarray, fixed: float) -> np.ndarray:
 
 @subroutine
 def _side(
-    shard: Shard, stratum: Stratum, side: int, is_weighted: bool, room: Room
+    shard: CodedCells, stratum: StratumSize, side: int, is_weighted: bool, scratch: UnitScratch
 ) -> tuple[float, float, float]:
     """For the weighted covariance C of one side's indicators: ‖C‖², trace(C), and the design
     effect of their means, less 1."""
     coding, rows = shard.y_coding if side else shard.x_coding, stratum.rows
-    size_squares = room.cell_sums[1, 1, pairs.MM]
+    size_squares = scratch.cell_sums[1, 1, pairs.MM]
     row_pairs = rows * rows - size_squares
     own = collisions = trace = scatter = 0.0
     for k in range(1, (stratum.y_places if side else stratum.x_places) + 1):
-        weight = coding.weight[room.features[side, k]] if is_weighted else 1.0
-        cell = room.cell_sums[1, k] if side else room.cell_sums[k, 1]
+        weight = coding.weight[scratch.features[side, k]] if is_weighted else 1.0
+        cell = scratch.cell_sums[1, k] if side else scratch.cell_sums[k, 1]
         squares, by_size = (
             (cell[pairs.BB], cell[pairs.BM]) if side else (cell[pairs.AA], cell[pairs.AM])
         )
-        count = room.total.cells[0, k] if side else room.total.cells[k, 0]
+        count = scratch.total.cells[0, k] if side else scratch.total.cells[k, 0]
         share, share_squared = count / rows, (count * count - squares) / row_pairs
         own += weight * weight * share_squared * (1 - 2 * share)
         collisions += weight * share_squared
@@ -52,17 +52,21 @@ def _side(
 
 @subroutine
 def model_moments(
-    shard: Shard, stratum: Stratum, is_weighted: bool, pooled_share: float, room: Room
+    shard: CodedCells,
+    stratum: StratumSize,
+    is_weighted: bool,
+    pooled_share: float,
+    scratch: UnitScratch,
 ) -> tuple[float, float]:
     """The variance and third moment of Σ over pairs of units of the products of their sums of B."""
-    x_norm, x_trace, x_excess = _side(shard, stratum, 0, is_weighted, room)
-    y_norm, y_trace, y_excess = _side(shard, stratum, 1, is_weighted, room)
-    mates = room.cell_sums[1, 1, pairs.MM] / stratum.rows - 1  # a row's fellows in its unit
+    x_norm, x_trace, x_excess = _side(shard, stratum, 0, is_weighted, scratch)
+    y_norm, y_trace, y_excess = _side(shard, stratum, 1, is_weighted, scratch)
+    mates = scratch.cell_sums[1, 1, pairs.MM] / stratum.rows - 1  # a row's fellows in its unit
     true_mates = max(mates - stratum.rows * pooled_share, 1e-9)
     excess = max(min(x_excess * y_excess / true_mates, max(x_excess, y_excess)), 0.0)
     earlier = products = 0.0
     for g in range(stratum.units):
-        rows = room.unit_rows[g]
+        rows = scratch.unit_rows[g]
         own = rows * (1 + excess * (rows - 1) / max(mates, 1e-9)) * (stratum.rows - rows) ** 2 / 4
         products, earlier = products + 2 * own * earlier, earlier + own
     variance = 2 * products * x_norm * y_norm
