@@ -11,7 +11,7 @@ from streamcit.stats.independence.evidence import NO_EVIDENCE, Evidence
 from streamcit.stats.multiple_testing import log_bonferroni
 
 
-class Coins(NamedTuple):
+class BernoulliSums(NamedTuple):
     """Some pooled cells, each counted from the least value that its margins allow."""
 
     excess: np.ndarray  # observed less expected
@@ -20,8 +20,8 @@ class Coins(NamedTuple):
     variance: np.ndarray
     third: np.ndarray
 
-    def take(self, chosen: np.ndarray) -> "Coins":
-        return Coins(*(field[chosen] for field in self))
+    def take(self, chosen: np.ndarray) -> "BernoulliSums":
+        return BernoulliSums(*(field[chosen] for field in self))
 
     @property
     def deviances(self) -> np.ndarray:
@@ -43,10 +43,10 @@ class Coins(NamedTuple):
         )
         observed, least = tails.reshape(2, -1)
         # Tarone's (1990) rule: a tail that cannot reach alpha takes no share of it.
-        able = least <= max(math.log(alpha), least.min())
-        tests = able.sum()
+        testable = least <= max(math.log(alpha), least.min())
+        tests = testable.sum()
         return Evidence(
-            log_bonferroni(observed[able].min(), tests), log_bonferroni(least.min(), tests)
+            log_bonferroni(observed[testable].min(), tests), log_bonferroni(least.min(), tests)
         )
 
 

@@ -70,10 +70,13 @@ class Pearson:
         return (float(special.gammainccinv(shape, alpha)) - shape) * scale
 
     @property
-    def is_spiky(self) -> bool:
-        return not self._is_normal and self._gamma[0] < _LEAST_SADDLE_SHAPE
+    def is_very_skewed(self) -> bool:
+        if self._is_normal:
+            return False
+        shape, _ = self._gamma
+        return shape < _LEAST_SADDLE_SHAPE
 
-    def spiky_law(self) -> Law:
+    def sliced_law(self) -> Law:
         """Slices of the gamma law, each with its own mass, mean and variance."""
         shape, scale = self._gamma
         edges = np.concatenate([[0], np.geomspace(1e-4, 70, 300)])
@@ -125,7 +128,7 @@ class GammaSum:
     @property
     def is_pearson(self) -> bool:
         """Whether the three-moment curve has the fourth cumulant right too, or is all we have."""
-        if self.pearson.is_spiky:
+        if self.pearson.is_very_skewed:
             return True
         total = self.variances.sum()
         mean_scale = self.variances @ self.scales / total
@@ -142,8 +145,8 @@ class GammaSum:
         return float(np.interp(-special.ndtri(alpha), scores, points))
 
     def law(self) -> Law:
-        if self.pearson.is_spiky:
-            return self.pearson.spiky_law()
+        if self.pearson.is_very_skewed:
+            return self.pearson.sliced_law()
         points, scores = self._grid
         kept = np.abs(scores) < 13
         points, scores = points[kept], scores[kept]

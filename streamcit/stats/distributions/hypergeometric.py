@@ -76,24 +76,23 @@ def hypergeometric_chance(k: int, good: int, draws: int, total: int) -> float:
 
 
 @subroutine
-def hypergeometric_third(good: float, draws: float, total: float) -> float:
-    """Return the third central moment.
-
-    The only division depends on `total` alone, so the compiler moves it out of a loop over cells.
-    """
-    # With one or two items the moment is 0. Adding the comparison keeps the divisor from being 0
-    # too. Unlike `max`, it also works on arrays.
-    scale = 1 / (total * total * total * (total - 1) * (total - 2) + (total <= 2))
-    of_good = good * (total - good) * (total - 2 * good)
-    return scale * of_good * (draws * (total - draws) * (total - 2 * draws))
-
-
-@subroutine
 def hypergeometric_moments(good: float, draws: float, total: float) -> tuple[float, float, float]:
     """Return the mean, variance and third central moment."""
     mean = good * draws / total
-    variance = mean * ((total - good) / total) * ((total - draws) / (total - 1 + (total <= 1)))
-    return mean, variance, hypergeometric_third(good, draws, total)
+    variance = mean * ((total - good) / total) * ((total - draws) / _at_least_one(total - 1))
+    return mean, variance, hypergeometric_third(good, draws, total, variance)
+
+
+@subroutine
+def hypergeometric_third(good: float, draws: float, total: float, variance: float) -> float:
+    """Return the third central moment, given the variance."""
+    return variance * (total - 2 * good) * (total - 2 * draws) / (total * _at_least_one(total - 2))
+
+
+@subroutine
+def _at_least_one(value: float) -> float:
+    """Return max(value, 1) for a whole number, in a form that also works on arrays."""
+    return value + (value < 1) * (1 - value)
 
 
 # The same function for Python callers, on numpy arrays of floats.

@@ -18,7 +18,7 @@ from streamcit.stats.distributions import vectorised
 
 NEGLIGIBLE = 1e-40
 _SAME_VALUE = 1e-11
-_MOST_CLUSTERED_ATOMS = 400
+_MOST_ATOMS_TO_CONVOLVE = 400
 
 
 class Precision(NamedTuple):
@@ -26,7 +26,7 @@ class Precision(NamedTuple):
     bits: int  # Otherwise each doubling of the distance from the mean has 2**bits clusters.
 
 
-class _Clusters(NamedTuple):
+class _Bins(NamedTuple):
     value: np.ndarray
     mass: np.ndarray
     variance: np.ndarray
@@ -69,7 +69,7 @@ class Law:
         if small and not self.variance.any() and not other.variance.any():
             value = np.add.outer(self.value, other.value)
             return Law.of_atoms(value.ravel(), np.outer(self.mass, other.mass).ravel())
-        return self._thinned(precision)._clustered(other._thinned(precision), precision.bits)
+        return self._coarsened(precision)._binned(other._coarsened(precision), precision.bits)
 
     def times(self, copies: int, precision: Precision) -> "Law":
         """The law of the sum of independent copies."""
@@ -85,23 +85,21 @@ class Law:
         return min(1.0, _survival(self.value, self.mass, self.variance, point))
 
     @property
-    def _arrays(self) -> _Clusters:
-        return _Clusters(self.value, self.mass, self.variance)
+    def _arrays(self) -> _Bins:
+        return _Bins(self.value, self.mass, self.variance)
 
-    def _thinned(self, precision: Precision) -> "Law":
-        if len(self) <= _MOST_CLUSTERED_ATOMS:
+    def _coarsened(self, precision: Precision) -> "Law":
+        if len(self) <= _MOST_ATOMS_TO_CONVOLVE:
             return self
-        return self._clustered(ZERO, precision.bits)
+        return self._binned(ZERO, precision.bits)
 
-    def _clustered(self, other: "Law", bits: int) -> "Law":
+    def _binned(self, other: "Law", bits: int) -> "Law":
         unit = float(np.abs(self.value) @ self.mass + np.abs(other.value) @ other.mass) or 1.0
         ends = (self.value[0] + other.value[0], self.value[-1] + other.value[-1])
         low, high = (int(math.log2(1 + abs(end) / unit) + 2) << bits for end in ends)
-        grid, out = (
-            _Grid(1 / unit, bits, low, np.zeros(low + high, _SUMS)),
-            np.empty((3, low + high)),
-        )
-        found = _cluster(self._arrays, other._arrays, grid, _Clusters(*out))
+        grid = _Grid(1 / unit, bits, low, np.zeros(low + high, _SUMS))
+        out = np.empty((len(_Bins._fields), low + high))
+        found = _convolve(self._arrays, other._arrays, grid, _Bins(*out))
         return Law(*out[:, :found].copy())
 
 
@@ -116,9 +114,9 @@ def sum_of(laws: Sequence[Law], precision: Precision) -> Law:
     return sum_of(laws[:half], precision).plus(sum_of(laws[half:], precision), precision)
 
 
-@interpreted_as(partial(vectorised.cluster, negligible=NEGLIGIBLE))
+@interpreted_as(partial(vectorised.convolve, negligible=NEGLIGIBLE))
 @kernel
-def _cluster(a: _Clusters, b: _Clusters, grid: _Grid, out: _Clusters) -> int:
+def _convolve(a: _Bins, b: _Bins, grid: _Grid, out: _Bins) -> int:
     """Convolve two laws onto the grid, and return the number of clusters."""
     for i in range(len(a.value)):
         for j in range(len(b.value)):
@@ -149,10 +147,10 @@ def _cluster(a: _Clusters, b: _Clusters, grid: _Grid, out: _Clusters) -> int:
 
 
 @subroutine
-def _stands_alone(value: np.ndarray, mass: np.ndarray, k: int, spread: float) -> bool:
+def _is_isolated(value: np.ndarray, mass: np.ndarray, k: int, deviation: float) -> bool:
     near = 0.0
     for j in range(max(k - 4, 0), min(k + 5, len(value))):
-        if j != k and abs(value[j] - value[k]) <= 5 * spread:
+        if j != k and abs(value[j] - value[k]) <= 5 * deviation:
             near += mass[j]
     return mass[k] > 2 * near
 
@@ -165,11 +163,11 @@ def _survival(value: np.ndarray, mass: np.ndarray, variance: np.ndarray, point: 
         if variance[k] == 0:
             total += mass[k] * (gap <= 0)
             continue
-        spread = math.sqrt(variance[k])
-        share = 0.5 * math.erfc(gap / (spread * math.sqrt(2)))
+        deviation = math.sqrt(variance[k])
+        share = 0.5 * math.erfc(gap / (deviation * math.sqrt(2)))
         next_to_point = k + 1 == len(value) or point < value[k + 1]
-        if share < 1 and next_to_point and _stands_alone(value, mass, k, spread):
+        if share < 1 and next_to_point and _is_isolated(value, mass, k, deviation):
             # It may hide one heavy atom, and ties count against rejection: Cantelli's bound.
-            share = 1.0 if gap <= spread else max(share, variance[k] / (variance[k] + gap * gap))
+            share = 1.0 if gap <= deviation else max(share, variance[k] / (variance[k] + gap * gap))
         total += mass[k] * share
     return total

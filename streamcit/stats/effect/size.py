@@ -38,7 +38,9 @@ def effect(sums: EffectSums, rows: int, l1: int, l2: int, alpha: float) -> Effec
         error = _SamplingError.of(sums)
         square = error.estimate
         low = _last_where(lambda value: error.rules_out_below(value, alpha), 0.0, square)
-        high = _last_where(lambda value: value - square <= z * error.at(value), square, 1.0)
+        high = _last_where(
+            lambda value: value - square <= z * error.deviation_at(value), square, 1.0
+        )
     # One sign in all strata, or a single rare co-occurrence, shows in the pooled count long
     # before it shows in pairs of rows.
     if low <= square / 4 and (pooled_low := _pooled_square(sums, alpha)) > low:
@@ -68,31 +70,33 @@ class _SamplingError:
     estimate: float
     null_variance: float
     null_third: float
-    seen_variance: float  # beyond the null's
+    observed_variance: float  # beyond the null's
     slope: float
     rarity: float  # about one over the number of rare events
 
     @staticmethod
     def of(sums: EffectSums) -> "_SamplingError":
-        ceiling, ratio = sums.gini * kappa(sums), max(sums.distance, 0.0) / sums.gini
-        estimate = min(ratio * sums.gini / ceiling, 1.0)
-        null_variance = max(sums.null_variance, 0.0) / ceiling**2
-        seen = sums.distance_variance - 2 * ratio * sums.covariance + ratio**2 * sums.gini_variance
+        denominator, ratio = sums.gini * kappa(sums), max(sums.distance, 0.0) / sums.gini
+        estimate = min(ratio * sums.gini / denominator, 1.0)
+        null_variance = max(sums.null_variance, 0.0) / denominator**2
+        observed = (
+            sums.distance_variance - 2 * ratio * sums.covariance + ratio**2 * sums.gini_variance
+        )
         return _SamplingError(
             estimate,
             null_variance,
-            max(sums.null_third, 0.0) / ceiling**3,
-            max(seen / ceiling**2 - null_variance * (1 - estimate), 0.0),
-            max(_null_slope(sums) / ceiling, 4 * kappa(sums) / sums.rows),
+            max(sums.null_third, 0.0) / denominator**3,
+            max(observed / denominator**2 - null_variance * (1 - estimate), 0.0),
+            max(_null_slope(sums) / denominator, 4 * kappa(sums) / sums.rows),
             max(sums.rarity, 0.0) / sums.plain_gini**2,
         )
 
-    def at(self, square: float) -> float:
+    def deviation_at(self, square: float) -> float:
         """The standard deviation."""
         return math.sqrt(self.null_variance * (1 - square) + self._beyond_null(square))
 
     def rules_out_below(self, square: float, alpha: float) -> bool:
-        variance, added = self.at(square) ** 2, self._beyond_null(square)
+        variance, added = self.deviation_at(square) ** 2, self._beyond_null(square)
         # The third moment of a noncentral chi-squared law, fading as the effect nears its ceiling.
         third = (1 - square) * (self.null_third + (1.5 * added**2 / square if square else 0.0))
         gap = self.estimate - square
@@ -104,8 +108,8 @@ class _SamplingError:
         """What the data show at the estimate, carried to another value by the model."""
         there, here = self._modelled(square), self._modelled(self.estimate)
         if there >= here:
-            return self.seen_variance + there - here
-        return max(self.seen_variance, here) * there / here
+            return self.observed_variance + there - here
+        return max(self.observed_variance, here) * there / here
 
     def _modelled(self, square: float) -> float:
         """From the large-sample variance of phi with equal margins (Yule, 1912)."""

@@ -14,7 +14,7 @@ from streamcit.stats.independence import estimator
 from streamcit.stats.independence.estimator import Alphabets, Memo
 from streamcit.stats.independence.methods import EQUAL
 from streamcit.stats.tables.strata import CellArrays, Strata
-from streamcit.stats.tables.table import Table, degrees_of_freedom, load, room_for
+from streamcit.stats.tables.table import Table, X, Y, degrees_of_freedom, load, scratch_table_for
 
 # Smaller strata lend their whole squared term to the variance; larger ones their rows' influence.
 _LARGE = 30
@@ -43,7 +43,7 @@ class EffectSums(NamedTuple):
     @staticmethod
     def of(tables: Strata, members: np.ndarray, alphabets: Alphabets) -> "EffectSums":
         sums, memo = np.zeros(1, _SUMS), estimator.memo_for(len(tables))
-        _add_tables(tables.arrays, members, alphabets, room_for(tables), memo, sums)
+        _add_tables(tables.arrays, members, alphabets, scratch_table_for(tables), memo, sums)
         return EffectSums(*sums[0].item())
 
     def plus(self, other: "EffectSums", sign: int) -> "EffectSums":
@@ -55,24 +55,28 @@ _SUMS = np.dtype([(name, "f8") for name in EffectSums._fields])
 
 
 @subroutine
-def _unlike(levels: np.ndarray, total: float) -> tuple[float, float]:
+def _discordant_pairs(levels: np.ndarray, total: float) -> tuple[float, float]:
     """The ordered pairs of rows whose levels differ, and the pairs of those with one first row."""
-    pairs = forks = 0.0
+    pairs = sharing_one = 0.0
     for i in range(len(levels)):
         r = levels[i]["count"]
-        pairs, forks = pairs + r * (total - r), forks + r * (total - r) ** 2
-    return pairs, forks
+        pairs, sharing_one = pairs + r * (total - r), sharing_one + r * (total - r) ** 2
+    return pairs, sharing_one
 
 
 @subroutine
-def _gini_product(total: float, pairs_of_pairs: float, forks: float, doubles: float) -> float:
+def _gini_product(
+    total: float, pairs_of_pairs: float, sharing_one: float, sharing_both: float
+) -> float:
     """N times the mean of [x_a ≠ x_b]·[y_c ≠ y_d] over four distinct rows: from all pairs of
     unlike pairs, by inclusion and exclusion of those that share one row, or both."""
-    return (pairs_of_pairs - 4 * forks + 2 * doubles) / ((total - 1) * (total - 2) * (total - 3))
+    return (pairs_of_pairs - 4 * sharing_one + 2 * sharing_both) / (
+        (total - 1) * (total - 2) * (total - 3)
+    )
 
 
 @subroutine
-def _influence(
+def _delta_method_variances(
     table: Table, cells: np.ndarray, x_gini: float, y_gini: float
 ) -> tuple[float, float, float]:
     """The variance of D, its covariance with G, and G's variance, by the delta method.
@@ -80,20 +84,21 @@ def _influence(
     A row in cell ij moves the squared distance by 2(δ_ij − Σ_l δ_il q_l − Σ_k δ_kj p_k), where δ is
     p_xy − p_x·p_y. Each level's sum is kept in its `scratch`.
     """
-    total = table.margins[0]["rows"]
+    total = table.margins[X]["rows"]
     per_row = 1 / total
     for side in range(2):
-        levels, other_gini = table.levels[side, : table.shape[side]], x_gini if side else y_gini
+        levels = table.levels[side, : table.shape[side]]
+        other_gini = y_gini if side == X else x_gini
         for i in range(len(levels)):
             levels[i]["scratch"] = -levels[i]["count"] * per_row * (1 - other_gini)
     for c in range(len(cells)):
-        row, column = table.levels[0, cells[c]["row"]], table.levels[1, cells[c]["column"]]
+        row, column = table.levels[X, cells[c]["row"]], table.levels[Y, cells[c]["column"]]
         share = cells[c]["count"] * per_row
         row["scratch"] += share * column["count"] * per_row
         column["scratch"] += share * row["count"] * per_row
     d_mean = g_mean = d_squares = products = g_squares = 0.0
     for c in range(len(cells)):
-        row, column = table.levels[0, cells[c]["row"]], table.levels[1, cells[c]["column"]]
+        row, column = table.levels[X, cells[c]["row"]], table.levels[Y, cells[c]["column"]]
         share, p, q = cells[c]["count"] * per_row, row["count"] * per_row, column["count"] * per_row
         d = 2 * (share - p * q - row["scratch"] - column["scratch"])
         g = 2 * ((1 - p) * y_gini + (1 - q) * x_gini)
@@ -113,8 +118,8 @@ def _add_corner(
     table: Table, first_cell: int, is_swapped: bool, weight: int, sums: np.void
 ) -> None:
     """The corner is the cell of the lowest codes. `is_swapped` if the other column came first."""
-    total, r = table.margins[0]["rows"], table.levels[0, 0]["count"]
-    c, count = table.levels[1, 0]["count"], float(first_cell)
+    total, r = table.margins[X]["rows"], table.levels[X, 0]["count"]
+    c, count = table.levels[Y, 0]["count"], float(first_cell)
     if is_swapped:
         c, count = total - c, r - count
     least = max(r + c - total, 0.0)
@@ -133,48 +138,51 @@ def _add_tables(
     memo: Memo,
     out: np.ndarray,
 ) -> None:
-    sums = out[0]
+    sums = out[0]  # the only record
     for t in range(len(members)):
         cells, weight = table.cells[: load(strata, t, table)], members[t]
-        total = table.margins[0]["rows"]
+        total = table.margins[X]["rows"]
         if total < 4:
             continue
         estimator.prepare_both(int(EQUAL), table, alphabets, memo)
         scale = 1 / (total - 3)
-        x_pairs, x_forks = _unlike(table.levels[0, : table.shape[0]], total)
-        y_pairs, y_forks = _unlike(table.levels[1, : table.shape[1]], total)
-        sums["x_distance"] += weight * scale * table.margins[0]["squares"]
-        sums["y_distance"] += weight * scale * table.margins[1]["squares"]
-        sums["x_gini"] += weight * _gini_product(total, x_pairs * x_pairs, x_forks, x_pairs)
-        sums["y_gini"] += weight * _gini_product(total, y_pairs * y_pairs, y_forks, y_pairs)
+        x_pairs, x_sharing_one = _discordant_pairs(table.levels[X, : table.shape[X]], total)
+        y_pairs, y_sharing_one = _discordant_pairs(table.levels[Y, : table.shape[Y]], total)
+        sums["x_distance"] += weight * scale * table.margins[X]["squares"]
+        sums["y_distance"] += weight * scale * table.margins[Y]["squares"]
+        sums["x_gini"] += weight * _gini_product(total, x_pairs * x_pairs, x_sharing_one, x_pairs)
+        sums["y_gini"] += weight * _gini_product(total, y_pairs * y_pairs, y_sharing_one, y_pairs)
         sums["rows"] += weight * total
         if not degrees_of_freedom(table):  # D and G are both zero.
             continue
-        forks = doubles = 0.0
+        sharing_one = sharing_both = 0.0
         for at in range(len(cells)):
-            n, r = cells[at]["count"], table.levels[0, cells[at]["row"]]["count"]
-            c = table.levels[1, cells[at]["column"]]["count"]
-            forks += n * (total - r) * (total - c)
-            doubles += n * (total - r - c + n)
+            n, r = cells[at]["count"], table.levels[X, cells[at]["row"]]["count"]
+            c = table.levels[Y, cells[at]["column"]]["count"]
+            sharing_one += n * (total - r) * (total - c)
+            sharing_both += n * (total - r - c + n)
         distance = scale * estimator.pair_sum(table, cells)
-        gini = _gini_product(total, x_pairs * y_pairs, forks, doubles)
+        gini = _gini_product(total, x_pairs * y_pairs, sharing_one, sharing_both)
         variance, third = estimator.null_moments(table, scale, 0.0)
-        spreads = distance * distance, distance * gini, gini * gini
         x_gini, y_gini = x_pairs / total**2, y_pairs / total**2
         if total >= _LARGE:
-            spreads = _influence(table, cells, x_gini, y_gini)
+            d_variance, covariance, g_variance = _delta_method_variances(
+                table, cells, x_gini, y_gini
+            )
+        else:
+            d_variance, covariance, g_variance = distance * distance, distance * gini, gini * gini
         sums["distance"] += weight * distance
         sums["gini"] += weight * gini
         sums["null_variance"] += weight * variance
         sums["null_third"] += weight * third
-        sums["distance_variance"] += weight * spreads[0]
-        sums["covariance"] += weight * spreads[1]
-        sums["gini_variance"] += weight * spreads[2]
+        sums["distance_variance"] += weight * d_variance
+        sums["covariance"] += weight * covariance
+        sums["gini_variance"] += weight * g_variance
         # A flag's squared skewness is 2/Gini − 4.
         skews = math.sqrt(max(2 - 4 * x_gini, 0) * max(2 - 4 * y_gini, 0))
         sums["plain_gini"] += weight * total * x_gini * y_gini
         sums["rarity"] += weight * total * x_gini * y_gini * math.sqrt(x_gini * y_gini) * skews
-        if table.shape[0] == 2 and table.shape[1] == 2:
+        if table.shape[X] == 2 and table.shape[Y] == 2:
             first, is_swapped = strata.starts[t], False
             for at in range(first + 1, first + len(cells)):
                 is_swapped |= strata.y[at] < strata.y[first]

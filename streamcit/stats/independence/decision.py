@@ -15,13 +15,21 @@ from streamcit.stats.independence.evidence import Evidence, Tested, chi_squared,
 from streamcit.stats.independence.methods import Method
 from streamcit.stats.independence.summary import Summary
 from streamcit.stats.independence.two_sided import two_sided_part
-from streamcit.stats.null.calibrate import Calibrated, Summed, calibrate, curve_of, with_draws
+from streamcit.stats.null.calibrate import (
+    Calibrated,
+    ProfiledStatistic,
+    calibrate,
+    curve_of,
+    with_draws,
+)
 from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE
 from streamcit.stats.pooled.cmh import PooledTable, pooled_part
 
-_REPEATING = 0.88  # a correlation under the null
-_FEWEST_DRAWN_CHANCE = 2e-4  # Draws add nothing to a smaller p-value.
-_RIVAL = 5.0  # A part whose adjusted p-value is so many times the test's cannot change it.
+_REDUNDANT_CORRELATION = 0.88  # a correlation under the null
+_SMALLEST_DRAWN_PVALUE = 2e-4  # Draws add nothing to a smaller p-value.
+_IRRELEVANT_RATIO = (
+    5.0  # A part whose adjusted p-value is so many times the test's cannot change it.
+)
 
 
 @dataclass(frozen=True)
@@ -55,9 +63,8 @@ def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
             return decision
     nulls = dict(zip(names, calibrate(sums, design, workers), strict=True))
     decision = trial.decision(nulls)
-    if close := [
-        name for name in _close_parts(decision, design) if name in nulls and nulls[name].drawable
-    ]:
+    close = [n for n in _close_parts(decision, design) if n in nulls and nulls[n].drawable]
+    if close:
         nulls.update(
             zip(close, with_draws([nulls[name] for name in close], design, workers), strict=True)
         )
@@ -86,7 +93,7 @@ def _close_parts(decision: Decision, design: Design) -> list[str]:
     return [
         name
         for name, share in decision.shares.items()
-        if _FEWEST_DRAWN_CHANCE < own[name] <= _RIVAL * share * pvalue
+        if _SMALLEST_DRAWN_PVALUE < own[name] <= _IRRELEVANT_RATIO * share * pvalue
     ]
 
 
@@ -96,7 +103,7 @@ class Trial:
 
     summary: Summary
     design: Design
-    sums: list[Summed]
+    sums: list[ProfiledStatistic]
     wanted_shares: dict[str, float]
     table: PooledTable | None
     pooled: dict[str, Tested]
@@ -105,7 +112,7 @@ class Trial:
     def of(summary: Summary, design: Design, workers: Workers) -> "Trial":
         method, table, pooled = design.record, None, {}
         sums = {
-            statistic.name: Summed(statistic, profile)
+            statistic.name: ProfiledStatistic(statistic, profile)
             for statistic, profile in zip(method.statistics, summary.profiles, strict=True)
         }
         typical_dof = summary.tallies.dof / max(summary.tallies.strata_used, 1)
@@ -116,7 +123,7 @@ class Trial:
             table = PooledTable(summary.pooled, summary.pooled_levels)
             part = pooled_part(table, summary.tallies.draw_cost, design, workers)
             pooled[method.pooling.name], dimensions[method.pooling.name] = part, table.dof
-        shares = guarded_shares(method, _without_repeats(method, sums, summary), dimensions)
+        shares = guarded_shares(method, _without_redundant(method, sums, summary), dimensions)
         tested = [each for name, each in sums.items() if name in shares]
         return Trial(summary, design, tested, shares, table, pooled)
 
@@ -144,9 +151,10 @@ class Trial:
         return self.table.dof if self.table else self.summary.tallies.dof
 
     def _shares(self, parts: dict[str, Tested]) -> dict[str, float]:
-        repeats = self.design.record.repeats
-        if repeats and self.summary.tallies.dof == 1 and parts[repeats[0].name].null_sd:
-            return {repeats[0].name: 1.0}  # On one 2×2 table all parts are the same test.
+        if self.design.record.redundant_pair and self.summary.tallies.dof == 1:
+            first, _ = self.design.record.redundant_pair
+            if parts[first.name].null_sd:
+                return {first.name: 1.0}  # On one 2×2 table all parts are the same test.
         return reachable_shares(parts, self.wanted_shares, self.design.alpha)
 
     def _summed_parts(self, nulls: Mapping[str, Calibrated]) -> dict[str, Tested]:
@@ -160,7 +168,7 @@ class Trial:
             for each in self.sums
         }
 
-    def _summed_part(self, summed: Summed, found: Calibrated | None) -> Tested:
+    def _summed_part(self, summed: ProfiledStatistic, found: Calibrated | None) -> Tested:
         profile, dof = summed.profile, self.summary.tallies.dof
         centred, mean = profile.total(VALUE), profile.mean
         statistic = max(centred + mean, 0.0) if summed.statistic.is_chi_squared else centred
@@ -184,13 +192,13 @@ class Trial:
         )
 
 
-def _without_repeats(
-    method: Method, sums: Mapping[str, Summed], summary: Summary
+def _without_redundant(
+    method: Method, sums: Mapping[str, ProfiledStatistic], summary: Summary
 ) -> dict[str, float]:
     shares = dict(method.shares)
-    if method.repeats:
-        first, second = (each.name for each in method.repeats)
+    if method.redundant_pair:
+        first, second = (each.name for each in method.redundant_pair)
         variances = sums[first].profile.total(VARIANCE) * sums[second].profile.total(VARIANCE)
-        if summary.overlap**2 >= _REPEATING**2 * variances:
+        if summary.redundant_covariance**2 >= _REDUNDANT_CORRELATION**2 * variances:
             shares[first] += shares.pop(second)
     return shares

@@ -14,7 +14,7 @@ from streamcit.stats.distributions.sampling import GOLDEN_GAMMA
 from streamcit.stats.independence.estimator import Alphabets
 from streamcit.stats.independence.methods import METHODS, Method
 from streamcit.stats.tables.strata import Strata
-from streamcit.stats.tables.table import NO_LEVEL, TAG_SHIFT
+from streamcit.stats.tables.table import NO_LEVEL, TAG_SHIFT, X, Y
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -114,7 +114,7 @@ class Design:
                 raise UsageError(f"The method {self.method} needs the order of the levels.")
             return Alphabets((self.l1, self.l2))
         scores = np.zeros((2, max(self.l1, self.l2)))
-        scores[0, : self.l1], scores[1, : self.l2] = np.sort(self.x_scores), np.sort(self.y_scores)
+        scores[X, : self.l1], scores[Y, : self.l2] = np.sort(self.x_scores), np.sort(self.y_scores)
         return Alphabets((self.l1, self.l2), scores)
 
     def tagged(self, tables: Strata) -> Strata:

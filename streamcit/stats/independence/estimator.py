@@ -27,11 +27,11 @@ from streamcit.stats.independence.methods import (
 )
 from streamcit.stats.independence.trend import centre_scores
 from streamcit.stats.tables.margins import centre_diagonal, centre_kernel
-from streamcit.stats.tables.table import CELL, LEVEL, MARGIN, Table
+from streamcit.stats.tables.table import CELL, LEVEL, MARGIN, Table, X, Y
 
 _FORMULA = np.dtype([(name, "i8") for name in Formula._fields])
 _MEMO_SLOTS, _MEMO_ROWS, _MEMO_PLACES = 2_048, 256, 16
-_REMEMBERED = np.dtype([(name, "f8") for name in ("count", "weight", "row_sum", "diagonal")])
+_CACHED_LEVEL = np.dtype([(name, "f8") for name in ("count", "weight", "row_sum", "diagonal")])
 # A margin's key is the sum of these over its counts, so their order does not matter.
 _KEY_OF_COUNT = np.frombuffer(hashlib.shake_128(b"").digest(8 * _MEMO_ROWS), "<u8").copy()
 
@@ -59,7 +59,7 @@ def formulas_of(statistics: Sequence[Statistic]) -> np.ndarray:
 
 def memo_for(tables: int) -> Memo:
     slots = min(4 << tables.bit_length(), _MEMO_SLOTS)
-    levels = np.empty((slots, _MEMO_PLACES), _REMEMBERED)
+    levels = np.empty((slots, _MEMO_PLACES), _CACHED_LEVEL)
     sides = np.zeros(2, np.int64), np.zeros(2, MARGIN), np.zeros((2, _MEMO_ROWS), LEVEL)
     table = Table(*sides, np.empty(0, CELL), np.empty(0, np.int64))
     return Memo(np.zeros(slots, np.uint64), np.empty(slots, MARGIN), levels, table)
@@ -121,18 +121,18 @@ def _copy_sorted(table: Table, side: int, copy: Table) -> None:
 @subroutine
 def prepare_both(weighting: int, table: Table, alphabets: Alphabets, memo: Memo) -> None:
     is_tagged = weighting in (SET_ASIDE, SCORES)
-    is_memorable = table.margins[0]["rows"] < _MEMO_ROWS and not is_tagged
+    is_cacheable = table.margins[X]["rows"] < _MEMO_ROWS and not is_tagged
     for side in range(2):
         levels = table.levels[side, : table.shape[side]]
         key = np.uint64(0)
-        if is_memorable:
+        if is_cacheable:
             key = _KEY_OF_COUNT[0] * np.uint64(2 * weighting + side)
             for i in range(len(levels)):
                 key += _KEY_OF_COUNT[int(levels[i]["count"])]
         slot = np.int64(key >> np.uint64(40)) & (len(memo.keys) - 1)
-        known, uses_memo = memo.levels[slot], is_memorable and memo.keys[slot] == key
+        known, uses_memo = memo.levels[slot], is_cacheable and memo.keys[slot] == key
         if not uses_memo:
-            if is_memorable:
+            if is_cacheable:
                 uses_memo = _claim_places(levels, known)
                 memo.keys[slot] = key if uses_memo else np.uint64(0)
             if uses_memo:
@@ -171,25 +171,31 @@ def corner_weight(weighting: int, table: Table, alphabets: Alphabets) -> float:
 def factors(formula: np.void, total: float, alphabets: Alphabets) -> tuple[float, float]:
     """on_pairs and on_rows, for a stratum of so many rows."""
     power = formula["rows_power"]
-    scale = total if power > 0 else 1 / total if power < 0 else 1.0
+    scale = 1.0
+    if power > 0:
+        scale = total
+    elif power < 0:
+        scale = 1 / total
     if formula["times_omega"]:
-        scale *= math.sqrt(min(total, alphabets.sizes[0]) * min(total, alphabets.sizes[1]))
+        scale *= math.sqrt(min(total, alphabets.sizes[X]) * min(total, alphabets.sizes[Y]))
     if formula["form"] == UNBIASED and total >= 4:
         return scale / (total * (total - 3)), 0.0
     if formula["form"] == RESIDUALS and total >= 3:
         return scale, scale * total / (total - 2)
-    if formula["form"] == RISE or formula["form"] == FALL:
-        return 0.0, scale if formula["form"] == RISE else -scale
+    if formula["form"] == RISE:
+        return 0.0, scale
+    if formula["form"] == FALL:
+        return 0.0, -scale
     return 0.0, 0.0
 
 
 @subroutine
 def pair_sum(table: Table, cells: np.ndarray) -> float:
     """Q, as in the unbiased HSIC of Song et al. (2012). Cells come row by row."""
-    x_margin, y_margin = table.margins[0], table.margins[1]
+    x_margin, y_margin = table.margins[X], table.margins[Y]
     if x_margin["squares"] == 0 or y_margin["squares"] == 0:
         return 0.0
-    x_levels, y_levels = table.levels[0], table.levels[1, : table.shape[1]]
+    x_levels, y_levels = table.levels[X], table.levels[Y, : table.shape[Y]]
     x_big_weight, y_big_weight = x_margin["big_weight"], y_margin["big_weight"]
     big_row, big_column, total = x_margin["big"], y_margin["big"], x_margin["rows"]
     for j in range(len(y_levels)):
@@ -216,7 +222,7 @@ def pair_sum(table: Table, cells: np.ndarray) -> float:
 @subroutine
 def linear_sum(table: Table, cells: np.ndarray) -> float:
     """L."""
-    value, x_levels, y_levels = 0.0, table.levels[0], table.levels[1]
+    value, x_levels, y_levels = 0.0, table.levels[X], table.levels[Y]
     for c in range(len(cells)):
         i, j = cells[c]["row"], cells[c]["column"]
         value += cells[c]["count"] * x_levels[i]["diagonal"] * y_levels[j]["diagonal"]
@@ -226,10 +232,10 @@ def linear_sum(table: Table, cells: np.ndarray) -> float:
 @subroutine
 def deviance(table: Table, cells: np.ndarray) -> float:
     """G, which is not centred."""
-    value, total = 0.0, table.margins[0]["rows"]
+    value, total = 0.0, table.margins[X]["rows"]
     for c in range(len(cells)):
         i, j, n = cells[c]["row"], cells[c]["column"], cells[c]["count"]
-        product = table.levels[0, i]["count"] * table.levels[1, j]["count"]
+        product = table.levels[X, i]["count"] * table.levels[Y, j]["count"]
         value += n * math.log(n * total / product)
     return 2 * value
 
@@ -241,7 +247,7 @@ def null_moments(table: Table, on_pairs: float, on_rows: float) -> tuple[float, 
     A product of entries is averaged by the pattern of distinct rows that it involves: "The
     moments" in docs/method.md.
     """
-    a, b = table.margins[0], table.margins[1]
+    a, b = table.margins[X], table.margins[Y]
     total = a["rows"]
     # One over the number of ways to place k distinct rows; more than N cannot be placed.
     per_2 = 1 / (total * (total - 1))
@@ -272,7 +278,7 @@ def null_moments(table: Table, on_pairs: float, on_rows: float) -> tuple[float, 
 @subroutine
 def step_sizes(table: Table, on_pairs: float, on_rows: float) -> tuple[float, float]:
     """The scale of the term's exponential tail, and the jump that a row or two can cause."""
-    a, b = table.margins[0], table.margins[1]
+    a, b = table.margins[X], table.margins[Y]
     tail = 2 * on_pairs * a["largest_eigenvalue"] * b["largest_eigenvalue"] / a["rows"]
     # In a tiny stratum one swap moves four pairs at once.
     jump = (8 if a["rows"] <= 16 else 4) * on_pairs * a["largest_entry"] * b["largest_entry"]

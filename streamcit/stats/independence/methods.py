@@ -73,7 +73,7 @@ class Method:
     pooling: Pooling | None = None
     guarded: tuple[str, ...] = ()  # parts whose share grows where they have few dimensions
     # Two statistics with proportional terms. If the sums are alike, the first takes both shares.
-    repeats: tuple[Statistic, Statistic] | None = None
+    redundant_pair: tuple[Statistic, Statistic] | None = None
     has_textbook_law: bool = False  # so that --calibration asymptotic applies
     with_zeta: str | None = None  # the method that --zeta, the paper's threshold, makes of this
     sets_rows_aside: bool = False  # to draw the weights, as the paper's Algorithms 2 and 3 do
@@ -102,7 +102,7 @@ METHODS = {
             {"flattened": 0.15, "by_stratum": 0.1, "by_row": 0.19, "chi2": 0.28, "pooled": 0.28},
             Pooling("pooled", 256, most_single_cells=16_384),
             guarded=("chi2", "pooled"),
-            repeats=(BY_STRATUM, BY_ROW),
+            redundant_pair=(BY_STRATUM, BY_ROW),
             with_zeta="flattened",
             respects_units=True,
         ),

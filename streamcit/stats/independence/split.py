@@ -8,7 +8,7 @@ from streamcit.jit import kernel, subroutine
 from streamcit.stats.distributions.sampling import draw_hypergeometric, scramble
 from streamcit.stats.independence.estimator import Alphabets
 from streamcit.stats.tables.strata import CellArrays, Strata
-from streamcit.stats.tables.table import TAG_SHIFT
+from streamcit.stats.tables.table import TAG_SHIFT, X, Y
 
 
 class _Urn(NamedTuple):
@@ -57,15 +57,15 @@ def _split(
                 _draw(urn, size, draws, total)
                 total -= draws
                 for c in range(size):
-                    urn.set_aside[side, y[first + c] if side else x[first + c]] += urn.drawn[c]
+                    urn.set_aside[side, x[first + c] if side == X else y[first + c]] += urn.drawn[c]
             _draw(urn, size, 2 * quarter + 4, total)
             for c in range(size):
                 i, j = x[first + c], y[first + c]
                 if urn.drawn[c]:
-                    out.x[filled] = i | urn.set_aside[0, i] << TAG_SHIFT
-                    out.y[filled] = j | urn.set_aside[1, j] << TAG_SHIFT
+                    out.x[filled] = i | urn.set_aside[X, i] << TAG_SHIFT
+                    out.y[filled] = j | urn.set_aside[Y, j] << TAG_SHIFT
                     out.n[filled] = urn.drawn[c]
                     filled += 1
             for c in range(first, first + size):
-                urn.set_aside[0, x[c]] = urn.set_aside[1, y[c]] = 0
+                urn.set_aside[X, x[c]] = urn.set_aside[Y, y[c]] = 0
         out.starts[s + 1] = filled

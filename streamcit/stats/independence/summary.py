@@ -38,19 +38,24 @@ class Summary:
     pooled: PooledSums | None
     pooled_levels: LevelSums | None
     effect: EffectSums
-    overlap: float  # the null covariance of the two statistics that may repeat each other
+    redundant_covariance: (
+        float  # the null covariance of the two statistics that may repeat each other
+    )
     sizes: np.ndarray  # the strata, and their rows, with 2**k to 2**(k+1) − 1 rows
 
     def plus(self, other: "Summary", sign: int = 1) -> "Summary":
+        pooled = pooled_levels = None
+        if self.pooled and other.pooled:
+            pooled = self.pooled.plus(other.pooled, sign)
+        if self.pooled_levels and other.pooled_levels:
+            pooled_levels = self.pooled_levels.plus(other.pooled_levels, sign)
         return Summary(
             Tallies(*(a + sign * b for a, b in zip(self.tallies, other.tallies, strict=True))),
             tuple(a.plus(b, sign) for a, b in zip(self.profiles, other.profiles, strict=True)),
-            self.pooled.plus(other.pooled, sign) if self.pooled and other.pooled else None,
-            self.pooled_levels.plus(other.pooled_levels, sign)
-            if self.pooled_levels and other.pooled_levels
-            else None,
+            pooled,
+            pooled_levels,
             self.effect.plus(other.effect, sign),
-            self.overlap + sign * other.overlap,
+            self.redundant_covariance + sign * other.redundant_covariance,
             self.sizes + sign * other.sizes,
         )
 
@@ -88,24 +93,22 @@ def summarise(
         -1 if lists_all and each.name in method.shares else None for each in method.statistics
     ]
     profiles = profiles_of(tables, members, shapes, terms, chosen)
-    classic = pooled is not None or design.calibration == "asymptotic"
-    used = members * ((shapes.dof if classic else terms[0].variance) > 0)
+    counts_by_dof = pooled is not None or design.calibration == "asymptotic"
+    used = members * ((shapes.dof if counts_by_dof else terms[0].variance) > 0)
     dof = shapes.dof.astype(np.int64)
-    tallies = [
-        strata.n.sum(),
-        len(strata),
-        used @ rows,
-        used.sum(),
-        members @ dof,
-        members @ (dof * (shapes.least_expected < 5)),
-        used @ np.minimum(rows, 4 * dof + 12),
-    ]
-    # Not `@`: on floats it would wake the threads of BLAS, which then spin beside ours.
-    overlap = 0.0
-    if method.repeats:
-        first, second = (terms[method.statistics.index(each)] for each in method.repeats)
-        overlap = float((members * np.sqrt(first.variance * second.variance)).sum())
-    summary = Summary(
-        Tallies(*map(int, tallies)), profiles, pooled, pooled_levels, effect, overlap, sizes
+    tallies = Tallies(
+        rows=int(strata.n.sum()),
+        strata=len(strata),
+        rows_used=int(used @ rows),
+        strata_used=int(used.sum()),
+        dof=int(members @ dof),
+        thin_dof=int(members @ (dof * (shapes.least_expected < 5))),
+        draw_cost=int(used @ np.minimum(rows, 4 * dof + 12)),
     )
+    # Not `@`: on floats it would wake the threads of BLAS, which then spin beside ours.
+    redundant_covariance = 0.0
+    if method.redundant_pair:
+        first, second = (terms[method.statistics.index(each)] for each in method.redundant_pair)
+        redundant_covariance = float((members * np.sqrt(first.variance * second.variance)).sum())
+    summary = Summary(tallies, profiles, pooled, pooled_levels, effect, redundant_covariance, sizes)
     return summary, [term.value for term in terms], numbers

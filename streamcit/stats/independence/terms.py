@@ -13,7 +13,15 @@ from streamcit.stats.independence.estimator import Alphabets, Memo
 from streamcit.stats.independence.methods import DEVIANCE, Statistic
 from streamcit.stats.null.g_moments import g_moments
 from streamcit.stats.tables.strata import CellArrays, Strata
-from streamcit.stats.tables.table import Table, can_vary, degrees_of_freedom, load, room_for
+from streamcit.stats.tables.table import (
+    Table,
+    X,
+    Y,
+    can_vary,
+    degrees_of_freedom,
+    load,
+    scratch_table_for,
+)
 
 
 class Shapes(NamedTuple):
@@ -32,8 +40,8 @@ class Terms(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     third: np.ndarray
-    reach: np.ndarray  # how far this one table can push the sum in a single step
-    grain: np.ndarray  # the gap between neighbouring values, about one deviation out
+    largest_step: np.ndarray  # how far this one table can push the sum in a single step
+    spacing: np.ndarray  # the gap between neighbouring values, about one deviation out
 
     def take(self, chosen: np.ndarray | int) -> "Terms":
         return Terms(*(field[chosen] for field in self))
@@ -47,7 +55,7 @@ def score(
     shapes.rows[:] = tables.rows
     stacked = Terms(*np.zeros((len(Terms._fields), len(statistics), len(tables))))
     formulas, memo = estimator.formulas_of(statistics), estimator.memo_for(len(tables))
-    _score(tables.arrays, formulas, alphabets, room_for(tables), memo, shapes, stacked)
+    _score(tables.arrays, formulas, alphabets, scratch_table_for(tables), memo, shapes, stacked)
     terms = [stacked.take(k) for k in range(len(statistics))]
     for statistic, own in zip(statistics, terms, strict=True):
         if statistic.formula.form == DEVIANCE:
@@ -74,16 +82,19 @@ def _score(
         if not can_vary(strata, t):
             continue
         cells = table.cells[: load(strata, t, table)]
-        total = table.margins[0]["rows"]
+        total = table.margins[X]["rows"]
         least, variance, third = hypergeometric_moments(
-            table.margins[0]["rarest"], table.margins[1]["rarest"], total
+            table.margins[X]["rarest"], table.margins[Y]["rarest"], total
         )
         shapes.dof[t], shapes.least_expected[t] = degrees_of_freedom(table), least
         shapes.regular[t] = variance >= 4 and third * third <= 0.02 * variance**3
         if formulas[0]["form"] == DEVIANCE:
             jump = 4 + 2 * math.log(1 / least) if least < 1 else 4 / least
             terms.value[0, t] = estimator.deviance(table, cells)
-            terms.reach[0, t], terms.grain[0, t] = max(2.0, jump), max(math.sqrt(2 * jump), jump)
+            terms.largest_step[0, t], terms.spacing[0, t] = (
+                max(2.0, jump),
+                max(math.sqrt(2 * jump), jump),
+            )
             continue
         pairs = linear = last_on_pairs = 0.0
         for k in range(len(formulas)):
@@ -109,8 +120,8 @@ def _score(
             moments = estimator.null_moments(table, on_pairs, on_rows)
             terms.variance[k, t], terms.third[k, t] = moments
             tail, jump = estimator.step_sizes(table, on_pairs, on_rows)
-            terms.reach[k, t] = max(tail, jump)
-            terms.grain[k, t] = max(math.sqrt(tail * jump), jump)
+            terms.largest_step[k, t] = max(tail, jump)
+            terms.spacing[k, t] = max(math.sqrt(tail * jump), jump)
 
 
 @subroutine
@@ -119,5 +130,5 @@ def _scale_previous(terms: Terms, k: int, t: int, ratio: float) -> None:
     terms.value[k, t] = terms.value[k - 1, t] * ratio
     terms.variance[k, t] = terms.variance[k - 1, t] * ratio**2
     terms.third[k, t] = terms.third[k - 1, t] * ratio**3
-    terms.reach[k, t] = terms.reach[k - 1, t] * ratio
-    terms.grain[k, t] = terms.grain[k - 1, t] * ratio
+    terms.largest_step[k, t] = terms.largest_step[k - 1, t] * ratio
+    terms.spacing[k, t] = terms.spacing[k - 1, t] * ratio

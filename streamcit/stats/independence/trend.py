@@ -7,7 +7,7 @@ estimator.py with the centred scores as α and β, so the null of any sum serves
 import numpy as np
 
 from streamcit.jit import subroutine
-from streamcit.stats.tables.margins import forget_kernel
+from streamcit.stats.tables.margins import set_kernel_to_zero
 
 
 @subroutine
@@ -25,4 +25,4 @@ def centre_scores(margin: np.void, levels: np.ndarray, scores: np.ndarray) -> No
         cubes += levels[i]["count"] * alpha**3
     margin["diagonal_squares"], margin["diagonal_cubes"] = squares, cubes
     margin["diagonal_range"] = high - low
-    forget_kernel(margin)
+    set_kernel_to_zero(margin)

@@ -24,7 +24,7 @@ from streamcit.stats.null.profile import (
     Profile,
     last_smooth_band,
 )
-from streamcit.stats.null.tails import Blended, Listed, Modelled
+from streamcit.stats.null.tails import BlendedNull, ModelledNull, PermutationNull
 from streamcit.stats.tables.table import LEVEL_MASK
 
 _DEEPEST_EXACT = 1e-30  # Laws drop atoms below 1e-40, so they are right down to about here.
@@ -37,22 +37,28 @@ _FEWEST_USEFUL_DRAWS = 1_000
 _PRECISION = Precision(4_000, 5)
 _ENUMERATING = Effort(most_tables=2_000, draws=0, work=0, precision=_PRECISION)
 _DRAWING = Effort(most_tables=0, draws=40_000, work=6e6, precision=_PRECISION)
-_PERMUTATION = Effort(200_000, 200_000, 4e8, Precision(400_000, 7), fewest_draws=1_000)
+_PERMUTATION = Effort(
+    most_tables=200_000,
+    draws=200_000,
+    work=4e8,
+    precision=Precision(400_000, 7),
+    least_per_class=1_000,
+)
 
 
-class Summed(NamedTuple):
+class ProfiledStatistic(NamedTuple):
     statistic: Statistic
     profile: Profile
 
 
 @dataclass(frozen=True)
-class _Split:
+class _SmoothAndLumpy:
     """One statistic's strata, by how their null is found."""
 
     statistic: Statistic
     curve: Pearson  # of all strata
     rest: Pearson  # of those that are not listed
-    bounded: float  # the variance of lumpy strata that were too many to list
+    bounded_variance: float  # the variance of lumpy strata that were too many to list
     smooth_step: float
     classes: Classes
     shapes: Shapes
@@ -68,13 +74,17 @@ class _Split:
 
     def law(self, own: Law, model: Model) -> Law:
         law = own if model.is_empty else own.plus(model.law(_PRECISION), _PRECISION)
-        return law.plus(Cantelli(self.bounded).law(), _PRECISION) if self.bounded else law
+        return (
+            law.plus(Cantelli(self.bounded_variance).law(), _PRECISION)
+            if self.bounded_variance
+            else law
+        )
 
 
-class _Drawable(NamedTuple):
+class _DrawPlan(NamedTuple):
     """What `with_draws` needs, to put draws in the place of a model."""
 
-    split: _Split
+    strata: _SmoothAndLumpy
     enumerated: Law
     to_draw: np.ndarray  # flags by class, like the next
     to_model: np.ndarray
@@ -86,20 +96,22 @@ class Calibrated:
     name: str
     log_least_pvalue: float = -math.inf  # that these margins allow
     is_loose: bool = False  # Part of the null had to be replaced by a bound.
-    drawable: _Drawable | None = None
+    drawable: _DrawPlan | None = None
     highest: float = math.inf  # that the statistic can reach, if that is known
 
     @property
     def is_modelled(self) -> bool:
         """Whether the far tail comes from the model, which overstates it on purpose."""
-        return isinstance(self.null, Modelled | Blended)
+        return isinstance(self.null, ModelledNull | BlendedNull)
 
 
 def curve_of(profile: Profile) -> Pearson:
     return Pearson(profile.total(VARIANCE), profile.total(THIRD))
 
 
-def calibrate(sums: Sequence[Summed], design: Design, workers: Workers) -> list[Calibrated]:
+def calibrate(
+    sums: Sequence[ProfiledStatistic], design: Design, workers: Workers
+) -> list[Calibrated]:
     """Every statistic must be able to vary. Only `permutation` draws here: see `with_draws`."""
     if design.calibration == "permutation":
         found = _by_permutation(sums, design, workers)
@@ -117,24 +129,24 @@ def with_draws(found: Sequence[Calibrated], design: Design, workers: Workers) ->
     """Refine nulls that are `drawable`, all from the same tables, if the budget allows enough."""
     plans = [each.drawable for each in found if each.drawable]
     wanted = [
-        (plan.split.statistic, plan.split.classes.take(np.flatnonzero(plan.to_draw)))
+        (plan.strata.statistic, plan.strata.classes.take(np.flatnonzero(plan.to_draw)))
         for plan in plans
     ]
     effort = replace(_DRAWING, work=_DRAWING.work / 4) if design.stops_early else _DRAWING
-    laws = laws_of(wanted, replace(effort, least_draws=_FEWEST_USEFUL_DRAWS), design, workers)
+    laws = laws_of(wanted, replace(effort, least_in_all=_FEWEST_USEFUL_DRAWS), design, workers)
     refined = []
     for each, plan, drawn in zip(found, plans, laws, strict=True):
         if drawn.draws:
-            assert isinstance(each.null, Modelled)
-            model = plan.split.model(plan.to_model, design)
-            law = plan.split.law(plan.enumerated.plus(drawn.law, _PRECISION), model)
+            assert isinstance(each.null, ModelledNull)
+            model = plan.strata.model(plan.to_model, design)
+            law = plan.strata.law(plan.enumerated.plus(drawn.law, _PRECISION), model)
             name = "permutation" if model.is_empty and not each.is_loose else "mixed"
-            each = replace(each, null=Blended(law, drawn.draws, each.null), name=name)
+            each = replace(each, null=BlendedNull(law, drawn.draws, each.null), name=name)
         refined.append(each)
     return refined
 
 
-def _by_curve(summed: Summed, design: Design, workers: Workers) -> Calibrated:
+def _by_curve(summed: ProfiledStatistic, design: Design, workers: Workers) -> Calibrated:
     profile, least, highest = summed.profile, -math.inf, math.inf
     curve: Null = curve_of(profile)
     if design.calibration == "bound":
@@ -142,11 +154,14 @@ def _by_curve(summed: Summed, design: Design, workers: Workers) -> Calibrated:
     if profile.floor < 0 and profile.classes.tables.n.sum() <= _FEW_ROWS:
         (exact,) = laws_of([(summed.statistic, profile.classes)], _ENUMERATING, design, workers)
         if exact.covered.all():
-            least = curve.log_survival(highest := float(exact.law.value[-1]))
+            highest = float(exact.law.value[-1])
+            least = curve.log_survival(highest)
     return Calibrated(curve, design.calibration, least, highest=highest)
 
 
-def _by_permutation(sums: Sequence[Summed], design: Design, workers: Workers) -> list[Calibrated]:
+def _by_permutation(
+    sums: Sequence[ProfiledStatistic], design: Design, workers: Workers
+) -> list[Calibrated]:
     draws = max(_PERMUTATION.draws, design.draws)
     wanted = [(statistic, profile.classes) for statistic, profile in sums]
     laws = laws_of(wanted, replace(_PERMUTATION, draws=draws), design, workers)
@@ -155,7 +170,9 @@ def _by_permutation(sums: Sequence[Summed], design: Design, workers: Workers) ->
         if draws:
             least = min(1 / (draws + 1), design.finest_alpha / 10)
             found.append(
-                Calibrated(Listed(law, curve_of(profile), 20 / draws, least), "permutation")
+                Calibrated(
+                    PermutationNull(law, curve_of(profile), 20 / draws, least), "permutation"
+                )
             )
         else:
             found.append(_exact(law, curve_of(profile)))
@@ -163,64 +180,70 @@ def _by_permutation(sums: Sequence[Summed], design: Design, workers: Workers) ->
 
 
 def _exact(law: Law, curve: Pearson) -> Calibrated:
-    null, highest = Listed(law, curve, _DEEPEST_EXACT), float(law.value[-1])
+    null, highest = PermutationNull(law, curve, _DEEPEST_EXACT), float(law.value[-1])
     return Calibrated(null, "permutation", null.log_survival(highest), highest=highest)
 
 
-def _automatic(sums: Sequence[Summed], design: Design, workers: Workers) -> list[Calibrated]:
-    splits = [_split(each, design) for each in sums]
-    chosen = [_lumpiest(split) for split in splits]
+def _automatic(
+    sums: Sequence[ProfiledStatistic], design: Design, workers: Workers
+) -> list[Calibrated]:
+    separated = [_separate(each, design) for each in sums]
+    chosen = [_lumpiest(strata) for strata in separated]
     wanted = [
-        (split.statistic, split.classes.take(places))
-        for split, places in zip(splits, chosen, strict=True)
+        (strata.statistic, strata.classes.take(places))
+        for strata, places in zip(separated, chosen, strict=True)
     ]
     found = []
     laws = laws_of(wanted, _ENUMERATING, design, workers)
-    for split, places, (law, covered, _) in zip(splits, chosen, laws, strict=True):
-        to_draw, to_model = np.zeros(len(split.classes), bool), np.ones(len(split.classes), bool)
+    for strata, places, (law, covered, _) in zip(separated, chosen, laws, strict=True):
+        to_draw, to_model = np.zeros(len(strata.classes), bool), np.ones(len(strata.classes), bool)
         to_draw[places[~covered]], to_model[places] = True, False
-        found.append(_assembled(_Drawable(split, law, to_draw, to_model), design))
+        found.append(_assembled(_DrawPlan(strata, law, to_draw, to_model), design))
     return found
 
 
-def _assembled(plan: _Drawable, design: Design) -> Calibrated:
-    split, modelled = plan.split, plan.to_draw | plan.to_model
-    if not len(split.classes) and not split.bounded:
-        return Calibrated(split.curve, "moments")
-    model = split.model(modelled, design)
-    if model.is_empty and not split.bounded:
-        return _exact(plan.enumerated, split.curve)
-    if plan.to_model.all() and not (model.jumps or model.slack or split.bounded):
-        is_pearson = model.body.is_pearson
-        return Calibrated(*((split.curve, "moments") if is_pearson else (model.body, "mixed")))
-    law = split.law(plan.enumerated, model)
-    null = Modelled(law, split.curve, model.slack, has_jumps=model.jumps is not None)
+def _assembled(plan: _DrawPlan, design: Design) -> Calibrated:
+    strata, modelled = plan.strata, plan.to_draw | plan.to_model
+    if not len(strata.classes) and not strata.bounded_variance:
+        return Calibrated(strata.curve, "moments")
+    model = strata.model(modelled, design)
+    if model.is_empty and not strata.bounded_variance:
+        return _exact(plan.enumerated, strata.curve)
+    if plan.to_model.all() and not (model.jumps or model.tie_margin or strata.bounded_variance):
+        if model.body.is_pearson:
+            return Calibrated(strata.curve, "moments")
+        return Calibrated(model.body, "mixed")
+    law = strata.law(plan.enumerated, model)
+    null = ModelledNull(law, strata.curve, model.tie_margin, has_jumps=model.jumps is not None)
     # Draws are worth their cost only if they replace most of the model, and a fifth of the whole.
-    variances = split.classes.members * split.terms.variance
+    variances = strata.classes.members * strata.terms.variance
     drawn = variances[plan.to_draw].sum()
-    is_worth = drawn > max(variances[plan.to_model].sum(), split.curve.variance / 5)
-    return Calibrated(null, "mixed", -math.inf, bool(split.bounded), plan if is_worth else None)
+    is_worth = drawn > max(variances[plan.to_model].sum(), strata.curve.variance / 5)
+    drawable = plan if is_worth else None
+    return Calibrated(null, "mixed", is_loose=bool(strata.bounded_variance), drawable=drawable)
 
 
-def _split(summed: Summed, design: Design) -> _Split:
+def _separate(summed: ProfiledStatistic, design: Design) -> _SmoothAndLumpy:
     statistic, profile = summed
     last_smooth = last_smooth_band(profile.bands)
     cut = max(last_smooth, profile.floor)
-    rest, bounded = Pearson(*profile.bands[[VARIANCE, THIRD], : cut + 1].sum(axis=1)), 0.0
+    rest, bounded_variance = Pearson(*profile.bands[[VARIANCE, THIRD], : cut + 1].sum(axis=1)), 0.0
     if not profile.lists_enough and 4 * BAND_TOPS[cut] ** 2 > rest.variance:
-        bounded = profile.bands[VARIANCE, last_smooth + 1 : cut + 1].sum()
+        bounded_variance = profile.bands[VARIANCE, last_smooth + 1 : cut + 1].sum()
         rest = Pearson(*profile.bands[[VARIANCE, THIRD], : last_smooth + 1].sum(axis=1))
     classes = profile.classes.above(cut)
     shapes, (terms,) = score(classes.tables, [statistic], design.alphabets)
     step = BAND_TOPS[last_smooth] if last_smooth >= 0 else 0.0
-    return _Split(statistic, curve_of(profile), rest, bounded, step, classes, shapes, terms)
+    return _SmoothAndLumpy(
+        statistic, curve_of(profile), rest, bounded_variance, step, classes, shapes, terms
+    )
 
 
-def _lumpiest(split: _Split) -> np.ndarray:
+def _lumpiest(strata: _SmoothAndLumpy) -> np.ndarray:
     """The places of the classes that should have a law of their own, within the budget."""
-    classes, terms = split.classes, split.terms
-    is_lumpy = terms.grain > split.smooth_step
-    regular = is_lumpy & (split.shapes.regular > 0)
+    classes, terms = strata.classes, strata.terms
+    is_lumpy = terms.spacing > strata.smooth_step
+    regular = is_lumpy & (strata.shapes.regular > 0)
     variances, thirds = (
         classes.members[regular] @ v[regular] for v in (terms.variance, terms.third)
     )

@@ -16,18 +16,18 @@ from streamcit.stats.independence.methods import DEVIANCE, Statistic
 from streamcit.stats.independence.terms import Shapes, Terms, score
 from streamcit.stats.null.classes import Classes
 from streamcit.stats.null.tables import (
-    Dealer,
+    DrawScratch,
     EnumerationScratch,
     TableBatch,
     batch_for,
-    dealer_for,
     draw_batch,
     draw_cost,
+    draw_scratch_for,
     enumerate_batch,
     enumeration_scratch,
 )
 from streamcit.stats.tables.strata import CellArrays, Strata
-from streamcit.stats.tables.table import Table, load, room_for
+from streamcit.stats.tables.table import Table, X, load, scratch_table_for
 
 _STEPS = 4
 _LEAST_FACTOR = 0.1  # by which one step may multiply a weight
@@ -41,8 +41,8 @@ class Effort:
     draws: int  # shared among the classes by their variance
     work: float  # in units of `draw_cost`; costly tables get fewer draws
     precision: Precision
-    fewest_draws: int = 50  # for one class
-    least_draws: int | None = None  # If the work does not allow so many, nothing is drawn.
+    least_per_class: int = 50  # for one class
+    least_in_all: int | None = None  # If the work does not allow so many, nothing is drawn.
 
 
 class ClassLaws(NamedTuple):
@@ -91,7 +91,7 @@ def laws_of(
         precision = effort.precision._replace(exact_atoms=0)
         effort = replace(effort, most_tables=most_tables, precision=precision)
     # Small laws are added to one another first, before a large one makes the clusters coarse.
-    order = np.argsort(terms[-1].reach, kind="stable")
+    order = np.argsort(terms[-1].largest_step, kind="stable")
     jobs = [
         _Job(
             tables.take(run),
@@ -106,12 +106,12 @@ def laws_of(
         for run in np.split(order, range(_CLASSES_PER_JOB, len(order), _CLASSES_PER_JOB))
     ]
     results = workers.map(_run, jobs)
-    ways = np.concatenate([ways for _, ways in results])[np.argsort(order)]
+    treatments = np.concatenate([treatments for _, treatments in results])[np.argsort(order)]
     return [
         ClassLaws(
             sum_of([laws[k] for laws, _ in results], effort.precision),
-            ways[own] != _LEFT_OUT,
-            budget if (ways[own] == _DRAWN).any() else 0,
+            treatments[own] != _LEFT_OUT,
+            budget if (treatments[own] == _DRAWN).any() else 0,
         )
         for k, own in enumerate(places)
     ]
@@ -122,25 +122,28 @@ def _share_draws(effort: Effort, shapes: Shapes, variances: np.ndarray) -> tuple
     share = (variances / np.maximum(variances.sum(axis=1, keepdims=True), 1e-300)).max(axis=0)
     share = share / (share.sum() or 1)
     cost = draw_cost(shapes.rows, shapes.dof + 3)
-    if effort.least_draws is None:
+    if effort.least_in_all is None:
         budget = np.clip(effort.work / max(share @ cost, 1), effort.draws / 40, effort.draws)
     else:
-        work = effort.work - effort.fewest_draws * cost.sum()
+        work = effort.work - effort.least_per_class * cost.sum()
         budget = min(work / max(share @ cost, 1), effort.draws)
-    if budget < (effort.least_draws or 1):
+    if budget < (effort.least_in_all or 1):
         return 0, np.zeros(len(share), np.int64)
-    return int(budget), np.maximum(np.round(budget * share), effort.fewest_draws).astype(np.int64)
+    return int(budget), np.maximum(np.round(budget * share), effort.least_per_class).astype(
+        np.int64
+    )
 
 
 def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
     """Each statistic's law, and the way in which each class was treated."""
-    tables, effort, ways = job.tables, job.effort, np.full(len(job.tables), _LEFT_OUT)
+    tables, effort = job.tables, job.effort
+    treatments = np.full(len(tables), _LEFT_OUT)
     table, walk, formulas = (
-        room_for(tables),
+        scratch_table_for(tables),
         enumeration_scratch(),
         estimator.formulas_of(job.statistics),
     )
-    dealer = dealer_for(tables, table) if job.draws.any() else None
+    scratch = draw_scratch_for(tables, table) if job.draws.any() else None
     batch = batch_for(tables, table, max(effort.most_tables, job.draws.max()))
 
     def atoms(count: int) -> np.ndarray:
@@ -155,11 +158,11 @@ def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
     for t, wanted in enumerate(job.draws.tolist()):
         runs = []
         if found := _enumerate(tables.arrays, t, table, walk, effort.most_tables, batch):
-            runs, ways[t] = [atoms(found)], _ENUMERATED
-        elif dealer and wanted:
-            dealer.rng[0], ways[t] = job.seeds[t], _DRAWN
+            runs, treatments[t] = [atoms(found)], _ENUMERATED
+        elif scratch and wanted:
+            scratch.rng[0], treatments[t] = job.seeds[t], _DRAWN
             while wanted:
-                runs.append(atoms(_draw(table, dealer, wanted, batch)))
+                runs.append(atoms(_draw(table, scratch, wanted, batch)))
                 wanted -= runs[-1].shape[1]
         else:
             continue
@@ -171,7 +174,7 @@ def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
                 value, weight if found else _reweighted(value, weight, terms.variance[t])
             )
             laws[k].append(law.times(int(job.members[k, t]), effort.precision))
-    return [sum_of(own, effort.precision) for own in laws], ways
+    return [sum_of(own, effort.precision) for own in laws], treatments
 
 
 def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float) -> np.ndarray:
@@ -187,14 +190,14 @@ def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float) -> np.nd
         return weight
     powers = np.array([value / deviation, (value / deviation) ** 2])
     known = np.array([0.0, variance / deviation**2])
-    levers = np.array([np.tanh((value - mean) / deviation), powers[1]])
+    directions = np.array([np.tanh((value - mean) / deviation), powers[1]])
     for steps_left in reversed(range(_STEPS)):
-        levers -= (levers @ weight)[:, None]
-        effects = (powers * weight) @ levers.T
+        directions -= (directions @ weight)[:, None]
+        effects = (powers * weight) @ directions.T
         # With only two values, the mean already fixes the variance.
         used = 2 if steps_left and np.linalg.det(effects) > 1e-6 else 1
-        pulls = np.linalg.solve(effects[:used, :used], (known - powers @ weight)[:used])
-        factors = 1 + pulls @ levers[:used]
+        multipliers = np.linalg.solve(effects[:used, :used], (known - powers @ weight)[:used])
+        factors = 1 + multipliers @ directions[:used]
         weight = weight * np.maximum(factors, _LEAST_FACTOR)
         weight /= weight.sum()
         if factors.min() >= _LEAST_FACTOR or used == 1:
@@ -211,8 +214,8 @@ def _enumerate(
 
 
 @kernel
-def _draw(table: Table, dealer: Dealer, wanted: int, batch: TableBatch) -> int:
-    return draw_batch(table, dealer, wanted, batch)
+def _draw(table: Table, scratch: DrawScratch, wanted: int, batch: TableBatch) -> int:
+    return draw_batch(table, scratch, wanted, batch)
 
 
 @numeric_kernel
@@ -235,7 +238,7 @@ def _evaluate(
             pairs, linear = estimator.pair_sum(table, cells), estimator.linear_sum(table, cells)
             for f in range(first, end):
                 on_pairs, on_rows = estimator.factors(
-                    formulas[f], table.margins[0]["rows"], alphabets
+                    formulas[f], table.margins[X]["rows"], alphabets
                 )
                 values[f, k] = on_pairs * pairs + on_rows * linear
         first = end

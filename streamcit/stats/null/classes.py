@@ -8,7 +8,15 @@ import numpy as np
 
 from streamcit.jit import numeric_kernel
 from streamcit.stats.tables.strata import CellArrays, Strata
-from streamcit.stats.tables.table import TAG_SHIFT, Table, load, room_for, sort_levels
+from streamcit.stats.tables.table import (
+    TAG_SHIFT,
+    Table,
+    X,
+    Y,
+    load,
+    scratch_table_for,
+    sort_levels,
+)
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,9 @@ class Classes:
         """The classes of both, in bands above `floor`."""
         tables = Strata.concatenate([self.tables, other.tables])
         members = np.concatenate([self.members, sign * other.members])
-        return _Alike.of(tables).classes(members, np.concatenate([self.bands, other.bands]), floor)
+        return _ClassIndex.of(tables).classes(
+            members, np.concatenate([self.bands, other.bands]), floor
+        )
 
 
 def classes_of(
@@ -44,12 +54,12 @@ def classes_of(
     listed = np.flatnonzero(np.any([band > floor for band, floor in pairs], axis=0))
     starts = np.zeros(len(listed) + 1, np.int64)
     corner = np.empty((3, 2 * tables.sizes[listed].sum()), np.int64)
-    _fill_corners(tables.arrays, listed, room_for(tables), CellArrays(starts, *corner))
-    alike = _Alike.of(Strata(starts, *corner[:, : starts[-1]]))
-    return [alike.classes(members[listed], band[listed], floor) for band, floor in pairs]
+    _fill_corners(tables.arrays, listed, scratch_table_for(tables), CellArrays(starts, *corner))
+    index = _ClassIndex.of(Strata(starts, *corner[:, : starts[-1]]))
+    return [index.classes(members[listed], band[listed], floor) for band, floor in pairs]
 
 
-class _Alike(NamedTuple):
+class _ClassIndex(NamedTuple):
     """Corner tables, one example of each class among them, and each table's class number."""
 
     tables: Strata
@@ -57,9 +67,9 @@ class _Alike(NamedTuple):
     numbers: np.ndarray
 
     @staticmethod
-    def of(tables: Strata) -> "_Alike":
+    def of(tables: Strata) -> "_ClassIndex":
         examples, _, numbers = tables.distinct()
-        return _Alike(tables, examples, numbers)
+        return _ClassIndex(tables, examples, numbers)
 
     def classes(self, members: np.ndarray, bands: np.ndarray, floor: int) -> Classes:
         sums = np.bincount(self.numbers, members, len(self.examples)).astype(np.int64)
@@ -75,8 +85,8 @@ def _fill_corners(strata: CellArrays, chosen: np.ndarray, table: Table, out: Cel
         load(strata, chosen[t], table)
         sort_levels(table)
         i = j = 0
-        while i < table.shape[0]:
-            row, column = table.levels[0, i], table.levels[1, j]
+        while i < table.shape[X]:
+            row, column = table.levels[X, i], table.levels[Y, j]
             count = min(row["count"], column["count"])
             out.x[filled] = i | row["tag"] << TAG_SHIFT
             out.y[filled] = j | column["tag"] << TAG_SHIFT

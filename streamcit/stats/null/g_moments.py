@@ -26,13 +26,23 @@ from streamcit.stats.null.tables import (
     enumeration_scratch,
 )
 from streamcit.stats.tables.strata import CellArrays, Strata
-from streamcit.stats.tables.table import Table, degrees_of_freedom, load, room_for, sort_levels
+from streamcit.stats.tables.table import (
+    Table,
+    X,
+    Y,
+    degrees_of_freedom,
+    load,
+    scratch_table_for,
+    sort_levels,
+)
 
 _MOST_TABLES = 256
 _DEGREES = 6  # What is left of f beyond this degree is taken as independent between cells.
 _NEARLY_NORMAL = 50.0  # a cell's variance
 _DEVIATIONS = 7.0
 _WIDEST_RANGE = 160
+_LINEAR, _QUADRATIC = 1, 2  # degrees of polynomials
+_MEAN, _VARIANCE, _THIRD = range(3)  # the rows of the result
 
 
 class _Expansion(NamedTuple):
@@ -40,7 +50,7 @@ class _Expansion(NamedTuple):
 
     values: np.ndarray  # of f over one cell's range, and then its differences
     mean: np.ndarray  # of f, by column
-    left_over: np.ndarray  # the variance beyond _DEGREES, by column
+    remainder: np.ndarray  # the variance beyond _DEGREES, by column
     slopes: np.ndarray  # each column's mean slope of f
     coefficients: np.ndarray  # of the orthonormal polynomials, by column
     above: np.ndarray  # the same, summed over the rows so far, each times its link
@@ -49,7 +59,7 @@ class _Expansion(NamedTuple):
 
 def g_moments(tables: Strata, regular: np.ndarray) -> np.ndarray:
     """Each table's mean, variance and third moment, in three rows."""
-    table, moments = room_for(tables), np.zeros((3, len(tables)))
+    table, moments = scratch_table_for(tables), np.zeros((3, len(tables)))
     width = table.levels.shape[1]
     expansion = _Expansion(
         np.empty(_WIDEST_RANGE), *np.empty((3, width)), *np.empty((3, _DEGREES + 1, width))
@@ -82,15 +92,15 @@ def _expand_cell(r: int, c: int, total: int, j: int, out: _Expansion) -> None:
         out.coefficients[m, j] = 0.0
     if variance > _NEARLY_NORMAL:  # Taylor's series about the mean, to the fourth power.
         out.mean[j] = variance / mean - third / (3 * mean**2) + variance**2 / (2 * mean**3)
-        out.coefficients[1, j] = (third / mean - (variance / mean) ** 2) / math.sqrt(variance)
-        out.coefficients[2, j], out.left_over[j] = math.sqrt(2) * out.mean[j], 0.0
+        out.coefficients[_LINEAR, j] = (third / mean - (variance / mean) ** 2) / math.sqrt(variance)
+        out.coefficients[_QUADRATIC, j], out.remainder[j] = math.sqrt(2) * out.mean[j], 0.0
         return
     low, high = plausible_range(r, c, total, _DEVIATIONS)
     values = out.values[: high - low + 1]
     for k in range(len(values)):
         values[k] = 2 * half_deviance(float(low + k), mean)
-    out.mean[j], left_over = _expectations(values, low, (r, c, total))
-    left_over -= out.mean[j] ** 2
+    out.mean[j], remainder = _expectations(values, low, (r, c, total))
+    remainder -= out.mean[j] ** 2
     scale = 1.0  # the squared norm over m!², without the factor that does not telescope
     for m in range(1, min(_DEGREES, len(values) - 1) + 1):
         for k in range(len(values) - m):
@@ -101,10 +111,10 @@ def _expand_cell(r: int, c: int, total: int, j: int, out: _Expansion) -> None:
         for k in range(m):
             square /= total - m + 1.0 - k
         shorter = (r - m, c - m, total - 2 * m)
-        difference = _expectations(values[: len(values) - m], low, shorter)[0]
+        difference, _ = _expectations(values[: len(values) - m], low, shorter)
         out.coefficients[m, j] = difference * math.sqrt(square)
-        left_over -= out.coefficients[m, j] ** 2
-    out.left_over[j] = max(left_over, 0.0)
+        remainder -= out.coefficients[m, j] ** 2
+    out.remainder[j] = max(remainder, 0.0)
 
 
 @subroutine
@@ -113,12 +123,13 @@ def _expand_row(r: float, y_levels: np.ndarray, total: float, out: _Expansion) -
     for j in range(len(y_levels)):
         c = y_levels[j]["count"]
         if j and c == y_levels[j - 1]["count"]:
-            out.mean[j], out.left_over[j] = out.mean[j - 1], out.left_over[j - 1]
+            out.mean[j], out.remainder[j] = out.mean[j - 1], out.remainder[j - 1]
             for m in range(_DEGREES + 1):
                 out.coefficients[m, j] = out.coefficients[m, j - 1]
         else:
             _expand_cell(int(r), int(c), int(total), j, out)
-            out.coefficients[1, j] /= math.sqrt(hypergeometric_moments(r, c, total)[1])
+            _, variance, _ = hypergeometric_moments(r, c, total)
+            out.coefficients[_LINEAR, j] /= math.sqrt(variance)
 
 
 @subroutine
@@ -154,8 +165,8 @@ def _add_rows(r: float, copies: int, total: float, columns: int, out: _Expansion
 def _expanded_moments(table: Table, out: _Expansion) -> tuple[float, float, float]:
     """The third moment is that of the linear part, plus that of a chi-squared law with the rest
     of the variance. Rare doubles are less skewed than that, so it errs on the large side."""
-    x_levels, y_levels = table.levels[0, : table.shape[0]], table.levels[1, : table.shape[1]]
-    total, columns = table.margins[0]["rows"], len(y_levels)
+    x_levels, y_levels = table.levels[X, : table.shape[X]], table.levels[Y, : table.shape[Y]]
+    total, columns = table.margins[X]["rows"], len(y_levels)
     for j in range(columns):
         out.slopes[j] = 0.0
         for m in range(_DEGREES + 1):
@@ -170,19 +181,19 @@ def _expanded_moments(table: Table, out: _Expansion) -> tuple[float, float, floa
             first, share, row_slope = end, copies * r / total, 0.0
             _expand_row(r, y_levels, total, out)
             for j in range(columns):
-                row_slope += y_levels[j]["count"] / total * out.coefficients[1, j]
+                row_slope += y_levels[j]["count"] / total * out.coefficients[_LINEAR, j]
             if not is_centring:
                 variance += _add_rows(r, copies, total, columns, out)
                 grand_slope += share * row_slope
             for j in range(columns):
                 if is_centring:
-                    slope = out.coefficients[1, j] - row_slope - out.slopes[j] + grand_slope
+                    slope = out.coefficients[_LINEAR, j] - row_slope - out.slopes[j] + grand_slope
                     linear_squares += share * y_levels[j]["count"] * slope**2
                     linear_cubes += share * y_levels[j]["count"] * slope**3
                 else:
                     mean += copies * out.mean[j]
-                    variance += copies * out.left_over[j]
-                    out.slopes[j] += share * out.coefficients[1, j]
+                    variance += copies * out.remainder[j]
+                    out.slopes[j] += share * out.coefficients[_LINEAR, j]
     variance += linear_squares * total / (total - 1)  # Hoeffding (1951), like the next line
     linear_third = linear_cubes * total * total / ((total - 1) * (total - 2))
     if variance < 1e-18 * mean:
@@ -208,12 +219,15 @@ def _g_moments(
         sort_levels(table)
         found = 0 if regular[t] else enumerate_batch(table, walk, len(batch.weights), batch)
         if not found:
-            moments[0, t], moments[1, t], moments[2, t] = _expanded_moments(table, expansion)
+            moments[_MEAN, t], moments[_VARIANCE, t], moments[_THIRD, t] = _expanded_moments(
+                table, expansion
+            )
             continue
         # Sums are taken about the likeliest table's G, where they do not cancel.
         likeliest = 0
         for k in range(found):
-            likeliest = k if batch.weights[k] > batch.weights[likeliest] else likeliest
+            if batch.weights[k] > batch.weights[likeliest]:
+                likeliest = k
         origin = deviance(table, batch.cells[batch.starts[likeliest] : batch.starts[likeliest + 1]])
         first = second = third = 0.0
         for k in range(found):
@@ -222,5 +236,5 @@ def _g_moments(
             second += batch.weights[k] * gap**2
             third += batch.weights[k] * gap**3
         if second > 1e-20 * origin**2:  # Otherwise every table has the same G.
-            moments[0, t], moments[1, t] = origin + first, second - first**2
-            moments[2, t] = third - 3 * first * second + 2 * first**3
+            moments[_MEAN, t], moments[_VARIANCE, t] = origin + first, second - first**2
+            moments[_THIRD, t] = third - 3 * first * second + 2 * first**3

@@ -18,20 +18,22 @@ from streamcit.stats.independence.estimator import Alphabets
 from streamcit.stats.independence.methods import Statistic
 from streamcit.stats.null.classes import Classes
 from streamcit.stats.tables.strata import CellArrays
-from streamcit.stats.tables.table import Table, load, room_for
+from streamcit.stats.tables.table import Table, X, Y, load, scratch_table_for
 
 _LEAST_CHANCE = 1e-24  # of a jump that is counted
 
 _FIRST_DEVIATION = 2.0  # Nearer counts always belong to the body.
 _NEARLY_NORMAL = 9.0  # a cell's variance
 _SYMMETRIC = 1e-4  # a cell's squared skewness
-_ALIKE = 0.1  # Levels that differ by less than this share are taken together.
-_MOST_RUNS = 128
+_SIMILAR = 0.1  # Levels that differ by less than this share are taken together.
+_MOST_GROUPS = 128
 _BINS_PER_OCTAVE, _OCTAVES = 8, 80
 _BINS = _BINS_PER_OCTAVE * _OCTAVES  # for each sign
 
 # A run of similar levels, and what a unit of excess in one of its cells adds to the term.
-_RUN = np.dtype([(name, "f8") for name in ("levels", "count", "freedom", "on_square", "on_excess")])
+_LEVEL_GROUP = np.dtype(
+    [(name, "f8") for name in ("levels", "count", "dof", "on_square", "on_excess")]
+)
 _BIN = np.dtype([(name, "f8") for name in ("rate", "first", "second")])
 # For one stratum of a class. The body's moments are rough: cells are taken as independent.
 _MOMENTS = np.dtype(
@@ -63,16 +65,16 @@ class Jumps(NamedTuple):
 def jumps_of(
     classes: Classes, statistic: Statistic, alphabets: Alphabets, smallest: float
 ) -> Jumps:
-    table, moments = room_for(classes.tables), np.zeros(len(classes), _MOMENTS)
+    table, moments = scratch_table_for(classes.tables), np.zeros(len(classes), _MOMENTS)
     histogram = _Histogram(smallest, np.zeros(2 * _BINS, _BIN))
-    formulas, runs = estimator.formulas_of([statistic]), np.zeros((2, _MOST_RUNS), _RUN)
+    formulas, groups = estimator.formulas_of([statistic]), np.zeros((2, _MOST_GROUPS), _LEVEL_GROUP)
     strata = classes.tables.arrays
-    _find_jumps(strata, classes.members, formulas, alphabets, table, runs, histogram, moments)
+    _find_jumps(strata, classes.members, formulas, alphabets, table, groups, histogram, moments)
     return Jumps(moments, histogram.bins[histogram.bins["rate"] > 0])
 
 
 @subroutine
-def _list_runs(margin: np.void, levels: np.ndarray, tolerance: float, runs: np.ndarray) -> int:
+def _group_levels(margin: np.void, levels: np.ndarray, tolerance: float, groups: np.ndarray) -> int:
     """Join neighbouring levels that are alike. Return the number of runs, or -1 if too many.
 
     A level with most of the rows only mirrors the others, and is left out.
@@ -94,18 +96,18 @@ def _list_runs(margin: np.void, levels: np.ndarray, tolerance: float, runs: np.n
             and abs(level["diagonal"] - first["diagonal"])
             <= tolerance * (abs(first["diagonal"]) + typical)
         ):
-            if found == len(runs):
+            if found == len(groups):
                 return -1
-            run, first, found = runs[found], level, found + 1
-            run["levels"] = run["count"] = run["freedom"] = 0.0
-            run["on_square"] = run["on_excess"] = 0.0
-        run, rest = runs[found - 1], 1 - level["count"] / total
-        run["levels"] += 1
-        run["freedom"] += rest if margin["big"] < 0 else 1.0  # These add up to levels − 1.
+            group, first, found = groups[found], level, found + 1
+            group["levels"] = group["count"] = group["dof"] = 0.0
+            group["on_square"] = group["on_excess"] = 0.0
+        group, rest = groups[found - 1], 1 - level["count"] / total
+        group["levels"] += 1
+        group["dof"] += rest if margin["big"] < 0 else 1.0  # These add up to levels − 1.
         on_square = (level["diagonal"] + mean_diagonal) / rest**2
-        run["count"] += (level["count"] - run["count"]) / run["levels"]
-        run["on_square"] += (on_square - run["on_square"]) / run["levels"]
-        run["on_excess"] += (level["diagonal"] / rest - run["on_excess"]) / run["levels"]
+        group["count"] += (level["count"] - group["count"]) / group["levels"]
+        group["on_square"] += (on_square - group["on_square"]) / group["levels"]
+        group["on_excess"] += (level["diagonal"] / rest - group["on_excess"]) / group["levels"]
     return found
 
 
@@ -130,17 +132,17 @@ def _add_cells(
 ) -> None:
     """Add the cells where two runs cross. `factors` are on_pairs and on_rows."""
     r, c = int(row["count"] + 0.5), int(column["count"] + 0.5)
-    cells, freedom = row["levels"] * column["levels"], row["freedom"] * column["freedom"]
+    cells, dof = row["levels"] * column["levels"], row["dof"] * column["dof"]
     mean, variance, third = hypergeometric_moments(float(r), float(c), float(total))
-    on_square = factors[0] * row["on_square"] * column["on_square"]
-    on_excess = factors[1] * row["on_excess"] * column["on_excess"]
-    deviation, is_thin = math.sqrt(variance), variance < _NEARLY_NORMAL
+    on_pairs, on_rows = factors
+    on_square = on_pairs * row["on_square"] * column["on_square"]
+    on_excess = on_rows * row["on_excess"] * column["on_excess"]
+    deviation = math.sqrt(variance)
+    is_thin = variance < _NEARLY_NORMAL
     count, stride = 0, max(int(deviation / 4), 1)
     if not is_thin:
-        moments["body_variance"] += (
-            freedom * variance * (2 * on_square**2 * variance + on_excess**2)
-        )
-        moments["body_third"] += freedom * 8 * (on_square * variance) ** 3
+        moments["body_variance"] += dof * variance * (2 * on_square**2 * variance + on_excess**2)
+        moments["body_third"] += dof * 8 * (on_square * variance) ** 3
         if third * third < _SYMMETRIC * variance**3:
             return
         count = int(mean + _FIRST_DEVIATION * deviation) + 1
@@ -164,8 +166,8 @@ def _add_cells(
                 moments["jump_variance"] += cells * rate * size**2
                 moments["jump_third"] += cells * rate * size**3
         if is_thin:
-            moments["body_variance"] += freedom * (chance - surplus) * size**2
-            moments["body_third"] += freedom * (chance - surplus) * size**3
+            moments["body_variance"] += dof * (chance - surplus) * size**2
+            moments["body_third"] += dof * (chance - surplus) * size**3
         chance *= float(r - count) * (c - count) / ((count + 1.0) * (total - r - c + count + 1))
         count += stride
 
@@ -177,24 +179,24 @@ def _find_jumps(
     formulas: np.ndarray,
     alphabets: Alphabets,
     table: Table,
-    runs: np.ndarray,
+    groups: np.ndarray,
     histogram: _Histogram,
     moments: np.ndarray,
 ) -> None:
     """The classes' margins are sorted, so that levels that are alike are neighbours."""
     for t in range(len(members)):
         load(strata, t, table)
-        total, rows, columns = table.margins[0]["rows"], 0, 0
+        total, rows, columns = table.margins[X]["rows"], 0, 0
         for side in range(2):
             estimator.prepare(formulas[0]["weighting"], table, side, alphabets)
-            levels, tolerance, found = table.levels[side, : table.shape[side]], _ALIKE, -1
+            levels, tolerance, found = table.levels[side, : table.shape[side]], _SIMILAR, -1
             while found < 0:
-                found = _list_runs(table.margins[side], levels, tolerance, runs[side])
+                found = _group_levels(table.margins[side], levels, tolerance, groups[side])
                 tolerance *= 1.5
             rows, columns = columns, found
         factors, weight = estimator.factors(formulas[0], total, alphabets), float(members[t])
         for i in range(rows):
             for j in range(columns):
                 _add_cells(
-                    runs[0, i], runs[1, j], int(total), factors, weight, histogram, moments[t]
+                    groups[X, i], groups[Y, j], int(total), factors, weight, histogram, moments[t]
                 )

@@ -25,7 +25,7 @@ _HALF_STEP_OF_G = 2 * math.log(2)
 class Model:
     body: GammaSum
     jumps: Jumps | None
-    slack: float
+    tie_margin: float
 
     @staticmethod
     def of(
@@ -37,11 +37,11 @@ class Model:
         smooth_step: float,
     ) -> "Model":
         """`rest` is the curve of the unlisted strata. Steps below `smooth_step` are no jumps."""
-        jumps, slack = None, 0.0
+        jumps, tie_margin = None, 0.0
         variance = classes.members @ terms.variance + rest.variance
         if len(classes) and statistic.formula.form == DEVIANCE:
             # No cell of G has a heavier tail than chi-squared, so only its steps need care.
-            slack = _HALF_STEP_OF_G * float(np.any(terms.grain > 4))
+            tie_margin = _HALF_STEP_OF_G * float(np.any(terms.spacing > 4))
         elif len(classes):
             smallest = max(smooth_step, 1e-6 * math.sqrt(variance))
             found = jumps_of(classes, statistic, alphabets, smallest)
@@ -51,12 +51,12 @@ class Model:
                     found.bins["second"].sum(),
                     classes.members @ found.moments["jump_third"],
                 )
-                slack = abs(third) / second / 4 * min(second / variance, 1.0) ** 2
+                tie_margin = abs(third) / second / 4 * min(second / variance, 1.0) ** 2
         variances, scales = gamma_components(classes, terms, statistic, alphabets)
         if rest.variance > 0:
             variances = np.append(variances, rest.variance)
             scales = np.append(scales, max(rest.third, 0) / (2 * rest.variance))
-        return Model(GammaSum(variances[variances > 0], scales[variances > 0]), jumps, slack)
+        return Model(GammaSum(variances[variances > 0], scales[variances > 0]), jumps, tie_margin)
 
     @property
     def is_empty(self) -> bool:

@@ -102,10 +102,10 @@ def last_smooth_band(bands: np.ndarray) -> int:
     The variance of lumpy strata in higher bands does not count: a jump that is rarely taken
     smooths nothing.
     """
-    steady = bands[FINE_VARIANCE]
+    continuous = bands[FINE_VARIANCE]
     if bands[REGULAR_DOF].sum() >= BLURRING_DOF:
-        steady = steady + bands[REGULAR_VARIANCE]
-    smooth = np.cumsum(bands[VARIANCE] - steady) + steady.sum()
+        continuous = continuous + bands[REGULAR_VARIANCE]
+    smooth = np.cumsum(bands[VARIANCE] - continuous) + continuous.sum()
     passing = np.flatnonzero(_SMOOTH_STEP**2 * smooth >= BAND_TOPS**2)
     return int(passing[-1]) if len(passing) else -1
 
@@ -119,16 +119,16 @@ def _add_to_bands(
     bands: np.ndarray,
 ) -> float:
     """Give each table its band, or -1 if it cannot vary. Return the sum of the means."""
-    value, mean, variance, third, reach, grain = terms
+    value, mean, variance, third, largest_step, spacing = terms
     total, dof, regular = 0.0, shapes.dof, shapes.regular
     for t in range(len(members)):
         weight, band[t] = float(members[t]), -1
         total += weight * mean[t]
         if variance[t] > 0:
             # The exponent of a float is the whole part of its logarithm.
-            exponent = np.float64(reach[t] ** 2 * _BAND_SCALE).view(np.int64) >> 52
+            exponent = np.float64(largest_step[t] ** 2 * _BAND_SCALE).view(np.int64) >> 52
             k = band[t] = min(max(int(exponent) - 1023, 0), _BANDS - 1)
-            is_fine = 64 * grain[t] ** 2 <= variance[t]
+            is_fine = 64 * spacing[t] ** 2 <= variance[t]
             bands[STRATA, k] += weight
             bands[VALUE, k] += weight * value[t]
             bands[VARIANCE, k] += weight * variance[t]

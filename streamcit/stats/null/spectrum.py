@@ -11,13 +11,14 @@ from streamcit.stats.independence.methods import EQUAL, FLATTENING, SET_ASIDE, S
 from streamcit.stats.independence.terms import Terms
 from streamcit.stats.null.classes import Classes
 from streamcit.stats.tables.strata import CellArrays, Strata, starts_of
-from streamcit.stats.tables.table import Table, load, room_for
+from streamcit.stats.tables.table import Table, X, Y, load, scratch_table_for
 
-_UNEVEN = (EQUAL, SET_ASIDE, FLATTENING)  # weightings whose eigenvalues differ
+_UNEQUAL_EIGENVALUES = (EQUAL, SET_ASIDE, FLATTENING)  # weightings whose eigenvalues differ
 _MOST_SOLVED = 16
 _MOST_EXACT_LEVELS = 64
 _MOST_UNGROUPED = 16
 _GROUPS = 512  # four an octave, with 1 in the middle
+_SQUARES, _CUBES = range(2)  # the sums of powers that are kept for a group of eigenvalues
 _BISECTIONS = 30
 
 
@@ -38,7 +39,7 @@ def gamma_components(
     """
     variance = classes.members * terms.variance
     scale = np.maximum(terms.third, 0) / (2 * terms.variance)
-    if statistic.formula.weighting not in _UNEVEN or not len(classes):
+    if statistic.formula.weighting not in _UNEQUAL_EIGENVALUES or not len(classes):
         return variance, scale
     order = np.argsort(-scale, kind="stable")
     first, others = order[:_MOST_SOLVED], order[_MOST_SOLVED:]
@@ -56,7 +57,7 @@ def _by_eigenvalue(
     owners = np.repeat(np.arange(len(scale)), rows * columns)
     place = np.arange(len(owners)) - starts_of(rows * columns)[owners]
     i, j = np.divmod(place, columns[owners]) + starts[:, owners]
-    product, share = values[0, i] * values[1, j], shares[0, i] * shares[1, j]
+    product, share = values[X, i] * values[Y, j], shares[X, i] * shares[Y, j]
     scale = scale / np.bincount(owners, share * product, len(scale))
     return variance[owners] * share, scale[owners] * product
 
@@ -64,7 +65,9 @@ def _by_eigenvalue(
 def spectra_of(tables: Strata, statistic: Statistic, alphabets: Alphabets) -> Spectra:
     spectra = Spectra(np.zeros((2, len(tables) + 1), np.int64), *np.empty((2, 2, len(tables.n))))
     weighting, groups = statistic.formula.weighting, np.zeros((2, _GROUPS))
-    _list_eigenvalues(tables.arrays, weighting, alphabets, room_for(tables), groups, spectra)
+    _list_eigenvalues(
+        tables.arrays, weighting, alphabets, scratch_table_for(tables), groups, spectra
+    )
     return spectra
 
 
@@ -88,7 +91,7 @@ def _next_eigenvalue(levels: np.ndarray, k: int) -> float:
 
 
 @subroutine
-def _solve(levels: np.ndarray) -> None:
+def _find_eigenvalues(levels: np.ndarray) -> None:
     """Put the eigenvalues in `scratch`. With many levels, the diagonal is close enough to them."""
     top = 0
     for i in range(len(levels)):
@@ -103,7 +106,7 @@ def _solve(levels: np.ndarray) -> None:
 
 
 @subroutine
-def _share_out(
+def _list_with_shares(
     levels: np.ndarray, groups: np.ndarray, values: np.ndarray, shares: np.ndarray
 ) -> int:
     """List the eigenvalues but zero, and give their number. Many are grouped by their size."""
@@ -113,15 +116,18 @@ def _share_out(
         squares += value**2
         if value > 0 and is_grouped:
             group = int(4 * math.log2(value) + _GROUPS / 2 + 0.5)
-            groups[0, group] += value**2
-            groups[1, group] += value**3
+            groups[_SQUARES, group] += value**2
+            groups[_CUBES, group] += value**3
         elif value > 0:
             values[found], shares[found] = value, value**2
             found += 1
     for k in range(_GROUPS if is_grouped else 0):
-        if groups[0, k] > 0:
-            values[found], shares[found] = groups[1, k] / groups[0, k], groups[0, k]
-            groups[0, k] = groups[1, k] = 0.0
+        if groups[_SQUARES, k] > 0:
+            values[found], shares[found] = (
+                groups[_CUBES, k] / groups[_SQUARES, k],
+                groups[_SQUARES, k],
+            )
+            groups[_SQUARES, k] = groups[_CUBES, k] = 0.0
             found += 1
     for k in range(found):
         shares[k] /= squares
@@ -142,6 +148,8 @@ def _list_eigenvalues(
         for side in range(2):
             levels, at = table.levels[side, : table.shape[side]], spectra.starts[side, t]
             weigh(weighting, table, side, alphabets)
-            _solve(levels)
-            found = _share_out(levels, groups, spectra.values[side, at:], spectra.shares[side, at:])
+            _find_eigenvalues(levels)
+            found = _list_with_shares(
+                levels, groups, spectra.values[side, at:], spectra.shares[side, at:]
+            )
             spectra.starts[side, t + 1] = at + found

@@ -13,7 +13,7 @@ from streamcit.stats.distributions.hypergeometric import (
 )
 from streamcit.stats.distributions.sampling import below, draw_hypergeometric, uniform
 from streamcit.stats.tables.strata import Strata
-from streamcit.stats.tables.table import CELL, NO_LEVEL, Table, put_cell
+from streamcit.stats.tables.table import CELL, NO_LEVEL, Table, X, Y, put_cell
 
 MOST_ENUMERATED_CELLS = 256
 _ALWAYS_TRIED_ROWS = 8
@@ -31,7 +31,7 @@ class TableBatch(NamedTuple):
     weights: np.ndarray
 
 
-class Dealer(NamedTuple):
+class DrawScratch(NamedTuple):
     """Scratch for dealing the rows of Y to the levels of X."""
 
     rng: np.ndarray
@@ -55,21 +55,23 @@ def draw_cost(rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
     return np.minimum(rows, _SHUFFLE_BELOW * cells) * 2 + 10
 
 
-def _areas(tables: Strata, table: Table) -> np.ndarray:
+def _most_cells(tables: Strata, table: Table) -> np.ndarray:
     return np.minimum(tables.sizes, table.levels.shape[1]) ** 2
 
 
 def batch_for(tables: Strata, table: Table, count: int) -> TableBatch:
     """Room for up to `count` tables with the margins of any of these, and for one at least."""
-    most = int(np.minimum(tables.rows, _areas(tables, table)).max(initial=1))
+    most = int(np.minimum(tables.rows, _most_cells(tables, table)).max(initial=1))
     cells = np.empty(max(min(most * count, _CELLS_IN_A_BATCH), most), CELL)
     return TableBatch(np.zeros(count + 1, np.int64), cells, np.empty(count))
 
 
-def dealer_for(tables: Strata, table: Table) -> Dealer:
-    labels = int(np.minimum(tables.rows, _SHUFFLE_BELOW * _areas(tables, table)).max(initial=0))
+def draw_scratch_for(tables: Strata, table: Table) -> DrawScratch:
+    labels = int(
+        np.minimum(tables.rows, _SHUFFLE_BELOW * _most_cells(tables, table)).max(initial=0)
+    )
     by_column = np.zeros((3, table.levels.shape[1]), np.int64)
-    return Dealer(np.zeros(1, np.uint64), np.empty(labels, np.int32), *by_column)
+    return DrawScratch(np.zeros(1, np.uint64), np.empty(labels, np.int32), *by_column)
 
 
 def enumeration_scratch() -> EnumerationScratch:
@@ -79,122 +81,126 @@ def enumeration_scratch() -> EnumerationScratch:
 
 
 @subroutine
-def _shuffle_row(dealer: Dealer, left: int, count: int, column: int, forced: int) -> int:
+def _draw_row_by_labels(
+    scratch: DrawScratch, left: int, count: int, column: int, forced: int
+) -> int:
     """Take `count` of `left` labels, exactly `forced` of them from `column` if there is one."""
-    touched, labels = 0, dealer.labels
+    touched, labels = 0, scratch.labels
     for taken in range(count):
-        at = below(dealer.rng, left - taken)
+        at = below(scratch.rng, left - taken)
         while column != NO_LEVEL and (labels[at] == column) != (taken < forced):
-            at = below(dealer.rng, left - taken)
+            at = below(scratch.rng, left - taken)
         label = labels[at]
         labels[at] = labels[left - taken - 1]
-        if dealer.taken[label] == 0:
-            dealer.touched[touched] = label
+        if scratch.taken[label] == 0:
+            scratch.touched[touched] = label
             touched += 1
-        dealer.taken[label] += 1
+        scratch.taken[label] += 1
     return touched
 
 
 @subroutine
-def _deal_row(dealer: Dealer, columns: int, left: int, count: int, column: int, forced: int) -> int:
+def _draw_row_by_cells(
+    scratch: DrawScratch, columns: int, left: int, count: int, column: int, forced: int
+) -> int:
     """The same, cell by cell (Patefield, 1981)."""
     if column != NO_LEVEL:
-        left, count = left - dealer.left[column], count - forced
+        left, count = left - scratch.left[column], count - forced
     touched = 0
     for j in range(columns):
         taken = forced
         if j != column:
-            taken = draw_hypergeometric(dealer.rng, dealer.left[j], count, left)
-            left, count = left - dealer.left[j], count - taken
+            taken = draw_hypergeometric(scratch.rng, scratch.left[j], count, left)
+            left, count = left - scratch.left[j], count - taken
         if taken:
-            dealer.left[j] -= taken
-            dealer.taken[j], dealer.touched[touched] = taken, j
+            scratch.left[j] -= taken
+            scratch.taken[j], scratch.touched[touched] = taken, j
             touched += 1
     return touched
 
 
 @subroutine
 def _tilted_range(table: Table, i: int, j: int) -> tuple[int, int]:
-    r, c, total = table.levels[0, i]["count"], table.levels[1, j]["count"], table.margins[0]["rows"]
-    high = plausible_range(int(r), int(c), int(total), _TILTED_DEVIATIONS)[1]
+    r, c, total = table.levels[X, i]["count"], table.levels[Y, j]["count"], table.margins[X]["rows"]
+    _, high = plausible_range(int(r), int(c), int(total), _TILTED_DEVIATIONS)
     return min(int(r * c / total) + 1, high), high
 
 
 @subroutine
-def draw(table: Table, dealer: Dealer, tilted_share: float, cells: np.ndarray) -> int:
+def draw(table: Table, scratch: DrawScratch, tilted_share: float, cells: np.ndarray) -> int:
     """Draw a table into `cells`, and return their number.
 
     With a chance of `tilted_share`, one random cell is first set to a count above its mean.
     """
-    x_levels, y_levels = table.levels[0, : table.shape[0]], table.levels[1, : table.shape[1]]
-    rows, columns, left = len(x_levels), len(y_levels), int(table.margins[0]["rows"])
+    x_levels, y_levels = table.levels[X, : table.shape[X]], table.levels[Y, : table.shape[Y]]
+    rows, columns, left = len(x_levels), len(y_levels), int(table.margins[X]["rows"])
     first, column, forced = 0, NO_LEVEL, 0
-    if tilted_share and uniform(dealer.rng) < tilted_share:
-        first, column = below(dealer.rng, rows), below(dealer.rng, columns)
+    if tilted_share and uniform(scratch.rng) < tilted_share:
+        first, column = below(scratch.rng, rows), below(scratch.rng, columns)
         low, high = _tilted_range(table, first, column)
-        forced = low + below(dealer.rng, high - low + 1)
+        forced = low + below(scratch.rng, high - low + 1)
     shuffles = left <= _SHUFFLE_BELOW * rows * columns
     filled = 0
     for j in range(columns):
-        dealer.left[j] = int(y_levels[j]["count"])
-        for _ in range(dealer.left[j] if shuffles else 0):
-            dealer.labels[filled] = j
+        scratch.left[j] = int(y_levels[j]["count"])
+        for _ in range(scratch.left[j] if shuffles else 0):
+            scratch.labels[filled] = j
             filled += 1
     size = 0
     for step in range(rows):
         i = first + step if first + step < rows else first + step - rows
         count = int(x_levels[i]["count"])
         if shuffles:
-            touched = _shuffle_row(dealer, left, count, column, forced)
+            touched = _draw_row_by_labels(scratch, left, count, column, forced)
         else:
-            touched = _deal_row(dealer, columns, left, count, column, forced)
+            touched = _draw_row_by_cells(scratch, columns, left, count, column, forced)
         left, column = left - count, NO_LEVEL
         for k in range(touched):
-            j = dealer.touched[k]
-            put_cell(cells[size], i, j, dealer.taken[j])
-            dealer.taken[j] = 0
+            j = scratch.touched[k]
+            put_cell(cells[size], i, j, scratch.taken[j])
+            scratch.taken[j] = 0
             size += 1
     return size
 
 
 @subroutine
-def _tilted_odds(table: Table, cells: np.ndarray) -> float:
+def _likelihood_ratio(table: Table, cells: np.ndarray) -> float:
     """How much likelier these cells are under a tilted draw than under independence."""
-    odds, total = 0.0, int(table.margins[0]["rows"])
+    odds, total = 0.0, int(table.margins[X]["rows"])
     for at in range(len(cells)):
         i, j, n = cells[at]["row"], cells[at]["column"], cells[at]["count"]
-        r, c = table.levels[0, i]["count"], table.levels[1, j]["count"]
+        r, c = table.levels[X, i]["count"], table.levels[Y, j]["count"]
         if n > r * c / total:
             low, high = _tilted_range(table, i, j)
             if n <= high:
                 odds += 1 / (hypergeometric_chance(n, int(r), int(c), total) * (high - low + 1))
-    return odds / (table.shape[0] * table.shape[1])
+    return odds / (table.shape[X] * table.shape[Y])
 
 
 @subroutine
-def draw_batch(table: Table, dealer: Dealer, wanted: int, batch: TableBatch) -> int:
+def draw_batch(table: Table, scratch: DrawScratch, wanted: int, batch: TableBatch) -> int:
     """Draw as many of the wanted tables as fit, and return their number.
 
     A third of the draws are tilted, so that a co-occurrence with a chance of one in a million
     is still seen. No weight exceeds 1.5, so the body of the law loses little: this is
     Hesterberg's (1995) defensive mixture.
     """
-    area = table.shape[0] * table.shape[1]
-    most_cells = min(int(table.margins[0]["rows"]), area)
+    area = table.shape[X] * table.shape[Y]
+    most_cells = min(int(table.margins[X]["rows"]), area)
     for k in range(wanted):
         start = batch.starts[k]
         if start + most_cells > len(batch.cells):
             return k
-        size = draw(table, dealer, 1 / 3, batch.cells[start:])
+        size = draw(table, scratch, 1 / 3, batch.cells[start:])
         batch.starts[k + 1] = start + size
         batch.weights[k] = 3 / (
-            2 + _tilted_odds(table, batch.cells[batch.starts[k] : batch.starts[k + 1]])
+            2 + _likelihood_ratio(table, batch.cells[batch.starts[k] : batch.starts[k + 1]])
         )
     return wanted
 
 
 @subroutine
-def _start_walk(table: Table, walk: EnumerationScratch) -> None:
+def _reset_margins(table: Table, walk: EnumerationScratch) -> None:
     for side in range(2):
         for i in range(table.shape[side]):
             walk.left[side, i] = int(table.levels[side, i]["count"])
@@ -203,19 +209,19 @@ def _start_walk(table: Table, walk: EnumerationScratch) -> None:
 @subroutine
 def _log_central_chance(table: Table, walk: EnumerationScratch) -> float:
     """Of the table whose every cell is nearest to its mean, given the cells before it."""
-    _start_walk(table, walk)
-    log_chance, left = 0.0, int(table.margins[0]["rows"])
-    for i in range(table.shape[0]):
-        draws, pool = walk.left[0, i], left
+    _reset_margins(table, walk)
+    log_chance, left = 0.0, int(table.margins[X]["rows"])
+    for i in range(table.shape[X]):
+        draws, pool = walk.left[X, i], left
         left -= draws
-        for j in range(table.shape[1]):
-            good = walk.left[1, j]
+        for j in range(table.shape[Y]):
+            good = walk.left[Y, j]
             count = min(good, draws)
             if 0 < good < pool and 0 < draws < pool:
                 nearest = int(float(good) * draws / pool + 0.5)
                 count = max(min(nearest, count), good + draws - pool)
                 log_chance += log_hypergeometric(count, good, draws, pool)
-            walk.left[1, j] -= count
+            walk.left[Y, j] -= count
             draws, pool = draws - count, pool - good
     return log_chance
 
@@ -223,14 +229,14 @@ def _log_central_chance(table: Table, walk: EnumerationScratch) -> float:
 @subroutine
 def enumerate_batch(table: Table, walk: EnumerationScratch, most: int, batch: TableBatch) -> int:
     """List every table with its chance. Return their number, or 0 if there are too many."""
-    columns, total = table.shape[1], int(table.margins[0]["rows"])
-    area = table.shape[0] * columns
+    columns, total = table.shape[Y], int(table.margins[X]["rows"])
+    area = table.shape[X] * columns
     if area > MOST_ENUMERATED_CELLS:
         return 0
     # A likely table of chance p shows at once that there are well over 1/p of them.
     if total > _ALWAYS_TRIED_ROWS and -_log_central_chance(table, walk) > math.log(most / 4):
         return 0
-    _start_walk(table, walk)
+    _reset_margins(table, walk)
     found, at, is_entering = 0, 0, True
     while at >= 0:
         if at == area:
@@ -246,14 +252,14 @@ def enumerate_batch(table: Table, walk: EnumerationScratch, most: int, batch: Ta
             continue
         i, j = at // columns, at % columns
         if not is_entering:
-            walk.left[0, i] += walk.placed[at]
-            walk.left[1, j] += walk.placed[at]
+            walk.left[X, i] += walk.placed[at]
+            walk.left[Y, j] += walk.placed[at]
             if walk.placed[at] == walk.last[at]:
                 at -= 1
                 continue
-        good, draws, pool = walk.left[1, j], walk.left[0, i], 0
+        good, draws, pool = walk.left[Y, j], walk.left[X, i], 0
         for later in range(j, columns):
-            pool += walk.left[1, later]
+            pool += walk.left[Y, later]
         if is_entering:
             low, high = plausible_range(good, draws, pool, _ENUMERATED_DEVIATIONS)
             walk.placed[at], walk.last[at] = low, high
@@ -263,7 +269,7 @@ def enumerate_batch(table: Table, walk: EnumerationScratch, most: int, batch: Ta
         walk.log_chance[at + 1] = walk.log_chance[at]
         if 0 < good < pool and 0 < draws < pool:
             walk.log_chance[at + 1] += log_hypergeometric(count, good, draws, pool)
-        walk.left[0, i] -= count
-        walk.left[1, j] -= count
+        walk.left[X, i] -= count
+        walk.left[Y, j] -= count
         at, is_entering = at + 1, True
     return found

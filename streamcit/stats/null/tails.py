@@ -10,7 +10,7 @@ from streamcit.stats.distributions.law import Law
 
 _TIE = 1e-8
 # An approximate tail is raised by a factor that grows from 1 to _CAUTION between these chances.
-_CAUTION, _CAUTION_FROM, _CAUTION_TO = 2.0, 1e-3, 1e-7
+_INFLATION, _INFLATION_FROM, _INFLATION_TO = 2.0, 1e-3, 1e-7
 _DEEPEST_MODELLED = 1e-18
 # Draws and the model count equally where so many draws are expected past the point.
 _EVEN_DRAWS = 100
@@ -43,14 +43,14 @@ class BisectedNull(ABC):
         return high
 
 
-def _log_reaching(law: Law, point: float, deviation: float) -> float:
+def _log_tail(law: Law, point: float, deviation: float) -> float:
     """Ties count against rejection."""
     chance = law.survival(point - _TIE * (abs(point) + deviation))
     return math.log(chance) if chance else -math.inf
 
 
 @dataclass(frozen=True)
-class Listed(BisectedNull):
+class PermutationNull(BisectedNull):
     """The null itself, enumerated or drawn. A curve continues it below `resolved`."""
 
     law: Law
@@ -63,7 +63,7 @@ class Listed(BisectedNull):
         return math.sqrt(self.curve.variance)
 
     def log_survival(self, point: float) -> float:
-        own = _log_reaching(self.law, point, self.scale)
+        own = _log_tail(self.law, point, self.scale)
         own = max(own, math.log(self.least)) if self.least else own
         if own >= math.log(self.resolved):
             return own
@@ -71,12 +71,12 @@ class Listed(BisectedNull):
 
 
 @dataclass(frozen=True)
-class Modelled(BisectedNull):
+class ModelledNull(BisectedNull):
     """A law that stands for the null, and errs on the large side in the far tail."""
 
     law: Law
     curve: Pearson
-    slack: float  # by which the law may have misplaced an atom that ties with the point
+    tie_margin: float  # by which the law may have misplaced an atom that ties with the point
     has_jumps: bool
 
     @property
@@ -84,32 +84,34 @@ class Modelled(BisectedNull):
         return math.sqrt(self.curve.variance)
 
     def log_survival(self, point: float) -> float:
-        own, deepest = self._own(point), math.log(_DEEPEST_MODELLED)
+        own, deepest = self._unadjusted(point), math.log(_DEEPEST_MODELLED)
         if own < deepest:
             # A cell's jump grows as its count squared, and its log chance only as the count.
-            slowest = deepest * math.sqrt(point / self._edge) if self.has_jumps else own
+            slowest = (
+                deepest * math.sqrt(point / self._last_trusted_point) if self.has_jumps else own
+            )
             own = min(max(slowest, self.curve.log_survival(point)), deepest)
-        depth = (math.log(_CAUTION_FROM) - own) / math.log(_CAUTION_FROM / _CAUTION_TO)
-        return own + math.log(_CAUTION) * min(max(depth, 0.0), 1.0)
+        depth = (math.log(_INFLATION_FROM) - own) / math.log(_INFLATION_FROM / _INFLATION_TO)
+        return own + math.log(_INFLATION) * min(max(depth, 0.0), 1.0)
 
-    def _own(self, point: float) -> float:
-        slack = min(self.slack, abs(point) / 20)
-        return _log_reaching(self.law, point - slack, self.scale)
+    def _unadjusted(self, point: float) -> float:
+        tie_margin = min(self.tie_margin, abs(point) / 20)
+        return _log_tail(self.law, point - tie_margin, self.scale)
 
     @cached_property
-    def _edge(self) -> float:
+    def _last_trusted_point(self) -> float:
         """The point where the law stops being trusted."""
         beyond = self.law.mass[::-1].cumsum()[::-1] >= _DEEPEST_MODELLED
         return max(float(self.law.value[beyond][-1]), _TIE * self.scale)
 
 
 @dataclass(frozen=True)
-class Blended(BisectedNull):
+class BlendedNull(BisectedNull):
     """Draws where they are precise, passing into the model where they grow few."""
 
     law: Law
     draws: int
-    model: Modelled
+    model: ModelledNull
 
     @property
     def scale(self) -> float:
@@ -117,9 +119,9 @@ class Blended(BisectedNull):
 
     def log_survival(self, point: float) -> float:
         modelled = self.model.log_survival(point)
-        drawn = math.exp(_log_reaching(self.law, point, self.scale))
+        drawn = math.exp(_log_tail(self.law, point, self.scale))
         if not drawn:
             return modelled
         seen = self.draws * max(drawn, math.exp(modelled))
-        trust = seen / (seen + _EVEN_DRAWS)
-        return math.log(trust * drawn + (1 - trust) * math.exp(modelled))
+        weight = seen / (seen + _EVEN_DRAWS)
+        return math.log(weight * drawn + (1 - weight) * math.exp(modelled))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from streamcit.stats.distributions.coin_tails import Coins
+from streamcit.stats.distributions.coin_tails import BernoulliSums
 from streamcit.stats.distributions.curves import log_gamma_survival
 from streamcit.stats.independence.design import Design, Workers
 from streamcit.stats.independence.evidence import (
@@ -22,7 +22,14 @@ from streamcit.stats.independence.evidence import (
 from streamcit.stats.multiple_testing import log_bonferroni
 from streamcit.stats.pooled.levels import LevelSums
 from streamcit.stats.pooled.single_cells import SingleCells
-from streamcit.stats.pooled.sums import ABOVE_LEAST, EXCESS, RANGE, THIRD, PooledSums, draw_pooled
+from streamcit.stats.pooled.sums import (
+    EXCESS,
+    MEAN_ABOVE_LEAST,
+    RANGE,
+    THIRD,
+    PooledSums,
+    draw_pooled,
+)
 
 # Directions with less variance than this are too lumpy for a chi-squared law.
 _THIN = 5.0
@@ -39,7 +46,7 @@ class Excess(NamedTuple):
     single: np.ndarray | None
 
 
-Judge = Callable[[Excess], Evidence]
+PooledTest = Callable[[Excess], Evidence]
 
 
 @dataclass(frozen=True)
@@ -94,7 +101,7 @@ class PooledTable:
     def is_thin(self) -> bool:
         return bool(((self._variance > 0) & (self._variance < _THIN)).any())
 
-    def judge(self, calibration: str, design: Design, workers: Workers) -> Judge:
+    def judge(self, calibration: str, design: Design, workers: Workers) -> PooledTest:
         if calibration == "permutation":
             return partial(self._drawn, self._null_statistics(design, workers), design)
         if calibration == "bound":
@@ -131,30 +138,31 @@ class PooledTable:
 
     def _analytic(self, alpha: float, excess: Excess) -> Evidence:
         """Test the well-filled directions together, and cells by their own tails."""
-        cells, directions, together = self._coins(excess.grouped), self._filled_directions, None
+        cells, directions = self._counts(excess.grouped), self._filled_directions
+        joint = None
         if directions is not None:
-            together = _together(cells, directions)
+            joint = _joint_log_pvalue(cells, directions)
         share = 0.5  # of alpha, for the joint test
         if self.levels is None or excess.single is None:
             chosen = _distinct_cells(cells, self.sums.cells.shape[1:])
             chosen &= (self._variance < _THIN) | (directions is None)
         else:
             singles = SingleCells.of(self.levels, excess.single)
-            cells = singles.coins
+            cells = singles.counts
             chosen = _distinct_cells(cells, self.levels.cells.shape[:2])
             if singles.dimensions > (1 if directions is None else directions.shape[1]):
-                together, share = singles.log_pvalue(), _SHARE_OF_SINGLES
-        apart = cells.take(chosen).most_extreme(alpha)
-        if together is None:
-            return apart
-        if apart.log_least_pvalue > math.log(alpha):
-            return Evidence(together, -math.inf)
-        together = log_bonferroni(together, 1 / share)
-        return Evidence(min(together, log_bonferroni(apart.log_pvalue, 1 / (1 - share))), -math.inf)
+                joint, share = singles.log_pvalue(), _SHARE_OF_SINGLES
+        by_cell = cells.take(chosen).most_extreme(alpha)
+        if joint is None:
+            return by_cell
+        if by_cell.log_least_pvalue > math.log(alpha):
+            return Evidence(joint, -math.inf)
+        joint = log_bonferroni(joint, 1 / share)
+        return Evidence(min(joint, log_bonferroni(by_cell.log_pvalue, 1 / (1 - share))), -math.inf)
 
-    def _coins(self, excess: np.ndarray) -> Coins:
-        trials, mean, third = (self._cells(field) for field in (RANGE, ABOVE_LEAST, THIRD))
-        return Coins(excess, trials, mean, self._variance, third)
+    def _counts(self, excess: np.ndarray) -> BernoulliSums:
+        trials, mean, third = (self._cells(field) for field in (RANGE, MEAN_ABOVE_LEAST, THIRD))
+        return BernoulliSums(excess, trials, mean, self._variance, third)
 
     @cached_property
     def _filled_directions(self) -> np.ndarray | None:
@@ -166,7 +174,7 @@ class PooledTable:
         return vectors[:, full] / np.sqrt(values[full]) if full.sum() > 1 else None
 
 
-def _together(cells: Coins, directions: np.ndarray) -> float:
+def _joint_log_pvalue(cells: BernoulliSums, directions: np.ndarray) -> float:
     """The log p-value of the chi-squared statistic of these directions."""
     statistic = np.sum((cells.excess @ directions) ** 2)
     cells = cells.take(cells.variance >= _THIN / 4)
@@ -178,7 +186,7 @@ def _together(cells: Coins, directions: np.ndarray) -> float:
     return log_gamma_survival(directions.shape[1] / 2, statistic / 2)
 
 
-def _distinct_cells(cells: Coins, shape: tuple[int, ...]) -> np.ndarray:
+def _distinct_cells(cells: BernoulliSums, shape: tuple[int, ...]) -> np.ndarray:
     """Flags for the cells that can vary. Of two lines, the second only mirrors the first."""
     varying = (cells.variance > 0).reshape(shape)
     for lines in (varying, varying.T):
@@ -191,7 +199,9 @@ def _distinct_cells(cells: Coins, shape: tuple[int, ...]) -> np.ndarray:
 def pooled_calibration(table: PooledTable, draw_cost: int, design: Design) -> str:
     work, is_cmh = float(draw_cost) * design.draws, _reports_cmh(design)
     if design.calibration == "auto":
-        return "permutation" if is_cmh and table.is_thin and work <= _CHEAP_DRAWING else "moments"
+        if is_cmh and table.is_thin and work <= _CHEAP_DRAWING:
+            return "permutation"
+        return "moments"
     # Pooled draws cannot share work by margins. With this many rows they would take hours.
     if design.calibration == "permutation" and not is_cmh and work > _LONGEST_DRAWING:
         return "moments"

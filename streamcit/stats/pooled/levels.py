@@ -11,12 +11,13 @@ from streamcit.stats.distributions.hypergeometric import (
     hypergeometric_moments,
 )
 from streamcit.stats.independence.design import Design
-from streamcit.stats.pooled.sums import ABOVE_LEAST, EXCESS, RANGE, THIRD
+from streamcit.stats.pooled.sums import EXCESS, MEAN_ABOVE_LEAST, RANGE, THIRD
 from streamcit.stats.tables.strata import CellArrays, Strata
-from streamcit.stats.tables.table import NO_LEVEL, Table, can_vary, load, room_for
+from streamcit.stats.tables.table import NO_LEVEL, Table, X, Y, can_vary, load, scratch_table_for
 
 # Beside the fields of pooled_sums.py. The diagonal matrix of CEILING exceeds the covariance.
-VARIANCE, FOURTH, CEILING = range(RANGE + 1, RANGE + 4)
+VARIANCE, FOURTH, COVARIANCE_BOUND = range(RANGE + 1, RANGE + 4)
+_FIELDS = COVARIANCE_BOUND + 1
 
 
 class _Lines(NamedTuple):
@@ -34,7 +35,8 @@ class LevelSums:
         if design.level_lines is None:
             return None
         of_x, of_y = design.level_lines
-        cells, table = np.zeros((of_x.max() + 1, of_y.max() + 1, CEILING + 1)), room_for(tables)
+        cells = np.zeros((of_x.max() + 1, of_y.max() + 1, _FIELDS))
+        table = scratch_table_for(tables)
         lines = _Lines(of_x, of_y, np.empty(table.levels.shape[1], np.int64))
         _pool_levels(tables.arrays, members, lines, table, cells)
         return LevelSums(cells)
@@ -44,7 +46,7 @@ class LevelSums:
 
 
 @subroutine
-def _ceiling(count: float, total: float, levels: int) -> float:
+def _margin_bound(count: float, total: float, levels: int) -> float:
     """A margin's factor of the covariance, diag(p) − pp', lies below diag(p), and by Gershgorin's
     theorem below diag(2p(1 − p)). For two levels the second stays tight as strata are added."""
     return 2 * count * (total - count) / total if levels == 2 else count
@@ -58,7 +60,7 @@ def _pool_levels(
         if not can_vary(strata, t):
             continue
         size, weight = load(strata, t, table), float(members[t])
-        x_levels, y_levels, total = table.levels[0], table.levels[1], table.margins[0]["rows"]
+        x_levels, y_levels, total = table.levels[X], table.levels[Y], table.margins[X]["rows"]
         for k in range(size):
             at, cell = strata.starts[t] + k, table.cells[k]
             i = x_levels[cell["row"]]["tag"] = lines.of_x[strata.x[at]]
@@ -66,10 +68,10 @@ def _pool_levels(
             if i != NO_LEVEL and j != NO_LEVEL:
                 out[i, j, EXCESS] += weight * cell["count"]
         columns = 0
-        for column in range(table.shape[1]):
+        for column in range(table.shape[Y]):
             lines.columns[columns] = column
             columns += y_levels[column]["tag"] != NO_LEVEL
-        for row in range(table.shape[0]):
+        for row in range(table.shape[X]):
             i, r = x_levels[row]["tag"], x_levels[row]["count"]
             for k in range(columns if i != NO_LEVEL else 0):
                 level = y_levels[lines.columns[k]]
@@ -78,9 +80,11 @@ def _pool_levels(
                 least = max(r + c - total, 0.0)
                 sums[EXCESS] -= weight * mean
                 sums[THIRD] += weight * third
-                sums[ABOVE_LEAST] += weight * (mean - least)
+                sums[MEAN_ABOVE_LEAST] += weight * (mean - least)
                 sums[RANGE] += weight * (min(r, c) - least)
                 sums[VARIANCE] += weight * variance
                 sums[FOURTH] += weight * hypergeometric_fourth(r, c, total, variance)
-                ceiling = _ceiling(r, total, table.shape[0]) * _ceiling(c, total, table.shape[1])
-                sums[CEILING] += weight * ceiling / (total - 1)
+                bound = _margin_bound(r, total, table.shape[X]) * _margin_bound(
+                    c, total, table.shape[Y]
+                )
+                sums[COVARIANCE_BOUND] += weight * bound / (total - 1)

@@ -9,12 +9,13 @@ from streamcit.jit import kernel, numeric_kernel, subroutine
 from streamcit.stats.distributions.hypergeometric import hypergeometric_third
 from streamcit.stats.distributions.sampling import scramble
 from streamcit.stats.independence.design import Design
-from streamcit.stats.null.tables import Dealer, batch_for, dealer_for, draw
+from streamcit.stats.null.tables import DrawScratch, batch_for, draw, draw_scratch_for
 from streamcit.stats.tables.strata import CellArrays, Strata
-from streamcit.stats.tables.table import Table, can_vary, load, room_for
+from streamcit.stats.tables.table import Table, X, Y, can_vary, load, scratch_table_for
 
 # For each cell: observed − expected, its third moment, and the pooled count's room to move.
-EXCESS, THIRD, ABOVE_LEAST, RANGE = range(4)
+EXCESS, THIRD, MEAN_ABOVE_LEAST, RANGE = range(4)
+_FIELDS = 4
 
 
 class _Groups(NamedTuple):
@@ -42,7 +43,7 @@ class PooledSums:
     @staticmethod
     def of(tables: Strata, members: np.ndarray, design: Design) -> "PooledSums":
         rows, columns = design.pooled_shape
-        cells = np.zeros((4, rows, columns))
+        cells = np.zeros((_FIELDS, rows, columns))
         covariance = np.zeros((rows * (rows + 1) // 2, columns * (columns + 1) // 2))
         width = max(rows, columns)
         grouped = _GroupedTable(
@@ -84,9 +85,9 @@ def draw_pooled(
     """
     out = np.zeros((draws, *design.pooled_shape), np.int64)
     seeds = hashes ^ design.seed_word ^ np.uint64(first_draw * 0xD1342543DE82EF95 % 2**64)
-    table, groups = room_for(strata), _Groups(design.x_groups, design.y_groups)
+    table, groups = scratch_table_for(strata), _Groups(design.x_groups, design.y_groups)
     table = table._replace(cells=batch_for(strata, table, 1).cells)
-    _draw(strata.arrays, seeds, groups, table, dealer_for(strata, table), out)
+    _draw(strata.arrays, seeds, groups, table, draw_scratch_for(strata, table), out)
     return out.reshape(draws, -1)
 
 
@@ -118,33 +119,35 @@ def _pool(
         total = 0.0
         for at in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
             i, j = np.uint16(groups.x[x[at]]), np.uint16(groups.y[y[at]])
-            margins[0, i] += n[at]
-            margins[1, j] += n[at]
+            margins[X, i] += n[at]
+            margins[Y, j] += n[at]
             table[i, j] += n[at]
             total += n[at]
-        rows = _list_present(margins[0], table.shape[0], present[0])
-        columns = _list_present(margins[1], table.shape[1], present[1])
+        rows = _list_present(margins[X], table.shape[0], present[X])
+        columns = _list_present(margins[Y], table.shape[1], present[Y])
         if rows > 1 and columns > 1:
             weight, per_row = float(members[t]), 1 / total
             per_spread = weight * per_row * per_row / (total - 1)
             pairs = 0
             for b in range(columns):
-                j, c = present[1, b], margins[1, present[1, b]]
-                for other in present[1, : b + 1]:
+                j, c = present[Y, b], margins[Y, present[Y, b]]
+                for other in present[Y, : b + 1]:
                     pair = pair_numbers[pairs] = j * (j + 1) // 2 + other
-                    column_pairs[pair] = c * ((total if other == j else 0.0) - margins[1, other])
+                    column_pairs[pair] = c * ((total if other == j else 0.0) - margins[Y, other])
                     pairs += 1
             for a in range(rows):
-                i, r = present[0, a], margins[0, present[0, a]]
-                for j in present[1, :columns]:
-                    c = margins[1, j]
+                i, r = present[X, a], margins[X, present[X, a]]
+                row_factor = per_spread * r * (total - r)
+                for j in present[Y, :columns]:
+                    c = margins[Y, j]
                     least, expected = max(r + c - total, 0.0), r * c * per_row
+                    weighted_variance = row_factor * c * (total - c)  # the covariance's diagonal
                     cells[EXCESS, i, j] += weight * (table[i, j] - expected)
-                    cells[THIRD, i, j] += weight * hypergeometric_third(r, c, total)
-                    cells[ABOVE_LEAST, i, j] += weight * (expected - least)
+                    cells[THIRD, i, j] += hypergeometric_third(r, c, total, weighted_variance)
+                    cells[MEAN_ABOVE_LEAST, i, j] += weight * (expected - least)
                     cells[RANGE, i, j] += weight * (min(r, c) - least)
-                for other in present[0, : a + 1]:
-                    factor = per_spread * r * ((total if other == i else 0.0) - margins[0, other])
+                for other in present[X, : a + 1]:
+                    factor = per_spread * r * ((total if other == i else 0.0) - margins[X, other])
                     line = covariance[i * (i + 1) // 2 + other]
                     if 4 * pairs > len(line):  # The dense loop is vectorised.
                         for pair in range(len(line)):
@@ -156,7 +159,7 @@ def _pool(
                 column_pairs[pair] = 0.0
         for at in range(np.uint64(starts[t]), np.uint64(starts[t + 1])):
             i, j = np.uint16(groups.x[x[at]]), np.uint16(groups.y[y[at]])
-            margins[0, i] = margins[1, j] = table[i, j] = 0.0
+            margins[X, i] = margins[Y, j] = table[i, j] = 0.0
 
 
 @kernel
@@ -165,11 +168,11 @@ def _draw(
     seeds: np.ndarray,
     groups: _Groups,
     table: Table,
-    dealer: Dealer,
+    scratch: DrawScratch,
     out: np.ndarray,
 ) -> None:
     starts, x, y, n = strata
-    x_levels, y_levels = table.levels[0], table.levels[1]
+    x_levels, y_levels = table.levels[X], table.levels[Y]
     for s in range(len(starts) - 1):
         if not can_vary(strata, s):
             continue
@@ -177,9 +180,9 @@ def _draw(
         for c in range(len(cells)):
             x_levels[cells[c]["row"]]["tag"] = groups.x[x[starts[s] + c]]
             y_levels[cells[c]["column"]]["tag"] = groups.y[y[starts[s] + c]]
-        dealer.rng[0] = scramble(seeds[s])
+        scratch.rng[0] = scramble(seeds[s])
         for k in range(len(out)):
-            for c in range(draw(table, dealer, 0.0, table.cells)):
+            for c in range(draw(table, scratch, 0.0, table.cells)):
                 cell = table.cells[c]
                 i, j = x_levels[cell["row"]]["tag"], y_levels[cell["column"]]["tag"]
                 out[k, i, j] += cell["count"]

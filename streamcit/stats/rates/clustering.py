@@ -6,6 +6,7 @@ Buckets add over shards, and the sum of their squares is unbiased for that of th
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,7 @@ from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.sums import (
     RateSums,
+    TwoByTwo,
     add_cell,
     clear,
     set_reference,
@@ -27,18 +29,27 @@ from streamcit.stats.units.cells import UnitCells
 
 EXCESS, DIFFERENCE, RATIO, ODDS = range(4)  # the statistics
 _STATISTICS = 4
-_SHARE, _BASE_SHARE = 4, 5  # a unit's weight in each side's rate
-_RESIDUAL = 6  # its outcomes, less those expected at its strata's rates
-# Totals. By statistic come the jackknife's excess in thin strata, and the value free of bias.
-_UNBIASED = 4
+
+# The fields of a bucket. The first four are a unit's influence on each statistic.
+_SHARE, _BASE_SHARE = 4, 5  # the unit's weight in the level's rate, and in the baseline's
+_RESIDUAL = 6  # the unit's outcomes, minus those expected at the rates of its strata
+_BUCKET_FIELDS = 7
+
+# The fields of the totals. The first two entries each start a run of one field per statistic.
+_OVERCOUNT = 0  # by how much the jackknife overstates the variance in strata of few units
+_UNBIASED = 4  # the statistic, corrected for bias
 _BY_ROWS = 8  # the residuals' variance if rows were independent
 _WEIGHT, _UNBIASED_WEIGHT = 9, 10
 _CROWDING = 11  # the weight, times the share of a stratum's pairs of rows that lie in one unit
 _TOTALS = 12
+
+# The fields of `contrasts`. The odds ratio is the quotient of the last two.
+_RATE_DIFFERENCE, _RATE, _BASE_RATE, _MEAN_CONCORDANT, _MEAN_DISCORDANT = range(5)
+_ESTIMATES = 5
 _MOST_BUCKETS, _FEWEST_BUCKETS = 1024, 16
 _BUCKETS_IN_ALL = 1 << 18
-_LEAST_FREEDOM = 0.2
-_WIDEST = 1e6
+_LEAST_DOF = 0.2
+_MOST_WIDENING = 1e6
 
 
 def contrasts(sums: RateSums) -> np.ndarray:
@@ -46,17 +57,21 @@ def contrasts(sums: RateSums) -> np.ndarray:
 
     Each statistic is the combination of a stratum's terms that sums to 0 at these estimates.
     """
-    if not sums.rates.shape[2]:
-        return np.zeros((*sums.tests.shape[:2], 5))
-    wanted = [fields.HITS, fields.BASE_HITS, fields.FOR, fields.AGAINST]
-    means = sums.rates[..., wanted] / np.maximum(sums.rates[..., [fields.WEIGHT]], 1e-300)
-    return np.concatenate([means[..., :1] - means[..., 1:2], means], axis=2)
+    estimates = np.zeros((*sums.tests.shape[:2], _ESTIMATES))
+    if sums.rates.size:
+        weight = np.maximum(sums.rates[..., fields.WEIGHT], 1e-300)
+        estimates[..., _RATE] = sums.rates[..., fields.HITS] / weight
+        estimates[..., _BASE_RATE] = sums.rates[..., fields.BASE_HITS] / weight
+        estimates[..., _MEAN_CONCORDANT] = sums.rates[..., fields.CONCORDANT] / weight
+        estimates[..., _MEAN_DISCORDANT] = sums.rates[..., fields.DISCORDANT] / weight
+        estimates[..., _RATE_DIFFERENCE] = estimates[..., _RATE] - estimates[..., _BASE_RATE]
+    return estimates
 
 
 @dataclass(frozen=True)
 class InfluenceSums:
-    buckets: np.ndarray  # (groups, pairs, buckets, 7)
-    totals: np.ndarray
+    buckets: np.ndarray  # (groups, pairs, buckets, _BUCKET_FIELDS)
+    totals: np.ndarray  # (groups, pairs, _TOTALS)
 
     @staticmethod
     def of(
@@ -64,9 +79,9 @@ class InfluenceSums:
     ) -> "InfluenceSums":
         """`estimates` are the `contrasts` of all shards together."""
         shape = estimates.shape[:2]
-        room = max(_BUCKETS_IN_ALL // max(shape[0] * shape[1], 1), _FEWEST_BUCKETS)
-        count = min(1 << room.bit_length() - 1, _MOST_BUCKETS)
-        sums = InfluenceSums(np.zeros((*shape, count, 7)), np.zeros((*shape, _TOTALS)))
+        affordable = max(_BUCKETS_IN_ALL // max(shape[0] * shape[1], 1), _FEWEST_BUCKETS)
+        count = min(1 << affordable.bit_length() - 1, _MOST_BUCKETS)
+        sums = InfluenceSums(np.zeros((*shape, count, _BUCKET_FIELDS)), np.zeros((*shape, _TOTALS)))
         row_of, column_of = layout.places()
         _add_units(
             units.starts,
@@ -95,16 +110,22 @@ class InfluenceSums:
         both = 2 * signed_sum_of_products(*sides).squeeze(axis=-1)
         with np.errstate(divide="ignore", invalid="ignore"):
             # 1 where each unit keeps to one side, and 1/rows where its rows are dealt at random.
-            loyalty = np.minimum((shares.sum(axis=2) - both) / (shares.sum(axis=2) + both), 1.0)
-            floor = loyalty * squares[..., _RESIDUAL] / self.totals[..., _BY_ROWS]
+            one_sidedness = np.minimum(
+                (shares.sum(axis=2) - both) / (shares.sum(axis=2) + both), 1.0
+            )
+            least_design_effect = (
+                one_sidedness * squares[..., _RESIDUAL] / self.totals[..., _BY_ROWS]
+            )
             weight, kept = self.totals[..., _WEIGHT], self.totals[..., _UNBIASED_WEIGHT]
             units, crowding = weight**2 / shares.max(axis=2), self.totals[..., _CROWDING] / weight
             scale = np.where(kept > 0, np.maximum(weight / kept, 1.0), 1.0)[..., None]
-        freedom = 1 / (1 / np.fmax(units - 1, _LEAST_FREEDOM) + 1 / self.buckets.shape[2])
-        variances = squares[..., :_STATISTICS] - self.totals[..., :_STATISTICS]
-        variances *= 1 + 1 / freedom[..., None]
+        dof = 1 / (1 / np.fmax(units - 1, _LEAST_DOF) + 1 / self.buckets.shape[2])
+        variances = (
+            squares[..., :_STATISTICS] - self.totals[..., _OVERCOUNT : _OVERCOUNT + _STATISTICS]
+        )
+        variances *= 1 + 1 / dof[..., None]
         unbiased = self.totals[..., _UNBIASED : _UNBIASED + _STATISTICS] * scale
-        return Clustering(variances, unbiased, np.fmax(floor, 1.0), freedom, crowding)
+        return Clustering(variances, unbiased, np.fmax(least_design_effect, 1.0), dof, crowding)
 
 
 @dataclass(frozen=True)
@@ -117,8 +138,8 @@ class Clustering:
     unbiased: np.ndarray
     # The design effect that the outcome shows on both sides together. A small side with a rare
     # outcome has too few events to show its own.
-    floor: np.ndarray
-    freedom: np.ndarray  # from the effective units on the side with fewer, and from the buckets
+    least_design_effect: np.ndarray
+    dof: np.ndarray  # from the effective units on the side with fewer, and from the buckets
     crowding: np.ndarray  # the share of the pairs of rows compared that lie in one unit
 
     def at(self, chosen: tuple[slice, np.ndarray]) -> "Clustering":
@@ -127,29 +148,42 @@ class Clustering:
     def design_effect(self, statistic: int, by_rows: np.ndarray) -> np.ndarray:
         """Over the variance `by_rows` that independent rows would give. It is at least 1."""
         own = self.variances[..., statistic]
-        return np.maximum(np.divide(own, by_rows, np.ones_like(own), where=by_rows > 0), self.floor)
+        return np.maximum(
+            np.divide(own, by_rows, np.ones_like(own), where=by_rows > 0), self.least_design_effect
+        )
 
     def widening(self, statistic: int, by_rows: np.ndarray, alpha: float) -> np.ndarray:
         """What `by_rows` must grow by, for an interval from the normal quantile to allow for the
         design effect, for few degrees of freedom, and for bias."""
-        z, t = -special.ndtri(alpha / 2), np.abs(special.stdtrit(self.freedom, alpha / 2))
+        z, t = -special.ndtri(alpha / 2), np.abs(special.stdtrit(self.dof, alpha / 2))
         bias = np.where(by_rows > 0, np.abs(self.unbiased[..., statistic]) / np.sqrt(by_rows), 0.0)
-        reach = t * np.sqrt(self.design_effect(statistic, by_rows)) + bias
-        return np.fmin(reach / z, _WIDEST) ** 2
+        half_width = t * np.sqrt(self.design_effect(statistic, by_rows)) + bias
+        return np.fmin(half_width / z, _MOST_WIDENING) ** 2
+
+
+class _MantelHaenszelTerms(NamedTuple):
+    """One stratum's part of the sums with these names in sums.py."""
+
+    weight: float
+    hits: float
+    base_hits: float
+    concordant: float
+    discordant: float
 
 
 @subroutine
-def _terms(a: float, n1: float, c: float, n0: float) -> tuple[float, float, float, float, float]:
-    """The weight, the two weighted rates, and the two terms of the odds ratio."""
+def _terms(a: float, n1: float, c: float, n0: float) -> _MantelHaenszelTerms:
     per_row = 1 / max(n1 + n0, 1.0)
     own, other = a * per_row, c * per_row
-    return n1 * n0 * per_row, own * n0, other * n1, own * (n0 - c), other * (n1 - a)
+    return _MantelHaenszelTerms(
+        n1 * n0 * per_row, own * n0, other * n1, own * (n0 - c), other * (n1 - a)
+    )
 
 
 @subroutine
 def _add_unit(
-    whole: tuple[int, int, int, int],
-    part: tuple[int, int, int, int],
+    whole: TwoByTwo,
+    part: TwoByTwo,
     units: int,
     sign: float,
     estimates: np.ndarray,
@@ -157,28 +191,32 @@ def _add_unit(
     totals: np.ndarray,
 ) -> None:
     """`whole` is a stratum's a, n1, c and n0, and `part` is the share of one of its `units`."""
-    a, n1, c, n0 = float(whole[0]), float(whole[1]), float(whole[2]), float(whole[3])
-    full, less = _terms(a, n1, c, n0), _terms(a - part[0], n1 - part[1], c - part[2], n0 - part[3])
-    hits, base_hits = full[1] - less[1], full[2] - less[2]
-    influences = (
+    a, n1, c, n0 = float(whole.a), float(whole.n1), float(whole.c), float(whole.n0)
+    full = _terms(a, n1, c, n0)
+    without = _terms(a - part.a, n1 - part.n1, c - part.c, n0 - part.n0)
+    weight = full.weight - without.weight
+    hits, base_hits = full.hits - without.hits, full.base_hits - without.base_hits
+    concordant = full.concordant - without.concordant
+    discordant = full.discordant - without.discordant
+    influences = (  # on EXCESS, DIFFERENCE, RATIO and ODDS
         hits - base_hits,
-        hits - base_hits - estimates[0] * (full[0] - less[0]),
-        estimates[2] * hits - estimates[1] * base_hits,
-        estimates[4] * (full[3] - less[3]) - estimates[3] * (full[4] - less[4]),
+        hits - base_hits - estimates[_RATE_DIFFERENCE] * weight,
+        estimates[_BASE_RATE] * hits - estimates[_RATE] * base_hits,
+        estimates[_MEAN_DISCORDANT] * concordant - estimates[_MEAN_CONCORDANT] * discordant,
     )
-    per_row, rows = 1 / (n1 + n0), part[1] + part[3]
+    per_row, rows = 1 / (n1 + n0), part.n1 + part.n0
     for k in range(_STATISTICS):
         bucket[k] += sign * influences[k]
-        totals[k] += influences[k] ** 2 * rows * per_row
+        totals[_OVERCOUNT + k] += influences[k] ** 2 * rows * per_row
         totals[_UNBIASED + k] += influences[k] * (1 - 1 / units)
     rate = (a + c) * per_row
-    bucket[_SHARE] += sign * part[1] * n0 * per_row
-    bucket[_BASE_SHARE] += sign * part[3] * n1 * per_row
-    bucket[_RESIDUAL] += sign * (part[0] + part[2] - rows * rate)
+    bucket[_SHARE] += sign * part.n1 * n0 * per_row
+    bucket[_BASE_SHARE] += sign * part.n0 * n1 * per_row
+    bucket[_RESIDUAL] += sign * (part.a + part.c - rows * rate)
     totals[_BY_ROWS] += rows * rate * (1 - rate)
-    totals[_WEIGHT] += part[1] * n0 * per_row
-    totals[_UNBIASED_WEIGHT] += (full[0] - less[0]) * (1 - 1 / units)
-    totals[_CROWDING] += full[0] * rows * (rows - 1.0) * per_row / (n1 + n0 - 1)
+    totals[_WEIGHT] += part.n1 * n0 * per_row
+    totals[_UNBIASED_WEIGHT] += weight * (1 - 1 / units)
+    totals[_CROWDING] += full.weight * rows * (rows - 1.0) * per_row / (n1 + n0 - 1)
 
 
 @kernel
@@ -190,7 +228,7 @@ def _add_units(
     row_of: np.ndarray,
     column_of: np.ndarray,
     groups: np.ndarray,
-    is_rest: bool,
+    against_rest: bool,
     estimates: np.ndarray,
     table: np.ndarray,
     rows_seen: np.ndarray,
@@ -210,21 +248,21 @@ def _add_units(
             units += e + 1 == end or hashes[e + 1] != hashes[e]
             if row_of[cell[e]] >= 0:
                 seen = add_cell(table, rows_seen, seen, row_of[cell[e]], column_of[cell[e]], n[e])
-        set_reference(table, rows_seen, seen, is_rest)
+        set_reference(table, rows_seen, seen, against_rest)
         for e in range(starts[stratum], end if seen > 1 else 0):
             own_row, own_column = row_of[cell[e]], column_of[cell[e]]
             if own_row >= 0:
                 unit_seen = add_cell(unit_table, unit_rows, unit_seen, own_row, own_column, n[e])
             if e + 1 < end and hashes[e + 1] == hashes[e]:
                 continue
-            set_reference(unit_table, unit_rows, unit_seen, is_rest)
+            set_reference(unit_table, unit_rows, unit_seen, against_rest)
             at, sign = signed_bucket(hashes[e], buckets.shape[2])
             for k in range(seen):
                 row = rows_seen[k]
                 for column in range(outcomes if row < levels else 0):
-                    whole = two_by_two(table, row, column, is_rest)
-                    part = two_by_two(unit_table, row, column, is_rest)
-                    if whole[3] and part[1] + part[3]:
+                    whole = two_by_two(table, row, column, against_rest)
+                    part = two_by_two(unit_table, row, column, against_rest)
+                    if whole.n0 and part.n1 + part.n0:
                         pair = row * outcomes + column
                         bucket, own = buckets[group, pair, at], totals[group, pair]
                         _add_unit(whole, part, units, sign, estimates[group, pair], bucket, own)

@@ -43,7 +43,7 @@ class Comparisons:
     def difference(self, alpha: float) -> Estimate:
         """Newcombe (1998): each side's distance to its limit, added in squares."""
         rate, base = self.rates()
-        own, other = self._sides(DIFFERENCE, 1.0, 1.0, rate - base, alpha)
+        own, other = self._rate_limits(DIFFERENCE, 1.0, 1.0, rate - base, alpha)
         low = rate - base - np.hypot(rate - own.low, other.high - base)
         high = rate - base + np.hypot(own.high - rate, base - other.low)
         return Estimate(rate - base, np.maximum(low, -1.0), np.minimum(high, 1.0))
@@ -51,16 +51,21 @@ class Comparisons:
     @np.errstate(all="ignore")
     def ratio(self, alpha: float) -> Estimate:
         rate, base = self.rates()
-        own, other = self._sides(RATIO, base, rate, 0.0, alpha)
-        return Estimate(rate / base, _least_ratio(own, other), 1 / _least_ratio(other, own))
+        own, other = self._rate_limits(RATIO, base, rate, 0.0, alpha)
+        return Estimate(
+            rate / base, _lower_ratio_limit(own, other), 1 / _lower_ratio_limit(other, own)
+        )
 
     @np.errstate(all="ignore")
     def odds_ratio(self, alpha: float) -> Estimate:
-        pro, contra, weight = self[fields.FOR], self[fields.AGAINST], self[fields.WEIGHT]
-        pro_diagonal, contra_diagonal = self[fields.FOR_DIAGONAL], self[fields.AGAINST_DIAGONAL]
+        pro, contra, weight = self[fields.CONCORDANT], self[fields.DISCORDANT], self[fields.WEIGHT]
+        pro_diagonal, contra_diagonal = (
+            self[fields.CONCORDANT_DIAGONAL],
+            self[fields.DISCORDANT_DIAGONAL],
+        )
         # How far one event moves each sum. These give Sato's (1990) variance.
-        pro_step = (contra - contra_diagonal + self[fields.AGAINST_PER_ROW]) / contra
-        contra_step = (pro - pro_diagonal + self[fields.FOR_PER_ROW]) / pro
+        pro_step = (contra - contra_diagonal + self[fields.DISCORDANT_PER_ROW]) / contra
+        contra_step = (pro - pro_diagonal + self[fields.CONCORDANT_PER_ROW]) / pro
         pro_step = np.where(contra > 0, pro_step, pro_diagonal / pro)
         contra_step = np.where(pro > 0, contra_step, contra_diagonal / contra)
         # Variances of contra·FOR − pro·AGAINST: pro·contra times the error of the logarithm.
@@ -71,24 +76,27 @@ class Comparisons:
             + pro * contra * (pro - pro_diagonal + contra - contra_diagonal)
         ) / 2
         robust = (
-            contra**2 * self[fields.VAR_FOR]
-            - 2 * pro * contra * self[fields.COV_FOR_AGAINST]
-            + pro**2 * self[fields.VAR_AGAINST]
+            contra**2 * self[fields.VAR_CONCORDANT]
+            - 2 * pro * contra * self[fields.COV_CONCORDANT_DISCORDANT]
+            + pro**2 * self[fields.VAR_DISCORDANT]
         )
         variance = np.maximum(textbook, robust)
         for_units = self._for_units(ODDS, variance / weight**2, alpha)
         factor = np.fmax(robust / sato, 1.0) * for_units
         events = pro / (pro_step * factor), contra / (contra_step * factor)
-        least, most = _least_share(*events, alpha), _least_share(*events[::-1], alpha)
+        least, most = (
+            _lower_binomial_limit(*events, alpha),
+            _lower_binomial_limit(*events[::-1], alpha),
+        )
         low, high = (pro_step / contra_step * odds for odds in (least / (1 - least), 1 / most - 1))
         z, value = _quantile(alpha), pro / contra
         margin = np.exp(z * np.sqrt(variance * for_units) / (pro * contra))
-        is_ample = np.minimum(*events) >= _TEXTBOOK_FROM * max(z, 2.0) ** 4
+        is_large = np.minimum(*events) >= _TEXTBOOK_FROM * max(z, 2.0) ** 4
         return Estimate(
-            value, np.where(is_ample, value / margin, low), np.where(is_ample, value * margin, high)
+            value, np.where(is_large, value / margin, low), np.where(is_large, value * margin, high)
         )
 
-    def _sides(
+    def _rate_limits(
         self,
         statistic: int,
         own: np.ndarray | float,
@@ -99,7 +107,7 @@ class Comparisons:
         """Limits for both rates, from a table that gives own·HITS − other·BASE_HITS −
         offset·WEIGHT its true variance."""
         (rate, base), weight = self.rates(), self[fields.WEIGHT]
-        spreads = self[fields.SPREAD], self[fields.BASE_SPREAD]
+        spread, base_spread = self[fields.SPREAD], self[fields.BASE_SPREAD]
         robust = (
             own**2 * self[fields.VAR_HITS]
             + other**2 * self[fields.VAR_BASE]
@@ -110,13 +118,15 @@ class Comparisons:
         )
         within = own**2 * self[fields.BINOMIAL] + other**2 * self[fields.BASE_BINOMIAL]
         variance = np.maximum(robust, within)
-        table = own**2 * spreads[0] * rate * (1 - rate) + other**2 * spreads[1] * base * (1 - base)
+        table = own**2 * spread * rate * (1 - rate) + other**2 * base_spread * base * (1 - base)
         # The variance of a few events more, since matched rows that never differ prove little.
-        steps = (own * spreads[0] / weight) ** 2 + (other * spreads[1] / weight) ** 2
-        unseen = _quantile(alpha) ** 2 / 2 * steps
-        factor = np.where(unseen > 0, (variance + unseen) / (table + unseen), 1.0)
+        steps = (own * spread / weight) ** 2 + (other * base_spread / weight) ** 2
+        pseudo_variance = _quantile(alpha) ** 2 / 2 * steps
+        factor = np.where(
+            pseudo_variance > 0, (variance + pseudo_variance) / (table + pseudo_variance), 1.0
+        )
         factor *= self._for_units(statistic, variance, alpha)
-        rows, base_rows = (weight**2 / (spread * factor) for spread in spreads)
+        rows, base_rows = (weight**2 / (each * factor) for each in (spread, base_spread))
         return _binomial(rate, rows, alpha), _binomial(base, base_rows, alpha)
 
     def _for_units(self, statistic: int, by_rows: np.ndarray, alpha: float) -> np.ndarray | float:
@@ -129,10 +139,14 @@ def _quantile(alpha: float) -> float:
 
 def _binomial(rate: np.ndarray, rows: np.ndarray, alpha: float) -> Estimate:
     hits, misses = rate * rows, (1 - rate) * rows
-    return Estimate(rate, _least_share(hits, misses, alpha), 1 - _least_share(misses, hits, alpha))
+    return Estimate(
+        rate,
+        _lower_binomial_limit(hits, misses, alpha),
+        1 - _lower_binomial_limit(misses, hits, alpha),
+    )
 
 
-def _least_share(hits: np.ndarray, misses: np.ndarray, alpha: float) -> np.ndarray:
+def _lower_binomial_limit(hits: np.ndarray, misses: np.ndarray, alpha: float) -> np.ndarray:
     """The lower limit of a binomial chance: Clopper and Pearson's for few events, and nearing
     Jeffreys' as they grow, where the allowance for whole counts would only waste width."""
     events, rows = np.minimum(hits, misses), hits + misses
@@ -143,7 +157,7 @@ def _least_share(hits: np.ndarray, misses: np.ndarray, alpha: float) -> np.ndarr
     return np.minimum(least, hits / rows)
 
 
-def _least_ratio(above: Estimate, below: Estimate) -> np.ndarray:
+def _lower_ratio_limit(above: Estimate, below: Estimate) -> np.ndarray:
     """The ratio at which Newcombe's lower limit for above − ratio·below is 0 (Donner and Zou,
     2012), as the root of a quadratic in a form that holds for zero rates."""
     constant = above.low * (2 * above.value - above.low)

@@ -20,15 +20,17 @@ def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.nda
     """
     tests = np.moveaxis(sums.tests, 2, 0)
     excess, variance, third = tests[[fields.EXCESS, fields.VARIANCE, fields.THIRD]]
-    reach = tests[fields.REACH]
-    least = np.minimum(*(excess_pvalue(end, variance, third) for end in (reach, -reach)))
+    largest = tests[fields.LARGEST_EXCESS]
+    least = np.minimum(*(excess_pvalue(end, variance, third) for end in (largest, -largest)))
     if clustering is None:
         pvalues = excess_pvalue(excess, variance, third)
         # Where the group's own table is its one stratum that varies, the exact test serves.
         raw = sums.raw_tables()
-        is_whole = np.isclose(table_moments(raw)[:2], (excess, variance), 1e-9, 1e-9).all(axis=0)
-        is_whole &= tests[fields.TABLES] == 1
-        pvalues[is_whole] = table_pvalue(raw[:, is_whole])
+        is_one_table = np.isclose(table_moments(raw)[:2], (excess, variance), 1e-9, 1e-9).all(
+            axis=0
+        )
+        is_one_table &= tests[fields.TABLES] == 1
+        pvalues[is_one_table] = table_pvalue(raw[:, is_one_table])
         one_sign = bonferroni(pvalues, 1 / (1 - _SQUARES_SHARE))
         either_sign = bonferroni(_squares_pvalue(tests[fields.SQUARES], tests), 1 / _SQUARES_SHARE)
         has_squares = (tests[fields.TABLES] > 1) & _has_squares(tests)
@@ -38,7 +40,7 @@ def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.nda
         unbiased = clustering.unbiased[..., EXCESS]
         excess = np.clip(unbiased, np.minimum(excess, 0), np.maximum(excess, 0))  # The safer one.
         normal = excess_pvalue(excess / effect, variance / effect, third / effect)
-        pvalues = 2 * special.stdtr(clustering.freedom, special.ndtri(np.fmax(normal, 1e-300) / 2))
+        pvalues = 2 * special.stdtr(clustering.dof, special.ndtri(np.fmax(normal, 1e-300) / 2))
     tested = np.maximum(np.count_nonzero(tests[fields.TABLES], axis=1), 1)
     pvalues = bonferroni(pvalues.min(axis=1, initial=1.0), tested)
     return pvalues, np.minimum(least.min(axis=1, initial=1.0), pvalues)

@@ -10,13 +10,14 @@ from streamcit.stats.rates.layout import Layout, commonest_first
 from streamcit.stats.rates.sums import RateSums
 from streamcit.stats.rates.tails import table_moments, table_pvalue
 from streamcit.stats.tables.strata import Strata
+from streamcit.stats.tables.table import X, Y
 from streamcit.stats.units.cells import UnitCells
 
 _CELLS_TESTED = 64
 _CELLS_AT_ONCE = 1 << 16  # A giant stratum must not take many times its own memory.
 _PAIRS_WITH_UNITS = 256
 _LEAST_EXPECTED = 10
-_WIDEST_BLOCK = 64
+_MOST_COLLAPSED_LEVELS = 64
 
 
 def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
@@ -31,7 +32,8 @@ def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
         own, cells = Strata(stratum.starts, x, y, stratum.n), cells.limited(_PAIRS_WITH_UNITS)
         sums = RateSums.of(own, cells)
         by_unit = InfluenceSums.of(own, units, cells, np.zeros(1, np.int64), contrasts(sums))
-        return float(group_pvalues(sums, by_unit.clustering())[0][0])
+        (pvalue,), _ = group_pvalues(sums, by_unit.clustering())
+        return float(pvalue)
 
     def against_the_rest(at: np.ndarray) -> np.ndarray:
         return np.array([n[at], x_rows[x[at]], y_rows[y[at]] - n[at], total - x_rows[x[at]]])
@@ -44,32 +46,35 @@ def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
         exponent = excess**2 / (variance + np.abs(excess) / 3)
         furthest = places[np.argsort(-exponent, kind="stable")[:_CELLS_TESTED]]
     pvalues = [bonferroni(table_pvalue(against_the_rest(furthest)).min(), cells.pairs)]
-    if (block := _ample_block(x, y, n, x_rows, y_rows)).size > 4:
-        pvalues.append(_chi_squared_pvalue(block))
+    if (table := _collapsed_table(x, y, n, x_rows, y_rows)).size > 4:
+        pvalues.append(_chi_squared_pvalue(table))
     return bonferroni(min(pvalues), len(pvalues))
 
 
-def _ample_block(
+def _collapsed_table(
     x: np.ndarray, y: np.ndarray, n: np.ndarray, x_rows: np.ndarray, y_rows: np.ndarray
 ) -> np.ndarray:
     """The table with its rarest levels joined until every cell expects enough rows, or nothing."""
     ranks = [commonest_first(rows).argsort() for rows in (x_rows, y_rows)]
     margins = [np.sort(rows)[::-1] for rows in (x_rows, y_rows)]
-    shape = [min(len(rows), _WIDEST_BLOCK) for rows in margins]
+    shape = [min(len(rows), _MOST_COLLAPSED_LEVELS) for rows in margins]
     while min(shape) > 1:
         least = [min(m[k - 2], m[k - 1 :].sum()) for m, k in zip(margins, shape, strict=True)]
-        if least[0] * least[1] >= _LEAST_EXPECTED * n.sum():
-            block = np.zeros(shape)
-            cells = np.minimum(ranks[0][x], shape[0] - 1), np.minimum(ranks[1][y], shape[1] - 1)
-            np.add.at(block, cells, n)
-            return block
-        shape[1 if shape[0] == 2 or (shape[1] > 2 and least[1] < least[0]) else 0] -= 1
+        if least[X] * least[Y] >= _LEAST_EXPECTED * n.sum():
+            table = np.zeros(shape)
+            cells = np.minimum(ranks[X][x], shape[X] - 1), np.minimum(ranks[Y][y], shape[Y] - 1)
+            np.add.at(table, cells, n)
+            return table
+        if shape[X] == 2 or (shape[Y] > 2 and least[Y] < least[X]):
+            shape[Y] -= 1
+        else:
+            shape[X] -= 1
     return np.zeros(0)
 
 
-def _chi_squared_pvalue(block: np.ndarray) -> float:
+def _chi_squared_pvalue(table: np.ndarray) -> float:
     """By the smaller of Pearson's statistic and G, which overshoot in opposite tails."""
-    expected = np.outer(block.sum(axis=1), block.sum(axis=0)) / block.sum()
-    pearson = ((block - expected) ** 2 / expected).sum()
-    statistic = max(min(pearson, 2 * special.kl_div(block, expected).sum()), 0.0)
-    return float(special.chdtrc((block.shape[0] - 1) * (block.shape[1] - 1), statistic))
+    expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
+    pearson = ((table - expected) ** 2 / expected).sum()
+    statistic = max(min(pearson, 2 * special.kl_div(table, expected).sum()), 0.0)
+    return float(special.chdtrc((table.shape[0] - 1) * (table.shape[1] - 1), statistic))

@@ -6,6 +6,7 @@ b = n1 − a, d = n0 − c, N = n1 + n0, and the stratum's weight is w = n1·n0/
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,26 +24,44 @@ SPREAD, BASE_SPREAD = 4, 5  # w²/n1 and w²/n0, which give each side's effectiv
 BINOMIAL, BASE_BINOMIAL = 6, 7  # the variances of HITS and BASE_HITS, at the stratum's own rates
 VAR_HITS, VAR_BASE, VAR_WEIGHT, COV_HITS_BASE, COV_HITS_WEIGHT, COV_BASE_WEIGHT = range(8, 14)
 # Sums for the odds ratio, which is FOR/AGAINST: a·d/N over b·c/N.
-FOR, AGAINST, VAR_FOR, VAR_AGAINST, COV_FOR_AGAINST = range(14, 19)
-FOR_DIAGONAL, AGAINST_DIAGONAL = 19, 20  # each times the share of rows in its own two cells
-FOR_PER_ROW, AGAINST_PER_ROW = 21, 22  # each over N
+CONCORDANT, DISCORDANT, VAR_CONCORDANT, VAR_DISCORDANT, COV_CONCORDANT_DISCORDANT = range(14, 19)
+CONCORDANT_DIAGONAL, DISCORDANT_DIAGONAL = (
+    19,
+    20,
+)  # each times the share of rows in its own two cells
+CONCORDANT_PER_ROW, DISCORDANT_PER_ROW = 21, 22  # each over N
 _RATE_FIELDS = 23
 
 # Sums for the tests. The excess D is a less its mean under independence, where its variance is v.
-TABLES, EXCESS, VARIANCE, THIRD, REACH = range(5)  # REACH is the largest |D| that margins allow
+TABLES, EXCESS, VARIANCE, THIRD, LARGEST_EXCESS = range(
+    5
+)  # REACH is the largest |D| that margins allow
 SQUARES, SQUARES_VARIANCE, SQUARES_THIRD = 5, 6, 7  # of (D² − v)/(v + 1)
 SIGNED_SQUARES, NULL_SQUARES = 8, 9  # D·|D|/(v + 1), centred; and v/(v + 1)
 _TEST_FIELDS = 10
 
 # A stratum with fewer rows on a side, or in all, is one draw rather than a sample of rows.
-_THICK_SIDE, _THICK = 5, 64
-_TAMED_FROM = 8.0
+_LARGE_SIDE, _LARGE = 5, 64
+_CAPPED_FROM = 8.0
 _BATCH = 4096
 _MEMO_LINES = 2048
 # Tables with fewer rows than this on both sides recur, so they are tallied and summed once.
 _SMALL = 8
 _SMALL_ROWS, _SMALL_HITS = np.tril_indices(_SMALL)
 _SIDES = len(_SMALL_ROWS)
+# The columns of a list of 2×2 tables. A slot is one pair of the layout in one group of strata.
+_SLOT, _A, _N1, _C, _N0, _MEMBERS = range(6)
+_LIST_COLUMNS = 6
+_COUNTS = 4  # a, n1, c and n0
+
+
+class TwoByTwo(NamedTuple):
+    """The outcome occurs in a of the level's n1 rows, and in c of the reference's n0."""
+
+    a: int
+    n1: int
+    c: int
+    n0: int
 
 
 @dataclass(frozen=True)
@@ -80,14 +99,14 @@ class RateSums:
         rates, tests = (each.reshape(slots, each.shape[2]) for each in (sums.rates, sums.tests))
         is_worth_tallying = slots * _SIDES**2 <= 2 * len(strata.n)
         tally = np.zeros((slots if is_worth_tallying else 0, _SIDES, _SIDES), np.int64)
-        tables = np.empty((_BATCH + layout.pairs, 6), np.int64)
+        tables = np.empty((_BATCH + layout.pairs, _LIST_COLUMNS), np.int64)
         scratch = table_scratch(layout)
         memo_terms = np.empty((_MEMO_LINES, _RATE_FIELDS)), np.empty((_MEMO_LINES, _TEST_FIELDS))
-        totals = np.zeros((_MEMO_LINES, 4), np.int64), *memo_terms, rates, tests
+        totals = np.zeros((_MEMO_LINES, _COUNTS), np.int64), *memo_terms, rates, tests
         given = *strata.arrays, groups, members, *layout.places(), layout.baseline is None, *scratch
         done = 0
         while done < len(strata):
-            done, filled = _cut_tables(*given, done, sums.counts, tally, tables)
+            done, filled = _list_tables(*given, done, sums.counts, tally, tables)
             _add_tables(tables[:filled], *totals)
         if len(found := np.flatnonzero(tally)):
             slot, own, other = np.unravel_index(found, tally.shape)
@@ -119,7 +138,7 @@ class RateSums:
         a, n1, c, n0 = hits[:, :-1], rows[:, :-1], hits[:, -1:], rows[:, -1:]
         if not self.rates.shape[2]:
             c, n0 = hits.sum(axis=1, keepdims=True) - a, rows.sum(axis=1, keepdims=True) - n1
-        return np.array(np.broadcast_arrays(a, n1, c, n0)).reshape(4, *self.tests.shape[:2])
+        return np.array(np.broadcast_arrays(a, n1, c, n0)).reshape(_COUNTS, *self.tests.shape[:2])
 
 
 def table_scratch(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -142,24 +161,24 @@ def add_cell(
 
 
 @subroutine
-def set_reference(table: np.ndarray, rows_seen: np.ndarray, seen: int, is_rest: bool) -> None:
+def set_reference(table: np.ndarray, rows_seen: np.ndarray, seen: int, against_rest: bool) -> None:
     """Fill the last row with the baseline's counts, or with those of all rows."""
     last = len(table) - 1
     for column in range(table.shape[1]):
-        total = 0 if is_rest else table[last - 1, column]
-        for k in range(seen if is_rest else 0):
+        total = 0 if against_rest else table[last - 1, column]
+        for k in range(seen if against_rest else 0):
             total += table[rows_seen[k], column]
         table[last, column] = total
 
 
 @subroutine
-def two_by_two(
-    table: np.ndarray, row: int, column: int, is_rest: bool
-) -> tuple[int, int, int, int]:
-    """a, n1, c and n0."""
+def two_by_two(table: np.ndarray, row: int, column: int, against_rest: bool) -> TwoByTwo:
+    """Compare one cell's level with the reference. Call `set_reference` first."""
     last, total = len(table) - 1, table.shape[1] - 1
     a, n1 = table[row, column], table[row, total]
-    return a, n1, table[last, column] - is_rest * a, table[last, total] - is_rest * n1
+    return TwoByTwo(
+        a, n1, table[last, column] - against_rest * a, table[last, total] - against_rest * n1
+    )
 
 
 @subroutine
@@ -170,7 +189,7 @@ def clear(table: np.ndarray, rows_seen: np.ndarray, seen: int) -> None:
 
 
 @numeric_kernel
-def _cut_tables(
+def _list_tables(
     starts: np.ndarray,
     x: np.ndarray,
     y: np.ndarray,
@@ -179,7 +198,7 @@ def _cut_tables(
     members: np.ndarray,
     row_of: np.ndarray,
     column_of: np.ndarray,
-    is_rest: bool,
+    against_rest: bool,
     table: np.ndarray,
     rows_seen: np.ndarray,
     stratum: int,
@@ -203,18 +222,19 @@ def _cut_tables(
             if row >= 0:
                 counts[group, row, column] += times * n[cell]
                 seen = add_cell(table, rows_seen, seen, row, column, n[cell])
-        if seen > 1 and (is_rest or table[levels, outcomes + 1]):
-            set_reference(table, rows_seen, seen, is_rest)
+        if seen > 1 and (against_rest or table[levels, outcomes + 1]):
+            set_reference(table, rows_seen, seen, against_rest)
             for k in range(seen):
                 row = rows_seen[k]
                 for column in range(outcomes if row < levels else 0):
-                    a, n1, c, n0 = two_by_two(table, row, column, is_rest)
+                    a, n1, c, n0 = two_by_two(table, row, column, against_rest)
                     slot = (group * levels + row) * outcomes + column
                     if n1 < small and n0 < small:
                         tally[slot, (n1 * (n1 + 1) >> 1) + a, (n0 * (n0 + 1) >> 1) + c] += times
-                    elif a + c or not is_rest:
-                        tables[filled, 0], tables[filled, 1], tables[filled, 2] = slot, a, n1
-                        tables[filled, 3], tables[filled, 4], tables[filled, 5] = c, n0, times
+                    elif a + c or not against_rest:
+                        tables[filled, _SLOT], tables[filled, _MEMBERS] = slot, times
+                        tables[filled, _A], tables[filled, _N1] = a, n1
+                        tables[filled, _C], tables[filled, _N0] = c, n0
                         filled += 1
         clear(table, rows_seen, seen)
     return stratum, filled
@@ -232,16 +252,16 @@ def _add_tables(
     """Each line of `tables` is (slot, a, n1, c, n0, members). Tables recur, so the memo keeps the
     terms of the latest one with each hash."""
     for t in range(len(tables)):
-        slot, times = tables[t, 0], float(tables[t, 5])
+        slot, times = tables[t, _SLOT], float(tables[t, _MEMBERS])
         line = differ = 0
-        for k in range(4):
-            line = (line * 37 + tables[t, k + 1]) % _MEMO_LINES
-        for k in range(4):
-            differ |= memo_tables[line, k] ^ tables[t, k + 1]
-            memo_tables[line, k] = tables[t, k + 1]
+        for k in range(_COUNTS):
+            line = (line * 37 + tables[t, _A + k]) % _MEMO_LINES
+        for k in range(_COUNTS):
+            differ |= memo_tables[line, k] ^ tables[t, _A + k]
+            memo_tables[line, k] = tables[t, _A + k]
         if differ:
-            a, n1 = float(tables[t, 1]), float(tables[t, 2])
-            c, n0 = float(tables[t, 3]), float(tables[t, 4])
+            a, n1 = float(tables[t, _A]), float(tables[t, _N1])
+            c, n0 = float(tables[t, _C]), float(tables[t, _N0])
             if rates.shape[1]:
                 _rate_terms(memo_rates[line], a, n1, c, n0)
             _test_terms(memo_tests[line], a, n1, c, n0)
@@ -258,8 +278,8 @@ def _rate_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
     per_row = 1 / (n1 + n0)
     share, base_share, weight = n1 * per_row, n0 * per_row, n1 * n0 * per_row
     spread, base_spread = n1 * base_share**2, n0 * share**2
-    is_thick = min(n1, n0) >= _THICK_SIDE and n1 + n0 >= _THICK
-    var_weight = spread * base_share**2 + base_spread * share**2 if is_thick else weight**2
+    is_large = min(n1, n0) >= _LARGE_SIDE and n1 + n0 >= _LARGE
+    var_weight = spread * base_share**2 + base_spread * share**2 if is_large else weight**2
     terms[ROWS] = n1 + n0
     terms[WEIGHT] = weight
     terms[SPREAD] = spread
@@ -271,24 +291,24 @@ def _rate_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
     terms[BASE_HITS] = weight * base
     terms[BINOMIAL] = binomial
     terms[BASE_BINOMIAL] = base_binomial
-    terms[VAR_HITS] = var_weight * rate**2 + (binomial * n1 / (n1 - 1) if is_thick else 0.0)
-    terms[VAR_BASE] = var_weight * base**2 + (base_binomial * n0 / (n0 - 1) if is_thick else 0.0)
+    terms[VAR_HITS] = var_weight * rate**2 + (binomial * n1 / (n1 - 1) if is_large else 0.0)
+    terms[VAR_BASE] = var_weight * base**2 + (base_binomial * n0 / (n0 - 1) if is_large else 0.0)
     terms[COV_HITS_BASE] = var_weight * rate * base
     terms[COV_HITS_WEIGHT] = var_weight * rate
     terms[COV_BASE_WEIGHT] = var_weight * base
 
     pro, contra = a * (n0 - c) * per_row, (n1 - a) * c * per_row
     pro_diagonal, contra_diagonal = pro * (a + n0 - c) * per_row, contra * (n1 - a + c) * per_row
-    square = -3 * per_row if is_thick else 1.0
-    terms[FOR] = pro
-    terms[AGAINST] = contra
-    terms[VAR_FOR] = square * pro**2 + (pro_diagonal if is_thick else 0.0)
-    terms[VAR_AGAINST] = square * contra**2 + (contra_diagonal if is_thick else 0.0)
-    terms[COV_FOR_AGAINST] = square * pro * contra
-    terms[FOR_DIAGONAL] = pro_diagonal
-    terms[AGAINST_DIAGONAL] = contra_diagonal
-    terms[FOR_PER_ROW] = pro * per_row
-    terms[AGAINST_PER_ROW] = contra * per_row
+    square = -3 * per_row if is_large else 1.0
+    terms[CONCORDANT] = pro
+    terms[DISCORDANT] = contra
+    terms[VAR_CONCORDANT] = square * pro**2 + (pro_diagonal if is_large else 0.0)
+    terms[VAR_DISCORDANT] = square * contra**2 + (contra_diagonal if is_large else 0.0)
+    terms[COV_CONCORDANT_DISCORDANT] = square * pro * contra
+    terms[CONCORDANT_DIAGONAL] = pro_diagonal
+    terms[DISCORDANT_DIAGONAL] = contra_diagonal
+    terms[CONCORDANT_PER_ROW] = pro * per_row
+    terms[DISCORDANT_PER_ROW] = contra * per_row
 
 
 @subroutine
@@ -304,15 +324,15 @@ def _test_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
     fourth = hypergeometric_fourth(n1, hits, total, v)
     scale = 1 / (v + 1)
     term = (excess**2 - v) * scale
-    if term > _TAMED_FROM:
+    if term > _CAPPED_FROM:
         # The square of a rare count has too heavy a tail. Bennett's exponent does not.
         size = abs(excess)
-        term = min(term, max(2 * ((v + size) * math.log1p(size / v) - size), _TAMED_FROM))
+        term = min(term, max(2 * ((v + size) * math.log1p(size / v) - size), _CAPPED_FROM))
     terms[TABLES] = 1
     terms[EXCESS] = excess
     terms[VARIANCE] = v
     terms[THIRD] = third
-    terms[REACH] = max(min(n1, hits) - mean, mean - max(hits - n0, 0.0))
+    terms[LARGEST_EXCESS] = max(min(n1, hits) - mean, mean - max(hits - n0, 0.0))
     terms[SQUARES] = term
     terms[SQUARES_VARIANCE] = (fourth + 2 * v**2) * scale**2
     # A hypergeometric count is a sum of coins, so its sixth cumulant is at most v.

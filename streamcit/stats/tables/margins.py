@@ -47,7 +47,7 @@ def centre_diagonal(margin: np.void, levels: np.ndarray) -> None:
 
 
 @subroutine
-def forget_kernel(margin: np.void) -> None:
+def set_kernel_to_zero(margin: np.void) -> None:
     """Record that A is zero."""
     margin["squares"] = margin["cubes"] = margin["trace"] = 0.0
     margin["diagonal_form"] = margin["diagonal_by_squares"] = 0.0
@@ -69,7 +69,7 @@ def centre_kernel(margin: np.void, levels: np.ndarray) -> None:
         big_alpha = levels[big]["diagonal"]
     outside = total - big_rows
     if total < 4 or outside < 2 or len(levels) == total:
-        forget_kernel(margin)
+        set_kernel_to_zero(margin)
         return
 
     kernel_sum = 0.0

@@ -9,6 +9,7 @@ import numpy as np
 from streamcit.jit import kernel, numeric_kernel
 from streamcit.stats.distributions.sampling import scramble
 
+_X, _Y, _N = range(3)  # the rows of the array that `_copy_cells` fills
 _X_MIXER, _Y_MIXER = np.uint64(0x2545F4914F6CDD1D), np.uint64(0x1B873593CC9E2D51)
 
 
@@ -55,7 +56,9 @@ class Strata:
     def table(self, stratum: int) -> "Strata":
         """One stratum, without a copy."""
         first, end = self.starts[stratum : stratum + 2]
-        return Strata(np.array([0, end - first]), *(each[first:end] for each in self.arrays[1:]))
+        return Strata(
+            np.array([0, end - first]), *(each[first:end] for each in (self.x, self.y, self.n))
+        )
 
     def take(self, chosen: np.ndarray) -> "Strata":
         starts = starts_of_chosen(self.starts, chosen)
@@ -86,12 +89,12 @@ class Strata:
         """
         slots = np.zeros(1 << (2 * len(self)).bit_length(), np.int32)
         examples, numbers = np.empty((2, len(self)), np.int64)
-        prints = np.empty(len(self), np.uint64)
-        found = _number_tables(self.arrays, slots, examples, prints, numbers)
-        order = np.argsort(prints[:found])
+        fingerprints = np.empty(len(self), np.uint64)
+        found = _number_tables(self.arrays, slots, examples, fingerprints, numbers)
+        order = np.argsort(fingerprints[:found])
         rank = np.empty(found, np.int64)
         rank[order] = np.arange(found)
-        return examples[order], prints[order], rank[numbers]
+        return examples[order], fingerprints[order], rank[numbers]
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
@@ -136,11 +139,11 @@ def _copy_cells(
         if size <= 4 and first + four <= len(n) and filled + four <= out.shape[1]:
             for k in range(four):
                 to, at = filled + k, first + k
-                out[0, to], out[1, to], out[2, to] = x[at], y[at], n[at]
+                out[_X, to], out[_Y, to], out[_N, to] = x[at], y[at], n[at]
         else:
             for k in range(size):
                 to, at = filled + k, first + k
-                out[0, to], out[1, to], out[2, to] = x[at], y[at], n[at]
+                out[_X, to], out[_Y, to], out[_N, to] = x[at], y[at], n[at]
         filled += size
 
 
@@ -149,17 +152,19 @@ def _number_tables(
     strata: CellArrays,
     slots: np.ndarray,
     examples: np.ndarray,
-    prints: np.ndarray,
+    fingerprints: np.ndarray,
     numbers: np.ndarray,
 ) -> int:
     starts, x, y, n = strata
     mask, found = len(slots) - 1, 0
     for s in range(len(starts) - 1):
         first, size = starts[s], starts[s + 1] - starts[s]
-        mark, rows, columns, seen, total = np.uint64(size), 0, 0, 0, 0
+        fingerprint, rows, columns, seen, total = np.uint64(size), 0, 0, 0, 0
         for c in range(first, first + size):
             cell = np.uint64(x[c]) * _X_MIXER + np.uint64(y[c]) * _Y_MIXER + np.uint64(n[c])
-            mark = (mark ^ mark >> np.uint64(29) ^ cell) * np.uint64(0xD6E8FEB86659FD93)
+            fingerprint = (fingerprint ^ fingerprint >> np.uint64(29) ^ cell) * np.uint64(
+                0xD6E8FEB86659FD93
+            )
             rows += x[c] != x[max(c - 1, first)]
             columns += ~seen >> (y[c] & 63) & 1
             seen |= 1 << (y[c] & 63)
@@ -167,12 +172,12 @@ def _number_tables(
         # Tables of one shape and total sort together. The loops that score them then become
         # predictable, and their margins recur while they are still in the cache.
         shape = min(rows, 15) << 20 | min(columns, 15) << 16 | min(size, 63) << 10 | total & 1023
-        mark = np.uint64(shape << 40) | scramble(mark) >> np.uint64(24)
-        slot = np.int64(mark) & mask
+        fingerprint = np.uint64(shape << 40) | scramble(fingerprint) >> np.uint64(24)
+        slot = np.int64(fingerprint) & mask
         while slots[slot]:
             number = slots[slot] - 1
             other = starts[examples[number]]
-            if prints[number] == mark and starts[examples[number] + 1] - other == size:
+            if fingerprints[number] == fingerprint and starts[examples[number] + 1] - other == size:
                 differ = 0
                 for c in range(size):
                     a, b = first + c, other + c
@@ -181,7 +186,7 @@ def _number_tables(
                     break
             slot = (slot + 1) & mask
         if not slots[slot]:
-            examples[found], prints[found] = s, mark
+            examples[found], fingerprints[found] = s, fingerprint
             found += 1
             slots[slot] = found
         numbers[s] = slots[slot] - 1

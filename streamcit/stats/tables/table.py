@@ -7,6 +7,8 @@ import numpy as np
 from streamcit.jit import subroutine
 from streamcit.stats.tables.strata import CellArrays, Strata
 
+X, Y = 0, 1  # the two sides of a table, as indices into arrays that have an entry for each
+
 # A level's code may carry a tag in its high bits: what, besides its count, decides its weight.
 TAG_SHIFT = 32
 LEVEL_MASK = (1 << TAG_SHIFT) - 1
@@ -56,7 +58,7 @@ class Table(NamedTuple):
     column_of: np.ndarray  # for each Y code, while a stratum is being loaded
 
 
-def room_for(strata: Strata) -> Table:
+def scratch_table_for(strata: Strata) -> Table:
     """A Table that can hold any of these strata."""
     cells = int(strata.sizes.max(initial=1))
     x_codes, y_codes = _code_count(strata.x), _code_count(strata.y)
@@ -84,7 +86,7 @@ def load(strata: CellArrays, stratum: int, table: Table) -> int:
     """Fill in one stratum's cells and the counts of its margins. Return the number of cells."""
     starts, x, y, n = strata
     first, end = starts[stratum], starts[stratum + 1]
-    x_levels, y_levels = table.levels[0], table.levels[1]
+    x_levels, y_levels = table.levels[X], table.levels[Y]
     rows = columns = total = 0
     for at in range(first, end):
         if at == first or x[at] != x[at - 1]:
@@ -102,7 +104,7 @@ def load(strata: CellArrays, stratum: int, table: Table) -> int:
     for at in range(first, end):
         table.column_of[y[at] & LEVEL_MASK] = NO_LEVEL
     for side in range(2):
-        margin, present = table.margins[side], columns if side else rows
+        margin, present = table.margins[side], rows if side == X else columns
         rarest, big = float(total), NO_LEVEL
         for i in range(present):
             count = table.levels[side, i]["count"]
@@ -127,7 +129,7 @@ def can_vary(strata: CellArrays, stratum: int) -> bool:
 
 @subroutine
 def degrees_of_freedom(table: Table) -> int:
-    return max(table.shape[0] - 1, 0) * (table.shape[1] - 1)
+    return max(table.shape[X] - 1, 0) * (table.shape[Y] - 1)
 
 
 @subroutine

@@ -23,7 +23,7 @@ class Coding(NamedTuple):
     feature: np.ndarray  # by level
     value: np.ndarray  # by level
     weight: np.ndarray  # by feature: about one over its share of the rows, as in Pearson's test
-    mirrors: float  # 2 where one feature stands for both levels of a flag, and otherwise 1
+    levels_per_feature: float  # 2 if one feature stands for both of two levels, otherwise 1
 
     @staticmethod
     def of_groups(groups: np.ndarray, rows: np.ndarray) -> "Coding":
@@ -50,7 +50,7 @@ class Coding(NamedTuple):
 
     @property
     def groups(self) -> int:
-        return round(self.features * self.mirrors)
+        return round(self.features * self.levels_per_feature)
 
 
 @dataclass(frozen=True)
@@ -70,11 +70,16 @@ class UnitDesign:
         rows, cells = int(x_rows.sum()), x.features * y.features
         # Pools of independent units are independent too, and 16,384 of them lose next to nothing.
         # Pooling bounds the cells of a stratum, however many units it has.
-        unit_bits = 64 if rows <= _MOST_UNPOOLED_ROWS else _POOLED_BITS - 2 * (cells > 16)
+        if rows <= _MOST_UNPOOLED_ROWS:
+            unit_bits = 64
+        elif cells <= 16:
+            unit_bits = _POOLED_BITS
+        else:
+            unit_bits = _POOLED_BITS - 2
         affordable = 1 << (_REPLICATE_WORK // max(rows * cells, 1)).bit_length() >> 1
         # With many cells the null is near to normal, and fewer replicates describe it.
         fewest, most = (128, 1024) if cells <= 8 else (64, 256)
-        kappa = _own_relation(x_groups, x_rows) * _own_relation(y_groups, y_rows)
+        kappa = _self_association(x_groups, x_rows) * _self_association(y_groups, y_rows)
         return UnitDesign(x, y, unit_bits, min(max(affordable, fewest), most), seed_word, kappa)
 
     @property
@@ -85,17 +90,21 @@ class UnitDesign:
     def bucket_bits(self) -> int:
         """Sums over units are kept in 2**bucket_bits buckets, by the leading bits of the hash."""
         cells = self.x.features * self.y.features
-        return 13 if cells <= 16 else 11 if cells <= 64 else 10
+        if cells <= 16:
+            return 13
+        if cells <= 64:
+            return 11
+        return 10
 
     @property
     def signature(self) -> str:
         """Sums can be added only if their designs have the same signature."""
-        arrays = (array for side in (self.x, self.y) for array in side[:3])
+        arrays = (a for side in (self.x, self.y) for a in (side.feature, side.value, side.weight))
         digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
         return f"{self.unit_bits}-{self.replicates}-{digest}"
 
 
-def _own_relation(groups: np.ndarray, rows: np.ndarray) -> float:
+def _self_association(groups: np.ndarray, rows: np.ndarray) -> float:
     """‖C‖ / Gini, for the covariance C of the groups' indicators. It is 1 for two groups."""
     share = np.bincount(groups, rows, 1) / max(rows.sum(), 1)
     norm = np.linalg.norm(np.diag(share) - np.outer(share, share))

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 from scipy import special
 
 from streamcit.stats.effect.size import Effect, distance_bound, score_limit
@@ -22,20 +21,23 @@ def effect(
 ) -> Effect:
     """At confidence 1 − alpha. `kappa` scales the ceiling, so that a one-to-one relation is 1."""
     l1, l2 = (max(count, 2) for count in levels)
-    distance, ceiling = Quadratic.of(sums, names.EFFECT), sums.tallies[names.CEILING]
-    if distance is None or ceiling <= 0:
+    distance, gini = Quadratic.of(sums, names.EFFECT), sums.tallies[names.GINI_PRODUCT]
+    if distance is None or gini <= 0:
         return Effect(0.0, (0.0, 1.0), 1 - 1 / min(l1, l2))
     value = max(distance.value, 0.0)
-    ratio, inflation = value / ceiling, max(design_effect, 1.0)
-    pull, own, top = sums.shares[:, [names.PULL, names.DISTANCE_PART, names.CEILING_PART]].T
-    tiny = sums.tallies[names.TINY_DISTANCE_SQUARES :] @ np.array([1, -2 * ratio, ratio**2])
-    variance = max(
-        float(unsigned_sum_of_squares(pull + own - ratio * top)) + inflation * tiny,
-        distance.variance,
+    ratio, inflation = value / gini, max(design_effect, 1.0)
+    influence = sums.shares[:, names.INFLUENCE]
+    parts = sums.shares[:, names.DISTANCE_PART] - ratio * sums.shares[:, names.GINI_PART]
+    tiny = (
+        sums.tallies[names.TINY_DISTANCE_SQUARES]
+        - 2 * ratio * sums.tallies[names.TINY_PRODUCTS]
+        + ratio**2 * sums.tallies[names.TINY_GINI_SQUARES]
     )
+    variance = float(unsigned_sum_of_squares(influence + parts)) + inflation * tiny
+    variance = max(variance, distance.variance)
     # Student's quantile, since a few units may carry most of the variance.
-    spread = (pull - pull.mean()) ** 2
-    dof = spread.sum() ** 2 / (spread**2).sum() if spread.any() else sums.units
+    squares = (influence - influence.mean()) ** 2
+    dof = squares.sum() ** 2 / (squares**2).sum() if squares.any() else sums.units
     z = -float(special.stdtrit(min(3 * dof, max(sums.units - 1, 1)), alpha / 2))
     # How fast the variance grows with the mean: under independence, and on average up to here.
     growth = (variance - distance.variance) / max(value, math.sqrt(distance.variance))
@@ -43,13 +45,13 @@ def effect(
     high = score_limit(value, variance, slope, z)
     # The mean that lies z of its own deviations below the estimate.
     low = -score_limit(-value, distance.variance + slope * value, -slope, z)
-    size, low, high = (math.sqrt(min(max(v / (kappa * ceiling), 0), 1)) for v in (value, low, high))
+    size, low, high = (math.sqrt(min(max(v / (kappa * gini), 0), 1)) for v in (value, low, high))
 
     # A stratum that shows no spread may still hide dependence, hence the slope of the worst case.
     upper = score_limit(value, variance, max(slope, inflation), z)
     # The strata's shares of the rows are a sample of units, and rest on fewer draws than rows.
     unit_rows = sums.shares[:, names.ROWS]
-    mates = max(float(unsigned_sum_of_squares(unit_rows)) / unit_rows.sum(), 1.0)
+    unit_size = max(float(unsigned_sum_of_squares(unit_rows)) / unit_rows.sum(), 1.0)
     seen = sums.tallies[names.ROWS_MEASURED]
-    bound = distance_bound(upper / mates, seen / mates, rows / mates, l1, l2, z)
+    bound = distance_bound(upper / unit_size, seen / unit_size, rows / unit_size, l1, l2, z)
     return Effect(size, (low, high), float(bound))

@@ -6,12 +6,13 @@ import numpy as np
 
 from streamcit.jit import subroutine
 from streamcit.stats.tables.strata import Strata
+from streamcit.stats.tables.table import X, Y
 from streamcit.stats.units.cells import UnitCells
 from streamcit.stats.units.design import Coding, UnitDesign
 from streamcit.stats.units.pairs import CELL_SUMS, FeatureSums
-from streamcit.stats.units.sums import FEWEST_IN_LARGE
+from streamcit.stats.units.sums import ALL, FEWEST_IN_LARGE
 
-_MOST_BOOST = 1 / 16
+_MOST_EXTRA_WEIGHT = 1 / 16
 
 
 class CodedCells(NamedTuple):
@@ -32,15 +33,15 @@ class UnitScratch(NamedTuple):
     places: np.ndarray  # [side, feature], or 0 where it is absent
     unit_starts: np.ndarray  # each unit's first entry
     unit_rows: np.ndarray
-    unit_boosts: np.ndarray
+    unit_weights: np.ndarray
     own: FeatureSums
     others: FeatureSums
     total: FeatureSums
     cell_sums: np.ndarray  # [i, j, name in pairs.py]
-    spreads: np.ndarray  # [side, place]: Σ V over ordered pairs of units
-    partner_spreads: np.ndarray  # the same over one unit's partners
+    variances: np.ndarray  # [side, place]: Σ V over ordered pairs of units
+    partner_variances: np.ndarray  # the same over one unit's partners
     signed: np.ndarray  # [i, j, replicate]: Σ over units of ± Σ B over its partners
-    drawn: np.ndarray  # [replicate]
+    replicates: np.ndarray  # [replicate]
 
 
 class StratumSize(NamedTuple):
@@ -59,22 +60,22 @@ def unit_scratch_for(strata: Strata, units: UnitCells, design: UnitDesign) -> Un
         places=np.zeros((2, width), np.int64),
         unit_starts=np.empty(most, np.int64),
         unit_rows=np.empty(most),
-        unit_boosts=np.empty(most),
+        unit_weights=np.empty(most),
         own=own,
         others=others,
         total=total,
         cell_sums=np.zeros((*shape, CELL_SUMS)),
-        spreads=np.zeros((2, width)),
-        partner_spreads=np.zeros((2, width)),
+        variances=np.zeros((2, width)),
+        partner_variances=np.zeros((2, width)),
         signed=np.zeros((*shape, design.replicates), np.float32),
-        drawn=np.zeros(design.replicates),
+        replicates=np.zeros(design.replicates),
     )
 
 
 @subroutine
 def _list_features(shard: CodedCells, s: int, side: int, scratch: UnitScratch) -> int:
     """Give places to one side's features. Return their number, or 0 if that side is constant."""
-    codes, coding = (shard.y, shard.y_coding) if side else (shard.x, shard.x_coding)
+    codes, coding = (shard.x, shard.x_coding) if side == X else (shard.y, shard.y_coding)
     first, found, varies = codes[shard.starts[s]], 0, False
     for feature in range(scratch.places.shape[1]):
         scratch.places[side, feature] = 0
@@ -103,23 +104,24 @@ def load_stratum(shard: CodedCells, s: int, scratch: UnitScratch) -> StratumSize
         scratch.unit_rows[units - 1] += cells.n[at]
         rows += cells.n[at]
     scratch.unit_starts[units] = cells.starts[s + 1]
-    per_row, boosted = 1 / rows if units >= FEWEST_IN_LARGE else 0.0, 0.0
+    per_row = 1 / rows if units >= FEWEST_IN_LARGE else 0.0
+    weighted_rows = 0.0
     for g in range(units):
-        scratch.unit_boosts[g] = 1 + min(scratch.unit_rows[g] * per_row, _MOST_BOOST)
-        scratch.unit_rows[g] *= scratch.unit_boosts[g]
-        boosted += scratch.unit_rows[g]
-    x_places, y_places = _list_features(shard, s, 0, scratch), _list_features(shard, s, 1, scratch)
-    return StratumSize(units, boosted, x_places, y_places)
+        scratch.unit_weights[g] = 1 + min(scratch.unit_rows[g] * per_row, _MOST_EXTRA_WEIGHT)
+        scratch.unit_rows[g] *= scratch.unit_weights[g]
+        weighted_rows += scratch.unit_rows[g]
+    x_places, y_places = _list_features(shard, s, X, scratch), _list_features(shard, s, Y, scratch)
+    return StratumSize(units, weighted_rows, x_places, y_places)
 
 
 @subroutine
 def clear(table: FeatureSums, stratum: StratumSize) -> None:
     for i in range(stratum.x_places + 1):
-        table.squares[0, i] = 0.0
+        table.squares[X, i] = 0.0
         for j in range(stratum.y_places + 1):
             table.cells[i, j] = 0.0
     for j in range(stratum.y_places + 1):
-        table.squares[1, j] = 0.0
+        table.squares[Y, j] = 0.0
 
 
 @subroutine
@@ -127,11 +129,11 @@ def combine(
     first: FeatureSums, second: FeatureSums, sign: float, stratum: StratumSize, out: FeatureSums
 ) -> None:
     for i in range(stratum.x_places + 1):
-        out.squares[0, i] = first.squares[0, i] + sign * second.squares[0, i]
+        out.squares[X, i] = first.squares[X, i] + sign * second.squares[X, i]
         for j in range(stratum.y_places + 1):
             out.cells[i, j] = first.cells[i, j] + sign * second.cells[i, j]
     for j in range(stratum.y_places + 1):
-        out.squares[1, j] = first.squares[1, j] + sign * second.squares[1, j]
+        out.squares[Y, j] = first.squares[Y, j] + sign * second.squares[Y, j]
 
 
 @subroutine
@@ -141,15 +143,13 @@ def load_unit(shard: CodedCells, g: int, stratum: StratumSize, scratch: UnitScra
     clear(scratch.own, stratum)
     for at in range(scratch.unit_starts[g], scratch.unit_starts[g + 1]):
         x, y = shard.x[shard.units.cell[at]], shard.y[shard.units.cell[at]]
-        i, j = (
-            scratch.places[0, shard.x_coding.feature[x]],
-            scratch.places[1, shard.y_coding.feature[y]],
-        )
+        i = scratch.places[X, shard.x_coding.feature[x]]
+        j = scratch.places[Y, shard.y_coding.feature[y]]
         u, v = shard.x_coding.value[x], shard.y_coding.value[y]
-        n = shard.units.n[at] * scratch.unit_boosts[g]
+        n = shard.units.n[at] * scratch.unit_weights[g]
         cells[i, j] += n * u * v
-        cells[i, 0] += n * u
-        cells[0, j] += n * v
-        squares[0, i] += n * u * u
-        squares[1, j] += n * v * v
-    cells[0, 0] = scratch.unit_rows[g]
+        cells[i, ALL] += n * u
+        cells[ALL, j] += n * v
+        squares[X, i] += n * u * u
+        squares[Y, j] += n * v * v
+    cells[ALL, ALL] = scratch.unit_rows[g]

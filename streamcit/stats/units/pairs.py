@@ -16,6 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.jit import subroutine
+from streamcit.stats.tables.table import Y
+from streamcit.stats.units.sums import ALL
 
 # Second moments of the units met so far.
 NN, NA, NB, NM, AA, AB, AM, BB, BM, MM = range(10)
@@ -35,31 +37,32 @@ class FeatureSums(NamedTuple):
 @subroutine
 def covariance_kernel(own: np.ndarray, others: np.ndarray, i: int, j: int) -> float:
     """B between two tables' cells."""
-    together = own[i, j] * others[0, 0] + others[i, j] * own[0, 0]
-    return 0.5 * (together - own[i, 0] * others[0, j] - others[i, 0] * own[0, j])
+    together = own[i, j] * others[ALL, ALL] + others[i, j] * own[ALL, ALL]
+    return 0.5 * (together - own[i, ALL] * others[ALL, j] - others[i, ALL] * own[ALL, j])
 
 
 @subroutine
 def variance_kernel(own: FeatureSums, others: FeatureSums, side: int, k: int) -> float:
     """V between two tables, for feature k of X (side 0) or of Y."""
-    i, j = (0, k) if side else (k, 0)
-    together = own.squares[side, k] * others.cells[0, 0] + others.squares[side, k] * own.cells[0, 0]
+    i, j = (ALL, k) if side == Y else (k, ALL)
+    rows, other_rows = own.cells[ALL, ALL], others.cells[ALL, ALL]
+    together = own.squares[side, k] * other_rows + others.squares[side, k] * rows
     return 0.5 * together - own.cells[i, j] * others.cells[i, j]
 
 
 @subroutine
 def pair_with_earlier(own: np.ndarray, earlier: np.ndarray, i: int, j: int, s: np.ndarray) -> None:
     """Add to a cell's sums `s` the pairs of this unit with those before it, in both orders."""
-    n, a, b, m = own[i, j], own[i, 0], own[0, j], own[0, 0]
+    n, a, b, m = own[i, j], own[i, ALL], own[ALL, j], own[ALL, ALL]
     s[B_TOTAL] += 2 * covariance_kernel(own, earlier, i, j)
     # The square of (n m' + m n' − a b' − b a'), summed over the earlier units' (n', a', b', m').
     squares = n * n * s[MM] + m * m * s[NN] + a * a * s[BB] + b * b * s[AA]
     products = n * (m * s[NM] - a * s[BM] - b * s[AM]) - m * (a * s[NB] + b * s[NA]) + a * b * s[AB]
     s[B_SQUARES] += 0.5 * squares + products
     # For an indicator, V = ½ (a m' + (m − 2a) a').
-    x_lean, y_lean = m - 2 * a, m - 2 * b
+    x_slope, y_slope = m - 2 * a, m - 2 * b
     s[V_PRODUCTS] += 0.5 * (
-        a * (b * s[MM] + y_lean * s[BM]) + x_lean * (b * s[AM] + y_lean * s[AB])
+        a * (b * s[MM] + y_slope * s[BM]) + x_slope * (b * s[AM] + y_slope * s[AB])
     )
     s[NN], s[NA], s[NB], s[NM] = s[NN] + n * n, s[NA] + n * a, s[NB] + n * b, s[NM] + n * m
     s[AA], s[AB], s[AM] = s[AA] + a * a, s[AB] + a * b, s[AM] + a * m

@@ -9,7 +9,15 @@ from scipy import special
 from streamcit.stats.multiple_testing import log_bonferroni
 from streamcit.stats.units.buckets import unsigned_sum_of_squares
 from streamcit.stats.units.quadratic import Quadratic
-from streamcit.stats.units.sums import LARGE, SMALL, SMALL_ROWS, SMALL_UNITS, UnitSums
+from streamcit.stats.units.sums import (
+    ALL,
+    FEATURES,
+    LARGE,
+    SMALL,
+    SMALL_ROWS,
+    SMALL_UNITS,
+    UnitSums,
+)
 from streamcit.stats.units.working_model import design_effects
 
 _FEW_CELLS = 6  # Up to so many, the cells' own tests find all that their sum of squares would.
@@ -38,32 +46,37 @@ class PooledUnits:
         pair_squares, row_variance = (
             small**2 * each[SMALL] + each[LARGE] for each in (sums.pair_squares, sums.row_variance)
         )
+        by_rows = row_variance[FEATURES, FEATURES]
         # Rounding, left by a state's subtractions, must not pass for room to move.
-        varies = row_variance[1:, 1:] > 1e-13 * row_variance[0, 0]
+        varies = by_rows > 1e-13 * row_variance[ALL, ALL]
         if not varies.any():
             none = np.empty(0)
             return PooledUnits(none, none, none, none, none, none, None, 0.0)
         squares = unsigned_sum_of_squares(buckets)
         ratios = squares / np.maximum(row_variance, 1e-300)
-        fixed = ratios[0, 0] + pair_squares[0, 0] / row_variance[0, 0]
-        modelled = row_variance[1:, 1:] * design_effects(ratios[1:, 0], ratios[0, 1:], fixed)
+        fixed = ratios[ALL, ALL] + pair_squares[ALL, ALL] / row_variance[ALL, ALL]
+        modelled = by_rows * design_effects(ratios[FEATURES, ALL], ratios[ALL, FEATURES], fixed)
         # Each pair is in the sums of both its units, and so was counted twice.
-        own = np.maximum(squares - pair_squares, squares / 2)[1:, 1:]
+        own = np.maximum(squares - pair_squares, squares / 2)[FEATURES, FEATURES]
         # With G units that holds 3T²/G too, which would cap the score at half of sqrt(G).
         # Its mean under independence takes its place.
         units = max(sums.units, 4)
-        own = np.maximum(own - 3 * excess[1:, 1:] ** 2 / units, own / 8) / (1 - 3 / units)
-        variance = np.maximum(np.maximum(own, modelled), 1e-6 * row_variance[1:, 1:])[varies]
-        x_squares = (buckets[:, 1:, 0] ** 2).sum(axis=1)
+        excess = excess[FEATURES, FEATURES]
+        own = np.maximum(own - 3 * excess**2 / units, own / 8) / (1 - 3 / units)
+        variance = np.maximum(np.maximum(own, modelled), 1e-6 * by_rows)
+        x_squares = (buckets[:, FEATURES, ALL] ** 2).sum(axis=1)
+        effective_units: float = units
+        if x_squares.any():
+            effective_units = float(x_squares.sum() ** 2 / (x_squares**2).sum())
         return PooledUnits(
-            excess[1:, 1:][varies],
-            row_variance[1:, 1:][varies],
-            (squares - pair_squares)[1:, 1:][varies],
-            np.maximum(modelled[varies], 0),
-            variance,
-            buckets[:, 1:, 1:][:, varies],
-            float(own[varies].sum() / row_variance[1:, 1:][varies].sum()),
-            float(x_squares.sum() ** 2 / (x_squares**2).sum()) if x_squares.any() else units,
+            excess=excess[varies],
+            row_variance=by_rows[varies],
+            unbiased=(squares - pair_squares)[FEATURES, FEATURES][varies],
+            modelled=np.maximum(modelled[varies], 0),
+            variance=variance[varies],
+            buckets=buckets[:, FEATURES, FEATURES][:, varies],
+            design_effect=float(own[varies].sum() / by_rows[varies].sum()),
+            effective_units=effective_units,
         )
 
     def log_pvalue(self) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from streamcit.jit import kernel, subroutine
 from streamcit.stats.distributions.sampling import scramble
 from streamcit.stats.tables.strata import Strata
+from streamcit.stats.tables.table import X, Y
 from streamcit.stats.units import pairs
 from streamcit.stats.units import sums as names
 from streamcit.stats.units.buckets import unsigned_bucket
@@ -23,7 +24,7 @@ from streamcit.stats.units.loading import (
     load_unit,
     unit_scratch_for,
 )
-from streamcit.stats.units.sums import EFFECT, FEWEST_IN_LARGE, LARGE, SMALL, UnitSums
+from streamcit.stats.units.sums import ALL, EFFECT, FEWEST_IN_LARGE, LARGE, SMALL, UnitSums
 from streamcit.stats.units.working_model import model_moments
 
 # Up to so many units, random signs mimic a stratum poorly, and its own square is its variance.
@@ -31,7 +32,7 @@ _MOST_IN_TINY = 10
 _OFFSET_BITS = 11
 
 
-class Randomness(NamedTuple):
+class UnitHashing(NamedTuple):
     """A unit's bucket and its signs, which are the same in every stratum and every shard.
 
     Its signs are the product of two stretches of `signs`, at offsets that its hash picks.
@@ -49,7 +50,7 @@ def summed(strata: Strata, units: UnitCells, design: UnitDesign) -> tuple[UnitSu
     sums = UnitSums.zeros(table, 1 << design.bucket_bits, design.replicates)
     # PCG64's raw words, unlike a Generator's methods, are the same in every numpy.
     words = np.random.PCG64(int(design.seed_word)).random_raw(2 << _OFFSET_BITS + 1)
-    randomness = Randomness(
+    hashing = UnitHashing(
         np.uint64(design.unit_bits - design.bucket_bits),
         design.seed_word,
         np.where(words >> np.uint64(63), 1, -1).astype(np.float32).reshape(2, -1),
@@ -57,14 +58,14 @@ def summed(strata: Strata, units: UnitCells, design: UnitDesign) -> tuple[UnitSu
     )
     shard = CodedCells(strata.starts, strata.x, strata.y, units, design.x, design.y)
     terms = np.zeros(len(strata))
-    _add_strata(shard, randomness, unit_scratch_for(strata, units, design), sums, terms)
+    _add_strata(shard, hashing, unit_scratch_for(strata, units, design), sums, terms)
     return sums._replace(smallest_hashes=units.smallest), terms
 
 
 @kernel
 def _add_strata(
     shard: CodedCells,
-    randomness: Randomness,
+    hashing: UnitHashing,
     scratch: UnitScratch,
     sums: UnitSums,
     terms: np.ndarray,
@@ -73,7 +74,7 @@ def _add_strata(
         stratum = load_stratum(shard, s, scratch)
         rows = 0.0
         for g in range(stratum.units):
-            rows += scratch.unit_rows[g] / scratch.unit_boosts[g]
+            rows += scratch.unit_rows[g] / scratch.unit_weights[g]
         if stratum.units >= 4:
             sums.tallies[names.ROWS_MEASURED] += rows
         if stratum.units < 2 or not stratum.x_places or not stratum.y_places:
@@ -87,17 +88,19 @@ def _add_strata(
             sums.tallies[names.SMALL_ROWS] += rows
             sums.tallies[names.SMALL_UNITS] += stratum.units
         weight = 1 / (stratum.units * rows_per_unit)
-        on_distance = rows * shard.x_coding.mirrors * shard.y_coding.mirrors
-        on_distance = on_distance / _quadruples(stratum, scratch) if stratum.units >= 4 else 0.0
+        on_distance = 0.0
+        if stratum.units >= 4:
+            copies = shard.x_coding.levels_per_feature * shard.y_coding.levels_per_feature
+            on_distance = rows * copies / _quadruples(stratum, scratch)
 
         if stratum.x_places == 1 and stratum.y_places == 1:
             # The same calls, but the compiler now knows the shape, and drops the loops over it.
-            flags = StratumSize(stratum.units, stratum.rows, np.int64(1), np.int64(1))  # type: ignore[arg-type]
-            _pair_units(shard, flags, scratch)
-            _add_units(shard, flags, randomness, size_class, weight, on_distance, scratch, sums)
+            single_cell = StratumSize(stratum.units, stratum.rows, np.int64(1), np.int64(1))  # type: ignore[arg-type]
+            _pair_units(shard, single_cell, scratch)
+            _add_units(shard, single_cell, hashing, size_class, weight, on_distance, scratch, sums)
         else:
             _pair_units(shard, stratum, scratch)
-            _add_units(shard, stratum, randomness, size_class, weight, on_distance, scratch, sums)
+            _add_units(shard, stratum, hashing, size_class, weight, on_distance, scratch, sums)
         _add_pooled(stratum, size_class, weight, scratch, sums)
         if stratum.units < 4:
             continue
@@ -106,10 +109,10 @@ def _add_strata(
         value = 0.0
         for part in (size_class, EFFECT):
             scale = on_distance if part == EFFECT else on_term / rows_per_unit**3
-            value = _add_quadratic(shard, stratum, randomness, part, scale, scratch, sums)
+            value = _add_quadratic(shard, stratum, hashing, part, scale, scratch, sums)
             if part != EFFECT:
                 terms[s] = value
-        _add_effect(shard, stratum, randomness, value, on_distance, scratch, sums)
+        _add_effect(shard, stratum, hashing, value, on_distance, scratch, sums)
 
 
 @subroutine
@@ -128,19 +131,19 @@ def _pair_units(shard: CodedCells, stratum: StratumSize, scratch: UnitScratch) -
     """The first pass: the stratum's total, and the sums over its pairs of units."""
     clear(scratch.total, stratum)
     for i in range(1, stratum.x_places + 1):
-        scratch.spreads[0, i] = 0.0
+        scratch.variances[X, i] = 0.0
         for j in range(1, stratum.y_places + 1):
-            scratch.spreads[1, j] = 0.0
+            scratch.variances[Y, j] = 0.0
             for name in range(pairs.CELL_SUMS):
                 scratch.cell_sums[i, j, name] = 0.0
-            for r in range(len(scratch.drawn) if stratum.units >= 4 else 0):
+            for r in range(len(scratch.replicates) if stratum.units >= 4 else 0):
                 scratch.signed[i, j, r] = 0.0
     for g in range(stratum.units):
         load_unit(shard, g, stratum, scratch)
         for j in range(1, stratum.y_places + 1):
-            scratch.spreads[1, j] += 2 * pairs.variance_kernel(scratch.own, scratch.total, 1, j)
+            scratch.variances[Y, j] += 2 * pairs.variance_kernel(scratch.own, scratch.total, Y, j)
         for i in range(1, stratum.x_places + 1):
-            scratch.spreads[0, i] += 2 * pairs.variance_kernel(scratch.own, scratch.total, 0, i)
+            scratch.variances[X, i] += 2 * pairs.variance_kernel(scratch.own, scratch.total, X, i)
             for j in range(1, stratum.y_places + 1):
                 cell = scratch.cell_sums[i, j]
                 pairs.pair_with_earlier(scratch.own.cells, scratch.total.cells, i, j, cell)
@@ -151,7 +154,7 @@ def _pair_units(shard: CodedCells, stratum: StratumSize, scratch: UnitScratch) -
 def _add_units(
     shard: CodedCells,
     stratum: StratumSize,
-    randomness: Randomness,
+    hashing: UnitHashing,
     size_class: int,
     weight: float,
     on_distance: float,
@@ -159,40 +162,36 @@ def _add_units(
     sums: UnitSums,
 ) -> None:
     """The second pass: each unit against all the others, into its bucket and the replicates."""
-    own, others, spreads = scratch.own.cells, scratch.others.cells, scratch.partner_spreads
+    own, others, variances = scratch.own.cells, scratch.others.cells, scratch.partner_variances
     for g in range(stratum.units):
         load_unit(shard, g, stratum, scratch)
         combine(scratch.total, scratch.own, -1.0, stratum, scratch.others)
         unit = shard.units.unit[scratch.unit_starts[g]]
-        bucket = unsigned_bucket(unit, randomness.bucket_shift)
-        word = scramble(unit ^ randomness.seed_word)
-        table, rows, pull = sums.buckets[size_class, bucket], own[0, 0], 0.0
-        table[0, 0] += weight * rows * others[0, 0]
+        bucket = unsigned_bucket(unit, hashing.bucket_shift)
+        word = scramble(unit ^ hashing.seed_word)
+        table, rows, influence = sums.buckets[size_class, bucket], own[ALL, ALL], 0.0
+        table[ALL, ALL] += weight * rows * others[ALL, ALL]
         for j in range(1, stratum.y_places + 1):
-            spreads[1, j] = pairs.variance_kernel(scratch.own, scratch.others, 1, j)
-            table[0, scratch.features[1, j]] += weight * (
-                own[0, j] * others[0, 0] - rows * others[0, j]
+            variances[Y, j] = pairs.variance_kernel(scratch.own, scratch.others, Y, j)
+            table[ALL, scratch.features[Y, j]] += weight * (
+                own[ALL, j] * others[ALL, ALL] - rows * others[ALL, j]
             )
         for i in range(1, stratum.x_places + 1):
-            x_spread, line = (
-                pairs.variance_kernel(scratch.own, scratch.others, 0, i),
-                scratch.features[0, i],
-            )
-            table[line, 0] += weight * (own[i, 0] * others[0, 0] - rows * others[i, 0])
+            x_variance = pairs.variance_kernel(scratch.own, scratch.others, X, i)
+            line = scratch.features[X, i]
+            table[line, ALL] += weight * (own[i, ALL] * others[ALL, ALL] - rows * others[i, ALL])
             for j in range(1, stratum.y_places + 1):
                 cell, partners = scratch.cell_sums[i, j], pairs.covariance_kernel(own, others, i, j)
-                table[line, scratch.features[1, j]] += 2 * weight * partners
+                table[line, scratch.features[Y, j]] += 2 * weight * partners
                 cell[pairs.B_BY_UNIT_SQUARES] += partners * partners
-                cell[pairs.V_BY_UNIT_PRODUCTS] += x_spread * spreads[1, j]
+                cell[pairs.V_BY_UNIT_PRODUCTS] += x_variance * variances[Y, j]
                 total = cell[pairs.B_TOTAL]
-                pull += 4 * total * (partners - total * rows / stratum.rows)
+                influence += 4 * total * (partners - total * rows / stratum.rows)
                 if partners != 0 and stratum.units >= 4:
-                    _add_signed(
-                        partners / stratum.rows, word, randomness.signs, scratch.signed[i, j]
-                    )
-        sums.shares[bucket, names.ROWS] += rows / scratch.unit_boosts[g]
+                    _add_signed(partners / stratum.rows, word, hashing.signs, scratch.signed[i, j])
+        sums.shares[bucket, names.ROWS] += rows / scratch.unit_weights[g]
         if stratum.units > _MOST_IN_TINY:
-            sums.shares[bucket, names.PULL] += on_distance * pull
+            sums.shares[bucket, names.INFLUENCE] += on_distance * influence
 
 
 @subroutine
@@ -214,23 +213,22 @@ def _add_pooled(
         own = scratch.unit_rows[g]
         row_pairs += own * (stratum.rows - own)
         leverage += own * (stratum.rows - own) ** 2
-        size_pairs, size_squares = (
-            size_pairs + 2 * own * own * size_squares,
-            size_squares + own * own,
-        )
+        size_pairs += 2 * own * own * size_squares
+        size_squares += own * own
     variance, square = sums.row_variance[size_class], weight * weight
-    variance[0, 0] += square * stratum.rows * row_pairs
+    variance[ALL, ALL] += square * stratum.rows * row_pairs
     if size_class == SMALL:
-        sums.pair_squares[SMALL, 0, 0] += square * size_pairs
-    on_spreads = square * (leverage + row_pairs) / row_pairs**2
+        sums.pair_squares[SMALL, ALL, ALL] += square * size_pairs
+    on_variances = square * (leverage + row_pairs) / row_pairs**2
     for j in range(1, stratum.y_places + 1):
-        variance[0, scratch.features[1, j]] += square * stratum.rows * scratch.spreads[1, j]
+        variance[ALL, scratch.features[Y, j]] += square * stratum.rows * scratch.variances[Y, j]
     for i in range(1, stratum.x_places + 1):
-        line = scratch.features[0, i]
-        variance[line, 0] += square * stratum.rows * scratch.spreads[0, i]
+        line = scratch.features[X, i]
+        variance[line, ALL] += square * stratum.rows * scratch.variances[X, i]
         for j in range(1, stratum.y_places + 1):
-            column, cell = scratch.features[1, j], scratch.cell_sums[i, j]
-            variance[line, column] += on_spreads * scratch.spreads[0, i] * scratch.spreads[1, j]
+            column, cell = scratch.features[Y, j], scratch.cell_sums[i, j]
+            x_variance, y_variance = scratch.variances[X, i], scratch.variances[Y, j]
+            variance[line, column] += on_variances * x_variance * y_variance
             sums.pooled[size_class, line, column] += weight * cell[pairs.B_TOTAL]
             sums.pair_squares[size_class, line, column] += 2 * square * cell[pairs.B_SQUARES]
 
@@ -239,49 +237,49 @@ def _add_pooled(
 def _add_quadratic(
     shard: CodedCells,
     stratum: StratumSize,
-    randomness: Randomness,
+    hashing: UnitHashing,
     part: int,
     scale: float,
     scratch: UnitScratch,
     sums: UnitSums,
 ) -> float:
     """Add the stratum's term, scale·Σ u v U over its cells, and its null. Return the term."""
-    drawn, value, diagonal = scratch.drawn, 0.0, 0.0
-    for r in range(len(drawn)):
-        drawn[r] = 0.0
+    replicates, value, diagonal = scratch.replicates, 0.0, 0.0
+    for r in range(len(replicates)):
+        replicates[r] = 0.0
     for i in range(1, stratum.x_places + 1):
         for j in range(1, stratum.y_places + 1):
             weight, cell, signed = scale, scratch.cell_sums[i, j], scratch.signed[i, j]
             if part != EFFECT:
-                weight *= shard.x_coding.weight[scratch.features[0, i]]
-                weight *= shard.y_coding.weight[scratch.features[1, j]]
+                weight *= shard.x_coding.weight[scratch.features[X, i]]
+                weight *= shard.y_coding.weight[scratch.features[Y, j]]
             by_unit = cell[pairs.B_BY_UNIT_SQUARES]
             value += weight * pairs.over_four_units(
                 cell[pairs.B_TOTAL] ** 2, by_unit, cell[pairs.B_SQUARES]
             )
             diagonal += weight * by_unit
             weight *= stratum.rows**2
-            for r in range(len(drawn)):
-                drawn[r] += weight * np.float64(signed[r]) ** 2
+            for r in range(len(replicates)):
+                replicates[r] += weight * np.float64(signed[r]) ** 2
     is_tiny = stratum.units <= _MOST_IN_TINY
     if is_tiny and value == 0:
         return value
-    variance = _mean_square(drawn, diagonal)
+    variance = _mean_square(replicates, diagonal)
     # With many units U is 4·Σ over pairs of their sums' products. With few, this factor bounds the
     # ratio of the two deviations, which is largest for single rows and even levels.
     factor = 4 * (stratum.units - 3) / (stratum.units + 1)
     if is_tiny:
         factor = abs(value) / math.sqrt(variance) if variance > 1e-10 * diagonal**2 else 0.0
-    replicates, out = sums.replicates[part], sums.quadratic[part]
-    for r in range(len(drawn)):
-        replicates[r] += factor * (drawn[r] - diagonal)
+    replicate_sums, out = sums.replicates[part], sums.quadratic[part]
+    for r in range(len(replicates)):
+        replicate_sums[r] += factor * (replicates[r] - diagonal)
     out[names.VALUE] += value
     out[names.OWN_VARIANCE] += factor * factor * variance
     if is_tiny:
         out[names.MODEL_VARIANCE] += value * value
     else:
         variance, third = model_moments(
-            shard, stratum, part != EFFECT, randomness.pooled_share, scratch
+            shard, stratum, part != EFFECT, hashing.pooled_share, scratch
         )
         out[names.MODEL_VARIANCE] += (factor * scale) ** 2 * variance
         out[names.MODEL_THIRD] += (factor * scale) ** 3 * third
@@ -302,28 +300,29 @@ def _mean_square(values: np.ndarray, centre: float) -> float:
 def _add_effect(
     shard: CodedCells,
     stratum: StratumSize,
-    randomness: Randomness,
+    hashing: UnitHashing,
     distance: float,
     on_distance: float,
     scratch: UnitScratch,
     sums: UnitSums,
 ) -> None:
     """The ceiling, N·Gini(X)·Gini(Y), and how both it and the squared distance are spread."""
-    ceiling = 0.0
+    gini = 0.0
     for i in range(1, stratum.x_places + 1):
         for j in range(1, stratum.y_places + 1):
-            cell, totals = scratch.cell_sums[i, j], scratch.spreads[0, i] * scratch.spreads[1, j]
-            ceiling += on_distance * pairs.over_four_units(
+            cell = scratch.cell_sums[i, j]
+            totals = scratch.variances[X, i] * scratch.variances[Y, j]
+            gini += on_distance * pairs.over_four_units(
                 totals, cell[pairs.V_BY_UNIT_PRODUCTS], cell[pairs.V_PRODUCTS]
             )
-    sums.tallies[names.CEILING] += ceiling
+    sums.tallies[names.GINI_PRODUCT] += gini
     if stratum.units <= _MOST_IN_TINY:
         sums.tallies[names.TINY_DISTANCE_SQUARES] += distance * distance
-        sums.tallies[names.TINY_PRODUCTS] += distance * ceiling
-        sums.tallies[names.TINY_CEILING_SQUARES] += ceiling * ceiling
+        sums.tallies[names.TINY_PRODUCTS] += distance * gini
+        sums.tallies[names.TINY_GINI_SQUARES] += gini * gini
         return
     for g in range(stratum.units):
-        bucket = unsigned_bucket(shard.units.unit[scratch.unit_starts[g]], randomness.bucket_shift)
+        bucket = unsigned_bucket(shard.units.unit[scratch.unit_starts[g]], hashing.bucket_shift)
         share = scratch.unit_rows[g] / stratum.rows
         sums.shares[bucket, names.DISTANCE_PART] += share * distance
-        sums.shares[bucket, names.CEILING_PART] += share * ceiling
+        sums.shares[bucket, names.GINI_PART] += share * gini

@@ -10,18 +10,35 @@ import numpy as np
 from streamcit.stats.distinct_values import distinct_count, smallest_hashes
 from streamcit.stats.units.cells import KEPT_HASHES
 
-# Strata by their number of units. The quadratic sums have a third entry, for the effect size.
+# Strata are SMALL or LARGE by their number of units. The quadratic sums have a third entry, for
+# the effect size, which covers all strata.
 SMALL, LARGE, EFFECT = range(3)
+_SIZE_CLASSES, _QUADRATIC_SUMS = 2, 3
 FEWEST_IN_LARGE = 256
 
-# The columns of UnitSums.quadratic.
+# A table has a row for each feature of X and a column for each feature of Y. Before them come its
+# margins: [i, ALL] concerns X alone, [ALL, j] concerns Y alone, and [ALL, ALL] the number of rows.
+ALL, FEATURES = 0, slice(1, None)
+
+# The columns of UnitSums.quadratic: the statistic, its variance by the replicates, and its variance
+# and third moment by the working model.
 VALUE, OWN_VARIANCE, MODEL_VARIANCE, MODEL_THIRD = range(4)
-# The columns of UnitSums.shares: a unit's rows, its pull on the squared distance, and its part of
-# its strata's squared distances and ceilings.
-ROWS, PULL, DISTANCE_PART, CEILING_PART = range(4)
+_QUADRATIC_FIELDS = 4
+
+# The columns of UnitSums.shares. D is the squared distance, and G the product of the Gini indices.
+ROWS = 0
+INFLUENCE = 1  # a unit's influence on D
+DISTANCE_PART, GINI_PART = 2, 3  # each stratum's D and G, divided among its units by their rows
+_SHARE_FIELDS = 4
+
 # The entries of UnitSums.tallies.
-ROWS_USED, STRATA_USED, SMALL_ROWS, SMALL_UNITS, ROWS_MEASURED, CEILING = range(6)
-TINY_DISTANCE_SQUARES, TINY_PRODUCTS, TINY_CEILING_SQUARES = range(6, 9)
+ROWS_USED, STRATA_USED = 0, 1  # of strata with two units or more, in which both X and Y vary
+SMALL_ROWS, SMALL_UNITS = 2, 3  # of those strata that are also SMALL
+ROWS_MEASURED = 4  # in strata of four units or more, which the effect size covers
+GINI_PRODUCT = 5  # G
+# Σ D², Σ D·G and Σ G² over strata with too few units to estimate their influence.
+TINY_DISTANCE_SQUARES, TINY_PRODUCTS, TINY_GINI_SQUARES = 6, 7, 8
+_TALLIES = 9
 
 
 class UnitSums(NamedTuple):
@@ -43,22 +60,23 @@ class UnitSums(NamedTuple):
     @staticmethod
     def zeros(table: tuple[int, int], buckets: int, replicates: int) -> "UnitSums":
         return UnitSums(
-            np.zeros((2, *table)),
-            np.zeros((2, *table)),
-            np.zeros((2, *table)),
-            np.zeros((2, buckets, *table)),
-            np.zeros((buckets, 4)),
-            np.zeros((3, 4)),
-            np.zeros((3, replicates)),
-            np.zeros(TINY_CEILING_SQUARES + 1),
-            np.empty(0, np.uint64),
+            pooled=np.zeros((_SIZE_CLASSES, *table)),
+            pair_squares=np.zeros((_SIZE_CLASSES, *table)),
+            row_variance=np.zeros((_SIZE_CLASSES, *table)),
+            buckets=np.zeros((_SIZE_CLASSES, buckets, *table)),
+            shares=np.zeros((buckets, _SHARE_FIELDS)),
+            quadratic=np.zeros((_QUADRATIC_SUMS, _QUADRATIC_FIELDS)),
+            replicates=np.zeros((_QUADRATIC_SUMS, replicates)),
+            tallies=np.zeros(_TALLIES),
+            smallest_hashes=np.empty(0, np.uint64),
         )
 
     def plus(self, other: "UnitSums", sign: int = 1) -> "UnitSums":
         """A state subtracts strata only to add them again with more rows, so no unit leaves."""
-        added = (a + sign * b for a, b in zip(self[:-1], other[:-1], strict=True))
-        hashes = smallest_hashes(other.smallest_hashes, self.smallest_hashes, KEPT_HASHES)
-        return UnitSums._make([*added, hashes])
+        *own_sums, own_hashes = self
+        *other_sums, other_hashes = other
+        added = (a + sign * b for a, b in zip(own_sums, other_sums, strict=True))
+        return UnitSums._make([*added, smallest_hashes(other_hashes, own_hashes, KEPT_HASHES)])
 
     @property
     def units(self) -> int:

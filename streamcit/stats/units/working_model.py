@@ -10,8 +10,13 @@ import math
 import numpy as np
 
 from streamcit.jit import subroutine
+from streamcit.stats.tables.table import X, Y
 from streamcit.stats.units import pairs
 from streamcit.stats.units.loading import CodedCells, StratumSize, UnitScratch
+from streamcit.stats.units.sums import ALL
+
+# Sums that involve only one side are the same at every place of the other, so the first is read.
+_FIRST = 1
 
 
 def design_effects(x: np.ndarray, y: np.ndarray, fixed: float) -> np.ndarray:
@@ -26,22 +31,25 @@ def design_effects(x: np.ndarray, y: np.ndarray, fixed: float) -> np.ndarray:
 
 
 @subroutine
-def _side(
+def _margin_moments(
     shard: CodedCells, stratum: StratumSize, side: int, is_weighted: bool, scratch: UnitScratch
 ) -> tuple[float, float, float]:
     """For the weighted covariance C of one side's indicators: ‖C‖², trace(C), and the design
     effect of their means, less 1."""
-    coding, rows = shard.y_coding if side else shard.x_coding, stratum.rows
-    size_squares = scratch.cell_sums[1, 1, pairs.MM]
+    coding = shard.x_coding if side == X else shard.y_coding
+    places = stratum.x_places if side == X else stratum.y_places
+    rows = stratum.rows
+    size_squares = scratch.cell_sums[_FIRST, _FIRST, pairs.MM]
     row_pairs = rows * rows - size_squares
     own = collisions = trace = scatter = 0.0
-    for k in range(1, (stratum.y_places if side else stratum.x_places) + 1):
+    for k in range(1, places + 1):
         weight = coding.weight[scratch.features[side, k]] if is_weighted else 1.0
-        cell = scratch.cell_sums[1, k] if side else scratch.cell_sums[k, 1]
-        squares, by_size = (
-            (cell[pairs.BB], cell[pairs.BM]) if side else (cell[pairs.AA], cell[pairs.AM])
-        )
-        count = scratch.total.cells[0, k] if side else scratch.total.cells[k, 0]
+        if side == X:
+            cell, count = scratch.cell_sums[k, _FIRST], scratch.total.cells[k, ALL]
+            squares, by_size = cell[pairs.AA], cell[pairs.AM]
+        else:
+            cell, count = scratch.cell_sums[_FIRST, k], scratch.total.cells[ALL, k]
+            squares, by_size = cell[pairs.BB], cell[pairs.BM]
         share, share_squared = count / rows, (count * count - squares) / row_pairs
         own += weight * weight * share_squared * (1 - 2 * share)
         collisions += weight * share_squared
@@ -59,15 +67,17 @@ def model_moments(
     scratch: UnitScratch,
 ) -> tuple[float, float]:
     """The variance and third moment of Σ over pairs of units of the products of their sums of B."""
-    x_norm, x_trace, x_excess = _side(shard, stratum, 0, is_weighted, scratch)
-    y_norm, y_trace, y_excess = _side(shard, stratum, 1, is_weighted, scratch)
-    mates = scratch.cell_sums[1, 1, pairs.MM] / stratum.rows - 1  # a row's fellows in its unit
-    true_mates = max(mates - stratum.rows * pooled_share, 1e-9)
-    excess = max(min(x_excess * y_excess / true_mates, max(x_excess, y_excess)), 0.0)
+    x_norm, x_trace, x_excess = _margin_moments(shard, stratum, X, is_weighted, scratch)
+    y_norm, y_trace, y_excess = _margin_moments(shard, stratum, Y, is_weighted, scratch)
+    # The number of other rows in the unit of an average row.
+    other_rows = scratch.cell_sums[_FIRST, _FIRST, pairs.MM] / stratum.rows - 1
+    unpooled_other_rows = max(other_rows - stratum.rows * pooled_share, 1e-9)
+    excess = max(min(x_excess * y_excess / unpooled_other_rows, max(x_excess, y_excess)), 0.0)
     earlier = products = 0.0
     for g in range(stratum.units):
         rows = scratch.unit_rows[g]
-        own = rows * (1 + excess * (rows - 1) / max(mates, 1e-9)) * (stratum.rows - rows) ** 2 / 4
+        design_effect = 1 + excess * (rows - 1) / max(other_rows, 1e-9)
+        own = rows * design_effect * (stratum.rows - rows) ** 2 / 4
         products, earlier = products + 2 * own * earlier, earlier + own
     variance = 2 * products * x_norm * y_norm
     # The skewness of chi-squared, whose degrees of freedom are trace² over norm on each side.

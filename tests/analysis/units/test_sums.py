@@ -77,7 +77,7 @@ def check_stratum(units):
     scale = math.sqrt(count * (count - 3)) / math.perm(count, 4)
     assert found.quadratic[names.SMALL, names.VALUE] == close(weighted * scale)
     assert found.quadratic[names.EFFECT, names.VALUE] == close(distance * sum(sizes) / quadruples)
-    assert found.tallies[names.CEILING] == close(ceiling * sum(sizes) / quadruples)
+    assert found.tallies[names.GINI_PRODUCT] == close(ceiling * sum(sizes) / quadruples)
 
 
 def close(exact):
