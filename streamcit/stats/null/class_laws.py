@@ -1,4 +1,7 @@
-"""The null law of whole classes of strata, by enumeration or by draws."""
+"""Compute the null distribution of a sum over classes, by enumerating or drawing their tables.
+
+`laws_of` runs on the driver, and sends batches of classes to the workers.
+"""
 
 import math
 from collections.abc import Sequence
@@ -29,34 +32,36 @@ from streamcit.stats.null.tables import (
 from streamcit.stats.tables.strata import CellArrays, Strata
 from streamcit.stats.tables.table import Table, X, load, scratch_table_for
 
-_STEPS = 4
-_LEAST_FACTOR = 0.1  # by which one step may multiply a weight
+_STEPS = 4  # the most iterations of `_reweighted`
+_LEAST_FACTOR = 0.1  # One iteration multiplies a weight by at least this.
 _CLASSES_PER_JOB = 128
 _FEW_CLASSES = 16
 
 
 @dataclass(frozen=True)
 class Effort:
-    most_tables: int  # enumerated for one class
-    draws: int  # shared among the classes by their variance
+    """The limits on the work that `laws_of` may do."""
+
+    most_tables: int  # A class with more possible tables is not enumerated.
+    draws: int  # the most draws in all, shared among the classes by their variance
     work: float  # in units of `draw_cost`; costly tables get fewer draws
     precision: Precision
-    least_per_class: int = 50  # for one class
-    least_in_all: int | None = None  # If the work does not allow so many, nothing is drawn.
+    least_per_class: int = 50  # the fewest draws that any class gets
+    least_in_all: int | None = None  # If `work` allows fewer draws than this, nothing is drawn.
 
 
 class ClassLaws(NamedTuple):
-    law: Law  # of the sum over the classes that are covered
-    covered: np.ndarray  # flags by class
-    draws: int  # that the law rests on, or 0 if it is exact
+    law: Law  # the distribution of the sum over the covered classes
+    covered: np.ndarray  # for each class, whether it was enumerated or drawn
+    draws: int  # the number of draws behind the law, or 0 if it is exact
 
 
 @dataclass(frozen=True)
 class _Job:
-    """A run of classes for one worker. Its result depends on nothing but these fields."""
+    """A batch of classes for one worker. Its result depends only on these fields."""
 
     tables: Strata
-    members: np.ndarray  # by statistic and class; 0 where a statistic does not want the class
+    members: np.ndarray  # by statistic and class; 0 if the statistic did not ask for the class
     terms: list[Terms]
     seeds: np.ndarray
     draws: np.ndarray
@@ -71,7 +76,10 @@ _LEFT_OUT, _ENUMERATED, _DRAWN = range(3)
 def laws_of(
     wanted: Sequence[tuple[Statistic, Classes]], effort: Effort, design: Design, workers: Workers
 ) -> list[ClassLaws]:
-    """Each statistic's law over its classes. A class's tables are made once, for all of them."""
+    """Return each statistic's distribution over its classes.
+
+    A class's tables are generated once, and used for all the statistics.
+    """
     if not any(len(classes) for _, classes in wanted):
         return [ClassLaws(ZERO, np.zeros(0, bool), 0) for _ in wanted]
     statistics = [statistic for statistic, _ in wanted]
@@ -90,7 +98,8 @@ def laws_of(
         )
         precision = effort.precision._replace(exact_atoms=0)
         effort = replace(effort, most_tables=most_tables, precision=precision)
-    # Small laws are added to one another first, before a large one makes the clusters coarse.
+    # Laws with small steps are convolved first, before a law with large steps makes the bins
+    # coarse.
     order = np.argsort(terms[-1].largest_step, kind="stable")
     jobs = [
         _Job(
@@ -118,7 +127,10 @@ def laws_of(
 
 
 def _share_draws(effort: Effort, shapes: Shapes, variances: np.ndarray) -> tuple[int, np.ndarray]:
-    """The draws in all, and for each class, which gets its largest share of any variance."""
+    """Return the total number of draws, and the number for each class.
+
+    A class gets draws in proportion to its largest share of any statistic's variance.
+    """
     share = (variances / np.maximum(variances.sum(axis=1, keepdims=True), 1e-300)).max(axis=0)
     share = share / (share.sum() or 1)
     cost = draw_cost(shapes.rows, shapes.dof + 3)
@@ -135,22 +147,22 @@ def _share_draws(effort: Effort, shapes: Shapes, variances: np.ndarray) -> tuple
 
 
 def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
-    """Each statistic's law, and the way in which each class was treated."""
+    """Return each statistic's law, and whether each class was left out, enumerated or drawn."""
     tables, effort = job.tables, job.effort
     treatments = np.full(len(tables), _LEFT_OUT)
-    table, walk, formulas = (
-        scratch_table_for(tables),
-        enumeration_scratch(),
-        estimator.formulas_of(job.statistics),
-    )
+    table = scratch_table_for(tables)
+    walk = enumeration_scratch()
+    formulas = estimator.formulas_of(job.statistics)
     scratch = draw_scratch_for(tables, table) if job.draws.any() else None
     batch = batch_for(tables, table, max(effort.most_tables, job.draws.max()))
 
     def atoms(count: int) -> np.ndarray:
-        """A row of values for each statistic, and then the weights."""
+        """Evaluate the batch's tables. Return a row for each statistic, then a row of weights."""
         values = np.empty((len(formulas), count))
         filled = batch._replace(cells=batch.cells[: batch.starts[count]])
-        filled.cells.flags.writeable = False  # So that a first run unboxes them, however many.
+        # Before it is compiled, a kernel runs faster on a long array of records if that is
+        # read-only.
+        filled.cells.flags.writeable = False
         _evaluate(table, formulas, job.alphabets, filled, values)
         return np.vstack([values, batch.weights[:count]])
 
@@ -178,10 +190,10 @@ def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
 
 
 def _reweighted(value: np.ndarray, weight: np.ndarray, variance: float) -> np.ndarray:
-    """Reweigh draws to their known mean of zero, or its error would add up over the members, and
-    to their known variance, on which the far tail of a sum depends.
+    """Adjust the weights of draws so that they have the known null mean of 0, and `variance`.
 
-    Moving the values instead would break their ties with the observed one.
+    An error in the mean would add up over a class's members, and the far tail of the sum depends on
+    the variance. Shifting the values instead would break their ties with the observed value.
     """
     weight = weight / weight.sum()
     mean = value @ weight
@@ -222,7 +234,7 @@ def _draw(table: Table, scratch: DrawScratch, wanted: int, batch: TableBatch) ->
 def _evaluate(
     table: Table, formulas: np.ndarray, alphabets: Alphabets, batch: TableBatch, values: np.ndarray
 ) -> None:
-    """Each formula's term for each table in the batch. G is not centred."""
+    """Write each formula's term for each table in the batch to `values`. G is not centred."""
     first = 0
     for end in range(1, len(formulas) + 1):
         weighting = formulas[first]["weighting"]

@@ -1,4 +1,4 @@
-"""Strata with the same margins have the same null law, so they form one class."""
+"""Group strata into classes. Strata with the same margins have the same null distribution."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,11 +21,15 @@ from streamcit.stats.tables.table import (
 
 @dataclass(frozen=True)
 class Classes:
-    """Each class is one table with its sorted margins, filled from the north-west corner."""
+    """Classes of strata. Each field has one entry per class.
+
+    A class is represented by a canonical table with its margins: the levels are sorted by count,
+    and the cells are filled by the north-west corner rule.
+    """
 
     tables: Strata
-    members: np.ndarray
-    bands: np.ndarray
+    members: np.ndarray  # the number of strata in the class
+    bands: np.ndarray  # the band of its step size, as defined in profile.py
 
     def __len__(self) -> int:
         return len(self.tables)
@@ -38,7 +42,7 @@ class Classes:
         return self if len(kept) == len(self) else self.take(kept)
 
     def plus(self, other: "Classes", sign: int, floor: int) -> "Classes":
-        """The classes of both, in bands above `floor`."""
+        """Add or subtract the members of `other`, and keep the classes in bands above `floor`."""
         tables = Strata.concatenate([self.tables, other.tables])
         members = np.concatenate([self.members, sign * other.members])
         return _ClassIndex.of(tables).classes(
@@ -49,7 +53,10 @@ class Classes:
 def classes_of(
     tables: Strata, members: np.ndarray, bands: Sequence[np.ndarray], floors: Sequence[int]
 ) -> list[Classes]:
-    """For each statistic, of the tables in bands above its floor. Margins are sorted only once."""
+    """Return, for each statistic, the classes of the tables in bands above its floor.
+
+    The margins are sorted only once, for all the statistics.
+    """
     pairs = list(zip(bands, floors, strict=True))
     listed = np.flatnonzero(np.any([band > floor for band, floor in pairs], axis=0))
     starts = np.zeros(len(listed) + 1, np.int64)
@@ -60,7 +67,7 @@ def classes_of(
 
 
 class _ClassIndex(NamedTuple):
-    """Corner tables, one example of each class among them, and each table's class number."""
+    """Canonical tables, the index of one table in each class, and each table's class number."""
 
     tables: Strata
     examples: np.ndarray
@@ -80,6 +87,7 @@ class _ClassIndex(NamedTuple):
 
 @numeric_kernel
 def _fill_corners(strata: CellArrays, chosen: np.ndarray, table: Table, out: CellArrays) -> None:
+    """Write the canonical table of each chosen stratum to `out`."""
     filled = 0
     for t in range(len(chosen)):
         load(strata, chosen[t], table)

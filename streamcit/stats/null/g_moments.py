@@ -1,7 +1,8 @@
-"""Null moments of G = Σ f(n_ij), where f(n) = 2·(n·log(n/expected) − n + expected).
+"""The null moments of the likelihood ratio statistic G.
 
-Small tables are enumerated. In others, each cell's f is expanded in the orthogonal polynomials of
-its hypergeometric law, which gives the mean and the variance. "The moments of G" in
+G = Σ f(n_ij), where f(n) = 2·(n·log(n/expected) − n + expected). If a stratum's margins allow few
+tables, they are enumerated. Otherwise each cell's f is expanded in the orthogonal polynomials of
+the cell's hypergeometric distribution, which gives the mean and the variance. "The moments of G" in
 docs/method.md has the derivation.
 """
 
@@ -37,8 +38,8 @@ from streamcit.stats.tables.table import (
 )
 
 _MOST_TABLES = 256
-_DEGREES = 6  # What is left of f beyond this degree is taken as independent between cells.
-_NEARLY_NORMAL = 50.0  # a cell's variance
+_DEGREES = 6  # The remainder of f beyond this degree is treated as independent between cells.
+_NEARLY_NORMAL = 50.0  # For a cell with a larger variance, a Taylor series replaces the expansion.
 _DEVIATIONS = 7.0
 _WIDEST_RANGE = 160
 _LINEAR, _QUADRATIC = 1, 2  # degrees of polynomials
@@ -46,19 +47,19 @@ _MEAN, _VARIANCE, _THIRD = range(3)  # the rows of the result
 
 
 class _Expansion(NamedTuple):
-    """Scratch for one row of cells. The first index of the last three is the degree."""
+    """Scratch arrays for one row of cells. The last three are indexed by degree and column."""
 
-    values: np.ndarray  # of f over one cell's range, and then its differences
-    mean: np.ndarray  # of f, by column
+    values: np.ndarray  # f at each plausible count of one cell, and later its differences
+    mean: np.ndarray  # the mean of f, by column
     remainder: np.ndarray  # the variance beyond _DEGREES, by column
     slopes: np.ndarray  # each column's mean slope of f
-    coefficients: np.ndarray  # of the orthonormal polynomials, by column
-    above: np.ndarray  # the same, summed over the rows so far, each times its link
-    links: np.ndarray  # by column
+    coefficients: np.ndarray  # f's coefficients in the orthonormal polynomials
+    above: np.ndarray  # Σ coefficient·link over the earlier rows
+    links: np.ndarray  # each column's `_link`
 
 
 def g_moments(tables: Strata, regular: np.ndarray) -> np.ndarray:
-    """Each table's mean, variance and third moment, in three rows."""
+    """Return three rows: each table's null mean, variance and third moment of G."""
     table, moments = scratch_table_for(tables), np.zeros((3, len(tables)))
     width = table.levels.shape[1]
     expansion = _Expansion(
@@ -71,7 +72,10 @@ def g_moments(tables: Strata, regular: np.ndarray) -> np.ndarray:
 
 @subroutine
 def _expectations(values: np.ndarray, low: int, cell: tuple[int, int, int]) -> tuple[float, float]:
-    """Of values[n − low] and of its square, for a cell with the margins r, c and N."""
+    """Return the means of values[n − low] and of its square, for a hypergeometric count n.
+
+    `cell` holds the count's row total, column total and grand total.
+    """
     r, c, total = cell
     first = max(low, r + c - total)
     last = min(low + len(values) - 1, r, c)
@@ -85,8 +89,11 @@ def _expectations(values: np.ndarray, low: int, cell: tuple[int, int, int]) -> t
 
 @subroutine
 def _expand_cell(r: int, c: int, total: int, j: int, out: _Expansion) -> None:
-    """By Rodrigues' formula, the coefficient of degree m is the mean m-th difference of f, in a
-    table with m fewer rows in each margin, times the monic polynomial's norm over m!."""
+    """Expand f for a cell with the margins r and c, into column j of `out`.
+
+    By Rodrigues' formula, the coefficient of degree m is the mean m-th difference of f in a table
+    with m fewer rows in each margin, times the monic polynomial's norm over m!.
+    """
     mean, variance, third = hypergeometric_moments(float(r), float(c), float(total))
     for m in range(_DEGREES + 1):
         out.coefficients[m, j] = 0.0
@@ -119,7 +126,11 @@ def _expand_cell(r: int, c: int, total: int, j: int, out: _Expansion) -> None:
 
 @subroutine
 def _expand_row(r: float, y_levels: np.ndarray, total: float, out: _Expansion) -> None:
-    """Degree 1 is left as a slope. Equal columns are neighbours, and share their work."""
+    """Expand f for each cell of a row with the total r.
+
+    The coefficient of degree 1 is converted to a slope per unit of count. Columns with equal totals
+    are neighbours, and are computed once.
+    """
     for j in range(len(y_levels)):
         c = y_levels[j]["count"]
         if j and c == y_levels[j - 1]["count"]:
@@ -134,7 +145,11 @@ def _expand_row(r: float, y_levels: np.ndarray, total: float, out: _Expansion) -
 
 @subroutine
 def _link(count: float, total: float, degree: int) -> float:
-    """The polynomials of two levels' cells correlate by (−1)**degree times both links."""
+    """Return a level's factor in the correlation between cells.
+
+    For two different levels, the polynomials of one degree have the correlation (−1)**degree times
+    the product of both levels' links.
+    """
     square = 1.0
     for k in range(degree):
         square *= max(count - k, 0.0) / (total - count - k) if total - count > k else 0.0
@@ -143,12 +158,16 @@ def _link(count: float, total: float, degree: int) -> float:
 
 @subroutine
 def _add_rows(r: float, copies: int, total: float, columns: int, out: _Expansion) -> float:
-    """What so many equal rows add to the variance at degrees 2 and up, with the rows above."""
+    """Return the variance, at degrees 2 and up, that `copies` rows with the total r add.
+
+    It includes their covariances with each other and with the earlier rows.
+    """
     variance = 0.0
     for m in range(2, _DEGREES + 1):
         sign, link = 1.0 - 2 * (m % 2), _link(r, total, m)
         own, links = out.coefficients[m], out.links[m]
-        # The first column may have a huge link, so it is never added only to be taken off again.
+        # The first column's link can be huge. Adding and then subtracting it would lose the others'
+        # digits, so it is kept apart.
         later = 0.0
         for j in range(1, columns):
             later += links[j] * own[j]
@@ -163,8 +182,12 @@ def _add_rows(r: float, copies: int, total: float, columns: int, out: _Expansion
 
 @subroutine
 def _expanded_moments(table: Table, out: _Expansion) -> tuple[float, float, float]:
-    """The third moment is that of the linear part, plus that of a chi-squared law with the rest
-    of the variance. Rare doubles are less skewed than that, so it errs on the large side."""
+    """Return the mean, variance and third moment of G, from the expansion.
+
+    The third moment is that of the linear part, plus that of a scaled chi-squared distribution with
+    the same variance. In sparse tables, where G counts the rare cells with two rows, it is less
+    skewed than that. So the third moment errs on the large side.
+    """
     x_levels, y_levels = table.levels[X, : table.shape[X]], table.levels[Y, : table.shape[Y]]
     total, columns = table.margins[X]["rows"], len(y_levels)
     for j in range(columns):
@@ -194,7 +217,8 @@ def _expanded_moments(table: Table, out: _Expansion) -> tuple[float, float, floa
                     mean += copies * out.mean[j]
                     variance += copies * out.remainder[j]
                     out.slopes[j] += share * out.coefficients[_LINEAR, j]
-    variance += linear_squares * total / (total - 1)  # Hoeffding (1951), like the next line
+    # This line and the next are Hoeffding's (1951) moments of a linear permutation statistic.
+    variance += linear_squares * total / (total - 1)
     linear_third = linear_cubes * total * total / ((total - 1) * (total - 2))
     if variance < 1e-18 * mean:
         return mean, 0.0, 0.0
@@ -223,7 +247,7 @@ def _g_moments(
                 table, expansion
             )
             continue
-        # Sums are taken about the likeliest table's G, where they do not cancel.
+        # Moments are summed about the likeliest table's G, to avoid cancellation.
         likeliest = 0
         for k in range(found):
             if batch.weights[k] > batch.weights[likeliest]:

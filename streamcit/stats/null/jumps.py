@@ -1,8 +1,8 @@
-"""The jumps that single cells can add to a term, beyond what a normal law would allow.
+"""The jumps that single cells add to a term, beyond what normally distributed counts would give.
 
-A rare cell that fills up makes the far tail of a quadratic statistic. The term is taken as a
-smooth body plus independent jumps, each with its cell's exact hypergeometric chance. "Jumps" in
-docs/method.md has the derivation.
+The far tail of a quadratic statistic comes from a rare cell whose count is well above its mean. So
+a term is modelled as a continuous body plus independent jumps, whose rates come from each cell's
+exact hypergeometric probabilities. "Jumps" in docs/method.md has the derivation.
 """
 
 import math
@@ -20,22 +20,25 @@ from streamcit.stats.null.classes import Classes
 from streamcit.stats.tables.strata import CellArrays
 from streamcit.stats.tables.table import Table, X, Y, load, scratch_table_for
 
-_LEAST_CHANCE = 1e-24  # of a jump that is counted
+_LEAST_CHANCE = 1e-24  # Less likely jumps are ignored.
 
-_FIRST_DEVIATION = 2.0  # Nearer counts always belong to the body.
-_NEARLY_NORMAL = 9.0  # a cell's variance
-_SYMMETRIC = 1e-4  # a cell's squared skewness
-_SIMILAR = 0.1  # Levels that differ by less than this share are taken together.
+_FIRST_DEVIATION = 2.0  # Counts within this many standard deviations belong to the body.
+_NEARLY_NORMAL = 9.0  # From this variance, a cell's part of the body follows from normal theory.
+_SYMMETRIC = 1e-4  # Such a cell has no jumps if its squared skewness is below this.
+_SIMILAR = 0.1  # Levels within this relative difference are grouped, to save work.
 _MOST_GROUPS = 128
 _BINS_PER_OCTAVE, _OCTAVES = 8, 80
 _BINS = _BINS_PER_OCTAVE * _OCTAVES  # for each sign
 
-# A run of similar levels, and what a unit of excess in one of its cells adds to the term.
+# A group of similar levels: their number, mean count and degrees of freedom, and their factors in
+# the coefficients of a cell's squared excess and of its excess.
 _LEVEL_GROUP = np.dtype(
     [(name, "f8") for name in ("levels", "count", "dof", "on_square", "on_excess")]
 )
+# Jumps of similar size: Σ rate, Σ rate·size and Σ rate·size².
 _BIN = np.dtype([(name, "f8") for name in ("rate", "first", "second")])
-# For one stratum of a class. The body's moments are rough: cells are taken as independent.
+# The moments of one stratum of a class. The body's are rough, since they treat cells as
+# independent.
 _MOMENTS = np.dtype(
     [(name, "f8") for name in ("jump_variance", "jump_third", "body_variance", "body_third")]
 )
@@ -43,15 +46,18 @@ _MOMENTS = np.dtype(
 
 class _Histogram(NamedTuple):
     smallest: float  # Smaller jumps stay in the body.
-    bins: np.ndarray  # falls, then rises, each by the logarithm of its size
+    bins: np.ndarray  # negative jumps and then positive ones, each by the log of their size
 
 
 class Jumps(NamedTuple):
     moments: np.ndarray  # _MOMENTS, by class
-    bins: np.ndarray  # those with any jumps, from all members of all classes
+    bins: np.ndarray  # the non-empty bins, summed over all members of all classes
 
     def law(self, precision: Precision) -> Law:
-        """The centred compound Poisson law, as the sum of many trials that seldom jump."""
+        """Return the centred compound Poisson distribution of the sum of the jumps.
+
+        It is approximated by the sum of many independent trials, each of which seldom jumps.
+        """
         rate = self.bins["rate"]
         size = self.bins["first"] / rate
         spread = np.maximum(self.bins["second"] / rate - size**2, 0)
@@ -75,9 +81,10 @@ def jumps_of(
 
 @subroutine
 def _group_levels(margin: np.void, levels: np.ndarray, tolerance: float, groups: np.ndarray) -> int:
-    """Join neighbouring levels that are alike. Return the number of runs, or -1 if too many.
+    """Group neighbouring levels that are similar. Return the number of groups, or −1 if too many.
 
-    A level with most of the rows only mirrors the others, and is left out.
+    The level with most of the rows is left out, since the other levels' counts determine its
+    counts.
     """
     total, mean_diagonal = margin["rows"], 0.0
     for i in range(len(levels)):
@@ -130,7 +137,7 @@ def _add_cells(
     histogram: _Histogram,
     moments: np.void,
 ) -> None:
-    """Add the cells where two runs cross. `factors` are on_pairs and on_rows."""
+    """Add the jumps and moments of the cells in one group of rows and one group of columns."""
     r, c = int(row["count"] + 0.5), int(column["count"] + 0.5)
     cells, dof = row["levels"] * column["levels"], row["dof"] * column["dof"]
     mean, variance, third = hypergeometric_moments(float(r), float(c), float(total))
@@ -153,15 +160,17 @@ def _add_cells(
         excess = count - mean
         if excess > 0 and chance < _LEAST_CHANCE:
             break
-        # The term's expectation given this count, in the count's orthogonal polynomials.
+        # The term's expectation given this count, written in the count's orthogonal polynomials.
         size = on_square * (excess * (excess - third / variance) - variance) + on_excess * excess
         rate = surplus = 0.0
         if excess > _FIRST_DEVIATION * deviation and abs(size) >= histogram.smallest:
             normal = math.exp(-excess * excess / (2 * variance)) / math.sqrt(math.tau * variance)
             if normal < chance:
-                # The surplus over the normal law, less the deficit at the mirrored count.
+                # This count's probability in excess of the normal density, minus the shortfall at
+                # the count equally far below the mean.
                 surplus = chance * (1 - normal / chance) ** 2
-                rate = stride * surplus * (1 - chance)  # A coin varies less than a Poisson count.
+                # A count occurs at most once, so its variance is p·(1 − p), not the Poisson's p.
+                rate = stride * surplus * (1 - chance)
                 _record(histogram, size, members * cells * rate)
                 moments["jump_variance"] += cells * rate * size**2
                 moments["jump_third"] += cells * rate * size**3
@@ -183,7 +192,7 @@ def _find_jumps(
     histogram: _Histogram,
     moments: np.ndarray,
 ) -> None:
-    """The classes' margins are sorted, so that levels that are alike are neighbours."""
+    """Fill in `histogram` and `moments`. The margins must be sorted, as those of classes are."""
     for t in range(len(members)):
         load(strata, t, table)
         total, rows, columns = table.margins[X]["rows"], 0, 0

@@ -1,6 +1,7 @@
-"""A null for classes that cannot be enumerated: a smooth body, and the jumps of rare cells.
+"""An approximate null distribution for classes that have too many tables to enumerate.
 
-The two together keep each class's exact variance and third moment. Nothing here is random.
+It is the sum of a continuous "body", made of gamma variables, and of the jumps that rare cells
+cause. Together they have each class's exact variance and third moment. No random draws are used.
 """
 
 import math
@@ -25,7 +26,7 @@ _HALF_STEP_OF_G = 2 * math.log(2)
 class Model:
     body: GammaSum
     jumps: Jumps | None
-    tie_margin: float
+    tie_margin: float  # how far the model may misplace a value of the discrete statistic
 
     @staticmethod
     def of(
@@ -36,21 +37,23 @@ class Model:
         rest: Pearson,
         smooth_step: float,
     ) -> "Model":
-        """`rest` is the curve of the unlisted strata. Steps below `smooth_step` are no jumps."""
+        """Model the classes together with `rest`, the curve of the unlisted strata.
+
+        Steps below `smooth_step` belong to the body.
+        """
         jumps, tie_margin = None, 0.0
         variance = classes.members @ terms.variance + rest.variance
         if len(classes) and statistic.formula.form == DEVIANCE:
-            # No cell of G has a heavier tail than chi-squared, so only its steps need care.
+            # No cell's deviance has a heavier tail than chi-squared, so G needs no jumps. Only its
+            # discreteness must be allowed for.
             tie_margin = _HALF_STEP_OF_G * float(np.any(terms.spacing > 4))
         elif len(classes):
             smallest = max(smooth_step, 1e-6 * math.sqrt(variance))
             found = jumps_of(classes, statistic, alphabets, smallest)
             if len(found.bins):
                 jumps, terms = found, _without_jumps(terms, found.moments)
-                second, third = (
-                    found.bins["second"].sum(),
-                    classes.members @ found.moments["jump_third"],
-                )
+                second = found.bins["second"].sum()
+                third = classes.members @ found.moments["jump_third"]
                 tie_margin = abs(third) / second / 4 * min(second / variance, 1.0) ** 2
         variances, scales = gamma_components(classes, terms, statistic, alphabets)
         if rest.variance > 0:
@@ -74,8 +77,11 @@ def _without_jumps(terms: Terms, moments: np.ndarray) -> Terms:
 
 
 def _body(exact: np.ndarray, jumps: np.ndarray, rough: np.ndarray) -> np.ndarray:
-    """A moment less the jumps' part of it. Where they are nearly all of it, the difference is
-    mostly error, and the rough sum over cells keeps it in bounds."""
+    """Return the body's part of a moment: the exact moment minus the jumps' part.
+
+    If the jumps make up nearly all of it, that difference is mostly error. It is then kept within a
+    factor 2 of `rough`, the estimate that treats cells as independent.
+    """
     difference = exact - jumps
     difference = np.where(
         difference > np.abs(jumps) / 10, difference, np.minimum(difference, 2 * rough)

@@ -1,8 +1,9 @@
-"""What a shard must tell the reducer about one statistic, so that its null can be built.
+"""What a shard reports about one statistic, so that the driver can build its null distribution.
 
-Strata are sorted into bands by their reach. Moments are summed within each band. Strata that
-reach too far for a smooth curve are also listed, by class. Adding strata can only raise the bar
-for "too far", so a shard's list always holds all that the reducer will ask for.
+Strata are put in bands by the largest step that their term can take, on a logarithmic scale, and
+their moments are summed within each band. Strata whose steps are too large for a continuous curve
+are also listed, by class. More strata only raise the variance, and with it the step size that a
+curve can absorb. So a shard's list always includes every class that the driver will need.
 """
 
 from collections.abc import Sequence
@@ -17,26 +18,32 @@ from streamcit.stats.null.classes import Classes, classes_of
 from streamcit.stats.tables.strata import Strata
 
 _BANDS = 256
-# Two bands an octave. The odd offset keeps round numbers, and so rounding, off the edges.
+# There are two bands for each doubling of the step. The fractional offset keeps round numbers away
+# from the edges, where a rounding error could change their band.
 _BAND_OFFSET = 128.37
 _BAND_SCALE = 2**_BAND_OFFSET
-BAND_TOPS = 2 ** ((np.arange(_BANDS) + 1 - _BAND_OFFSET) / 2)
+BAND_TOPS = 2 ** ((np.arange(_BANDS) + 1 - _BAND_OFFSET) / 2)  # each band's largest step
+# The rows of Profile.bands. FINE_VARIANCE is the variance of strata whose values are closely spaced
+# for their standard deviation. REGULAR_VARIANCE is that of the other strata that are `regular`,
+# which means that all their cells are nearly normal. REGULAR_DOF counts all regular strata.
 STRATA, VALUE, VARIANCE, THIRD, FINE_VARIANCE, REGULAR_VARIANCE, REGULAR_DOF = range(7)
 
-# A curve is trusted with steps up to this share of its standard deviation.
+# A curve is trusted with steps up to this fraction of its standard deviation.
 _SMOOTH_STEP = 1 / 16
-# Lattices of regular strata blur into one another from this many degrees of freedom.
-BLURRING_DOF = 6
-# Bands listed beyond need, so that a state can lose some variance without a full rescoring.
+# From this many degrees of freedom in all, the sum over regular strata counts as continuous.
+CONTINUOUS_DOF = 6
+# Extra bands to list, so that a state can lose some variance without scoring all strata again.
 _SPARE_BANDS = 1
 _MOST_CLASSES = {"auto": 20_000, "permutation": 500_000}
 
 
 @dataclass(frozen=True)
 class Profile:
-    mean: float
-    bands: np.ndarray
-    classes: Classes  # of all strata in bands above `floor`
+    """One statistic's sums over a set of strata, by band, and the classes with large steps."""
+
+    mean: float  # the statistic's null mean
+    bands: np.ndarray  # indexed by STRATA, VALUE and so on, and then by band
+    classes: Classes  # the classes of all strata in bands above `floor`
     floor: int
 
     def total(self, column: int) -> float:
@@ -44,12 +51,16 @@ class Profile:
 
     @property
     def lists_enough(self) -> bool:
+        """Whether `classes` includes every stratum whose steps are too large for a curve."""
         unlisted = self.bands[STRATA, last_smooth_band(self.bands) + 1 : self.floor + 1]
         return not unlisted.any()
 
     @property
     def is_lumpy(self) -> bool:
-        """Whether single steps are so large that a curve will mislead, not just err a little."""
+        """Whether the null is so discrete that a curve would be badly wrong.
+
+        That is so if most of the variance comes from steps larger than the standard deviation.
+        """
         coarse = self.bands[VARIANCE] - self.bands[FINE_VARIANCE] - self.bands[REGULAR_VARIANCE]
         variance = self.total(VARIANCE)
         return bool(coarse[variance < BAND_TOPS**2].sum() > variance / 2)
@@ -85,7 +96,7 @@ def profiles_of(
     terms: Sequence[Terms],
     floors: Sequence[int | None],
 ) -> tuple[Profile, ...]:
-    """One for each statistic. It lists the bands above its floor, or by need if that is None."""
+    """Return a profile for each statistic. A floor of None lists as many classes as are needed."""
     band = np.empty((len(terms), len(members)), np.int64)
     sums = np.zeros((len(terms), REGULAR_DOF + 1, _BANDS))
     means = [_add_to_bands(members, shapes, own, band[k], sums[k]) for k, own in enumerate(terms)]
@@ -97,13 +108,13 @@ def profiles_of(
 
 
 def last_smooth_band(bands: np.ndarray) -> int:
-    """The highest band whose steps are small beside the smooth variance, or -1.
+    """Return the highest band whose steps are small enough for a curve, or −1 if there is none.
 
-    The variance of lumpy strata in higher bands does not count: a jump that is rarely taken
-    smooths nothing.
+    The steps are compared with the variance of the sum's smooth part. Lumpy strata in higher bands
+    are not in that part, because a rare large jump does not fill the gaps between small steps.
     """
     continuous = bands[FINE_VARIANCE]
-    if bands[REGULAR_DOF].sum() >= BLURRING_DOF:
+    if bands[REGULAR_DOF].sum() >= CONTINUOUS_DOF:
         continuous = continuous + bands[REGULAR_VARIANCE]
     smooth = np.cumsum(bands[VARIANCE] - continuous) + continuous.sum()
     passing = np.flatnonzero(_SMOOTH_STEP**2 * smooth >= BAND_TOPS**2)
@@ -118,14 +129,17 @@ def _add_to_bands(
     band: np.ndarray,
     bands: np.ndarray,
 ) -> float:
-    """Give each table its band, or -1 if it cannot vary. Return the sum of the means."""
+    """Add each table to its band, and return the sum of the null means.
+
+    `band` receives each table's band, or −1 if its term cannot vary.
+    """
     value, mean, variance, third, largest_step, spacing = terms
     total, dof, regular = 0.0, shapes.dof, shapes.regular
     for t in range(len(members)):
         weight, band[t] = float(members[t]), -1
         total += weight * mean[t]
         if variance[t] > 0:
-            # The exponent of a float is the whole part of its logarithm.
+            # A float's exponent bits are the integer part of its base-2 logarithm.
             exponent = np.float64(largest_step[t] ** 2 * _BAND_SCALE).view(np.int64) >> 52
             k = band[t] = min(max(int(exponent) - 1023, 0), _BANDS - 1)
             is_fine = 64 * spacing[t] ** 2 <= variance[t]

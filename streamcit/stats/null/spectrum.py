@@ -1,4 +1,8 @@
-"""Large strata as weighted sums of chi-squared variables."""
+"""Approximate the terms of large strata by weighted sums of chi-squared variables.
+
+The weights are the products of an eigenvalue of X's centred kernel matrix and one of Y's.
+tables/margins.py defines those matrices.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,29 +17,30 @@ from streamcit.stats.null.classes import Classes
 from streamcit.stats.tables.strata import CellArrays, Strata, starts_of
 from streamcit.stats.tables.table import Table, X, Y, load, scratch_table_for
 
-_UNEQUAL_EIGENVALUES = (EQUAL, SET_ASIDE, FLATTENING)  # weightings whose eigenvalues differ
-_MOST_SOLVED = 16
+_UNEQUAL_EIGENVALUES = (EQUAL, SET_ASIDE, FLATTENING)  # the weightings whose eigenvalues differ
+_MOST_SOLVED = 16  # Eigenvalues are found for at most this many classes.
 _MOST_EXACT_LEVELS = 64
-_MOST_UNGROUPED = 16
-_GROUPS = 512  # four an octave, with 1 in the middle
+_MOST_UNGROUPED = 16  # If a margin has more eigenvalues, they are grouped by size.
+_GROUPS = 512  # four for each doubling, with the eigenvalue 1 in the middle group
 _SQUARES, _CUBES = range(2)  # the sums of powers that are kept for a group of eigenvalues
 _BISECTIONS = 30
 
 
 class Spectra(NamedTuple):
-    """The eigenvalues of each table's centred kernels. Every array has a row for X and for Y."""
+    """The eigenvalues of each table's centred kernels. Every array has the rows X and Y."""
 
-    starts: np.ndarray  # of each table's entries
+    starts: np.ndarray  # the offset of each table's entries
     values: np.ndarray
-    shares: np.ndarray  # of the variance
+    shares: np.ndarray  # each eigenvalue's share of the variance
 
 
 def gamma_components(
     classes: Classes, terms: Terms, statistic: Statistic, alphabets: Alphabets
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The variances and scales of gamma laws that sum to the classes' terms.
+    """Return the variances and scales of gamma variables whose sum approximates the classes' terms.
 
-    The classes with the longest tails get one for each eigenvalue, and the others one in all.
+    The classes with the longest tails get one gamma variable per eigenvalue. The others get one
+    each.
     """
     variance = classes.members * terms.variance
     scale = np.maximum(terms.third, 0) / (2 * terms.variance)
@@ -51,7 +56,10 @@ def gamma_components(
 def _by_eigenvalue(
     spectra: Spectra, variance: np.ndarray, scale: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues give the proportions; they are scaled to the exact two moments."""
+    """Split each class into one gamma variable per pair of eigenvalues.
+
+    The eigenvalues give the proportions, which are scaled to the exact variance and third moment.
+    """
     starts, values, shares = spectra
     rows, columns = starts[:, 1:] - starts[:, :-1]
     owners = np.repeat(np.arange(len(scale)), rows * columns)
@@ -73,9 +81,11 @@ def spectra_of(tables: Strata, statistic: Statistic, alphabets: Alphabets) -> Sp
 
 @subroutine
 def _next_eigenvalue(levels: np.ndarray, k: int) -> float:
-    """The kernel is a diagonal less a matrix of rank one, so its eigenvalues interlace with the
-    diagonal, and solve Golub's (1973) secular equation. This is the one just above entry k, or 0
-    for the largest entry."""
+    """Return the eigenvalue just above diagonal entry k, or 0 if that entry is the largest.
+
+    The kernel is a diagonal matrix minus a matrix of rank one. So its eigenvalues interlace with
+    the diagonal entries, and solve Golub's (1973) secular equation.
+    """
     low, high = levels[k]["diagonal"], math.inf
     for i in range(len(levels)):
         if levels[i]["diagonal"] > low or (levels[i]["diagonal"] == low and i > k):
@@ -86,13 +96,16 @@ def _next_eigenvalue(levels: np.ndarray, k: int) -> float:
         middle, balance = math.sqrt(low * high), 0.0
         for i in range(len(levels)):
             balance += levels[i]["count"] / (levels[i]["diagonal"] - middle)
-        low, high = (middle, high) if balance < 0 else (low, middle)
+        if balance < 0:
+            low = middle
+        else:
+            high = middle
     return low
 
 
 @subroutine
 def _find_eigenvalues(levels: np.ndarray) -> None:
-    """Put the eigenvalues in `scratch`. With many levels, the diagonal is close enough to them."""
+    """Store the eigenvalues in `scratch`. With many levels, the diagonal approximates them."""
     top = 0
     for i in range(len(levels)):
         levels[i]["diagonal"] = levels[i]["weight"] * levels[i]["count"]
@@ -109,7 +122,7 @@ def _find_eigenvalues(levels: np.ndarray) -> None:
 def _list_with_shares(
     levels: np.ndarray, groups: np.ndarray, values: np.ndarray, shares: np.ndarray
 ) -> int:
-    """List the eigenvalues but zero, and give their number. Many are grouped by their size."""
+    """Write the non-zero eigenvalues and their shares of the variance, and return their number."""
     found, squares, is_grouped = 0, 0.0, len(levels) - 1 > _MOST_UNGROUPED
     for i in range(len(levels)):
         value = levels[i]["scratch"]
@@ -123,10 +136,8 @@ def _list_with_shares(
             found += 1
     for k in range(_GROUPS if is_grouped else 0):
         if groups[_SQUARES, k] > 0:
-            values[found], shares[found] = (
-                groups[_CUBES, k] / groups[_SQUARES, k],
-                groups[_SQUARES, k],
-            )
+            values[found] = groups[_CUBES, k] / groups[_SQUARES, k]
+            shares[found] = groups[_SQUARES, k]
             groups[_SQUARES, k] = groups[_CUBES, k] = 0.0
             found += 1
     for k in range(found):

@@ -1,4 +1,7 @@
-"""Tables with the margins of a loaded one: all of them, or seeded draws."""
+"""Generate tables with the same margins as a given table: all of them, or a seeded random sample.
+
+A "tilted" draw forces one cell above its mean, for importance sampling of the far tail.
+"""
 
 import math
 from typing import NamedTuple
@@ -16,15 +19,16 @@ from streamcit.stats.tables.strata import Strata
 from streamcit.stats.tables.table import CELL, NO_LEVEL, Table, X, Y, put_cell
 
 MOST_ENUMERATED_CELLS = 256
+# Up to this many rows, enumeration starts without estimating the number of tables.
 _ALWAYS_TRIED_ROWS = 8
-_SHUFFLE_BELOW = 4  # rows per cell under which shuffling labels beats drawing cell by cell
-_ENUMERATED_DEVIATIONS = 14.0  # What lies further out has a chance below 1e-40.
+_SHUFFLE_BELOW = 4  # With fewer rows per cell, shuffling labels is faster than drawing each cell.
+_ENUMERATED_DEVIATIONS = 14.0  # Counts further from their mean have a probability below 1e-40.
 _TILTED_DEVIATIONS = 6.5
 _CELLS_IN_A_BATCH = 2_000_000
 
 
 class TableBatch(NamedTuple):
-    """Table k has the cells starts[k]:starts[k + 1], and a weight in proportion to its chance."""
+    """Table k has the cells starts[k]:starts[k + 1]. Weights are proportional to probability."""
 
     starts: np.ndarray
     cells: np.ndarray
@@ -32,26 +36,26 @@ class TableBatch(NamedTuple):
 
 
 class DrawScratch(NamedTuple):
-    """Scratch for dealing the rows of Y to the levels of X."""
+    """Scratch arrays for assigning the Y values of a stratum at random to its levels of X."""
 
     rng: np.ndarray
-    labels: np.ndarray  # the column of each row that is not dealt yet
-    left: np.ndarray  # such rows, by column
-    taken: np.ndarray  # rows dealt to the current level of X, by column
-    touched: np.ndarray  # the columns where there are any
+    labels: np.ndarray  # the column of each Y value that is not assigned yet
+    left: np.ndarray  # the number of unassigned values, by column
+    taken: np.ndarray  # the number assigned to the current level of X, by column
+    touched: np.ndarray  # the columns where `taken` is not zero
 
 
 class EnumerationScratch(NamedTuple):
-    """Scratch for a depth-first walk over all tables, one cell at a time."""
+    """Scratch arrays for a depth-first search over all tables, one cell at a time."""
 
     left: np.ndarray  # rows not placed yet, by side and level
-    placed: np.ndarray  # by cell, as are the rest
-    last: np.ndarray  # the largest count to try
-    log_chance: np.ndarray  # of the cells before
+    placed: np.ndarray  # each cell's current count
+    last: np.ndarray  # each cell's largest count to try
+    log_chance: np.ndarray  # for each cell, the log probability of the counts before it
 
 
 def draw_cost(rows: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """The work in one draw, in units of about 10 ns."""
+    """Estimate the work of drawing one table, in units of about 10 ns."""
     return np.minimum(rows, _SHUFFLE_BELOW * cells) * 2 + 10
 
 
@@ -60,7 +64,7 @@ def _most_cells(tables: Strata, table: Table) -> np.ndarray:
 
 
 def batch_for(tables: Strata, table: Table, count: int) -> TableBatch:
-    """Room for up to `count` tables with the margins of any of these, and for one at least."""
+    """Allocate a batch for at least 1 and at most `count` tables with any of these margins."""
     most = int(np.minimum(tables.rows, _most_cells(tables, table)).max(initial=1))
     cells = np.empty(max(min(most * count, _CELLS_IN_A_BATCH), most), CELL)
     return TableBatch(np.zeros(count + 1, np.int64), cells, np.empty(count))
@@ -84,7 +88,11 @@ def enumeration_scratch() -> EnumerationScratch:
 def _draw_row_by_labels(
     scratch: DrawScratch, left: int, count: int, column: int, forced: int
 ) -> int:
-    """Take `count` of `left` labels, exactly `forced` of them from `column` if there is one."""
+    """Draw one row of a table, by taking `count` of the `left` labels that remain.
+
+    Unless `column` is NO_LEVEL, exactly `forced` of them come from that column. Return the number
+    of columns in `scratch.touched`.
+    """
     touched, labels = 0, scratch.labels
     for taken in range(count):
         at = below(scratch.rng, left - taken)
@@ -103,7 +111,7 @@ def _draw_row_by_labels(
 def _draw_row_by_cells(
     scratch: DrawScratch, columns: int, left: int, count: int, column: int, forced: int
 ) -> int:
-    """The same, cell by cell (Patefield, 1981)."""
+    """Draw a row like `_draw_row_by_labels`, but one cell at a time (Patefield, 1981)."""
     if column != NO_LEVEL:
         left, count = left - scratch.left[column], count - forced
     touched = 0
@@ -121,6 +129,7 @@ def _draw_row_by_cells(
 
 @subroutine
 def _tilted_range(table: Table, i: int, j: int) -> tuple[int, int]:
+    """Return the smallest and largest count that a tilted draw can force on cell (i, j)."""
     r, c, total = table.levels[X, i]["count"], table.levels[Y, j]["count"], table.margins[X]["rows"]
     _, high = plausible_range(int(r), int(c), int(total), _TILTED_DEVIATIONS)
     return min(int(r * c / total) + 1, high), high
@@ -128,9 +137,9 @@ def _tilted_range(table: Table, i: int, j: int) -> tuple[int, int]:
 
 @subroutine
 def draw(table: Table, scratch: DrawScratch, tilted_share: float, cells: np.ndarray) -> int:
-    """Draw a table into `cells`, and return their number.
+    """Draw a table into `cells`, and return its number of non-zero cells.
 
-    With a chance of `tilted_share`, one random cell is first set to a count above its mean.
+    With probability `tilted_share`, one random cell is first set to a count above its mean.
     """
     x_levels, y_levels = table.levels[X, : table.shape[X]], table.levels[Y, : table.shape[Y]]
     rows, columns, left = len(x_levels), len(y_levels), int(table.margins[X]["rows"])
@@ -165,7 +174,7 @@ def draw(table: Table, scratch: DrawScratch, tilted_share: float, cells: np.ndar
 
 @subroutine
 def _likelihood_ratio(table: Table, cells: np.ndarray) -> float:
-    """How much likelier these cells are under a tilted draw than under independence."""
+    """Return a table's probability under a tilted draw, over its probability under independence."""
     odds, total = 0.0, int(table.margins[X]["rows"])
     for at in range(len(cells)):
         i, j, n = cells[at]["row"], cells[at]["column"], cells[at]["count"]
@@ -179,11 +188,11 @@ def _likelihood_ratio(table: Table, cells: np.ndarray) -> float:
 
 @subroutine
 def draw_batch(table: Table, scratch: DrawScratch, wanted: int, batch: TableBatch) -> int:
-    """Draw as many of the wanted tables as fit, and return their number.
+    """Draw as many of the wanted tables as fit in the batch, and return their number.
 
-    A third of the draws are tilted, so that a co-occurrence with a chance of one in a million
-    is still seen. No weight exceeds 1.5, so the body of the law loses little: this is
-    Hesterberg's (1995) defensive mixture.
+    A third of the draws are tilted, so that a co-occurrence with a probability of one in a million
+    is still sampled. No importance weight exceeds 1.5, so the centre of the distribution loses
+    little precision. This is Hesterberg's (1995) defensive mixture.
     """
     area = table.shape[X] * table.shape[Y]
     most_cells = min(int(table.margins[X]["rows"]), area)
@@ -208,7 +217,10 @@ def _reset_margins(table: Table, walk: EnumerationScratch) -> None:
 
 @subroutine
 def _log_central_chance(table: Table, walk: EnumerationScratch) -> float:
-    """Of the table whose every cell is nearest to its mean, given the cells before it."""
+    """Return the log probability of a typical table.
+
+    Each cell of that table has the count nearest to its mean, given the cells before it.
+    """
     _reset_margins(table, walk)
     log_chance, left = 0.0, int(table.margins[X]["rows"])
     for i in range(table.shape[X]):
@@ -228,12 +240,12 @@ def _log_central_chance(table: Table, walk: EnumerationScratch) -> float:
 
 @subroutine
 def enumerate_batch(table: Table, walk: EnumerationScratch, most: int, batch: TableBatch) -> int:
-    """List every table with its chance. Return their number, or 0 if there are too many."""
+    """List every table with its probability. Return their number, or 0 if there are too many."""
     columns, total = table.shape[Y], int(table.margins[X]["rows"])
     area = table.shape[X] * columns
     if area > MOST_ENUMERATED_CELLS:
         return 0
-    # A likely table of chance p shows at once that there are well over 1/p of them.
+    # If a typical table has probability p, there are well over 1/p tables.
     if total > _ALWAYS_TRIED_ROWS and -_log_central_chance(table, walk) > math.log(most / 4):
         return 0
     _reset_margins(table, walk)

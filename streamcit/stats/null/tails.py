@@ -1,4 +1,7 @@
-"""Nulls that are built from discrete laws, and what each says past the point that it resolves."""
+"""P-values and thresholds from a discrete null distribution: exact, sampled, modelled or blended.
+
+Each kind is accurate only down to some probability, and has its own rule for the tail beyond that.
+"""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,11 +11,12 @@ from functools import cached_property
 from streamcit.stats.distributions.curves import Pearson
 from streamcit.stats.distributions.law import Law
 
-_TIE = 1e-8
-# An approximate tail is raised by a factor that grows from 1 to _CAUTION between these chances.
+_TIE = 1e-8  # Values within this relative distance count as equal.
+# A modelled tail probability is multiplied by a factor that grows from 1 to _INFLATION between
+# these two probabilities.
 _INFLATION, _INFLATION_FROM, _INFLATION_TO = 2.0, 1e-3, 1e-7
-_DEEPEST_MODELLED = 1e-18
-# Draws and the model count equally where so many draws are expected past the point.
+_DEEPEST_MODELLED = 1e-18  # Smaller probabilities are extrapolated.
+# The draws and the model get equal weight where this many draws are expected beyond the point.
 _EVEN_DRAWS = 100
 
 
@@ -44,19 +48,22 @@ class BisectedNull(ABC):
 
 
 def _log_tail(law: Law, point: float, deviation: float) -> float:
-    """Ties count against rejection."""
+    """Return the log probability of `point` or more, including ties up to rounding."""
     chance = law.survival(point - _TIE * (abs(point) + deviation))
     return math.log(chance) if chance else -math.inf
 
 
 @dataclass(frozen=True)
 class PermutationNull(BisectedNull):
-    """The null itself, enumerated or drawn. A curve continues it below `resolved`."""
+    """The permutation distribution, enumerated or sampled.
+
+    For probabilities below `resolved`, the curve's tail is used if it is the larger.
+    """
 
     law: Law
     curve: Pearson
     resolved: float
-    least: float = 0.0  # the smallest chance that is ever given
+    least: float = 0.0  # the smallest probability that is ever returned
 
     @property
     def scale(self) -> float:
@@ -72,11 +79,11 @@ class PermutationNull(BisectedNull):
 
 @dataclass(frozen=True)
 class ModelledNull(BisectedNull):
-    """A law that stands for the null, and errs on the large side in the far tail."""
+    """An approximation of the null distribution, whose far tail is overstated on purpose."""
 
     law: Law
     curve: Pearson
-    tie_margin: float  # by which the law may have misplaced an atom that ties with the point
+    tie_margin: float  # how far `law` may have misplaced an atom that ties with the point
     has_jumps: bool
 
     @property
@@ -86,10 +93,11 @@ class ModelledNull(BisectedNull):
     def log_survival(self, point: float) -> float:
         own, deepest = self._unadjusted(point), math.log(_DEEPEST_MODELLED)
         if own < deepest:
-            # A cell's jump grows as its count squared, and its log chance only as the count.
-            slowest = (
-                deepest * math.sqrt(point / self._last_trusted_point) if self.has_jumps else own
-            )
+            # A cell's jump grows as the square of its count, but its log probability falls only
+            # linearly. So the log tail falls as the square root of the statistic.
+            slowest = own
+            if self.has_jumps:
+                slowest = deepest * math.sqrt(point / self._last_trusted_point)
             own = min(max(slowest, self.curve.log_survival(point)), deepest)
         depth = (math.log(_INFLATION_FROM) - own) / math.log(_INFLATION_FROM / _INFLATION_TO)
         return own + math.log(_INFLATION) * min(max(depth, 0.0), 1.0)
@@ -100,14 +108,17 @@ class ModelledNull(BisectedNull):
 
     @cached_property
     def _last_trusted_point(self) -> float:
-        """The point where the law stops being trusted."""
+        """The largest value whose tail probability is at least _DEEPEST_MODELLED."""
         beyond = self.law.mass[::-1].cumsum()[::-1] >= _DEEPEST_MODELLED
         return max(float(self.law.value[beyond][-1]), _TIE * self.scale)
 
 
 @dataclass(frozen=True)
 class BlendedNull(BisectedNull):
-    """Draws where they are precise, passing into the model where they grow few."""
+    """A weighted mean of the sampled tail and the modelled tail.
+
+    The weight moves to the model in the far tail, where few draws land.
+    """
 
     law: Law
     draws: int
