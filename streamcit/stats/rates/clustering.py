@@ -1,8 +1,8 @@
-"""How much units raise the variance of each comparison: a jackknife that leaves out one at a time.
+"""Cluster-robust variances of the comparisons, by a jackknife that leaves out one unit at a time.
 
-A unit's influence is summed over its strata before it is squared, and its strata lie in many
-shards. So each unit adds its influence, with a random sign, to one of a fixed number of buckets.
-Buckets add over shards, and the sum of their squares is unbiased for that of the units.
+A unit's influence on a statistic must be summed over its strata before it is squared, and its
+strata lie in many shards. So the influences are added to signed buckets, which units/buckets.py
+explains. "Units" in docs/rates.md describes the method.
 """
 
 from dataclasses import dataclass
@@ -46,6 +46,7 @@ _TOTALS = 12
 # The fields of `contrasts`. The odds ratio is the quotient of the last two.
 _RATE_DIFFERENCE, _RATE, _BASE_RATE, _MEAN_CONCORDANT, _MEAN_DISCORDANT = range(5)
 _ESTIMATES = 5
+
 _MOST_BUCKETS, _FEWEST_BUCKETS = 1024, 16
 _BUCKETS_IN_ALL = 1 << 18
 _LEAST_DOF = 0.2
@@ -53,9 +54,10 @@ _MOST_WIDENING = 1e6
 
 
 def contrasts(sums: RateSums) -> np.ndarray:
-    """For each group and pair: the difference, the two rates, and the two terms of the odds ratio.
+    """Return the estimates at which units' influences are evaluated, by group, pair and field.
 
-    Each statistic is the combination of a stratum's terms that sums to 0 at these estimates.
+    Each statistic is a linear combination of a stratum's terms, whose sum over the strata is 0 at
+    these estimates.
     """
     estimates = np.zeros((*sums.tests.shape[:2], _ESTIMATES))
     if sums.rates.size:
@@ -70,6 +72,8 @@ def contrasts(sums: RateSums) -> np.ndarray:
 
 @dataclass(frozen=True)
 class InfluenceSums:
+    """The units' influences on each comparison, in a form that adds over shards."""
+
     buckets: np.ndarray  # (groups, pairs, buckets, _BUCKET_FIELDS)
     totals: np.ndarray  # (groups, pairs, _TOTALS)
 
@@ -77,7 +81,7 @@ class InfluenceSums:
     def of(
         strata: Strata, units: UnitCells, layout: Layout, groups: np.ndarray, estimates: np.ndarray
     ) -> "InfluenceSums":
-        """`estimates` are the `contrasts` of all shards together."""
+        """Add up one shard's units. `estimates` must be the `contrasts` of all shards together."""
         shape = estimates.shape[:2]
         affordable = max(_BUCKETS_IN_ALL // max(shape[0] * shape[1], 1), _FEWEST_BUCKETS)
         count = min(1 << affordable.bit_length() - 1, _MOST_BUCKETS)
@@ -106,23 +110,19 @@ class InfluenceSums:
     def clustering(self) -> "Clustering":
         squares = signed_sum_of_products(self.buckets, self.buckets)
         shares = squares[..., [_SHARE, _BASE_SHARE]]
-        sides = self.buckets[..., _SHARE, None], self.buckets[..., _BASE_SHARE, None]
-        both = 2 * signed_sum_of_products(*sides).squeeze(axis=-1)
+        arms = self.buckets[..., _SHARE, None], self.buckets[..., _BASE_SHARE, None]
+        both = 2 * signed_sum_of_products(*arms).squeeze(axis=-1)
         with np.errstate(divide="ignore", invalid="ignore"):
-            # 1 where each unit keeps to one side, and 1/rows where its rows are dealt at random.
-            one_sidedness = np.minimum(
-                (shares.sum(axis=2) - both) / (shares.sum(axis=2) + both), 1.0
-            )
-            least_design_effect = (
-                one_sidedness * squares[..., _RESIDUAL] / self.totals[..., _BY_ROWS]
-            )
+            # This is 1 if each unit is in one arm only. It is 1 over a unit's rows if rows are
+            # assigned to the arms at random.
+            in_one_arm = np.minimum((shares.sum(axis=2) - both) / (shares.sum(axis=2) + both), 1.0)
+            least_design_effect = in_one_arm * squares[..., _RESIDUAL] / self.totals[..., _BY_ROWS]
             weight, kept = self.totals[..., _WEIGHT], self.totals[..., _UNBIASED_WEIGHT]
             units, crowding = weight**2 / shares.max(axis=2), self.totals[..., _CROWDING] / weight
             scale = np.where(kept > 0, np.maximum(weight / kept, 1.0), 1.0)[..., None]
         dof = 1 / (1 / np.fmax(units - 1, _LEAST_DOF) + 1 / self.buckets.shape[2])
-        variances = (
-            squares[..., :_STATISTICS] - self.totals[..., _OVERCOUNT : _OVERCOUNT + _STATISTICS]
-        )
+        overcount = self.totals[..., _OVERCOUNT : _OVERCOUNT + _STATISTICS]
+        variances = squares[..., :_STATISTICS] - overcount
         variances *= 1 + 1 / dof[..., None]
         unbiased = self.totals[..., _UNBIASED : _UNBIASED + _STATISTICS] * scale
         return Clustering(variances, unbiased, np.fmax(least_design_effect, 1.0), dof, crowding)
@@ -130,31 +130,35 @@ class InfluenceSums:
 
 @dataclass(frozen=True)
 class Clustering:
-    """Each array is by group and pair."""
+    """How the clustering of rows in units affects each comparison. Arrays are by group and pair."""
 
-    variances: np.ndarray  # the jackknife's, by statistic
-    # Each statistic less the jackknife's estimate of its bias, which arises in strata of few units:
-    # a unit's rows are compared with each other there, and its size sways the stratum's weight.
+    variances: np.ndarray  # the jackknife variance of each statistic
+    # Each statistic minus the jackknife's estimate of its bias. Bias arises in strata of few units,
+    # where a unit's rows are compared with each other and its size affects the stratum's weight.
     unbiased: np.ndarray
-    # The design effect that the outcome shows on both sides together. A small side with a rare
-    # outcome has too few events to show its own.
+    # The design effect of the outcome in both arms together. It is used as a lower bound, because a
+    # small arm with a rare outcome has too few events to estimate its own.
     least_design_effect: np.ndarray
-    dof: np.ndarray  # from the effective units on the side with fewer, and from the buckets
-    crowding: np.ndarray  # the share of the pairs of rows compared that lie in one unit
+    # Degrees of freedom, from the effective number of units in the smaller arm and from the number
+    # of buckets.
+    dof: np.ndarray
+    crowding: np.ndarray  # the share of the compared pairs of rows that lie within one unit
 
     def at(self, chosen: tuple[slice, np.ndarray]) -> "Clustering":
         return Clustering(*(array[chosen] for array in vars(self).values()))
 
     def design_effect(self, statistic: int, by_rows: np.ndarray) -> np.ndarray:
-        """Over the variance `by_rows` that independent rows would give. It is at least 1."""
+        """Return the variance over `by_rows`, the variance for independent rows, or 1 if less."""
         own = self.variances[..., statistic]
         return np.maximum(
             np.divide(own, by_rows, np.ones_like(own), where=by_rows > 0), self.least_design_effect
         )
 
     def widening(self, statistic: int, by_rows: np.ndarray, alpha: float) -> np.ndarray:
-        """What `by_rows` must grow by, for an interval from the normal quantile to allow for the
-        design effect, for few degrees of freedom, and for bias."""
+        """Return the factor by which to multiply the variance `by_rows` in a normal interval.
+
+        It allows for the design effect, for few degrees of freedom, and for bias.
+        """
         z, t = -special.ndtri(alpha / 2), np.abs(special.stdtrit(self.dof, alpha / 2))
         bias = np.where(by_rows > 0, np.abs(self.unbiased[..., statistic]) / np.sqrt(by_rows), 0.0)
         half_width = t * np.sqrt(self.design_effect(statistic, by_rows)) + bias
@@ -162,7 +166,7 @@ class Clustering:
 
 
 class _MantelHaenszelTerms(NamedTuple):
-    """One stratum's part of the sums with these names in sums.py."""
+    """One stratum's terms of the sums with these names in sums.py."""
 
     weight: float
     hits: float
@@ -190,7 +194,11 @@ def _add_unit(
     bucket: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """`whole` is a stratum's a, n1, c and n0, and `part` is the share of one of its `units`."""
+    """Add one unit's leave-one-out influence in one stratum to its bucket, and to the totals.
+
+    `whole` is the table of the stratum, which has `units` units, and `part` is the unit's own
+    table.
+    """
     a, n1, c, n0 = float(whole.a), float(whole.n1), float(whole.c), float(whole.n0)
     full = _terms(a, n1, c, n0)
     without = _terms(a - part.a, n1 - part.n1, c - part.c, n0 - part.n0)
@@ -237,7 +245,10 @@ def _add_units(
     buckets: np.ndarray,
     totals: np.ndarray,
 ) -> None:
-    """An entry is `n` rows of a unit in a cell. The unit's random word picks a bucket and sign."""
+    """Add every unit of every stratum. The first three arrays are those of UnitCells.
+
+    `hashes` has each entry's mixed unit hash. `row_of` and `column_of` are indexed by cell.
+    """
     levels, outcomes = len(table) - 2, table.shape[1] - 2
     for stratum in range(len(groups)):
         group, seen, unit_seen, end = groups[stratum], 0, 0, starts[stratum + 1]

@@ -1,8 +1,8 @@
 """Mantel and Haenszel's difference, ratio and odds ratio, with their intervals.
 
-Each interval is that of one 2×2 table with the adjusted rates, whose size is chosen to give the
-estimate's variance. Exact binomial limits then carry it through rare outcomes and zero counts.
-What is not defined is NaN here, and an open end is infinite.
+Each interval is computed as if for a single 2×2 table with the adjusted rates. That table's size is
+chosen so that it gives the estimate's true variance. Exact binomial limits then keep the interval
+valid for rare outcomes and zero counts. An undefined value is NaN, and an open end is infinite.
 """
 
 from dataclasses import dataclass
@@ -14,9 +14,11 @@ from scipy import special
 from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.clustering import DIFFERENCE, ODDS, RATIO, Clustering
 
-_EXACT_UP_TO = 40  # events
-_NORMAL_FROM = 1e6
-_TEXTBOOK_FROM = 7  # events, times the fourth power of the normal quantile: 103 at 95%
+_EXACT_UP_TO = 40  # Up to this many events, binomial limits are Clopper and Pearson's.
+_NORMAL_FROM = 1e6  # From this many events, they use the normal approximation.
+# The odds ratio gets the textbook interval from this many events times the fourth power of the
+# normal quantile. That makes 103 events at 95%.
+_TEXTBOOK_FROM = 7
 
 
 class Estimate(NamedTuple):
@@ -27,6 +29,8 @@ class Estimate(NamedTuple):
 
 @dataclass(frozen=True)
 class Comparisons:
+    """The comparisons of levels with the baseline. Every result is an array by group and pair."""
+
     sums: np.ndarray  # RateSums.rates
     clustering: Clustering | None = None
 
@@ -35,13 +39,17 @@ class Comparisons:
 
     @np.errstate(all="ignore")
     def rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the adjusted rates of the level and of the baseline."""
         weight = self[fields.WEIGHT]
         rate, base = self[fields.HITS] / weight, self[fields.BASE_HITS] / weight
         return np.minimum(rate, 1.0), np.minimum(base, 1.0)
 
     @np.errstate(all="ignore")
     def difference(self, alpha: float) -> Estimate:
-        """Newcombe (1998): each side's distance to its limit, added in squares."""
+        """Estimate the difference of the rates, with Newcombe's (1998) interval.
+
+        The distances from the two rates to their own limits are added in quadrature.
+        """
         rate, base = self.rates()
         own, other = self._rate_limits(DIFFERENCE, 1.0, 1.0, rate - base, alpha)
         low = rate - base - np.hypot(rate - own.low, other.high - base)
@@ -59,16 +67,15 @@ class Comparisons:
     @np.errstate(all="ignore")
     def odds_ratio(self, alpha: float) -> Estimate:
         pro, contra, weight = self[fields.CONCORDANT], self[fields.DISCORDANT], self[fields.WEIGHT]
-        pro_diagonal, contra_diagonal = (
-            self[fields.CONCORDANT_DIAGONAL],
-            self[fields.DISCORDANT_DIAGONAL],
-        )
-        # How far one event moves each sum. These give Sato's (1990) variance.
+        pro_diagonal = self[fields.CONCORDANT_DIAGONAL]
+        contra_diagonal = self[fields.DISCORDANT_DIAGONAL]
+        # How much one event changes each sum. These steps give Sato's (1990) variance.
         pro_step = (contra - contra_diagonal + self[fields.DISCORDANT_PER_ROW]) / contra
         contra_step = (pro - pro_diagonal + self[fields.CONCORDANT_PER_ROW]) / pro
         pro_step = np.where(contra > 0, pro_step, pro_diagonal / pro)
         contra_step = np.where(pro > 0, contra_step, contra_diagonal / contra)
-        # Variances of contra·FOR − pro·AGAINST: pro·contra times the error of the logarithm.
+        # Three estimates of the variance of contra·CONCORDANT − pro·DISCORDANT, whose error is
+        # pro·contra times that of the log odds ratio.
         sato = pro * contra * (pro_step * contra + contra_step * pro)
         textbook = (  # Robins, Breslow and Greenland (1986)
             contra**2 * pro_diagonal
@@ -84,10 +91,8 @@ class Comparisons:
         for_units = self._for_units(ODDS, variance / weight**2, alpha)
         factor = np.fmax(robust / sato, 1.0) * for_units
         events = pro / (pro_step * factor), contra / (contra_step * factor)
-        least, most = (
-            _lower_binomial_limit(*events, alpha),
-            _lower_binomial_limit(*events[::-1], alpha),
-        )
+        least = _lower_binomial_limit(*events, alpha)
+        most = _lower_binomial_limit(*events[::-1], alpha)
         low, high = (pro_step / contra_step * odds for odds in (least / (1 - least), 1 / most - 1))
         z, value = _quantile(alpha), pro / contra
         margin = np.exp(z * np.sqrt(variance * for_units) / (pro * contra))
@@ -104,8 +109,11 @@ class Comparisons:
         offset: np.ndarray | float,
         alpha: float,
     ) -> tuple[Estimate, Estimate]:
-        """Limits for both rates, from a table that gives own·HITS − other·BASE_HITS −
-        offset·WEIGHT its true variance."""
+        """Return binomial limits for the level's rate and for the baseline's.
+
+        Their sample sizes are chosen so that own·HITS − other·BASE_HITS − offset·WEIGHT has its
+        true variance.
+        """
         (rate, base), weight = self.rates(), self[fields.WEIGHT]
         spread, base_spread = self[fields.SPREAD], self[fields.BASE_SPREAD]
         robust = (
@@ -119,7 +127,8 @@ class Comparisons:
         within = own**2 * self[fields.BINOMIAL] + other**2 * self[fields.BASE_BINOMIAL]
         variance = np.maximum(robust, within)
         table = own**2 * spread * rate * (1 - rate) + other**2 * base_spread * base * (1 - base)
-        # The variance of a few events more, since matched rows that never differ prove little.
+        # Add the variance of a few pseudo-events. Otherwise matched rows that happen never to
+        # differ would give an interval of no width.
         steps = (own * spread / weight) ** 2 + (other * base_spread / weight) ** 2
         pseudo_variance = _quantile(alpha) ** 2 / 2 * steps
         factor = np.where(
@@ -130,6 +139,7 @@ class Comparisons:
         return _binomial(rate, rows, alpha), _binomial(base, base_rows, alpha)
 
     def _for_units(self, statistic: int, by_rows: np.ndarray, alpha: float) -> np.ndarray | float:
+        """Return the factor by which units raise the variance `by_rows`, or 1 without units."""
         return self.clustering.widening(statistic, by_rows, alpha) if self.clustering else 1.0
 
 
@@ -147,8 +157,11 @@ def _binomial(rate: np.ndarray, rows: np.ndarray, alpha: float) -> Estimate:
 
 
 def _lower_binomial_limit(hits: np.ndarray, misses: np.ndarray, alpha: float) -> np.ndarray:
-    """The lower limit of a binomial chance: Clopper and Pearson's for few events, and nearing
-    Jeffreys' as they grow, where the allowance for whole counts would only waste width."""
+    """Return the lower confidence limit of a binomial probability.
+
+    With few events it is Clopper and Pearson's limit. With more it tends to Jeffreys' limit,
+    because the allowance for discreteness would only widen the interval needlessly.
+    """
     events, rows = np.minimum(hits, misses), hits + misses
     shift = 0.5 - 0.5 * _EXACT_UP_TO / np.maximum(events, _EXACT_UP_TO)
     least = (hits - _quantile(alpha) * np.sqrt(hits * misses / rows)) / rows
@@ -158,8 +171,11 @@ def _lower_binomial_limit(hits: np.ndarray, misses: np.ndarray, alpha: float) ->
 
 
 def _lower_ratio_limit(above: Estimate, below: Estimate) -> np.ndarray:
-    """The ratio at which Newcombe's lower limit for above − ratio·below is 0 (Donner and Zou,
-    2012), as the root of a quadratic in a form that holds for zero rates."""
+    """Return the lower confidence limit of the ratio above/below (Donner and Zou, 2012).
+
+    It is the ratio at which Newcombe's lower limit for above − ratio·below is 0. That is the root
+    of a quadratic, written in a form that also holds for zero rates.
+    """
     constant = above.low * (2 * above.value - above.low)
     square, middle = below.high * (2 * below.value - below.high), above.value * below.value
     root = constant / (middle + np.sqrt(np.maximum(middle**2 - square * constant, 0.0)))

@@ -1,4 +1,4 @@
-"""Tests within a group of strata, from its sums alone."""
+"""Test each group of strata, such as a segment, from its sums alone."""
 
 import numpy as np
 from scipy import special
@@ -9,14 +9,15 @@ from streamcit.stats.rates.clustering import EXCESS, Clustering
 from streamcit.stats.rates.sums import RateSums
 from streamcit.stats.rates.tails import excess_pvalue, table_moments, table_pvalue
 
-_SQUARES_SHARE = 0.25  # of alpha
+_SQUARES_SHARE = 0.25  # the share of alpha for the test of excesses of either sign
 
 
 def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each group's p-value, and about the least that its margins allow.
+    """Return each group's p-value, and roughly the smallest p-value that its margins allow.
 
-    Every pair is tested for an excess of one sign (Mantel and Haenszel's test) and, among
-    independent rows, for excesses of either sign. Bonferroni's rule joins them all.
+    Every pair of the layout is tested for an excess with one sign in all strata (Mantel and
+    Haenszel's test). If rows are independent, it is also tested for excesses of either sign, by
+    their squares. Bonferroni's rule combines all these tests.
     """
     tests = np.moveaxis(sums.tests, 2, 0)
     excess, variance, third = tests[[fields.EXCESS, fields.VARIANCE, fields.THIRD]]
@@ -24,7 +25,8 @@ def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.nda
     least = np.minimum(*(excess_pvalue(end, variance, third) for end in (largest, -largest)))
     if clustering is None:
         pvalues = excess_pvalue(excess, variance, third)
-        # Where the group's own table is its one stratum that varies, the exact test serves.
+        # If the group's table with Z ignored is that of its only stratum that can vary, Fisher's
+        # exact test applies.
         raw = sums.raw_tables()
         is_one_table = np.isclose(table_moments(raw)[:2], (excess, variance), 1e-9, 1e-9).all(
             axis=0
@@ -38,7 +40,9 @@ def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.nda
     else:
         effect = clustering.design_effect(EXCESS, variance)
         unbiased = clustering.unbiased[..., EXCESS]
-        excess = np.clip(unbiased, np.minimum(excess, 0), np.maximum(excess, 0))  # The safer one.
+        # Of the raw and the bias-corrected excess, take the one nearer to 0, or 0 if their signs
+        # differ.
+        excess = np.clip(unbiased, np.minimum(excess, 0), np.maximum(excess, 0))
         normal = excess_pvalue(excess / effect, variance / effect, third / effect)
         pvalues = 2 * special.stdtr(clustering.dof, special.ndtri(np.fmax(normal, 1e-300) / 2))
     tested = np.maximum(np.count_nonzero(tests[fields.TABLES], axis=1), 1)
@@ -48,7 +52,7 @@ def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.nda
 
 @np.errstate(all="ignore")
 def signs_vary(test_sums: np.ndarray, clustering: Clustering | None, alpha: float) -> np.ndarray:
-    """Whether strata lean both ways, by more than chance or one common effect explains."""
+    """Tell whether strata have effects of both signs, beyond what chance or one effect explains."""
     tests = np.moveaxis(test_sums, 2, 0)
     variance, expected = tests[fields.VARIANCE], tests[fields.NULL_SQUARES]
     effect = 1.0 if clustering is None else clustering.design_effect(EXCESS, variance)
@@ -63,13 +67,16 @@ def signs_vary(test_sums: np.ndarray, clustering: Clustering | None, alpha: floa
 
 
 def _has_squares(tests: np.ndarray) -> np.ndarray:
-    """In a stratum of two rows the square is the same either way."""
+    """Tell whether the sum of squares can vary. In strata of two rows, it cannot."""
     return tests[fields.SQUARES_VARIANCE] > 1e-9 * tests[fields.NULL_SQUARES]
 
 
 @np.errstate(all="ignore")
 def _squares_pvalue(squares: np.ndarray, tests: np.ndarray) -> np.ndarray:
-    """A gamma curve through three moments, one step short, since rare counts move in steps of 1."""
+    """Return the p-value of the sum of squares, from a gamma distribution with its three moments.
+
+    Rare counts move the sum in steps of 1, so 1 is subtracted as a continuity correction.
+    """
     variance = tests[fields.SQUARES_VARIANCE]
     scale = np.maximum(tests[fields.SQUARES_THIRD] / (2 * variance), 0.5)
     shape = variance / scale**2

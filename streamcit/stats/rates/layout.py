@@ -1,27 +1,33 @@
-"""Which 2×2 tables are cut from each stratum."""
+"""Choose the 2×2 tables that are taken from each stratum's table."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-_FEWEST_OUTCOMES = 10  # that are kept when both X and Y have too many levels
+_FEWEST_OUTCOMES = 10  # At least this many outcomes are kept when X and Y have too many levels.
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Each pair of a level of X and an outcome makes a table: the level against a reference, and
-    the outcome against all other values of Y. The reference is the baseline or, without one, all
-    other levels of X. Levels are given by their codes."""
+    """The levels of X and the outcomes (levels of Y) to compare, given by their codes.
+
+    Each pair of a level and an outcome defines a 2×2 table: the level against a reference, and the
+    outcome against all other values of Y. The reference is the baseline or, if there is none, all
+    other levels of X. The level and the reference are the table's two arms.
+    """
 
     levels: np.ndarray
     outcomes: np.ndarray
     baseline: int | None
-    x_count: int
+    x_count: int  # the number of levels of X in the data
     y_count: int
 
     @staticmethod
     def of_cells(x_rows: np.ndarray, y_rows: np.ndarray) -> "Layout":
-        """Every cell against the rest. Of two levels, one says all."""
+        """Compare every cell with the rest of the table.
+
+        Of a variable with two levels only one is used, since the other would give the same test.
+        """
         x, y = (
             common_first(rows) if len(rows) > 2 else np.arange(1, len(rows))
             for rows in (x_rows, y_rows)
@@ -37,15 +43,16 @@ class Layout:
         return len(self.levels) * len(self.outcomes)
 
     def limited(self, most_pairs: int) -> "Layout":
-        """Only the first levels and outcomes, which are then put in the order of their codes."""
+        """Keep only the first levels and outcomes, up to `most_pairs`, and sort them by code."""
         outcomes = self.outcomes[: max(_FEWEST_OUTCOMES, most_pairs // max(len(self.levels), 1))]
         levels = self.levels[: most_pairs // max(len(outcomes), 1)]
         return Layout(np.sort(levels), np.sort(outcomes), self.baseline, self.x_count, self.y_count)
 
     def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """The row of each code of X, and the column of each code of Y, in a stratum's table.
+        """Return the row of each code of X, and the column of each code of Y, in a stratum's table.
 
-        The row after the levels is the reference's, and −1 is none. The last column is the rest.
+        The reference has the row after the levels, and a code that is not compared has the row −1.
+        The column after the outcomes holds all other values of Y.
         """
         reference, rest = self.shape
         rows = np.full(self.x_count, reference if self.baseline is None else -1, np.int64)
@@ -58,9 +65,13 @@ class Layout:
 
 
 def commonest_first(rows: np.ndarray) -> np.ndarray:
+    """Order the levels by descending row count."""
     return np.argsort(-rows, kind="stable")
 
 
 def common_first(rows: np.ndarray) -> np.ndarray:
-    """Ranking by octave keeps the layout of a growing state steady, and so its sums usable."""
+    """Order the levels roughly by descending row count, comparing only powers of two.
+
+    The order then seldom changes as a state grows, so its stored sums stay valid.
+    """
     return commonest_first(np.frexp(rows)[1])

@@ -1,4 +1,4 @@
-"""The p-value of one stratum on its own."""
+"""Test one stratum on its own, for the list of top strata."""
 
 import numpy as np
 from scipy import special
@@ -14,14 +14,18 @@ from streamcit.stats.tables.table import X, Y
 from streamcit.stats.units.cells import UnitCells
 
 _CELLS_TESTED = 64
-_CELLS_AT_ONCE = 1 << 16  # A giant stratum must not take many times its own memory.
+_CELLS_AT_ONCE = 1 << 16  # Cells are ranked in batches, to bound the memory for a huge stratum.
 _PAIRS_WITH_UNITS = 256
 _LEAST_EXPECTED = 10
 _MOST_COLLAPSED_LEVELS = 64
 
 
 def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
-    """Each cell's exact test against the rest, and a chi-squared test where counts are ample."""
+    """Return the p-value for independence of X and Y in one stratum.
+
+    It combines each cell's exact test against the rest of the table with a chi-squared test, if
+    counts are large enough for one. With `units`, the test of `group_pvalues` is used instead.
+    """
     x, y = (np.unique(codes, return_inverse=True)[1] for codes in (stratum.x, stratum.y))
     n = stratum.n.astype(np.float64)
     x_rows, y_rows = np.bincount(x, n), np.bincount(y, n)
@@ -42,7 +46,8 @@ def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
     for first in range(0, len(n), _CELLS_AT_ONCE):
         places = np.append(furthest, np.arange(first, min(first + _CELLS_AT_ONCE, len(n))))
         excess, variance, _ = table_moments(against_the_rest(places))
-        # Bernstein's exponent ranks the cells. Leaving out the rest can only raise the p-value.
+        # The exponent in Bernstein's inequality ranks the cells, and only the most extreme are
+        # tested. Leaving out the others can only raise the p-value.
         exponent = excess**2 / (variance + np.abs(excess) / 3)
         furthest = places[np.argsort(-exponent, kind="stable")[:_CELLS_TESTED]]
     pvalues = [bonferroni(table_pvalue(against_the_rest(furthest)).min(), cells.pairs)]
@@ -54,7 +59,10 @@ def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
 def _collapsed_table(
     x: np.ndarray, y: np.ndarray, n: np.ndarray, x_rows: np.ndarray, y_rows: np.ndarray
 ) -> np.ndarray:
-    """The table with its rarest levels joined until every cell expects enough rows, or nothing."""
+    """Merge the rarest levels until every cell's expected count is large enough.
+
+    Return the resulting table, or an empty array if even a 2×2 table is too sparse.
+    """
     ranks = [commonest_first(rows).argsort() for rows in (x_rows, y_rows)]
     margins = [np.sort(rows)[::-1] for rows in (x_rows, y_rows)]
     shape = [min(len(rows), _MOST_COLLAPSED_LEVELS) for rows in margins]
@@ -73,7 +81,10 @@ def _collapsed_table(
 
 
 def _chi_squared_pvalue(table: np.ndarray) -> float:
-    """By the smaller of Pearson's statistic and G, which overshoot in opposite tails."""
+    """Return the p-value of the smaller of Pearson's statistic and G.
+
+    Pearson's statistic is too large for counts above their mean, and G for counts below it.
+    """
     expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
     pearson = ((table - expected) ** 2 / expected).sum()
     statistic = max(min(pearson, 2 * special.kl_div(table, expected).sum()), 0.0)

@@ -1,7 +1,8 @@
-"""Sums over strata from which rates, their intervals and their tests follow. They add.
+"""Sums over strata from which rates, their intervals and their tests are computed.
 
-In a stratum the outcome occurs in a of the level's n1 rows and in c of the reference's n0.
-b = n1 − a, d = n0 − c, N = n1 + n0, and the stratum's weight is w = n1·n0/N.
+Each stratum gives a 2×2 table for each pair in the layout. The outcome occurs in a of the level's
+n1 rows, and in c of the reference's n0 rows; these are its "hits". b = n1 − a, d = n0 − c and N =
+n1 + n0. The stratum's Mantel-Haenszel weight is w = n1·n0/N. The sums of different shards add.
 """
 
 import math
@@ -20,35 +21,34 @@ from streamcit.stats.tables.strata import Strata
 
 # Sums for the rates. HITS is w·a/n1, and BASE_HITS is w·c/n0.
 ROWS, WEIGHT, HITS, BASE_HITS = range(4)
-SPREAD, BASE_SPREAD = 4, 5  # w²/n1 and w²/n0, which give each side's effective rows
+SPREAD, BASE_SPREAD = 4, 5  # w²/n1 and w²/n0, which give each rate's effective sample size
 BINOMIAL, BASE_BINOMIAL = 6, 7  # the variances of HITS and BASE_HITS, at the stratum's own rates
 VAR_HITS, VAR_BASE, VAR_WEIGHT, COV_HITS_BASE, COV_HITS_WEIGHT, COV_BASE_WEIGHT = range(8, 14)
-# Sums for the odds ratio, which is FOR/AGAINST: a·d/N over b·c/N.
+# Sums for the odds ratio, which is CONCORDANT/DISCORDANT: Σ a·d/N over Σ b·c/N.
 CONCORDANT, DISCORDANT, VAR_CONCORDANT, VAR_DISCORDANT, COV_CONCORDANT_DISCORDANT = range(14, 19)
-CONCORDANT_DIAGONAL, DISCORDANT_DIAGONAL = (
-    19,
-    20,
-)  # each times the share of rows in its own two cells
-CONCORDANT_PER_ROW, DISCORDANT_PER_ROW = 21, 22  # each over N
+# Each of the two terms, times the share of the stratum's rows in its two cells.
+CONCORDANT_DIAGONAL, DISCORDANT_DIAGONAL = 19, 20
+CONCORDANT_PER_ROW, DISCORDANT_PER_ROW = 21, 22  # each of the two terms, over N
 _RATE_FIELDS = 23
 
-# Sums for the tests. The excess D is a less its mean under independence, where its variance is v.
-TABLES, EXCESS, VARIANCE, THIRD, LARGEST_EXCESS = range(
-    5
-)  # REACH is the largest |D| that margins allow
-SQUARES, SQUARES_VARIANCE, SQUARES_THIRD = 5, 6, 7  # of (D² − v)/(v + 1)
+# Sums for the tests. The excess D is a minus its mean under independence, and v is its variance.
+# TABLES counts the tables that can vary. LARGEST_EXCESS is the largest |D| that the margins allow.
+TABLES, EXCESS, VARIANCE, THIRD, LARGEST_EXCESS = range(5)
+SQUARES, SQUARES_VARIANCE, SQUARES_THIRD = 5, 6, 7  # (D² − v)/(v + 1), and its null moments
 SIGNED_SQUARES, NULL_SQUARES = 8, 9  # D·|D|/(v + 1), centred; and v/(v + 1)
 _TEST_FIELDS = 10
 
-# A stratum with fewer rows on a side, or in all, is one draw rather than a sample of rows.
-_LARGE_SIDE, _LARGE = 5, 64
-_CAPPED_FROM = 8.0
+# A stratum is large if it has this many rows in each arm, and in all. For variances, a large
+# stratum counts as a sample of rows, and a small one as a single observation.
+_LARGE_ARM, _LARGE = 5, 64
+_CAPPED_FROM = 8.0  # A term of SQUARES above this is capped: see `_test_terms`.
 _BATCH = 4096
 _MEMO_LINES = 2048
-# Tables with fewer rows than this on both sides recur, so they are tallied and summed once.
+# Tables with fewer rows than this in both arms recur often. They are counted in an array, and the
+# terms of each are computed once.
 _SMALL = 8
 _SMALL_ROWS, _SMALL_HITS = np.tril_indices(_SMALL)
-_SIDES = len(_SMALL_ROWS)
+_SMALL_ARMS = len(_SMALL_ROWS)  # the number of possible (rows, hits) in one such arm
 # The columns of a list of 2×2 tables. A slot is one pair of the layout in one group of strata.
 _SLOT, _A, _N1, _C, _N0, _MEMBERS = range(6)
 _LIST_COLUMNS = 6
@@ -66,11 +66,14 @@ class TwoByTwo(NamedTuple):
 
 @dataclass(frozen=True)
 class RateSums:
-    """For each group of strata. `counts` has the layout's rows and columns, over all strata."""
+    """The sums for each group of strata, such as a segment.
+
+    `counts` is the group's table with Z ignored, in the rows and columns of `Layout.places`.
+    """
 
     counts: np.ndarray  # (groups, levels + 1, outcomes + 1)
     rates: np.ndarray  # (groups, pairs, fields), without fields if the layout has no baseline
-    tests: np.ndarray
+    tests: np.ndarray  # (groups, pairs, fields)
 
     @staticmethod
     def zeros(layout: Layout, groups: int) -> "RateSums":
@@ -89,16 +92,17 @@ class RateSums:
         count: int = 1,
         members: np.ndarray | None = None,
     ) -> "RateSums":
-        """`groups` has each stratum's number among `count` groups, or −1 to leave it out.
+        """Add up the strata within `count` groups.
 
-        Each stands for so many `members`, by default 1.
+        `groups` has each stratum's group, or −1 to leave it out. `members` says how many times each
+        stratum counts, by default once.
         """
         sums, slots = RateSums.zeros(layout, count), count * layout.pairs
         groups = np.zeros(len(strata), np.int64) if groups is None else groups
         members = np.ones(len(strata), np.int64) if members is None else members
         rates, tests = (each.reshape(slots, each.shape[2]) for each in (sums.rates, sums.tests))
-        is_worth_tallying = slots * _SIDES**2 <= 2 * len(strata.n)
-        tally = np.zeros((slots if is_worth_tallying else 0, _SIDES, _SIDES), np.int64)
+        is_worth_tallying = slots * _SMALL_ARMS**2 <= 2 * len(strata.n)
+        tally = np.zeros((slots if is_worth_tallying else 0, _SMALL_ARMS, _SMALL_ARMS), np.int64)
         tables = np.empty((_BATCH + layout.pairs, _LIST_COLUMNS), np.int64)
         scratch = table_scratch(layout)
         memo_terms = np.empty((_MEMO_LINES, _RATE_FIELDS)), np.empty((_MEMO_LINES, _TEST_FIELDS))
@@ -110,8 +114,8 @@ class RateSums:
             _add_tables(tables[:filled], *totals)
         if len(found := np.flatnonzero(tally)):
             slot, own, other = np.unravel_index(found, tally.shape)
-            sides = _SMALL_HITS[own], _SMALL_ROWS[own], _SMALL_HITS[other], _SMALL_ROWS[other]
-            _add_tables(np.column_stack([slot, *sides, tally.ravel()[found]]), *totals)
+            arms = _SMALL_HITS[own], _SMALL_ROWS[own], _SMALL_HITS[other], _SMALL_ROWS[other]
+            _add_tables(np.column_stack([slot, *arms, tally.ravel()[found]]), *totals)
         return sums
 
     @property
@@ -122,18 +126,18 @@ class RateSums:
         return RateSums(*(a + sign * b for a, b in zip(self.arrays, other.arrays, strict=True)))
 
     def total(self) -> "RateSums":
-        """All groups as one."""
+        """Merge all groups into one."""
         return RateSums(*(each.sum(axis=0, keepdims=True) for each in self.arrays))
 
     def placed(self, places: np.ndarray, count: int) -> "RateSums":
-        """These groups at the given places among `count`, of which the others are empty."""
+        """Return `count` groups, with these groups at the indices `places` and the others empty."""
         arrays = [np.zeros((count, *each.shape[1:]), each.dtype) for each in self.arrays]
         for wide, own in zip(arrays, self.arrays, strict=True):
             wide[places] = own
         return RateSums(*arrays)
 
     def raw_tables(self) -> np.ndarray:
-        """a, n1, c and n0 with Z ignored, each of the shape (groups, pairs)."""
+        """Return a, n1, c and n0 with Z ignored, each in the shape (groups, pairs)."""
         hits, rows = self.counts[:, :, :-1], self.counts.sum(axis=2, keepdims=True)
         a, n1, c, n0 = hits[:, :-1], rows[:, :-1], hits[:, -1:], rows[:, -1:]
         if not self.rates.shape[2]:
@@ -142,7 +146,11 @@ class RateSums:
 
 
 def table_scratch(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """An empty table with one more row and column for its totals, and a list of its rows."""
+    """Allocate a table for one stratum, and an array that lists the table's non-empty rows.
+
+    The table has the rows and columns of `Layout.places`, a last row for the reference's counts,
+    and a last column for the row totals.
+    """
     levels, outcomes = layout.shape
     return np.zeros((levels + 2, outcomes + 2), np.int64), np.zeros(levels + 2, np.int64)
 
@@ -151,7 +159,7 @@ def table_scratch(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 def add_cell(
     table: np.ndarray, rows_seen: np.ndarray, seen: int, row: int, column: int, n: int
 ) -> int:
-    """Add to the cell and to its row's total. Give the number of rows seen."""
+    """Add n to a cell and to its row's total. Return the new number of rows in `rows_seen`."""
     total = table.shape[1] - 1
     rows_seen[seen] = row
     seen += table[row, total] == 0
@@ -162,7 +170,7 @@ def add_cell(
 
 @subroutine
 def set_reference(table: np.ndarray, rows_seen: np.ndarray, seen: int, against_rest: bool) -> None:
-    """Fill the last row with the baseline's counts, or with those of all rows."""
+    """Fill the last row with the baseline's counts or, if `against_rest`, the column totals."""
     last = len(table) - 1
     for column in range(table.shape[1]):
         total = 0 if against_rest else table[last - 1, column]
@@ -173,7 +181,7 @@ def set_reference(table: np.ndarray, rows_seen: np.ndarray, seen: int, against_r
 
 @subroutine
 def two_by_two(table: np.ndarray, row: int, column: int, against_rest: bool) -> TwoByTwo:
-    """Compare one cell's level with the reference. Call `set_reference` first."""
+    """Return the 2×2 table of one level and one outcome. Call `set_reference` first."""
     last, total = len(table) - 1, table.shape[1] - 1
     a, n1 = table[row, column], table[row, total]
     return TwoByTwo(
@@ -206,9 +214,10 @@ def _list_tables(
     tally: np.ndarray,
     tables: np.ndarray,
 ) -> tuple[int, int]:
-    """List (slot, a, n1, c, n0, members) for the strata from `stratum` on, until a batch is full.
+    """List the 2×2 tables of the strata from `stratum` on in `tables`, until a batch is full.
 
-    A slot is a group's pair. Give the next stratum, and the number of tables listed.
+    Small tables are counted in `tally` instead, if it is not empty. Return the next stratum, and
+    the number of tables listed.
     """
     levels, outcomes, filled = len(table) - 2, table.shape[1] - 2, 0
     small = _SMALL if len(tally) else 0
@@ -249,8 +258,10 @@ def _add_tables(
     rates: np.ndarray,
     tests: np.ndarray,
 ) -> None:
-    """Each line of `tables` is (slot, a, n1, c, n0, members). Tables recur, so the memo keeps the
-    terms of the latest one with each hash."""
+    """Add the terms of each listed table to its slot of `rates` and `tests`.
+
+    Tables recur, so the `memo` arrays cache the terms of the latest table with each hash.
+    """
     for t in range(len(tables)):
         slot, times = tables[t, _SLOT], float(tables[t, _MEMBERS])
         line = differ = 0
@@ -273,12 +284,15 @@ def _add_tables(
 
 @subroutine
 def _rate_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> None:
-    """The VAR and COV sums assume no common effect. A thick stratum adds the squared influence of
-    each of its rows, and a thin one the square of its whole term."""
+    """Write one table's terms of the sums for the rates and the odds ratio.
+
+    The VAR and COV sums do not assume that all strata have the same effect. A large stratum adds
+    the squared influence of each of its rows, and a small one adds the square of its whole term.
+    """
     per_row = 1 / (n1 + n0)
     share, base_share, weight = n1 * per_row, n0 * per_row, n1 * n0 * per_row
     spread, base_spread = n1 * base_share**2, n0 * share**2
-    is_large = min(n1, n0) >= _LARGE_SIDE and n1 + n0 >= _LARGE
+    is_large = min(n1, n0) >= _LARGE_ARM and n1 + n0 >= _LARGE
     var_weight = spread * base_share**2 + base_spread * share**2 if is_large else weight**2
     terms[ROWS] = n1 + n0
     terms[WEIGHT] = weight
@@ -313,7 +327,10 @@ def _rate_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
 
 @subroutine
 def _test_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> None:
-    """Under independence a is hypergeometric, with the cumulants v, `third` and `fourth`."""
+    """Write one table's terms of the sums for the tests.
+
+    Under independence, the count a is hypergeometric, with the cumulants v, `third` and `fourth`.
+    """
     total, hits = n1 + n0, a + c
     if not 0 < hits < total:
         for k in range(_TEST_FIELDS):
@@ -325,7 +342,8 @@ def _test_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
     scale = 1 / (v + 1)
     term = (excess**2 - v) * scale
     if term > _CAPPED_FROM:
-        # The square of a rare count has too heavy a tail. Bennett's exponent does not.
+        # The square of a rare count has a heavier tail than chi-squared. Twice the exponent in
+        # Bennett's inequality does not, so it caps the term.
         size = abs(excess)
         term = min(term, max(2 * ((v + size) * math.log1p(size / v) - size), _CAPPED_FROM))
     terms[TABLES] = 1
@@ -335,9 +353,10 @@ def _test_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
     terms[LARGEST_EXCESS] = max(min(n1, hits) - mean, mean - max(hits - n0, 0.0))
     terms[SQUARES] = term
     terms[SQUARES_VARIANCE] = (fourth + 2 * v**2) * scale**2
-    # A hypergeometric count is a sum of coins, so its sixth cumulant is at most v.
+    # A hypergeometric count is a sum of Bernoulli variables, so its sixth cumulant is at most v.
     terms[SQUARES_THIRD] = (v + 12 * fourth * v + 10 * third**2 + 8 * v**3) * scale**3
-    # The mean of D·|D| runs from `third` for a rare count to Edgeworth's 0.266·third/√v.
+    # The null mean of D·|D| is `third` for a rare count, and 0.266·third/√v for a common one by the
+    # Edgeworth expansion. The term subtracted here interpolates between the two.
     signed = math.copysign(term + v * scale, excess) - third * scale / math.sqrt(1 + 14 * v)
     terms[SIGNED_SQUARES] = signed
     terms[NULL_SQUARES] = v * scale

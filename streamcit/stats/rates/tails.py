@@ -6,17 +6,16 @@ from scipy import special
 from streamcit.stats.distributions.hypergeometric import hypergeometric_moments_of_arrays
 from streamcit.stats.distributions.saddle_point import skellam_saddle_point
 
-_TERMS = 160
-_EXACT_UP_TO = 400  # a variance at which that many terms span 8 deviations
+_TERMS = 160  # the number of probabilities that an exact tail sums
+_EXACT_UP_TO = 400  # Up to this variance, _TERMS probabilities span 8 standard deviations.
 
 
 @np.errstate(all="ignore")
 def excess_pvalue(excess: np.ndarray, variance: np.ndarray, third: np.ndarray) -> np.ndarray:
-    """For a sum of hypergeometric counts, which is a sum of coins.
+    """Return the two-sided p-value of a sum of hypergeometric counts, minus its mean.
 
-    The stand-in is a difference of two Poisson counts with the same variance and third moment. Its
-    fourth cumulant is the largest that coins can have. Its tail is by the saddle point, in
-    Barndorff-Nielsen's form with Daniels' second correction for whole counts.
+    The sum is approximated by a difference of two Poisson counts with the same variance and third
+    moment, as saddle_point.py explains.
     """
     point = np.abs(excess) - 0.5  # the continuity correction
     third = np.clip(third * np.sign(excess), -variance, variance)
@@ -28,14 +27,20 @@ def excess_pvalue(excess: np.ndarray, variance: np.ndarray, third: np.ndarray) -
 
 @np.errstate(all="ignore")
 def table_moments(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The excess, variance and third moment of each table. `tables` holds a, n1, c and n0."""
+    """Return each 2×2 table's excess, and its null variance and third moment.
+
+    `tables` has four rows: a, n1, c and n0, as defined in sums.py.
+    """
     a, n1, c, n0 = tables.astype(np.float64)
     _, variance, third = hypergeometric_moments_of_arrays(n1, a + c, n1 + n0)
     return (a * n0 - c * n1) / (n1 + n0), variance, third
 
 
 def table_pvalue(tables: np.ndarray) -> np.ndarray:
-    """Fisher's exact test, as twice the smaller tail."""
+    """Return the p-value of Fisher's exact test, as twice the smaller tail.
+
+    For tables with a large variance, `excess_pvalue` approximates it.
+    """
     excess, variance, third = table_moments(tables)
     pvalues = excess_pvalue(excess, variance, third)
     exact = (variance > 0) & (variance <= _EXACT_UP_TO)

@@ -8,8 +8,7 @@ products of different units, and there are two ways to remove them:
 - Signed buckets (a count sketch). Each unit adds ±s, with a hashed sign, so the products have
   mean 0. The intervals of the rates use these.
 - Unsigned buckets. Each unit adds s, and centring the buckets removes the products on average. The
-  test of independence uses these, since it also needs the buckets' plain totals, such as their
-  rows.
+  test of independence uses these, and also reads their plain totals, such as rows.
 
 The two estimates differ by chance, so a change from one to the other would change results.
 """

@@ -1,4 +1,4 @@
-"""From the sums over units to a p-value."""
+"""Turn the sums over units into the test's p-value."""
 
 import math
 
@@ -11,17 +11,22 @@ from streamcit.stats.units.quadratic import Quadratic
 from streamcit.stats.units.sums import LARGE, SMALL, UnitSums
 
 FEWEST_UNITS = 10
-# Simulation has checked the tail down to here. Past it, the exponent grows half as fast.
+# Simulation has checked p-values down to here. Below it, the log p-value falls only half as fast.
 CHECKED_TAIL = 1e-4
-_POOLED_SHARE = 0.8  # of alpha. The tests of signs that vary lose little by having less.
+# The pooled part's share of alpha. The tests for varying signs lose little power by a small share.
+_POOLED_SHARE = 0.8
 _QUADRATIC_PARTS = {"small_strata": SMALL, "large_strata": LARGE}
 
 
 def decide(
     sums: UnitSums, pooled: PooledUnits, pooled_name: str, with_varying: bool, alpha: float
 ) -> Decision:
-    """Bonferroni's rule over the pooled part, and those for signs that vary if they are wanted."""
-    # G units can be arranged in at most 2**G ways, and one of them mirrors the observed.
+    """Test the pooled part and, if `with_varying`, the parts for effects whose sign varies.
+
+    The weighted rule of Bonferroni combines the parts.
+    """
+    # G units have at most 2**G assignments of signs, and the opposite of the observed one is
+    # equally extreme. That bounds the p-value from below.
     least = (2 - sums.units) * math.log(2)
     if sums.units < FEWEST_UNITS or not len(pooled.excess):
         parts = {pooled_name: normal_score(NO_EVIDENCE, "moments")}

@@ -1,4 +1,4 @@
-"""The effect size, its interval and the distance bound, with units as the samples."""
+"""The effect size, its interval and the distance bound, when units are the independent samples."""
 
 import math
 
@@ -19,7 +19,10 @@ def effect(
     design_effect: float,
     alpha: float,
 ) -> Effect:
-    """At confidence 1 − alpha. `kappa` scales the ceiling, so that a one-to-one relation is 1."""
+    """Return the effect size, with an interval and a distance bound at confidence 1 − alpha.
+
+    The squared effect is D / (kappa·G), as in effect/size.py, so a one-to-one relation scores 1.
+    """
     l1, l2 = (max(count, 2) for count in levels)
     distance, gini = Quadratic.of(sums, names.EFFECT), sums.tallies[names.GINI_PRODUCT]
     if distance is None or gini <= 0:
@@ -35,21 +38,24 @@ def effect(
     )
     variance = float(unsigned_sum_of_squares(influence + parts)) + inflation * tiny
     variance = max(variance, distance.variance)
-    # Student's quantile, since a few units may carry most of the variance.
+    # Student's t quantile is used, since a few units may account for most of the variance.
     squares = (influence - influence.mean()) ** 2
     dof = squares.sum() ** 2 / (squares**2).sum() if squares.any() else sums.units
     z = -float(special.stdtrit(min(3 * dof, max(sums.units - 1, 1)), alpha / 2))
-    # How fast the variance grows with the mean: under independence, and on average up to here.
+    # The variance grows with the mean. The slope is the larger of its rate under independence and
+    # its average rate between 0 and the estimate.
     growth = (variance - distance.variance) / max(value, math.sqrt(distance.variance))
     slope = max(distance.skewness * math.sqrt(distance.variance), growth)
     high = score_limit(value, variance, slope, z)
-    # The mean that lies z of its own deviations below the estimate.
+    # The lower score limit: the mean that lies z of its own standard deviations below the estimate.
     low = -score_limit(-value, distance.variance + slope * value, -slope, z)
     size, low, high = (math.sqrt(min(max(v / (kappa * gini), 0), 1)) for v in (value, low, high))
 
-    # A stratum that shows no spread may still hide dependence, hence the slope of the worst case.
+    # A stratum whose sample variance is zero may still be dependent, so the slope is at least the
+    # worst case's.
     upper = score_limit(value, variance, max(slope, inflation), z)
-    # The strata's shares of the rows are a sample of units, and rest on fewer draws than rows.
+    # The strata's shares of the rows are estimated from a sample of units, not of rows. So counts
+    # of rows are divided by the size of an average row's unit.
     unit_rows = sums.shares[:, names.ROWS]
     unit_size = max(float(unsigned_sum_of_squares(unit_rows)) / unit_rows.sum(), 1.0)
     seen = sums.tallies[names.ROWS_MEASURED]

@@ -1,4 +1,4 @@
-"""One stratum's units, laid out for the kernels."""
+"""Unpack one stratum's units into scratch arrays for the kernels of summing.py."""
 
 from typing import NamedTuple
 
@@ -27,24 +27,29 @@ class CodedCells(NamedTuple):
 
 
 class UnitScratch(NamedTuple):
-    """Scratch for one stratum. Its features are renumbered from 1, as places."""
+    """Scratch arrays for one stratum.
 
-    features: np.ndarray  # [side, place]; place 0 stands for feature 0
-    places: np.ndarray  # [side, feature], or 0 where it is absent
+    The features present in the stratum are renumbered from 1. These numbers are their "places".
+    """
+
+    features: np.ndarray  # [side, place]: the feature at each place; place 0 is the margin
+    places: np.ndarray  # [side, feature]: each feature's place, or 0 if it is absent
     unit_starts: np.ndarray  # each unit's first entry
-    unit_rows: np.ndarray
-    unit_weights: np.ndarray
-    own: FeatureSums
-    others: FeatureSums
+    unit_rows: np.ndarray  # each unit's rows, times its weight
+    unit_weights: np.ndarray  # see `load_stratum`
+    own: FeatureSums  # of the current unit
+    others: FeatureSums  # of its partners
     total: FeatureSums
-    cell_sums: np.ndarray  # [i, j, name in pairs.py]
+    cell_sums: np.ndarray  # [i, j, field], with the fields of pairs.py
     variances: np.ndarray  # [side, place]: Σ V over ordered pairs of units
-    partner_variances: np.ndarray  # the same over one unit's partners
-    signed: np.ndarray  # [i, j, replicate]: Σ over units of ± Σ B over its partners
-    replicates: np.ndarray  # [replicate]
+    partner_variances: np.ndarray  # [side, place]: Σ V over the current unit's partners
+    signed: np.ndarray  # [i, j, replicate]: Σ over units of ±(Σ B over the unit's partners)
+    replicates: np.ndarray  # the stratum's term in each replicate
 
 
 class StratumSize(NamedTuple):
+    """A loaded stratum's number of units, weighted rows, and features present on each side."""
+
     units: int
     rows: float
     x_places: int
@@ -74,7 +79,7 @@ def unit_scratch_for(strata: Strata, units: UnitCells, design: UnitDesign) -> Un
 
 @subroutine
 def _list_features(shard: CodedCells, s: int, side: int, scratch: UnitScratch) -> int:
-    """Give places to one side's features. Return their number, or 0 if that side is constant."""
+    """Assign places to one side's features. Return their number, or 0 if that side is constant."""
     codes, coding = (shard.x, shard.x_coding) if side == X else (shard.y, shard.y_coding)
     first, found, varies = codes[shard.starts[s]], 0, False
     for feature in range(scratch.places.shape[1]):
@@ -90,11 +95,11 @@ def _list_features(shard: CodedCells, s: int, side: int, scratch: UnitScratch) -
 
 @subroutine
 def load_stratum(shard: CodedCells, s: int, scratch: UnitScratch) -> StratumSize:
-    """Find a stratum's units and features.
+    """Find the units and features of stratum s.
 
-    A large stratum's terms are divided by its rows N, which are a little larger when a pair's own
-    units are. Multiplying each unit by 1 + m/N undoes that, and with it the bias that would come
-    from units whose size goes with both X and Y.
+    A large stratum's terms are divided by its number of rows N, which includes the rows of the two
+    units being compared. That would bias the terms if a unit's size were related to both X and Y.
+    Weighting a unit of m rows by 1 + m/N removes the bias to first order.
     """
     cells, units, rows = shard.units, 0, 0.0
     for at in range(cells.starts[s], cells.starts[s + 1]):
@@ -128,6 +133,7 @@ def clear(table: FeatureSums, stratum: StratumSize) -> None:
 def combine(
     first: FeatureSums, second: FeatureSums, sign: float, stratum: StratumSize, out: FeatureSums
 ) -> None:
+    """Set `out` to first + sign·second."""
     for i in range(stratum.x_places + 1):
         out.squares[X, i] = first.squares[X, i] + sign * second.squares[X, i]
         for j in range(stratum.y_places + 1):
@@ -138,7 +144,7 @@ def combine(
 
 @subroutine
 def load_unit(shard: CodedCells, g: int, stratum: StratumSize, scratch: UnitScratch) -> None:
-    """Put unit g's table in `room.own`."""
+    """Put the sums of unit g in `scratch.own`."""
     cells, squares = scratch.own
     clear(scratch.own, stratum)
     for at in range(scratch.unit_starts[g], scratch.unit_starts[g + 1]):

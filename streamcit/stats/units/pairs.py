@@ -1,14 +1,15 @@
-"""Sums over pairs of different units in one stratum, in time linear in the units.
+"""Sums over the pairs of different units in one stratum, in time linear in the number of units.
 
-For one X feature and one Y feature, a unit is four numbers: n = Σ xy, a = Σ x, b = Σ y and its
-rows m. Two units have the covariance kernel
+For one feature x of X and one feature y of Y, a unit is described by four numbers: n = Σ xy, a = Σ
+x, b = Σ y and its number of rows m. The covariance kernel of two units g and h is
 
     B(g, h) = ½ Σ over rows r of g and s of h of (x_r − x_s)(y_r − y_s)
             = ½ (n_g m_h + n_h m_g − a_g b_h − a_h b_g)
 
-whose mean is zero under independence, however a unit's own rows depend on each other. B is
-bilinear, so a sum over partners is B of their total, and a sum of B² needs only the partners'
-second moments. No unit is ever paired with itself, so nothing cancels when one holds most rows.
+Its mean is zero under independence, however a unit's own rows depend on each other. A unit's
+"partners" are the other units of the stratum. B is bilinear, so its sum over the partners is B of
+their total, and the sum of B² needs only their second moments. A unit's pair with itself is never
+added and then subtracted, so no precision is lost when one unit holds most rows.
 """
 
 from typing import NamedTuple
@@ -19,31 +20,32 @@ from streamcit.jit import subroutine
 from streamcit.stats.tables.table import Y
 from streamcit.stats.units.sums import ALL
 
-# Second moments of the units met so far.
+# The fields of a cell's sums. These ten are sums of products over the units so far: NA is Σ n·a.
 NN, NA, NB, NM, AA, AB, AM, BB, BM, MM = range(10)
-# Sums over ordered pairs of units, or over units of sums over their partners. V is B of a feature
-# with itself, which estimates its variance.
+# V is B of a feature with itself, which estimates the feature's variance. B_TOTAL, B_SQUARES and
+# V_PRODUCTS sum B, B² and V_x·V_y over ordered pairs of units. The BY_UNIT fields first sum B or V
+# over each unit's partners, then multiply, and then sum over the units.
 B_TOTAL, B_SQUARES, B_BY_UNIT_SQUARES, V_PRODUCTS, V_BY_UNIT_PRODUCTS = range(10, 15)
 CELL_SUMS = 15
 
 
 class FeatureSums(NamedTuple):
-    """Of one unit or of several: cells[i, j] is n, [i, 0] is a, [0, j] is b and [0, 0] is m."""
+    """The sums n, a, b and m of every pair of features, over the rows of one or more units."""
 
-    cells: np.ndarray
-    squares: np.ndarray  # [0, i] is Σ x², and [1, j] is Σ y²
+    cells: np.ndarray  # [i, j] is n, [i, ALL] is a, [ALL, j] is b, and [ALL, ALL] is m
+    squares: np.ndarray  # [X, i] is Σ x², and [Y, j] is Σ y²
 
 
 @subroutine
 def covariance_kernel(own: np.ndarray, others: np.ndarray, i: int, j: int) -> float:
-    """B between two tables' cells."""
+    """Return B for the features i and j, between the `cells` of two FeatureSums."""
     together = own[i, j] * others[ALL, ALL] + others[i, j] * own[ALL, ALL]
     return 0.5 * (together - own[i, ALL] * others[ALL, j] - others[i, ALL] * own[ALL, j])
 
 
 @subroutine
 def variance_kernel(own: FeatureSums, others: FeatureSums, side: int, k: int) -> float:
-    """V between two tables, for feature k of X (side 0) or of Y."""
+    """Return V between two FeatureSums, for feature k of the side X or Y."""
     i, j = (ALL, k) if side == Y else (k, ALL)
     rows, other_rows = own.cells[ALL, ALL], others.cells[ALL, ALL]
     together = own.squares[side, k] * other_rows + others.squares[side, k] * rows
@@ -52,7 +54,7 @@ def variance_kernel(own: FeatureSums, others: FeatureSums, side: int, k: int) ->
 
 @subroutine
 def pair_with_earlier(own: np.ndarray, earlier: np.ndarray, i: int, j: int, s: np.ndarray) -> None:
-    """Add to a cell's sums `s` the pairs of this unit with those before it, in both orders."""
+    """Add this unit's pairs with the earlier units, in both orders, to cell (i, j)'s sums `s`."""
     n, a, b, m = own[i, j], own[i, ALL], own[ALL, j], own[ALL, ALL]
     s[B_TOTAL] += 2 * covariance_kernel(own, earlier, i, j)
     # The square of (n m' + m n' − a b' − b a'), summed over the earlier units' (n', a', b', m').
@@ -71,9 +73,10 @@ def pair_with_earlier(own: np.ndarray, earlier: np.ndarray, i: int, j: int, s: n
 
 @subroutine
 def over_four_units(totals: float, by_unit: float, by_pair: float) -> float:
-    """Σ K(g, h)·K'(k, l) over four different units, by inclusion and exclusion.
+    """Return Σ K(g, h)·K'(k, l) over four different units, by inclusion and exclusion.
 
     The arguments are ΣK·ΣK', Σ_g (Σ_h K)(Σ_h K') and Σ K·K', all over ordered pairs.
     """
     value = totals - 4 * by_unit + 2 * by_pair
-    return value if abs(value) > 1e-13 * abs(by_unit) else 0.0  # Rounding must not pass for signal.
+    # A value that is only a rounding error is set to exactly zero.
+    return value if abs(value) > 1e-13 * abs(by_unit) else 0.0

@@ -1,4 +1,4 @@
-"""The test of an effect with one sign in all strata, with units as the samples."""
+"""The test of an effect with one sign in all strata, when units are the independent samples."""
 
 import math
 from dataclasses import dataclass
@@ -20,25 +20,26 @@ from streamcit.stats.units.sums import (
 )
 from streamcit.stats.units.working_model import design_effects
 
-_FEW_CELLS = 6  # Up to so many, the cells' own tests find all that their sum of squares would.
+_FEW_CELLS = 6  # Up to this many cells, a test of their sum of squares adds no power to their own.
 
 
 @dataclass(frozen=True)
 class PooledUnits:
-    """The cells of the pooled table that can vary, in one flat order."""
+    """The cells of the pooled table that can vary. The first five arrays are indexed by cell."""
 
-    excess: np.ndarray  # T
-    row_variance: np.ndarray  # of T, were all rows independent
-    unbiased: np.ndarray  # its variance, from the units' own sums
-    modelled: np.ndarray  # the same, from the working model
-    variance: np.ndarray  # the one that a cell is judged by
+    excess: np.ndarray  # the statistic T
+    row_variance: np.ndarray  # the variance of T if all rows were independent
+    unbiased: np.ndarray  # the unbiased variance of T, from the units' own sums
+    modelled: np.ndarray  # the variance of T by the working model
+    variance: np.ndarray  # the variance that the cell's test uses
     buckets: np.ndarray  # [bucket, cell]
     design_effect: float | None
-    effective_units: float  # how many equal units would spread X as unevenly as these do
+    effective_units: float  # the number of equal units that would match these units' variation in X
 
     @staticmethod
     def of(sums: UnitSums) -> "PooledUnits":
-        # Only here do small strata learn of their rows: one ratio over all of them adds no bias.
+        # Small strata were summed without dividing by their rows per unit, which would bias each
+        # term. Dividing here, by one ratio for all of them, adds no bias.
         small = sums.tallies[SMALL_UNITS] / max(sums.tallies[SMALL_ROWS], 1)
         excess, buckets = (
             small * each[SMALL] + each[LARGE] for each in (sums.pooled, sums.buckets)
@@ -47,7 +48,7 @@ class PooledUnits:
             small**2 * each[SMALL] + each[LARGE] for each in (sums.pair_squares, sums.row_variance)
         )
         by_rows = row_variance[FEATURES, FEATURES]
-        # Rounding, left by a state's subtractions, must not pass for room to move.
+        # A state's subtractions leave rounding errors, which must not count as variance.
         varies = by_rows > 1e-13 * row_variance[ALL, ALL]
         if not varies.any():
             none = np.empty(0)
@@ -58,8 +59,8 @@ class PooledUnits:
         modelled = by_rows * design_effects(ratios[FEATURES, ALL], ratios[ALL, FEATURES], fixed)
         # Each pair is in the sums of both its units, and so was counted twice.
         own = np.maximum(squares - pair_squares, squares / 2)[FEATURES, FEATURES]
-        # With G units that holds 3T²/G too, which would cap the score at half of sqrt(G).
-        # Its mean under independence takes its place.
+        # With G units, `own` includes 3T²/G, which would cap the score at half of sqrt(G). That
+        # term is replaced by its mean under independence.
         units = max(sums.units, 4)
         excess = excess[FEATURES, FEATURES]
         own = np.maximum(own - 3 * excess**2 / units, own / 8) / (1 - 3 / units)
@@ -80,9 +81,9 @@ class PooledUnits:
         )
 
     def log_pvalue(self) -> float:
-        """Each cell by its own score, and if there are many, all by their sum of squares too."""
+        """Test each cell by its own score and, if there are many, all by their sum of squares."""
         buckets = len(self.buckets)
-        # Student's correction, for variances that rest on so many buckets.
+        # Student's correction, because the variances are estimated from this many buckets.
         squares = buckets * np.log1p(self.excess**2 / self.variance / buckets)
         log_tail = float(special.log_ndtr(-math.sqrt(squares.max())))
         by_cell = log_bonferroni(log_tail, 2 * len(squares))  # Each cell has two tails.
@@ -91,11 +92,12 @@ class PooledUnits:
         return log_bonferroni(min(by_cell, self._sum_of_squares().log_pvalue()), 2)
 
     def _sum_of_squares(self) -> Quadratic:
-        """Σ (T² − its unbiased variance) / its variance for independent rows, over the cells.
+        """Return Σ (T² − unbiased) / row_variance over the cells, with its null moments.
 
-        That is Σ A_gh over pairs of different units, where A_gh is the scalar product of their
+        This equals Σ A_gh over pairs of different units, where A_gh is the scalar product of their
         scaled sums. Under random signs its variance is 2·trace(A²), and its third moment
-        8·trace(A³). Both follow from the cells' covariance C, less the units' own terms.
+        8·trace(A³). Both follow from the cells' covariance matrix, after each unit's product with
+        itself is removed.
         """
         value = float(np.sum((self.excess**2 - self.unbiased) / self.row_variance))
         centred = self.buckets - self.buckets.mean(axis=0)

@@ -1,4 +1,4 @@
-"""Add a shard's strata to the sums over units. docs/method.md, under "Units", has the formulas."""
+"""Reduce a shard's strata to the sums over units. "Units" in docs/method.md has the formulas."""
 
 import math
 from typing import NamedTuple
@@ -27,28 +27,30 @@ from streamcit.stats.units.loading import (
 from streamcit.stats.units.sums import ALL, EFFECT, FEWEST_IN_LARGE, LARGE, SMALL, UnitSums
 from streamcit.stats.units.working_model import model_moments
 
-# Up to so many units, random signs mimic a stratum poorly, and its own square is its variance.
+# In a "tiny" stratum, with at most this many units, random signs approximate the null poorly. The
+# square of the stratum's own term is used as its variance instead.
 _MOST_IN_TINY = 10
 _OFFSET_BITS = 11
 
 
 class UnitHashing(NamedTuple):
-    """A unit's bucket and its signs, which are the same in every stratum and every shard.
+    """What maps a unit's hash to its bucket and its signs, equally in every stratum and shard.
 
-    Its signs are the product of two stretches of `signs`, at offsets that its hash picks.
+    A unit has one sign per replicate. Its signs are the elementwise product of a slice of each row
+    of `signs`, at offsets taken from its hash.
     """
 
     bucket_shift: np.uint64
     seed_word: np.uint64
     signs: np.ndarray
-    pooled_share: float  # the chance that two units were pooled into one
+    pooled_share: float  # the probability that two given units are in the same pool
 
 
 def summed(strata: Strata, units: UnitCells, design: UnitDesign) -> tuple[UnitSums, np.ndarray]:
-    """The sums, and each stratum's quadratic term."""
+    """Return the shard's sums, and each stratum's quadratic term."""
     table = design.x.features + 1, design.y.features + 1
     sums = UnitSums.zeros(table, 1 << design.bucket_bits, design.replicates)
-    # PCG64's raw words, unlike a Generator's methods, are the same in every numpy.
+    # PCG64's raw words, unlike a Generator's methods, are the same in every version of numpy.
     words = np.random.PCG64(int(design.seed_word)).random_raw(2 << _OFFSET_BITS + 1)
     hashing = UnitHashing(
         np.uint64(design.unit_bits - design.bucket_bits),
@@ -81,7 +83,8 @@ def _add_strata(
             continue
         sums.tallies[names.ROWS_USED] += rows
         sums.tallies[names.STRATA_USED] += 1
-        # A small stratum's weight must not depend on its rows: that would bias its term.
+        # A small stratum's weight must not depend on its number of rows, or its term would be
+        # biased.
         size_class, rows_per_unit = LARGE, stratum.rows / stratum.units
         if stratum.units < FEWEST_IN_LARGE:
             size_class, rows_per_unit = SMALL, 1.0
@@ -117,7 +120,7 @@ def _add_strata(
 
 @subroutine
 def _quadruples(stratum: StratumSize, scratch: UnitScratch) -> float:
-    """The ordered choices of four rows from four different units."""
+    """Count the ordered choices of four rows from four different units."""
     ones = twos = threes = fours = 0.0
     for g in range(stratum.units):
         rows = scratch.unit_rows[g]
@@ -128,7 +131,7 @@ def _quadruples(stratum: StratumSize, scratch: UnitScratch) -> float:
 
 @subroutine
 def _pair_units(shard: CodedCells, stratum: StratumSize, scratch: UnitScratch) -> None:
-    """The first pass: the stratum's total, and the sums over its pairs of units."""
+    """Compute the stratum's total, and the sums over its pairs of units. This is the first pass."""
     clear(scratch.total, stratum)
     for i in range(1, stratum.x_places + 1):
         scratch.variances[X, i] = 0.0
@@ -161,7 +164,10 @@ def _add_units(
     scratch: UnitScratch,
     sums: UnitSums,
 ) -> None:
-    """The second pass: each unit against all the others, into its bucket and the replicates."""
+    """Compare each unit with all its partners, and add the result to its bucket and the replicates.
+
+    This is the second pass.
+    """
     own, others, variances = scratch.own.cells, scratch.others.cells, scratch.partner_variances
     for g in range(stratum.units):
         load_unit(shard, g, stratum, scratch)
@@ -196,6 +202,7 @@ def _add_units(
 
 @subroutine
 def _add_signed(value: float, word: np.uint64, signs: np.ndarray, out: np.ndarray) -> None:
+    """Add ±value to each replicate in `out`, with the signs of the unit whose hash is `word`."""
     bits, mask = np.int64(word >> np.uint64(1)), (1 << _OFFSET_BITS) - 1
     first, second = signs[0, bits & mask :], signs[1, bits >> _OFFSET_BITS & mask :]
     signed = np.float32(value if bits >> 2 * _OFFSET_BITS & 1 else -value)
@@ -207,7 +214,7 @@ def _add_signed(value: float, word: np.uint64, signs: np.ndarray, out: np.ndarra
 def _add_pooled(
     stratum: StratumSize, size_class: int, weight: float, scratch: UnitScratch, sums: UnitSums
 ) -> None:
-    """The stratum's part of T, and of its variance were the rows independent."""
+    """Add the stratum's part of T, and of the variance that T would have for independent rows."""
     row_pairs = leverage = size_pairs = size_squares = 0.0
     for g in range(stratum.units):
         own = scratch.unit_rows[g]
@@ -243,7 +250,10 @@ def _add_quadratic(
     scratch: UnitScratch,
     sums: UnitSums,
 ) -> float:
-    """Add the stratum's term, scale·Σ u v U over its cells, and its null. Return the term."""
+    """Add the stratum's term, its replicates and its null moments to `part`. Return the term.
+
+    The term is scale·Σ u v U over the cells, where u and v are the features' weights.
+    """
     replicates, value, diagonal = scratch.replicates, 0.0, 0.0
     for r in range(len(replicates)):
         replicates[r] = 0.0
@@ -265,8 +275,9 @@ def _add_quadratic(
     if is_tiny and value == 0:
         return value
     variance = _mean_square(replicates, diagonal)
-    # With many units U is 4·Σ over pairs of their sums' products. With few, this factor bounds the
-    # ratio of the two deviations, which is largest for single rows and even levels.
+    # With many units, U is 4·Σ S_g·S_h over pairs, where S_g is the sum of B over g's partners.
+    # With few, this factor bounds the ratio of the two standard deviations. The ratio is largest
+    # for units of one row and equally common levels.
     factor = 4 * (stratum.units - 3) / (stratum.units + 1)
     if is_tiny:
         factor = abs(value) / math.sqrt(variance) if variance > 1e-10 * diagonal**2 else 0.0
@@ -288,7 +299,10 @@ def _add_quadratic(
 
 @subroutine
 def _mean_square(values: np.ndarray, centre: float) -> float:
-    """Four running sums, since one would make each addition wait for the last."""
+    """Return the mean of (values − centre)². The length must be a multiple of 4.
+
+    Four running sums are kept, since with one, each addition would wait for the previous one.
+    """
     a = b = c = d = 0.0
     for r in range(0, len(values), 4):
         a, b = a + (values[r] - centre) ** 2, b + (values[r + 1] - centre) ** 2
@@ -306,7 +320,10 @@ def _add_effect(
     scratch: UnitScratch,
     sums: UnitSums,
 ) -> None:
-    """The ceiling, N·Gini(X)·Gini(Y), and how both it and the squared distance are spread."""
+    """Add the stratum's G = N·Gini(X)·Gini(Y), and the terms of the variances of G and of D.
+
+    `distance` is the stratum's D.
+    """
     gini = 0.0
     for i in range(1, stratum.x_places + 1):
         for j in range(1, stratum.y_places + 1):

@@ -1,6 +1,6 @@
-"""What a shard tells the reducer about its units, in a size that does not grow with them.
+"""The sums that a shard reports about its units, in a size that does not grow with their number.
 
-docs/method.md, under "Units", defines every sum.
+"Units" in docs/method.md defines every sum.
 """
 
 from typing import NamedTuple
@@ -42,20 +42,20 @@ _TALLIES = 9
 
 
 class UnitSums(NamedTuple):
-    """Tables have a row for each X feature and a column for each Y feature, from 1.
+    """Sums over strata and units. A "table" is indexed by a feature of X and a feature of Y.
 
-    Row 0 and column 0 hold the like of Y alone and of X alone, and the corner that of the rows.
+    T is the pooled statistic, and H is the part of T that comes from one pair of units.
     """
 
-    pooled: np.ndarray  # (SMALL and LARGE, table): the statistic T
-    pair_squares: np.ndarray  # the same shape: Σ H², over pairs of units
-    row_variance: np.ndarray  # the same shape: the variance, were all rows independent
-    buckets: np.ndarray  # (SMALL and LARGE, bucket, table): Σ H over a unit's partners
-    shares: np.ndarray  # (bucket, 4)
-    quadratic: np.ndarray  # (SMALL, LARGE and EFFECT, 4)
-    replicates: np.ndarray  # (SMALL, LARGE and EFFECT, replicate): under random signs
+    pooled: np.ndarray  # (size class, table): T
+    pair_squares: np.ndarray  # (size class, table): Σ H² over pairs of units
+    row_variance: np.ndarray  # (size class, table): the variance of T if rows were independent
+    buckets: np.ndarray  # (size class, bucket, table): for each unit, Σ H over the other units
+    shares: np.ndarray  # (bucket, field)
+    quadratic: np.ndarray  # (size class or EFFECT, field)
+    replicates: np.ndarray  # (size class or EFFECT, replicate): the sum with random unit signs
     tallies: np.ndarray
-    smallest_hashes: np.ndarray
+    smallest_hashes: np.ndarray  # the sketch of distinct_values.py, which counts the units
 
     @staticmethod
     def zeros(table: tuple[int, int], buckets: int, replicates: int) -> "UnitSums":
@@ -72,7 +72,11 @@ class UnitSums(NamedTuple):
         )
 
     def plus(self, other: "UnitSums", sign: int = 1) -> "UnitSums":
-        """A state subtracts strata only to add them again with more rows, so no unit leaves."""
+        """Add or subtract the sums of other strata.
+
+        The sketches are merged in either case. A state subtracts strata only to add them again with
+        more rows, so no unit ever disappears.
+        """
         *own_sums, own_hashes = self
         *other_sums, other_hashes = other
         added = (a + sign * b for a, b in zip(own_sums, other_sums, strict=True))

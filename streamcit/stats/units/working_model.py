@@ -1,8 +1,8 @@
-"""A second estimate of each variance, from how alike a unit's rows are in X and in Y apart.
+"""A second estimate of each variance, from the intraclass correlations of X and of Y.
 
-The units' own terms understate the variance when a small arm happens to have no events. Under
-independence the variance also follows from the two margins, which chance cannot hide in that way.
-The tests use the larger of the two estimates.
+The empirical variance over units is too small when a small arm happens to have no events. Under
+independence, the variance also follows from how X and Y are each clustered, and that estimate does
+not depend on which arm the events fell in. The tests use the larger of the two estimates.
 """
 
 import math
@@ -20,10 +20,11 @@ _FIRST = 1
 
 
 def design_effects(x: np.ndarray, y: np.ndarray, fixed: float) -> np.ndarray:
-    """Moulton's (1986) factor 1 + ρ_x·ρ_y·(m − 1), for each pair of features.
+    """Return Moulton's (1986) factor 1 + ρ_x·ρ_y·(m − 1) for each pair of features.
 
-    The arguments are the design effects of the features' own means, 1 + ρ·(m − 1), and m itself,
-    which is that of a feature fixed in each unit. No ρ exceeds 1, which bounds the product.
+    ρ is a feature's intraclass correlation, and m the size of a unit. `x` and `y` are the design
+    effects of the features' own means, 1 + ρ·(m − 1). `fixed` is m, the design effect of a feature
+    that is constant within units. The product is clipped, since no ρ can exceed 1.
     """
     x, y = x[:, None] - 1, y[None, :] - 1
     least, most = np.minimum(np.minimum(x, y), 0), np.maximum(np.abs(x), np.abs(y))
@@ -34,8 +35,11 @@ def design_effects(x: np.ndarray, y: np.ndarray, fixed: float) -> np.ndarray:
 def _margin_moments(
     shard: CodedCells, stratum: StratumSize, side: int, is_weighted: bool, scratch: UnitScratch
 ) -> tuple[float, float, float]:
-    """For the weighted covariance C of one side's indicators: ‖C‖², trace(C), and the design
-    effect of their means, less 1."""
+    """Return ‖C‖², trace(C), and the design effect minus 1, for the features of X or of Y.
+
+    C is the weighted covariance matrix of the features, and the design effect is that of their
+    means.
+    """
     coding = shard.x_coding if side == X else shard.y_coding
     places = stratum.x_places if side == X else stratum.y_places
     rows = stratum.rows
@@ -66,7 +70,10 @@ def model_moments(
     pooled_share: float,
     scratch: UnitScratch,
 ) -> tuple[float, float]:
-    """The variance and third moment of Σ over pairs of units of the products of their sums of B."""
+    """Return the working model's variance and third moment of a stratum's quadratic term.
+
+    Up to a factor, the term is Σ S_g·S_h over pairs of units, where S_g = Σ_k B(g, k).
+    """
     x_norm, x_trace, x_excess = _margin_moments(shard, stratum, X, is_weighted, scratch)
     y_norm, y_trace, y_excess = _margin_moments(shard, stratum, Y, is_weighted, scratch)
     # The number of other rows in the unit of an average row.
@@ -80,6 +87,7 @@ def model_moments(
         own = rows * design_effect * (stratum.rows - rows) ** 2 / 4
         products, earlier = products + 2 * own * earlier, earlier + own
     variance = 2 * products * x_norm * y_norm
-    # The skewness of chi-squared, whose degrees of freedom are trace² over norm on each side.
+    # The skewness of a chi-squared distribution, whose degrees of freedom are the product of
+    # trace(C)²/‖C‖² for X and for Y.
     skewness = math.sqrt(8 * min(x_norm * y_norm / (x_trace * y_trace) ** 2, 1.0))
     return variance, skewness * variance**1.5
