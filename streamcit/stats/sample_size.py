@@ -1,4 +1,8 @@
-"""The paper's sample complexity, and the constants that make it a number of rows."""
+"""The paper's bounds on the sample size, and fitted constants that turn them into rows.
+
+There are n strata, X and Y have l1 and l2 levels, and epsilon is the total variation distance from
+independence that the test must detect.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,7 +23,10 @@ class Term(NamedTuple):
 
 
 def bound_terms(n: int, l1: float, l2: float, epsilon: float) -> list[Term]:
-    """Theorem 1.3's terms, whose largest is the bound. The last is that of well-filled strata."""
+    """List the terms of Theorem 1.3, whose maximum is the bound.
+
+    The last term is the one that dominates when strata have many rows.
+    """
     l1, l2 = max(l1, l2), min(l1, l2)
     sparse = (
         Term("n^(7/8) (l1 l2)^(1/4) / eps", n ** (7 / 8) * (l1 * l2) ** (1 / 4) / epsilon),
@@ -39,7 +46,7 @@ def bound_terms(n: int, l1: float, l2: float, epsilon: float) -> list[Term]:
 
 
 def paper_bound(n: int, l1: int, l2: int, epsilon: float) -> tuple[str, Term]:
-    """The theorem that applies, and the term that binds, without its unknown constant."""
+    """Return the theorem that applies, and its largest term without the unknown constant."""
     if l1 == l2 == 2:
         terms = bound_terms(n, 1, 1, epsilon)
         term = max(terms[0], terms[-1], key=lambda term: term.value)
@@ -50,32 +57,40 @@ def paper_bound(n: int, l1: int, l2: int, epsilon: float) -> tuple[str, Term]:
 
 def rows_needed(n: int, l1: int, l2: int, epsilon: float, alpha: float, power: float) -> float:
     *sparse, dense = (term.value for term in bound_terms(n, l1 - 1, l2 - 1, epsilon))
-    # Chi-squared theory carries the fit to other levels, powers and small degrees of freedom.
+    # The noncentral chi-squared distribution extends the fit to other values of alpha and power,
+    # and to few degrees of freedom.
     dof = min(n * (l1 - 1) * (l2 - 1), 10_000)
     noncentrality = float(special.chndtrinc(special.chdtri(dof, alpha), dof, 1 - power))
     effort = noncentrality / math.sqrt(dof) / _FITTED_NONCENTRALITY
-    # With thin strata the evidence grows faster than the rows do.
+    # In sparse strata the evidence grows faster than the rows do, hence the square root.
     rows = _DENSE_CONSTANT * effort * dense + _SPARSE_CONSTANT * math.sqrt(effort) * max(sparse)
     return max(rows, _FEWEST_ROWS)
 
 
 def largest_distance(l1: int, l2: int) -> float:
+    """Return the largest possible total variation distance from independence."""
     return 1 - 1 / min(l1, l2)
 
 
 def largest_cmi(epsilon: float, l1: int, l2: int) -> float:
-    """The most conditional mutual information, in nats, that this distance allows (Fano)."""
+    """Bound the conditional mutual information, in nats, at this distance (Fano's inequality)."""
     return epsilon * math.log(min(l1, l2) - 1) + float(
         special.entr(epsilon) + special.entr(1 - epsilon)
     )
 
 
 def least_epsilon(is_enough: Callable[[float], bool], largest: float) -> float | None:
-    """The least distance for which a rising condition holds, or None if none does."""
+    """Find the smallest distance up to `largest` that `is_enough`, or None if there is none.
+
+    If `is_enough` holds for one distance, it must hold for all larger ones.
+    """
     if not is_enough(largest):
         return None
     low, high = 1e-30, largest
     for _ in range(60):
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if is_enough(middle) else (middle, high)
+        if is_enough(middle):
+            high = middle
+        else:
+            low = middle
     return high

@@ -1,3 +1,5 @@
+"""The default method's power, far tail and use of random draws, and the effect size's interval."""
+
 import math
 from dataclasses import replace
 
@@ -36,7 +38,7 @@ def test_power_where_base_rates_are_uneven(name):
     assert sum(runs) >= 9
 
 
-def test_the_guilty_stratum_is_listed_and_the_released_parts_remain():
+def test_the_dependent_stratum_is_listed_and_the_released_parts_remain():
     counts = np.random.default_rng(0).binomial(10_000, 0.3, (51, 2))
     counts[17] = 20, 200
     found = ci_test_table(np.stack([10_000 - counts, counts], axis=-1), top=1)

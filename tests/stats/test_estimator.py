@@ -1,3 +1,5 @@
+"""Each stratum's term and its null moments, against exact formulas and enumeration."""
+
 import math
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Every method, through the public interface: published values, verdicts and effect sizes."""
+
 import json
 import math
 

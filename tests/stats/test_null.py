@@ -1,3 +1,5 @@
+"""Null distributions and their building blocks, against exact values, scipy and simulation."""
+
 import functools
 import itertools
 import math

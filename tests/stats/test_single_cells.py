@@ -1,4 +1,4 @@
-"""The joint test of pooled cells, where the levels are too many for a covariance."""
+"""The joint test of pooled cells, used when there are too many levels for a covariance matrix."""
 
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""Mantel's trend test, and the scores that it gives to each type of level."""
+
 import datetime
 import itertools
 from collections import Counter
@@ -12,7 +14,7 @@ from tests.support import known, oracles
 
 
 def mantel(x, y, z):
-    """M² from the correlation within each stratum."""
+    """Compute M² from the covariance within each stratum."""
     total = variance = 0.0
     for value in np.unique(z):
         a, b = (np.asarray(v, float)[z == value] for v in (x, y))
@@ -47,7 +49,7 @@ def test_against_agrestis_job_satisfaction(incomes, satisfactions, published):
 
 
 def test_against_the_manual_of_desctools():
-    """Its example for MHChisqTest, on table 2.8 of Agresti (2002)."""
+    """DescTools documents MHChisqTest with table 2.8 of Agresti (2002)."""
     counts = np.array([[1, 3, 10, 6], [2, 3, 10, 7], [1, 6, 14, 12], [0, 1, 9, 11]])
     x, y = (np.repeat(index.ravel(), counts.ravel()) for index in np.indices(counts.shape))
     found = trend(np.take([7.5, 20, 32.5, 60], x), y, 0 * x, calibration="asymptotic")

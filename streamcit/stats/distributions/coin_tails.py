@@ -1,4 +1,7 @@
-"""Tails of pooled counts. Each count is a sum of independent, unequal coin flips."""
+"""Tail probabilities of sums of independent Bernoulli variables with unequal probabilities.
+
+Every hypergeometric count is such a sum, and so is a cell's count pooled over strata.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,9 +15,12 @@ from streamcit.stats.multiple_testing import log_bonferroni
 
 
 class BernoulliSums(NamedTuple):
-    """Some pooled cells, each counted from the least value that its margins allow."""
+    """The counts of some pooled cells. Each array has one entry per cell.
 
-    excess: np.ndarray  # observed less expected
+    A count is measured from the smallest value that its margins allow, so it lies in [0, trials].
+    """
+
+    excess: np.ndarray  # observed minus expected
     trials: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
@@ -25,15 +31,17 @@ class BernoulliSums(NamedTuple):
 
     @property
     def deviances(self) -> np.ndarray:
+        """Each cell's deviance: twice the exponent of its saddle-point tail."""
         third = np.sign(self.excess) * self.third  # in the direction of the excess
         return _saddle_point(np.abs(self.excess), self.variance, third).deviance
 
     def most_extreme(self, alpha: float) -> Evidence:
-        """The smallest of the cells' tails, adjusted for their number."""
+        """Return the smallest tail probability of any cell, adjusted for the number of tails."""
         if not len(self.excess):
             return NO_EVIDENCE
         count, trials = np.round(self.mean + self.excess), np.round(self.trials)
-        # Both tails of each cell, as observed and at their most extreme.
+        # Each cell's upper and lower tail, first at the observed count and then at the most extreme
+        # count possible.
         tails = log_upper_tail(
             np.concatenate([count, trials - count, trials, trials]),
             np.concatenate([trials] * 4),
@@ -42,7 +50,7 @@ class BernoulliSums(NamedTuple):
             np.concatenate([self.third, -self.third] * 2),
         )
         observed, least = tails.reshape(2, -1)
-        # Tarone's (1990) rule: a tail that cannot reach alpha takes no share of it.
+        # Tarone's (1990) rule: a tail that can never be as small as alpha is not counted as a test.
         testable = least <= max(math.log(alpha), least.min())
         tests = testable.sum()
         return Evidence(
@@ -53,10 +61,10 @@ class BernoulliSums(NamedTuple):
 def log_upper_tail(
     count: np.ndarray, trials: np.ndarray, mean: np.ndarray, variance: np.ndarray, third: np.ndarray
 ) -> np.ndarray:
-    """An upper estimate of log P(K ≥ count), for a sum K of independent unequal coin flips.
+    """Estimate log P(K ≥ count), erring upwards, for a sum K of independent Bernoulli variables.
 
-    Every hypergeometric count is such a sum. Hoeffding (1956) bounds its tail by the binomial's,
-    which is tight for rare events. With more variance the saddle point is closer.
+    Hoeffding (1956) bounds the tail by that of the binomial with the same mean, which is tight for
+    rare events. With a variance of 1 or more, the saddle-point tail is used if it is smaller.
     """
     chance = np.clip(mean / trials, 1e-300, 1.0)
     inside = np.clip(count, 1, trials)
@@ -67,9 +75,11 @@ def log_upper_tail(
         )
     tail = np.where(np.isfinite(tail), tail, chernoff)
     markov = np.log(np.clip(mean / inside, 1e-300, 1))
-    tail = np.where(count >= mean + 1 - 1e-9, tail, np.where(count > 0, markov, 0.0))
+    markov = np.where(count > 0, markov, 0.0)
+    tail = np.where(count >= mean + 1 - 1e-9, tail, markov)  # Hoeffding's bound starts at mean + 1.
 
-    # Half a step for continuity, and a little more, since a heavier tail has lower shoulders.
+    # The continuity correction is half a step. A little more is subtracted, because a distribution
+    # with a heavier far tail has less mass at moderate distances from its mean.
     gap = count - mean - 0.5 - 0.25 / np.sqrt(np.maximum(variance, 1))
     near = gap < 0.05 * np.sqrt(variance)
     score = _saddle_point(np.where(near, 1.0, gap), variance, third).normal_score()

@@ -1,4 +1,4 @@
-"""Continuous stand-ins for a centred null law."""
+"""Continuous approximations ("curves") of a statistic's null distribution, centred at zero."""
 
 import math
 from dataclasses import dataclass
@@ -10,16 +10,18 @@ from scipy import special
 
 from streamcit.stats.distributions.law import Law
 
-# Below this shape of a gamma law, the saddle-point formula loses its accuracy, and then fails.
+# For a gamma distribution with a smaller shape, the saddle-point formula is inaccurate or fails.
 _LEAST_SADDLE_SHAPE = 0.25
 
 
 class Null(Protocol):
+    """The distribution of a statistic under independence."""
+
     def log_survival(self, point: float) -> float:
-        """The natural log of the chance of `point` or more."""
+        """Return the natural log of the probability of `point` or more."""
 
     def threshold(self, alpha: float) -> float:
-        """The point above which the chance is at most alpha."""
+        """Return the point above which the probability is at most alpha."""
 
 
 def log_gamma_survival(shape: float, point: float) -> float:
@@ -28,20 +30,21 @@ def log_gamma_survival(shape: float, point: float) -> float:
     chance = special.gammaincc(shape, point)
     if chance > 1e-300:
         return math.log(chance)
-    # The continued fraction's first terms; this far out they are exact to many digits.
+    # The probability underflows. This far out, the first terms of the continued fraction are exact
+    # to many digits.
     tail = point + 1 - shape + (shape - 1) / (point + 3 - shape)
     return shape * math.log(point) - point - math.lgamma(shape) - math.log(tail)
 
 
 @dataclass(frozen=True)
 class Pearson:
-    """The Pearson III curve: a shifted gamma law with three given moments.
+    """The Pearson III curve: a gamma distribution shifted to mean 0, with the given moments.
 
-    Without positive skew it is the normal law, whose right tail is the heavier one.
+    If the skewness is not positive, the normal distribution is used, whose right tail is heavier.
     """
 
     variance: float
-    third: float
+    third: float  # the third central moment
 
     @property
     def _is_normal(self) -> bool:
@@ -49,11 +52,12 @@ class Pearson:
 
     @property
     def dof(self) -> float:
-        """Of the chi-squared law with this skewness."""
+        """The degrees of freedom of the chi-squared distribution with the same skewness."""
         return math.inf if self._is_normal else 8 * self.variance**3 / self.third**2
 
     @property
     def _gamma(self) -> tuple[float, float]:
+        """The shape and the scale."""
         scale = self.third / (2 * self.variance)
         return self.variance / scale**2, scale
 
@@ -77,7 +81,7 @@ class Pearson:
         return shape < _LEAST_SADDLE_SHAPE
 
     def sliced_law(self) -> Law:
-        """Slices of the gamma law, each with its own mass, mean and variance."""
+        """Cut the gamma distribution into bins, each with its exact mass, mean and variance."""
         shape, scale = self._gamma
         edges = np.concatenate([[0], np.geomspace(1e-4, 70, 300)])
         mass, first, second = (-np.diff(special.gammaincc(shape + k, edges)) for k in range(3))
@@ -87,7 +91,7 @@ class Pearson:
 
 
 class HalfNormal:
-    """The size of a standard normal variable."""
+    """The distribution of the absolute value of a standard normal variable."""
 
     def log_survival(self, point: float) -> float:
         return math.log(2) + float(special.log_ndtr(-max(point, 0.0)))
@@ -98,7 +102,7 @@ class HalfNormal:
 
 @dataclass(frozen=True)
 class Cantelli:
-    """The one-sided Chebyshev bound, which holds for every law with this variance."""
+    """The one-sided Chebyshev bound, which holds for every distribution with this variance."""
 
     variance: float
 
@@ -109,14 +113,14 @@ class Cantelli:
         return math.sqrt(self.variance * (1 - alpha) / alpha)
 
     def law(self) -> Law:
-        """A law that lies above every law with this variance."""
+        """Return a distribution whose upper tail is at least the bound, for convolutions."""
         edges = np.concatenate([[0], np.geomspace(0.05, 1e8, 300)])
         return Law.of_atoms(edges[1:] * math.sqrt(self.variance), -np.diff(1 / (1 + edges**2)))
 
 
 @dataclass(frozen=True)
 class GammaSum:
-    """A sum of centred gamma laws, through Barndorff-Nielsen's saddle-point formula."""
+    """A sum of independent centred gamma variables, by Barndorff-Nielsen's saddle-point formula."""
 
     variances: np.ndarray
     scales: np.ndarray
@@ -127,7 +131,11 @@ class GammaSum:
 
     @property
     def is_pearson(self) -> bool:
-        """Whether the three-moment curve has the fourth cumulant right too, or is all we have."""
+        """Whether the Pearson III curve should replace this distribution.
+
+        It should if the two have nearly the same fourth cumulant, or if the sum is too skewed for
+        the saddle-point formula.
+        """
         if self.pearson.is_very_skewed:
             return True
         total = self.variances.sum()
@@ -145,6 +153,7 @@ class GammaSum:
         return float(np.interp(-special.ndtri(alpha), scores, points))
 
     def law(self) -> Law:
+        """Discretise the distribution, for use in a convolution."""
         if self.pearson.is_very_skewed:
             return self.pearson.sliced_law()
         points, scores = self._grid
@@ -157,9 +166,9 @@ class GammaSum:
 
     @cached_property
     def _grid(self) -> tuple[np.ndarray, np.ndarray]:
-        """Points of the law, and the normal score of each."""
+        """Ascending values of the sum, and for each the normal score with the same upper tail."""
         deviation = math.sqrt(self.variances.sum())
-        # Summing gammas of nearly one scale first keeps the cost fixed.
+        # Merging components of nearly equal scale bounds the cost, however many there are.
         scales = np.maximum(self.scales, 1e-4 * deviation)
         _, group = np.unique(np.round(16 * np.log2(scales)), return_inverse=True)
         variances = np.bincount(group, self.variances)

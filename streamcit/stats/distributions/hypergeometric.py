@@ -10,7 +10,7 @@ import numpy as np
 
 from streamcit.jit import as_python, subroutine
 
-FEW_ITEMS = 12  # Up to so many items, a loop over them beats logarithms.
+FEW_ITEMS = 12  # Up to this many items, a loop over them is faster than logarithms.
 _TABLE_SIZE = 8192
 _LOG_FACTORIAL = np.array([math.lgamma(k + 1) for k in range(_TABLE_SIZE)])
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
@@ -18,6 +18,7 @@ _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 @subroutine
 def _stirling_error(n: float) -> float:
+    """Return log(n!) minus Stirling's approximation of it."""
     if n < 100:
         return _LOG_FACTORIAL[int(n)] - (n + 0.5) * math.log(n) + n - _HALF_LOG_2PI
     return (1 / 12 - (1 / 360 - 1 / (1260 * n * n)) / (n * n)) / n
@@ -25,7 +26,7 @@ def _stirling_error(n: float) -> float:
 
 @subroutine
 def half_deviance(count: float, mean: float) -> float:
-    """count·log(count/mean) − count + mean, without cancellation when the two are close."""
+    """Return count·log(count/mean) − count + mean, without cancellation when the two are close."""
     if count == 0:
         return mean
     ratio = (count - mean) / (count + mean)
@@ -39,7 +40,11 @@ def half_deviance(count: float, mean: float) -> float:
 
 @subroutine
 def _log_binomial(k: float, n: float, p: float, q: float) -> float:
-    """Loader's (2000) saddle-point form: log-gamma differences lose all digits at n = 1e14."""
+    """Return the log binomial probability of k in n trials, where q = 1 − p.
+
+    This is Loader's (2000) saddle-point form. Differences of log-gammas lose all digits at n =
+    1e14.
+    """
     value = -half_deviance(k, n * p) - half_deviance(n - k, n * q)
     if 0 < k < n:
         value += _stirling_error(n) - _stirling_error(k) - _stirling_error(n - k)
@@ -49,7 +54,7 @@ def _log_binomial(k: float, n: float, p: float, q: float) -> float:
 
 @subroutine
 def log_hypergeometric(k: int, good: int, draws: int, total: int) -> float:
-    """The log chance of k good items among `draws` taken from `total`."""
+    """Return the log probability of k good items among `draws` taken from `total`."""
     bad = total - good
     if total < _TABLE_SIZE:
         log = _LOG_FACTORIAL
@@ -101,8 +106,8 @@ hypergeometric_moments_of_arrays = as_python(hypergeometric_moments)
 
 @subroutine
 def hypergeometric_fourth(good: float, draws: float, total: float, variance: float) -> float:
-    """The fourth cumulant. Of three items or fewer, the count is a single coin."""
-    if total <= 3:
+    """Return the fourth cumulant, given the variance."""
+    if total <= 3:  # The count has only two possible values, so it is a Bernoulli variable.
         return variance * (1 - 6 * variance)
     shape = total * (total + 1) - 6 * good * (total - good) - 6 * draws * (total - draws)
     return variance * (shape + 6 * variance * (5 * total - 6)) / ((total - 2) * (total - 3))
@@ -110,7 +115,10 @@ def hypergeometric_fourth(good: float, draws: float, total: float, variance: flo
 
 @subroutine
 def plausible_range(good: int, draws: int, total: int, deviations: float) -> tuple[int, int]:
-    """The support, cut where the tails are thinner than a normal's at so many deviations."""
+    """Return the smallest and largest counts that are not negligibly unlikely.
+
+    The tails left out are lighter than a normal tail beyond `deviations` standard deviations.
+    """
     low, high = max(0, good + draws - total), min(good, draws)
     if high - low > 8:
         mean, variance, _ = hypergeometric_moments(float(good), float(draws), float(total))

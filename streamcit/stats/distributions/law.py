@@ -1,8 +1,8 @@
-"""Discrete laws and their sums.
+"""Discrete probability distributions ("laws"), and the distribution of their sum.
 
-A law is exact while it has few atoms. Past that, neighbouring atoms are merged into clusters that
-keep their mass, mean and variance. Clusters widen away from the mean, so one law can hold both
-the fine structure of its centre and a jump of a thousand deviations.
+A law is exact while it has few atoms (possible values). Beyond that, neighbouring atoms are merged
+into bins that keep their mass, mean and variance. Bins get wider further from the mean, so one law
+can hold both the fine structure of its centre and a jump of a thousand standard deviations.
 """
 
 import math
@@ -16,14 +16,14 @@ import numpy as np
 from streamcit.jit import interpreted_as, kernel, numeric_kernel, subroutine
 from streamcit.stats.distributions import vectorised
 
-NEGLIGIBLE = 1e-40
-_SAME_VALUE = 1e-11
+NEGLIGIBLE = 1e-40  # Atoms with less mass are dropped.
+_SAME_VALUE = 1e-11  # Atoms within this relative distance are equal but for rounding.
 _MOST_ATOMS_TO_CONVOLVE = 400
 
 
 class Precision(NamedTuple):
-    exact_atoms: int  # Sums with at most so many atoms are exact.
-    bits: int  # Otherwise each doubling of the distance from the mean has 2**bits clusters.
+    exact_atoms: int  # A sum is exact if its two laws have at most this many pairs of atoms.
+    bits: int  # Otherwise each doubling of the distance from the mean is cut into 2**bits bins.
 
 
 class _Bins(NamedTuple):
@@ -32,20 +32,23 @@ class _Bins(NamedTuple):
     variance: np.ndarray
 
 
-# Moments are summed about a cluster's first value, where they do not cancel.
+# A bin's moments are summed about its first value, the origin, to avoid cancellation.
 _SUMS = np.dtype([("mass", "f8"), ("origin", "f8"), ("first", "f8"), ("second", "f8")])
 
 
 class _Grid(NamedTuple):
-    per_unit: float  # Clusters are even within a unit of zero, and widen beyond it.
+    per_unit: float  # Bins have equal widths within one unit of zero, and get wider beyond it.
     bits: int
-    middle: int  # the cluster that starts at zero
+    middle: int  # the index of the bin that starts at zero
     sums: np.ndarray
 
 
 @dataclass(frozen=True)
 class Law:
-    """Clusters in rising order. The mean is zero, or close to it."""
+    """A distribution as bins in ascending order. Its mean is zero, or close to zero.
+
+    Each array has one entry per bin. A bin with no variance is an exact atom.
+    """
 
     value: np.ndarray
     mass: np.ndarray
@@ -56,6 +59,7 @@ class Law:
 
     @staticmethod
     def of_atoms(value: np.ndarray, mass: np.ndarray) -> "Law":
+        """Build an exact law. Equal values are merged, and the masses are scaled to sum to 1."""
         kept = np.flatnonzero(mass > NEGLIGIBLE)
         order = kept[np.argsort(value[kept], kind="stable")]
         value, mass = value[order], mass[order] / mass.sum()
@@ -64,7 +68,7 @@ class Law:
         return Law(value[firsts], np.add.reduceat(mass, firsts), np.zeros(len(firsts)))
 
     def plus(self, other: "Law", precision: Precision) -> "Law":
-        """The law of the sum of independent draws from the two."""
+        """Return the law of the sum of two independent variables."""
         small = len(self) * len(other) <= precision.exact_atoms
         if small and not self.variance.any() and not other.variance.any():
             value = np.add.outer(self.value, other.value)
@@ -72,7 +76,7 @@ class Law:
         return self._coarsened(precision)._binned(other._coarsened(precision), precision.bits)
 
     def times(self, copies: int, precision: Precision) -> "Law":
-        """The law of the sum of independent copies."""
+        """Return the law of the sum of independent copies, by repeated doubling."""
         total = self
         for bit in bin(copies)[3:]:
             total = total.plus(total, precision)
@@ -81,7 +85,7 @@ class Law:
         return total
 
     def survival(self, point: float) -> float:
-        """The chance of `point` or more."""
+        """Return the probability of `point` or more."""
         return min(1.0, _survival(self.value, self.mass, self.variance, point))
 
     @property
@@ -107,7 +111,7 @@ ZERO = Law(np.zeros(1), np.ones(1), np.zeros(1))
 
 
 def sum_of(laws: Sequence[Law], precision: Precision) -> Law:
-    """Add in pairs, so that clustering errors grow with the logarithm of the number of laws."""
+    """Convolve laws pairwise, so that binning errors grow only with the log of their number."""
     if len(laws) <= 1:
         return laws[0] if laws else ZERO
     half = len(laws) // 2
@@ -117,13 +121,13 @@ def sum_of(laws: Sequence[Law], precision: Precision) -> Law:
 @interpreted_as(partial(vectorised.convolve, negligible=NEGLIGIBLE))
 @kernel
 def _convolve(a: _Bins, b: _Bins, grid: _Grid, out: _Bins) -> int:
-    """Convolve two laws onto the grid, and return the number of clusters."""
+    """Convolve two laws onto the grid, and return the number of non-empty bins."""
     for i in range(len(a.value)):
         for j in range(len(b.value)):
             mass = a.mass[i] * b.mass[j]
             if mass > NEGLIGIBLE:
                 value = a.value[i] + b.value[j]
-                # The bits of a float are a piecewise linear logarithm of it.
+                # Read as an integer, a float's bits are a piecewise linear logarithm of its value.
                 pattern = np.float64(1 + abs(value) * grid.per_unit).view(np.int64)
                 step = (pattern - (1023 << 52)) >> (52 - grid.bits)
                 sums = grid.sums[grid.middle + step if value >= 0 else grid.middle - 1 - step]
@@ -148,6 +152,7 @@ def _convolve(a: _Bins, b: _Bins, grid: _Grid, out: _Bins) -> int:
 
 @subroutine
 def _is_isolated(value: np.ndarray, mass: np.ndarray, k: int, deviation: float) -> bool:
+    """Tell whether bin k has over twice the mass of its neighbours within 5 deviations."""
     near = 0.0
     for j in range(max(k - 4, 0), min(k + 5, len(value))):
         if j != k and abs(value[j] - value[k]) <= 5 * deviation:
@@ -157,6 +162,7 @@ def _is_isolated(value: np.ndarray, mass: np.ndarray, k: int, deviation: float) 
 
 @numeric_kernel
 def _survival(value: np.ndarray, mass: np.ndarray, variance: np.ndarray, point: float) -> float:
+    """Add up the mass at `point` or above, treating each bin as a normal distribution."""
     total = 0.0
     for k in range(len(value) - 1, -1, -1):
         gap = point - value[k]
@@ -167,7 +173,8 @@ def _survival(value: np.ndarray, mass: np.ndarray, variance: np.ndarray, point: 
         share = 0.5 * math.erfc(gap / (deviation * math.sqrt(2)))
         next_to_point = k + 1 == len(value) or point < value[k + 1]
         if share < 1 and next_to_point and _is_isolated(value, mass, k, deviation):
-            # It may hide one heavy atom, and ties count against rejection: Cantelli's bound.
+            # The bin may hide one heavy atom, and a tie must count against rejection. So Cantelli's
+            # bound replaces the normal tail.
             share = 1.0 if gap <= deviation else max(share, variance[k] / (variance[k] + gap * gap))
         total += mass[k] * share
     return total

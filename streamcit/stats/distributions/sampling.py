@@ -1,7 +1,7 @@
-"""Seeded random numbers and the hypergeometric law, for counts of any size.
+"""Seeded random draws for kernels: uniform, integer and hypergeometric.
 
-The generator is SplitMix64 on a one-element array. It is written out here so that a seed gives
-the same draws under every version of numpy and numba.
+The generator is SplitMix64, and its state `rng` is a uint64 array of one element. It is written out
+here so that a seed gives the same draws under every version of numpy and numba.
 """
 
 import math
@@ -20,6 +20,7 @@ GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)  # SplitMix64's increment: 2**64 ov
 
 @subroutine
 def scramble(word: np.uint64) -> np.uint64:
+    """Mix the bits of a word, with SplitMix64's output function."""
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
@@ -27,18 +28,20 @@ def scramble(word: np.uint64) -> np.uint64:
 
 @subroutine
 def uniform(rng: np.ndarray) -> float:
-    """A draw from the open interval (0, 1)."""
+    """Draw from the open interval (0, 1)."""
     rng[0] += GOLDEN_GAMMA
     return (np.int64(scramble(rng[0]) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 @subroutine
 def below(rng: np.ndarray, bound: int) -> int:
+    """Draw an integer from 0 to bound − 1."""
     return min(int(uniform(rng) * bound), bound - 1)
 
 
 @subroutine
 def draw_hypergeometric(rng: np.ndarray, good: int, draws: int, total: int) -> int:
+    """Draw the number of good items among `draws` taken from `total`."""
     low, high = max(0, good + draws - total), min(good, draws)
     if low == high:
         return low
@@ -47,7 +50,7 @@ def draw_hypergeometric(rng: np.ndarray, good: int, draws: int, total: int) -> i
         for taken in range(high):
             left -= uniform(rng) * (total - taken) < left
         return max(good, draws) - left
-    # Ratio of uniforms with Stadlober's (1989) table-mountain hat.
+    # Rejection sampling by the ratio of uniforms, with Stadlober's (1989) envelope.
     mean, variance, _ = hypergeometric_moments(float(good), float(draws), float(total))
     width = 1.7155277699214135 * math.sqrt(variance + 0.5) + 0.8989161620588988
     mode = min(max(int((good + 1.0) * (draws + 1.0) / (total + 2.0)), low), high)

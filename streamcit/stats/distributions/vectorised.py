@@ -1,4 +1,7 @@
-"""For a first run: law.py's convolution in numpy. It adds in the kernel's order."""
+"""The convolution kernel of law.py in numpy, used until that kernel is compiled.
+
+It adds terms in the same order as the kernel, so that both round alike.
+"""
 
 from typing import Any
 

@@ -1,6 +1,7 @@
-"""How large the dependence is, and how much of it the data rule out.
+"""The effect size, its confidence interval, and an upper bound on the distance from independence.
 
-"Effect size and distance" in docs/method.md has the derivations.
+The squared effect size is D / (κ·G), where sums.py defines D and G. "Effect size and distance" in
+docs/method.md has the derivations.
 """
 
 import math
@@ -23,12 +24,13 @@ class Effect(NamedTuple):
 
 
 def effect(sums: EffectSums, rows: int, l1: int, l2: int, alpha: float) -> Effect:
-    """The effect size, with an interval and a distance bound at confidence 1 − alpha."""
+    """Return the effect size, with an interval and a distance bound at confidence 1 − alpha."""
     if not rows:
         return Effect(0.0, (0.0, 1.0), 1.0)
     z = -float(special.ndtri(alpha / 2))
     variance = max(sums.distance_variance, sums.null_variance, 0.0)
-    # A stratum that shows no spread may still hide dependence, hence the slope of the worst case.
+    # A stratum whose sample variance is zero may still be dependent, so the slope is at least the
+    # worst case's, 1.
     upper = score_limit(max(sums.distance, 0.0), variance, max(_null_slope(sums), 1.0), z)
     bound = float(distance_bound(upper, sums.rows, rows, max(l1, 2), max(l2, 2), z))
 
@@ -41,8 +43,8 @@ def effect(sums: EffectSums, rows: int, l1: int, l2: int, alpha: float) -> Effec
         high = _last_where(
             lambda value: value - square <= z * error.deviation_at(value), square, 1.0
         )
-    # One sign in all strata, or a single rare co-occurrence, shows in the pooled count long
-    # before it shows in pairs of rows.
+    # D is a sum over pairs of rows, so it is slow to show an effect with one sign in all strata, or
+    # a single rare co-occurrence. The pooled count shows those much sooner.
     if low <= square / 4 and (pooled_low := _pooled_square(sums, alpha)) > low:
         low = pooled_low
         if square < low:
@@ -52,26 +54,26 @@ def effect(sums: EffectSums, rows: int, l1: int, l2: int, alpha: float) -> Effec
 
 
 def kappa(sums: EffectSums) -> float:
-    """What D/G would be if Y were X under other names; 1 where that cannot be estimated."""
+    """Estimate κ, the value of D/G if Y were a relabelling of X. Without an estimate, use 1."""
     if min(sums.x_distance, sums.y_distance, sums.x_gini, sums.y_gini) <= 0:
         return 1.0
     return math.sqrt(sums.x_distance * sums.y_distance / (sums.x_gini * sums.y_gini))
 
 
 def _null_slope(sums: EffectSums) -> float:
-    """How fast the variance of D grows with its mean, near independence."""
+    """Return the rate at which the variance of D grows with its mean, near independence."""
     return max(sums.null_third, 0.0) / sums.null_variance if sums.null_variance > 0 else 0.0
 
 
 @dataclass(frozen=True)
 class _SamplingError:
-    """How the estimate of the squared effect would vary, were the truth some other value."""
+    """The sampling error of the estimated squared effect, as a function of the true value."""
 
     estimate: float
     null_variance: float
     null_third: float
-    observed_variance: float  # beyond the null's
-    slope: float
+    observed_variance: float  # the variance seen in the data, minus the null's part
+    slope: float  # the rate at which the variance grows with the true value, near 0
     rarity: float  # about one over the number of rare events
 
     @staticmethod
@@ -92,12 +94,14 @@ class _SamplingError:
         )
 
     def deviation_at(self, square: float) -> float:
-        """The standard deviation."""
+        """Return the estimate's standard deviation, if the true squared effect is `square`."""
         return math.sqrt(self.null_variance * (1 - square) + self._beyond_null(square))
 
     def rules_out_below(self, square: float, alpha: float) -> bool:
+        """Tell whether the estimate is significantly above a true value of `square`."""
         variance, added = self.deviation_at(square) ** 2, self._beyond_null(square)
-        # The third moment of a noncentral chi-squared law, fading as the effect nears its ceiling.
+        # The third moment of a noncentral chi-squared distribution, scaled to vanish at an effect
+        # of 1.
         third = (1 - square) * (self.null_third + (1.5 * added**2 / square if square else 0.0))
         gap = self.estimate - square
         if gap <= -special.ndtri(alpha / 2) * math.sqrt(variance):
@@ -105,36 +109,46 @@ class _SamplingError:
         return not variance or gap > Pearson(variance, third).threshold(alpha / 2)
 
     def _beyond_null(self, square: float) -> float:
-        """What the data show at the estimate, carried to another value by the model."""
+        """Extrapolate the variance in excess of the null's from the estimate to `square`."""
         there, here = self._modelled(square), self._modelled(self.estimate)
         if there >= here:
             return self.observed_variance + there - here
         return max(self.observed_variance, here) * there / here
 
     def _modelled(self, square: float) -> float:
-        """From the large-sample variance of phi with equal margins (Yule, 1912)."""
+        """Return the excess variance by the large-sample formula for phi (Yule, 1912).
+
+        The formula is that for equal margins.
+        """
         phi = math.sqrt(square)
         rare = 4 * self.rarity * phi * (1 - phi) * (1 - phi / 2)
         return square * (self.slope * (1 - square) + rare)
 
 
 def _last_where(holds: Callable[[float], bool], low: float, high: float) -> float:
-    """Where a condition stops holding on the way from low to high."""
+    """Find, by bisection, the largest value in [low, high] at which the condition holds.
+
+    Return `low` if it holds nowhere.
+    """
     if not holds(low):
         return low
     if holds(high):
         return high
     for _ in range(_BISECTIONS):
         middle = ((math.sqrt(low) + math.sqrt(high)) / 2) ** 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
+        if holds(middle):
+            low = middle
+        else:
+            high = middle
     return low
 
 
 def _pooled_square(sums: EffectSums, alpha: float | None) -> float:
-    """The least squared effect that the corner cells of 2×2 strata imply, by Cauchy and Schwarz:
-    at confidence 1 − alpha, or as observed if that is None.
+    """Bound the squared effect from below, by the pooled corner cells of the 2×2 strata.
 
-    Their sum is one of coin flips under any odds ratios, so Clopper and Pearson's limit holds.
+    The bound is the Cauchy-Schwarz inequality. It has confidence 1 − alpha, or uses the observed
+    count if alpha is None. The pooled count is a sum of Bernoulli variables under any odds ratios,
+    so Clopper and Pearson's limit holds.
     """
     count, trials, mean = round(sums.corner_count), round(sums.corner_range), sums.corner_mean
     if count < mean:
@@ -143,7 +157,7 @@ def _pooled_square(sums: EffectSums, alpha: float | None) -> float:
         return 0.0
     reached = float(count)
     if alpha is not None:
-        # With several strata it is a second look beside the squared distance, so a stricter one.
+        # With several strata this is a second test beside the one on D, so it gets less of alpha.
         tail = alpha / 2 if sums.corner_strata < 1.5 else alpha / 10
         reached = trials * float(special.betaincinv(count, trials - count + 1, tail))
     distance = 4 * max(reached - mean, 0.0) ** 2 / sums.rows
@@ -151,7 +165,10 @@ def _pooled_square(sums: EffectSums, alpha: float | None) -> float:
 
 
 def score_limit(estimate: float, variance: float, slope: float, z: float) -> float:
-    """The mean that lies z of its own deviations above the estimate."""
+    """Return the upper limit of a score interval: the mean z standard deviations above `estimate`.
+
+    The variance is `variance` at the estimate, and grows by `slope` for each unit of the mean.
+    """
     half = z * z * slope / 2
     return estimate + half + math.sqrt(half * half + z * z * variance)
 
@@ -159,9 +176,13 @@ def score_limit(estimate: float, variance: float, slope: float, z: float) -> flo
 def distance_bound(
     upper: float, rows_seen: float, rows: float, l1: int, l2: int, z: float
 ) -> float:
-    """From an upper limit of Σ D over the strata that hold `rows_seen` of the rows."""
+    """Bound the total variation distance from independence, given an upper limit of Σ D.
+
+    Σ D covers the strata that hold `rows_seen` of the `rows`. The other rows are assumed to be at
+    the largest possible distance.
+    """
     widest = 1 - 1 / min(l1, l2)
     tested = min(0.5 * math.sqrt(l1 * l2 * rows_seen * upper), widest * rows_seen)
     mean = (tested + widest * (rows - rows_seen)) / rows
-    # The strata's shares of the rows are themselves a sample.
+    # Allow for the sampling error in each stratum's share of the rows.
     return min(score_limit(mean, mean * (widest - mean) / rows, widest / rows, z), widest)

@@ -1,7 +1,8 @@
-"""The sums over strata that the effect size and its interval rest on.
+"""The sums over strata from which the effect size and its interval are computed.
 
 In a stratum of N ≥ 4 rows, D is N times the unbiased estimate of ‖p_xy − p_x·p_y‖², and G is N
-times that of Gini(X)·Gini(Y).
+times the unbiased estimate of Gini(X)·Gini(Y). Gini(X) is the probability that two rows differ in
+X.
 """
 
 import math
@@ -16,7 +17,8 @@ from streamcit.stats.independence.methods import EQUAL
 from streamcit.stats.tables.strata import CellArrays, Strata
 from streamcit.stats.tables.table import Table, X, Y, degrees_of_freedom, load, scratch_table_for
 
-# Smaller strata lend their whole squared term to the variance; larger ones their rows' influence.
+# From this many rows, a stratum's variance is estimated by the delta method. For a smaller stratum,
+# the square of its term is used.
 _LARGE = 30
 
 
@@ -26,19 +28,20 @@ class EffectSums(NamedTuple):
     gini: float  # G
     null_variance: float  # of D
     null_third: float
-    distance_variance: float  # as the data show it, like the next two
-    covariance: float
+    # This field and the next two are estimated without assuming independence.
+    distance_variance: float
+    covariance: float  # of D and G
     gini_variance: float
-    x_distance: float  # D and G of X with itself
+    x_distance: float  # This field and the next are D and G of X with itself.
     x_gini: float
     y_distance: float
     y_gini: float
     plain_gini: float  # G without its correction for bias, so never negative
-    rarity: float  # its square, times the skewnesses of X and Y, over N
-    corner_strata: float  # the 2×2 strata
-    corner_count: float  # in their first cell, from the least that the margins allow
-    corner_mean: float
-    corner_range: float
+    rarity: float  # Σ plain_gini², times the skewnesses of X and Y, over N
+    corner_strata: float  # the number of 2×2 strata
+    corner_count: float  # their first cells' counts, above the least that the margins allow
+    corner_mean: float  # the null mean of `corner_count`
+    corner_range: float  # the largest possible `corner_count`
 
     @staticmethod
     def of(tables: Strata, members: np.ndarray, alphabets: Alphabets) -> "EffectSums":
@@ -56,7 +59,10 @@ _SUMS = np.dtype([(name, "f8") for name in EffectSums._fields])
 
 @subroutine
 def _discordant_pairs(levels: np.ndarray, total: float) -> tuple[float, float]:
-    """The ordered pairs of rows whose levels differ, and the pairs of those with one first row."""
+    """Count the ordered pairs of rows (a, b) whose levels differ.
+
+    Also count the triples (a, b, c) in which both b and c differ from a.
+    """
     pairs = sharing_one = 0.0
     for i in range(len(levels)):
         r = levels[i]["count"]
@@ -68,8 +74,11 @@ def _discordant_pairs(levels: np.ndarray, total: float) -> tuple[float, float]:
 def _gini_product(
     total: float, pairs_of_pairs: float, sharing_one: float, sharing_both: float
 ) -> float:
-    """N times the mean of [x_a ≠ x_b]·[y_c ≠ y_d] over four distinct rows: from all pairs of
-    unlike pairs, by inclusion and exclusion of those that share one row, or both."""
+    """Return N times the mean of [x_a ≠ x_b]·[y_c ≠ y_d] over four distinct rows.
+
+    Of all combinations of a pair that differs in X with a pair that differs in Y, those that share
+    one row or both rows are removed by inclusion and exclusion.
+    """
     return (pairs_of_pairs - 4 * sharing_one + 2 * sharing_both) / (
         (total - 1) * (total - 2) * (total - 3)
     )
@@ -79,10 +88,10 @@ def _gini_product(
 def _delta_method_variances(
     table: Table, cells: np.ndarray, x_gini: float, y_gini: float
 ) -> tuple[float, float, float]:
-    """The variance of D, its covariance with G, and G's variance, by the delta method.
+    """Return the variance of D, the covariance of D and G, and the variance of G.
 
-    A row in cell ij moves the squared distance by 2(δ_ij − Σ_l δ_il q_l − Σ_k δ_kj p_k), where δ is
-    p_xy − p_x·p_y. Each level's sum is kept in its `scratch`.
+    The influence of a row in cell ij on the squared distance is 2(δ_ij − Σ_l δ_il q_l − Σ_k δ_kj
+    p_k), where δ is p_xy − p_x·p_y. The two sums are kept in each level's `scratch`.
     """
     total = table.margins[X]["rows"]
     per_row = 1 / total
@@ -117,7 +126,10 @@ def _delta_method_variances(
 def _add_corner(
     table: Table, first_cell: int, is_swapped: bool, weight: int, sums: np.void
 ) -> None:
-    """The corner is the cell of the lowest codes. `is_swapped` if the other column came first."""
+    """Add a 2×2 table's corner, which is the cell with the lowest codes of X and Y.
+
+    `is_swapped` says that the table was loaded with the higher code of Y as its first column.
+    """
     total, r = table.margins[X]["rows"], table.levels[X, 0]["count"]
     c, count = table.levels[Y, 0]["count"], float(first_cell)
     if is_swapped:
@@ -178,7 +190,7 @@ def _add_tables(
         sums["distance_variance"] += weight * d_variance
         sums["covariance"] += weight * covariance
         sums["gini_variance"] += weight * g_variance
-        # A flag's squared skewness is 2/Gini − 4.
+        # The squared skewness of a binary variable is 2/Gini − 4.
         skews = math.sqrt(max(2 - 4 * x_gini, 0) * max(2 - 4 * y_gini, 0))
         sums["plain_gini"] += weight * total * x_gini * y_gini
         sums["rarity"] += weight * total * x_gini * y_gini * math.sqrt(x_gini * y_gini) * skews

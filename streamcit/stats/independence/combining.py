@@ -1,4 +1,4 @@
-"""How the parts of a method share alpha, and how their p-values become one."""
+"""Divide alpha among the parts of a method, and combine their p-values into one."""
 
 import math
 from collections.abc import Mapping
@@ -6,15 +6,16 @@ from collections.abc import Mapping
 from streamcit.stats.independence.evidence import Tested
 from streamcit.stats.independence.methods import Method
 
-# A part with few dimensions loses most by a small share, and the paper's parts have least to add
-# there. So a guarded part with d of them gains this over sqrt(d).
+# A small share of alpha costs the most power in a part with few degrees of freedom, and that is
+# also where the paper's statistics add least. So a guarded part with d degrees of freedom gains a
+# share of _GAIN / sqrt(d).
 _GAIN = 0.165
 
 
 def guarded_shares(
     method: Method, shares: Mapping[str, float], dimensions: Mapping[str, float]
 ) -> dict[str, float]:
-    """Raise the shares of the guarded parts, at the cost of the others."""
+    """Raise the shares of the method's `guarded` parts, and scale the others down to match."""
     gains = {name: _GAIN / math.sqrt(max(dimensions[name], 1)) for name in method.guarded}
     others = sum(share for name, share in shares.items() if name not in gains)
     kept = 1 - sum(gains.values()) / others
@@ -24,7 +25,10 @@ def guarded_shares(
 def reachable_shares(
     parts: Mapping[str, Tested], wanted: Mapping[str, float], alpha: float
 ) -> dict[str, float]:
-    """A part that cannot reach its share gives it to the others. This looks at margins only."""
+    """Drop the parts that cannot be significant at their share, and rescale the other shares.
+
+    The choice depends only on the margins, so it does not affect the test's size.
+    """
     least = {name: part.evidence.log_least_pvalue for name, part in parts.items()}
     names = sorted(parts, key=lambda name: round(max(least[name], -1e3), 9))
     while len(names) > 1:
@@ -42,10 +46,11 @@ def deciding_part(log_pvalues: Mapping[str, float], shares: Mapping[str, float])
 
 
 def simes(log_pvalues: Mapping[str, float], shares: Mapping[str, float]) -> float:
-    """The weighted rule of Simes (Benjamini and Hochberg, 1997), in logarithms.
+    """Combine log p-values by the weighted rule of Simes (Benjamini and Hochberg, 1997).
 
-    Each p-value is divided by the shares of all parts that are at least as significant. Parts that
-    agree then cost nothing, where Bonferroni's rule would charge for each.
+    Each p-value is divided by the total share of the parts that are at least as significant, and
+    the smallest quotient is returned. Unlike Bonferroni's rule, this has no penalty when parts
+    agree.
     """
     combined, joined = 0.0, 0.0
     for name in sorted(shares, key=log_pvalues.__getitem__):

@@ -1,4 +1,4 @@
-"""From a summary to a statistic, a threshold and a p-value."""
+"""Turn the summary of all strata into each part's p-value, and combine those into the test's."""
 
 import math
 from collections.abc import Mapping
@@ -25,32 +25,31 @@ from streamcit.stats.null.calibrate import (
 from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE
 from streamcit.stats.pooled.cmh import PooledTable, pooled_part
 
-_REDUNDANT_CORRELATION = 0.88  # a correlation under the null
-_SMALLEST_DRAWN_PVALUE = 2e-4  # Draws add nothing to a smaller p-value.
-_IRRELEVANT_RATIO = (
-    5.0  # A part whose adjusted p-value is so many times the test's cannot change it.
-)
+_REDUNDANT_CORRELATION = 0.88  # Two statistics with this null correlation are tested as one.
+_SMALLEST_DRAWN_PVALUE = 2e-4  # Random draws cannot improve a smaller p-value.
+# A part cannot change the result if its p-value, over its share, is this many times the test's.
+_IRRELEVANT_RATIO = 5.0
 
 
 @dataclass(frozen=True)
 class Decision:
     parts: dict[str, Tested]
-    shares: dict[str, float]  # of alpha; a part that cannot decide anything has none
-    deciding: str
+    shares: dict[str, float]  # each part's share of alpha; parts that cannot reject are left out
+    deciding: str  # the part with the smallest p-value for its share
     log_pvalue: float
-    is_possible: bool  # whether any outcome of these margins could reach alpha
+    is_possible: bool  # whether any tables with these margins could be significant at alpha
     dof: int | None
     has_thin_pooled_cells: bool
 
     @property
     def deciding_share(self) -> float:
-        """The share of alpha at which the deciding part alone gives the test's verdict."""
+        """The share of alpha at which the deciding part alone would give the test's verdict."""
         own = self.parts[self.deciding].evidence.log_pvalue - self.log_pvalue
         return max(math.exp(min(own, 0.0)), self.shares[self.deciding])
 
 
 def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
-    """Test every part, and spend draws only on those that could still change the verdict."""
+    """Test every part. Random draws are made only for parts that could still change the verdict."""
     trial = Trial.of(summary, design, workers)
     sums = [each for each in trial.sums if each.profile.total(STRATA)]
     if design.calibration == "asymptotic":
@@ -73,7 +72,7 @@ def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
 
 
 def _is_far_from_alpha(by_curves: Decision, alpha: float) -> bool:
-    """Whether even a lumpy null could not carry the p-value across alpha."""
+    """Tell whether the p-value from curves is so far from alpha that better nulls would agree."""
     if by_curves.log_pvalue > math.log(max(6 * alpha, 0.3)):
         return not any(part.is_lumpy for part in by_curves.parts.values())
     part = by_curves.parts[by_curves.deciding]
@@ -81,6 +80,7 @@ def _is_far_from_alpha(by_curves: Decision, alpha: float) -> bool:
 
 
 def _close_parts(decision: Decision, design: Design) -> list[str]:
+    """Name the parts for which a more accurate null could change the verdict."""
     low, high = design.finest_alpha / 50, 10 * design.alpha
     if design.stops_early:
         low, high = design.alpha / 2, 2 * design.alpha
@@ -99,14 +99,17 @@ def _close_parts(decision: Decision, design: Design) -> list[str]:
 
 @dataclass(frozen=True)
 class Trial:
-    """All of a test that does not depend on how its sums are calibrated."""
+    """A test that is complete but for the null distributions of its summed statistics.
+
+    `decision` can be called repeatedly, with more accurate nulls each time.
+    """
 
     summary: Summary
     design: Design
     sums: list[ProfiledStatistic]
-    wanted_shares: dict[str, float]
+    wanted_shares: dict[str, float]  # before parts that cannot reject give up their shares
     table: PooledTable | None
-    pooled: dict[str, Tested]
+    pooled: dict[str, Tested]  # the pooled part by its name, if the method has one
 
     @staticmethod
     def of(summary: Summary, design: Design, workers: Workers) -> "Trial":
@@ -135,7 +138,8 @@ class Trial:
         log_pvalue = simes(own, shares)
         least = {name: parts[name].evidence.log_least_pvalue for name in shares}
         if self.summary.tallies.strata_used == 1 and self.sums and self.pooled:
-            # Pooling one stratum shows nothing that its own terms could not.
+            # With one stratum, the pooled table is that stratum's table. So no part can have a
+            # smaller p-value than the summed statistics allow.
             limit = min(parts[each.statistic.name].evidence.log_least_pvalue for each in self.sums)
             least = {name: max(value, limit) for name, value in least.items()}
         is_possible = min(simes(least, shares), log_pvalue) <= math.log(alpha)
@@ -158,7 +162,7 @@ class Trial:
         return reachable_shares(parts, self.wanted_shares, self.design.alpha)
 
     def _summed_parts(self, nulls: Mapping[str, Calibrated]) -> dict[str, Tested]:
-        if self.design.record.is_two_sided:  # The one part is named after the side observed.
+        if self.design.record.is_two_sided:  # The only part is named after the direction observed.
             side = max(self.sums, key=lambda each: each.profile.total(VALUE))
             return {
                 side.statistic.name: two_sided_part(side.profile, nulls, self.design.calibration)
@@ -195,6 +199,7 @@ class Trial:
 def _without_redundant(
     method: Method, sums: Mapping[str, ProfiledStatistic], summary: Summary
 ) -> dict[str, float]:
+    """Return the method's shares, merging those of its redundant pair if highly correlated."""
     shares = dict(method.shares)
     if method.redundant_pair:
         first, second = (each.name for each in method.redundant_pair)

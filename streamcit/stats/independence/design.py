@@ -1,4 +1,4 @@
-"""The methods, and the plan of a test that every worker shares."""
+"""The plan of a test, which the driver makes and every worker follows."""
 
 import hashlib
 import math
@@ -24,29 +24,33 @@ _MOST_DRAWS = 20_000_000
 
 
 class Workers(Protocol):
-    """Where the heavy parts of a calibration run."""
+    """The interface through which a calibration runs its heavy steps on threads or a cluster."""
 
     def map(self, function: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]: ...
 
     def sum_over_strata(self, function: Callable[[Strata, np.ndarray], np.ndarray]) -> np.ndarray:
-        """Add up function(strata, their hashes) over every shard."""
+        """Call function(strata, hashes of their Z values) on every shard, and add the results."""
 
 
 @dataclass(frozen=True)
 class Design:
+    """A test's options, and what it needs to know about the levels of X and Y in the whole data."""
+
     method: str
     calibration: str
     alpha: float
-    finest_alpha: float  # the smallest level that the p-value will be compared with
+    finest_alpha: float  # the smallest significance level that the p-value will be compared with
     seed: int
-    x_groups: np.ndarray  # each level's row in the pooled table
+    x_groups: np.ndarray  # each level's row in the pooled table, which rare levels may share
     y_groups: np.ndarray
     stops_early: bool = False  # A p-value far from alpha may rest on fewer draws.
-    x_scores: np.ndarray | None = None  # each level's place, for a method that needs their order
+    x_scores: np.ndarray | None = None  # each level's numeric value, for the trend test
     y_scores: np.ndarray | None = None
-    # Where the pooled table groups levels: each common level's own line in a larger one.
+    # Set if the pooled table groups levels. For X and for Y, it has each level's row or column in a
+    # second, ungrouped table of the commonest levels, or NO_LEVEL.
     level_lines: tuple[np.ndarray, np.ndarray] | None = None
-    repeated_rows: float = math.inf  # at levels with several rows, of X or of Y, whichever is less
+    # The number of rows whose level occurs more than once: the smaller of the numbers for X and Y.
+    repeated_rows: float = math.inf
 
     @staticmethod
     def of(
@@ -58,7 +62,7 @@ class Design:
         y_rows: np.ndarray,
         finest_alpha: float | None = None,
     ) -> "Design":
-        """Plan a test, given the rows at each level of X and of Y, in the order of their values."""
+        """Plan a test, given the row count of each level of X and of Y, in order of value."""
         pooling = METHODS[method].pooling
         cells = pooling.most_cells if pooling else 4
         if calibration == "asymptotic" and pooling and len(x_rows) * len(y_rows) > cells:
@@ -88,7 +92,7 @@ class Design:
 
     @property
     def signature(self) -> str:
-        """Summaries can be added only if their designs have the same signature."""
+        """A key that two designs must share for their summaries to be added."""
         arrays: tuple[np.ndarray | None, ...] = (
             self.x_groups,
             self.y_groups,
@@ -118,7 +122,7 @@ class Design:
         return Alphabets((self.l1, self.l2), scores)
 
     def tagged(self, tables: Strata) -> Strata:
-        """With each ordered level's place among the sorted scores as its tag."""
+        """Tag each level's code with the rank of its score, if the levels have scores."""
         if self.x_scores is None or self.y_scores is None:
             return tables
         x, y = (
@@ -133,7 +137,7 @@ class Design:
 
     @property
     def draws(self) -> int:
-        """Enough draws to resolve any part's share of alpha."""
+        """The number of random draws needed to resolve the smallest share of alpha."""
         level = self.finest_alpha if self.calibration == "permutation" else self.alpha
         share = min(self.record.shares.values())
         return min(max(9_999, math.ceil(20 / (share * level))), _MOST_DRAWS)
@@ -146,19 +150,20 @@ class Design:
 def grouped_levels(
     x_rows: np.ndarray, y_rows: np.ndarray, most_cells: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each level's row, or column, in a table of at most so many cells."""
+    """Assign each level of X a row, and each level of Y a column, in at most `most_cells` cells."""
     x_count, y_count = _shape(len(x_rows), len(y_rows), most_cells)
     return _group(x_rows, x_count), _group(y_rows, y_count)
 
 
 def _shape(l1: int, l2: int, most_cells: int) -> tuple[int, int]:
+    """Choose the numbers of rows and columns of a table with at most `most_cells` cells."""
     rows = min(l1, max(math.isqrt(most_cells), most_cells // max(l2, 1)))
     return rows, min(l2, most_cells // max(rows, 1))
 
 
 def _own_lines(rows: np.ndarray, count: int) -> np.ndarray:
-    """A line for each of the `count` commonest levels, and NO_LEVEL for the rest."""
-    # Ranking by octave keeps the lines of a growing state steady.
+    """Number the `count` commonest levels from 0, and give NO_LEVEL to the others."""
+    # Counts are compared only by their power of two, so the choice seldom changes as a state grows.
     commonest = np.argsort(-np.frexp(rows)[1], kind="stable")[:count]
     lines = np.full(len(rows), NO_LEVEL)
     lines[np.sort(commonest)] = np.arange(count)
@@ -166,7 +171,11 @@ def _own_lines(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def _group(rows: np.ndarray, count: int) -> np.ndarray:
-    """Common levels get a group each; the rest are dealt round the other half of the groups."""
+    """Put the levels in at most `count` groups.
+
+    If there are too many, the commonest get half of the groups, one each. The other levels are
+    assigned round-robin to the other half.
+    """
     if len(rows) <= count:
         return np.arange(len(rows))
     own = count // 2

@@ -1,8 +1,12 @@
 """One stratum's term and its exact null moments, in O(non-zero cells).
 
-Every term but G is on_pairs·Q + on_rows·L. Q = N(N−3)·U = Σ A_ab B_ab is a sum over pairs of rows,
-and L = Σ α_a β_a one over rows, where B and β are Y's counterparts of A and α in margins.py.
-Σ u v (n − expected)², less its null mean, is Q + N/(N−2)·L.
+Every term but G is on_pairs·Q + on_rows·L, where `factors` gives the two coefficients and
+
+    Q = Σ A_ab B_ab = N(N−3)·U   is a sum over pairs of rows,
+    L = Σ α_a β_a                is a sum over rows.
+
+tables/margins.py defines A and α for X, and B and β are the same for Y. N is the number of rows,
+and methods.py defines U. Σ u v (n − expected)², minus its null mean, is Q + N/(N−2)·L.
 """
 
 import hashlib
@@ -32,28 +36,31 @@ from streamcit.stats.tables.table import CELL, LEVEL, MARGIN, Table, X, Y
 _FORMULA = np.dtype([(name, "i8") for name in Formula._fields])
 _MEMO_SLOTS, _MEMO_ROWS, _MEMO_PLACES = 2_048, 256, 16
 _CACHED_LEVEL = np.dtype([(name, "f8") for name in ("count", "weight", "row_sum", "diagonal")])
-# A margin's key is the sum of these over its counts, so their order does not matter.
+# A margin's hash is the sum of these random words over its counts, so their order does not matter.
 _KEY_OF_COUNT = np.frombuffer(hashlib.shake_128(b"").digest(8 * _MEMO_ROWS), "<u8").copy()
 
 
 class Alphabets(NamedTuple):
-    """What a term needs to know of the levels in the whole data."""
+    """The numbers of levels of X and Y in the whole data, and the levels' scores if any."""
 
     sizes: tuple[int, int]  # l1 and l2
     scores: np.ndarray = np.zeros((2, 0))  # by side and tag, for ordered levels
 
 
 class Memo(NamedTuple):
-    """Prepared margins by key. Small margins recur far more often than whole tables do."""
+    """A direct-mapped cache of the results of `prepare`, keyed by a hash of the margin.
+
+    Small margins recur far more often than whole tables do.
+    """
 
     keys: np.ndarray  # 0 marks an empty slot
     margins: np.ndarray
     levels: np.ndarray  # by slot, and by count modulo _MEMO_PLACES
-    table: Table  # scratch, with margins only
+    table: Table  # scratch space for a sorted copy of the margins; it has no cells
 
 
 def formulas_of(statistics: Sequence[Statistic]) -> np.ndarray:
-    """In the form that kernels take."""
+    """Return the statistics' formulas as a structured array, which kernels can take."""
     return np.array([tuple(each.formula) for each in statistics], _FORMULA)
 
 
@@ -67,6 +74,7 @@ def memo_for(tables: int) -> Memo:
 
 @subroutine
 def weigh(weighting: int, table: Table, side: int, alphabets: Alphabets) -> None:
+    """Set the weight of each level of one margin."""
     total, levels = table.margins[side]["rows"], table.levels[side, : table.shape[side]]
     spread = min(total, alphabets.sizes[side]) / total
     for i in range(len(levels)):
@@ -83,7 +91,7 @@ def weigh(weighting: int, table: Table, side: int, alphabets: Alphabets) -> None
 
 @subroutine
 def prepare(weighting: int, table: Table, side: int, alphabets: Alphabets) -> None:
-    """Weigh and centre one margin."""
+    """Set one margin's weights, and compute its sums over A and α."""
     margin, levels = table.margins[side], table.levels[side, : table.shape[side]]
     if weighting == SCORES:
         centre_scores(margin, levels, alphabets.scores[side])
@@ -95,7 +103,7 @@ def prepare(weighting: int, table: Table, side: int, alphabets: Alphabets) -> No
 
 @subroutine
 def _claim_places(levels: np.ndarray, known: np.ndarray) -> bool:
-    """Give each count its place. This fails if two counts want the same one."""
+    """Store each count in `known`, modulo _MEMO_PLACES. Return False if two counts collide."""
     for i in range(len(levels)):
         known[int(levels[i]["count"]) % _MEMO_PLACES]["count"] = levels[i]["count"]
     for i in range(len(levels)):
@@ -106,7 +114,10 @@ def _claim_places(levels: np.ndarray, known: np.ndarray) -> bool:
 
 @subroutine
 def _copy_sorted(table: Table, side: int, copy: Table) -> None:
-    """Even the last bit of a remembered sum must not depend on which order was met first."""
+    """Copy one margin with its counts in descending order.
+
+    Otherwise the rounding of a cached sum would depend on which order of the counts came first.
+    """
     copy.shape[side], copy.margins[side] = table.shape[side], table.margins[side]
     copy.margins[side]["big"] = min(table.margins[side]["big"], 0)
     levels = copy.levels[side]
@@ -120,6 +131,7 @@ def _copy_sorted(table: Table, side: int, copy: Table) -> None:
 
 @subroutine
 def prepare_both(weighting: int, table: Table, alphabets: Alphabets, memo: Memo) -> None:
+    """Call `prepare` on both margins, or take its results from the cache."""
     is_tagged = weighting in (SET_ASIDE, SCORES)
     is_cacheable = table.margins[X]["rows"] < _MEMO_ROWS and not is_tagged
     for side in range(2):
@@ -159,7 +171,11 @@ def _copy_prepared(level: np.void, to: np.void) -> None:
 
 @subroutine
 def corner_weight(weighting: int, table: Table, alphabets: Alphabets) -> float:
-    """In a 2×2 table every residual has the same size, so weights act only through their sum."""
+    """Return Σ u·Σ v for a 2×2 table, and overwrite the table's weights.
+
+    All four residuals have the same absolute value, so the weights affect the term only by this
+    factor.
+    """
     product = 1.0
     for side in range(2):
         weigh(weighting, table, side, alphabets)
@@ -169,7 +185,7 @@ def corner_weight(weighting: int, table: Table, alphabets: Alphabets) -> float:
 
 @subroutine
 def factors(formula: np.void, total: float, alphabets: Alphabets) -> tuple[float, float]:
-    """on_pairs and on_rows, for a stratum of so many rows."""
+    """Return on_pairs and on_rows, the coefficients of Q and L, for a stratum of `total` rows."""
     power = formula["rows_power"]
     scale = 1.0
     if power > 0:
@@ -191,7 +207,7 @@ def factors(formula: np.void, total: float, alphabets: Alphabets) -> tuple[float
 
 @subroutine
 def pair_sum(table: Table, cells: np.ndarray) -> float:
-    """Q, as in the unbiased HSIC of Song et al. (2012). Cells come row by row."""
+    """Return Q, as in the unbiased HSIC of Song et al. (2012). `cells` must be grouped by row."""
     x_margin, y_margin = table.margins[X], table.margins[Y]
     if x_margin["squares"] == 0 or y_margin["squares"] == 0:
         return 0.0
@@ -199,7 +215,7 @@ def pair_sum(table: Table, cells: np.ndarray) -> float:
     x_big_weight, y_big_weight = x_margin["big_weight"], y_margin["big_weight"]
     big_row, big_column, total = x_margin["big"], y_margin["big"], x_margin["rows"]
     for j in range(len(y_levels)):
-        y_levels[j]["scratch"] = 0.0  # the column's rows outside the big row
+        y_levels[j]["scratch"] = 0.0  # the column's count outside the big level of X
     products = row_sum_products = outside = in_row = 0.0
     for c in range(len(cells)):
         i, j, n = cells[c]["row"], cells[c]["column"], float(cells[c]["count"])
@@ -221,7 +237,7 @@ def pair_sum(table: Table, cells: np.ndarray) -> float:
 
 @subroutine
 def linear_sum(table: Table, cells: np.ndarray) -> float:
-    """L."""
+    """Return L."""
     value, x_levels, y_levels = 0.0, table.levels[X], table.levels[Y]
     for c in range(len(cells)):
         i, j = cells[c]["row"], cells[c]["column"]
@@ -231,7 +247,7 @@ def linear_sum(table: Table, cells: np.ndarray) -> float:
 
 @subroutine
 def deviance(table: Table, cells: np.ndarray) -> float:
-    """G, which is not centred."""
+    """Return the likelihood ratio statistic G, without subtracting its null mean."""
     value, total = 0.0, table.margins[X]["rows"]
     for c in range(len(cells)):
         i, j, n = cells[c]["row"], cells[c]["column"], cells[c]["count"]
@@ -242,14 +258,14 @@ def deviance(table: Table, cells: np.ndarray) -> float:
 
 @subroutine
 def null_moments(table: Table, on_pairs: float, on_rows: float) -> tuple[float, float]:
-    """The variance and third moment of the term over all pairings of the rows.
+    """Return the term's variance and third moment over all pairings of the X and Y values.
 
-    A product of entries is averaged by the pattern of distinct rows that it involves: "The
-    moments" in docs/method.md.
+    Products of entries are grouped by which of their rows coincide. "The moments" in docs/method.md
+    has the derivation.
     """
     a, b = table.margins[X], table.margins[Y]
     total = a["rows"]
-    # One over the number of ways to place k distinct rows; more than N cannot be placed.
+    # per_k is 1 over the number of ways to choose k distinct rows in order, or 0 if k exceeds N.
     per_2 = 1 / (total * (total - 1))
     per_3 = per_2 / (total - 2) if total > 2 else 0.0
     per_4 = per_3 / (total - 3) if total > 3 else 0.0
@@ -277,9 +293,9 @@ def null_moments(table: Table, on_pairs: float, on_rows: float) -> tuple[float, 
 
 @subroutine
 def step_sizes(table: Table, on_pairs: float, on_rows: float) -> tuple[float, float]:
-    """The scale of the term's exponential tail, and the jump that a row or two can cause."""
+    """Return the scale of the term's exponential tail, and the jump that a row or two can cause."""
     a, b = table.margins[X], table.margins[Y]
     tail = 2 * on_pairs * a["largest_eigenvalue"] * b["largest_eigenvalue"] / a["rows"]
-    # In a tiny stratum one swap moves four pairs at once.
+    # In a tiny stratum, swapping two rows changes four pairs at once.
     jump = (8 if a["rows"] <= 16 else 4) * on_pairs * a["largest_entry"] * b["largest_entry"]
     return tail, max(jump, abs(on_rows) * a["diagonal_range"] * b["diagonal_range"])

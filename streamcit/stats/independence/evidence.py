@@ -1,4 +1,4 @@
-"""One part of a test: its statistic beside its null."""
+"""The result of one part of a test: its statistic, its null distribution and its p-value."""
 
 import math
 from collections.abc import Callable
@@ -14,7 +14,8 @@ _NORMAL_SCORE = HalfNormal()
 
 class Evidence(NamedTuple):
     log_pvalue: float
-    log_least_pvalue: float  # that any outcome of these margins could give
+    # the smallest log p-value that any tables with these margins could give
+    log_least_pvalue: float
 
 
 NO_EVIDENCE = Evidence(0.0, 0.0)
@@ -22,21 +23,22 @@ NO_EVIDENCE = Evidence(0.0, 0.0)
 
 @dataclass(frozen=True)
 class Tested:
-    """One statistic beside its null, before it is given a share of alpha."""
+    """One statistic compared with its null distribution, before it gets a share of alpha."""
 
     statistic: float
     evidence: Evidence
-    threshold: Callable[[float], float]
+    threshold: Callable[[float], float]  # the critical value at a given alpha
     null_sd: float
     calibration: str
     null: Null | None = None
     null_mean: float = 0.0
     is_loose: bool = False  # Part of the null had to be replaced by a bound.
-    is_lumpy: bool = False
-    is_modelled: bool = False  # Its far tail errs on the large side.
+    is_lumpy: bool = False  # The null is too discrete for a continuous curve.
+    # The null's far tail comes from a model that overstates it on purpose.
+    is_modelled: bool = False
 
     def threshold_at(self, alpha: float, rejects: bool) -> float:
-        """The threshold, moved if rounding would set it at odds with the p-value."""
+        """Return the critical value, moved if rounding would make it contradict the p-value."""
         threshold = float(self.threshold(alpha))
         if rejects:
             return min(threshold, math.nextafter(self.statistic, -math.inf))
@@ -44,12 +46,13 @@ class Tested:
 
 
 def untestable(statistic: float, calibration: str) -> Tested:
+    """Return the result for a statistic that has only one possible value, given the margins."""
     name = "moments" if calibration == "auto" else calibration
     return Tested(statistic, NO_EVIDENCE, lambda _: statistic, 0.0, name)
 
 
 def chi_squared(statistic: float, dof: int) -> Tested:
-    """By the textbook law."""
+    """Test a statistic against the asymptotic chi-squared distribution."""
     null = Pearson(2.0 * dof, 8.0 * dof)
     evidence = Evidence(null.log_survival(statistic - dof), -math.inf)
     deviation = math.sqrt(2 * dof)
@@ -59,6 +62,9 @@ def chi_squared(statistic: float, dof: int) -> Tested:
 
 
 def normal_score(evidence: Evidence, calibration: str) -> Tested:
-    """A part that is several tests in one: its statistic is its p-value's normal score."""
+    """Return the result for a part that combines several tests, and so has only a p-value.
+
+    The statistic reported is the normal score with that two-sided p-value.
+    """
     score = abs(float(special.ndtri_exp(evidence.log_pvalue - math.log(2))))
     return Tested(score, evidence, _NORMAL_SCORE.threshold, 1.0, calibration, _NORMAL_SCORE)

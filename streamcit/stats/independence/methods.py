@@ -1,6 +1,7 @@
-"""Each statistic, and each method that `--method` can name, as one record.
+"""The definitions of the statistics, and of the methods that `--method` can name.
 
-Everything else reads these records and never asks for a name. docs/method.md has the formulas.
+Other modules read the fields of these records, and never branch on a name. docs/method.md has the
+formulas.
 """
 
 from collections.abc import Mapping
@@ -10,21 +11,21 @@ from typing import NamedTuple
 # Weightings: the weight u of a level that holds r of a stratum's N rows, among l levels in all.
 EQUAL = 0  # 1
 SET_ASIDE = 1  # 1/(1 + b), where b of the rows set aside had this level
-FLATTENING = 2  # 1/(1 + min(N, l)·r/N), the expectation of the above
+FLATTENING = 2  # 1/(1 + min(N, l)·r/N), which is SET_ASIDE with b replaced by its expectation
 INVERSE_COUNT = 3  # 1/r
 SCORES = 4  # none: each level has a score instead
 
 # Forms: what is summed over a stratum's cells, with weights u for X and v for Y.
 UNBIASED = 0  # U, the paper's unbiased estimate of Σ u v (p_ij − p_i p_j)²
-RESIDUALS = 1  # W, which is Σ u v (n − expected)² less its null mean
+RESIDUALS = 1  # W, which is Σ u v (n − expected)² minus its null mean
 DEVIANCE = 2  # G, which is 2 Σ n log(n / expected)
 RISE, FALL = 3, 4  # Σ n (a − ā)(b − b̄) for the scores a and b, and its negative
 
 
 class Formula(NamedTuple):
-    """A stratum's term: its form, times N**rows_power, and perhaps times ω.
+    """The definition of a stratum's term: its form, times N**rows_power, and optionally times ω.
 
-    ω is sqrt(min(N, l1)·min(N, l2)). Kernels read this, so it holds only numbers.
+    ω is sqrt(min(N, l1)·min(N, l2)). Kernels read this record, so it holds only numbers.
     """
 
     weighting: int
@@ -39,7 +40,8 @@ class Statistic:
 
     name: str
     formula: Formula
-    is_chi_squared: bool = False  # in well-filled strata; it is then reported with its null mean
+    # True if the statistic is asymptotically chi-squared. It is then reported without centring.
+    is_chi_squared: bool = False
 
 
 PLAIN = Statistic("plain", Formula(EQUAL, UNBIASED, 1))
@@ -55,34 +57,36 @@ FALLING = Statistic("falling", Formula(SCORES, FALL))
 
 @dataclass(frozen=True)
 class Pooling:
-    """A test on observed less expected counts, summed over strata."""
+    """The options of a test on observed minus expected counts, summed over strata."""
 
     name: str
-    most_cells: int  # Past this, the rarer levels are grouped.
-    most_single_cells: int = 0  # Up to so many cells are then pooled ungrouped as well.
-    reports_cmh: bool = False  # the textbook statistic, and not the normal score of its p-value
+    most_cells: int  # If X and Y have more pairs of levels, the rarer levels are grouped.
+    most_single_cells: int = 0  # If levels are grouped, this many cells are also pooled ungrouped.
+    reports_cmh: bool = False  # Report the CMH statistic, instead of the p-value's normal score.
 
 
 @dataclass(frozen=True)
 class Method:
-    """One or more parts that share alpha."""
+    """A test, made of one or more parts that share alpha."""
 
     name: str
-    statistics: tuple[Statistic, ...]  # One without a share only ranks the strata.
-    shares: Mapping[str, float] = field(hash=False)  # of alpha, by the part's name
+    statistics: tuple[Statistic, ...]  # A statistic without a share only ranks the top strata.
+    shares: Mapping[str, float] = field(hash=False)  # each part's share of alpha, by name
     pooling: Pooling | None = None
-    guarded: tuple[str, ...] = ()  # parts whose share grows where they have few dimensions
-    # Two statistics with proportional terms. If the sums are alike, the first takes both shares.
+    guarded: tuple[str, ...] = ()  # parts whose share grows if they have few degrees of freedom
+    # Two statistics whose terms are proportional within each stratum. If their sums are highly
+    # correlated, the first takes both shares.
     redundant_pair: tuple[Statistic, Statistic] | None = None
-    has_textbook_law: bool = False  # so that --calibration asymptotic applies
-    with_zeta: str | None = None  # the method that --zeta, the paper's threshold, makes of this
-    sets_rows_aside: bool = False  # to draw the weights, as the paper's Algorithms 2 and 3 do
-    respects_units: bool = False  # so that --unit applies
-    needs_order: bool = False  # of the levels of X and of Y
-    is_two_sided: bool = False  # Its two statistics are one sum and its negative.
+    has_textbook_law: bool = False  # whether --calibration asymptotic applies
+    with_zeta: str | None = None  # the method used instead under --zeta, the paper's threshold
+    sets_rows_aside: bool = False  # whether it splits the sample, as in split.py
+    respects_units: bool = False  # whether --unit applies
+    needs_order: bool = False  # whether the levels of X and of Y must have numeric scores
+    is_two_sided: bool = False  # whether its two statistics are one sum and its negative
 
 
 def _alone(statistic: Statistic, sets_rows_aside: bool = False) -> Method:
+    """Make the method that tests only this statistic."""
     return Method(
         statistic.name,
         (statistic,),

@@ -1,4 +1,8 @@
-"""The paper's sample splitting (Algorithms 2 and 3), done on counts."""
+"""The paper's sample splitting (Algorithms 2 and 3), done on counts instead of rows.
+
+In each stratum, some random rows are set aside to choose the weights of the levels, and the
+statistic is computed on a sample of the other rows.
+"""
 
 from typing import NamedTuple
 
@@ -12,14 +16,16 @@ from streamcit.stats.tables.table import TAG_SHIFT, X, Y
 
 
 class _Urn(NamedTuple):
+    """Scratch arrays for sampling a stratum's rows without replacement."""
+
     rng: np.ndarray
     left: np.ndarray  # the rows of each cell that are not drawn yet
-    drawn: np.ndarray  # and those in the last draw
-    set_aside: np.ndarray  # rows by side and level
+    drawn: np.ndarray  # the rows of each cell in the latest draw
+    set_aside: np.ndarray  # the number of rows set aside, by side and level
 
 
 def split(strata: Strata, seeds: np.ndarray, alphabets: Alphabets) -> Strata:
-    """Each stratum's test sample. A level's tag is its count among the rows set aside."""
+    """Draw each stratum's test sample. A level's tag is its count among the rows set aside."""
     out = CellArrays(*(np.zeros_like(array) for array in strata.arrays))
     left, drawn = np.empty((2, int(strata.sizes.max(initial=0))), np.int64)
     urn = _Urn(np.empty(1, np.uint64), left, drawn, np.zeros((2, max(alphabets.sizes)), np.int64))
@@ -30,7 +36,7 @@ def split(strata: Strata, seeds: np.ndarray, alphabets: Alphabets) -> Strata:
 
 @subroutine
 def _draw(urn: _Urn, size: int, draws: int, total: int) -> None:
-    """Take `draws` of the `total` rows left in the first `size` cells."""
+    """Move `draws` random rows to `urn.drawn`, out of `total` in the first `size` cells."""
     for c in range(size):
         urn.drawn[c] = draw_hypergeometric(urn.rng, urn.left[c], draws, total)
         total -= urn.left[c]

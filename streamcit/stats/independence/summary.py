@@ -1,6 +1,6 @@
-"""The summary of a set of strata: all that a verdict needs, in a size that does not grow.
+"""Reduce a set of strata to the sums that a verdict needs, in a size that does not grow with them.
 
-Summaries of disjoint strata add, and a state can subtract one again.
+The summaries of disjoint sets of strata can be added, and a state can subtract one again.
 """
 
 from collections.abc import Sequence
@@ -18,17 +18,17 @@ from streamcit.stats.pooled.levels import LevelSums
 from streamcit.stats.pooled.sums import PooledSums
 from streamcit.stats.tables.strata import Strata
 
-_OCTAVES = 48
+_OCTAVES = 48  # Stratum sizes are counted by powers of two.
 
 
 class Tallies(NamedTuple):
     rows: int
     strata: int
-    rows_used: int
+    rows_used: int  # in strata whose term can vary, given their margins
     strata_used: int
     dof: int
-    thin_dof: int  # in strata with an expected count below 5
-    draw_cost: int  # of one pooled table
+    thin_dof: int  # the part of `dof` from strata with an expected count below 5
+    draw_cost: int  # the work to draw one random pooled table
 
 
 @dataclass(frozen=True)
@@ -38,10 +38,10 @@ class Summary:
     pooled: PooledSums | None
     pooled_levels: LevelSums | None
     effect: EffectSums
-    redundant_covariance: (
-        float  # the null covariance of the two statistics that may repeat each other
-    )
-    sizes: np.ndarray  # the strata, and their rows, with 2**k to 2**(k+1) − 1 rows
+    redundant_covariance: float  # the null covariance of the method's `redundant_pair`
+    # A histogram of stratum sizes: [0, k] counts the strata with 2**k to 2**(k+1) − 1 rows, and [1,
+    # k] counts their rows.
+    sizes: np.ndarray
 
     def plus(self, other: "Summary", sign: int = 1) -> "Summary":
         pooled = pooled_levels = None
@@ -66,9 +66,10 @@ class Summary:
 def summarise(
     strata: Strata, hashes: np.ndarray, design: Design, floors: Sequence[int] | None = None
 ) -> tuple[Summary, list[np.ndarray], np.ndarray]:
-    """The summary, each term's value for every distinct table, and each stratum's table number.
+    """Return the summary, each statistic's term for each table, and each stratum's table index.
 
-    `floors` fixes the bands that each profile lists, so that the result can be subtracted.
+    `floors` fixes the `floor` of each profile, so that the result can be subtracted from an earlier
+    summary with the same floors.
     """
     method = design.record
     tables, members, numbers = strata.tables()
@@ -105,7 +106,7 @@ def summarise(
         thin_dof=int(members @ (dof * (shapes.least_expected < 5))),
         draw_cost=int(used @ np.minimum(rows, 4 * dof + 12)),
     )
-    # Not `@`: on floats it would wake the threads of BLAS, which then spin beside ours.
+    # `@` on floats would wake the threads of BLAS, which then spin and compete with ours.
     redundant_covariance = 0.0
     if method.redundant_pair:
         first, second = (terms[method.statistics.index(each)] for each in method.redundant_pair)

@@ -1,4 +1,4 @@
-"""Score many tables at once: each one's shape, and its terms with their null moments."""
+"""Compute, for many tables at once, each statistic's term and that term's null moments."""
 
 import math
 from collections.abc import Sequence
@@ -25,23 +25,23 @@ from streamcit.stats.tables.table import (
 
 
 class Shapes(NamedTuple):
-    """An array for each field, with an entry for each table."""
+    """What the tables' margins say, whatever the statistic. Each array has one entry per table."""
 
     rows: np.ndarray
     dof: np.ndarray
-    least_expected: np.ndarray
-    regular: np.ndarray  # 1 where even the rarest cell is close to normal
+    least_expected: np.ndarray  # the smallest expected count of any cell
+    regular: np.ndarray  # 1 if even the rarest cell's count is close to normal, otherwise 0
 
 
 class Terms(NamedTuple):
-    """An array for each field, with an entry for each table."""
+    """One statistic's terms and their null moments. Each array has one entry per table."""
 
-    value: np.ndarray  # less its null mean
+    value: np.ndarray  # the term minus its null mean
     mean: np.ndarray
     variance: np.ndarray
     third: np.ndarray
-    largest_step: np.ndarray  # how far this one table can push the sum in a single step
-    spacing: np.ndarray  # the gap between neighbouring values, about one deviation out
+    largest_step: np.ndarray  # how far this table can move the sum in a single step
+    spacing: np.ndarray  # the gap between neighbouring values, about one standard deviation out
 
     def take(self, chosen: np.ndarray | int) -> "Terms":
         return Terms(*(field[chosen] for field in self))
@@ -50,7 +50,10 @@ class Terms(NamedTuple):
 def score(
     tables: Strata, statistics: Sequence[Statistic], alphabets: Alphabets
 ) -> tuple[Shapes, list[Terms]]:
-    """G can be scored only alone."""
+    """Return the tables' shapes, and their terms for each statistic.
+
+    G cannot be scored in the same call as another statistic.
+    """
     shapes = Shapes(*np.zeros((len(Shapes._fields), len(tables))))
     shapes.rows[:] = tables.rows
     stacked = Terms(*np.zeros((len(Terms._fields), len(statistics), len(tables))))
@@ -77,7 +80,7 @@ def _score(
     shapes: Shapes,
     terms: Terms,
 ) -> None:
-    """Fill in `shapes` but for the rows, and `terms` by formula and table but for the means."""
+    """Fill in `shapes` except for `rows`, and `terms` by formula and table except for `mean`."""
     for t in range(len(shapes.rows)):
         if not can_vary(strata, t):
             continue
@@ -91,10 +94,8 @@ def _score(
         if formulas[0]["form"] == DEVIANCE:
             jump = 4 + 2 * math.log(1 / least) if least < 1 else 4 / least
             terms.value[0, t] = estimator.deviance(table, cells)
-            terms.largest_step[0, t], terms.spacing[0, t] = (
-                max(2.0, jump),
-                max(math.sqrt(2 * jump), jump),
-            )
+            terms.largest_step[0, t] = max(2.0, jump)
+            terms.spacing[0, t] = max(math.sqrt(2 * jump), jump)
             continue
         pairs = linear = last_on_pairs = 0.0
         for k in range(len(formulas)):
@@ -126,7 +127,7 @@ def _score(
 
 @subroutine
 def _scale_previous(terms: Terms, k: int, t: int, ratio: float) -> None:
-    """For a term that is a multiple of the one before it."""
+    """Fill in table t's term for formula k, which is `ratio` times its term for formula k − 1."""
     terms.value[k, t] = terms.value[k - 1, t] * ratio
     terms.variance[k, t] = terms.variance[k - 1, t] * ratio**2
     terms.third[k, t] = terms.third[k - 1, t] * ratio**3

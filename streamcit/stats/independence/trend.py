@@ -1,7 +1,7 @@
 """Mantel's (1963) test of a linear trend.
 
-A stratum's term is Σ n_ij (a_i − ā)(b_j − b̄), for the levels' scores a and b. That is the L of
-estimator.py with the centred scores as α and β, so the null of any sum serves for it.
+A stratum's term is Σ n_ij (a_i − ā)(b_j − b̄), for the levels' scores a and b. That is the sum L of
+estimator.py, with the centred scores as α and β. So its null distribution is built like any other.
 """
 
 import numpy as np
@@ -12,8 +12,9 @@ from streamcit.stats.tables.margins import set_kernel_to_zero
 
 @subroutine
 def centre_scores(margin: np.void, levels: np.ndarray, scores: np.ndarray) -> None:
-    """Make α the centred scores. A level's tag is its place among them."""
-    origin, mean = scores[levels[0]["tag"]], 0.0  # From a level's own score, ties are exactly 0.
+    """Store the centred scores as α, and their sums. A level's tag is its index in `scores`."""
+    # Scores are measured from the first level's, so that equal scores give exactly 0.
+    origin, mean = scores[levels[0]["tag"]], 0.0
     for i in range(len(levels)):
         mean += levels[i]["count"] / margin["rows"] * (scores[levels[i]["tag"]] - origin)
     low = high = squares = cubes = 0.0

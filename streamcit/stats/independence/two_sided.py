@@ -1,4 +1,4 @@
-"""A sum that can depart from its null in either direction, tested by its square."""
+"""The two-sided test of a sum, such as the trend statistic, by its standardised square M²."""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +15,10 @@ from streamcit.stats.null.tails import BisectedNull
 
 @dataclass(frozen=True)
 class SquaredScore(BisectedNull):
-    """The centred null of M², the squared sum over its variance, from the sum's two tails."""
+    """The null distribution of M² − 1, where M² is the squared sum over its variance.
+
+    It adds the upper tails of the sum (`rising`) and of its negative (`falling`).
+    """
 
     rising: Null
     falling: Null
@@ -29,7 +32,7 @@ class SquaredScore(BisectedNull):
 
 
 def two_sided_part(profile: Profile, nulls: Mapping[str, Calibrated], calibration: str) -> Tested:
-    """From the profile of either direction, and the nulls of both."""
+    """Test a sum, given the profile of either direction and the null distributions of both."""
     if not profile.total(STRATA):
         return untestable(0.0, calibration)
     variance = profile.total(VARIANCE)

@@ -1,4 +1,4 @@
-"""Pooled cells of single levels, for alphabets too large for a full covariance."""
+"""Pooled sums for ungrouped cells, when the levels are too many for a covariance matrix."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,15 +15,16 @@ from streamcit.stats.pooled.sums import EXCESS, MEAN_ABOVE_LEAST, RANGE, THIRD
 from streamcit.stats.tables.strata import CellArrays, Strata
 from streamcit.stats.tables.table import NO_LEVEL, Table, X, Y, can_vary, load, scratch_table_for
 
-# Beside the fields of pooled_sums.py. The diagonal matrix of CEILING exceeds the covariance.
+# A cell has these fields after those of sums.py. FOURTH is the fourth cumulant. The diagonal matrix
+# of COVARIANCE_BOUND minus the cells' covariance matrix is positive semidefinite.
 VARIANCE, FOURTH, COVARIANCE_BOUND = range(RANGE + 1, RANGE + 4)
 _FIELDS = COVARIANCE_BOUND + 1
 
 
 class _Lines(NamedTuple):
-    of_x: np.ndarray  # each level's line in the table, or NO_LEVEL
-    of_y: np.ndarray
-    columns: np.ndarray  # scratch: a stratum's columns that have a line
+    of_x: np.ndarray  # each level's row in the pooled table, or NO_LEVEL
+    of_y: np.ndarray  # each level's column, or NO_LEVEL
+    columns: np.ndarray  # scratch: a stratum's columns that are in the pooled table
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,12 @@ class LevelSums:
 
 @subroutine
 def _margin_bound(count: float, total: float, levels: int) -> float:
-    """A margin's factor of the covariance, diag(p) − pp', lies below diag(p), and by Gershgorin's
-    theorem below diag(2p(1 − p)). For two levels the second stays tight as strata are added."""
+    """Return one level's factor in COVARIANCE_BOUND.
+
+    A margin's factor in the covariance matrix is diag(p) − pp'. It is bounded by diag(p), and by
+    Gershgorin's theorem also by diag(2p(1 − p)). With two levels, the second bound stays tight as
+    strata are added.
+    """
     return 2 * count * (total - count) / total if levels == 2 else count
 
 

@@ -1,4 +1,4 @@
-"""Observed less expected counts, summed over strata, with their exact null covariance."""
+"""Observed minus expected counts, summed over strata, with their exact null covariance."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,20 +13,21 @@ from streamcit.stats.null.tables import DrawScratch, batch_for, draw, draw_scrat
 from streamcit.stats.tables.strata import CellArrays, Strata
 from streamcit.stats.tables.table import Table, X, Y, can_vary, load, scratch_table_for
 
-# For each cell: observed − expected, its third moment, and the pooled count's room to move.
+# The fields of a cell: observed minus expected, and its third moment; then the expected and the
+# largest possible count, both measured from the smallest count that the margins allow.
 EXCESS, THIRD, MEAN_ABOVE_LEAST, RANGE = range(4)
 _FIELDS = 4
 
 
 class _Groups(NamedTuple):
-    """Each level's line in the pooled table."""
+    """The row of each level of X, and the column of each level of Y, in the pooled table."""
 
     x: np.ndarray
     y: np.ndarray
 
 
 class _GroupedTable(NamedTuple):
-    """Scratch for one stratum. It is all zeros between strata."""
+    """Scratch arrays for one stratum. The counts and sums are reset to zero between strata."""
 
     counts: np.ndarray
     margins: np.ndarray  # by side and group
@@ -37,7 +38,7 @@ class _GroupedTable(NamedTuple):
 
 @dataclass(frozen=True)
 class PooledSums:
-    cells: np.ndarray  # (4, rows, columns)
+    cells: np.ndarray  # (fields, rows, columns)
     packed_covariance: np.ndarray  # (pairs of rows, pairs of columns), lower triangles
 
     @staticmethod
@@ -49,7 +50,8 @@ class PooledSums:
         grouped = _GroupedTable(
             np.zeros((rows, columns)),
             np.zeros((2, width)),
-            np.empty((2, width), np.uint16),  # Unsigned indices spare a check for negative ones.
+            # Unsigned indices avoid numba's check for negative ones.
+            np.empty((2, width), np.uint16),
             np.zeros(covariance.shape[1]),
             np.empty(covariance.shape[1], np.uint32),
         )
@@ -63,7 +65,7 @@ class PooledSums:
 
     @property
     def covariance(self) -> np.ndarray:
-        """Between cells, in the order of `cells[EXCESS].ravel()`."""
+        """The full covariance matrix of the cells, in the order of `cells[EXCESS].ravel()`."""
         rows, columns = (_pair_numbers(size) for size in self.cells.shape[1:])
         size = self.cells[EXCESS].size
         full = self.packed_covariance[rows[:, None, :, None], columns[None, :, None, :]]
@@ -71,6 +73,7 @@ class PooledSums:
 
 
 def _pair_numbers(size: int) -> np.ndarray:
+    """Return the position of each entry of a symmetric matrix in its packed lower triangle."""
     index = np.arange(size)
     high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)
     return high * (high + 1) // 2 + low
@@ -79,9 +82,10 @@ def _pair_numbers(size: int) -> np.ndarray:
 def draw_pooled(
     design: Design, first_draw: int, draws: int, strata: Strata, hashes: np.ndarray
 ) -> np.ndarray:
-    """Pooled counts under independence, less the observed ones: (draws, cells).
+    """Draw pooled counts under independence, minus the observed ones, in the shape (draws, cells).
 
-    Each stratum is seeded by its own hash, and the sums are whole, so sharding changes nothing.
+    Each stratum is seeded by its own hash, and the sums are integers. So the result does not depend
+    on how the strata are sharded.
     """
     out = np.zeros((draws, *design.pooled_shape), np.int64)
     seeds = hashes ^ design.seed_word ^ np.uint64(first_draw * 0xD1342543DE82EF95 % 2**64)
@@ -109,8 +113,12 @@ def _pool(
     cells: np.ndarray,
     covariance: np.ndarray,
 ) -> None:
-    """Add each table's multivariate hypergeometric moments. The covariance of cells ij and kl is
-    r_i (N·[i = k] − r_k) · c_j (N·[j = l] − c_l) / (N²(N − 1)), as in Birch (1965)."""
+    """Add each table's multivariate hypergeometric moments to `cells` and `covariance`.
+
+    As in Birch (1965), the covariance of the cells ij and kl is
+
+        r_i (N·[i = k] − r_k) · c_j (N·[j = l] − c_l) / (N²(N − 1))
+    """
     starts, x, y, n = strata
     table, margins, present, column_pairs, pair_numbers = grouped
     for t in range(len(starts) - 1):
@@ -141,7 +149,7 @@ def _pool(
                 for j in present[Y, :columns]:
                     c = margins[Y, j]
                     least, expected = max(r + c - total, 0.0), r * c * per_row
-                    weighted_variance = row_factor * c * (total - c)  # the covariance's diagonal
+                    weighted_variance = row_factor * c * (total - c)  # the covariance with itself
                     cells[EXCESS, i, j] += weight * (table[i, j] - expected)
                     cells[THIRD, i, j] += hypergeometric_third(r, c, total, weighted_variance)
                     cells[MEAN_ABOVE_LEAST, i, j] += weight * (expected - least)
@@ -149,7 +157,8 @@ def _pool(
                 for other in present[X, : a + 1]:
                     factor = per_spread * r * ((total if other == i else 0.0) - margins[X, other])
                     line = covariance[i * (i + 1) // 2 + other]
-                    if 4 * pairs > len(line):  # The dense loop is vectorised.
+                    # The dense loop is faster here, because it is vectorised.
+                    if 4 * pairs > len(line):
                         for pair in range(len(line)):
                             line[pair] += factor * column_pairs[pair]
                     else:

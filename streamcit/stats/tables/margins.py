@@ -1,10 +1,14 @@
-"""What the estimator and its null moments need to know of one weighted margin.
+"""The sums over one weighted margin of a table that the estimator and its null moments need.
 
-Weights u define the kernel K_ab = u·[rows a and b share a level]. Everything depends on K through
-two things: A, which is K after U-centring (Székely and Rizzo, 2014), and α, the diagonal of the
-doubly centred K less its mean. Where one level holds most rows, direct sums over K cancel
-catastrophically. That level's indicator is then replaced by its complement, which leaves A as it
-is. "The sums of one margin" in docs/method.md derives each sum below.
+Each level has a weight u. For two rows of data a and b, define K_ab as u if they share a level, and
+as 0 otherwise. K is a kernel in the statistical sense: a matrix of similarities. The statistics
+depend on K only through
+- A, which is K after U-centring (Székely and Rizzo, 2014), and
+- α, the diagonal of the doubly centred K, minus its mean.
+
+If one level, the "big" one, holds most rows, direct sums over K cancel catastrophically. That
+level's indicator is then replaced by its complement, which leaves A unchanged. "The sums of one
+margin" in docs/method.md derives each sum below.
 """
 
 import math
@@ -17,9 +21,15 @@ from streamcit.stats.tables.table import NO_LEVEL
 
 @subroutine
 def centre_diagonal(margin: np.void, levels: np.ndarray) -> None:
-    """Find α. At level i, the doubly centred K has the diagonal Σ_k u_k ([k = i] − p_k)²."""
+    """Store α in `levels`, and its sums in `margin`.
+
+    At level i, the doubly centred K has the diagonal Σ_k u_k ([k = i] − p_k)², where p_k is the
+    share of the rows at level k.
+    """
     total, per_row = margin["rows"], 1 / margin["rows"]
-    small_part = big_part = mean = 0.0  # Σ u p² is kept in two, so that neither drowns.
+    # The big level's part of Σ u p² is kept apart, or the other levels' part would be lost in
+    # rounding.
+    small_part = big_part = mean = 0.0
     for i in range(len(levels)):
         part = levels[i]["weight"] * (levels[i]["count"] * per_row) ** 2
         if i == margin["big"]:
@@ -29,13 +39,14 @@ def centre_diagonal(margin: np.void, levels: np.ndarray) -> None:
     low, high = math.inf, -math.inf
     for i in range(len(levels)):
         u, r = levels[i]["weight"], levels[i]["count"]
-        others = (
-            small_part if i == margin["big"] else small_part + big_part - u * (r * per_row) ** 2
-        )
+        if i == margin["big"]:
+            others = small_part
+        else:
+            others = small_part + big_part - u * (r * per_row) ** 2
         diagonal = levels[i]["diagonal"] = u * ((total - r) * per_row) ** 2 + others
         mean += r * per_row * diagonal
         low, high = min(low, diagonal), max(high, diagonal)
-    # Rounding must not pass for signal.
+    # Differences that are only rounding errors are set to exactly zero.
     is_flat = high - low <= 1e-15 * high * len(levels) or total < 3
     squares = cubes = 0.0
     for i in range(len(levels)):
@@ -56,11 +67,11 @@ def set_kernel_to_zero(margin: np.void) -> None:
 
 @subroutine
 def centre_kernel(margin: np.void, levels: np.ndarray) -> None:
-    """Find the sums over A, in O(levels). Those with α need `centre_diagonal` first.
+    """Store the sums over A in `margin`, in O(levels). Call `centre_diagonal` first.
 
-    A has four kinds of entry: `inside`, between two rows of the big level; `to_big`, from one of
-    those to a row of level i; `within`, between two rows of level i; and −offset_i − offset_k,
-    between rows of two other levels.
+    A has four kinds of entry: `inside`, between two rows of the big level; `to_big`, between a row
+    of the big level and a row of level i; `within`, between two rows of level i; and −offset_i −
+    offset_k, between rows of two other levels.
     """
     total, big = margin["rows"], margin["big"]
     big_rows = big_weight = big_alpha = 0.0
@@ -81,13 +92,13 @@ def centre_kernel(margin: np.void, levels: np.ndarray) -> None:
     margin["big_weight"], margin["kernel_sum"] = big_weight, kernel_sum
 
     inside, per_row = kernel_sum / ((total - 1) * (total - 2)), 1 / (total - 2)
-    # Each of these sums, over the rows outside the big level, the product that its name spells.
-    # A row's `block` is the eigenvalue of its level's block of A, once the offsets are added back.
+    # Each of these is a sum, over the rows outside the big level, of the product in its name. A
+    # row's `block` is the eigenvalue of its level's block of A, after the offsets are added back.
     offsets = offsets_squared = offsets_cubed = 0.0
     to_bigs = to_bigs_squared = to_bigs_cubed = to_big_offsets = 0.0
     blocks = block_offsets = block_offsets_squared = blocks_squared_offsets = 0.0
     alphas = alpha_offsets = alpha_offsets_squared = 0.0
-    # These start with each level's own part of a result.
+    # The loop adds each level's own part to these results. Cross terms are added after it.
     squares = cubes = trace = paths_via_big = form = by_squares = largest = eigenvalue = 0.0
     for i in range(len(levels)):
         u, r, alpha = levels[i]["weight"], levels[i]["count"], levels[i]["diagonal"]

@@ -1,4 +1,4 @@
-"""Contingency tables of many strata in flat arrays, and finding the ones that are alike."""
+"""The sparse contingency tables of many strata in flat arrays, and their deduplication."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,9 +24,10 @@ class CellArrays(NamedTuple):
 
 @dataclass(frozen=True)
 class Strata:
-    """Stratum s has the cells starts[s]:starts[s + 1], all non-zero and ordered by (x, y).
+    """Sparse contingency tables, one for each stratum.
 
-    Every array is int64.
+    Stratum s has the cells starts[s]:starts[s + 1], ordered by (x, y). A cell has the codes x and y
+    of its two levels, and a count n above zero. Every array is int64.
     """
 
     starts: np.ndarray
@@ -54,7 +55,7 @@ class Strata:
         return self.starts[1:] - self.starts[:-1]
 
     def table(self, stratum: int) -> "Strata":
-        """One stratum, without a copy."""
+        """Return a view of one stratum."""
         first, end = self.starts[stratum : stratum + 2]
         return Strata(
             np.array([0, end - first]), *(each[first:end] for each in (self.x, self.y, self.n))
@@ -74,7 +75,11 @@ class Strata:
         )
 
     def tables(self) -> tuple["Strata", np.ndarray, np.ndarray]:
-        """The distinct tables, how many strata have each, and each stratum's table number."""
+        """Deduplicate the tables, and cache the result.
+
+        Return the distinct tables, the number of strata that have each table (its `members`), and
+        the index of each stratum's table.
+        """
         # Not `cached_property`: before Python 3.12 its lock would make the threads take turns.
         if "_tables" not in vars(self):
             examples, _, numbers = self.distinct()
@@ -83,9 +88,11 @@ class Strata:
         return vars(self)["_tables"]
 
     def distinct(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """One example of each distinct table, its fingerprint, and each stratum's table number.
+        """Find the distinct tables.
 
-        Tables are numbered by fingerprint, so sums over them do not depend on arrival order.
+        Return the index of one stratum with each table, each table's fingerprint, and the number of
+        each stratum's table. Tables are numbered in the order of their fingerprints, so sums over
+        them do not depend on the order of the strata.
         """
         slots = np.zeros(1 << (2 * len(self)).bit_length(), np.int32)
         examples, numbers = np.empty((2, len(self)), np.int64)
@@ -98,13 +105,14 @@ class Strata:
 
 
 def starts_of(sizes: np.ndarray) -> np.ndarray:
+    """Return the offsets of consecutive ranges with these sizes, followed by their total size."""
     starts = np.zeros(len(sizes) + 1, np.int64)
     starts[1:] = sizes
     return np.cumsum(starts, out=starts)
 
 
 def starts_of_chosen(starts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """The starts of the chosen ranges, once they are laid end to end."""
+    """Return the offsets that the chosen ranges have after they are concatenated."""
     new_starts = np.zeros(len(chosen) + 1, np.int64)
     _add_sizes(starts, chosen, new_starts)
     return new_starts
@@ -135,7 +143,7 @@ def _copy_cells(
     filled, four = np.uint64(0), np.uint64(4)
     for s in chosen:
         first, size = np.uint64(starts[s]), np.uint64(starts[s + 1] - starts[s])
-        # Most strata are small. Always copying four cells spares a branch that nothing predicts.
+        # Most strata are small. Always copying four cells avoids an unpredictable branch.
         if size <= 4 and first + four <= len(n) and filled + four <= out.shape[1]:
             for k in range(four):
                 to, at = filled + k, first + k
@@ -155,6 +163,10 @@ def _number_tables(
     fingerprints: np.ndarray,
     numbers: np.ndarray,
 ) -> int:
+    """Number the distinct tables by first appearance, and return how many there are.
+
+    `slots` is an empty hash table with linear probing. An entry is a table's number plus 1.
+    """
     starts, x, y, n = strata
     mask, found = len(slots) - 1, 0
     for s in range(len(starts) - 1):
@@ -169,8 +181,9 @@ def _number_tables(
             columns += ~seen >> (y[c] & 63) & 1
             seen |= 1 << (y[c] & 63)
             total += n[c]
-        # Tables of one shape and total sort together. The loops that score them then become
-        # predictable, and their margins recur while they are still in the cache.
+        # The fingerprint starts with the table's shape and total, so similar tables sort together.
+        # The loops that score them then branch predictably, and equal margins recur while still
+        # cached.
         shape = min(rows, 15) << 20 | min(columns, 15) << 16 | min(size, 63) << 10 | total & 1023
         fingerprint = np.uint64(shape << 40) | scramble(fingerprint) >> np.uint64(24)
         slot = np.int64(fingerprint) & mask

@@ -9,20 +9,23 @@ from streamcit.stats.tables.strata import CellArrays, Strata
 
 X, Y = 0, 1  # the two sides of a table, as indices into arrays that have an entry for each
 
-# A level's code may carry a tag in its high bits: what, besides its count, decides its weight.
+# The high bits of a level's code may carry a tag: a number besides the level's count that its
+# weight depends on. The tag is a count of rows set aside (split.py), or the rank of a score
+# (trend.py).
 TAG_SHIFT = 32
 LEVEL_MASK = (1 << TAG_SHIFT) - 1
 NO_LEVEL = -1
 
 CELL = np.dtype([("row", "i8"), ("column", "i8"), ("count", "i8")])
 
-# `load` fills the first fields of these two. margins.py fills the rest, and defines K, A and α.
+# `load` fills in the counts, tags, `rows`, `rarest` and `big`. The estimator and margins.py fill in
+# the other fields, and margins.py defines K, A and α.
 LEVEL = np.dtype(
     [
         ("count", "f8"),
         ("tag", "i8"),
         ("weight", "f8"),
-        ("row_sum", "f8"),  # of K, for one row of this level
+        ("row_sum", "f8"),  # Σ_b K_ab, for a row a at this level
         ("diagonal", "f8"),  # α
         ("scratch", "f8"),
     ]
@@ -30,7 +33,7 @@ LEVEL = np.dtype(
 MARGIN = np.dtype(
     [
         ("rows", "f8"),
-        ("rarest", "f8"),  # the smallest count
+        ("rarest", "f8"),  # the count of the rarest level
         ("big", "i8"),  # the level with more than half of the rows, or NO_LEVEL
         ("big_weight", "f8"),
         ("kernel_sum", "f8"),  # Σ K
@@ -49,17 +52,17 @@ MARGIN = np.dtype(
 
 
 class Table(NamedTuple):
-    """Side 0 is X and side 1 is Y. Only the levels present in the stratum are listed."""
+    """A stratum's cells and margins. `side` is X or Y. Only the levels present are listed."""
 
     shape: np.ndarray  # the number of levels, by side
     margins: np.ndarray  # MARGIN, by side
     levels: np.ndarray  # LEVEL, by side and position
     cells: np.ndarray  # CELL
-    column_of: np.ndarray  # for each Y code, while a stratum is being loaded
+    column_of: np.ndarray  # the column of each code of Y, used only inside `load`
 
 
 def scratch_table_for(strata: Strata) -> Table:
-    """A Table that can hold any of these strata."""
+    """Allocate a Table that is large enough for any of these strata."""
     cells = int(strata.sizes.max(initial=1))
     x_codes, y_codes = _code_count(strata.x), _code_count(strata.y)
     return Table(
@@ -118,8 +121,11 @@ def load(strata: CellArrays, stratum: int, table: Table) -> int:
 
 @subroutine
 def can_vary(strata: CellArrays, stratum: int) -> bool:
-    """Whether a stratum has two levels of X and two of Y. This is far quicker than loading it, and
-    where events are rare most strata have none."""
+    """Tell whether a stratum has at least two levels of X and two of Y.
+
+    Otherwise its margins allow only one table. Where events are rare that is true of most strata,
+    and this check is far quicker than `load`.
+    """
     first, end = np.uint64(strata.starts[stratum]), np.uint64(strata.starts[stratum + 1])
     differ = 0
     for at in range(first, end):
@@ -134,11 +140,11 @@ def degrees_of_freedom(table: Table) -> int:
 
 @subroutine
 def sort_levels(table: Table) -> None:
-    """Put each margin in falling order of count and tag. Loaded cells no longer match it."""
+    """Sort each margin by descending count and tag. The loaded cells then no longer match it."""
     for side in range(2):
         levels = table.levels[side, : table.shape[side]]
         gap = len(levels)
-        while gap > 1:  # Shell sort: it needs no memory.
+        while gap > 1:  # Shell sort, because kernels cannot allocate.
             gap = max(1, gap * 5 // 11)
             for i in range(gap, len(levels)):
                 moved, j = (levels[i]["count"], levels[i]["tag"]), i
