@@ -1,5 +1,6 @@
-"""Unbiased estimates of any polynomial of a distribution (the paper's Section 4).
+"""Unbiased estimates of any polynomial in the probabilities of a discrete distribution.
 
+This is Section 4 of Canonne, Diakonikolas, Kane and Stewart (2018), called "the paper" below.
 Integers and fractions give exact results; floats give floats.
 """
 
@@ -32,7 +33,9 @@ Monomial = tuple[int, ...]  # The variables' numbers, with repeats: p0²·p3 is 
 
 
 class Polynomial:
-    """Made from `variables` with + - * and **, or from a dict. Call it to evaluate it.
+    """A polynomial in the variables p0, p1, ... Call it with their values to evaluate it.
+
+    Build one from `variables` with +, -, * and **, or from a dict of terms.
 
     Parameters
     ----------
@@ -66,11 +69,11 @@ class Polynomial:
         return sum(c * math.prod(values[i] for i in monomial) for monomial, c in self.terms.items())
 
     def __add__(self, other: "Polynomial | Number") -> "Polynomial":
-        return _of([*self.terms.items(), *_lifted(other).terms.items()])
+        return _from_terms([*self.terms.items(), *_as_polynomial(other).terms.items()])
 
     def __mul__(self, other: "Polynomial | Number") -> "Polynomial":
-        pairs = itertools.product(self.terms.items(), _lifted(other).terms.items())
-        return _of((tuple(sorted(a + b)), c * d) for (a, c), (b, d) in pairs)
+        pairs = itertools.product(self.terms.items(), _as_polynomial(other).terms.items())
+        return _from_terms((tuple(sorted(a + b)), c * d) for (a, c), (b, d) in pairs)
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -84,7 +87,7 @@ class Polynomial:
         return -self + other
 
     def __pow__(self, power: int) -> "Polynomial":
-        return math.prod([self] * _count(power, "Powers"), start=_lifted(1))
+        return math.prod([self] * _count(power, "Powers"), start=_as_polynomial(1))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Polynomial) and self.terms == other.terms
@@ -94,7 +97,9 @@ class Polynomial:
 
 
 def variables(count: int) -> list[Polynomial]:
-    """p0, p1, ... For two samples, the second distribution's variables follow the first's.
+    """Return the variables p0, p1, ... as polynomials.
+
+    For two samples, the second distribution's variables follow those of the first.
 
     Parameters
     ----------
@@ -115,7 +120,7 @@ def variables(count: int) -> list[Polynomial]:
 
 
 def collision_probability(levels: int) -> Polynomial:
-    """Σ p_i²: the chance that two draws are equal.
+    """Return Σ p_i², the probability that two draws are equal.
 
     Parameters
     ----------
@@ -135,7 +140,7 @@ def collision_probability(levels: int) -> Polynomial:
 
 
 def squared_l2_distance(levels: int) -> Polynomial:
-    """Σ (p_i − q_i)², for the two-sample forms.
+    """Return Σ (p_i − q_i)², for `estimate_two_sample` and `variance_two_sample`.
 
     Parameters
     ----------
@@ -156,13 +161,15 @@ def squared_l2_distance(levels: int) -> Polynomial:
 
 
 def estimate(polynomial: Polynomial, counts: Sequence[int]) -> Number:
-    """U_N: the one symmetric unbiased estimate, from the counts of N independent draws.
+    """Estimate the polynomial without bias, from the counts of N independent draws.
+
+    This is the paper's U_N, the only unbiased estimate that ignores the order of the draws.
 
     Parameters
     ----------
     polynomial : Polynomial
     counts : sequence of int
-        The draws of each level.
+        The number of draws of each level.
 
     Returns
     -------
@@ -184,13 +191,13 @@ def estimate(polynomial: Polynomial, counts: Sequence[int]) -> Number:
 def estimate_two_sample(
     polynomial: Polynomial, first: Sequence[int], second: Sequence[int]
 ) -> Number:
-    """The unbiased estimate of Q(p, q), from independent samples of p and of q.
+    """Estimate a polynomial in two distributions p and q without bias, from independent samples.
 
     Parameters
     ----------
     polynomial : Polynomial
     first, second : sequence of int
-        The draws of each level, from p and from q.
+        The number of draws of each level, from p and from q.
 
     Returns
     -------
@@ -210,13 +217,13 @@ def estimate_two_sample(
 
 
 def estimate_poissonised(polynomial: Polynomial, counts: Sequence[int], rate: Number) -> Number:
-    """An unbiased estimate when the number of draws was itself Poisson with the mean `rate`.
+    """Estimate the polynomial without bias, when the number of draws is Poisson with mean `rate`.
 
     Parameters
     ----------
     polynomial : Polynomial
     counts : sequence of int
-        The draws of each level.
+        The number of draws of each level.
     rate : number
         The mean number of draws.
 
@@ -242,7 +249,7 @@ def estimate_poissonised(polynomial: Polynomial, counts: Sequence[int], rate: Nu
 
 
 def variance(polynomial: Polynomial, p: Sequence[Number], samples: int) -> Number:
-    """The exact variance of `estimate` from so many draws of p.
+    """Return the exact variance of `estimate`, for `samples` draws from p.
 
     Parameters
     ----------
@@ -259,7 +266,7 @@ def variance(polynomial: Polynomial, p: Sequence[Number], samples: int) -> Numbe
     Raises
     ------
     UsageError
-        If p is no distribution, or there are fewer draws than the degree.
+        If p is not a distribution, or there are fewer draws than the degree.
 
     Examples
     --------
@@ -272,7 +279,7 @@ def variance(polynomial: Polynomial, p: Sequence[Number], samples: int) -> Numbe
 def variance_two_sample(
     polynomial: Polynomial, p: Sequence[Number], q: Sequence[Number], p_samples: int, q_samples: int
 ) -> Number:
-    """The exact variance of `estimate_two_sample`.
+    """Return the exact variance of `estimate_two_sample`.
 
     Parameters
     ----------
@@ -289,7 +296,7 @@ def variance_two_sample(
     Raises
     ------
     UsageError
-        If p or q is no distribution, or there are fewer draws than the degree.
+        If p or q is not a distribution, or there are fewer draws than the degree.
 
     Examples
     --------
@@ -301,7 +308,7 @@ def variance_two_sample(
 
 
 def variance_poissonised(polynomial: Polynomial, p: Sequence[Number], rate: Number) -> Number:
-    """The exact variance of `estimate_poissonised`.
+    """Return the exact variance of `estimate_poissonised`.
 
     Parameters
     ----------
@@ -318,7 +325,7 @@ def variance_poissonised(polynomial: Polynomial, p: Sequence[Number], rate: Numb
     Raises
     ------
     UsageError
-        If p is no distribution, or the rate is not above 0.
+        If p is not a distribution, or the rate is not above 0.
 
     Examples
     --------
@@ -330,7 +337,9 @@ def variance_poissonised(polynomial: Polynomial, p: Sequence[Number], rate: Numb
 
 
 def variance_bound(polynomial: Polynomial, p: Sequence[Number], samples: int) -> Number:
-    """The paper's upper bound on `variance` (Theorem 1.2), for the homogeneous form of Q.
+    """Return the paper's upper bound on `variance` (Theorem 1.2).
+
+    The polynomial is first made homogeneous, by multiplying its terms by powers of Σ p_i = 1.
 
     Parameters
     ----------
@@ -347,17 +356,19 @@ def variance_bound(polynomial: Polynomial, p: Sequence[Number], samples: int) ->
     Raises
     ------
     UsageError
-        If p is no distribution, or there are fewer draws than the degree.
+        If p is not a distribution, or there are fewer draws than the degree.
 
     Examples
     --------
     >>> variance_bound(collision_probability(2), [0.5, 0.5], 2)
     1.0
     """
-    degree, total = polynomial.degree, _of(((i,), 1) for i in range(len(p)))
+    degree, total = polynomial.degree, _from_terms(((i,), 1) for i in range(len(p)))
     _check_samples(degree, samples)
-    lifted = (_of([term]) * total ** (degree - len(term[0])) for term in polynomial.terms.items())
-    homogeneous = _of(term for each in lifted for term in each.terms.items())
+    raised = (
+        _from_terms([term]) * total ** (degree - len(term[0])) for term in polynomial.terms.items()
+    )
+    homogeneous = _from_terms(term for each in raised for term in each.terms.items())
     return _derivative_sum(
         homogeneous, _distribution(p), lambda k: Fraction(1, math.perm(samples, k))
     )
@@ -376,7 +387,10 @@ def _estimate(polynomial: Polynomial, samples: Sequence[Sequence[int]]) -> Numbe
 def _variance(
     polynomial: Polynomial, points: Sequence[Sequence[Number]], sizes: Sequence[int]
 ) -> Number:
-    """The paper's second moment, term by term for each degree, so Q need not be homogeneous."""
+    """Return the exact variance of `_estimate`, from the paper's formula for the second moment.
+
+    The formula is applied to each pair of degrees, so the polynomial need not be homogeneous.
+    """
     point = [value for p in points for value in _distribution(p)]
     degrees = _degrees(polynomial, list(map(len, points)), sizes)
 
@@ -387,19 +401,17 @@ def _variance(
     for order, parts in _derivatives(polynomial, point, degrees).items():
         weight, shared = _weight(order, point), degrees(order)
         for (a, first), (b, second) in itertools.product(parts.items(), repeat=2):
-            # The squared mean is taken off the term of order 0 here, while it is still exact.
-            total += (
-                weight
-                * first
-                * second
-                * (math.prod(map(factor, sizes, a, b, shared)) - (not order))
-            )
+            scale: Number = math.prod(map(factor, sizes, a, b, shared))
+            if not order:
+                scale -= 1  # This subtracts the squared mean, while `scale` is still exact.
+            total += weight * first * second * scale
     return total
 
 
 def _derivative_sum(
     polynomial: Polynomial, point: list[Number], factor: Callable[[int], Number]
 ) -> Number:
+    """Sum `_weight` × derivative² × factor(order) over the partial derivatives of order ≥ 1."""
     _check_length(polynomial, len(point))
     derivatives = _derivatives(polynomial, point, lambda _: ())
     return sum(
@@ -410,7 +422,10 @@ def _derivative_sum(
 def _derivatives(
     polynomial: Polynomial, point: list[Number], degrees: Callable[[Monomial], tuple[int, ...]]
 ) -> dict[Monomial, dict[tuple[int, ...], Number]]:
-    """Each partial derivative at the point, split by the degrees of the terms that it came from."""
+    """Evaluate every partial derivative at the point, split by the degrees of the original terms.
+
+    A derivative's key is the monomial of the variables that it differentiates by.
+    """
     found: dict[Monomial, dict[tuple[int, ...], Number]] = defaultdict(lambda: defaultdict(int))
     for monomial, coefficient in polynomial.terms.items():
         powers = Counter(monomial)
@@ -425,19 +440,24 @@ def _derivatives(
 
 
 def _weight(order: Monomial, point: list[Number]) -> Number:
+    """Return Π p_i**k / k!, where k is the power of variable i in `order`."""
     return math.prod(
         point[i] ** k * Fraction(1, math.factorial(k)) for i, k in Counter(order).items()
     )
 
 
 def _arrangements(monomial: Monomial, counts: list[int]) -> int:
+    """Count the ordered choices of distinct draws whose levels are the monomial's variables."""
     return math.prod(math.perm(counts[i], k) for i, k in Counter(monomial).items())
 
 
 def _degrees(
     polynomial: Polynomial, lengths: list[int], sizes: Sequence[int]
 ) -> Callable[[Monomial], tuple[int, ...]]:
-    """Check that the samples suffice. The result gives a monomial's degree in each sample."""
+    """Return a function that gives a monomial's degree in each sample's variables.
+
+    Raise UsageError if a sample has too few levels or draws for the polynomial.
+    """
     _check_length(polynomial, sum(lengths))
 
     def degrees(monomial: Monomial) -> tuple[int, ...]:
@@ -500,17 +520,19 @@ def _reciprocal(rate: Number) -> Number:
 
 
 def _collected(terms: Iterable[tuple[Monomial, Number]]) -> dict[Monomial, Number]:
+    """Add up the coefficients of equal monomials, and drop those that are zero."""
     sums: dict[Monomial, Number] = defaultdict(int)
     for monomial, coefficient in terms:
         sums[monomial] += coefficient
     return {monomial: coefficient for monomial, coefficient in sums.items() if coefficient}
 
 
-def _of(terms: Iterable[tuple[Monomial, Number]]) -> Polynomial:
+def _from_terms(terms: Iterable[tuple[Monomial, Number]]) -> Polynomial:
+    """Build a polynomial from terms that are already valid, without checking them again."""
     polynomial = Polynomial({})
     polynomial.terms = _collected(terms)
     return polynomial
 
 
-def _lifted(value: Polynomial | Number) -> Polynomial:
+def _as_polynomial(value: Polynomial | Number) -> Polynomial:
     return value if isinstance(value, Polynomial) else Polynomial({(): value})

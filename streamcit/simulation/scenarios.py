@@ -1,4 +1,4 @@
-"""Distributions of (X, Y, Z) with a known truth. docs/planning.md describes each."""
+"""Distributions of (X, Y, Z) whose dependence is known exactly. docs/planning.md describes each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,24 +12,26 @@ from streamcit.errors import UsageError
 
 
 class Truth(NamedTuple):
-    distance: float  # in total variation, from the product of the conditional margins
+    distance: float  # the total variation distance from the product of the conditional margins
     cmi: float  # conditional mutual information, in nats
 
 
 class World(Protocol):
+    """A distribution of (X, Y, Z) that rows can be drawn from."""
+
     @property
     def truth(self) -> Truth: ...
 
     def draw(self, rng: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
-        """The columns x, y and z."""
+        """Draw rows, as the columns x, y and z."""
 
 
 @dataclass(frozen=True)
 class TabulatedWorld:
-    """A mass for each stratum, and its table of chances: (strata, x levels, y levels)."""
+    """A distribution given by each stratum's weight and its table of probabilities."""
 
-    mass: np.ndarray
-    tables: np.ndarray
+    mass: np.ndarray  # in proportion to each stratum's probability
+    tables: np.ndarray  # P(x, y | z), in the shape (strata, x levels, y levels)
 
     @cached_property
     def joint(self) -> np.ndarray:
@@ -37,6 +39,7 @@ class TabulatedWorld:
 
     @property
     def products(self) -> np.ndarray:
+        """The tables that the same margins would give under independence."""
         return self.tables.sum(axis=2, keepdims=True) * self.tables.sum(axis=1, keepdims=True)
 
     @property
@@ -56,14 +59,18 @@ class TabulatedWorld:
         return {"x": x.copy(), "y": y.copy(), "z": z.copy()}
 
     def counts(self, rng: np.random.Generator, rows: int) -> np.ndarray:
-        """The same, as a table of counts."""
+        """Draw rows, as counts in the shape of `tables`."""
         chances = self.joint.ravel()
         return rng.multinomial(rows, chances / chances.sum()).reshape(self.tables.shape)
 
 
 @dataclass(frozen=True)
 class Cube:
-    """The paper's n × n × n family. X is the pair of its X and its extra bit W."""
+    """The paper's n × n × n family. The column x encodes both the paper's X and its extra bit W.
+
+    In each stratum, a few "heavy" levels of X and of Y hold half of the rows. The others are
+    "light".
+    """
 
     size: int
     is_dependent: bool
@@ -75,7 +82,11 @@ class Cube:
 
     @property
     def truth(self) -> Truth:
-        """For large n. W is fixed on the quarter of the rows where X and Y are both light."""
+        """The limit for large n.
+
+        If the family is dependent, W is determined on the quarter of the rows where X and Y are
+        both light.
+        """
         return Truth(1 / 8, float(np.log(2)) / 4) if self.is_dependent else Truth(0.0, 0.0)
 
     def draw(self, rng: np.random.Generator, rows: int) -> dict[str, np.ndarray]:
@@ -86,7 +97,7 @@ class Cube:
             rng.integers(self._heavy, n, (2, rows)),
             rng.integers(self._heavy, size=(2, rows)),
         )
-        # Which levels are heavy differs by stratum. Hashes stand in for tables of size n² and n³.
+        # Each stratum has its own heavy levels. Hashes replace lookup tables of size n² and n³.
         x, y = ((ranks[side] + self._hash(2 * z + side) % n) % n for side in range(2))
         w = rng.integers(2, size=rows)
         if self.is_dependent:
@@ -101,17 +112,21 @@ class Cube:
 
 
 class Shape(NamedTuple):
+    """The parameters from which a scenario builds its distribution."""
+
     rng: np.random.Generator
     strata: int
     effect: float
-    rows: int  # The paper's first two families are built against a number of rows.
+    rows: int  # The paper's first two families depend on the number of rows that will be drawn.
 
 
 class Scenario(NamedTuple):
+    """A function that builds a distribution, with its default number of strata and effect."""
+
     build: Callable[[Shape], World]
     strata: int
     effect: float
-    cells: int = 4  # in one stratum
+    cells: int = 4  # the number of cells in one stratum
 
 
 _CHECKERBOARD = np.array([[1.0, -1.0], [-1.0, 1.0]])
@@ -124,7 +139,11 @@ def _binary(
     x_range: tuple[float, float] = (0.3, 0.7),
     y_range: tuple[float, float] = (0.3, 0.7),
 ) -> Callable[[Shape], TabulatedWorld]:
-    """2×2 strata. The effect is a share of the largest covariance that the margins allow."""
+    """Build 2×2 strata. The effect is a fraction of the largest covariance that the margins allow.
+
+    With `flips`, its sign is random in each stratum. `mass` and `where` map a stratum's rank to its
+    weight and to a factor on its effect.
+    """
 
     def build(shape: Shape) -> TabulatedWorld:
         rank = np.arange(1.0, shape.strata + 1)
@@ -141,7 +160,11 @@ def _binary(
 
 
 def _wide(where: Callable[[np.ndarray], np.ndarray]) -> Callable[[Shape], TabulatedWorld]:
-    """16×16 strata whose levels come in pairs. Each 2×2 block is a checkerboard of random sign."""
+    """Build 16×16 strata whose levels come in pairs.
+
+    Each 2×2 block gets a checkerboard of random sign. `where` selects the pairs that have an
+    effect.
+    """
 
     def build(shape: Shape) -> TabulatedWorld:
         pair = np.arange(1.0, 9)
@@ -154,7 +177,7 @@ def _wide(where: Callable[[np.ndarray], np.ndarray]) -> Callable[[Shape], Tabula
 
 
 def _copying(x_levels: int, concentration: float) -> Callable[[Shape], TabulatedWorld]:
-    """Y has X's law in each stratum, and copies X with a chance of `effect`."""
+    """Build strata in which Y has the same distribution as X, and copies X with chance `effect`."""
 
     def build(shape: Shape) -> TabulatedWorld:
         p = shape.rng.dirichlet(np.full(x_levels, concentration), shape.strata)
@@ -168,13 +191,13 @@ def _copying(x_levels: int, concentration: float) -> Callable[[Shape], Tabulated
 
 
 def _from_rates(mass: np.ndarray, x_shares: np.ndarray, rates: np.ndarray) -> TabulatedWorld:
-    """Y is a flag, with a rate for each stratum and level of X."""
+    """Build a distribution with a binary Y, from its rate in each stratum and level of X."""
     joint = (x_shares / x_shares.sum(axis=-1, keepdims=True))[..., None]
     return TabulatedWorld(mass, joint * np.stack([1 - rates, rates], axis=-1))
 
 
 def _one_low(common_rate: float, top_ratio: float) -> Callable[[Shape], TabulatedWorld]:
-    """Two even arms. Only the first stratum, whose rate is 0.2%, has an effect."""
+    """Build two equal arms. Only the first stratum, whose rate is 0.2%, has an effect."""
 
     def build(shape: Shape) -> TabulatedWorld:
         rates = np.full((shape.strata, 2), common_rate)
@@ -189,7 +212,7 @@ def _low_rates(
     flips: bool = True,
     mass: Callable[[np.ndarray], np.ndarray] = np.ones_like,
 ) -> Callable[[Shape], TabulatedWorld]:
-    """Rates from 0.1% to 30%. Those under 1% change by a factor of 1 + effect in the last arm."""
+    """Build rates from 0.1% to 30%. The last arm scales those under 1% by a factor 1 + effect."""
 
     def build(shape: Shape) -> TabulatedWorld:
         base = np.exp(shape.rng.uniform(np.log(0.001), np.log(0.3), shape.strata))
@@ -202,7 +225,7 @@ def _low_rates(
 
 
 def _rare_level(shape: Shape) -> TabulatedWorld:
-    """130 Zipf levels with Y at 5%, but for the last, which holds 60 rows in a million."""
+    """Build 130 Zipf levels with Y at 5%. Only the last (60 rows in a million) has an effect."""
     shares = 1 / np.arange(1.0, 131)
     shares[-1] = 6e-5 * shares[:-1].sum()
     rates = np.full((shape.strata, 130), 0.05)
@@ -211,7 +234,7 @@ def _rare_level(shape: Shape) -> TabulatedWorld:
 
 
 def _many_levels(shape: Shape) -> TabulatedWorld:
-    """300 levels, each with its own effect in all strata, whose rates run from 1% to 30%."""
+    """Build 300 levels, each with its own effect in all strata. Base rates run from 1% to 30%."""
     base = np.exp(shape.rng.uniform(np.log(0.01), np.log(0.3), shape.strata))
     rates = np.outer(base, 1 + shape.effect * shape.rng.choice([-1, 1], 300))
     return _from_rates(np.ones(shape.strata), np.arange(1.0, 301) ** -0.5, rates)
@@ -222,7 +245,11 @@ _NO = np.array([[[6, 24], [24, 46]], [[46, 24], [24, 6]], *[[[26, 24], [24, 26]]
 
 
 def _heavy_and_light(regime: int, light_tables: np.ndarray) -> Callable[[Shape], TabulatedWorld]:
-    """Light strata whose first three moments agree, hidden among heavy independent ones."""
+    """Build the paper's first or second lower-bound family, as `regime` says.
+
+    Heavy strata are uniform and independent. Light strata take their tables from _YES (independent)
+    or _NO (dependent), which are hard to tell apart because their first three moments agree.
+    """
 
     def build(shape: Shape) -> TabulatedWorld:
         n, m = shape.strata, max(shape.rows, 1)
@@ -238,6 +265,8 @@ def _heavy_and_light(regime: int, light_tables: np.ndarray) -> Callable[[Shape],
 
 
 def _paninski(is_dependent: bool) -> Callable[[Shape], TabulatedWorld]:
+    """Build the paper's third family, in which each row of a 2×2 table is perturbed at random."""
+
     def build(shape: Shape) -> TabulatedWorld:
         if shape.effect > 0.5:
             raise UsageError("The paper's third family takes an --effect of at most 0.5.")
