@@ -40,8 +40,8 @@ def test_threads_respect_a_quota(own, files, threads, tmp_path, monkeypatch):
     assert Budget.of(10**11, None).threads == threads
 
 
-def test_tasks_fit_between_a_workers_spilling_and_its_death():
-    import distributed  # noqa: F401  It brings the defaults.
+def test_tasks_fit_between_a_workers_spill_and_terminate_limits():
+    import distributed  # noqa: F401  Importing it loads its default configuration.
 
     spill, kill = (
         dask.config.get(f"distributed.worker.memory.{k}") for k in ("spill", "terminate")

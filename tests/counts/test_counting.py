@@ -26,7 +26,7 @@ TEXTS = st.sampled_from(
 
 
 def documented_hash(key):
-    """docs/state-format.md, in plain Python."""
+    """The hash of a key as docs/state-format.md defines it, in plain Python."""
 
     def mix(word):
         for multiplier in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):
@@ -52,10 +52,11 @@ def test_the_hash_is_the_documented_one():
 
 
 def test_values_with_the_same_hash_stay_apart():
-    hashes = Keys.of([(np.array([0]), Texts.of([b"twin"]))], 1).hashes
-    (twin,) = Keys(hashes, Texts.empty(1)).values(0, 1)  # The integer with the hash of "twin".
-    assert documented_hash(twin) == hashes[0]
-    assert ci_test({"x": [0, 1], "y": [0, 1], "z": ["twin", str(twin)]}, "x", "y", "z").strata == 2
+    hashes = Keys.of([(np.array([0]), Texts.of([b"text"]))], 1).hashes
+    (number,) = Keys(hashes, Texts.empty(1)).values(0, 1)  # The integer with the hash of "text".
+    assert documented_hash(number) == hashes[0]
+    data = {"x": [0, 1], "y": [0, 1], "z": ["text", str(number)]}
+    assert ci_test(data, "x", "y", "z").strata == 2
     clashing = Keys(
         np.zeros(4, np.uint64), Texts.of([b"abcdefghi", b"abcdefghj", b"", b"abcdefghi"])
     )

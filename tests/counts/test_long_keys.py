@@ -79,7 +79,7 @@ def test_long_labels_are_kept_once(step, tmp_path):
 def test_abbreviating_leaves_the_hash_alone():
     (run,), _ = tallied([[[b"a" * 100] * 50, range(50), [0] * 50, [0] * 50]])
     keys = Keys.of([(np.zeros(50, np.int64), Texts.of([b"a" * 100])), (np.arange(50), None)], 50)
-    assert run.glossary and sorted(run.counts.hashes) == sorted(keys.hashes)
+    assert run.label_table and sorted(run.counts.hashes) == sorted(keys.hashes)
 
 
 def test_wide_integers_that_turn_out_to_be_many(monkeypatch):
@@ -95,7 +95,8 @@ def test_wide_integers_that_turn_out_to_be_many(monkeypatch):
 
 
 def test_keys_outnumber_their_estimate():
-    hashes = np.arange(5_000, dtype=np.uint64) << np.uint64(50) | np.uint64(255)  # None is sampled.
+    # With this low byte, no hash is in the sample that estimates the number of keys.
+    hashes = np.arange(5_000, dtype=np.uint64) << np.uint64(50) | np.uint64(255)
     keys, numbers = Keys(np.tile(hashes, 2), Texts.empty(10_000)).distinct()
     assert (keys.hashes == hashes).all() and numbers.tolist() == [*range(5_000)] * 2
 

@@ -1,4 +1,4 @@
-"""The texts are part of the stored format, so whole arrays must spell as single values do."""
+"""Canonical texts are part of the stored format, so arrays must get the texts of single values."""
 
 from decimal import Decimal
 
@@ -12,7 +12,7 @@ from streamcit.counts.encoding.values import canonical
 
 RNG = np.random.default_rng(0)
 WORDS = RNG.integers(-(2**63), 2**63 - 1, size=6_000)
-# Of every magnitude, with every number of trailing zeros.
+# Integers of every magnitude, with every number of trailing zeros.
 ROUND = (WORDS >> RNG.integers(64, size=6_000)) // (10 ** (_ZEROS := RNG.integers(13, size=6_000)))
 ROUND = np.concatenate([ROUND * 10**_ZEROS, ROUND % 10**5 * 60, ROUND % 10**5 * 86_400, [0, -1]])
 

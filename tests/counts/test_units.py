@@ -26,7 +26,7 @@ MASK = 2**64 - 1
 
 
 def siphash13(key, message):
-    """The paper's definition, in plain Python."""
+    """SipHash-1-3 as its paper defines it, in plain Python."""
     halves = [int.from_bytes(key[at : at + 8], "little") for at in (0, 8)]
     constants = b"somepseudorandomlygeneratedbytes"
     v = [halves[k % 2] ^ int.from_bytes(constants[8 * k : 8 * k + 8], "big") for k in range(4)]
@@ -102,7 +102,7 @@ def counted(data, z=("z",), unit="user", budget=None, **options):
 
 
 def entries(counts, levels, z_columns=1):
-    """The counts of (*z, unit, x, y), after a check of every promise about their form."""
+    """Check the invariants of `Counts`, and return the rows at each (*z, unit, x, y)."""
     found = {}
     if not len(counts):
         return found
@@ -131,7 +131,7 @@ def found_in(own, bits=64, z_columns=1):
 
 
 def log(strata=50, levels=2, rows=12_000, users=3_000, step=1):
-    """One user makes a fifth of the rows."""
+    """A random log in which one user has a fifth of the rows."""
     rng = np.random.default_rng(1)
     return {
         "z": rng.integers(strata, size=rows) * step,

@@ -1,41 +1,46 @@
-"""Between Arrow's arrays and numpy's. Arrow's own conversions would import pandas."""
+"""Convert between Arrow's arrays and numpy's. Arrow's own conversions would import pandas."""
 
 import numpy as np
 import pyarrow as pa
 
 from streamcit.counts.encoding.keys import Texts
 
+_VALIDITY_BUFFER, _VALUES_BUFFER = range(2)  # positions in an Arrow array's list of buffers
+
 
 def validity(array: pa.Array) -> np.ndarray | None:
+    """A mask that is True where the array is not null, or None if the array has no nulls."""
     if not array.null_count:
         return None
     if pa.types.is_null(array.type):
         return np.zeros(len(array), np.bool_)
-    return _bits(array, 0)
+    return _unpacked_bits(array, _VALIDITY_BUFFER)
 
 
-def _bits(array: pa.Array, buffer: int) -> np.ndarray:
+def _unpacked_bits(array: pa.Array, buffer: int) -> np.ndarray:
     bits = np.frombuffer(array.buffers()[buffer] or b"", np.uint8)[array.offset // 8 :]
     skipped = array.offset % 8
-    return np.unpackbits(bits, count=skipped + len(array), bitorder="little")[skipped:].view(
-        np.bool_
-    )
+    unpacked = np.unpackbits(bits, count=skipped + len(array), bitorder="little")
+    return unpacked[skipped:].view(np.bool_)
 
 
 def as_numbers(array: pa.Array) -> np.ndarray:
-    """The stored numbers as int64 or floats, with 0 for null."""
+    """The array's stored numbers as int64 or floats, with 0 for null."""
     values = stored_numbers(array)
     return values if values.dtype.kind == "f" else values.astype(np.int64, copy=False)
 
 
 def stored_numbers(array: pa.Array) -> np.ndarray:
-    """The numbers in their own width, with 0 for null."""
+    """The array's stored numbers in their own width, with 0 for null."""
     kind = array.type
-    letter = (
-        "f" if pa.types.is_floating(kind) else "u" if pa.types.is_unsigned_integer(kind) else "i"
-    )
+    if pa.types.is_floating(kind):
+        letter = "f"
+    elif pa.types.is_unsigned_integer(kind):
+        letter = "u"
+    else:
+        letter = "i"
     width = kind.bit_width // 8
-    buffer = array.buffers()[1] or b""
+    buffer = array.buffers()[_VALUES_BUFFER] or b""
     values = np.frombuffer(buffer, f"{letter}{width}", len(array), array.offset * width)
     if (valid := validity(array)) is None:
         return values
@@ -43,15 +48,15 @@ def stored_numbers(array: pa.Array) -> np.ndarray:
 
 
 def as_flags(array: pa.Array) -> np.ndarray:
-    """Booleans, with False for null."""
+    """The array as booleans, with False for null."""
     if not pa.types.is_boolean(array.type):
         array = array.cast(pa.bool_())
-    valid = validity(array)
-    return _bits(array, 1) if valid is None else _bits(array, 1) & valid
+    flags, valid = _unpacked_bits(array, _VALUES_BUFFER), validity(array)
+    return flags if valid is None else flags & valid
 
 
 def as_arrow(values: np.ndarray, valid: np.ndarray | None = None) -> pa.Array:
-    """The reverse of `as_numbers`."""
+    """Make an Arrow array of numbers or booleans, which is null where `valid` is False."""
     bits = None if valid is None else pa.py_buffer(np.packbits(valid, bitorder="little"))
     stored = np.packbits(values, bitorder="little") if values.dtype == np.bool_ else values
     buffers = [bits, pa.py_buffer(np.ascontiguousarray(stored))]

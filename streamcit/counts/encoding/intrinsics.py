@@ -1,4 +1,7 @@
-"""Machine operations that numba does not offer. Every platform it supports is little-endian."""
+"""Machine operations that numba does not offer, each with its twin for plain Python.
+
+A word is 64 bits. Words are little-endian, as on every platform that numba supports.
+"""
 
 from typing import Any
 
@@ -25,6 +28,7 @@ def _store_bytes(data: Any, at: int, value: np.uint64) -> None:
 
 
 def _copy_slice(data: Any, start: int, size: int, out: Any, at: int) -> None:
+    """The twin of `copy_bytes`. It overwrites the same bytes after the copy."""
     if start + size + 16 <= len(data) and at + size + 16 <= len(out):
         size = -(-size // 16) * 16
     out[at : at + size] = data[start : start + size]
@@ -33,6 +37,8 @@ def _copy_slice(data: Any, start: int, size: int, out: Any, at: int) -> None:
 @interpreted_as(lambda data, at: _load_bytes(data, at, at + 8))
 @intrinsic
 def load_word(_typing: Any, data: Any, at: Any) -> Any:
+    """Read data[at:at + 8] as a uint64, without checking bounds."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = _address(context, builder, signature, arguments, ir.IntType(64).as_pointer())
         return builder.load(word, align=1)
@@ -43,6 +49,8 @@ def load_word(_typing: Any, data: Any, at: Any) -> Any:
 @interpreted_as(_store_bytes)
 @intrinsic
 def store_word(_typing: Any, data: Any, at: Any, value: Any) -> Any:
+    """Write a uint64 to data[at:at + 8], without checking bounds."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = _address(context, builder, signature, arguments, ir.IntType(64).as_pointer())
         builder.store(arguments[2], word, align=1)
@@ -54,13 +62,14 @@ def store_word(_typing: Any, data: Any, at: Any, value: Any) -> Any:
 @interpreted_as(lambda array, at: None)
 @intrinsic
 def prefetch(_typing: Any, array: Any, at: Any) -> Any:
-    """Start to load array.flat[at] into the cache. Any position is safe."""
+    """Start to load array.flat[at] into the processor's cache. `at` may be out of bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # read, keep, data
+        for_reading, high_locality, data_cache = map(cgutils.int32_t, (0, 3, 1))
+        builder.call(function, [address, for_reading, high_locality, data_cache])
         return context.get_dummy_value()
 
     return types.void(array, types.int64), generate
@@ -69,6 +78,8 @@ def prefetch(_typing: Any, array: Any, at: Any) -> Any:
 @interpreted_as(lambda word: (int(word) % 2**64).bit_count())
 @intrinsic
 def bit_count(_typing: Any, word: Any) -> Any:
+    """The number of set bits in an int64."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.ctpop(arguments[0])
 
@@ -78,10 +89,10 @@ def bit_count(_typing: Any, word: Any) -> Any:
 @interpreted_as(_load_bytes)
 @subroutine
 def word_at(data: np.ndarray, at: int, end: int) -> np.uint64:
-    """The next eight bytes before `end`, padded with zeros."""
+    """Read data[at:at + 8] as a uint64, with zeros in place of the bytes from `end` on."""
     size = min(max(end - at, 0), 8)
     if at + 8 <= len(data):
-        half = np.uint64(4 * size)  # Two shifts, since one of 64 bits is undefined.
+        half = np.uint64(4 * size)  # Shift twice, since a shift by 64 bits is undefined.
         return load_word(data, at) & ((np.uint64(1) << half << half) - np.uint64(1))
     word = np.uint64(0)
     for i in range(size):
@@ -92,7 +103,10 @@ def word_at(data: np.ndarray, at: int, end: int) -> np.uint64:
 @interpreted_as(_copy_slice)
 @subroutine
 def copy_bytes(data: np.ndarray, start: int, size: int, out: np.ndarray, at: int) -> None:
-    """Copy, and perhaps overwrite up to 15 bytes after the copy: fill `out` from left to right."""
+    """Copy data[start:start + size] to out[at:].
+
+    Up to 15 bytes after the copy may be overwritten, so callers must fill `out` from left to right.
+    """
     if start + size + 16 <= len(data) and at + size + 16 <= len(out):
         for k in range(0, size, 16):
             store_word(out, at + k, load_word(data, start + k))

@@ -1,8 +1,12 @@
-"""Exact keys for strata, and their stable hash. Both are part of the stored format.
+"""The key that identifies a stratum, and the key's hash. Both are part of the stored format.
 
-A key is its Z values laid end to end. A null is the byte 0; an int64 is the byte 1 and eight
-little-endian bytes; a text is the byte 2, its length in LEB128, and its bytes. A key that is a
-single integer is stored as no bytes at all, because its hash can be inverted.
+A key is the concatenation of the stratum's values of Z, each encoded with a leading tag:
+
+    null   the byte 0
+    int64  the byte 1, then eight little-endian bytes
+    text   the byte 2, the length in LEB128, then the text's bytes
+
+A key that is a single integer is stored as no bytes at all, because its hash can be inverted.
 """
 
 from collections.abc import Sequence
@@ -18,17 +22,18 @@ from streamcit.stats.tables.strata import starts_of, starts_of_chosen
 
 Value = int | bytes | None
 
-NULL, INTEGER, TEXT = range(3)
-INTEGER_BYTES = 9
+NULL, INTEGER, TEXT = range(3)  # the tags
+INTEGER_BYTES = 9  # with the tag
 _MULTIPLIERS = (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53)  # MurmurHash3's finaliser
-NULL_CODE = -1
-_AHEAD = 8
-_SAMPLE_BITS = 6
+NULL_CODE = -1  # stands for null among the codes of a column's texts
+_PREFETCH_DISTANCE = 8
+_SAMPLE_BITS = 6  # One hash in 2**6 is sampled, to estimate the number of distinct keys.
+_MINUS, _ZERO, _NINE = b"-09"
 
 
 @dataclass(frozen=True)
 class Texts:
-    """Byte strings laid end to end: number i is data[starts[i]:starts[i + 1]]."""
+    """Many byte strings in one buffer. String i is data[starts[i]:starts[i + 1]]."""
 
     starts: np.ndarray
     data: np.ndarray
@@ -46,6 +51,7 @@ class Texts:
 
     @staticmethod
     def empty(count: int) -> "Texts":
+        """`count` empty strings."""
         return Texts(np.zeros(count + 1, np.int64), np.empty(0, np.uint8))
 
     @staticmethod
@@ -70,7 +76,7 @@ class Texts:
         return Texts(starts, data)
 
     def integers(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each text's value, and whether it is an int64 spelled in the one plain way."""
+        """Parse each text with `plain_integer`. Return the values, and a mask of the valid ones."""
         values, plain = np.empty(len(self), np.int64), np.empty(len(self), np.bool_)
         _parse_integers(*self.arrays, values, plain)
         return values, plain
@@ -82,6 +88,8 @@ class Texts:
 
 @dataclass(frozen=True)
 class Keys:
+    """The keys of some strata: the hash of each, and its encoded bytes."""
+
     hashes: np.ndarray
     texts: Texts
 
@@ -90,12 +98,14 @@ class Keys:
 
     @staticmethod
     def of(columns: Sequence[tuple[np.ndarray, Texts | None]], count: int) -> "Keys":
-        """Encode rows. A column holds integers, or codes into its texts."""
+        """Make the keys of `count` rows. A column is (integers, None), or (codes, their texts)."""
         hashes = np.empty(count, np.uint64)
-        if len(columns) == 1 and columns[0][1] is None:
-            _hash_integers(read_only(columns[0][0]), hashes)
-            return Keys(hashes, Texts.empty(count))
-        keys = side_by_side([fragments(*column) for column in columns])
+        if len(columns) == 1:
+            ((values, texts),) = columns
+            if texts is None:
+                _hash_integers(read_only(values), hashes)
+                return Keys(hashes, Texts.empty(count))
+        keys = joined_by_row([fragments(*column) for column in columns])
         _hash_keys(keys.starts, keys.data, len(columns) == 1, hashes)
         return Keys(hashes, Texts(keys.starts, keys.data[: keys.starts[-1]]))
 
@@ -103,11 +113,15 @@ class Keys:
         return Keys(self.hashes[chosen], self.texts.take(chosen))
 
     def distinct(self) -> tuple["Keys", np.ndarray]:
-        """The distinct keys, and each key's number among them. Hashes only guide: bytes decide."""
+        """Return the distinct keys, and each key's index among them.
+
+        Keys with the same hash are compared byte by byte, so a collision never merges two strata.
+        """
         hashes, numbers = read_only(self.hashes), np.empty(len(self), np.int64)
         if not len(self):
             return self, numbers
-        # A table that is no larger than it must be stays in the cache.
+        # Size the hash table from a sample, since a small table stays in the processor's cache.
+        # If the estimate proves too low, try again with room for every key.
         sample = np.sort(hashes[hashes.astype(np.uint8) < 256 >> _SAMPLE_BITS])
         expected = (int(np.count_nonzero(sample[1:] != sample[:-1])) + 16) << _SAMPLE_BITS
         shared_bits = 64 - max(int(hashes.min() ^ hashes.max()).bit_length(), 1)
@@ -115,29 +129,31 @@ class Keys:
             bits = (2 * most).bit_length()
             slots, known = np.zeros(1 << bits, np.int32), np.empty(most, np.uint64)
             firsts, texts = np.empty(most, np.int64), self.texts.arrays
-            count = _number(hashes, *texts, shared_bits, bits, slots, known, firsts, numbers)
+            count = _number_keys(hashes, *texts, shared_bits, bits, slots, known, firsts, numbers)
             if count <= most:
                 break
         return Keys(known[:count], self.texts.take(firsts[:count])), numbers
 
     def values(self, index: int, columns: int) -> list[Value]:
-        """Decode one key."""
+        """Decode the key at `index` into its values. `columns` is the number of columns in Z."""
         key = self.texts[index]
         return [_unmix(int(self.hashes[index]))] if columns == 1 and not key else decoded(key)
 
 
 class Fragments(NamedTuple):
-    """One column's part of each key: the `chosen` of these texts, or else all in turn."""
+    """A text for each row, to be joined with others: texts[chosen[row]], or else texts[row]."""
 
     texts: Texts
     chosen: np.ndarray | None = None
 
 
 def encoded(values: np.ndarray, texts: Texts | None) -> Texts:
-    """Each value as it stands in a key. Values are integers, or codes into the texts."""
+    """Encode each value as in a key. Values are codes into `texts`, or without those, integers."""
     if texts is None:
         data = np.empty((len(values), INTEGER_BYTES), np.uint8)
-        data[:, 0], data[:, 1:].view(np.int64)[:, 0] = INTEGER, values
+        tags, words = data[:, 0], data[:, 1:].view(np.int64)
+        tags[:] = INTEGER
+        words[:, 0] = values
         return Texts(np.arange(0, data.size + 1, INTEGER_BYTES), data.ravel())
     sizes = texts.starts[1:][values] - texts.starts[:-1][values] if len(texts) else 0 * values
     data = np.empty(sizes.sum() + INTEGER_BYTES * len(values), np.uint8)
@@ -147,12 +163,14 @@ def encoded(values: np.ndarray, texts: Texts | None) -> Texts:
 
 
 def fragments(values: np.ndarray, texts: Texts | None) -> Fragments:
+    """Encode one column's part of each key. If texts repeat often, encode each of them once."""
     if texts is not None and 2 * len(texts) < len(values):
         return Fragments(encoded(np.arange(NULL_CODE, len(texts)), texts), values - NULL_CODE)
     return Fragments(encoded(values, texts))
 
 
-def side_by_side(columns: Sequence[Fragments]) -> Texts:
+def joined_by_row(columns: Sequence[Fragments]) -> Texts:
+    """Concatenate the fragments of each row into one text."""
     if len(columns) == 1:
         texts, chosen = columns[0]
         return texts if chosen is None else texts.take(chosen)
@@ -173,23 +191,33 @@ def decoded(key: bytes) -> list[Value]:
         if tag == TEXT:
             size = shift = 0
             while not shift or key[at - 1] & 128:
-                size, shift, at = size | (key[at] & 127) << shift, shift + 7, at + 1
+                size |= (key[at] & 127) << shift
+                shift += 7
+                at += 1
             values.append(key[at : at + size])
+        elif tag == NULL:
+            size = 0
+            values.append(None)
         else:
-            size = 8 * tag
-            values.append(int.from_bytes(key[at : at + 8], "little", signed=True) if tag else None)
+            size = 8
+            values.append(int.from_bytes(key[at : at + 8], "little", signed=True))
         at += size
     return values
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
-    """Arrow's buffers are read-only; treating all input so means one compilation, not two."""
+    """Return a read-only view of the array.
+
+    numba compiles a kernel separately for writable and read-only arrays, and Arrow's buffers are
+    read-only. Passing every input as read-only saves the second compilation.
+    """
     view = array.view()
     view.flags.writeable = False
     return view
 
 
 def _unmix(word: int) -> int:
+    """The int64 whose `mix` is this word."""
     for multiplier in reversed(_MULTIPLIERS):
         word = (word ^ word >> 33) * pow(multiplier, -1, 2**64) % 2**64
     word ^= word >> 33
@@ -198,6 +226,7 @@ def _unmix(word: int) -> int:
 
 @subroutine
 def mix(word: np.uint64) -> np.uint64:
+    """An invertible hash of one word: MurmurHash3's finaliser."""
     word = (word ^ (word >> np.uint64(33))) * np.uint64(0xFF51AFD7ED558CCD)
     word = (word ^ (word >> np.uint64(33))) * np.uint64(0xC4CEB9FE1A85EC53)
     return word ^ (word >> np.uint64(33))
@@ -213,17 +242,21 @@ def hash_bytes(data: np.ndarray, start: int, end: int) -> np.uint64:
 
 @subroutine
 def plain_integer(data: np.ndarray, start: int, end: int) -> tuple[int, bool]:
-    negative = end > start and data[start] == 45
+    """Parse data[start:end]. Return its value, and whether it is a plain integer.
+
+    A plain integer is an int64 as `str` writes it: no plus sign, spaces or leading zeros, nor "-0".
+    """
+    negative = end > start and data[start] == _MINUS
     first = start + negative
-    if not 0 < end - first <= 19 or (data[first] == 48 and end - start > 1):
+    if not 0 < end - first <= 19 or (data[first] == _ZERO and end - start > 1):
         return 0, False
-    size = np.uint64(0)
+    magnitude = np.uint64(0)
     for at in range(first, end):
-        if not 48 <= data[at] <= 57:
+        if not _ZERO <= data[at] <= _NINE:
             return 0, False
-        size = size * np.uint64(10) + np.uint64(data[at] - 48)
-    fits = size <= np.uint64(2**63 - 1) + np.uint64(negative)
-    return (-np.int64(size) if negative else np.int64(size)), fits  # type: ignore[return-value]
+        magnitude = magnitude * np.uint64(10) + np.uint64(data[at] - _ZERO)
+    fits = magnitude <= np.uint64(2**63 - 1) + np.uint64(negative)
+    return (-np.int64(magnitude) if negative else np.int64(magnitude)), fits  # type: ignore[return-value]
 
 
 @interpreted_as(lambda *given: on_distinct(_parse_integers, 2, *given))  # type: ignore[has-type]
@@ -242,12 +275,12 @@ def _hash_integers(values: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _hash_keys(starts: np.ndarray, data: np.ndarray, single: bool, out: np.ndarray) -> None:
-    """Hash encoded keys, and squeeze out those that are a single integer."""
+def _hash_keys(starts: np.ndarray, data: np.ndarray, is_one_column: bool, out: np.ndarray) -> None:
+    """Hash encoded keys, and remove in place the bytes of each key that is a single integer."""
     start = filled = 0
     for i in range(len(out)):
         end = starts[i + 1]
-        if single and data[start] == INTEGER:
+        if is_one_column and data[start] == INTEGER:
             out[i] = mix(word_at(data, start + 1, end))
         else:
             out[i] = hash_bytes(data, start, end)
@@ -275,10 +308,12 @@ def _encode(
                 store_word(out, at + 1, np.uint64(value))
                 at += INTEGER_BYTES
             else:
-                out[at], rest = TEXT, end - start
+                out[at] = TEXT
+                rest = end - start  # of the length, which is written seven bits at a time
                 while rest > 127:
                     at += 1
-                    out[at], rest = rest & 127 | 128, rest >> 7
+                    out[at] = rest & 127 | 128
+                    rest >>= 7
                 out[at + 1] = rest
                 copy_bytes(data, start, end - start, out, at + 2)
                 at += 2 + end - start
@@ -294,7 +329,7 @@ def _copy_texts(starts: np.ndarray, data: np.ndarray, chosen: np.ndarray, out: n
 
 
 @kernel
-def _number(
+def _number_keys(
     hashes: np.ndarray,
     starts: np.ndarray,
     data: np.ndarray,
@@ -305,19 +340,25 @@ def _number(
     firsts: np.ndarray,
     numbers: np.ndarray,
 ) -> int:
-    """Give the count of distinct keys, or one more than `known` holds if it is too small.
+    """Write each key's index among the distinct keys to `numbers`, and return their count.
 
-    Slots follow the hashes' order, so that keys that come by bucket walk through the table.
+    `known` gets the hash of each distinct key, and `firsts` its first position. If those arrays
+    are too small, stop and return their length plus one.
+
+    A key's slot is the `bits` bits of its hash after the `shared_bits` that all hashes share. So
+    keys that arrive sorted by bucket visit the table from left to right, which suits the cache.
     """
     mask, one, count = np.uint64(len(slots) - 1), np.uint64(1), 0
     left, right = np.uint64(shared_bits), np.uint64(64 - bits)
     for i in range(len(hashes)):
-        prefetch(slots, np.int64(hashes[min(i + _AHEAD, len(hashes) - 1)] << left >> right))
+        prefetch(
+            slots, np.int64(hashes[min(i + _PREFETCH_DISTANCE, len(hashes) - 1)] << left >> right)
+        )
         slot = hashes[i] << left >> right
         while slots[slot]:
             number = np.uint64(slots[slot] - 1)
             if known[number] == hashes[i] and (
-                not len(data) or _are_equal(starts, data, i, firsts[number])
+                not len(data) or _are_equal_texts(starts, data, i, firsts[number])
             ):
                 break
             slot = (slot + one) & mask
@@ -332,7 +373,7 @@ def _number(
 
 
 @subroutine
-def _are_equal(starts: np.ndarray, data: np.ndarray, first: int, second: int) -> bool:
+def _are_equal_texts(starts: np.ndarray, data: np.ndarray, first: int, second: int) -> bool:
     a, b, size = starts[first], starts[second], starts[first + 1] - starts[first]
     if starts[second + 1] - b != size:
         return False

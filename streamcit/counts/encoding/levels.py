@@ -1,4 +1,4 @@
-"""The distinct values of X or Y, and the rows at each."""
+"""Levels: the distinct values of X or Y, with an integer code and a count of rows for each."""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -11,25 +11,35 @@ import pyarrow.compute as pc
 
 from streamcit.counts.encoding.arrays import as_flags, as_numbers, texts_as_arrow
 from streamcit.counts.encoding.dictionary import Dictionary
-from streamcit.counts.encoding.keys import INTEGER, NULL_CODE, TEXT, Texts, Value, decoded, encoded
+from streamcit.counts.encoding.keys import (
+    INTEGER,
+    INTEGER_BYTES,
+    NULL,
+    NULL_CODE,
+    TEXT,
+    Texts,
+    Value,
+    decoded,
+    encoded,
+)
 from streamcit.errors import DataError
 
 MOST_LEVELS = 1_000_000
 
 
-class Values(Sequence[Value]):
-    """Like a tuple of values, but kept as they stand in a key, since there may be a million."""
+class EncodedValues(Sequence[Value]):
+    """A sequence of values, kept in the compact encoding of keys because there may be a million."""
 
     def __init__(self, texts: Texts) -> None:
         self.texts = texts
 
     @staticmethod
-    def of(values: Sequence[Value]) -> "Values":
-        if isinstance(values, Values):
+    def of(values: Sequence[Value]) -> "EncodedValues":
+        if isinstance(values, EncodedValues):
             return values
         spellings = [b"%d" % value if isinstance(value, int) else value or b"" for value in values]
         codes = np.array([NULL_CODE if v is None else k for k, v in enumerate(values)], np.int64)
-        return Values(encoded(codes, Texts.of(spellings)))
+        return EncodedValues(encoded(codes, Texts.of(spellings)))
 
     def __len__(self) -> int:
         return len(self.texts)
@@ -49,29 +59,31 @@ class Values(Sequence[Value]):
         return isinstance(other, Sequence) and tuple(self) == tuple(other)
 
     def __contains__(self, value: object) -> bool:
-        return len(self._places_of(value)) > 0
+        return len(self._codes_of(value)) > 0
 
     def index(self, value: Any, start: int = 0, stop: int = MOST_LEVELS) -> int:
-        for place in self._places_of(value):
-            if start <= place < stop:
-                return int(place)
+        for code in self._codes_of(value):
+            if start <= code < stop:
+                return int(code)
         raise ValueError(f"{value!r} is not a level.")
 
-    def _places_of(self, value: object) -> list[int]:
+    def _codes_of(self, value: object) -> list[int]:
         if not isinstance(value, int | bytes | None):
             return []
-        sought = _binary(Values.of([value]).texts)
-        places = np.flatnonzero(as_flags(pc.is_in(_binary(self.texts), sought)))
-        return [place for place in places.tolist() if self[place] == value]
+        sought = _binary(EncodedValues.of([value]).texts)
+        codes = np.flatnonzero(as_flags(pc.is_in(_binary(self.texts), sought)))
+        return [code for code in codes.tolist() if self[code] == value]
 
     def order(self) -> np.ndarray:
-        """Null, then integers, then texts: an order that depends on the values alone."""
+        """The indices that sort the values: null, then integers, then texts in byte order."""
         starts, data = self.texts.starts, self.texts.data
         tags = data[starts[:-1]]
-        nulls, integers, texts = (np.flatnonzero(tags == tag) for tag in range(TEXT + 1))
-        numbers = self.texts.take(integers).data.reshape(-1, 9)[:, INTEGER:].copy().view(np.int64)
+        nulls, integers, texts = (np.flatnonzero(tags == tag) for tag in (NULL, INTEGER, TEXT))
+        tagged = self.texts.take(integers).data.reshape(-1, INTEGER_BYTES)
+        numbers = tagged[:, 1:].copy().view(np.int64)
+        # A text's own bytes follow its tag and its length, which takes one byte or more.
         bodies = starts[texts] + 2
-        while (has_more := data[bodies - 1] > 127).any():  # past the rest of the length
+        while (has_more := data[bodies - 1] > 127).any():
             bodies += has_more
         ends = np.stack([bodies, starts[texts + 1]], axis=1).ravel()
         spellings = Texts(ends, data).take(np.arange(0, len(ends), 2))
@@ -81,7 +93,7 @@ class Values(Sequence[Value]):
 
 @dataclass(frozen=True)
 class Levels:
-    """A level's code is its position."""
+    """The levels of one column, and the rows at each. A level's code is its index in `values`."""
 
     values: Sequence[Value]
     rows: np.ndarray
@@ -90,49 +102,49 @@ class Levels:
         return len(self.values)
 
     def ordered(self) -> "Levels":
-        values = Values.of(self.values)
+        values = EncodedValues.of(self.values)
         order = values.order()
-        return Levels(Values(values.texts.take(order)), self.rows[order])
+        return Levels(EncodedValues(values.texts.take(order)), self.rows[order])
 
     def codes_in(self, other: "Levels") -> np.ndarray:
-        """The other's code for each of these levels."""
-        table = Dictionary()
-        table.codes(Values.of(other.values).texts)
-        codes = table.codes(Values.of(self.values).texts)
-        if len(table) > len(other):
+        """The code that `other` has for each of these levels."""
+        dictionary = Dictionary()
+        dictionary.codes(EncodedValues.of(other.values).texts)
+        codes = dictionary.codes(EncodedValues.of(self.values).texts)
+        if len(dictionary) > len(other):
             raise KeyError("A level is missing from those that should include it.")
         return codes
 
 
 class LevelRegister:
-    """Gives codes to levels as they arrive, from any thread."""
+    """Assigns codes to a column's levels as they arrive, and counts their rows. Thread-safe."""
 
     def __init__(self, column: str, most_bytes: int | None = None) -> None:
         self._column, self._most_bytes = column, most_bytes
-        self._table = Dictionary()
+        self._dictionary = Dictionary()
         self._rows = np.zeros(0, np.int64)
         self._lock = threading.Lock()
 
     def add(self, levels: Levels) -> np.ndarray:
-        """Add the rows of these levels, and give each level's code."""
+        """Add the rows of these levels, and return each level's code."""
         codes = self.codes_of(levels.values)
         self.add_rows(codes, levels.rows)
         return codes
 
     def codes_of(self, values: Sequence[Value]) -> np.ndarray:
         with self._lock:
-            codes = self._table.codes(Values.of(values).texts)
-            self._check(self._table.texts)
-            if len(self._table) > len(self._rows):
-                self._rows = np.pad(self._rows, (0, len(self._table) * 3 // 2 - len(self._rows)))
+            codes = self._dictionary.codes(EncodedValues.of(values).texts)
+            self._check_limits(self._dictionary.texts)
+            if (count := len(self._dictionary)) > len(self._rows):
+                self._rows = np.pad(self._rows, (0, count * 3 // 2 - len(self._rows)))
         return codes
 
     def add_rows(self, codes: np.ndarray, rows: np.ndarray) -> None:
-        """The codes must be distinct."""
+        """Add rows to the levels with these codes, which must be distinct."""
         with self._lock:
             self._rows[codes] += rows
 
-    def _check(self, labels: Texts) -> None:
+    def _check_limits(self, labels: Texts) -> None:
         if len(labels) > MOST_LEVELS:
             raise DataError(
                 f"Column {self._column!r} has more than {MOST_LEVELS:,} distinct values, the "
@@ -147,7 +159,8 @@ class LevelRegister:
 
     @property
     def levels(self) -> Levels:
-        return Levels(Values(self._table.texts), self._rows[: len(self._table)].copy())
+        values = EncodedValues(self._dictionary.texts)
+        return Levels(values, self._rows[: len(values)].copy())
 
 
 def _binary(texts: Texts) -> pa.Array:

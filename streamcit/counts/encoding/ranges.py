@@ -1,4 +1,4 @@
-"""Pick ranges out of flat arrays."""
+"""Compute the indices that select some of the ranges into which a flat array is divided."""
 
 import numpy as np
 
@@ -8,17 +8,18 @@ _STRIDE = 8
 
 
 def positions_in(starts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Every position of the ranges starts[k]:starts[k + 1], for each chosen k in turn."""
+    """Concatenate range(starts[k], starts[k + 1]) for each k in `chosen`."""
     firsts = starts.take(chosen)
     sizes = starts[1:].take(chosen) - firsts
     positions = np.empty(sizes.sum() + _STRIDE, np.int64)
-    _count_up(firsts, sizes, positions)
+    _write_ranges(firsts, sizes, positions)
     return positions[:-_STRIDE]
 
 
 @numeric_kernel
-def _count_up(firsts: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
-    # Most ranges are short. Writing past their end spares a branch that nothing predicts.
+def _write_ranges(firsts: np.ndarray, sizes: np.ndarray, out: np.ndarray) -> None:
+    # Most ranges are short. Writing a whole stride, even past a range's end, avoids a branch that
+    # the processor cannot predict. The next range overwrites the excess.
     filled = 0
     for k in range(len(firsts)):
         first, done = firsts[k], 0

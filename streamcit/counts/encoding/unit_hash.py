@@ -1,9 +1,9 @@
-"""The one-way hash that stands for a unit, such as a user. It is part of the stored format.
+"""The one-way hash that replaces a unit's id, such as a user's. It is part of the stored format.
 
-It is SipHash-1-3 (Aumasson and Bernstein, "SipHash: a fast short-input PRF", 2012) of the
-canonical value. An int64 is its eight little-endian bytes under one key, and a text is its bytes
-under another. Null is no bytes under the first key. The keys are public, so the hash hides an id
-only from someone who cannot guess it.
+The hash is SipHash-1-3 (Aumasson and Bernstein, "SipHash: a fast short-input PRF", 2012) of the
+canonical value. An int64 is hashed as its eight little-endian bytes under one SipHash key, and a
+text as its bytes under another. Null is hashed as no bytes under the first key. Both keys are
+public, so the hash hides an id only from someone who cannot guess the id.
 """
 
 import numpy as np
@@ -47,7 +47,7 @@ def _rotated(word: np.uint64, bits: np.uint64) -> np.uint64:
 
 @subroutine
 def _absorb(state: State, word: np.uint64) -> State:
-    """One SipRound, between two additions of a word of the message."""
+    """Mix in one word of the message: XOR it into v3, do one SipRound, and XOR it into v0."""
     v0, v1, v2, v3 = state
     v3 ^= word
     v0, v2 = v0 + v1, v2 + v3
@@ -58,28 +58,30 @@ def _absorb(state: State, word: np.uint64) -> State:
 
 
 @subroutine
-def _start(key: np.ndarray) -> State:
+def _initial_state(key: np.ndarray) -> State:
+    k0, k1 = key[0], key[1]
     return (
-        key[0] ^ np.uint64(0x736F6D6570736575),
-        key[1] ^ np.uint64(0x646F72616E646F6D),
-        key[0] ^ np.uint64(0x6C7967656E657261),
-        key[1] ^ np.uint64(0x7465646279746573),
+        k0 ^ np.uint64(0x736F6D6570736575),
+        k1 ^ np.uint64(0x646F72616E646F6D),
+        k0 ^ np.uint64(0x6C7967656E657261),
+        k1 ^ np.uint64(0x7465646279746573),
     )
 
 
 @subroutine
 def _finish(state: State, rest: np.uint64, size: np.uint64) -> np.uint64:
-    """`rest` has the bytes that did not fill a word, and `size` is the length of the message."""
+    """Return the hash of a message of `size` bytes, whose last incomplete word is `rest`."""
     v0, v1, v2, v3 = _absorb(state, rest | size << np.uint64(56))
     state = v0, v1, v2 ^ np.uint64(255), v3
     for _ in range(3):
         state = _absorb(state, np.uint64(0))
-    return state[0] ^ state[1] ^ state[2] ^ state[3]
+    v0, v1, v2, v3 = state
+    return v0 ^ v1 ^ v2 ^ v3
 
 
 @kernel
 def _hash_integers(values: np.ndarray, key: np.ndarray, out: np.ndarray) -> None:
-    start = _start(key)
+    start = _initial_state(key)
     for i in range(len(out)):
         out[i] = _finish(_absorb(start, np.uint64(values[i])), np.uint64(0), np.uint64(8))
 
@@ -96,10 +98,10 @@ def _hash_texts(
         start, end = starts[i], starts[i + 1]
         value, is_integer = plain_integer(data, start, end)
         if is_integer:
-            state = _absorb(_start(integer_key), np.uint64(value))
+            state = _absorb(_initial_state(integer_key), np.uint64(value))
             out[i] = _finish(state, np.uint64(0), np.uint64(8))
         else:
-            state, last = _start(text_key), end - ((end - start) & 7)
+            state, last = _initial_state(text_key), end - ((end - start) & 7)
             for at in range(start, last, 8):
                 state = _absorb(state, word_at(data, at, end))
             out[i] = _finish(state, word_at(data, last, end), np.uint64(end - start))

@@ -1,8 +1,8 @@
-"""Canonical values: what makes two values, from any two files, the same.
+"""Canonical values, which decide when two values are the same, even in different files.
 
-Every value has one canonical text, and a text that is a plain int64 is that integer. So a value
-is the same whatever its width, unit, dictionary or file format. The texts are part of the stored
-format: docs/formats.md lists them.
+Every value has one canonical text, and a text that spells an int64 as `str` would is that integer.
+So a value is the same whatever its width, time unit, dictionary or file format. The texts are part
+of the stored format, and docs/formats.md lists them.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamcit.common.logs import suppress
+from streamcit.common.logs import logger, suppress
 from streamcit.counts.encoding import number_texts
 from streamcit.counts.encoding.arrays import as_arrow as as_arrow
 from streamcit.counts.encoding.arrays import as_flags as as_flags
@@ -28,9 +28,12 @@ from streamcit.counts.encoding.distinct import factorised
 from streamcit.counts.encoding.keys import Texts, Value
 from streamcit.errors import DataError
 
+_log = logger(__name__)
+
+# The kinds of column, as messages name them.
 NUMBER, TEXT, BOOLEAN, TIME = "numbers", "text", "booleans", "dates or times"
 CLOCK, DURATION = "times of day", "durations"
-UNTYPED = "untyped"  # from CSV and folder names, where only the spelling tells
+UNTYPED = "untyped"  # from CSV and folder names, which declare no types
 
 _BOOLEANS = Texts.of([b"false", b"true"])
 
@@ -39,13 +42,18 @@ Plain = int | float | str | bool | None
 
 @dataclass(frozen=True)
 class Column:
-    """int64s; or indices of any width into `texts`; or, without `values`, the texts themselves."""
+    """A column of canonical values, in one of three forms:
+
+    - Only `values`: an int64 for each row.
+    - Only `texts`: a text for each row.
+    - Both: `values` has each row's index into `texts`, in integers of any width.
+    """
 
     values: np.ndarray | None
     texts: Texts | None
     valid: np.ndarray | None  # None when no value is null
     kind: str | None  # None when every value is null
-    is_measured: bool = False  # fractions or instants, which seldom repeat
+    is_measured: bool = False  # whether it holds fractions or precise times, which seldom repeat
 
 
 def canonical(array: pa.Array) -> Column:
@@ -81,15 +89,15 @@ def canonical(array: pa.Array) -> Column:
 
 
 def is_text(kind: pa.DataType) -> bool:
-    return "string" in str(kind) or "binary" in str(kind) if not kind.num_fields else False
+    return not kind.num_fields and ("string" in str(kind) or "binary" in str(kind))
 
 
 def string_array(texts: Iterable[str]) -> pa.Array:
-    return texts_as_arrow(_spelled(texts))
+    return texts_as_arrow(_utf8_texts(texts))
 
 
 def spelled_objects(items: Iterable[object]) -> pa.Array:
-    """Python values of mixed types as their canonical texts."""
+    """Convert Python values of mixed types to an Arrow array of their canonical texts."""
 
     def spell(item: object) -> str | None:
         if item is None or isinstance(item, str):
@@ -100,18 +108,19 @@ def spelled_objects(items: Iterable[object]) -> pa.Array:
 
     texts = [spell(item) for item in items]
     valid = np.array([text is not None for text in texts], np.bool_)
-    return texts_as_arrow(_spelled(text or "" for text in texts), valid)
+    return texts_as_arrow(_utf8_texts(text or "" for text in texts), valid)
 
 
 def plain(value: Value, kind: str | None) -> Plain:
-    """A canonical value as the user would write it."""
+    """Convert a canonical value to the Python value that the user would write."""
     if value is None:
         return None
     if isinstance(value, int):
         return str(value) if kind == TEXT else value
     try:
         text = value.decode()
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        _log.debug("A value is shown in hexadecimal, because it is not UTF-8: %s", error.reason)
         return f"0x{value.hex()}"
     if kind in (BOOLEAN, UNTYPED) and text in ("true", "false"):
         return text == "true"
@@ -124,26 +133,23 @@ def plain(value: Value, kind: str | None) -> Plain:
 
 def _nested_name(kind: pa.DataType) -> str:
     if pa.types.is_struct(kind):
-        return (
-            f"structs (name a field, such as .{kind.field(0).name})"
-            if kind.num_fields
-            else "structs"
-        )
-    return "maps" if pa.types.is_map(kind) else "unions" if pa.types.is_union(kind) else "lists"
+        if not kind.num_fields:
+            return "structs"
+        return f"structs (name a field, such as .{kind.field(0).name})"
+    if pa.types.is_map(kind):
+        return "maps"
+    return "unions" if pa.types.is_union(kind) else "lists"
 
 
-def _spelled(texts: Iterable[str]) -> Texts:
+def _utf8_texts(texts: Iterable[str]) -> Texts:
     return Texts.of([text.encode(errors="surrogatepass") for text in texts])
 
 
 def _from_dictionary(array: pa.DictionaryArray) -> Column:
     if len(array.dictionary) > 2 * len(array):
         return canonical(array.dictionary_decode())
-    entries, indices, valid = (
-        canonical(array.dictionary),
-        stored_numbers(array.indices),
-        validity(array),
-    )
+    entries = canonical(array.dictionary)
+    indices, valid = stored_numbers(array.indices), validity(array)
     indices = indices if indices.dtype == np.int32 else indices.astype(np.int64)
     if entries.valid is not None:
         valid = entries.valid[indices] if valid is None else entries.valid[indices] & valid
@@ -163,7 +169,7 @@ def _from_floats(array: pa.Array, valid: np.ndarray | None) -> Column:
     wide = distinct.astype(np.float64)
     if values.dtype != np.float64:  # A narrow float stands for its shortest decimal.
         wide = np.where(np.floor(wide) == wide, wide, number_texts.shortest(distinct))
-    return Column(indices, number_texts.of_floats(wide), valid, kind, True)
+    return Column(indices, number_texts.of_floats(wide), valid, kind, is_measured=True)
 
 
 def _are_integers(values: np.ndarray) -> bool:
@@ -177,19 +183,25 @@ def _from_decimals(array: pa.Array, valid: np.ndarray | None) -> Column:
         return Column(as_numbers(array.cast(pa.int64())), None, valid, NUMBER)
     encoded = array.dictionary_encode()
     texts = number_texts.of_decimals(encoded.dictionary)
-    return Column(as_numbers(encoded.indices), texts, valid, NUMBER, True)
+    return Column(as_numbers(encoded.indices), texts, valid, NUMBER, is_measured=True)
 
 
 def time_unit(kind: pa.DataType) -> str:
-    return "D" if kind == pa.date32() else "ms" if kind == pa.date64() else kind.unit
+    """The unit in which a temporal type counts, as numpy names it."""
+    if kind == pa.date32():
+        return "D"
+    return "ms" if kind == pa.date64() else kind.unit
 
 
 def _from_times(array: pa.Array, valid: np.ndarray | None) -> Column:
     distinct, indices = factorised(as_numbers(array))
     unit = time_unit(array.type)
     if pa.types.is_duration(array.type):
-        return Column(indices, number_texts.of_durations(distinct, unit), valid, DURATION, True)
+        texts = number_texts.of_durations(distinct, unit)
+        return Column(indices, texts, valid, DURATION, is_measured=True)
     if pa.types.is_time(array.type):
-        return Column(indices, number_texts.of_clocks(distinct, unit), valid, CLOCK, True)
+        texts = number_texts.of_clocks(distinct, unit)
+        return Column(indices, texts, valid, CLOCK, is_measured=True)
     has_seconds = number_texts.have_seconds(distinct[:100], unit)
-    return Column(indices, number_texts.of_instants(distinct, unit), valid, TIME, has_seconds)
+    texts = number_texts.of_instants(distinct, unit)
+    return Column(indices, texts, valid, TIME, is_measured=has_seconds)

@@ -1,7 +1,8 @@
-"""Keep long labels once for a run, instead of in every key that has them.
+"""Store each long label of Z once for a run of counts, instead of in every key that contains it.
 
-An abbreviated key has, in place of such a label, the byte 3 and the label's number in eight bytes.
-Keys are spelled out before they are merged or stored, so this is no part of the stored format.
+A label is a text value, such as a URL. In an abbreviated key, a long label is replaced by a
+reference: the tag 3, and the label's index in a lookup table as eight bytes. Keys are expanded
+before they are merged or saved in a state, so references are no part of the stored format.
 """
 
 from typing import NamedTuple
@@ -26,31 +27,36 @@ _REFERENCE = 3
 
 
 class LabelTable(NamedTuple):
-    labels: Texts  # as they stand in a key
-    bounds: np.ndarray  # the abbreviated key byte at which each bucket of the run starts
+    """The lookup table of long labels for one run."""
+
+    labels: Texts  # encoded as in a key
+    key_offsets: np.ndarray  # where each bucket of the run starts in the abbreviated key bytes
 
 
-def references(numbers: np.ndarray) -> Fragments:
-    texts = encoded(numbers, None)
+def references(indices: np.ndarray) -> Fragments:
+    """Encode references to the labels at these indices of the table."""
+    texts = encoded(indices, None)
     texts.data[::INTEGER_BYTES] = _REFERENCE
     return Fragments(texts)
 
 
 def full_starts(packed: Packed, labels: Texts) -> np.ndarray:
-    """Where each key would start, once they are spelled out."""
+    """The offset at which each key would start if the keys were expanded."""
     starts = np.zeros(len(packed.hashes) + 1, np.int64)
-    _expand(*_given(packed, labels), starts, np.empty(0, np.uint8))
+    _expand(*_expand_inputs(packed, labels), starts, np.empty(0, np.uint8))
     return starts
 
 
 def expanded(packed: Packed, labels: Texts, size: int) -> Packed:
-    """With the keys in full, which take `size` bytes."""
+    """Return the counts with references replaced by labels. The full keys take `size` bytes."""
     starts, data = np.zeros(len(packed.hashes) + 1, np.int64), np.empty(size, np.uint8)
-    _expand(*_given(packed, labels), starts, data)
+    _expand(*_expand_inputs(packed, labels), starts, data)
     return packed._replace(key_sizes=narrow(np.diff(starts)), key_bytes=data)
 
 
-def _given(packed: Packed, labels: Texts) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _expand_inputs(
+    packed: Packed, labels: Texts
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     return read_only(packed.key_bytes), starts_of(packed.key_sizes), *labels.arrays
 
 
@@ -63,7 +69,7 @@ def _expand(
     out_starts: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """With an empty `out`, only find where the keys start."""
+    """Write the expanded keys to `out_starts` and `out`, or only the starts if `out` is empty."""
     at = filled = 0
     for i in range(len(starts) - 1):
         while at < starts[i + 1]:
@@ -76,11 +82,12 @@ def _expand(
                     length |= (np.int64(data[at + size]) & 127) << 7 * (size - 1)  # type: ignore[assignment]
                     size += 1
                 size += length
-            tag, at = data[at], at + size
+            tag = data[at]
+            at += size
             if tag == _REFERENCE:
-                number = np.int64(load_word(data, start + 1))
-                source, start = labels, label_starts[number]
-                size = label_starts[number + 1] - start
+                index = np.int64(load_word(data, start + 1))
+                source, start = labels, label_starts[index]
+                size = label_starts[index + 1] - start
             if len(out):
                 copy_bytes(source, start, size, out, filled)
             filled += size

@@ -1,4 +1,5 @@
-"""Count batches of rows. Start at `tally.py`.
+"""Count batches of rows during a scan.
 
-It keeps rows in one of the `holders.py`, and `runs.py` writes them out as runs of counts.
+Start at `tally.py`, which turns each row into integers. `holders.py` buffers and counts those rows,
+with the bit packing of `packing.py`. `runs.py` writes the counted cells out as runs.
 """

@@ -1,4 +1,4 @@
-"""Write blocks of cells as runs: with exact keys, the levels' codes, and a bounded size."""
+"""Turn blocks of cells into runs of bounded size, with keys for Z and level codes for X and Y."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -12,89 +12,108 @@ from streamcit.counts.encoding.keys import (
     Texts,
     encoded,
     fragments,
-    side_by_side,
+    joined_by_row,
 )
-from streamcit.counts.encoding.levels import LevelRegister, Levels, Values
+from streamcit.counts.encoding.levels import EncodedValues, LevelRegister, Levels
 from streamcit.counts.merge import label_table
 from streamcit.counts.merge.counts import Packed, merge
 from streamcit.counts.merge.partition import Run
 from streamcit.counts.tally.packing import CellBlock, count_into
 from streamcit.stats.tables.strata import Strata
 
-_MOST_KEY_BYTES = 1 << 22  # spelled at once
-_MOST_RUN_BYTES = 1 << 25  # Freed arrays up to this size are used again, without page faults.
-_MOST_GLOSSARY_BYTES = 1 << 20
-_LONG_LABEL = 40
-_TRIAL_EVERY = 32  # blocks
+_MOST_KEY_BYTES = 1 << 22  # of keys that are encoded at one time
+# The allocator reuses freed arrays up to this size, without page faults.
+_MOST_RUN_BYTES = 1 << 25
+_MOST_TABLE_BYTES = 1 << 20  # of one column's labels in a label table
+_LONG_LABEL_BYTES = 40  # the least mean length of labels that are worth abbreviating
+_BLOCKS_BETWEEN_TRIALS = 32
 
 
 class RunWriter:
+    """Collects blocks of cells, and passes a run to `emit` whenever they exceed `run_bytes`."""
+
     def __init__(
         self, registers: Sequence[LevelRegister], run_bytes: int, emit: Callable[[Run], None]
     ) -> None:
         self._registers, self._emit = registers, emit
         self._run_bytes = min(run_bytes, _MOST_RUN_BYTES)
         self._key_bytes = min(run_bytes // 8, _MOST_KEY_BYTES)
-        self._runs: list[Run] = []
-        self._size = self._unmerged = 0
-        self._listed: dict[int, Texts] = {}  # the Z columns in the glossary, and their labels
+        self._pending: list[Run] = []
+        self._pending_bytes = 0
+        self._blocks_to_skip = 0
+        # The labels of each Z column that is in the label table, by the column's index.
+        self._abbreviated: dict[int, Texts] = {}
 
     def write(self, block: CellBlock, texts: Sequence[Texts | None], may_repeat: bool) -> None:
-        """`texts` has the labels of (*Z, X, Y), or None for a column of plain integers."""
-        x, y = (
-            _level_codes(register, numbers, own, block.n)
-            for register, numbers, own in zip(self._registers, block[2:4], texts[-2:], strict=True)
+        """Add a block of cells. With `may_repeat`, its strata and cells may have duplicates.
+
+        `texts` has the labels of each column of (*Z, X, Y), or None for a column of integers.
+        """
+        *z_texts, x_texts, y_texts = texts
+        x_register, y_register = self._registers
+        block = block._replace(
+            x=_level_codes(x_register, block.x, x_texts, block.n),
+            y=_level_codes(y_register, block.y, y_texts, block.n),
         )
-        block, texts = block._replace(x=x, y=y), texts[:-2]
-        self._choose_glossary(block, texts)
-        kept = [None if k in self._listed else own for k, own in enumerate(texts)]
-        for strata in self._parts(block.z, kept):
+        self._choose_abbreviated(block, z_texts)
+        inline = [None if k in self._abbreviated else labels for k, labels in enumerate(z_texts)]
+        for strata in self._parts(block.z, inline):
             part = block.part(strata)
             cells = Strata(part.starts, part.x, part.y, part.n)
-            packed = Packed.of(self._keys(part.z, texts), cells, part.units)
-            self._runs.append(Run.of(self._merged(packed) if may_repeat else packed))
-            self._size += self._runs[-1].nbytes
-            if self._size > self._run_bytes:
+            packed = Packed.of(self._keys(part.z, z_texts), cells, part.units)
+            if may_repeat:
+                packed = self._merged_if_worthwhile(packed)
+            self._pending.append(Run.of(packed))
+            self._pending_bytes += self._pending[-1].nbytes
+            if self._pending_bytes > self._run_bytes:
                 self.flush()
 
     def flush(self) -> None:
-        runs, self._runs, self._size = self._runs, [], 0
+        runs = self._pending
+        self._pending, self._pending_bytes = [], 0
         if runs:
             run = Run.joined(runs)
             del runs
-            labels = [encoded(np.arange(NULL_CODE, len(own)), own) for own in self._listed.values()]
-            self._emit(run.abbreviated(Texts.joined(labels)) if labels else run)
+            table = [
+                encoded(np.arange(NULL_CODE, len(labels)), labels)
+                for labels in self._abbreviated.values()
+            ]
+            self._emit(run.with_label_table(Texts.joined(table)) if table else run)
 
-    def _merged(self, packed: Packed) -> Packed:
-        """Merge a block's rows for as long as that halves them. Later, try again."""
-        if self._unmerged:
-            self._unmerged -= 1
+    def _merged_if_worthwhile(self, packed: Packed) -> Packed:
+        """Merge a block's duplicates. If that does not halve its size, skip the next few blocks."""
+        if self._blocks_to_skip:
+            self._blocks_to_skip -= 1
             return packed
         merged = merge([packed]).packed()
-        self._unmerged = _TRIAL_EVERY * (2 * merged.nbytes > packed.nbytes)
+        if 2 * merged.nbytes > packed.nbytes:
+            self._blocks_to_skip = _BLOCKS_BETWEEN_TRIALS
         return merged
 
-    def _choose_glossary(self, block: CellBlock, texts: Sequence[Texts | None]) -> None:
-        """List the columns whose labels are long, and each in many strata."""
+    def _choose_abbreviated(self, block: CellBlock, texts: Sequence[Texts | None]) -> None:
+        """Choose the Z columns for the label table: those whose labels are long and often repeated.
+
+        A run has one label table, so any change to the table first flushes the pending run.
+        """
         strata = len(block.starts) - 1
-        listed = {
-            k: own
-            for k, own in enumerate(texts)
-            if own
-            and _LONG_LABEL * len(own) <= len(own.data) <= _MOST_GLOSSARY_BYTES
-            and (k in self._listed or (len(texts) > 1 and 4 * len(own) <= strata))
+        chosen = {
+            k: labels
+            for k, labels in enumerate(texts)
+            if labels
+            and _LONG_LABEL_BYTES * len(labels) <= len(labels.data) <= _MOST_TABLE_BYTES
+            and (k in self._abbreviated or (len(texts) > 1 and 4 * len(labels) <= strata))
         }
-        if listed.keys() == self._listed.keys() and all(
-            np.array_equal(own.starts, self._listed[k].starts)
-            and np.array_equal(own.data, self._listed[k].data)
-            for k, own in listed.items()
+        if chosen.keys() == self._abbreviated.keys() and all(
+            np.array_equal(labels.starts, self._abbreviated[k].starts)
+            and np.array_equal(labels.data, self._abbreviated[k].data)
+            for k, labels in chosen.items()
         ):
             return
         self.flush()
-        self._listed = listed
+        self._abbreviated = chosen
 
     def _parts(self, z: list[np.ndarray], texts: Sequence[Texts | None]) -> Iterator[slice]:
-        """Ranges of strata whose keys are not too long together."""
+        """Split the strata into ranges whose keys take about `_key_bytes` at most."""
         count = len(z[0])
         if not any(texts):
             yield slice(0, count)
@@ -106,38 +125,43 @@ class RunWriter:
             first = last
 
     def _keys(self, z: list[np.ndarray], texts: Sequence[Texts | None]) -> Keys:
+        """Make the strata's keys. Abbreviated keys keep the hashes of their full forms."""
         columns = list(zip(z, texts, strict=True))
-        if not self._listed:
+        if not self._abbreviated:
             return Keys.of(columns, len(z[0]))
-        hashes = [
-            Keys.of([(codes[part], own) for codes, own in columns], part.stop - part.start).hashes
-            for part in self._parts(z, texts)
-        ]
+        hashes = []
+        for part in self._parts(z, texts):
+            in_part = [(codes[part], labels) for codes, labels in columns]
+            hashes.append(Keys.of(in_part, part.stop - part.start).hashes)
         parts, first = [], 0
-        for k, (codes, own) in enumerate(columns):
-            if k in self._listed:
+        for k, (codes, labels) in enumerate(columns):
+            if k in self._abbreviated:
                 parts.append(label_table.references(codes - NULL_CODE + first))
-                first += len(self._listed[k]) + 1
+                first += len(self._abbreviated[k]) + 1
             else:
-                parts.append(fragments(codes, own))
-        return Keys(np.concatenate(hashes), side_by_side(parts))
+                parts.append(fragments(codes, labels))
+        return Keys(np.concatenate(hashes), joined_by_row(parts))
 
 
 def _key_sizes(z: list[np.ndarray], texts: Sequence[Texts | None]) -> np.ndarray:
-    """Roughly the bytes of each key."""
+    """Estimate the number of bytes in each key."""
     sizes = np.zeros(len(z[0]), np.int64)
-    for codes, own in zip(z, texts, strict=True):
-        sizes += own.starts[1:][codes] - own.starts[:-1][codes] + 2 if own else INTEGER_BYTES
+    for codes, labels in zip(z, texts, strict=True):
+        if labels:
+            sizes += labels.starts[1:][codes] - labels.starts[:-1][codes] + 2  # tag and length
+        else:
+            sizes += INTEGER_BYTES
     return sizes
 
 
 def _level_codes(
     register: LevelRegister, numbers: np.ndarray, texts: Texts | None, n: np.ndarray
 ) -> np.ndarray:
-    """Turn the numbers of X or Y into level codes, and add their rows to the register."""
-    distinct, places = factorised(numbers)
+    """Turn the tally's integers for X or Y into level codes, and add their rows to the register."""
+    distinct, indices = factorised(numbers)
     rows = np.zeros(len(distinct), np.int64)
-    count_into(rows, places, n)
+    count_into(rows, indices, n)
     present, codes = np.flatnonzero(rows), np.arange(len(distinct))
-    codes[present] = register.add(Levels(Values(encoded(distinct[present], texts)), rows[present]))
-    return places if (codes == np.arange(len(codes))).all() else codes.take(places)
+    values = EncodedValues(encoded(distinct[present], texts))
+    codes[present] = register.add(Levels(values, rows[present]))
+    return indices if (codes == np.arange(len(codes))).all() else codes.take(indices)
