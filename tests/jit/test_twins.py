@@ -25,14 +25,15 @@ def test_the_vectorised_tokenizer_agrees_with_the_kernels_or_declines():
             rows[-1][oddity[0]] = oddity[1]
         text = "".join(",".join(row) + line_end for row in rows).replace(",", delimiter)
         data = np.frombuffer(text.encode(), np.uint8)
-        marks = tokenizer.Dialect(delimiter, escape=escape).marks
+        special = tokenizer.Dialect(delimiter, escape=escape).special_bytes
         for part in (data, data[: len(data) * 2 // 3]):
-            end = vectorised.last_record_end(part, marks)
-            assert end in (NotImplemented, tokenizer._last_record_end(part, marks))
-        search = data, np.frombuffer(b"x", np.uint8), 0, marks
-        found = vectorised.find_field(*search, as_python(tokenizer._borders))
+            end = vectorised.last_record_end(part, special)
+            assert end in (NotImplemented, tokenizer._last_record_end(part, special))
+        search = data, np.frombuffer(b"x", np.uint8), 0, special
+        found = vectorised.find_field(*search, as_python(tokenizer._is_field_boundary))
         assert found == tokenizer._find_field(*search)
-        common = data, marks, (256, 0, 3), np.array([1, -1, 0, -1])
+        layout = tokenizer.RecordLayout(bracket=tokenizer._NO_BYTE, is_aligned=0, named=3)
+        common = data, special, layout, np.array([1, -1, 0, -1])
         starts, out = np.zeros((2, 2, len(data) + 2), np.int64), np.zeros((2, 2, len(data)), "u1")
         answer = vectorised.split(*common, starts[0], out[0], 1_000)
         accepted.append(answer is not NotImplemented)
