@@ -1,4 +1,4 @@
-"""A result as one self-contained HTML page."""
+"""Write a result as one self-contained HTML page. `page.py` lays it out, and `charts.py` draws."""
 
 import importlib.util
 import os
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 
 def check_report_path(path: str | os.PathLike[str]) -> None:
-    """Refuse now what would otherwise fail after a long test."""
+    """Raise UsageError for a bad path or a missing matplotlib, so that no long test is wasted."""
     if importlib.util.find_spec("matplotlib") is None:
         raise UsageError(
             "A report needs the 'report' extra of streamcit, or: pip install matplotlib."
@@ -31,9 +31,9 @@ def write_report(result: "Result | Screening", path: str | os.PathLike[str]) -> 
     Parameters
     ----------
     result : Result or Screening
-        From a test, a screen or a state.
+        The result of a test, a screen or a state.
     path : str or path-like
-        A local file whose name ends in .html. An existing one is replaced in one step.
+        A local file whose name ends in .html. An existing file is replaced atomically.
 
     Returns
     -------
@@ -62,7 +62,8 @@ def write_report(result: "Result | Screening", path: str | os.PathLike[str]) -> 
     unfinished = target.with_name(f".{target.name}.{os.getpid()}.tmp")
     try:
         unfinished.write_text(page(result), encoding="utf-8")
-        unfinished.replace(target)  # `watch` rewrites a page that someone may be reading.
+        # The rename is atomic, because `watch` rewrites a page that someone may be reading.
+        unfinished.replace(target)
     except OSError as error:
         unfinished.unlink(missing_ok=True)
         raise StorageError(f"Cannot write the report {target}: {error.strerror}.") from error

@@ -1,4 +1,4 @@
-"""The report's charts, as inline SVG."""
+"""Draw the report's charts with matplotlib, each as an SVG element to put inside the page."""
 
 import io
 import math
@@ -28,19 +28,18 @@ STYLE = {
     "legend.frameon": False,
 }
 _MOST_BARS = 12
-_WIDEST_LIFT = math.log(100)
+_WIDEST_LOG_RATIO = math.log(100)
 
 
-def _axes(height: float = 2.9) -> Axes:
+def _new_axes(height: float = 2.9) -> Axes:
     return Figure(figsize=(5.2, height), layout="constrained").add_subplot()
 
 
 def _svg(axes: Axes) -> str:
     out = io.StringIO()
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "Glyph"
-        )  # The browser draws the text, with its own fonts.
+        # Glyphs that matplotlib's fonts lack do not matter, since the browser draws the text.
+        warnings.filterwarnings("ignore", "Glyph")
         cast(Figure, axes.figure).savefig(
             out, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type"))
         )
@@ -48,7 +47,8 @@ def _svg(axes: Axes) -> str:
     return re.sub(r' xmlns(:\w+)?="[^"]*"', "", svg[svg.index("<svg") :], count=2)
 
 
-def _log_axis(axes: Axes, label: str) -> None:
+def _label_log10_axis(axes: Axes, label: str) -> None:
+    """Label a y axis on which log10(p) is plotted, with ticks that show p itself."""
     axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     axes.yaxis.set_major_formatter(
         FuncFormatter(lambda v, _: f"{10**v:g}" if v > -4 else f"1e{v:.0f}")
@@ -58,7 +58,8 @@ def _log_axis(axes: Axes, label: str) -> None:
 
 @matplotlib.rc_context(STYLE)
 def null_chart(result: Result, plots: Plots) -> str:
-    axes, points = _axes(), plots["null_points"]
+    """Draw the upper tail of the null distribution, the threshold, and the observed statistic."""
+    axes, points = _new_axes(), plots["null_points"]
     tail = np.maximum(plots["null_log10_tail"], math.log10(result.alpha) - 5)
     axes.plot(points, tail, color=BLUE, label="under independence")
     axes.fill_between(points, tail, tail.min(), color=BLUE, alpha=0.1)
@@ -69,21 +70,21 @@ def null_chart(result: Result, plots: Plots) -> str:
     beyond = " (off the scale)" if shown != result.statistic else ""
     axes.axvline(shown, color=RED, linewidth=2, label=f"observed {result.statistic:.4g}{beyond}")
     axes.set_xlabel("statistic")
-    _log_axis(axes, "chance of this or more")
+    _label_log10_axis(axes, "chance of this or more")
     axes.legend(loc="lower left")
     return _svg(axes)
 
 
 @matplotlib.rc_context(STYLE)
 def bar_chart(names: Sequence[str], lengths: Sequence[float], label: str) -> str:
-    axes, shown = _axes(), lengths[:_MOST_BARS]
+    axes, shown = _new_axes(), lengths[:_MOST_BARS]
     axes.barh(range(len(shown)), shown, color=BLUE)
-    _name_rows(axes, names[:_MOST_BARS])
+    _label_rows(axes, names[:_MOST_BARS])
     axes.set_xlabel(label)
     return _svg(axes)
 
 
-def _name_rows(axes: Axes, names: Sequence[str]) -> None:
+def _label_rows(axes: Axes, names: Sequence[str]) -> None:
     short = [name if len(name) <= 36 else name[:33] + "..." for name in names]
     axes.set_yticks(range(len(names)), short)
     axes.set_ylim(len(names) - 0.4, -0.6)
@@ -91,14 +92,24 @@ def _name_rows(axes: Axes, names: Sequence[str]) -> None:
 
 @matplotlib.rc_context(STYLE)
 def rate_chart(names: Sequence[str], rates: Sequence[Facts]) -> str:
-    """Each adjusted rate beside its baseline's, with the interval of their difference."""
-    axes, places = _axes(_height(len(rates)) + 0.3), np.arange(len(rates))
-    own, base = (np.array([rate[key] for rate in rates]) for key in ("rate", "baseline_rate"))
-    low, high = (base + np.transpose([rate["difference_interval"] for rate in rates])).clip(0, 1)
-    axes.hlines(places, low, high, color=BLUE)
-    axes.plot(own, places, "o", color=BLUE, label="this level")
-    axes.plot(base, places, "|", color=GREY, markersize=14, markeredgewidth=2, label="baseline")
-    _name_rows(axes, names)
+    """Draw each adjusted rate and its baseline's, with the interval of their difference."""
+    axes, positions = _new_axes(_height(len(rates)) + 0.3), np.arange(len(rates))
+    level_rates = np.array([rate["rate"] for rate in rates])
+    baseline_rates = np.array([rate["baseline_rate"] for rate in rates])
+    differences = np.transpose([rate["difference_interval"] for rate in rates])
+    low, high = (baseline_rates + differences).clip(0, 1)
+    axes.hlines(positions, low, high, color=BLUE)
+    axes.plot(level_rates, positions, "o", color=BLUE, label="this level")
+    axes.plot(
+        baseline_rates,
+        positions,
+        "|",
+        color=GREY,
+        markersize=14,
+        markeredgewidth=2,
+        label="baseline",
+    )
+    _label_rows(axes, names)
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel("rate")
@@ -108,32 +119,37 @@ def rate_chart(names: Sequence[str], rates: Sequence[Facts]) -> str:
 
 @matplotlib.rc_context(STYLE)
 def lift_chart(
-    names: Sequence[str], rates: Sequence[Facts], marked: Sequence[bool], min_lift: float | None
+    names: Sequence[str], rates: Sequence[Facts], is_finding: Sequence[bool], min_lift: float | None
 ) -> str:
-    """Ratios on a log scale. An interval that runs off the scale ends in an arrow."""
-    axes, bar = _axes(_height(len(rates))), math.log1p(min_lift or 0.0)
-    given = [[rate["ratio"], *rate["ratio_interval"]] for rate in rates]
+    """Draw rate ratios on a log scale. An interval that runs off the scale ends in an arrow."""
+    axes = _new_axes(_height(len(rates)))
+    min_log_ratio = math.log1p(min_lift or 0.0)
+    ratios_and_limits = [[rate["ratio"], *rate["ratio_interval"]] for rate in rates]
     with np.errstate(divide="ignore"):
-        logs = np.log([[math.inf if v is None else v for v in three] for three in given])
-    finite = np.append(logs[np.isfinite(logs)], [bar, -bar]).clip(-_WIDEST_LIFT, _WIDEST_LIFT)
+        logs = np.log(
+            [[math.inf if v is None else v for v in estimates] for estimates in ratios_and_limits]
+        )
+    finite = np.append(logs[np.isfinite(logs)], [min_log_ratio, -min_log_ratio]).clip(
+        -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO
+    )
     margin = 0.08 * (np.ptp(finite) or 1.0)
     left, right = finite.min() - margin, finite.max() + margin
-    for place, ((ratio, low, high), is_marked) in enumerate(zip(logs, marked, strict=True)):
-        colour = RED if is_marked else BLUE
-        axes.plot(np.clip([low, high], left, right), [place, place], color=colour)
-        axes.plot([ratio] if left <= ratio <= right else [math.nan], [place], "o", color=colour)
+    for position, ((ratio, low, high), is_red) in enumerate(zip(logs, is_finding, strict=True)):
+        colour = RED if is_red else BLUE
+        axes.plot(np.clip([low, high], left, right), [position, position], color=colour)
+        axes.plot([ratio] if left <= ratio <= right else [math.nan], [position], "o", color=colour)
         for is_off, edge, arrow in ((low < left, left, "<"), (high > right, right, ">")):
             if is_off:
-                axes.plot([edge], [place], arrow, color=colour, clip_on=False)
+                axes.plot([edge], [position], arrow, color=colour, clip_on=False)
     axes.axvline(0, color=GREY, linewidth=1)
-    for line in (-bar, bar) if bar else ():
+    for line in (-min_log_ratio, min_log_ratio) if min_log_ratio else ():
         axes.axvline(line, color=GREY, linestyle="--", linewidth=1)
-    ratios = _round_ratios(math.exp(left), math.exp(right))
+    ratios = _ratio_ticks(math.exp(left), math.exp(right))
     axes.set_xticks(
         np.log(ratios), [f"{100 * (ratio - 1):+,.6g}%".replace("+0%", "0") for ratio in ratios]
     )
     axes.set_xlim(left, right)
-    _name_rows(axes, names)
+    _label_rows(axes, names)
     axes.set_xlabel("lift over the baseline")
     return _svg(axes)
 
@@ -142,18 +158,20 @@ def _height(rows: int) -> float:
     return 1.0 + 0.22 * rows
 
 
-def _round_ratios(least: float, most: float) -> list[float]:
+def _ratio_ticks(least: float, most: float) -> list[float]:
+    """Choose round ratios between the two limits, for the ticks of a log scale."""
     ratios = np.round(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(least, most), 12)
-    if most > 5 * least:
-        ratios = np.array(
-            [0.1, 0.25, 0.5, 1, 2, 4, 10] if most < 40 * least else [0.01, 0.1, 1, 10, 100]
-        )
+    if most >= 40 * least:
+        ratios = np.array([0.01, 0.1, 1, 10, 100])
+    elif most > 5 * least:
+        ratios = np.array([0.1, 0.25, 0.5, 1, 2, 4, 10])
     return [ratio for ratio in ratios.tolist() if least <= ratio <= most]
 
 
 @matplotlib.rc_context(STYLE)
 def size_chart(plots: Plots) -> str:
-    axes = _axes()
+    """Draw the shares of strata and of rows by stratum size, in bins that double in width."""
+    axes = _new_axes()
     strata, rows = np.array(plots["strata_by_octave"]), np.array(plots["rows_by_octave"])
     octaves = np.arange(len(rows))
     axes.bar(octaves - 0.2, strata / strata.sum(), 0.4, color=GREY, label="of the strata")
@@ -169,45 +187,54 @@ def size_chart(plots: Plots) -> str:
 
 
 @matplotlib.rc_context(STYLE)
-def history_chart(looks: Sequence[Look], raising: Facts | None) -> str:
-    axes, rows = _axes(), [look["rows"] for look in looks]
-    along = "rows"
-    if rows != sorted(rows):  # A window or a recount can lower them.
-        along, rows = "look", [look["look"] for look in looks]
+def history_chart(looks: Sequence[Look], raising_look: Facts | None) -> str:
+    """Draw the p-value and the alarm boundary at each look, and mark when the alarm was raised."""
+    axes = _new_axes()
+    x_field, x_values = "rows", [look["rows"] for look in looks]
+    if x_values != sorted(x_values):  # A window or a recount can lower the number of rows.
+        x_field, x_values = "look", [look["look"] for look in looks]
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     boundary = np.log10([look["alpha"] for look in looks])
     pvalues = np.maximum([look["log10_pvalue"] for look in looks], boundary.min() - 6)
-    axes.plot(rows, pvalues, color=BLUE, marker=".", label="p-value")
+    axes.plot(x_values, pvalues, color=BLUE, marker=".", label="p-value")
     axes.plot(
-        rows, boundary, color=RED, linestyle="", marker="_", markersize=9, label="alarm boundary"
+        x_values,
+        boundary,
+        color=RED,
+        linestyle="",
+        marker="_",
+        markersize=9,
+        label="alarm boundary",
     )
-    if raising:
-        axes.axvline(raising[along], color=GREY, linestyle="--", label="alarm raised")
+    if raising_look:
+        axes.axvline(raising_look[x_field], color=GREY, linestyle="--", label="alarm raised")
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
-    axes.set_xlabel("rows counted" if along == "rows" else "look")
-    _log_axis(axes, "p-value")
+    axes.set_xlabel("rows counted" if x_field == "rows" else "look")
+    _label_log10_axis(axes, "p-value")
     axes.legend()
     return _svg(axes)
 
 
 @matplotlib.rc_context(STYLE)
 def period_chart(periods: Sequence[Period], alpha: float) -> str:
-    axes, places = _axes(), np.arange(len(periods))
-    behind = axes.twinx()
-    behind.bar(places, [period["rows"] for period in periods], color=GREY, alpha=0.2)
-    behind.yaxis.set_major_formatter(EngFormatter(sep=""))
-    behind.set_ylabel("rows")
+    """Draw each period's own p-value, with bars for its number of rows."""
+    axes, positions = _new_axes(), np.arange(len(periods))
+    rows_axes = axes.twinx()
+    rows_axes.bar(positions, [period["rows"] for period in periods], color=GREY, alpha=0.2)
+    rows_axes.yaxis.set_major_formatter(EngFormatter(sep=""))
+    rows_axes.set_ylabel("rows")
     pvalues = np.maximum([period["pvalue"] for period in periods], alpha * 1e-6)
-    axes.plot(places, np.log10(pvalues), color=BLUE, marker=".")
+    axes.plot(positions, np.log10(pvalues), color=BLUE, marker=".")
     axes.axhline(math.log10(alpha), color=RED, linestyle="--", linewidth=1)
-    ticks = places[:: 1 + (len(periods) - 1) // 3]
+    ticks = positions[:: 1 + (len(periods) - 1) // 3]
     starts = (str(periods[k]["start"] or "no time") for k in ticks)
     axes.set_xticks(ticks, [start.removesuffix("T00:00:00Z")[:16] for start in starts])
-    _log_axis(axes, "p-value")
+    _label_log10_axis(axes, "p-value")
     return _svg(axes)
 
 
 def strata_chart(result: Result) -> str:
+    """Draw how much each of the top strata contributes to the statistic."""
     names = [values_text(stratum["z"]) for stratum in result.top_strata]
     return bar_chart(
         names, [stratum["contribution"] for stratum in result.top_strata], "adds to the sum"

@@ -1,4 +1,4 @@
-"""Lay out the report."""
+"""Lay out the HTML report: its headline, charts and tables. Most sentences come from `wording/`."""
 
 from collections.abc import Iterable, Iterator
 from html import escape
@@ -29,9 +29,9 @@ header p { margin: .4rem 0; } .scroll { overflow-x: auto; } .scroll td { white-s
 svg { width: 100%; max-width: 560px; height: auto; }
 .warning { background: #fffaf0; border-left: 4px solid #dd6b20; padding: .4rem .8rem; }
 """
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
-_MOST_DRAWN = 20
-_MOST_SEGMENTS = 200
+_CONTENT_SECURITY_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
+_MOST_CHART_ROWS = 20
+_MOST_TABLE_SEGMENTS = 200
 
 
 def page(result: Result | Screening) -> str:
@@ -46,13 +46,15 @@ def page(result: Result | Screening) -> str:
         unit = result[0].unit
     else:
         facts, unit = result.to_dict(), result.unit
-        title, body = verdicts.headline(facts), "".join(_body(result, facts))
+        title = verdicts.headline(facts)
+        body = "".join(_result_part(result, facts))
         if result.alarm_record:
-            title, body = alarms.headline(facts), "".join(_alarm(facts)) + body
+            title = alarms.headline(facts)
+            body = "".join(_alarm_part(facts)) + body
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_CONTENT_SECURITY_POLICY}">'
         f"<title>{escape(title)}</title><style>{_CSS}</style></head>\n"
         f"<body>{body}<footer>{escape(_assumptions(unit))}</footer></body></html>\n"
     )
@@ -70,19 +72,21 @@ def _header(verdict: str, title: str, lines: Iterable[str]) -> str:
     return f'<header class="{verdict}"><h1>{escape(title)}</h1>{paragraphs}</header>'
 
 
-def _alarm(facts: Facts) -> Iterator[str]:
+def _alarm_part(facts: Facts) -> Iterator[str]:
+    """The HTML that describes the rows that raised a state's alarm. It opens the page."""
     yield _header("dependent", alarms.headline(facts), alarms.opening(facts))
-    if facts["alarm_record"]["rates"] != facts["rates"]:  # Otherwise they are drawn below.
+    # Rates that equal the result's own are drawn once, in the result's part of the page.
+    if facts["alarm_record"]["rates"] != facts["rates"]:
         yield _charts(_rate_sections(alarms.of_the_span(facts)))
     yield _tables(alarms.span_tables(facts))
     yield f'<h2 class="part">{alarms.about_the_rest(facts)}</h2>'
 
 
-def _body(result: Result, facts: Facts) -> Iterator[str]:
+def _result_part(result: Result, facts: Facts) -> Iterator[str]:
     yield _header(result.verdict, verdicts.headline(facts), views.opening(facts))
     yield views.html_warnings(facts)
     yield _charts(_rate_sections(facts))
-    yield _tables([tables.rates_table(facts), tables.segments_table(facts, _MOST_SEGMENTS)])
+    yield _tables([tables.rates_table(facts), tables.segments_table(facts, _MOST_TABLE_SEGMENTS)])
     yield f"<h2>The test</h2>{views.html_figures(facts)}"
     yield _charts(_test_sections(result, facts))
     yield _tables([tables.strata_table(facts), tables.periods_table(facts)])
@@ -90,37 +94,40 @@ def _body(result: Result, facts: Facts) -> Iterator[str]:
 
 
 def _rate_sections(facts: Facts) -> Iterator[str]:
-    level = f"{confidence(facts)} interval"
-    drawn = [r for r in rates.clearest(facts["rates"] or (), _MOST_DRAWN) if r["rate"] is not None]
+    interval = f"{confidence(facts)} interval"
+    drawn = [
+        r for r in rates.clearest(facts["rates"] or (), _MOST_CHART_ROWS) if r["rate"] is not None
+    ]
     if drawn:
         names = [rates.comparison_name(facts, rate) for rate in drawn]
-        note = f"The line is the {level} of the difference from the baseline."
+        note = f"The line is the {interval} of the difference from the baseline."
         yield _section("Rates", note, charts.rate_chart(names, drawn))
     if lifts := [rate for rate in drawn if rate["ratio_interval"]]:
         names = [rates.comparison_name(facts, rate) for rate in lifts]
         chart = charts.lift_chart(names, lifts, [False] * len(lifts), facts["min_lift"])
-        yield _section("Lift", f"Each with its {level}.{_minimum(facts)}", chart)
-    # Segments are drawn for one comparison at a time, so that their lines can be compared.
+        yield _section("Lift", f"Each with its {interval}.{_min_lift_note(facts)}", chart)
+    # Segments are drawn for one comparison at a time, so that their intervals are comparable.
     for rate in rates.clearest(lifts, 2):
         found = [
-            (values_text(segment["by"]), own, _stands_out(segment, own))
-            for segment in tables.strongest_segments(facts, _MOST_DRAWN)
-            for own in segment["rates"]
-            if (own["x"], own["y"]) == (rate["x"], rate["y"]) and own["ratio_interval"]
+            (values_text(segment["by"]), segment_rate, _is_finding(segment, segment_rate))
+            for segment in tables.strongest_segments(facts, _MOST_CHART_ROWS)
+            for segment_rate in segment["rates"]
+            if (segment_rate["x"], segment_rate["y"]) == (rate["x"], rate["y"])
+            and segment_rate["ratio_interval"]
         ]
         if found:
             title = f"Lift by segment: {rates.comparison_name(facts, rate)}"
-            note = f"Each with its own {level}. Red marks a finding."
-            segments, own_rates, marked = zip(*found, strict=True)
-            chart = charts.lift_chart(segments, own_rates, marked, facts["min_lift"])
+            note = f"Each with its own {interval}. Red marks a finding."
+            segments, segment_rates, is_finding = zip(*found, strict=True)
+            chart = charts.lift_chart(segments, segment_rates, is_finding, facts["min_lift"])
             yield _section(title, note, chart)
 
 
-def _stands_out(segment: Facts, rate: Facts) -> bool:
+def _is_finding(segment: Facts, rate: Facts) -> bool:
     return segment["verdict"] == "dependent" and rates.is_clear(rate)
 
 
-def _minimum(facts: Facts) -> str:
+def _min_lift_note(facts: Facts) -> str:
     return " Dashes mark the least lift that counts." if facts["min_lift"] else ""
 
 
