@@ -1,7 +1,18 @@
-"""Decorators for compiled kernels, with a cache that survives read-only installs.
+"""Kernels: the inner loops, which numba compiles to machine code.
 
-Kernels are serial and release the GIL; dask brings the threads. They never allocate, so numba's
-reference counting is off, which makes calls between them as cheap as in C.
+Kernels are serial and release the GIL, so their callers can run them in several threads. They
+never allocate, so numba's reference counting is off, which makes calls between them as cheap as
+in C.
+
+This module has the decorators. Start at `interpreter.py`, which explains how a first run avoids
+waiting for the compiler, and what a twin is.
+
+    first_use.py    chooses whether to load a kernel, run it as plain Python, or compile it
+    interpreter.py  runs a kernel as plain Python, with the help of `unboxing.py`
+    background.py   compiles those kernels in another process, after the run
+    cache.py        connects numba to our cache of machine code, which suits read-only installs
+    digest.py       computes the digest under which a kernel is cached
+    store.py        reads and writes the cache's files
 """
 
 import contextlib
@@ -13,7 +24,7 @@ from numba.core import event
 
 from streamcit.jit.cache import ContentCache
 from streamcit.jit.first_use import FirstUse
-from streamcit.jit.interpreter import as_python, never_wrapping, run_as_python, twins
+from streamcit.jit.interpreter import as_python, numeric_kernels, run_as_python, twins
 
 __all__ = [
     "as_python",
@@ -40,12 +51,13 @@ def kernel(function: Function) -> Function:
 
 
 def numeric_kernel(function: Function) -> Function:
-    """A kernel that runs on Python's own numbers until it is compiled.
+    """Like `kernel`, but until it is compiled the function runs on Python's own ints and floats.
 
-    Those do not wrap around: only words read from a uint64 array do. No two of its arguments may
-    share memory.
+    That is quicker than numpy's scalars, but has two conditions. The function may rely on
+    wrap-around only for values read from a uint64 array, since Python's ints never wrap. And no
+    two of its arguments may share memory, since some are copied.
     """
-    never_wrapping.add(compiled := kernel(function))
+    numeric_kernels.add(compiled := kernel(function))
     return compiled
 
 
@@ -55,10 +67,11 @@ def subroutine(function: Function) -> Function:
 
 
 def interpreted_as(twin: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Name what runs in plain Python in place of an intrinsic, a subroutine or a kernel.
+    """Register a twin, which runs in plain Python in place of an intrinsic, subroutine or kernel.
 
-    It must do just the same. A kernel's twin may decline, by returning NotImplemented before it
-    writes anything. The others get narrow arrays as memoryviews.
+    The twin must give the same results. A kernel's twin may decline an input, by returning
+    NotImplemented before it writes anything. The twin of an intrinsic or a subroutine receives
+    memoryviews in place of arrays of integers narrower than 64 bits.
     """
 
     def register(compiled: Function) -> Function:
@@ -70,7 +83,7 @@ def interpreted_as(twin: Callable[..., Any]) -> Callable[[Function], Function]:
 
 @contextlib.contextmanager
 def while_compiling(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` whenever a kernel has to be compiled, which is slow enough to explain."""
+    """Call `notify` whenever numba starts to compile, so that the caller can explain the delay."""
 
     class Listener(event.Listener):
         def on_start(self, _: event.Event) -> None:

@@ -1,4 +1,7 @@
-"""Files of machine code. One that is missing, damaged or cannot be written only costs time."""
+"""Read and write the files of the kernel cache, and choose their folder.
+
+A file that is missing, damaged or cannot be written is no error: the kernel is compiled again.
+"""
 
 import functools
 import hashlib
@@ -8,42 +11,62 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from streamcit.common.logs import suppress
+from streamcit.common.logs import logger, suppress
+
+_log = logger(__name__)
 
 _CHECKSUM_BYTES = 32
 # Whoever may write here may change the package's code too, so every user can trust it.
 INSTALL_FOLDER = Path(__file__).resolve().parent / "__pycache__" / "kernels"
 
-_chosen: list[Path] = []
-failures: list[OSError] = []  # of saves; only `streamcit compile` minds them
+_chosen: list[Path] = []  # the folder given to `write_to`, if any
+_unusable: set[Path] = set()  # damaged or unreadable files, so that each is logged only once
+failures: list[OSError] = []  # the errors of `save`, which only `streamcit compile` treats as fatal
 
 
 def write_to(folder: Path) -> None:
-    """Use this folder alone from now on."""
+    """Read and write only this folder from now on."""
     _chosen[:] = [folder]
 
 
 def load(name: str) -> bytes | None:
+    """Return the content of the first intact file of this name, or None."""
     for folder in _chosen or _readable_folders():
-        with suppress(OSError):
-            stored = (folder / name).read_bytes()
-            content = stored[_CHECKSUM_BYTES:]
-            if stored[:_CHECKSUM_BYTES] == _checksum(name, content):
-                return content
+        path = folder / name
+        if path in _unusable or not os.path.exists(path):
+            continue
+        with suppress(OSError, ValueError, failing_to=f"use the cached kernel {path}"):
+            return _read_checked(path)
+        _unusable.add(path)
     return None
+
+
+def _read_checked(path: Path) -> bytes:
+    stored = path.read_bytes()
+    checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    if checksum != _checksum(path.name, content):
+        raise ValueError("the file is damaged")
+    return content
 
 
 def save(name: str, content: bytes) -> None:
     if (folder := writable_folder()) is None:
         return
-    partial = folder / f"{name}.{os.urandom(8).hex()}.tmp"
+    with suppress(OSError, failing_to=f"write to the kernel cache {folder}"):
+        _write_atomically(folder / name, _checksum(name, content) + content)
+        _unusable.discard(folder / name)
+
+
+def _write_atomically(path: Path, content: bytes) -> None:
+    partial = path.with_name(f"{path.name}.{os.urandom(8).hex()}.tmp")
     try:
-        partial.write_bytes(_checksum(name, content) + content)
-        partial.replace(folder / name)
+        partial.write_bytes(content)
+        partial.replace(path)
     except OSError as error:
         failures.append(error)
         with suppress(OSError):
             partial.unlink()
+        raise
 
 
 def _checksum(name: str, content: bytes) -> bytes:
@@ -57,21 +80,26 @@ def writable_folder() -> Path | None:
 @functools.cache
 def _first_writable() -> Path | None:
     for folder in _user_folders():
-        with suppress(OSError):
+        with suppress(OSError, failing_to=f"keep the kernel cache in {folder}"):
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if _is_private(folder):
-                tempfile.TemporaryFile(dir=folder).close()
-                return folder
+            if not _is_trusted(folder):
+                raise PermissionError("other users may write to the folder")
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    _log.info("No folder can keep the kernel cache, so later runs will start without one.")
     return None
 
 
 @functools.cache
 def _readable_folders() -> list[Path]:
-    """The install's, and the user's up to the first writable one: a read-only cache serves too."""
+    """The folders to search: the install's, then the user's up to the first writable one.
+
+    The user's earlier folders are included because a read-only cache is still useful.
+    """
     folders, last = [INSTALL_FOLDER], _first_writable()
     for folder in _user_folders():
         with suppress(OSError):
-            if _is_private(folder):
+            if _is_trusted(folder):
                 folders.append(folder)
         if folder == last:
             break
@@ -79,6 +107,7 @@ def _readable_folders() -> list[Path]:
 
 
 def _user_folders() -> Iterator[Path]:
+    """The candidates for the user's own cache, in order of preference."""
     for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
         if os.environ.get(variable):
             yield Path(os.environ[variable], "streamcit")
@@ -93,8 +122,11 @@ def _user_id() -> int:
     return os.getuid() if hasattr(os, "getuid") else 0
 
 
-def _is_private(folder: Path) -> bool:
-    """Cached code is run, so nobody but the user and root may be able to plant it."""
+def _is_trusted(folder: Path) -> bool:
+    """Whether the folder belongs to the user or root, and is not world-writable.
+
+    Cached code is executed, so nobody else may be able to put files there.
+    """
     status = folder.lstat()
     is_owned = status.st_uid in (0, _user_id())
     return os.name == "nt" or (is_owned and not status.st_mode & stat.S_IWOTH)

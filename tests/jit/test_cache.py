@@ -1,4 +1,4 @@
-"""Each run is a real process. Between them they use every private part of numba that we do."""
+"""The kernel cache, in real processes. These tests cover each private numba name that we use."""
 
 import fcntl
 import gc
@@ -11,7 +11,7 @@ import time
 import pytest
 
 from streamcit.jit import first_use, kernel, store
-from streamcit.jit.fingerprint import _Walk, fingerprint
+from streamcit.jit.digest import _DependencyWalker, kernel_digest
 from tests.support.logs import QUESTION, assert_same, log, put, run_command
 
 CALLEE = """
@@ -35,7 +35,7 @@ def main():
 
 
 def run(install, cache, callee=CALLEE, before=""):
-    """The kernel's answer, whether it was loaded, and whether numba's compiler was set up."""
+    """Return a toy kernel's answer, its cache hits, and whether numba's compiler was set up."""
     for name, source in (("__init__", ""), ("callee", callee), ("caller", CALLER)):
         put(install / f"toy/{name}.py", source)
     program = (
@@ -60,14 +60,15 @@ def test_code_is_shared_by_content_and_damage_only_costs_time(tmp_path):
     assert list(path.parent.iterdir()) == [path]
 
 
-def test_no_fingerprint_depends_on_the_process():
+def test_no_digest_depends_on_the_process():
     import streamcit.compiling  # noqa: F401
 
-    stand_ins = [each for each in gc.get_objects() if type(each) is first_use.FirstUse]
-    assert len(stand_ins) > 20
-    for each in stand_ins:
-        assert not [w for w in _Walk({"streamcit"}).words(each._dispatcher) if " at 0x" in w]
-    assert len({fingerprint(each._dispatcher).digest for each in stand_ins}) > 20
+    first_uses = [each for each in gc.get_objects() if type(each) is first_use.FirstUse]
+    assert len(first_uses) > 20
+    for each in first_uses:
+        description = _DependencyWalker({"streamcit"}).describe(each._dispatcher)
+        assert not [part for part in description if " at 0x" in part]
+    assert len({kernel_digest(each._dispatcher).sha256 for each in first_uses}) > 20
 
 
 def test_kernels_are_compiled_without_reference_counts():
@@ -90,7 +91,7 @@ def test_a_first_run_compiles_nothing_and_leaves_that_to_the_background(tmp_path
         while len(list(cache.iterdir())) < 2:
             assert time.monotonic() < deadline
             time.sleep(0.1)
-        os.unlink(lock.name)  # That stops it after the kernel in hand.
+        os.unlink(lock.name)  # The background process then stops after its current kernel.
         fcntl.flock(lock, fcntl.LOCK_EX)
     assert_same(json.loads(first.stdout), json.loads(run_command(*arguments).stdout))
 
