@@ -1,6 +1,7 @@
 import copy
 import functools
 import json
+import logging
 import math
 import os
 import subprocess
@@ -12,9 +13,11 @@ import pytest
 from numba.core.dispatcher import Dispatcher
 
 from streamcit.compiling import exercises
+from streamcit.counts.encoding.keys import Texts
 from streamcit.jit import first_use, interpreter, kernel, numeric_kernel
 from streamcit.jit.interpreter import GaveUp, arrays_in, interpret
 from streamcit.sources.text import tokenizer
+from tests.jit.fallbacks import unexpected_fallbacks
 from tests.support.logs import assert_same
 
 
@@ -34,7 +37,10 @@ def assert_alike(plain, compiled):
 
 
 def plain_outcome(dispatcher, arguments):
-    """Its answer and arguments afterwards. It runs in place, since arguments may share memory."""
+    """Return a kernel's answer as plain Python, and copies of its arguments afterwards.
+
+    The kernel runs on the real arguments, which may share memory, and they are then restored.
+    """
     before = [(array, array.copy()) for array in arrays_in(arguments) if array.flags.writeable]
     outcome = copy.deepcopy((interpret(dispatcher, arguments, 0.2), arguments))
     for array, content in before:
@@ -42,8 +48,33 @@ def plain_outcome(dispatcher, arguments):
     return outcome
 
 
-def test_every_kernel_gives_as_plain_python_what_it_gives_compiled(tmp_path, monkeypatch):
+def watch_twins(monkeypatch, faults):
+    """Record in `faults` the error of any twin. Return the set of twins not called yet.
+
+    The log cannot show this for an intrinsic's twin, whose error looks like that of its caller.
+    """
+    uncalled = set()
+
+    def watched(name, twin, *arguments):
+        uncalled.discard(name)
+        try:
+            return twin(*arguments)
+        except TimeoutError:
+            raise
+        except Exception as error:
+            faults[name] = repr(error)
+            raise
+
+    monkeypatch.setattr(interpreter, "_translated", {})  # Its functions call the unwatched twins.
+    for original, twin in interpreter.twins.items():
+        uncalled.add(name := f"the twin of {original.__name__}")
+        monkeypatch.setitem(interpreter.twins, original, functools.partial(watched, name, twin))
+    return uncalled
+
+
+def test_every_kernel_gives_as_plain_python_what_it_gives_compiled(tmp_path, monkeypatch, caplog):
     seen, faults, compared = set(), {}, set()
+    caplog.set_level(logging.INFO, "streamcit.jit")
 
     def both_ways(dispatcher, *arguments):
         name = f"{dispatcher.__module__}.{dispatcher.__name__}"
@@ -60,14 +91,14 @@ def test_every_kernel_gives_as_plain_python_what_it_gives_compiled(tmp_path, mon
         compiled = dispatcher(*arguments)
         compared.add(name)
         try:
-            # A kernel's twin need not leave the same scraps in its scratch arrays.
+            # A kernel's twin need not leave the same values in its scratch arrays.
             parts = 1 if dispatcher in interpreter.twins else 2
             assert_alike(plain[:parts], (compiled, arguments)[:parts])
         except AssertionError as error:
             faults[name] = " ".join(str(error).split())[:300]
         return compiled
 
-    # All must be imported and compiled before the kernels lose their names.
+    # Every kernel must be imported and compiled before `both_ways` replaces it in its module.
     for exercise in exercises(tmp_path, rows=400):
         exercise()
     kernels = [
@@ -76,14 +107,19 @@ def test_every_kernel_gives_as_plain_python_what_it_gives_compiled(tmp_path, mon
         for name, value in vars(module).items()
         if isinstance(value, Dispatcher) and value.signatures and "_compile_for_args" in vars(value)
     ]
+    uncalled_twins = watch_twins(monkeypatch, faults)
     for *_, value in kernels:
         interpreter.as_python(value)
     for module, name, value in kernels:
         monkeypatch.setattr(module, name, functools.partial(both_ways, value))
     (tmp_path / "again").mkdir()
-    for exercise_number, exercise in enumerate(exercises(tmp_path / "again", rows=400)):  # noqa: B007
+    encode_integer_text = Texts.of([b"-12"]).values  # Only this reaches the twin of `store_word`.
+    again = [*exercises(tmp_path / "again", rows=400), encode_integer_text]
+    for exercise_number, exercise in enumerate(again):  # noqa: B007
         exercise()
     assert not faults, "\n".join(f"{name}: {fault}" for name, fault in faults.items())
+    assert not unexpected_fallbacks(caplog.messages)
+    assert not uncalled_twins
     assert len(compared) >= 0.9 * len({name for name, *_ in seen}) >= 30
 
 
@@ -108,6 +144,13 @@ def test_words_wrap_narrow_elements_widen_and_nothing_raises():
     with first_use.in_mode("always"):
         assert interpret(_mixed, (data, plain), 9) == _mixed(data, compiled)
     assert plain.tolist() == compiled.tolist() and plain[1] == -math.inf
+
+
+def test_a_deadline_ends_with_its_call():
+    out = np.zeros(4, np.int64)
+    with pytest.raises(GaveUp, match="out of time"):
+        interpret(_fill_then_divide, (out, 10_000, 1), 0)
+    assert interpreter.run_as_python(_fill_then_divide, out, 10_000, 1) == 1
 
 
 @numeric_kernel
@@ -149,7 +192,7 @@ def test_what_python_cannot_do_or_not_in_time_is_undone_and_compiled(steps, divi
 
 
 def test_whole_results_are_the_same_without_any_machine_code(tmp_path):
-    """This also judges the twins, by all that comes of what they write."""
+    """This also checks what the twins write to their arguments, through its effect on results."""
     program = """if True:
         import json, pathlib, sys
         from streamcit.compiling import exercises
