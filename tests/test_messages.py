@@ -57,7 +57,8 @@ def test_templates_are_literals_and_name_real_flags():
     for path in PACKAGE.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "message":
-                assert isinstance(template := node.args[0], ast.Constant), path
+                (template,) = node.args
+                assert isinstance(template, ast.Constant), path
                 assert set(re.findall(r"\{(-[a-z-]+)", template.value)) <= real, path
                 message(template.value, **{each.arg: 0 for each in node.keywords})
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from streamcit.common.logs import suppress
 from streamcit.counts.encoding.values import canonical
 from streamcit.errors import DataError
 from streamcit.execution.plan import ScanPlan
@@ -29,11 +30,10 @@ def warn_of_repeated_ids(pieces: Sequence[Piece], plan: ScanPlan, notes: Notes) 
         return
     found = []
     for name, array in sample_columns(pieces, plan.reading, _may_be_id, _SAMPLE_ROWS).items():
-        try:
+        column = None
+        with suppress(DataError, NotImplementedError):
             column = canonical(array.dictionary_encode())
-        except (DataError, NotImplementedError):
-            continue
-        if column.values is None:
+        if column is None or column.values is None:
             continue
         ids = column.values if column.valid is None else column.values[column.valid]
         distinct = np.count_nonzero(np.diff(np.sort(ids))) + bool(len(ids))

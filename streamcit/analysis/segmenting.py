@@ -11,6 +11,7 @@ from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
 from streamcit.execution.engine import Reduction, Shards
 from streamcit.jit import kernel
+from streamcit.stats.distinct_values import distinct_count, smallest_hashes
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.sums import RateSums
 from streamcit.stats.tables.strata import starts_of
@@ -99,7 +100,7 @@ class Segmenter:
         chosen = np.sort(found[0][np.argsort(-found[1], kind="stable")[: self.most]])
         sums = shards.reduce(Reduction(replace(self, chosen=chosen), self.combine, unit_bits=1))
         assert sums is not None
-        return sums, census.segments
+        return sums, distinct_count(census.least_names, _COUNTED_EXACTLY)
 
 
 class _Census(NamedTuple):
@@ -107,15 +108,8 @@ class _Census(NamedTuple):
     least_names: np.ndarray
 
     def plus(self, other: "_Census") -> "_Census":
-        names = np.union1d(self.least_names, other.least_names)[:_COUNTED_EXACTLY]
+        names = smallest_hashes(other.least_names, self.least_names, _COUNTED_EXACTLY)
         return _Census(self.rows + other.rows, names)
-
-    @property
-    def segments(self) -> int:
-        """Names are uniform, so the k least of them span about k/segments of the range."""
-        if len(self.least_names) < _COUNTED_EXACTLY:
-            return len(self.least_names)
-        return round((_COUNTED_EXACTLY - 1) * 2.0**64 / float(self.least_names[-1]))
 
 
 def _rows_by_name(segmenter: Segmenter, counts: Counts) -> tuple[np.ndarray, np.ndarray]:

@@ -74,9 +74,10 @@ def listing_for(
             listing = discover(
                 sources, reading.storage, may_be_empty, narrow.files_under, reading.exclude
             )
-        except DataError:
+        except DataError as error:
             if narrow.is_trustworthy({}):
                 raise
+            _log.info("Listing all partitions, since those that pass the filters gave: %s", error)
         else:
             if narrow.is_trustworthy(listing.files):
                 notes.add(narrow.notes)

@@ -12,7 +12,7 @@ import numpy as np
 
 from streamcit.common.logs import logger
 from streamcit.counts.encoding.keys import Keys, Texts
-from streamcit.counts.merge.counts import KEY_BYTES_PER_CELL, Counts, Packed, narrow
+from streamcit.counts.merge.counts import CELL, KEY_BYTE, KEY_BYTES_PER_CELL, Counts, Packed, narrow
 from streamcit.counts.merge.partition import BUCKET_BITS, Run, Shard, read_part
 from streamcit.errors import StorageError
 from streamcit.messages import message
@@ -141,8 +141,8 @@ class Spool:
         if self._bounds is None:
             return 0
         span = shard.span(BUCKET_BITS)
-        _, key_bytes, cells = (self._bounds[span.stop] - self._bounds[span.start]).tolist()
-        return cells + key_bytes // KEY_BYTES_PER_CELL
+        sizes = (self._bounds[span.stop] - self._bounds[span.start]).tolist()
+        return sizes[CELL] + sizes[KEY_BYTE] // KEY_BYTES_PER_CELL
 
     def parts(self, shard: Shard, runs: slice = slice(None)) -> Iterator[Packed]:
         span = shard.span(BUCKET_BITS)

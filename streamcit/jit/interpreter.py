@@ -83,6 +83,7 @@ twins: dict[
     Any, Callable[..., Any]
 ] = {}  # by the intrinsic, subroutine or kernel that each replaces
 numeric_kernels: set[Any] = set()  # the kernels that may run on Python's own numbers
+_translating = threading.RLock()
 _translated: dict[Any, Any] = {}  # the results of `as_python`
 # Threads share the timer, so they take turns. Python runs one thread at a time anyway.
 _lock = threading.RLock()
@@ -263,14 +264,17 @@ def _plain_global(value: Any, is_unboxed: bool) -> Any:
 
 def as_python(value: Any, is_unboxed: bool = False) -> Callable[..., Any]:
     """Return a kernel or subroutine as a Python function, whose callees are plain Python too."""
-    if (key := (value, is_unboxed)) not in _translated:
-        source = inspect.unwrap(value)
-        scope = {"__builtins__": vars(builtins) | {"range": _timer.range}}
-        code, defaults = source.__code__, source.__defaults__
-        _translated[key] = FunctionType(code, scope, None, defaults, source.__closure__)
-        named = set(names_in(code)) & source.__globals__.keys()
-        scope.update({name: _plain_global(source.__globals__[name], is_unboxed) for name in named})
-    return _translated[key]
+    with _translating:  # A function is listed before its globals are, since it may call itself.
+        if (key := (value, is_unboxed)) not in _translated:
+            source = inspect.unwrap(value)
+            scope = {"__builtins__": vars(builtins) | {"range": _timer.range}}
+            code, defaults = source.__code__, source.__defaults__
+            _translated[key] = FunctionType(code, scope, None, defaults, source.__closure__)
+            named = set(names_in(code)) & source.__globals__.keys()
+            scope.update(
+                {name: _plain_global(source.__globals__[name], is_unboxed) for name in named}
+            )
+        return _translated[key]
 
 
 class _PlainModule:

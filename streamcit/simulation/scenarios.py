@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from streamcit.errors import UsageError
+from streamcit.messages import message
 
 
 class Truth(NamedTuple):
@@ -269,7 +270,9 @@ def _paninski(is_dependent: bool) -> Callable[[Shape], TabulatedWorld]:
 
     def build(shape: Shape) -> TabulatedWorld:
         if shape.effect > 0.5:
-            raise UsageError("The paper's third family takes an --effect of at most 0.5.")
+            raise UsageError(
+                message("The paper's third family takes an {--effect} of at most 0.5.")
+            )
         signs = shape.rng.choice([-1, 1], (shape.strata, 2, 1)) * np.array([1, -1])
         return TabulatedWorld(
             np.ones(shape.strata), (1 + 2 * shape.effect * is_dependent * signs) / 4
@@ -281,7 +284,7 @@ def _paninski(is_dependent: bool) -> Callable[[Shape], TabulatedWorld]:
 def _cube(is_dependent: bool) -> Callable[[Shape], Cube]:
     def build(shape: Shape) -> Cube:
         if not 2 <= shape.strata <= 500_000:
-            raise UsageError("The n × n × n family takes --strata from 2 to 500,000.")
+            raise UsageError(message("The n × n × n family takes {--strata} from 2 to 500,000."))
         return Cube(shape.strata, is_dependent, int(shape.rng.integers(2**62)))
 
     return build

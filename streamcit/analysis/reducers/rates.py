@@ -16,6 +16,7 @@ from streamcit.errors import UsageError
 from streamcit.execution.engine import Reduction
 from streamcit.messages import message, notice
 from streamcit.result import Result, Stratum, warned
+from streamcit.stats.multiple_testing import bonferroni
 from streamcit.stats.rates.clustering import Clustering, InfluenceSums, contrasts
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.single import stratum_pvalue
@@ -144,7 +145,7 @@ def _with_stratum_pvalues(result: Result, pvalues: list[float]) -> Result:
     """Any stratum that the test used could have come out on top, so adjust for all of them."""
     searched = max(result.strata_used, len(result.top_strata))
     strata: list[Stratum] = [
-        {**stratum, "pvalue": pvalue, "adjusted_pvalue": min(pvalue * searched, 1.0)}
+        {**stratum, "pvalue": pvalue, "adjusted_pvalue": bonferroni(pvalue, searched)}
         for stratum, pvalue in zip(result.top_strata, pvalues, strict=True)
     ]
     return replace(result, top_strata=strata)

@@ -23,6 +23,7 @@ from streamcit.counts.encoding.keys import (
     encoded,
 )
 from streamcit.errors import DataError
+from streamcit.messages import message
 
 MOST_LEVELS = 1_000_000
 
@@ -148,13 +149,15 @@ class LevelRegister:
         if len(labels) > MOST_LEVELS:
             raise DataError(
                 f"Column {self._column!r} has more than {MOST_LEVELS:,} distinct values, the "
-                "limit for X and Y. Group them with --bin, or use it in Z, which has no limit."
+                "limit for X and Y. "
+                + message("Group them with {--bin}, or use it in Z, which has no limit.")
             )
         if self._most_bytes is not None and len(labels.data) > self._most_bytes:
             raise DataError(
                 f"The distinct values of column {self._column!r} take more than "
                 f"{self._most_bytes / 1e6:,.0f} MB, the most that this memory limit holds for X or "
-                "Y. Raise --memory-limit, or use the column in Z, which has no limit."
+                "Y. "
+                + message("Raise {--memory-limit}, or use the column in Z, which has no limit.")
             )
 
     @property

@@ -9,7 +9,7 @@ from streamcit.counts.encoding.intrinsics import bit_count
 from streamcit.counts.tally.packing import WORD_BITS, BitLayout
 from streamcit.jit import kernel, numeric_kernel
 from streamcit.stats.tables.strata import Strata, starts_of
-from streamcit.stats.units.cells import KEPT_HASHES, UnitCells
+from streamcit.stats.units.cells import UnitCells
 
 _MOST_UNRANKED_BITS = 20  # Wider unit hashes are replaced by their ranks, which take fewer bits.
 _SLOTS_PER_ENTRY = 4  # Up to this, a table of every (unit, cell) is quicker than a sort.
@@ -101,25 +101,6 @@ def add_units(
     units = split.x.view(np.uint64) if unit_of_rank is None else unit_of_rank.take(split.x)
     cells = split.y + np.repeat(strata.starts[:-1], split.sizes)
     return UnitCells(split.starts, units, cells, split.n, smallest)
-
-
-def smallest_hashes(hashes: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Return the KEPT_HASHES smallest distinct values of both arrays, sorted.
-
-    `known` must be an earlier result of this function, or empty.
-    """
-    most = int(known[-1]) if len(known) == KEPT_HASHES else 2**64 - 1
-    # Hashes are uniform, so about 1.5 * KEPT_HASHES of them lie below this cutoff. If duplicates
-    # leave too few distinct ones, the loop raises the cutoff.
-    cutoff = (KEPT_HASHES << 64) // max(len(hashes), 1) * 3 // 2
-    while True:
-        cutoff = min(cutoff, most)
-        found = np.concatenate([known[known <= cutoff], hashes[np.flatnonzero(hashes <= cutoff)]])
-        found.sort()
-        found = np.concatenate([found[:1], found[1:][found[1:] != found[:-1]]])
-        if len(found) >= KEPT_HASHES or cutoff == most:
-            return found[:KEPT_HASHES]
-        cutoff = cutoff * 2 * KEPT_HASHES // max(len(found), 1)
 
 
 @numeric_kernel

@@ -12,10 +12,11 @@ import numpy as np
 
 from streamcit.counts.encoding.keys import Keys, Texts
 from streamcit.counts.encoding.ranges import positions_in
-from streamcit.counts.merge.cells import add_cells, add_units, smallest_hashes
+from streamcit.counts.merge.cells import add_cells, add_units
 from streamcit.counts.tally.packing import NO_UNITS
+from streamcit.stats.distinct_values import smallest_hashes
 from streamcit.stats.tables.strata import Strata, starts_of
-from streamcit.stats.units.cells import UnitCells
+from streamcit.stats.units.cells import KEPT_HASHES, UnitCells
 
 # New codes for the levels of X and of Y, by old code.
 Recoding = tuple[np.ndarray, np.ndarray]
@@ -178,7 +179,7 @@ class Merger:
 
     def with_merged(self, other: "Merger") -> "Merger":
         """Add another merger's counts, and return self. Call `shrink` on both just before."""
-        self._smallest = smallest_hashes(other._smallest, self._smallest)
+        self._smallest = smallest_hashes(other._smallest, self._smallest, KEPT_HASHES)
         self._parts += other._parts
         self._processed_cells += other._processed_cells
         self.load += other.load
@@ -209,7 +210,9 @@ class Merger:
         added = add_cells(given, numbers, len(keys), with_destinations=len(hashes) > 0)
         if not len(hashes):
             return Counts(keys, added.strata)
-        self._smallest = smallest_hashes(hashes[self._processed_cells :], self._smallest)
+        self._smallest = smallest_hashes(
+            hashes[self._processed_cells :], self._smallest, KEPT_HASHES
+        )
         units = add_units(added, hashes, given.n, self._unit_bits, self._smallest)
         return Counts(keys, added.strata, units, self._unit_bits)
 

@@ -164,14 +164,13 @@ class Filter:
         """Whether any value between two bounds from Parquet's statistics could pass."""
         if self.sign == "!=" or (values.is_text(kind) and self._text_reading(False)):
             return True
-        try:
+        with suppress(DataError, pa.ArrowException, TypeError, ValueError):
             bounds = pa.array([low, high], kind)
             if self.sign in _ORDER:
                 return bool(self._test(bounds, self.sign).any())
             alone = (Filter(self.column, "in", (literal,)) for literal in self.literals)
             return any(f._test(bounds, "<=")[0] and f._test(bounds, ">=")[1] for f in alone)
-        except (DataError, pa.ArrowException, TypeError, ValueError):
-            return True  # Reading the rows will say what is wrong.
+        return True  # Reading the rows will say what is wrong.
 
     def _warn_of_zeros(self, array: pa.Array, notes: Notes) -> None:
         texts = {literal.text for literal in self.literals}

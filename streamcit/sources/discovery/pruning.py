@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
+from streamcit.common.logs import suppress
 from streamcit.common.threads import concurrently
 from streamcit.errors import DataError
 from streamcit.sources.columns.filters import Filter
@@ -40,10 +41,9 @@ def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> di
 
 
 def _surely_fails(partition: Partition, condition: Filter, reading: Reading, notes: Notes) -> bool:
-    try:
+    with suppress(DataError):
         return partition.rules_out(condition, reading, notes)
-    except DataError:
-        return False  # Reading its files raises the error again, and names one of them.
+    return False  # Reading its files raises the error again, and names one of them.
 
 
 def _is_own_column(pieces: Iterable[FilePiece], column: str, reading: Reading) -> bool:

@@ -60,13 +60,14 @@ class Finding(NamedTuple):
 
     @staticmethod
     def of(log10_pvalue: float, is_large: bool = True, spans: int = 1) -> "Finding":
-        return Finding(min(log10_pvalue + math.log10(spans), 0.0), is_large, spans)
+        return Finding(log10_pvalue, is_large, spans).scaled(spans)
 
     @property
     def pvalue(self) -> float:
         return 10**self.log10_pvalue
 
     def scaled(self, factor: float) -> "Finding":
+        """Bonferroni's rule, as in `stats.multiple_testing`, but on a logarithm to base 10."""
         return self._replace(log10_pvalue=min(self.log10_pvalue + math.log10(factor), 0.0))
 
     def raises(self, level: float) -> bool:

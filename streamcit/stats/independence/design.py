@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from streamcit.errors import UsageError
+from streamcit.messages import message
 from streamcit.stats.distributions.sampling import GOLDEN_GAMMA
 from streamcit.stats.independence.estimator import Alphabets
 from streamcit.stats.independence.methods import METHODS, Method
@@ -68,7 +69,8 @@ class Design:
         if calibration == "asymptotic" and pooling and len(x_rows) * len(y_rows) > cells:
             raise UsageError(
                 f"The textbook CMH test is limited to {cells:,} pairs of levels, and X and Y have "
-                f"{len(x_rows):,} × {len(y_rows):,}. Use --calibration auto, which groups levels."
+                f"{len(x_rows):,} × {len(y_rows):,}. "
+                + message("Use {--calibration:auto}, which groups levels.")
             )
         groups = grouped_levels(x_rows, y_rows, cells)
         lines = None

@@ -13,6 +13,7 @@ import numpy as np
 
 from streamcit.errors import UsageError
 from streamcit.jit import numeric_kernel
+from streamcit.messages import message
 from streamcit.stats.independence.terms import Shapes, Terms
 from streamcit.stats.null.classes import Classes, classes_of
 from streamcit.stats.tables.strata import Strata
@@ -78,7 +79,7 @@ class Profile:
             if len(self.classes) > _MOST_CLASSES[calibration]:
                 raise UsageError(
                     f"The strata have more than {_MOST_CLASSES[calibration]:,} different margins, "
-                    "too many for --calibration permutation. Use --calibration auto."
+                    + message("too many for {--calibration:permutation}. Use {--calibration:auto}.")
                 )
             return self
         floor = max(self.floor, last_smooth_band(self.bands) - _SPARE_BANDS)
