@@ -61,7 +61,7 @@ def watch(
 ) -> int:
     """Keep updating a state, and print a line when it changes."""
     from streamcit.cli.watching import keep_updating
-    from streamcit.config.monitoring import seconds_in
+    from streamcit.common.durations import seconds_in
 
     if "-" in sources:
         raise library.UsageError("watch needs files. For standard input, use update.")

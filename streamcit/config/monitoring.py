@@ -1,19 +1,14 @@
 """The options that only a state has."""
 
-import math
-import numbers
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from streamcit.common.checks import one_of
+from streamcit.common.durations import DAY, seconds_in, spelled
 from streamcit.errors import UsageError
 from streamcit.messages import message, option
 from streamcit.sources.columns.periods import Periods
-from streamcit.sources.columns.transforms.time_bins import TimeBins
-
-_LONGEST_SECONDS = 10**10
 
 
 @dataclass(frozen=True)
@@ -34,8 +29,8 @@ class MonitorOptions:
     def stored(self) -> dict[str, Any]:
         periods = self.periods
         return {
-            "period": periods and f"{periods.column}={_spelled(periods.seconds)}",
-            "window": periods and periods.window and _spelled(periods.window),
+            "period": periods and f"{periods.column}={spelled(periods.seconds, DAY)}",
+            "window": periods and periods.window and spelled(periods.window, DAY),
             "settle": self.settle,
             "copies": "skip" if self.skips_copies else "count",
         }
@@ -66,25 +61,3 @@ def _periods(period: Any, window: Any) -> Periods | None:
             option("window") + f" must be a whole number of periods of {length}, not {window!r}."
         )
     return Periods(column, int(seconds), int(window_seconds))
-
-
-def seconds_in(keyword: str, given: Any) -> float:
-    """A duration as dask reads it. A bare number is seconds."""
-    from dask.utils import parse_timedelta
-
-    is_number = isinstance(given, numbers.Real) and not isinstance(given, bool)
-    try:
-        # dask would take 1M for a minute and a bare unit for one of it.
-        is_clear = not isinstance(given, str) or re.match(r"\s*[\d.](?!.*M\s*$)", given)
-        seconds = float(given if is_number else parse_timedelta(given)) if is_clear else math.nan
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError):
-        seconds = math.nan
-    if isinstance(given, bool) or not 0 <= seconds <= _LONGEST_SECONDS:
-        raise UsageError(
-            "Cannot read " + option(keyword) + f" {given!r}. Write it like 30s, 10m, 1h, 7d or 2w."
-        )
-    return seconds
-
-
-def _spelled(seconds: int) -> str:
-    return f"{seconds // 86_400}d" if seconds % 86_400 == 0 else str(TimeBins(seconds))

@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamcit import DataError, Monitor, StateError, UsageError, ci_test, merge
-from streamcit.config.monitoring import seconds_in
+from streamcit.common.durations import seconds_in
 from streamcit.execution.budget import Budget
 from streamcit.state.storage import increments
 from tests.state.lake import QUESTION, Lake, assert_counts, rows_of, shuffled
