@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from streamcit.common.logs import suppress
 from streamcit.messages import Text, message
@@ -26,12 +27,19 @@ _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # of every local run. Tests hold the ones here to dask's answers.
 
 
+class MergeLimits(NamedTuple):
+    cells: int  # the most that one task may merge
+    giant_cells: int  # the most for one stratum, while the process's other threads wait
+    is_on_cluster: bool = False
+
+
 @dataclass(frozen=True)
 class Budget:
     threads: int
     per_thread: int
     held: int  # bytes of counts kept in memory before they spill
     warning: Text | None = None
+    is_on_cluster: bool = False
 
     @staticmethod
     def of(limit: int | None, threads: int | None) -> "Budget":
@@ -55,7 +63,7 @@ class Budget:
     def of_worker(limit: int | None, threads: int) -> "Budget":
         """For tasks on a dask worker with this limit, which is None or 0 if it has none."""
         per_thread = (limit or _machine_memory()) * _WORKER_SHARE / threads
-        return Budget(threads, max(int(per_thread), _LEAST_PER_THREAD), 0)
+        return Budget(threads, max(int(per_thread), _LEAST_PER_THREAD), 0, is_on_cluster=True)
 
     @property
     def tight_bytes(self) -> int:
@@ -76,9 +84,11 @@ class Budget:
         return self.threads * self.per_thread // 4
 
     @property
-    def giant_cells(self) -> int:
-        """The most that one stratum may have, while the other threads wait."""
-        return self.threads * self.per_thread // _BYTES_PER_CELL_OF_A_GIANT
+    def merge_limits(self) -> MergeLimits:
+        giant_cells = self.threads * self.per_thread // _BYTES_PER_CELL_OF_A_GIANT
+        if self.is_on_cluster:  # A worker's other threads may be running other people's tasks.
+            giant_cells = min(giant_cells, 4 * self.shard_cells)
+        return MergeLimits(self.shard_cells, giant_cells, self.is_on_cluster)
 
     @property
     def shard_cells(self) -> int:

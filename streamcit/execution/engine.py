@@ -11,6 +11,7 @@ from typing import Generic, Protocol, TypeVar
 from streamcit.counts.encoding.levels import Levels
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
+from streamcit.execution.budget import MergeLimits
 from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport
 from streamcit.sources.bundles import bundled
@@ -54,6 +55,9 @@ class Engine(Protocol):
     @property
     def shard_cells(self) -> int:
         """The most cells that one task should hold."""
+
+    @property
+    def merge_limits(self) -> MergeLimits: ...
 
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
         """Scan once. There is a Counted for each of the plan's questions."""

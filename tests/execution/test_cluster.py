@@ -4,7 +4,7 @@ import shutil
 import signal
 import socket
 import time
-from unittest.mock import Mock
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,7 +14,10 @@ from streamcit import ClusterError, DataError, ci_test
 from streamcit.counts.encoding.keys import Keys
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Run, Shard
+from streamcit.execution.budget import MergeLimits
 from streamcit.execution.cluster import engine, exchange, shuffle
+from streamcit.execution.engine import Reduction
+from streamcit.execution.merging import BoundedMerge
 from streamcit.stats.tables.strata import Strata
 from tests.support.logs import assert_same, log, put
 
@@ -77,15 +80,19 @@ def test_more_scans_than_a_task_may_read(logs, client, monkeypatch):
     assert_same(ci_test(logs, "x", "y", "z", client=client), ci_test(TABLE, "x", "y", "z"))
 
 
-def test_a_giant_stratum_is_refused_or_comes_in_pieces(monkeypatch):
-    monkeypatch.setattr(shuffle, "get_worker", lambda: None)
-    monkeypatch.setattr(shuffle, "worker_budget", lambda _: Mock(shard_cells=40, giant_cells=90))
+def test_a_giant_stratum_is_refused_or_comes_in_pieces():
     key, codes = Keys.of([(np.zeros(1, np.int64), None)], 1), np.arange(200)
     whole = Strata(np.array([0, 200]), codes, 0 * codes, codes + 1)
     runs = [Run.of(Counts(key, whole))] * 2
+
+    def merged(in_pieces):
+        parts_of, limits = partial(shuffle._parts_in, runs, Shard()), MergeLimits(40, 90, True)
+        reduction = Reduction(lambda counts, _: [counts], list.__add__, in_pieces=in_pieces)
+        return BoundedMerge(parts_of, limits).reduce(reduction, Shard())
+
     with pytest.raises(DataError, match="more than 90 different cells"):
-        list(shuffle._merged(runs, 64, in_pieces=False))
-    pieces = [each.strata for each in shuffle._merged(runs, 64, in_pieces=True)]
+        merged(in_pieces=False)
+    pieces = [each.strata for each in merged(in_pieces=True)]
     assert max(len(each.n) for each in pieces) <= 60
     assert (sum(np.bincount(each.x, each.n, 200) for each in pieces) == 2 * whole.n).all()
 

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamcit import ci_test
+from streamcit.execution import merging
 from streamcit.execution.cluster import engine, shuffle
 from streamcit.execution.local import shards
 from streamcit.stats.independence.methods import METHODS
@@ -41,7 +42,8 @@ def test_any_arrangement(
         put(folder / f"{k}.parquet", shuffled.slice(start, end - start), row_group_size=100)
     running = {"client": client} if scheduler == "cluster" else {"workers": scheduler}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(shards, "_CACHED_CELLS", shard_cells)
+        for module in (shards, merging):
+            patch.setattr(module, "CACHED_CELLS", shard_cells)
         patch.setattr(shards, "_CELLS_PER_SLICE", 0)
         patch.setattr(shuffle, "SHARD_CELLS", shard_cells)
         patch.setattr(engine, "_TASK_BYTES", (40_000, 40_000))

@@ -1,11 +1,12 @@
 import errno
+import itertools
 import os
 
 import numpy as np
 import psutil
 import pytest
 
-from streamcit import DataError, StorageError, ci_test
+from streamcit import DataError, Monitor, StorageError, ci_test
 from streamcit.analysis import leaders
 from streamcit.execution import spill
 from streamcit.execution.budget import Budget
@@ -82,6 +83,21 @@ def test_shards_finer_than_the_buckets(monkeypatch):
 def test_a_stratum_too_large_for_the_limit_is_refused(spills):
     with pytest.raises(DataError, match=r"One stratum has more than .* Raise the limit"):
         ci_test(skewed(500), "x", "y", "z")
+
+
+def test_a_state_refuses_that_stratum_too_and_keeps_its_counts(spills, tmp_path):
+    monitor = Monitor(tmp_path, "x", "y", "z")
+    before = monitor.update(skewed(rows=100))
+    with pytest.raises(DataError, match=r"One stratum has more than .* Raise the limit"):
+        monitor.update(skewed(500))
+    assert_same(monitor.result(), before)
+
+
+def test_a_state_merges_a_large_stratum_that_grows_by_small_updates(spills, tmp_path):
+    monitor, data = Monitor(tmp_path, "x", "y", "z", calibration="moments"), skewed(150)
+    for start, end in itertools.pairwise([0, 119_800, 119_900, 120_000]):
+        found = monitor.update({name: column[start:end] for name, column in data.items()})
+    assert_same(found, ci_test(data, "x", "y", "z", calibration="moments"))
 
 
 def test_a_full_disk_gets_a_clear_error(spills, tmp_path, monkeypatch):

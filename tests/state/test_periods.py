@@ -265,13 +265,12 @@ def test_a_table_is_recounted_by_period(tmp_path, on_missing):
     assert found.events[-1]["periods"] == ["2025-01-03T00:00:00Z"]
 
 
-def test_a_stratum_with_more_units_than_memory_holds(tmp_path, monkeypatch):
+def test_a_stratum_with_more_units_than_one_task_holds(tmp_path, monkeypatch):
     tables = [with_users(rows_of(0, 400 + k, k, strata=1)) for k in range(5)]
     options = {"unit": "user", "calibration": "auto"}
     monitor = Monitor(tmp_path, **QUESTION | options, period="ts=1d")
     with monkeypatch.context() as patch:
         patch.setattr(Budget, "shard_cells", 100)
-        patch.setattr(Budget, "giant_cells", 100)
         for table in tables:  # The fifth compacts.
             found = monitor.update(table)
     assert_counts(found, tables, **options)

@@ -15,14 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from distributed import get_worker
 
-from streamcit.counts.merge.counts import Counts, Merger, merge
+from streamcit.counts.merge.counts import Packed, merge
 from streamcit.counts.merge.partition import BUCKET_BITS, Run, Shard, bits_for
-from streamcit.errors import DataError
-from streamcit.execution.allocator import release_memory, reusing_memory
+from streamcit.execution.allocator import reusing_memory
 from streamcit.execution.budget import Budget
 from streamcit.execution.cluster.exchange import Inputs, StoredRuns, fetch
-from streamcit.execution.engine import grouped
-from streamcit.messages import message
+from streamcit.execution.engine import Reduction, grouped
+from streamcit.execution.merging import BoundedMerge
 
 FAN_IN = 512
 SHARD_CELLS = 500_000  # merged and scored at once, where workers have the memory
@@ -124,44 +123,24 @@ def _among(source: Slice, places: range) -> Slice:
 
 @reusing_memory()
 def score(shard: Shard, bits: int, source: Slice, scoring: bytes) -> Any:
-    function, combine, unit_bits, in_pieces = vars(pickle.loads(scoring)).values()
-    parts = [run.split(bits) for run in source.runs()]
-    outputs = (
-        function(counts, inner)
-        for k, inner in enumerate(shard.split(bits))
-        for counts in _merged([own[k] for own in parts], unit_bits, in_pieces)
+    reduction: Reduction[Any] = pickle.loads(scoring)
+    parts, limits = (
+        [run.split(bits) for run in source.runs()],
+        worker_budget(get_worker()).merge_limits,
     )
-    return reduce(combine, outputs)
+    outputs = (
+        BoundedMerge(partial(_parts_in, [own[k] for own in parts], inner), limits).reduce(
+            reduction, inner
+        )
+        for k, inner in enumerate(shard.split(bits))
+    )
+    return reduce(reduction.combine, outputs)
 
 
-def _merged(runs: Sequence[Run], unit_bits: int, in_pieces: bool) -> Iterator[Counts]:
-    """A large stratum comes whole from every input, so the parts are merged as they pile up."""
-    budget = worker_budget(get_worker())
-    usual = limit = budget.shard_cells
-    most, merger = min(budget.giant_cells, 4 * usual), Merger(unit_bits)
-    for piece in (piece for run in runs for piece in run.counts.pieces(usual // 4)):
-        if merger.load > limit or merger.is_shrinkable:
-            largest = int(merger.shrink().sizes.max())
-            if in_pieces and largest > usual // 2:
-                yield merger.counts()
-                merger = Merger(unit_bits)
-            elif largest > most:
-                raise DataError(
-                    f"One stratum has more than {most:,} different cells, the most that a "
-                    "worker's thread has the memory for. "
-                    + message(
-                        "Give the workers more memory or fewer threads, or group X or Y with "
-                        "{--bin}."
-                    )
-                )
-            limit = max(usual, merger.load + usual // 4)
-        merger.add(piece)
-    if is_giant := merger.load > usual:  # Scans and merges leave freed memory, which dask counts.
-        release_memory()
-    counts = merger.counts()
-    if is_giant:
-        release_memory()
-    yield counts
+def _parts_in(runs: Sequence[Run], whole: Shard, shard: Shard) -> Iterator[Packed]:
+    """The runs hold the counts of `whole`, and `shard` is all of it or a part."""
+    for counts in (run.counts for run in runs):
+        yield counts if shard == whole else counts.take(np.flatnonzero(shard.holds(counts.hashes)))
 
 
 def worker_budget(dask_worker: Any) -> Budget:

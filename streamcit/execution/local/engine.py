@@ -8,7 +8,7 @@ from itertools import islice
 
 from streamcit.common.logs import logger, timed
 from streamcit.execution.allocator import release_past
-from streamcit.execution.budget import Budget
+from streamcit.execution.budget import Budget, MergeLimits
 from streamcit.execution.engine import Counted, Item, Output, Progress, divided, fold, in_tasks
 from streamcit.execution.local.shards import LocalShards
 from streamcit.execution.plan import ScanPlan
@@ -41,6 +41,10 @@ class LocalEngine:
     @property
     def shard_cells(self) -> int:
         return self.budget.shard_cells
+
+    @property
+    def merge_limits(self) -> MergeLimits:
+        return self.budget.merge_limits
 
     @timed(_log, "Reading")
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:

@@ -1,6 +1,6 @@
 """Counts in files. An increment is one update's counts, or several compacted, split by shard."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -11,7 +11,9 @@ from streamcit.counts.encoding.keys import Keys, Texts
 from streamcit.counts.encoding.values import as_arrow
 from streamcit.counts.merge.counts import Counts, Packed, Recoding, merge, narrow
 from streamcit.counts.merge.partition import Shard, bits_for
+from streamcit.execution.budget import MergeLimits
 from streamcit.execution.engine import Engine, Output, Reduction, Shards
+from streamcit.execution.merging import BoundedMerge
 from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.state.storage.manifest import Increment, ShardFile, Subset, by_code
 from streamcit.state.storage.store import Store
@@ -61,14 +63,10 @@ class StoredShards:
     sources: Sequence[Stored]
 
     def reduce(self, reduction: Reduction[Output]) -> Output:
-        function, combine = reduction.function, reduction.combine
-        unit_bits, in_pieces = reduction.unit_bits, reduction.in_pieces
         shards = _shards_for(sum(source.load for source in self.sources), self.engine)
         jobs = [(shard, [source.within(shard) for source in self.sources]) for shard in shards]
-        task = partial(_apply, function, unit_bits)
-        if in_pieces:
-            task = partial(_apply_in_pieces, function, combine, self.engine.shard_cells)
-        return self.engine.reduce(task, jobs, combine)
+        task = partial(_reduce_shard, reduction, self.engine.merge_limits)
+        return self.engine.reduce(task, jobs, reduction.combine)
 
 
 def write_increments(
@@ -96,34 +94,33 @@ def is_scattered(increment: Increment, engine: Engine) -> bool:
 
 
 def _shards_for(load: int, engine: Engine) -> list[Shard]:
-    return Shard().split(bits_for(load, min(_SHARD_CELLS, engine.shard_cells)))
+    return Shard().split(bits_for(load, min(_SHARD_CELLS, engine.shard_cells // 2)))
 
 
-def _apply(
-    function: Callable[[Counts, Shard], Output], unit_bits: int, job: tuple[Shard, list[Stored]]
+def _reduce_shard(
+    reduction: Reduction[Output], limits: MergeLimits, job: tuple[Shard, list[Stored]]
 ) -> Output:
     shard, sources = job
-    parts = (part for source in sources for part in source.read(shard))
-    return function(merge(parts, unit_bits), shard)
-
-
-def _apply_in_pieces(
-    function: Callable[[Counts, Shard], Output],
-    combine: Callable[[Output, Output], Output],
-    most_cells: int,
-    job: tuple[Shard, list[Stored]],
-) -> Output:
-    """A stratum with too many units to merge at once is merged by ranges of their hashes."""
-    shard, sources = job
-    parts = [part for source in sources for part in source.read(shard)]
-    entries = sum(len(part.unit) for part in parts)
-    if entries <= most_cells:
-        return function(merge(parts), shard)
+    whole = BoundedMerge(partial(_read, sources), limits)
+    load = sum(source.load for source in sources)
+    if not reduction.in_pieces or load <= limits.cells:
+        return whole.reduce(reduction, shard)
+    # Pieces that repeat each other's cells would make a compaction useless. So a stratum with too
+    # many units is cut by ranges of their hashes, which share no cells.
+    entries = sum(len(part.unit) for part in _read(sources, shard))
+    if entries <= limits.cells:
+        return whole.reduce(replace(reduction, in_pieces=False), shard)
+    parts = list(_read(sources, shard))
     outputs = (
-        function(merge(_of_units(part, units) for part in parts), shard)
-        for units in Shard().split(bits_for(entries, most_cells / 2))
+        reduction.function(merge(_of_units(part, units) for part in parts), shard)
+        for units in Shard().split(bits_for(entries, limits.cells / 2))
     )
-    return reduce(combine, outputs)
+    return reduce(reduction.combine, outputs)
+
+
+def _read(sources: Sequence[Stored], shard: Shard) -> Iterator[Packed]:
+    for source in sources:
+        yield from source.read(shard)
 
 
 def _of_units(packed: Packed, units: Shard) -> Packed:

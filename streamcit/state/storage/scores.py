@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from streamcit.analysis.analysis import Analysis, Change, Scorer, Scores
-from streamcit.common.logs import logger
+from streamcit.common.logs import logger, suppress
 from streamcit.counts.merge.counts import merge
 from streamcit.counts.merge.partition import Shard, bits_for
 from streamcit.execution.engine import Engine
@@ -36,20 +36,28 @@ def rescored(
             for shard in Shard().split(bits_for(old.load, size))
             if (part := new.within(shard)).load
         ]
-        change = (
-            engine.reduce(partial(_change, scorer), jobs, scorer.combine_changes) if jobs else None
-        )
-        if (after := scorer.updated(before, change)) is not None:
-            _log.info("The stored scores were updated for the strata that gained rows.")
-            return after
+        task = partial(_change, scorer, engine.merge_limits.cells)
+        with suppress(_TooLarge):
+            change = engine.reduce(task, jobs, scorer.combine_changes) if jobs else None
+            if (after := scorer.updated(before, change)) is not None:
+                _log.info("The stored scores were updated for the strata that gained rows.")
+                return after
     return analysis.score(StoredShards(engine, [old, new]))
 
 
-def _change(scorer: Scorer, job: tuple[Shard, Stored, Stored]) -> Change:
+class _TooLarge(Exception):
+    """The strata that gained rows do not fit in memory at once."""
+
+
+def _change(scorer: Scorer, most_cells: int, job: tuple[Shard, Stored, Stored]) -> Change:
     shard, old, new = job
     arrived = list(new.read(shard))
     hashes = np.unique(np.concatenate([np.empty(0, np.uint64), *(part.hashes for part in arrived)]))
-    known = list(old.read(shard, hashes)) if arrived else []
+    known, load = [], sum(part.load for part in arrived)
+    for part in old.read(shard, hashes) if arrived else ():
+        known.append(part)
+        if (load := load + part.load) > most_cells:
+            raise _TooLarge
     return Change(*(scorer(merge(parts, scorer.unit_bits)) for parts in (known, known + arrived)))
 
 

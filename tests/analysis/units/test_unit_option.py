@@ -13,6 +13,7 @@ from benchmarks.units import pvalues, unit_pvalue, with_units
 from streamcit import DataError, Monitor, UsageError, ci_test
 from streamcit.counts.encoding.unit_hash import unit_hashes
 from streamcit.counts.encoding.values import canonical
+from streamcit.execution import merging
 from streamcit.execution.local import shards
 from streamcit.stats.independence.design import Design
 from streamcit.stats.units import design as unit_design
@@ -137,7 +138,8 @@ def test_any_arrangement(method, is_pooled, tmp_path, client, monkeypatch):
     assert_same(streamcit.merge(tmp_path / "c", [tmp_path / "a", tmp_path / "b"]), expected)
     assert_same(states[0].update(parts[3]), expected)
 
-    monkeypatch.setattr(shards, "_CACHED_CELLS", 200)
+    for module in (shards, merging):
+        monkeypatch.setattr(module, "CACHED_CELLS", 200)
     monkeypatch.setattr(shards, "_CELLS_PER_SLICE", 0)
     assert_same(by_user(tmp_path / "logs", method=method, workers=3), expected)
 

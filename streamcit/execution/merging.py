@@ -1,0 +1,145 @@
+"""Merge one shard's counts within a memory limit. Local runs, clusters and states all use this.
+
+The parts of a shard are added to a `Merger`, which merges what it holds whenever it is full. If
+the merged counts still do not fit, there are two cases:
+
+- Many strata fill it. The shard is halved by one more bit of the hash, and each half starts again.
+- One giant stratum fills it. It starts again with the memory of all threads, while the others
+  wait. If it does not fit then either, the run is refused.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import reduce
+
+from streamcit.common.logs import logger
+from streamcit.counts.merge.counts import Merger, Packed, Recoding
+from streamcit.counts.merge.partition import Shard
+from streamcit.errors import DataError
+from streamcit.execution.allocator import release_memory
+from streamcit.execution.budget import MergeLimits
+from streamcit.execution.engine import Output, Reduction
+from streamcit.messages import message
+
+_log = logger(__name__)
+
+CACHED_CELLS = 400_000  # So many are merged within the processor's cache.
+
+
+class TooManyStrata(Exception):
+    """The shard must be halved to fit."""
+
+
+class GiantStratum(Exception):
+    """One stratum does not fit."""
+
+    def __init__(self, has_units: bool) -> None:
+        self.has_units = has_units
+
+
+class _Gate:
+    """Lets tasks run together, or one alone."""
+
+    def __init__(self) -> None:
+        self._entrance, self._changed = threading.Lock(), threading.Condition()
+        self._inside = 0
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        with self._entrance, self._changed:
+            self._inside += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._inside -= 1
+                self._changed.notify()
+
+    @contextlib.contextmanager
+    def alone(self) -> Iterator[None]:
+        with self._entrance:
+            with self._changed:
+                self._changed.wait_for(lambda: not self._inside)
+            release_memory()
+            yield
+            release_memory()
+
+
+_GATE = _Gate()  # One for the process, since its threads share the memory.
+
+
+@dataclass(frozen=True)
+class BoundedMerge:
+    parts_of: Callable[[Shard], Iterable[Packed]]  # gives exactly that shard's counts, afresh
+    limits: MergeLimits
+    recoding: Recoding | None = None
+
+    def reduce(self, reduction: Reduction[Output], shard: Shard) -> Output:
+        try:
+            return self._reduce_whole(reduction, shard)
+        except TooManyStrata:
+            _log.debug("A shard does not fit in memory, and is halved.")
+        return reduction.combine(*(self.reduce(reduction, half) for half in shard.split(1)))
+
+    def _reduce_whole(self, reduction: Reduction[Output], shard: Shard) -> Output:
+        try:
+            with _GATE.together():
+                return self._apply(reduction, shard, self.limits.cells)
+        except GiantStratum:
+            _log.info("A giant stratum is merged alone, while the other threads wait.")
+        try:
+            with _GATE.alone():
+                return self._apply(reduction, shard, self.limits.giant_cells)
+        except GiantStratum as giant:
+            has_units = giant.has_units
+        raise self._refusal(has_units)
+
+    def _apply(self, reduction: Reduction[Output], shard: Shard, most: int) -> Output:
+        mergers = self.mergers(shard, reduction.unit_bits, most, reduction.in_pieces)
+        if reduction.in_pieces:
+            return reduce(
+                reduction.combine, (reduction.function(m.counts(), shard) for m in mergers)
+            )
+        counts = next(mergers).counts()
+        del mergers  # Free the parts before the counts are scored.
+        return reduction.function(counts, shard)
+
+    def mergers(
+        self, shard: Shard, unit_bits: int, most: int, in_pieces: bool = False
+    ) -> Iterator[Merger]:
+        """The shard's counts, of about `most` cells at most. There is one, unless `in_pieces`."""
+        merger, limit, may_halve = Merger(unit_bits, self.recoding), most, shard.bits < 64
+        for part in self.parts_of(shard):
+            for piece in part.pieces(max(min(most // 4, CACHED_CELLS), 1)):
+                merger.add(piece)
+                if merger.load <= limit and not merger.is_shrinkable:
+                    continue
+                largest = int(merger.shrink().sizes.max())
+                is_full = merger.load > 0.75 * most
+                if is_full and may_halve and merger.load - largest > 0.1 * most:
+                    raise TooManyStrata
+                if is_full and in_pieces:
+                    yield merger
+                    merger, may_halve = Merger(unit_bits, self.recoding), False
+                elif largest > most:
+                    raise GiantStratum(has_units=len(piece.unit) > 0)
+                limit = max(most, merger.load + most // 4)
+        yield merger
+
+    def _refusal(self, has_units: bool) -> DataError:
+        most = f"One stratum has more than {self.limits.giant_cells:,} different "
+        if self.limits.is_on_cluster:
+            return DataError(
+                most + "cells, the most that a worker's thread has the memory for. Give the "
+                "workers more memory or fewer threads, " + message("or group X or Y with {--bin}.")
+            )
+        return DataError(
+            most
+            + ("combinations of unit, X and Y" if has_units else "pairs of X and Y")
+            + message(
+                ", the most that this {--memory-limit} holds. Raise the limit, or group X or Y "
+                "with {--bin}."
+            )
+        )
