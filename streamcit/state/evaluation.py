@@ -20,8 +20,9 @@ from streamcit.sources.columns.periods import Periods
 from streamcit.sources.columns.transforms.time_bins import TimeBins
 from streamcit.state.alarm.drift import both_drift
 from streamcit.state.alarm.looks import Finding, History, Turn, strongest
+from streamcit.state.storage.code_digest import code_digest
 from streamcit.state.storage.increments import Stored, StoredShards
-from streamcit.state.storage.manifest import Manifest, Subset, code_digest
+from streamcit.state.storage.manifest import Manifest, Subset
 from streamcit.state.storage.scores import SPARE_LEADERS, ScoreCache, rescored
 from streamcit.state.storage.store import Store
 from streamcit.state.times import start_text

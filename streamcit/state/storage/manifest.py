@@ -1,14 +1,12 @@
 """One commit of a state: the question, and the files that hold its counts. docs/state-format.md
 describes the JSON."""
 
-import hashlib
 import json
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
-from functools import cache, lru_cache
-from pathlib import Path
+from functools import lru_cache
 from typing import Any, NamedTuple, NotRequired
 
 import numpy as np
@@ -26,6 +24,7 @@ from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.sources.notes import Notes
 from streamcit.state.alarm.looks import History
 from streamcit.state.ledger.balance import Balance
+from streamcit.state.storage.code_digest import code_digest
 from streamcit.state.storage.migrations import migrated, with_code
 from streamcit.state.storage.store import Blob, Store, commit_name
 from streamcit.state.window import Window
@@ -34,14 +33,6 @@ FORMAT_VERSION = 3
 _FORMAT = "streamcit-state"
 _CHECKSUM_FIELD = b', "crc32": '  # It is the last field.
 _NO_LEVELS = Levels((), np.zeros(0, np.int64))
-
-
-@cache
-def code_digest() -> str:
-    """Stored scores and results are used only by the very code that made them. Any other release
-    works them out again from the counts, so a correction reaches every state."""
-    sources = sorted(Path(__file__).parents[2].rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
 
 
 class ShardFile(NamedTuple):

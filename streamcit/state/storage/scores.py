@@ -11,8 +11,8 @@ from streamcit.counts.merge.counts import merge
 from streamcit.counts.merge.partition import Shard, bits_for
 from streamcit.execution.engine import Engine
 from streamcit.state.storage import trees
+from streamcit.state.storage.code_digest import code_digest
 from streamcit.state.storage.increments import Stored, StoredShards
-from streamcit.state.storage.manifest import code_digest
 from streamcit.state.storage.store import Blob, Store
 
 _log = logger(__name__)
