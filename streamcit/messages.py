@@ -98,7 +98,7 @@ Code = Literal[
 
 _KEYWORDS_UNLIKE_FLAGS = {"--bin": "bins", "--storage-option": "storage_options"}
 _BOOLEANS = {"true": True, "false": False}
-_PYTHON_LITERAL = re.compile(r"""['"].*|\{\w+!r\}|[\d.]+""", re.DOTALL)
+_PYTHON_LITERAL = re.compile(r"['\"].*|\{\w+!r\}|[\d.]+", re.DOTALL)
 _FORMATTER = string.Formatter()
 
 
