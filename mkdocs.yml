@@ -34,6 +34,7 @@ nav:
   - Using it:
       - results.md
       - notices.md
+      - glossary.md
       - rates.md
       - formats.md
       - tables.md

@@ -31,7 +31,10 @@ def unknown_levels(
 
 
 def all_comparisons(asked: ComparisonOptions, levels: tuple[Levels, Levels]) -> Layout:
-    """Common levels come first. There are none if the data lack the baseline or the outcome."""
+    """Every level of X against the baseline, for each outcome, with common levels first.
+
+    There are none if the data lack the baseline or the outcome.
+    """
     x, y = levels
     order, outcomes = common_first(x.rows), _outcomes(asked.outcome, y)
     commonest = int(x.rows.argmax()) if len(x) else None
@@ -61,7 +64,7 @@ def _spelling(value: Value) -> str:
 
 
 def _flags(levels: Levels) -> list[bool | None] | None:
-    """What each level means, if the column holds one kind of true and false."""
+    """The boolean that each level stands for. None unless the levels are true/false or 0/1."""
     if len(levels) > 3:
         return None
     spellings = [_spelling(value).casefold() for value in levels.values]
@@ -73,7 +76,7 @@ def _flags(levels: Levels) -> list[bool | None] | None:
 
 
 def _code(text: str, levels: Levels) -> int | None:
-    """The level spelled so; or else the only one that a looser reading could mean."""
+    """The code of the level that a user typed: an exact match, or the only near one, or None."""
     (canonical,) = Texts.of([text.encode(errors="surrogateescape")]).values()
     if canonical in levels.values:
         return levels.values.index(canonical)

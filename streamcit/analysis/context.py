@@ -19,7 +19,7 @@ from streamcit.stats.rates.layout import Layout
 
 @dataclass(frozen=True)
 class Context:
-    """It stays on the driver, since the levels may be large."""
+    """A context stays on the driver, since the levels may be large."""
 
     question: Question
     settings: Settings

@@ -7,17 +7,17 @@ import numpy as np
 from streamcit.counts.merge.counts import Counts, Packed
 from streamcit.stats.tables.strata import Strata
 
-_NOTHING_LEFT_OUT = (0.0, 2**64 - 1)  # Only strata that add something are ever listed.
-_MOST_CELLS_KEPT = 500_000  # in all the leaders of one statistic
+_NOTHING_LEFT_OUT = (0.0, 2**64 - 1)  # Only strata with a positive term are ever listed.
+_MOST_CELLS_KEPT = 500_000  # in the tables of all the leaders of one statistic
 _LEAST_GIANT = 1_000
 
 
 @dataclass(frozen=True)
 class Leaders:
-    """Strata in falling order of their term, and then of their hash, so that ties are settled.
+    """Strata in descending order of their term of the statistic. Their hashes break ties.
 
-    Every stratum that ranks above `floor`, a term and a hash, is among them. In place of a giant
-    table stands one cell without rows.
+    Every stratum that ranks above `floor`, a (term, hash) pair, is in the list. A giant stratum's
+    table is replaced by one cell without rows, to bound the size.
     """
 
     counts: Packed
@@ -50,8 +50,11 @@ class Leaders:
 
 
 def leaders_of(counts: Counts, terms: np.ndarray, tables: np.ndarray, most: int) -> Leaders:
-    """`terms` has one entry for each distinct table, and `tables` says which each stratum has."""
-    # Every table stands for a stratum at least, so the leaders are among the best tables.
+    """The `most` leading strata of a shard.
+
+    `terms` has an entry for each distinct table, and `tables` says which table each stratum has.
+    """
+    # Every table belongs to at least one stratum, so the leaders are among the best tables.
     rank = len(terms) - most - 1
     bar = np.partition(terms, rank)[rank] if rank > 0 else 0.0
     chosen = np.flatnonzero(((terms >= bar) & (terms > 0))[tables])

@@ -43,7 +43,9 @@ def warn_of_repeated_ids(pieces: Sequence[Piece], plan: ScanPlan, notes: Notes) 
         if len(ids) - distinct >= enough and distinct >= fewest:
             found.append((distinct, name, len(ids)))
     if found:
-        distinct, name, rows = min(found)  # The coarsest: users hold their sessions.
+        distinct, name, rows = min(
+            found
+        )  # The coarsest id is the safest unit: a user has many sessions.
         notes.warn(
             "repeated_ids",
             f"Column {name!r} looks like an id that repeats: {distinct:,} values in a sample "

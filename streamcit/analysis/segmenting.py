@@ -22,10 +22,10 @@ _COUNTED_EXACTLY = 1 << 17  # segments. More are counted to about 0.3%.
 
 @dataclass(frozen=True)
 class SegmentSums:
-    """Segments in the order of their names, which are hashes of their values."""
+    """The sums of each segment. A segment's name is a hash of its values, and they are sorted."""
 
     names: np.ndarray
-    examples: Keys  # one stratum of each
+    examples: Keys  # the key of one stratum of each segment, from which to read its values
     rates: RateSums
     cells: RateSums  # for the test: every cell against the rest
 
@@ -44,13 +44,18 @@ class SegmentSums:
 
 @dataclass(frozen=True)
 class Segmenter:
-    """Gives None for more than `most` segments. Then `largest` chooses among them."""
+    """Sums a shard's strata by segment.
 
-    is_by: np.ndarray  # for each column of a key
+    Past `most` segments the sums are None, and `largest` must choose among the segments.
+    """
+
+    is_by: np.ndarray  # for each column of Z, whether --by names it
     rates: Layout
-    cells: Layout  # the same object, where the rates' one table is the whole stratum
+    cells: Layout  # `rates` itself, if X and Y have two levels each
     most: int
-    chosen: np.ndarray | None = None  # sorted names
+    chosen: np.ndarray | None = (
+        None  # If given, only the segments with these sorted names are summed.
+    )
 
     def __call__(self, counts: Counts, _: Shard | None = None) -> SegmentSums | None:
         names, numbers = self.numbered(counts.keys, self.chosen)
@@ -73,7 +78,10 @@ class Segmenter:
     def numbered(
         self, keys: Keys, among: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The sorted names that occur, and the place of each stratum; −1 if not `among` them."""
+        """The sorted names of the segments that occur, and each stratum's index into them.
+
+        The index is −1 for a stratum whose segment is not `among` the given names.
+        """
         hashes = keys.hashes
         if not self.is_by.all():
             hashes = np.empty(len(keys), np.uint64)
@@ -89,8 +97,9 @@ class Segmenter:
     def largest(self, shards: Shards) -> tuple[SegmentSums, int]:
         """The sums of the `most` segments with most rows, and how many segments there are.
 
-        One pass adds rows by a bucket of the name. The next counts exactly the segments in the
-        fullest buckets, among which are all that stand out. The last sums the chosen ones.
+        There are three passes. The first counts rows in hash buckets of the segments' names. The
+        second counts the rows of each segment in the fullest buckets, which hold every large
+        segment. The third sums the largest of those.
         """
         census = shards.reduce(Reduction(partial(_census, self), _Census.plus, unit_bits=1))
         fullest = np.argsort(-census.rows, kind="stable")[: 8 * self.most]
@@ -105,7 +114,7 @@ class Segmenter:
 
 class _Census(NamedTuple):
     rows: np.ndarray  # by bucket
-    least_names: np.ndarray
+    least_names: np.ndarray  # a sketch, for the number of segments
 
     def plus(self, other: "_Census") -> "_Census":
         names = smallest_hashes(other.least_names, self.least_names, _COUNTED_EXACTLY)
@@ -151,7 +160,7 @@ def _joined(first: Keys, second: Keys) -> Keys:
 def _name_segments(
     starts: np.ndarray, data: np.ndarray, is_by: np.ndarray, out: np.ndarray
 ) -> None:
-    """Hash the marked values of each key. counts/encoding/keys.py describes the bytes."""
+    """Hash the `is_by` columns of each key. counts/encoding/keys.py describes the bytes."""
     for k in range(len(out)):
         at, name = starts[k], np.uint64(0)
         for column in range(len(is_by)):

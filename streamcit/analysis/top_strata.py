@@ -63,7 +63,7 @@ def top_strata(leaders: Leaders, draft: Draft) -> list[Stratum]:
 def _descriptions(
     hashes: np.ndarray, with_pvalues: bool, counts: Counts, _: Shard | None = None
 ) -> dict[tuple[int, bytes], _Description]:
-    """Of the strata with these hashes, by their exact keys."""
+    """Describe the strata that have these hashes. Keys tell apart strata with one hash."""
     keys, strata = counts.keys, counts.strata
     return {
         (int(keys.hashes[k]), keys.texts[k]): _Description.of(strata.table(k), with_pvalues)
@@ -74,7 +74,10 @@ def _descriptions(
 def _furthest_cells(
     x: np.ndarray, y: np.ndarray, n: np.ndarray
 ) -> list[tuple[int, int, int, float]]:
-    """By Pearson residual. An empty cell can be far off only where both its levels are common."""
+    """The cells with the largest Pearson residuals, as (x, y, observed, expected).
+
+    An empty cell has a large residual only if both its levels are common, so only those are tried.
+    """
     r, c = np.bincount(x, n), np.bincount(y, n)
     rows, columns = (
         (-m).argsort(kind="stable")[: min(np.count_nonzero(m), _LEVELS_SEARCHED)] for m in (r, c)

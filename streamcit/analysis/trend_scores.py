@@ -1,4 +1,4 @@
-"""The places of ordered levels on a line, for a test of trend."""
+"""Give each level of an ordered variable a score, for the test of a trend."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ _BIN = re.compile(rf"[\[(](-inf|{_NUMBER}), ?(?:inf|{_NUMBER})[\])]", re.ASCII)
 
 
 def scores_of(column: str, values: Sequence[Value]) -> np.ndarray:
-    """Numbers and times stand at their values, and bins one step apart.
+    """A number or a time is its own score, and bins get consecutive whole numbers.
 
     Shifting or stretching the scores changes no test, so they are brought within ±1.
     """

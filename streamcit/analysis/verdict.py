@@ -103,7 +103,7 @@ def _parts(decision: Decision, alpha: float) -> dict[str, Part]:
 
 
 def _plots(tested: Tested, threshold: float, sizes: np.ndarray) -> Plots:
-    """The null's tail, from its middle to a little past the threshold."""
+    """The report's data: the sizes of strata, and the null's tail up to past the threshold."""
     points: list[float] = []
     if tested.null is not None:
         middle, past = tested.null_mean, threshold - tested.null_mean

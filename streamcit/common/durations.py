@@ -55,7 +55,7 @@ def seconds_in(keyword: str, given: Any) -> float:
 
 
 def spelled(seconds: int, longest_unit: int = WEEK) -> str:
-    """In the longest unit that divides it."""
+    """A duration as text, in the longest unit that divides it."""
     return next(
         f"{seconds // length}{letter}"
         for (letter, *_), length in _UNITS.items()

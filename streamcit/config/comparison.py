@@ -36,7 +36,7 @@ class ComparisonOptions:
         return ComparisonOptions(baseline, outcome, by, _lift(options.get("min_lift")))
 
     def stored(self) -> dict[str, Any]:
-        """As JSON, in one spelling, which `parse` reads back."""
+        """These options as JSON, which `parse` reads back."""
         return {**vars(self), "by": list(self.by)}
 
     def by_columns(self, question: Question) -> tuple[str, ...]:

@@ -54,7 +54,7 @@ class MethodOptions:
         return MethodOptions(method, calibration, check_alpha(given.alpha), seed, zeta, effect, top)
 
     def check_respects_units(self) -> None:
-        """Refuse what would treat rows as independent."""
+        """Refuse the options that treat rows as independent, and so cannot go with --unit."""
         if self.zeta is not None:
             raise UsageError(
                 message(

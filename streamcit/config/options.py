@@ -240,7 +240,7 @@ def flag_of(keyword: str, about: About) -> str:
 
 
 def checked(options: Mapping[str, Any], group: type = Options) -> dict[str, Any]:
-    """The options that were given, under their one name."""
+    """The keywords that were given and are not None. Refuse unknown ones, and rename `bin`."""
     for name in options.keys() - group.__annotations__.keys():
         if name in PeriodKeywords.__annotations__:
             advice: Text = message("In one test, use {--where}.")

@@ -21,7 +21,7 @@ class Question:
 
     @property
     def key_columns(self) -> tuple[str, ...]:
-        """Z in the order of a key, which does not depend on the order typed."""
+        """Z's columns in the order that a stratum's key has them, whatever order was typed."""
         return tuple(sorted(self.z, key=lambda name: (names.folded(name), name)))
 
     @property

@@ -46,7 +46,7 @@ def parse_reading(options: Mapping[str, Any], resources: Resources) -> Reading:
 
 
 def stored_reading(reading: Reading) -> dict[str, Any]:
-    """As JSON. The optional ones appear only if they are set."""
+    """The reading options as JSON. The optional ones appear only if they are set."""
     text = reading.text
     optional = {
         "columns": text.columns and list(text.columns),

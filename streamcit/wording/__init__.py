@@ -1,4 +1,8 @@
-"""A result in plain words, for the terminal, the notebook and the report alike."""
+"""A result in plain words, for the terminal, the notebook and the report alike.
+
+Start at `views.py`, which puts a whole result together. Everything here works on `Facts`, the
+result's JSON form, which the code calls `r`.
+"""
 
 from streamcit.wording.phrases import Facts, counted, label, pvalue_text
 from streamcit.wording.tables import TextTable, screening_tables

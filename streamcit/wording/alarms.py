@@ -13,7 +13,7 @@ def headline(r: Facts) -> str:
 
 
 def opening(r: Facts) -> list[str]:
-    """The span and its rates."""
+    """The lines under the headline: which rows raised the alarm, and their rates."""
     record = r["alarm_record"]
     span = ""
     if record["since"] != record["until"]:
@@ -42,5 +42,5 @@ def of_the_span(r: Facts) -> Facts:
 
 
 def about_the_rest(r: Facts) -> str:
-    """It introduces the test of all rows, which may have changed since the alarm."""
+    """The heading for the test of the current rows, which may have changed since the alarm."""
     return "The window now" if r["window"] else "All rows now"

@@ -37,7 +37,7 @@ def confidence(r: Facts) -> str:
 
 
 def percent(share: float | None, precision: float | None = None, sign: str = "") -> str:
-    """With enough decimals to show a change of `precision`, which by default is 1% of the share."""
+    """A percentage, with enough decimals to show a change of `precision` (or 1% of itself)."""
     if share is None:
         return "none"
     step = 100 * (precision or abs(share) / 100 or 1)
@@ -46,7 +46,7 @@ def percent(share: float | None, precision: float | None = None, sign: str = "")
 
 
 def values_text(values: Facts) -> str:
-    """A stratum or a segment, from its value in each column."""
+    """The name of a stratum or a segment, from its value in each column."""
     return ", ".join(f"{label(k)}={label(v)}" for k, v in values.items()) or "all rows"
 
 

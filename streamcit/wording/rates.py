@@ -10,13 +10,13 @@ _FEW_COMPARED = 1 / 3
 
 
 def clearest(rates: Iterable[Facts], most: int) -> list[Facts]:
-    """Those whose difference lies most widths of its interval from 0, in their own order."""
+    """The `most` rates whose differences are furthest from 0 for their intervals, in order."""
     ranked = sorted(enumerate(rates), key=lambda each: -round(_clarity(each[1]), 9))
     return [rate for _, rate in sorted(ranked[:most], key=lambda each: each[0])]
 
 
 def _clarity(rate: Facts) -> float:
-    """Above 1 exactly when the interval leaves out 0."""
+    """The difference over its margin of error. Above 1, the interval leaves out 0."""
     if not (difference := rate["difference"]):
         return -1.0 if difference is None else 0.0
     nearer_end = rate["difference_interval"][difference < 0]
@@ -28,7 +28,7 @@ def is_clear(rate: Facts) -> bool:
 
 
 def both_rates(rate: Facts, kind: str = "") -> tuple[str, str]:
-    """To three figures, or more where those would hide a clear difference."""
+    """The rate and the baseline's, with three digits, or more if a clear difference needs them."""
     own, base = rate[f"{kind}rate"], rate[f"{kind}baseline_rate"]
     precision = max(own or 0.0, base or 0.0) / 100
     if not kind and is_clear(rate):
@@ -41,7 +41,7 @@ def lift_text(rate: Facts) -> str:
         return "none"
     low, high = (None if end is None else end - 1 for end in rate["ratio_interval"])
     assert low is not None
-    # An end that is near 0 needs a figure of its own, to show which side it lies on.
+    # An end of the interval that is near 0 needs more decimals, to show which side it lies on.
     width = 1.0 if high is None else high - low
     precision = min(0.01, width / 4, max(min(abs(low), abs(high or 1.0)), width / 100))
     if rate["ratio"] is None:
@@ -92,7 +92,7 @@ def sentences(r: Facts) -> list[str]:
 
 
 def _names(r: Facts, rate: Facts) -> tuple[str, str]:
-    """A bare number or flag would not read as a name."""
+    """The names of the level and the baseline. A number or a boolean gets its column, as x=1."""
     own, base = (
         label(value) if isinstance(value, str) else f"{label(r['x'])}={label(value)}"
         for value in (rate["x"], rate["baseline"])

@@ -10,7 +10,7 @@ from streamcit.wording.rates import sentences
 from streamcit.wording.tables import TextTable, brief_tables
 from streamcit.wording.verdicts import explanation, figures, headline
 
-# A notebook typesets text between these signs as a formula, unless an element parts them.
+# A notebook typesets text between these signs as a formula, unless an HTML element separates them.
 _FORMULA_SIGNS = re.compile(r"[$\\]")
 _NO_FORMULAS = 'class="tex2jax_ignore mathjax_ignore"'
 

@@ -56,7 +56,7 @@ class RowTest(Reducer[RowScores]):
         return self.design.signature
 
     def score(self, counts: Counts, ranking: np.ndarray | None = None) -> RowScores:
-        """`ranking`, a number for each stratum, ranks the leaders in place of their own terms."""
+        """A `ranking`, with a number for each stratum, chooses the leaders in place of terms."""
         hashes = counts.keys.hashes
         summary, terms, tables = summarise(counts.strata, hashes, self.design, self.floors)
         if ranking is not None:

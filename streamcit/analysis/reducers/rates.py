@@ -116,7 +116,7 @@ def signature_of(layout: Layout) -> str:
 def added_influences(
     first: list[InfluenceSums], second: list[InfluenceSums]
 ) -> list[InfluenceSums]:
-    """A shard without rows gives an empty list."""
+    """Add two lists item by item. A shard without rows gives an empty list."""
     return list(map(InfluenceSums.plus, first, second)) or first or second
 
 
@@ -142,7 +142,7 @@ def _score_units(
 
 
 def _with_stratum_pvalues(result: Result, pvalues: list[float]) -> Result:
-    """Any stratum that the test used could have come out on top, so adjust for all of them."""
+    """Give the top strata their p-values, adjusted for all strata that could have led."""
     searched = max(result.strata_used, len(result.top_strata))
     strata: list[Stratum] = [
         {**stratum, "pvalue": pvalue, "adjusted_pvalue": bonferroni(pvalue, searched)}

@@ -101,7 +101,7 @@ class Segments(Reducer[SegmentScores]):
         of_rates: Clustering | None,
         of_cells: Clustering | None,
     ) -> list[Segment]:
-        """The largest segment comes first."""
+        """Each segment's verdict and rates, with the largest segment first."""
         asked, alpha = context.settings.comparison, context.alpha
         pvalues, least_possible = group_pvalues(sums.cells, of_cells)
         adjusted_pvalues = adjusted(pvalues, "holm")
@@ -151,7 +151,7 @@ def _influences(
     counts: Counts,
     _: Shard,
 ) -> list[InfluenceSums]:
-    """For the rates, and for the cells that are tested."""
+    """A shard's sums of the units' influences: for the rates, and for the cells that are tested."""
     if counts.units is None:
         return []
     present, numbers = segmenter.numbered(counts.keys, names)
@@ -163,8 +163,10 @@ def _influences(
 
 
 def _after_segments(stratum: Stratum, segments: list[Segment]) -> Stratum:
-    """The segments have spent alpha already. So a stratum is a finding only if its segment is one
-    too, or if its p-value is below a small share of alpha."""
+    """Adjust a stratum's p-value again, since the segments have spent alpha already.
+
+    A stratum is a finding only if its segment is one too, or it passes a small share of alpha.
+    """
     own = stratum["adjusted_pvalue"]
     holders = (each for each in segments if each["by"].items() <= stratum["z"].items())
     of_segment = next((each["adjusted_pvalue"] for each in holders), 1.0)

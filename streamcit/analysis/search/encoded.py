@@ -123,7 +123,7 @@ class EncodedSource:
 
 
 def _distinct(column: Column) -> tuple[np.ndarray, list[Value]]:
-    """Each row's place among the values."""
+    """Each row's index into the distinct values, and those values."""
     numbers = column.values if column.values is not None else np.arange(len(column.texts or ()))
     valid = slice(None) if column.valid is None else column.valid
     used, inverse = np.unique(numbers[valid], return_inverse=True)
@@ -141,7 +141,7 @@ def _cell_numbers(columns: Sequence[Codes]) -> tuple[np.ndarray, int]:
     cells: Any = columns[0].codes.astype(np.uint16 if span < 2**16 else np.int64)
     span = columns[0].levels
     for place, column in enumerate(columns[1:], 1):
-        # X and Y stay the last two digits, so strata are numbered anew in good time.
+        # X and Y stay the last two digits, so strata are renumbered before those could overflow.
         if place < len(columns) - 1 and span * _MOST_LEVELS**2 >= 2**63:
             used, cells = np.unique(cells, return_inverse=True)
             span = len(used)
@@ -162,7 +162,7 @@ def _tables(cells: np.ndarray, counts: np.ndarray, x_levels: int, y_levels: int)
 
 
 def _without_absent(codes: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A level whose rows were all left out is no level."""
+    """Renumber the levels without those that have no rows. Also give each level's rows."""
     level_rows = np.bincount(codes, counts).astype(np.int64)
     if level_rows.all():
         return codes, level_rows

@@ -19,7 +19,8 @@ from streamcit.stats.null.profile import STRATA
 from streamcit.stats.tables.strata import Strata
 
 _USUAL_ALPHA = 0.05
-# As factors of alpha: where a curve's p-value stands, and where a modelled one is drawn again.
+# Factors of alpha. A p-value from moments is final above the first. Within the second, a modelled
+# p-value is replaced by one from random draws.
 _FAR_ABOVE, _CLOSE = 3.0, 1.25
 
 
@@ -51,9 +52,10 @@ def pvalue_of(tables: Tables, options: MethodOptions) -> float:
 
 
 def _part_by_part(trial: Trial, shard: _OneShard) -> float:
-    """Build a part's null only if the verdict may rest on it. Curves stand for the others.
+    """The p-value, calibrating a part of the test exactly only if the verdict may rest on it.
 
-    A curve alone never shows dependence, so the level holds as it does for `ci_test`.
+    The other parts use the curve fitted to their moments. Such a curve never decides for
+    dependence, so the level holds as it does for `ci_test`.
     """
     design, alpha = trial.design, trial.design.alpha
     unbuilt = {each.statistic.name: each for each in trial.sums if each.profile.total(STRATA)}
@@ -86,7 +88,7 @@ def _part_by_part(trial: Trial, shard: _OneShard) -> float:
 
 
 def _if_plain(strata: Strata, design: Design) -> float | None:
-    """A p-value, if dependence is so plain that no null need be built. Most of PC's tests are.
+    """A p-value if the dependence is obvious, as in most tests of the PC algorithm. Else None.
 
     Under any null, a sum of variance V reaches S with a chance of at most V / (V + S²) (Cantelli's
     inequality). Where that is within a part's share of alpha, the part rejects. How far below
@@ -106,7 +108,7 @@ def _if_plain(strata: Strata, design: Design) -> float | None:
 
 
 def _sure_of_their_shares(design: Design) -> list[Statistic]:
-    """Parts that keep at least their stated share, whatever the margins."""
+    """The statistics that get at least their stated share of alpha, whatever the margins."""
     method = design.record
     sure = () if method.is_two_sided else method.guarded or method.shares
     return [each for each in method.statistics if each.name in sure]

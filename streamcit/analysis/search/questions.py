@@ -40,7 +40,10 @@ class Questions:
         self._effects: dict[Question, float] = {}
 
     def _may_encode(self) -> bool:
-        """Columns are read apart, so the rows must come in the same order each time."""
+        """Whether questions can be answered from columns that are kept in memory as codes.
+
+        Each column is read by itself, so the rows must come in the same order every time.
+        """
         has_order = isinstance(self._source, pa.Table | pa.RecordBatch | Mapping)
         has_order = has_order or locations(self._source) is not None
         options, comparison = self._settings.method, self._settings.comparison
@@ -65,7 +68,7 @@ class Questions:
         return self._answers[asked, alpha]
 
     def effect_size(self, asked: Question) -> float:
-        """Few searches read it, so it takes a scan of its own, with the cheapest null."""
+        """Few searches need it, so the effect size takes its own scan, with the cheapest null."""
         if asked not in self._effects:
             self._effects[asked] = self._scan(
                 asked, self._settings.method.alpha, stops_early=False
@@ -98,5 +101,5 @@ class Questions:
 
 
 def unordered(x: Hashable, y: Hashable, z: Iterable[Hashable]) -> Question:
-    """One spelling for a question, however the search puts it."""
+    """The question in a canonical order, so that (x, y) and (y, x) share one answer."""
     return question(min(str(x), str(y)), max(str(x), str(y)), sorted(listed(z)))
