@@ -18,6 +18,7 @@ from streamcit import DataError, StorageError
 from streamcit.common.safe_text import public
 from streamcit.sources.discovery.listing import discover
 from streamcit.sources.fs import remote, storage
+from streamcit.sources.fs.local import LocalFileSystem
 from tests.sources.reader import read, refusal
 from tests.sources.test_containers import TEXT, TWO, written, zipped
 from tests.support.logs import put
@@ -117,6 +118,21 @@ def test_an_archive_in_s3(s3):
     put(f"{url}/logs.zip", zipped({"a.csv": TEXT, "b.csv": TEXT}), options)
     for source in (f"{url}/logs.zip", f"zip://*.csv::{url}/logs.zip"):
         assert read(source, storage_options=options).rows == TWO * 2
+
+
+def test_an_archive_that_is_removed_after_its_look_up_is_absent(tmp_path, monkeypatch):
+    archive, stat = tmp_path / "logs.zip", LocalFileSystem.stat
+
+    def stat_then_remove(self, url):
+        archive.write_bytes(zipped({"a.csv": TEXT}))
+        file = stat(self, url)
+        archive.unlink()
+        return file
+
+    monkeypatch.setattr(LocalFileSystem, "stat", stat_then_remove)
+    url = f"zip://a.csv::{archive}"
+    assert storage.Storage().stat(url) is None
+    assert "No such file" in refusal(url)
 
 
 @contextlib.contextmanager

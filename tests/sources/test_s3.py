@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from streamcit import DataError, StorageError, StreamcitError, ci_test
-from streamcit.sources.fs import remote, storage
+from streamcit.sources.fs import remote
 from tests.support.logs import assert_same, log, put
 from tests.support.proxy import proxy
 
@@ -148,7 +148,7 @@ def test_wrong_keys_and_absent_buckets(s3):
 def test_an_endpoint_that_refuses_or_never_answers(listens, monkeypatch):
     monkeypatch.setattr(remote, "SILENCE_SECONDS", 0.5)
     monkeypatch.setattr(remote, "_PATIENCE_SECONDS", 0.7)
-    monkeypatch.setattr(storage, "_RETRY_PAUSES", (0.01, 0.01))
+    monkeypatch.setattr(remote, "_RETRY_PAUSES", (0.01, 0.01))
     with socket.socket() as server:
         server.bind(("127.0.0.1", 0))
         if listens:

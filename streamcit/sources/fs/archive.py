@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from streamcit.common.logs import suppress
 from streamcit.sources.fs import urls
 from streamcit.sources.fs.base import FileSystem
 from streamcit.sources.fs.file import File
@@ -42,6 +43,9 @@ class ArchiveFileSystem(RemoteFileSystem):
             paths = client.glob(member.path) if urls.has_wildcard(member.path) else [member.path]
             return {name: client.info(name) for path in paths for name in client.find(path)}
 
+        found: dict[str, Any] = {}
+        with suppress(FileNotFoundError):  # The archive may have been removed since its look-up.
+            found = self.call(str(member), find)
         return [
             File(
                 str(member._replace(path=path.strip("/"))),
@@ -50,5 +54,5 @@ class ArchiveFileSystem(RemoteFileSystem):
                 archive.modified,
                 is_seekable=False,
             )
-            for path, info in self.call(str(member), find).items()
+            for path, info in found.items()
         ]
