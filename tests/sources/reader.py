@@ -7,6 +7,7 @@ import pytest
 
 from streamcit import StreamcitError
 from streamcit.config.settings import Settings
+from streamcit.errors import message_of
 from streamcit.execution.inputs import opened
 from streamcit.execution.plan import ScanPlan
 from streamcit.sources.columns import rows
@@ -56,7 +57,7 @@ def read(source, wanted="x y", batch_rows=None, **options):
 def refusal(source, wanted="x y", **options):
     with pytest.raises(StreamcitError) as raised:
         read(source, wanted, **options)
-    return str(raised.value)
+    return message_of(raised.value).with_flags
 
 
 def _spelled(column):
