@@ -1,7 +1,7 @@
-"""Find the data, and read it as batches of Arrow columns. Nothing here knows statistics.
+"""Find the data, and read it as batches of Arrow columns. This package does no statistics.
 
-Start at `reading.py`: a `Reading` says what to read, and a `Piece` is one worker's part of the
-input. `files.py` and `frames.py` make pieces of files and of data in memory.
+Start at `reading.py`, which explains how the input divides into pieces, chunks and batches.
+`files.py` makes pieces of files and pipes, and `frames.py` makes pieces of data in memory.
 
     fs/         file systems: local disk, S3, the web, archives and other fsspec stores
     discovery/  from paths and globs to a list of data files

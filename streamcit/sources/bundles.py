@@ -1,4 +1,4 @@
-"""Read small remote files several at a time, since each costs a few round trips and little else."""
+"""Read small remote files several at a time, since their cost is mostly network latency."""
 
 import queue
 import threading
@@ -16,11 +16,13 @@ from streamcit.sources.reading import Piece, Reading, batches_of
 _SMALL_FILE = 2 << 20
 _BUNDLE_BYTES = 16 << 20
 _MOST_FILES = 64
-_AT_ONCE = 8
+_READER_THREADS = 8
 
 
 @dataclass(frozen=True)
 class Bundle:
+    """A piece made of several small files, which threads read concurrently."""
+
     pieces: Sequence[Piece]
     is_portable: bool = True
 
@@ -29,47 +31,51 @@ class Bundle:
         return sum(piece.weight for piece in self.pieces)
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
-        # The readers share the memory of one.
-        yield partial(self._batches, replace(reading, batch_rows=reading.batch_rows // _AT_ONCE))
+        # Together, the threads must stay within the memory of a single reader.
+        batch_rows = reading.batch_rows // _READER_THREADS
+        yield partial(self._batches, replace(reading, batch_rows=batch_rows))
 
     def _batches(self, reading: Reading, notes: Notes) -> Iterator[Batch]:
         arrivals: queue.SimpleQueue[Batch | Future[Notes]] = queue.SimpleQueue()
-        room, is_stopped, is_closed = threading.Semaphore(), threading.Event(), threading.Event()
+        queue_space = threading.Semaphore()  # Only one batch at a time may wait in the queue.
+        has_failed = threading.Event()
+        is_closed = threading.Event()  # set when the caller stops iterating
 
         def read(piece: Piece) -> Notes:
-            own = Notes()
-            if is_stopped.is_set():
-                return own
+            piece_notes = Notes()
+            if has_failed.is_set():
+                return piece_notes
             try:
-                for batch in batches_of(piece, reading, own):
-                    room.acquire()
+                for batch in batches_of(piece, reading, piece_notes):
+                    queue_space.acquire()
                     if is_closed.is_set():
                         break
                     arrivals.put(batch)
             except BaseException:
-                is_stopped.set()  # Or this thread would wait out the same outage on its next file.
+                has_failed.set()  # Otherwise each later file would wait for the same outage.
                 raise
-            return own
+            return piece_notes
 
-        pool, left = ThreadPoolExecutor(_AT_ONCE, "streamcit-read"), len(self.pieces)
+        pool = ThreadPoolExecutor(_READER_THREADS, "streamcit-read")
+        unread_pieces = len(self.pieces)
         try:
             for piece in self.pieces:
                 pool.submit(read, piece).add_done_callback(arrivals.put)
-            while left:
+            while unread_pieces:
                 if isinstance(arrival := arrivals.get(), Batch):
-                    room.release()
+                    queue_space.release()
                     yield arrival
                 else:
                     notes.add(arrival.result())
-                    left -= 1
+                    unread_pieces -= 1
         finally:
             is_closed.set()
-            room.release(len(self.pieces))
+            queue_space.release(len(self.pieces))
             pool.shutdown(wait=False, cancel_futures=True)
 
 
 def bundled(pieces: Sequence[Piece]) -> list[Piece]:
-    """The same input, with its small remote files in bundles."""
+    """Return the same input, with its small remote files grouped into bundles."""
     others: list[Piece] = []
     groups: list[list[Piece]] = []
     size = 0

@@ -1,4 +1,4 @@
-"""A look at the columns of a source, from a sample of its rows."""
+"""Summarise the columns of a source from a sample of its rows, for `streamcit columns`."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -22,11 +22,11 @@ _EXAMPLES = 3
 
 
 @dataclass
-class _Sample:
+class _ColumnSummary:
     types: set[str] = field(default_factory=set)
     counts: Counter[Value] = field(default_factory=Counter)
     kind: str | None = None
-    is_usable: bool = True
+    is_usable: bool = True  # false for a type that cannot be tested, such as a list
 
     def add(self, array: pa.Array, batch: Batch, is_untyped: bool) -> None:
         if is_untyped:
@@ -40,7 +40,7 @@ class _Sample:
             return
         if column.kind:
             self.types.add(
-                _spelled_type(array, batch)
+                _inferred_type(array, batch)
                 if is_untyped
                 else str(getattr(array.type, "value_type", array.type))
             )
@@ -56,38 +56,40 @@ class _Sample:
 
 
 def describe(pieces: Sequence[Piece], reading: Reading) -> dict[str, Any]:
-    """Read the first rows of a few files, spread over the source."""
+    """Summarise each column from the first rows of a few files, spread over the source."""
     chosen = [
         pieces[k]
         for k in sorted({k * len(pieces) // _SAMPLE_FILES for k in range(_SAMPLE_FILES)})
         if pieces
     ]
-    share = _SAMPLE_ROWS // max(len(chosen), 1)
-    reading = replace(reading, batch_rows=share)
-    samples: dict[str, _Sample] = {}
+    rows_per_piece = _SAMPLE_ROWS // max(len(chosen), 1)
+    reading = replace(reading, batch_rows=rows_per_piece)
+    summaries: dict[str, _ColumnSummary] = {}
     total = 0
     for piece in chosen:
-        left = share
+        left = rows_per_piece
         for stored in batches_of(piece, reading):
             batch = rows.converted(stored, reading)
             size = min(left, max(map(len, batch.columns.values()), default=0))
             for name, array in batch.columns.items():
-                samples.setdefault(name, _Sample()).add(array[:size], batch, name in batch.untyped)
+                summaries.setdefault(name, _ColumnSummary()).add(
+                    array[:size], batch, name in batch.untyped
+                )
             left, total = left - size, total + size
             if not left:
                 break
     columns = []
-    for name, sample in samples.items():
-        nulls = sample.counts.pop(None, 0)
+    for name, summary in summaries.items():
+        nulls = summary.counts.pop(None, 0)
         examples = [
-            values.plain(label, sample.kind) for label, _ in sample.counts.most_common(_EXAMPLES)
+            values.plain(label, summary.kind) for label, _ in summary.counts.most_common(_EXAMPLES)
         ]
         columns.append(
             {
                 "name": name,
-                "type": " or ".join(sorted(sample.types)) or "null",
+                "type": " or ".join(sorted(summary.types)) or "null",
                 "nulls": nulls,
-                "distinct": len(sample.counts) if sample.is_usable else None,
+                "distinct": len(summary.counts) if summary.is_usable else None,
                 "examples": examples,
             }
         )
@@ -99,7 +101,8 @@ def describe(pieces: Sequence[Piece], reading: Reading) -> dict[str, Any]:
     }
 
 
-def _spelled_type(array: pa.Array, batch: Batch) -> str:
+def _inferred_type(array: pa.Array, batch: Batch) -> str:
+    """Name the type that an untyped column appears to have. Leading zeros rule out numbers."""
     with suppress(DataError):
         if (
             not pa.types.is_dictionary(array.type)

@@ -1,4 +1,4 @@
-"""Files and standard input as pieces of work, whatever their format."""
+"""The pieces that read a file or a pipe, in any format."""
 
 import contextlib
 import sys
@@ -21,7 +21,7 @@ from streamcit.sources.streams.byte_stream import ByteStream
 from streamcit.sources.streams.compressions import compression_of
 from streamcit.sources.streams.content import Content, LocalCopy, RowRange
 
-_OPENING_COST = 1 << 16  # Opening a file takes about as long as reading so many bytes.
+_OPENING_COST = 1 << 16  # Opening a file takes about as long as reading this many bytes.
 _TAIL_BYTES = 64 << 10
 _PROBED_ROWS = 1 << 16
 _PROBED_BATCHES = 4
@@ -29,11 +29,14 @@ _PROBED_BATCHES = 4
 
 @dataclass(frozen=True)
 class FilePiece:
+    """A whole file, some of its row groups, or a range of its bytes."""
+
     file: File
     partition: Partition
+    # The row groups to read, if the file is divided among workers.
     share: RowRange = RowRange()  # noqa: RUF009
     is_portable: bool = True
-    span: tuple[int, int] | None = None  # only these bytes of a text file that grows
+    span: tuple[int, int] | None = None  # the start and end offsets to read, in a growing text file
     sample_files: "SampleFiles | None" = field(default=None, compare=False, repr=False)
 
     @property
@@ -43,14 +46,16 @@ class FilePiece:
         return self.file.size * (self.share.end - self.share.start)
 
     def cut(self, places: Sequence[float]) -> list["FilePiece"]:
-        """A whole file, cut at these rising shares of it. Text is read from its start, and stays
-        whole."""
-        if not places or self._named_format() is None:
+        """Divide a whole file at `places`, which are increasing fractions of its rows.
+
+        Only a format that is known by the file's name (Parquet) can be divided. Others stay whole.
+        """
+        if not places or self._format_by_name() is None:
             return [self]
         return [replace(self, share=RowRange(*ends)) for ends in pairwise([0.0, *places, 1.0])]
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
-        if named := self._named_format():
+        if named := self._format_by_name():
             yield from named.chunks(self._content(reading))
             return
         file, span, filesystem = self.file, self.span, reading.storage.of(self.file.url)
@@ -61,8 +66,8 @@ class FilePiece:
             yield from formats.content_chunks(replace(self._content(reading), stream=stream))
 
     def has_values(self, column: str, reading: Reading) -> bool:
-        """Whether the first rows of the file itself have a value in this column."""
-        alone = replace(
+        """Whether the file's first rows have a value in this column, ignoring its partition."""
+        probe = replace(
             reading,
             questions=((column,),),
             filters=(),
@@ -71,7 +76,7 @@ class FilePiece:
             header_hints=tuple(reading.columns),
         )
         batches = batches_of(
-            replace(self, partition=Partition(), sample_files=None, span=None), alone
+            replace(self, partition=Partition(), sample_files=None, span=None), probe
         )
         with suppress(DataError):
             arrays = (batch.columns[column] for batch in islice(batches, _PROBED_BATCHES))
@@ -79,15 +84,19 @@ class FilePiece:
         return False
 
     def whole_lines_end(self, reading: Reading) -> int | None:
-        """Where the last whole line ends, or None if appended rows cannot be read alone."""
+        """Return the offset just past the last complete line.
+
+        Return None if rows that are appended to this file could not be read without the earlier
+        bytes, as in a compressed file.
+        """
         file, filesystem = self.file, reading.storage.of(self.file.url)
-        if self._named_format() or not file.is_seekable:
+        if self._format_by_name() or not file.is_seekable:
             return None
         with filesystem.unchanged(file, may_grow=True), filesystem.open(file) as raw:
             stream = ByteStream(raw.read, end=file.size)
             encoding = stream.marked_encoding or reading.text.encoding or stream.wide_encoding
-            is_narrow = not encoding or "\n".encode(encoding) == b"\n"
-            if compression_of(stream.head) or not is_narrow:
+            has_one_byte_line_ends = not encoding or "\n".encode(encoding) == b"\n"
+            if compression_of(stream.head) or not has_one_byte_line_ends:
                 return None
             content = replace(self._content(reading), stream=stream)
             if not formats.format_of(content).may_grow(content):
@@ -98,7 +107,7 @@ class FilePiece:
                     return start + found + 1
         return 0
 
-    def _named_format(self) -> formats.Format | None:
+    def _format_by_name(self) -> formats.Format | None:
         name = urls.path_of(self.file.url)
         return formats.format_by_name(name) if self.file.is_seekable else None
 
@@ -114,33 +123,34 @@ class FilePiece:
             share=self.share,
             start=self.span[0] if self.span else 0,
             occurs_elsewhere=lambda name: (
-                sample_files is not None and sample_files.show(name, reading)
+                sample_files is not None and sample_files.have_column(name, reading)
             ),
         )
 
 
 @dataclass
 class SampleFiles:
-    """A few files of a source, which tell a rare JSON key from a mistyped one."""
+    """A few files of a source, which are probed to tell a rare JSON key from a mistyped one."""
 
     pieces: list[FilePiece] = field(default_factory=list)
     _answers: dict[str, bool] = field(default_factory=dict)
 
-    def show(self, column: str, reading: Reading) -> bool:
+    def have_column(self, column: str, reading: Reading) -> bool:
         if column not in self._answers:
             self._answers[column] = any(p.has_values(column, reading) for p in self.pieces)
         return self._answers[column]
 
 
 def cost_of(piece: Piece) -> float:
+    """Estimate the time to open and read a piece, as an equivalent number of bytes."""
     return piece.weight + _OPENING_COST
 
 
 @dataclass(frozen=True)
 class PipePiece:
-    """Standard input, or a named pipe: it can be read once, in order."""
+    """Standard input or a named pipe, which can be read only once and in order."""
 
-    path: str | None
+    path: str | None  # None for standard input
     weight: float = 0
     is_portable: bool = False
 
@@ -155,7 +165,7 @@ class PipePiece:
 
     @contextlib.contextmanager
     def saved(self, scratch: str | None) -> Iterator[FilePiece]:
-        """A copy in a file, for work that takes two passes."""
+        """Copy the pipe to a temporary file, for work that takes two passes."""
         with self._open() as raw:
             copy = LocalCopy(raw, scratch)
         try:

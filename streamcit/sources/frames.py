@@ -1,6 +1,7 @@
-"""Data in memory: Arrow, pandas, polars, dask, dicts of arrays and Arrow streams.
+"""The pieces that read data in memory: Arrow, pandas, polars, dask and dicts of arrays.
 
-None of those libraries is imported here; a frame is recognised by the name of its package.
+A frame is any such object. It is recognised by the name of its package, so that pandas, polars and
+dask need not be imported.
 """
 
 import contextlib
@@ -28,7 +29,7 @@ _BYTES_PER_ROW = 8
 
 @dataclass(frozen=True)
 class FramePiece:
-    """Rows that are in this process already, so that they are counted here."""
+    """A frame or Arrow stream in this process. It is never sent to a cluster."""
 
     frame: Any
     is_portable: bool = False
@@ -45,7 +46,7 @@ class FramePiece:
         return hasattr(self.frame, "read_next_batch") or hasattr(self.frame, "__next__")
 
     def head(self, rows: int) -> "FramePiece | None":
-        """The first rows, if they can be had without running a query or using up a stream."""
+        """Return the first rows, or None if that would run a query or consume a stream."""
         frame = self.frame
         if isinstance(frame, Mapping):
             sliceable = list | tuple | np.ndarray | pa.Array | pa.ChunkedArray
@@ -67,7 +68,7 @@ class FramePiece:
 
 @dataclass(frozen=True)
 class LazyPiece:
-    """One partition of a dask DataFrame. It is computed where it is counted."""
+    """One partition of a dask DataFrame. The worker that counts the partition computes it."""
 
     partition: Any
     weight: float = 1 << 26
@@ -86,7 +87,7 @@ def frame_pieces(frame: Any, reading: Reading) -> list[Piece]:
         labels = list(frame.columns)
         if any(names.positions(name, [str(frame.index.name)]) for name in reading.columns):
             labels = list((frame := frame.reset_index()).columns)
-        kept = [labels[k] for k in _needed([str(label) for label in labels], reading)]
+        kept = [labels[k] for k in _needed_positions([str(label) for label in labels], reading)]
         return [LazyPiece(partition) for partition in frame[kept].to_delayed()]
     is_table = isinstance(frame, Mapping) or hasattr(frame, "__arrow_c_stream__")
     is_records = isinstance(frame, np.ndarray) and frame.dtype.names
@@ -99,17 +100,20 @@ def frame_pieces(frame: Any, reading: Reading) -> list[Piece]:
 
 
 def as_table(frame: Any) -> Any:
-    """A frame that will be read many times as an Arrow table, if it is in memory and converts."""
+    """Convert a dict or pandas frame to an Arrow table, so that repeated reads are cheap.
+
+    Any other frame is returned unchanged, and so is one that cannot be converted.
+    """
     if isinstance(frame, Mapping) or _package(frame) == "pandas":
         with suppress(DataError):
-            schema, records = _records(frame, Reading(()))
+            schema, records = _record_batches(frame, Reading(()))
             return pa.Table.from_batches(records, schema)
     return frame
 
 
 def _frame_chunks(frame: Any, reading: Reading) -> Iterator[Chunk]:
     with _arrow_errors():
-        schema, records = _records(frame, reading)
+        schema, records = _record_batches(frame, reading)
         chosen = select_fields(reading, schema, _ORIGIN)
         for record in records:
             for start in range(0, record.num_rows, reading.batch_rows):
@@ -136,18 +140,21 @@ def _package(frame: Any) -> str:
     return next((package for package in packages if package in known), "")
 
 
-def _needed(available: list[str], reading: Reading) -> list[int]:
-    """The top-level columns that hold what is wanted. Others need not even convert to Arrow."""
-    # A name that repeats keeps all its columns, so that `name#2` still means the same one.
+def _needed_positions(available: list[str], reading: Reading) -> list[int]:
+    """Return the positions of the top-level columns that hold the wanted ones.
+
+    Only these columns are converted, so the others may have types that Arrow lacks.
+    """
+    # A name that repeats keeps all its columns, so that `name#2` still means the same column.
     needed = {available[k] for k in select(reading, available, _ORIGIN).positions}
     return [k for k, name in enumerate(available) if name in needed] or [0][: len(available)]
 
 
-def _records(frame: Any, reading: Reading) -> tuple[pa.Schema, Iterable[pa.RecordBatch]]:
+def _record_batches(frame: Any, reading: Reading) -> tuple[pa.Schema, Iterable[pa.RecordBatch]]:
     package = _package(frame)
     if package == "polars" and hasattr(frame, "collect_schema"):
         available = frame.collect_schema().names()
-        frame = frame.select(sys.modules["polars"].nth(_needed(available, reading)))
+        frame = frame.select(sys.modules["polars"].nth(_needed_positions(available, reading)))
         if hasattr(frame, "collect"):
             parts = (
                 frame.collect_batches() if hasattr(frame, "collect_batches") else [frame.collect()]
@@ -158,11 +165,11 @@ def _records(frame: Any, reading: Reading) -> tuple[pa.Schema, Iterable[pa.Recor
     elif package == "pandas" and hasattr(frame, "columns"):
         frame = _pandas_table(frame, reading)
     elif isinstance(frame, np.ndarray):
-        frame = _table(
+        frame = _arrow_table(
             list(frame.dtype.names or ()), lambda k: frame[frame.dtype.names[k]], reading
         )
     elif isinstance(frame, Mapping):
-        frame = _table(list(map(str, frame)), list(frame.values()).__getitem__, reading)
+        frame = _arrow_table(list(map(str, frame)), list(frame.values()).__getitem__, reading)
     if isinstance(frame, pa.Table):
         return frame.schema, frame.to_batches()
     stream = pa.RecordBatchReader.from_stream(frame)
@@ -178,11 +185,11 @@ def _pandas_table(frame: Any, reading: Reading) -> pa.Table:
             return frame.index.get_level_values(levels[k - len(labels)])
         return frame.iloc[:, k] if labels.count(labels[k]) > 1 else frame[frame.columns[k]]
 
-    return _table([*labels, *map(str, levels)], column, reading)
+    return _arrow_table([*labels, *map(str, levels)], column, reading)
 
 
-def _table(available: list[str], column: Callable[[int], Any], reading: Reading) -> pa.Table:
-    needed = _needed(available, reading)
+def _arrow_table(available: list[str], column: Callable[[int], Any], reading: Reading) -> pa.Table:
+    needed = _needed_positions(available, reading)
     arrays = [_to_arrow(column(k), available[k], reading) for k in needed]
     if len({len(array) for array in arrays}) > 1:
         lengths = ", ".join(
@@ -204,10 +211,11 @@ def _to_arrow(column: Any, name: str, reading: Reading) -> pa.Array | pa.Chunked
     ):
         raise DataError(f"Column {name!r} must be a one-dimensional array or list.")
     if _package(column) == "pandas" and isinstance(column.dtype, np.dtype):
-        column = column.values  # Arrow takes longer to unwrap a small one than to convert it.
+        # Arrow takes longer to unwrap a small Series than to convert its values.
+        column = column.values
     if hasattr(column, "sparse"):
         column = column.sparse.to_dense()
-    if hasattr(column, "cat") and hasattr(column.cat.categories, "closed"):  # From pandas.cut.
+    if hasattr(column, "cat") and hasattr(column.cat.categories, "closed"):  # pandas.cut's bins
         column = column.cat.rename_categories(str)
     try:
         array = pa.array(column, from_pandas=True)

@@ -1,4 +1,4 @@
-"""What the readers notice on the way. Notes from different workers add up."""
+"""The warnings and observations that readers collect during a scan."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -7,20 +7,27 @@ from streamcit.counts.encoding.values import BOOLEAN, NUMBER, TEXT, UNTYPED
 from streamcit.errors import DataError
 from streamcit.messages import Code, Message, Text, message, notice
 
+# A flag is a column of yes and no. These are the usual ways to spell its two values.
 _FLAG_PAIRS = ("true/false", "t/f", "1/0", "yes/no", "y/n", "on/off")
 FLAG_SPELLINGS = {spelling: pair for pair in _FLAG_PAIRS for spelling in pair.split("/")}
 
 
 @dataclass
 class Notes:
-    kinds: dict[str, dict[str, str]] = field(default_factory=dict)  # column: kind: first file
+    """What one worker has noticed in its part of the input. `add` merges the workers' notes."""
+
+    # For each column, the kinds of value that it held, each with the first file that had it.
+    kinds: dict[str, dict[str, str]] = field(default_factory=dict)
+    # The number of rows that were read as null, by column and spelling.
     null_spellings: Counter[tuple[str, str]] = field(default_factory=Counter)
-    # One for each topic, which is a code and perhaps a column's name.
+    # One warning for each topic. A topic is a code, and perhaps a subject such as a column's name.
     warnings: dict[str, Message] = field(default_factory=dict)
-    unfinished: set[str] = field(default_factory=set)
-    flags: dict[str, dict[str, str]] = field(default_factory=dict)  # column: spelling: first file
+    unfinished: set[str] = field(default_factory=set)  # URLs of files skipped as incomplete
+    # For each flag column, the spellings that it held, each with a file that had it.
+    flags: dict[str, dict[str, str]] = field(default_factory=dict)
 
     def saw_kind(self, column: str, kind: str, origin: str) -> None:
+        """Record a column's kind of value, and raise if another file had a conflicting kind."""
         kinds = self.kinds.setdefault(column, {})
         for other, other_origin in kinds.items():
             if UNTYPED not in (kind, other) and kind != other:
@@ -40,14 +47,14 @@ class Notes:
         kinds.setdefault(kind, origin)
 
     def saw_flags(self, column: str, spellings: set[str], origin: str) -> None:
-        """Warn where yes and no are spelled in two ways, as by t/f in CSV beside booleans."""
+        """Record a flag's spellings, and warn if they are mixed, such as t/f and true/false."""
         if not spellings:
             return
         seen = self.flags.setdefault(column, {})
         for spelling in spellings:
             seen[spelling] = min(origin, seen.get(spelling, origin))
         pairs = {FLAG_SPELLINGS[spelling]: file for spelling, file in sorted(seen.items())}
-        if BOOLEAN in self.kinds.get(column, ()):  # A state remembers the kinds.
+        if BOOLEAN in self.kinds.get(column, ()):  # A state stores kinds, but not flags.
             pairs.setdefault(_FLAG_PAIRS[0], self.kinds[column][BOOLEAN])
         whole = [pair for pair in pairs if seen.keys() >= set(pair.split("/"))]
         if len(pairs) > 1 and (_FLAG_PAIRS[0] in pairs or len(whole) > 1):
@@ -66,7 +73,7 @@ class Notes:
         self._keep(f"{code} {subject}".rstrip(), notice(code, text))
 
     def _keep(self, topic: str, warning: Message) -> None:
-        # The first in alphabetical order is kept, so that the order of the workers does not show.
+        # Keeping the alphabetically first makes the result independent of the workers' order.
         self.warnings[topic] = min(warning, self.warnings.get(topic, warning))
 
     def add(self, other: "Notes") -> None:
@@ -82,7 +89,7 @@ class Notes:
         self.unfinished |= other.unfinished
 
     def messages(self, columns: tuple[str, ...] = ()) -> list[Message]:
-        """The warnings, and how the nulls of these columns were spelled."""
+        """Return the warnings, followed by how the nulls of these columns were spelled."""
         found = [self.warnings[topic] for topic in sorted(self.warnings)]
         for column in columns:
             spellings = [

@@ -1,4 +1,14 @@
-"""What to read, and the pieces of work that read it."""
+"""What to read, and how the input is divided for reading.
+
+A `Reading` holds the columns to read and the options to read them with. The input is divided in
+three steps:
+
+    Piece   a part of the input that one worker reads, such as a file
+    Chunk   a part of a piece that one thread decodes, such as a block of CSV text
+    Batch   the decoded rows that a chunk yields, as Arrow arrays
+
+`batches_of` shows how they fit together. `Chunk` and `Batch` are declared in `batch.py`.
+"""
 
 import functools
 from collections.abc import Callable, Iterator, Mapping
@@ -29,49 +39,56 @@ NULL_SPELLINGS = (
 
 @dataclass(frozen=True)
 class TextFormat:
-    """How to read files without types. None means detected, and "" that there is none."""
+    """The options for text files. None means "detect it", and "" means that there is none."""
 
     null_values: tuple[str, ...] = NULL_SPELLINGS
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    columns: tuple[str, ...] | None = None
+    columns: tuple[str, ...] | None = None  # the names for a file without a header
     quote: str | None = None
     escape: str | None = None
 
     @property
     def chosen_nulls(self) -> tuple[str, ...]:
-        """The null spellings that reach beyond CSV: only a list that the user gave."""
+        """The null spellings that the user chose. Unlike the defaults, they apply beyond CSV."""
         is_default = set(self.null_values) == set(NULL_SPELLINGS)
         return () if is_default else tuple(filter(None, self.null_values))
 
 
 @dataclass(frozen=True)
 class Reading:
-    # The columns of each question. Within one, they must be different columns of the file.
+    """A request to read: which columns and rows are wanted, and how to parse and fetch them.
+
+    A reading does not name the data. One reading serves every piece of a scan, and is sent to the
+    workers with them.
+    """
+
+    # The columns of each question. One question may not name the same stored column twice.
     questions: tuple[tuple[str, ...], ...]
     filters: tuple[Filter, ...] = ()
     transformed: frozenset[str] = frozenset()  # the columns that transforms read
-    as_text: frozenset[str] = frozenset()
+    as_text: frozenset[str] = frozenset()  # the columns whose values are compared as text
     text: TextFormat = field(default_factory=TextFormat)
     storage: Storage = field(default_factory=Storage)
-    time_formats: Mapping[str, str] = field(default_factory=dict)
+    time_formats: Mapping[str, str] = field(default_factory=dict)  # by column
     aliases: Mapping[str, str] = field(default_factory=dict)  # old name: new name
-    # "error" or "null". None is "error", but for JSON keys that other files show to exist.
+    # "error" or "null". None means "error", except for a JSON key that other files have.
     missing_columns: str | None = None
-    exclude: tuple[str, ...] = ()  # patterns of files
-    scratch: str | None = None
-    batch_rows: int = 1 << 20
-    skips_unfinished: bool = False
+    exclude: tuple[str, ...] = ()  # globs of the files to leave out
+    scratch: str | None = None  # the folder for temporary files
+    batch_rows: int = 1 << 20  # the target size of a batch
+    skips_unfinished: bool = False  # whether files that are still being written are left for later
     # Whether to look for later headers in the part of a file that lies before its span.
     rescans_headers: bool = False
-    # Without questions: which columns to read (all, if None), and names that mark the header.
+    # Chooses the columns by name when there are no questions. None chooses them all.
     selects: Callable[[str], bool] | None = None
+    # Names of further columns, which help to find a CSV file's header or a JSON file's rows.
     header_hints: tuple[str, ...] = ()
 
     @functools.cached_property
     def columns(self) -> list[str]:
-        """The names to read, as the user spelled them. None at all means every column."""
+        """The names to read, as the user spelled them. An empty list means every column."""
         names = [name for question in self.questions for name in question]
         return list(dict.fromkeys([*names, *(each.column for each in self.filters)]))
 
@@ -83,7 +100,7 @@ class Reading:
         return self.selects is None or self.selects(name)
 
     def spellings(self, name: str) -> list[str]:
-        """The name, and every other that the column has had."""
+        """Return the name, followed by all its aliases, direct or indirect."""
         found = [name]
         for known in found:
             for pair in self.aliases.items():
@@ -97,22 +114,26 @@ class Reading:
 
 
 class Piece(Protocol):
-    """A part of the input that one worker can read alone."""
+    """A part of the input that one worker can read independently of the other parts.
+
+    Examples are a file, some row groups of a large file, a pipe and a data frame. A piece of a file
+    only says where its rows are, so it is cheap to send to a worker.
+    """
 
     @property
     def weight(self) -> float:
-        """Roughly its size in bytes."""
+        """The approximate size in bytes, which balances the work and measures progress."""
 
     @property
     def is_portable(self) -> bool:
-        """Whether a worker on another machine could read it."""
+        """Whether a worker on another machine could read this piece."""
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
-        """Work that can be shared among threads. Only the iteration itself is serial."""
+        """Yield the piece's chunks. One thread at a time iterates, but any may run a chunk."""
 
 
 def batches_of(piece: Piece, reading: Reading, notes: Notes | None = None) -> Iterator[Batch]:
-    """A piece's batches in order, as they are stored. Without `notes`, warnings are dropped."""
+    """Yield a piece's unfiltered batches in order. Without `notes`, warnings are dropped."""
     notes = Notes() if notes is None else notes
     for chunk in piece.chunks(reading):
         yield from chunk(notes)

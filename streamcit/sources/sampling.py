@@ -1,4 +1,4 @@
-"""A cheap look at columns that the question does not name."""
+"""Read a small sample of the columns that the question does not name."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -18,10 +18,10 @@ _MOST_TRIES = 2
 def sample_columns(
     pieces: Sequence[Piece], reading: Reading, matches: Callable[[str], bool], rows: int = 4096
 ) -> dict[str, pa.Array]:
-    """The first rows of the unused columns whose names match, before any filter.
+    """Return the first rows of the unused columns whose names match, before any filter.
 
-    Only files and frames in memory are looked at, so no pipe is consumed and no query is run.
-    What cannot be read gives no columns.
+    Only files and frames in memory are sampled, so no pipe is consumed and no query is run. If the
+    data cannot be read, the result is empty.
     """
     used = set(map(folded, reading.columns))
     others = replace(
