@@ -1,4 +1,10 @@
-"""File formats. Each is a module of this package that calls `register`."""
+"""The readers of file formats: Parquet, ORC, Arrow, delimited text, JSON and zip archives.
+
+Start at `content_chunks` below, which decompresses a file, recognises its format and calls the
+reader. Each format is a module of this package that calls `register`; `arrow_ipc.py` is a short
+example. `unread.py` lists the formats that are recognised only to be refused. The parsers behind
+the two text formats are in `sources/text/`.
+"""
 
 import enum
 import functools
@@ -13,24 +19,25 @@ from streamcit.sources.streams.compressions import compression_of, decompressed
 from streamcit.sources.streams.content import Content
 
 
-class Clue(enum.IntEnum):
-    """What a format is recognised by. Formats are asked in this order."""
+class Evidence(enum.IntEnum):
+    """What a format is recognised by. Formats are tried in this order, the surest first."""
 
-    MARK = 0  # the first bytes
-    HINT = 1  # bytes that are not text, and perhaps a name
-    TEXT = 2  # the look of the text
-    NONE = 3
+    MAGIC = 0  # a magic number in the first bytes
+    BINARY = 1  # bytes that are not text, and perhaps the file's suffix
+    TEXT = 2  # how the text starts, or the file's suffix
+    NONE = 3  # The format accepts anything.
 
 
 @dataclass(frozen=True)
 class Format:
     name: str
-    evidence: Clue
+    evidence: Evidence
     recognises: Callable[[Content], bool]
     chunks: Callable[[Content], Iterator[Chunk]]
-    # A file so named is not looked into first, and may be divided among workers by `Share`.
+    # A file whose name matches is taken to have this format, without a look at its first bytes. It
+    # may be divided among workers by `RowRange`.
     trusted_name: re.Pattern[str] | None = None
-    # Whether rows that are appended to this content can be read by themselves.
+    # Whether rows that are appended to this content can be read without the earlier rows.
     may_grow: Callable[[Content], bool] = lambda _: False
 
 
@@ -57,14 +64,16 @@ def format_of(content: Content) -> Format:
     return next(each for each in _formats() if each.recognises(content))
 
 
-def is_marked(content: Content) -> bool:
-    """Whether the first bytes say what this is, whatever its name."""
+def has_magic_number(content: Content) -> bool:
+    """Whether the first bytes identify a compression or a format, whatever the file's name."""
     head = content.stream.head
-    return bool(head) and (bool(compression_of(head)) or format_of(content).evidence == Clue.MARK)
+    if not head:
+        return False
+    return bool(compression_of(head)) or format_of(content).evidence == Evidence.MAGIC
 
 
 def content_chunks(content: Content) -> Iterator[Chunk]:
-    """The rows of any bytes, whatever their compression and format."""
+    """Yield the chunks of a content, whatever its compression and format."""
     content, layers = decompressed(content)
     if len(layers) > 1:
         sentence = f"{content.origin} is {' inside '.join(reversed(layers))}. Each was undone."

@@ -1,4 +1,4 @@
-"""Arrow IPC files (Feather) and streams."""
+"""Read Arrow IPC files (Feather) and streams."""
 
 import io
 from collections.abc import Iterator
@@ -8,12 +8,12 @@ import pyarrow as pa
 
 from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.columns.selection import FieldSelection, select_fields
-from streamcit.sources.formats import Clue, Format, register
+from streamcit.sources.formats import Evidence, Format, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.streams.content import Content
 
-_FILE_MARK = b"ARROW1"
-_MESSAGE_MARK = b"\xff\xff\xff\xff"
+_FILE_MAGIC = b"ARROW1"
+_MESSAGE_MAGIC = b"\xff\xff\xff\xff"
 
 
 def select_from(schema: pa.Schema, content: Content) -> FieldSelection:
@@ -23,7 +23,7 @@ def select_from(schema: pa.Schema, content: Content) -> FieldSelection:
 def record_batches(
     record: pa.RecordBatch, chosen: FieldSelection, content: Content, progress: float, notes: Notes
 ) -> Iterator[Batch]:
-    """A stored batch, in slices of the size that was asked for."""
+    """Yield a stored record batch as batches of at most `batch_rows` rows."""
     reading = content.reading
     for start in range(0, len(record), reading.batch_rows):
         part = record.slice(start, reading.batch_rows)
@@ -36,8 +36,8 @@ def record_batches(
 def _checked_batches(
     record: pa.RecordBatch, chosen: FieldSelection, content: Content, progress: float, notes: Notes
 ) -> Iterator[Batch]:
-    with content.damage("Arrow"):
-        # The bytes become arrays unseen, and a wrong offset in them would crash the process.
+    with content.explaining_damage("Arrow"):
+        # Arrow uses the file's bytes as arrays unchecked, so a bad offset would crash the process.
         wanted = {field.path[0] for field in chosen.wanted}
         record.validate()
         for name, column in zip(record.schema.names, record.columns, strict=True):
@@ -46,9 +46,9 @@ def _checked_batches(
 
 
 def _file_batches(content: Content, notes: Notes) -> Iterator[Batch]:
-    with content.opened() as source, content.damage("Arrow"):
-        source.seek(max(content.size - len(_FILE_MARK), len(_FILE_MARK)))
-        if source.read(len(_FILE_MARK)) != _FILE_MARK:
+    with content.opened() as source, content.explaining_damage("Arrow"):
+        source.seek(max(content.size - len(_FILE_MAGIC), len(_FILE_MAGIC)))
+        if source.read(len(_FILE_MAGIC)) != _FILE_MAGIC:
             raise content.unfinished("is an Arrow file that is cut short: it has no footer.")
         schema = pa.ipc.open_file(source).schema
         chosen = select_from(schema, content)
@@ -64,7 +64,7 @@ def _file_batches(content: Content, notes: Notes) -> Iterator[Batch]:
 def _stream_chunks(content: Content) -> Iterator[Chunk]:
     source, reported = io.BufferedReader(content.stream, 1 << 20), 0
     options = pa.ipc.IpcReadOptions(use_threads=False)
-    with content.damage("Arrow"):
+    with content.explaining_damage("Arrow"):
         try:
             while source.peek(1):  # Streams that were joined by `cat` follow one another.
                 reader = pa.ipc.open_stream(pa.PythonFile(source, mode="r"), options=options)
@@ -81,16 +81,16 @@ def _stream_chunks(content: Content) -> Iterator[Chunk]:
 register(
     Format(
         "Arrow file",
-        Clue.MARK,
-        lambda content: content.stream.head.startswith(_FILE_MARK + b"\0\0"),
+        Evidence.MAGIC,
+        lambda content: content.stream.head.startswith(_FILE_MAGIC + b"\0\0"),
         lambda content: iter([partial(_file_batches, content.seekable())]),
     )
 )
 register(
     Format(
         "Arrow stream",
-        Clue.MARK,
-        lambda content: content.stream.head.startswith(_MESSAGE_MARK),
+        Evidence.MAGIC,
+        lambda content: content.stream.head.startswith(_MESSAGE_MAGIC),
         _stream_chunks,
     )
 )

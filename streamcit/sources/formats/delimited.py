@@ -1,4 +1,4 @@
-"""CSV and TSV. Fields stay spellings, so that 007 and 7 are different labels."""
+"""Read CSV and other delimited text. Fields are untyped, so 007 and 7 are different labels."""
 
 import re
 from collections import Counter
@@ -18,7 +18,7 @@ from streamcit.messages import Text, as_message, message
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
 from streamcit.sources.columns import names
 from streamcit.sources.columns.selection import MissingColumn, Selection, select
-from streamcit.sources.formats import Clue, Format, register
+from streamcit.sources.formats import Evidence, Format, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.sources.streams.content import Content
@@ -28,7 +28,7 @@ from streamcit.sources.text.sections import Sections
 from streamcit.sources.text.stream import Block, TextStream, lenient_text
 
 _INVISIBLE = "\u00a0\ufeff"
-_NUMBERS_TO_A_WORD = 20
+_FEWEST_ROWS_PER_WORD = 20  # A column with words in more than 1 in 20 rows is not one of integers.
 _MOST_WORDS = 100
 # What psql, sqlcmd and SQL*Plus print under the rows.
 _ROW_COUNT = re.compile(
@@ -54,12 +54,14 @@ def _chunks(content: Content) -> Iterator[Chunk]:
         if header.seems_data:
             raise DataError(error.problem + " " + NO_HEADER_ADVICE) from None
         raise
-    # The file has each column, so one that a later header drops is only null from there on.
+    # Every wanted column is in some header. Under a header that lacks it, the column is null.
     lenient = replace(reading, missing_columns="null")
-    sections, selection = Sections(stream, header, wanted), _select(content, header.names, lenient)
-    for block, own in sections:
-        if own is not header:
-            header, selection = own, _select(content, own.names, lenient)
+    sections = Sections(stream, header, wanted)
+    selection = _select(content, header.names, lenient)
+    for block, block_header in sections:
+        if block_header is not header:
+            header = block_header
+            selection = _select(content, header.names, lenient)
         if block.data:
             strict = selection if selection.absences else replace(selection, reading=reading)
             yield partial(_parse, block, header, strict, content)
@@ -80,7 +82,7 @@ def _parse(
     def stored(position: int, name: str) -> pa.Array:
         array = _column(texts[wanted.index(position)], name, content.origin, reading, notes)
         if pa.types.is_dictionary(array.type) and not values.texts_of(array.dictionary).data.all():
-            line = _line(block, block.data.index(b"\0"), content.text)
+            line = _line_number(block, block.data.index(b"\0"), content.text)
             raise DataError(
                 f"{content.origin} holds NUL bytes, first on line {line}, and some are in column "
                 f"{name!r}. A crash of the writer leaves those: remove them with tr -d '\\0'."
@@ -99,6 +101,7 @@ def _parse(
 def _fields(
     block: Block, header: Header, wanted: list[int], content: Content, notes: Notes
 ) -> list[Texts]:
+    """Split a block into the wanted fields. A database shell's row count is skipped."""
     layout = header.dialect, len(header.names), header.fields, wanted
     texts, fault = tokenizer.split_fields(block.data, *layout)
     if fault.kind == tokenizer.RAGGED and _ROW_COUNT.match(block.data, fault.at):
@@ -106,9 +109,9 @@ def _fields(
         block = block._replace(data=block.data[: fault.at] + rest)
         texts, fault = tokenizer.split_fields(block.data, *layout)
     if fault.kind != tokenizer.FINE:
-        raise _explain(fault, content, block, header)
+        raise _error_for(fault, content, block, header)
     if fault.swallowing >= 0 and content.reading.text.quote is None:
-        line = _line(block, fault.swallowing, content.text)
+        line = _line_number(block, fault.swallowing, content.text)
         notes.warn(
             "quotes_span_rows",
             f"{content.text.origin}, line {line}: a quoted field spans lines that look like "
@@ -121,13 +124,13 @@ def _fields(
     return texts
 
 
-def _line(block: Block, at: int, stream: TextStream) -> int:
+def _line_number(block: Block, at: int, stream: TextStream) -> int:
     return block.first_line + block.data.count(stream.line_end, 0, at)
 
 
-def _explain(fault: tokenizer.Fault, content: Content, block: Block, header: Header) -> DataError:
+def _error_for(fault: tokenizer.Fault, content: Content, block: Block, header: Header) -> DataError:
     stream, dialect = content.text, header.dialect
-    line = _line(block, fault.at, stream)
+    line = _line_number(block, fault.at, stream)
     if fault.kind == tokenizer.TOO_LONG:
         return stream.too_long(line)
     expected = message("{--columns} names") if header.is_fixed else as_message("the header")
@@ -148,12 +151,13 @@ def _explain(fault: tokenizer.Fault, content: Content, block: Block, header: Hea
             "give {--delimiter} if it is not {delimiter!r}", delimiter=dialect.delimiter
         )
     shown = lenient_text(row[:100])
-    said = f"{stream.origin}, line {line}: " + problem + f": {shown!r}. Mend the row, or " + advice
-    return stream.unfinished(said + ".") if block.is_unterminated else DataError(said + ".")
+    place = f"{stream.origin}, line {line}: "
+    sentence = place + problem + f": {shown!r}. Mend the row, or " + advice + "."
+    return stream.unfinished(sentence) if block.is_unterminated else DataError(sentence)
 
 
 def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes) -> pa.Array:
-    """Plain integers as int64, and anything else as a dictionary of spellings."""
+    """Return a column of plain integers as int64, and any other as dictionary-encoded text."""
     spellings = reading.text.null_values
     integers, is_plain = texts.integers()
     empty = texts.starts[1:] == texts.starts[:-1]
@@ -164,11 +168,11 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
 
     is_other = ~(is_plain | empty)
     if (
-        np.count_nonzero(is_other) <= len(texts) // _NUMBERS_TO_A_WORD
+        np.count_nonzero(is_other) <= len(texts) // _FEWEST_ROWS_PER_WORD
         and name not in reading.as_text
     ):
         _warn_of_lone_word(texts, np.flatnonzero(is_other), name, origin, reading, notes)
-    dictionary = Dictionary()  # It is about twice as fast as Arrow's.
+    dictionary = Dictionary()  # This is about twice as fast as Arrow's dictionary encoding.
     codes = dictionary.codes(texts)
     entries = values.texts_as_arrow(dictionary.texts)
     try:
@@ -196,7 +200,7 @@ def _column(texts: Texts, name: str, origin: str, reading: Reading, notes: Notes
 def _warn_of_lone_word(
     texts: Texts, others: np.ndarray, name: str, origin: str, reading: Reading, notes: Notes
 ) -> None:
-    """One word in a column of integers is likely a row of units, a note or a renamed header."""
+    """Warn of a single word among integers, which may be a unit, a note or a renamed header."""
     words = Counter(lenient_text(texts[k]) for k in others[:_MOST_WORDS].tolist())
     unknown = [word for word in words if word not in reading.text.null_values]
     if len(unknown) == 1 and words[unknown[0]] == 1 and not re.search(r"\d", unknown[0]):
@@ -208,4 +212,4 @@ def _warn_of_lone_word(
         )
 
 
-register(Format("CSV", Clue.NONE, lambda _: True, _chunks, may_grow=lambda _: True))
+register(Format("CSV", Evidence.NONE, lambda _: True, _chunks, may_grow=lambda _: True))

@@ -1,4 +1,4 @@
-"""JSON: one row for each object."""
+"""Read JSON, with one row for each object."""
 
 import contextlib
 import json
@@ -15,7 +15,7 @@ from streamcit.errors import DataError
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
 from streamcit.sources.columns import names
 from streamcit.sources.columns.selection import MissingColumn, refuse_same_column
-from streamcit.sources.formats import Clue, Format, register
+from streamcit.sources.formats import Evidence, Format, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.sources.streams.content import Content
@@ -30,7 +30,7 @@ _USUAL_WRAPPERS = ("Records", "records", "logEvents", "data", "results", "rows",
 _SAMPLED_RECORDS = 20
 _DESCRIBED_RECORDS = 1000
 
-Paths = dict[str, names.Path]  # by dotted name
+Paths = dict[str, names.Path]  # the keys that have been seen, by dotted name
 
 
 def _recognises(content: Content) -> bool:
@@ -41,12 +41,12 @@ def _recognises(content: Content) -> bool:
 
 
 def _chunks(content: Content) -> Iterator[Chunk]:
-    wrapper = _wrapper(content)
+    wrapper = _find_wrapper(content)
     framer = Framer(content.text, wrapper)
     # A key may be absent from any record, so only the whole file can show that a name is wrong.
     seen: Paths = {}
     for objects in framer.objects():
-        with _located(objects, content):
+        with _with_line_number(objects, content):
             _learn_keys(objects.data, content, seen)
         yield partial(_parse, objects, _keys(content, seen), content)
     if framer.empty_wrappers:
@@ -60,11 +60,15 @@ def _chunks(content: Content) -> Iterator[Chunk]:
 
 
 def _may_grow(content: Content) -> bool:
-    return not content.text.sample.lstrip().startswith(b"[") and _wrapper(content) is None
+    return not content.text.sample.lstrip().startswith(b"[") and _find_wrapper(content) is None
 
 
-def _wrapper(content: Content) -> str | None:
-    """The key whose array holds the rows, as CloudTrail's "Records" does."""
+def _find_wrapper(content: Content) -> str | None:
+    """Return the key whose array holds the rows, such as CloudTrail's "Records", or None.
+
+    The key is the one whose objects have most of the wanted columns. If that decides nothing, a
+    usual name for a wrapper is accepted.
+    """
     text, reading = content.text.sample.decode(errors="replace"), content.reading
     if not (arrays := list(islice(_ARRAY_OF_OBJECTS.finditer(text), _SAMPLED_RECORDS))):
         return None
@@ -84,31 +88,33 @@ def _wrapper(content: Content) -> str | None:
 
 
 def _sampled_paths(text: str, at: int, reading: Reading) -> Paths:
-    """The keys of the first whole objects that follow a position."""
+    """Return the keys of the first few complete objects from offset `at` on."""
     seen: Paths = {}
     decoder, gap = json.JSONDecoder(), re.compile(r"[\s,]*")
     with suppress(ValueError, RecursionError):
         for _ in range(_SAMPLED_RECORDS):
             record, at = decoder.raw_decode(text, at)
-            _add_paths(record if isinstance(record, dict) else {}, (), seen, _holders(reading))
+            _add_paths(record if isinstance(record, dict) else {}, (), seen, _parent_keys(reading))
             at = gap.match(text, at).end()  # type: ignore[union-attr]
     return seen
 
 
-def _holders(reading: Reading) -> set[str]:
-    """The keys whose text may be JSON with a wanted key inside."""
+def _parent_keys(reading: Reading) -> set[str]:
+    """Return the keys whose value may be JSON text with a wanted key inside."""
     spellings = (each for name in reading.columns for each in reading.spellings(name))
     return {names.folded(stem) for each in spellings for stem, _ in names.stems(each)}
 
 
-def _add_paths(record: dict[str, Any], above: names.Path, seen: Paths, holders: set[str]) -> None:
+def _add_paths(
+    record: dict[str, Any], above: names.Path, seen: Paths, parent_keys: set[str]
+) -> None:
     for key, value in record.items():
         path = (*above, key)
         seen.setdefault(name := ".".join(path), path)
-        if holders and isinstance(value, str) and names.folded(name) in holders:
+        if parent_keys and isinstance(value, str) and names.folded(name) in parent_keys:
             value = json_values.as_object(value)
         if isinstance(value, dict) and len(path) < DEEPEST_NESTING:
-            _add_paths(value, path, seen, holders)
+            _add_paths(value, path, seen, parent_keys)
 
 
 def _find(name: str, seen: Paths, reading: Reading) -> str | None:
@@ -122,11 +128,12 @@ def _in_partition(name: str, content: Content) -> bool:
 
 
 def _learn_keys(data: bytes, content: Content, seen: Paths) -> None:
-    reading, holders = content.reading, _holders(content.reading)
+    """Add the keys of a block's first objects to `seen`. Read on while a wanted key is missing."""
+    reading, parent_keys = content.reading, _parent_keys(content.reading)
     missing = [name for name in reading.columns if not _in_partition(name, content)]
     for number, record in enumerate(json_values.records(data)):
         known = len(seen)
-        _add_paths(record, (), seen, holders)
+        _add_paths(record, (), seen, parent_keys)
         if number == 0 or (missing and len(seen) > known):
             missing = [name for name in missing if not _find(name, seen, reading)]
         if number == 0:
@@ -136,13 +143,13 @@ def _learn_keys(data: bytes, content: Content, seen: Paths) -> None:
 
 
 def _may_hold(data: bytes, name: str) -> bool:
-    """Spares parsing a whole block in search of a mistyped name."""
+    """Whether a block may have this key. This quick test avoids parsing it for a mistyped name."""
     key = name.rpartition(".")[2].strip().lower()
     return not key.replace("_", "").isalnum() or not key.isascii() or key.encode() in data.lower()
 
 
 def _keys(content: Content, seen: Paths) -> dict[str, Key | None]:
-    """Where each wanted column is, or None for those not seen yet."""
+    """Return where each wanted column is, or None for a column that has not been seen yet."""
     reading = content.reading
     if not reading.columns:
         return {
@@ -162,7 +169,10 @@ def _keys(content: Content, seen: Paths) -> dict[str, Key | None]:
 
 
 def _absences(content: Content, seen: Paths) -> Iterator[Chunk]:
-    """A key that a whole file lacks is a mistake, unless another file shows that it exists."""
+    """Raise for a wanted key that the whole file lacks, or warn if its absence is allowed.
+
+    Absence is allowed by `--missing-columns null`, or by default if another file has the key.
+    """
     reading = content.reading
     for name in (name for name, key in _keys(content, seen).items() if key is None):
         problem = names.unknown_column(name, [*seen, *content.partition.names], content.origin)
@@ -176,7 +186,7 @@ def _absences(content: Content, seen: Paths) -> Iterator[Chunk]:
 
 
 @contextlib.contextmanager
-def _located(objects: Objects, content: Content) -> Iterator[None]:
+def _with_line_number(objects: Objects, content: Content) -> Iterator[None]:
     try:
         yield
     except BadRecord as error:
@@ -188,7 +198,7 @@ def _parse(
     objects: Objects, keys: dict[str, Key | None], content: Content, notes: Notes
 ) -> Iterator[Batch]:
     reading, present = content.reading, {name: key for name, key in keys.items() if key}
-    with _located(objects, content):
+    with _with_line_number(objects, content):
         columns, rows = json_values.columns(objects.data, present, content.origin, reading)
     if not reading.columns:
         columns = {name: a for name, a in columns.items() if not pa.types.is_struct(a.type)}
@@ -197,4 +207,4 @@ def _parse(
     yield content.partition.complete(batch, reading, rows)
 
 
-register(Format("JSON", Clue.TEXT, _recognises, _chunks, may_grow=_may_grow))
+register(Format("JSON", Evidence.TEXT, _recognises, _chunks, may_grow=_may_grow))

@@ -17,7 +17,7 @@ from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.columns.filters import Filter
 from streamcit.sources.columns.selection import FieldSelection, StoredField, select_fields
 from streamcit.sources.discovery.file_names import PARQUET_NAME
-from streamcit.sources.formats import Clue, Format, content_chunks, is_marked, register
+from streamcit.sources.formats import Evidence, Format, content_chunks, has_magic_number, register
 from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.fs.remote_file import RemoteFile
 from streamcit.sources.notes import Notes
@@ -27,13 +27,14 @@ from streamcit.sources.streams.content import Content, RowRange
 
 _MAGIC = b"PAR1"
 _ENCRYPTED_MAGIC = b"PARE"
-_THRIFT_INTEGER = 0x15  # how a page header or a footer starts
+_THRIFT_INTEGER = 0x15  # the first byte of a page header or a footer
 _FEWEST_ROWS = 1024
-_WIDEST_ROW = 64  # bytes, in a batch of as many rows as were asked for
-_FIRST_TAIL = 4 << 10
+_WIDEST_ROW = 64  # in bytes. Batches of wider rows have fewer rows.
+_FIRST_TAIL = 4 << 10  # the bytes that are first read from the end, in search of the footer
 _STREAM_BUFFER = 1 << 20
-# A dictionary-encoded text takes at most this many bytes a row. Past it, the writer has fallen
-# back to plain pages, and Arrow would hash every row again, more slowly than we do.
+# A dictionary-encoded text column takes at most this many bytes a row. In a larger column, the
+# writer has fallen back to plain pages. Arrow would hash every row to encode those, more slowly
+# than we do.
 _DICTIONARY_BYTES_PER_ROW = 4
 
 
@@ -52,13 +53,13 @@ def _chunks(content: Content) -> Iterator[Chunk]:
 
 def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
     reading, partition = content.reading, content.partition
-    with content.opened() as source, content.damage("Parquet"):
+    with content.opened() as source, content.explaining_damage("Parquet"):
         try:
             metadata = _read_footer(source, content)
         except UnfinishedFile:
             source.seek(0)
             misnamed = replace(content, stream=ByteStream(source.read))
-            if not _recognises(misnamed) and is_marked(misnamed):
+            if not _recognises(misnamed) and has_magic_number(misnamed):
                 chunks = content_chunks(misnamed) if content.share.start == 0 else ()
                 yield from (batch for chunk in chunks for batch in chunk(notes))
                 return
@@ -66,7 +67,7 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
                 raise
             notes.unfinished.add(content.url)
             return
-        parquet = _without_data(metadata, content.size)
+        parquet = _reader_without_data(metadata, content.size)
         schema = parquet.schema_arrow
         if not metadata.num_rows and not schema:
             return
@@ -80,10 +81,10 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
             raise _encryption_error(parquet, groups, leaves, content.origin) or pa.ArrowInvalid(
                 fault
             )
-        for condition, kind, leaf in _bounded_filters(chosen, leaves):
+        for condition, kind, leaf in _prunable_filters(chosen, leaves):
             stored = metadata.schema.column(leaf).physical_type
             bounded = {group: metadata.row_group(group).column(leaf) for group in groups}
-            # Statistics of another type than their column's would abort the process too.
+            # Arrow aborts the process on reading statistics whose type is not their column's.
             groups = [
                 group
                 for group, chunk in bounded.items()
@@ -98,24 +99,30 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
         sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
         first_rows = list(accumulate(sizes, initial=0))
         for run in _runs(metadata, groups, wanted, reading):
-            spans = [_span(metadata.row_group(g).column(leaf)) for g in run for leaf in wanted]
+            spans = [
+                _byte_range(metadata.row_group(g).column(leaf)) for g in run for leaf in wanted
+            ]
             fits = sum(end - start for start, end in spans) <= 4 * reading.batch_bytes
             if fits and isinstance(source, RemoteFile):
-                source.hold(spans)
+                source.prefetch(spans)
             details = list(map(metadata.row_group, run))
-            coded = [leaf for leaf in texts if all(_is_coded(g.column(leaf)) for g in details)]
+            as_dictionary = [
+                leaf for leaf in texts if all(_reads_as_dictionary(g.column(leaf)) for g in details)
+            ]
             buffer = 0 if fits else _STREAM_BUFFER
-            reader = _reader(source, metadata, read_dictionary=coded, buffer_size=buffer)
+            reader = _reader(source, metadata, read_dictionary=as_dictionary, buffer_size=buffer)
             rows = _batch_rows(details[0], wanted, reading)
             first_row = first_rows[run[0]]
-            # Stored sizes say nothing of text that a dictionary or shared prefixes stand for.
-            may_swell = any(
-                leaf not in coded and _may_swell(details[0].column(leaf)) for leaf in wanted
+            # Text with a dictionary or shared prefixes can be far larger once decoded. So the first
+            # batch is small, and the size of each batch sets the number of rows in the next.
+            may_expand = any(
+                leaf not in as_dictionary and _may_expand(details[0].column(leaf))
+                for leaf in wanted
             )
             for record in reader.iter_batches(
-                _FEWEST_ROWS if may_swell else rows, run, wanted, use_threads=False
+                _FEWEST_ROWS if may_expand else rows, run, wanted, use_threads=False
             ):
-                if may_swell:
+                if may_expand:
                     fitting = (
                         _WIDEST_ROW * reading.batch_rows * len(record) // max(record.nbytes, 1)
                     )
@@ -143,20 +150,22 @@ def _read_footer(source: Any, content: Content) -> pq.FileMetaData:
     return _reader(pa.BufferReader(_MAGIC + tail[-length:]), None).metadata
 
 
-def _without_data(metadata: pq.FileMetaData, size: int) -> pq.ParquetReader:
-    """A reader that knows the file's metadata and size, and whose source is closed."""
+def _reader_without_data(metadata: pq.FileMetaData, size: int) -> pq.ParquetReader:
+    """Make a reader that knows the file's metadata and size, but whose source is closed."""
     private = {"flags": mmap.MAP_PRIVATE, "prot": mmap.PROT_READ} if os.name == "posix" else {}
-    source = pa.BufferReader(pa.py_buffer(mmap.mmap(-1, size, **private)))  # It takes no memory.
+    # An anonymous mapping that is never touched takes no memory.
+    source = pa.BufferReader(pa.py_buffer(mmap.mmap(-1, size, **private)))
     parquet = _reader(source, metadata, pre_buffer=True)
     source.close()
     return parquet
 
 
 def _metadata_fault(parquet: pq.ParquetReader, groups: list[int], leaves: list[int]) -> str | None:
-    """A look from Python at a damaged or encrypted column chunk aborts the process.
+    """Return Arrow's error if these column chunks' metadata is damaged or encrypted, or None.
 
-    Planning a read looks at the same chunks, and raises instead. Sound ones get as far as the
-    closed source.
+    Accessing such metadata from Python aborts the process. Planning a read accesses the same
+    metadata, but raises an exception instead. With sound metadata, the read fails only later, at
+    the closed source.
     """
     try:
         next(parquet.iter_batches(1, groups, leaves, use_threads=False), None)
@@ -179,7 +188,7 @@ def _encryption_error(
 
 
 def _reader(source: Any, metadata: pq.FileMetaData | None, **options: Any) -> pq.ParquetReader:
-    reader = pq.ParquetReader()  # ParquetFile takes as long to open as a small file to read.
+    reader = pq.ParquetReader()  # Opening a ParquetFile takes as long as reading a small file.
     reader.open(
         source,
         metadata=metadata,
@@ -192,7 +201,10 @@ def _reader(source: Any, metadata: pq.FileMetaData | None, **options: Any) -> pq
 
 
 def _leaves(parquet: pq.ParquetReader, fields: list[StoredField]) -> dict[StoredField, list[int]]:
-    """The stored columns under each wanted path. Dots in names make joined paths unsafe."""
+    """Return the indices of the Parquet leaf columns under each wanted field.
+
+    Paths are compared as tuples, since a name may itself contain a dot.
+    """
     stored = [tuple(path) for path in parquet.column_paths]
     return {
         field: [k for k, leaf in enumerate(stored) if leaf[: len(field.path)] == field.path]
@@ -209,10 +221,10 @@ def _groups_in(metadata: pq.FileMetaData, share: RowRange) -> Iterator[int]:
         before += rows
 
 
-def _bounded_filters(
+def _prunable_filters(
     chosen: FieldSelection, leaves: dict[StoredField, list[int]]
 ) -> Iterator[tuple[Filter, pa.DataType, int]]:
-    """The filters that one stored column's statistics can decide, with its type and place."""
+    """Yield each filter that row group statistics can decide, with its column's type and leaf."""
     reading = chosen.selection.reading
     for condition in reading.filters:
         position = chosen.selection.plain(condition.column)
@@ -234,14 +246,14 @@ def _may_pass(chunk: pq.ColumnChunkMetaData, condition: Filter, kind: pa.DataTyp
     try:
         low, high = statistics.min, statistics.max
     except (ValueError, OverflowError):
-        return True  # A bound that Python cannot hold, such as the year 10000.
+        return True  # Python cannot represent the bound, such as the year 10000.
     return low != low or high != high or condition.may_pass(kind, low, high)
 
 
 def _runs(
     metadata: pq.FileMetaData, groups: list[int], wanted: list[int], reading: Reading
 ) -> Iterator[list[int]]:
-    """Small neighbouring row groups are fetched and decoded together."""
+    """Group small adjacent row groups into runs, which are fetched and decoded together."""
     run: list[int] = []
     rows = size = 0
     for group in groups:
@@ -258,16 +270,17 @@ def _runs(
         yield run
 
 
-def _span(chunk: pq.ColumnChunkMetaData) -> tuple[int, int]:
+def _byte_range(chunk: pq.ColumnChunkMetaData) -> tuple[int, int]:
     start = chunk.data_page_offset
     if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < start:
         start = chunk.dictionary_page_offset
     return start, start + chunk.total_compressed_size
 
 
-def _is_coded(chunk: pq.ColumnChunkMetaData) -> bool:
+def _reads_as_dictionary(chunk: pq.ColumnChunkMetaData) -> bool:
     most = _DICTIONARY_BYTES_PER_ROW * chunk.num_values
-    is_delta = any(name.startswith("DELTA") for name in chunk.encodings)  # Arrow cannot code these.
+    # Arrow cannot read the delta encodings into a dictionary.
+    is_delta = any(name.startswith("DELTA") for name in chunk.encodings)
     return (
         chunk.physical_type == "BYTE_ARRAY"
         and chunk.total_uncompressed_size <= most
@@ -275,15 +288,15 @@ def _is_coded(chunk: pq.ColumnChunkMetaData) -> bool:
     )
 
 
-def _may_swell(chunk: pq.ColumnChunkMetaData) -> bool:
+def _may_expand(chunk: pq.ColumnChunkMetaData) -> bool:
     is_shared = chunk.has_dictionary_page or "DELTA_BYTE_ARRAY" in chunk.encodings
     return chunk.physical_type.endswith("BYTE_ARRAY") and is_shared
 
 
 def _batch_rows(group: pq.RowGroupMetaData, wanted: list[int], reading: Reading) -> int:
-    """Fewer rows at a time where they are wide."""
+    """Return the number of rows in a batch, which is lower if the rows are wide."""
     width = sum(8 + group.column(leaf).total_uncompressed_size / group.num_rows for leaf in wanted)
     return max(int(reading.batch_rows * min(1, _WIDEST_ROW / max(width, 1))), _FEWEST_ROWS)
 
 
-register(Format("Parquet", Clue.MARK, _recognises, _chunks, trusted_name=PARQUET_NAME))
+register(Format("Parquet", Evidence.MAGIC, _recognises, _chunks, trusted_name=PARQUET_NAME))

@@ -1,4 +1,4 @@
-"""Formats that are not read, but are named, so that nobody takes a sound file for a damaged one."""
+"""Formats that are recognised only to be refused by name, so that they do not seem damaged."""
 
 import re
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from streamcit.errors import DataError
 from streamcit.sources.batch import Chunk
-from streamcit.sources.formats import Clue, Format, register
+from streamcit.sources.formats import Evidence, Format, register
 from streamcit.sources.streams.content import Content
 
 _CONVERT = "Save it as Parquet, CSV or JSON Lines."
@@ -16,7 +16,7 @@ _UNPACK = "Unpack it first, or pipe its content to standard input, with - as the
 class _Unread(NamedTuple):
     what: str
     advice: str
-    mark: bytes | None  # a pattern for the first bytes
+    magic: bytes | None  # a regular expression for the first bytes
     suffixes: str = ""
 
 
@@ -59,12 +59,13 @@ _UNREAD = (
 )
 
 
-def _by_mark(content: Content) -> _Unread | None:
+def _by_magic(content: Content) -> _Unread | None:
     head = content.stream.head
-    return next((e for e in _UNREAD if e.mark and re.match(e.mark, head, re.DOTALL)), None)
+    return next((e for e in _UNREAD if e.magic and re.match(e.magic, head, re.DOTALL)), None)
 
 
 def _by_hints(content: Content) -> _Unread | None:
+    """Guess the format of binary data without a magic number. Return None for text."""
     stream, head = content.stream, content.stream.head
     if stream.marked_encoding or stream.wide_encoding or content.reading.text.encoding:
         return None
@@ -83,10 +84,10 @@ def _by_hints(content: Content) -> _Unread | None:
 
 
 def _refuse(content: Content) -> Iterator[Chunk]:
-    unread = _by_mark(content) or _by_hints(content)
+    unread = _by_magic(content) or _by_hints(content)
     assert unread is not None
     raise DataError(f"{content.origin} is {unread.what}, and cannot be read. {unread.advice}")
 
 
-register(Format("other", Clue.MARK, lambda content: bool(_by_mark(content)), _refuse))
-register(Format("binary", Clue.HINT, lambda content: bool(_by_hints(content)), _refuse))
+register(Format("other", Evidence.MAGIC, lambda content: bool(_by_magic(content)), _refuse))
+register(Format("binary", Evidence.BINARY, lambda content: bool(_by_hints(content)), _refuse))

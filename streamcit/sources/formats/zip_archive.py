@@ -1,4 +1,4 @@
-"""Zip archives, read like a folder."""
+"""Read a zip archive as if it were a folder of files."""
 
 import contextlib
 import copy
@@ -15,7 +15,7 @@ from streamcit.errors import DataError
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
 from streamcit.sources.discovery import file_names
 from streamcit.sources.discovery.partitions import Partition
-from streamcit.sources.formats import Clue, Format, content_chunks, register
+from streamcit.sources.formats import Evidence, Format, content_chunks, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.streams.content import Content
 
@@ -23,7 +23,7 @@ _DOCUMENTS = {
     "[Content_Types].xml": "an Excel workbook or another Office file",
     "META-INF/manifest.xml": "an OpenDocument file",
 }
-_STREAMED_METHODS = {zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA, 93, 95}  # The last are zstd and xz.
+_STREAMED_METHODS = {zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA, 93, 95}  # 93 is zstd, and 95 is xz.
 _ENCRYPTED, _LZMA_END_MARK = 1, 2  # bits of a member's flags
 
 
@@ -44,7 +44,7 @@ def _chunks(content: Content) -> Iterator[Chunk]:
             if (path := f"/{member.filename}") in data:
                 own = Partition.of_path(path).values
                 origin = content.origin + path
-                with _faults(origin):
+                with _zip_errors(origin):
                     read = _reader(archive, member, origin)
                 chunks = content_chunks(
                     content.unpacked(
@@ -54,16 +54,16 @@ def _chunks(content: Content) -> Iterator[Chunk]:
                         partition=Partition({**content.partition.values, **own}),
                     )
                 )
-                yield from (partial(_as_from, content.origin, chunk) for chunk in chunks)
+                yield from (partial(_with_origin, content.origin, chunk) for chunk in chunks)
 
 
-def _as_from(origin: str, chunk: Chunk, notes: Notes) -> Iterator[Batch]:
-    """A state tells files apart by the origin of their batches."""
+def _with_origin(origin: str, chunk: Chunk, notes: Notes) -> Iterator[Batch]:
+    """Give a member's batches the archive's origin, since a state identifies files by origin."""
     return (replace(batch, origin=origin) for batch in chunk(notes))
 
 
 def _archive(source: Any, content: Content) -> zipfile.ZipFile:
-    with _faults(content.origin):
+    with _zip_errors(content.origin):
         if not zipfile.is_zipfile(source):
             raise content.unfinished("is a zip archive that is cut short: it has no directory.")
         return zipfile.ZipFile(source)
@@ -74,25 +74,27 @@ def _reader(archive: zipfile.ZipFile, member: zipfile.ZipInfo, origin: str) -> C
         raise DataError(f"{origin} is encrypted. Unpack it first.")
     if member.compress_type not in _STREAMED_METHODS:
         return archive.open(member).read
-    # zipfile would expand these without bound, so their bytes go to our own decompressors.
+    # zipfile decompresses these methods with no limit on memory. So the member is read as if it
+    # were stored uncompressed, and `compressions.py` decompresses it.
     stored = copy.copy(member)
     stored.compress_type, stored.file_size = zipfile.ZIP_STORED, member.compress_size
     del stored.CRC
     raw = archive.open(stored)
     if member.compress_type != zipfile.ZIP_LZMA:
         return raw.read
+    # Replace zip's LZMA header with that of an .lzma file: the properties, and then the size.
     size = -1 if member.flag_bits & _LZMA_END_MARK else member.file_size
     header = io.BytesIO(raw.read(9)[4:] + size.to_bytes(8, "little", signed=True))
     return lambda size: header.read(size) or raw.read(size)
 
 
 def _read(read: Callable[[int], bytes], origin: str, size: int) -> bytes:
-    with _faults(origin):
+    with _zip_errors(origin):
         return read(size)
 
 
 @contextlib.contextmanager
-def _faults(origin: str) -> Iterator[None]:
+def _zip_errors(origin: str) -> Iterator[None]:
     try:
         yield
     except NotImplementedError as error:
@@ -101,7 +103,8 @@ def _faults(origin: str) -> Iterator[None]:
             "Unpack it first."
         ) from error
     except (zipfile.BadZipFile, zlib.error, EOFError, ValueError, OverflowError, OSError) as error:
-        if isinstance(error, OSError) and error.errno != errno.EINVAL:  # a seek before the start
+        # EINVAL comes from a seek before the start, which means a damaged offset.
+        if isinstance(error, OSError) and error.errno != errno.EINVAL:
             raise
         raise DataError(f"{origin} is damaged zip: {error or 'it ends early'}") from error
 
@@ -110,4 +113,4 @@ def _recognises(content: Content) -> bool:
     return content.stream.head.startswith((b"PK\3\4", b"PK\5\6"))
 
 
-register(Format("zip", Clue.MARK, _recognises, _chunks))
+register(Format("zip", Evidence.MAGIC, _recognises, _chunks))

@@ -1,4 +1,4 @@
-"""Members of an archive that a URL names, as in zip://logs/*.csv::archive.zip."""
+"""The file system inside an archive that a URL names, as in zip://logs/*.csv::archive.zip."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,14 +12,15 @@ from streamcit.sources.fs.remote import RemoteFileSystem
 
 class ArchiveFileSystem(RemoteFileSystem):
     def __init__(self, options: Mapping[str, Any], member: urls.Member, outer: FileSystem) -> None:
-        """`outer` holds the archive itself."""
+        """Serve the members that one URL names. `outer` is the file system of the archive."""
         super().__init__(options)
         self._member, self._outer = member, outer
 
     def client_options(self, url: str) -> dict[str, Any]:
         if not isinstance(self._outer, RemoteFileSystem):
             return {}
-        # fsspec gives plain options to the archive's reader, but users mean them for its store.
+        # fsspec passes top-level options to the archive's reader, but users mean them for the store
+        # that holds the archive. So they are nested under that store's protocol.
         protocol = self._member.archive.partition("://")[0]
         if protocol in self._options:
             return dict(self._options)
@@ -32,7 +33,7 @@ class ArchiveFileSystem(RemoteFileSystem):
         return False
 
     def members(self) -> list[File]:
-        """The files that the path, folder or glob inside the archive names."""
+        """List the files that the path, folder or glob inside the archive names."""
         member = self._member
         if (archive := self._outer.stat(member.archive)) is None:
             return []

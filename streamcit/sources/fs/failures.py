@@ -1,4 +1,4 @@
-"""What can go wrong with a store: which failures may pass, and what to tell the user."""
+"""Storage errors: which ones are worth a retry, and what to tell the user."""
 
 import contextlib
 import errno
@@ -10,7 +10,7 @@ from streamcit.errors import DataError, StorageError
 from streamcit.messages import Text, message
 from streamcit.sources.fs.urls import is_remote
 
-LASTING = (
+PERMANENT_ERRORS = (
     FileNotFoundError,
     PermissionError,
     FileExistsError,
@@ -20,7 +20,7 @@ LASTING = (
 
 
 class UnfinishedFile(DataError):
-    """A file that a writer may still be working on."""
+    """A file is incomplete, perhaps because its writer has not finished."""
 
     def __init__(self, problem: Text, url: str = "") -> None:
         super().__init__(problem)
@@ -28,15 +28,18 @@ class UnfinishedFile(DataError):
 
 
 class ChangedFile(UnfinishedFile):
+    """A file was changed or removed while it was being read."""
+
     exit_status = 3
 
 
 class Unreachable(StorageError):
-    """Asking anything more would only make the user wait again."""
+    """The store does not answer. Callers make no more requests, since those would time out too."""
 
 
 @contextlib.contextmanager
 def denial_ignored() -> Iterator[None]:
+    """Suppress a StorageError that was caused by a lack of permission."""
     try:
         yield
     except StorageError as error:
@@ -46,6 +49,7 @@ def denial_ignored() -> Iterator[None]:
 
 @contextlib.contextmanager
 def local_errors(path: str) -> Iterator[None]:
+    """Turn an OSError into a StorageError, unless it only says whether the path exists."""
     try:
         yield
     except (FileNotFoundError, NotADirectoryError, FileExistsError):
@@ -55,7 +59,8 @@ def local_errors(path: str) -> Iterator[None]:
 
 
 def storage_error(url: str, error: BaseException) -> StorageError:
-    kind, url, said = type(error).__name__, public(url), scrubbed(str(error))
+    """Explain a failure to the user, with advice and without secrets."""
+    kind, url, detail = type(error).__name__, public(url), scrubbed(str(error))
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return StorageError(
             f"No space is left for {url}: {error.strerror}. Free some and run again."
@@ -65,24 +70,24 @@ def storage_error(url: str, error: BaseException) -> StorageError:
     if isinstance(error, PermissionError) or "Credential" in kind:
         where = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY" if "s3://" in url else "the URL"
         return StorageError(
-            f"Access to {url} was denied: {said.rstrip('.')}. "
+            f"Access to {url} was denied: {detail.rstrip('.')}. "
             + message("Check the credentials, in {where} or {--storage-option}.", where=where)
         )
     if is_timeout(error) or "Connect" in kind:
         endpoint = message("AWS_ENDPOINT_URL or {--storage-option:endpoint_url=URL}.")
         return Unreachable(
-            f"Cannot reach the endpoint for {url}: {said or 'it did not answer in time'}. "
+            f"Cannot reach the endpoint for {url}: {detail or 'it did not answer in time'}. "
             "Check the network, and " + (endpoint if "s3://" in url else "the URL.")
         )
-    return StorageError(f"Storage failed for {url}: {said or kind}")
+    return StorageError(f"Storage failed for {url}: {detail or kind}")
 
 
 def is_timeout(error: BaseException) -> bool:
     return isinstance(error, TimeoutError) or "Timeout" in type(error).__name__
 
 
-def may_pass(error: Exception) -> bool:
-    lasting = isinstance(error, (*LASTING, TypeError, NotImplementedError))
-    return not lasting and not re.search(
+def is_transient(error: Exception) -> bool:
+    is_permanent = isinstance(error, (*PERMANENT_ERRORS, TypeError, NotImplementedError))
+    return not is_permanent and not re.search(
         "Credential|ParamValidation|BadZipFile|ReadError|Profile", type(error).__name__
     )

@@ -1,4 +1,4 @@
-"""A file's identity, from what a disk or a store says of it."""
+"""A file's URL, size and version, as a disk or a store reports them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,15 +13,19 @@ _VERSION_FIELDS = ("ETag", "etag", "generation", *_TIME_FIELDS)
 
 @dataclass(frozen=True, slots=True)
 class File:
+    """One version of a file. Two are equal if their URLs, sizes and versions are."""
+
     url: str  # an absolute path, or protocol://path
     size: int
     version: str  # changes whenever the content does
-    # Seconds since 1970, if known. Listings and look-ups round it differently.
+    # Seconds since 1970, if known. It is not compared, since listings and look-ups round it
+    # differently.
     modified: float | None = field(default=None, compare=False)
-    is_seekable: bool = field(default=True, compare=False)  # or it can only be read in order
+    is_seekable: bool = field(default=True, compare=False)  # false if it can only be read in order
 
 
 def remote_file(url: str, info: Mapping[str, Any]) -> File:
+    """Make a `File` from fsspec's `info`, whose keys differ from store to store."""
     version = next((info[name] for name in _VERSION_FIELDS if info.get(name)), "")
     if hasattr(version, "timestamp"):
         version = version.timestamp()

@@ -1,4 +1,4 @@
-"""The local disk."""
+"""The file system of the local disk."""
 
 import contextlib
 import functools
@@ -14,7 +14,7 @@ import pyarrow as pa
 from streamcit.common.logs import suppress
 from streamcit.errors import DataError
 from streamcit.sources.fs.base import Children, FileSystem
-from streamcit.sources.fs.failures import LASTING, local_errors, storage_error
+from streamcit.sources.fs.failures import PERMANENT_ERRORS, local_errors, storage_error
 from streamcit.sources.fs.file import File
 
 
@@ -30,7 +30,7 @@ class LocalFileSystem(FileSystem):
         return None if S_ISDIR(status.st_mode) else _file(url, status)
 
     def names_in(self, folder: str) -> list[str]:
-        with suppress(*LASTING):
+        with suppress(*PERMANENT_ERRORS):
             return os.listdir(folder)
         return []
 
@@ -50,7 +50,7 @@ class LocalFileSystem(FileSystem):
         return os.path.realpath(url)
 
     def identities(self, urls: Sequence[str]) -> list[str]:
-        # Following links is slow, and many files share a folder.
+        # Resolving links is slow, so each folder is resolved only once.
         real_folder = functools.cache(lambda f: os.path.join(os.path.realpath(f or "/"), ""))
 
         def identity(path: str) -> str:
@@ -95,12 +95,13 @@ class LocalFileSystem(FileSystem):
                 os.fsync(file.fileno())
 
     def create(self, url: str, data: bytes) -> None:
-        """A hard link appears whole, and fails if its name is taken."""
+        """Write a temporary file and hard-link it. Linking is atomic, and never overwrites."""
         folder, temporary = os.path.dirname(url), f"{url}.{uuid.uuid4().hex}.tmp"
         self.write(temporary, data)
         try:
             with local_errors(folder):
-                _sync_folder(folder)  # The new file may name earlier ones, which must be durable.
+                # The new file may refer to earlier files, so those must be durable first.
+                _sync_folder(folder)
                 os.link(temporary, url)
                 _sync_folder(folder)
         except FileNotFoundError:  # Another writer came first, and has removed our temporary file.
@@ -122,11 +123,11 @@ def _file(path: str, status: os.stat_result) -> File:
 
 
 def _files_under(
-    folder: str, enter: Callable[[str], bool], above: frozenset[str]
+    folder: str, enter: Callable[[str], bool], ancestors: frozenset[str]
 ) -> Iterator[File]:
     real = os.path.realpath(folder)
-    if real in above:
-        return  # A link that leads back up.
+    if real in ancestors:
+        return  # A link to an ancestor would make the walk endless.
     try:
         with os.scandir(folder) as entries:
             listed = list(entries)
@@ -135,7 +136,7 @@ def _files_under(
     for entry in listed:
         if entry.is_dir():
             if enter(entry.path):
-                yield from _files_under(entry.path, enter, above | {real})
+                yield from _files_under(entry.path, enter, ancestors | {real})
         elif entry.is_file():
             with suppress(FileNotFoundError):
                 yield _file(entry.path, entry.stat())

@@ -1,4 +1,4 @@
-"""Any store that fsspec can reach, with retries and plain errors."""
+"""The file system of any store that fsspec can reach, with retries and readable errors."""
 
 import contextlib
 import itertools
@@ -13,10 +13,10 @@ from streamcit.errors import StreamcitError, UsageError
 from streamcit.sources.fs import urls
 from streamcit.sources.fs.base import Children, FileSystem
 from streamcit.sources.fs.failures import (
-    LASTING,
+    PERMANENT_ERRORS,
     denial_ignored,
     is_timeout,
-    may_pass,
+    is_transient,
     storage_error,
 )
 from streamcit.sources.fs.file import File, remote_file
@@ -27,28 +27,30 @@ Output = TypeVar("Output")
 _log = logger(__name__)
 
 CONNECT_SECONDS = 5
-SILENCE_SECONDS = 12
-# No attempt is begun after this much silence, so a dead endpoint fails within 30 seconds.
+SILENCE_SECONDS = 12  # the read timeout
+# Retries stop once timeouts have taken this long, so a dead endpoint fails within 30 seconds.
 _PATIENCE_SECONDS = 16
 _RETRY_PAUSES = (0.1, 0.4, 1.0, 2.0)
-_THROTTLED_PAUSES = (3.0, 5.0, 8.0)  # S3 asks for these while it scales a busy prefix.
+_THROTTLED_PAUSES = (3.0, 5.0, 8.0)  # further retries, while S3 scales up for a busy prefix
 # These clients take `use_listings_cache`. Others would pass it on to a library that does not.
-_LISTING_CACHES = ("s3://", "gs://", "gcs://", "az://", "abfs://", "abfss://")
+_SCHEMES_WITH_LISTING_CACHE = ("s3://", "gs://", "gcs://", "az://", "abfs://", "abfss://")
 
 
 class RemoteFileSystem(FileSystem):
-    """Here a "client" is one of fsspec's file systems."""
+    """A store that is reached through a client, which is one of fsspec's file systems."""
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         self._options = options
 
     def client_options(self, url: str) -> dict[str, Any]:
-        """The user's storage options, with our defaults."""
-        defaults = {"use_listings_cache": False} if url.startswith(_LISTING_CACHES) else {}
+        """Return the user's storage options, with our defaults added."""
+        defaults = (
+            {"use_listings_cache": False} if url.startswith(_SCHEMES_WITH_LISTING_CACHE) else {}
+        )
         return {**defaults, **self._options}
 
     def client(self, url: str) -> tuple[Any, str]:
-        """The client for a URL, and the path by which it knows that URL."""
+        """Return the client for a URL, and the path that the client uses for that URL."""
         import fsspec
 
         try:
@@ -57,8 +59,11 @@ class RemoteFileSystem(FileSystem):
             raise UsageError(scrubbed(f"Cannot open {url}: {error}")) from error
 
     def call(self, url: str, action: Callable[[Any, str], Output]) -> Output:
-        """Run action(client, path), and again after a transient failure."""
-        silence = 0.0
+        """Run action(client, path), and retry after transient failures.
+
+        FileNotFoundError and FileExistsError pass through. Other failures become StorageErrors.
+        """
+        timeout_seconds = 0.0
         for attempt in itertools.count():
             started = time.monotonic()
             try:
@@ -66,10 +71,14 @@ class RemoteFileSystem(FileSystem):
             except (StreamcitError, FileNotFoundError, FileExistsError):
                 raise
             except Exception as error:
-                silence += time.monotonic() - started if is_timeout(error) else 0
+                timeout_seconds += time.monotonic() - started if is_timeout(error) else 0
                 is_throttled = re.search("SlowDown|reduce your request rate", str(error))
                 pauses = _RETRY_PAUSES + (_THROTTLED_PAUSES if is_throttled else ())
-                if attempt >= len(pauses) or silence >= _PATIENCE_SECONDS or not may_pass(error):
+                if (
+                    attempt >= len(pauses)
+                    or timeout_seconds >= _PATIENCE_SECONDS
+                    or not is_transient(error)
+                ):
                     raise storage_error(url, error) from error
                 pause, kind = pauses[attempt], type(error).__name__
                 _log.info("Retrying %s in %g s, after %s: %s", url, pause, kind, error)
@@ -95,20 +104,20 @@ class RemoteFileSystem(FileSystem):
         try:
             return uncached(client).info(path)
         except PermissionError:
-            # Keys that may list only one prefix get a refusal for the prefix itself. And a refused
-            # listing says why, which a refused HEAD cannot.
+            # Credentials that are limited to one prefix can list it, but cannot look it up. Also,
+            # a refused listing gives a reason, whereas the response to a HEAD has no body.
             if [name for name in client.ls(path, detail=False) if name != path]:
                 return {"type": "directory"}
             raise
 
     def names_in(self, folder: str) -> list[str]:
-        with suppress(*LASTING), denial_ignored():
+        with suppress(*PERMANENT_ERRORS), denial_ignored():
             files, folders = self.children(folder)
             return [each.rpartition("/")[2] for each in (*(file.url for file in files), *folders)]
         return []
 
     def children(self, folder: str) -> Children:
-        """The files and the folders directly in a folder."""
+        """Return the files and the folders directly in a folder."""
         with suppress(FileNotFoundError):
             infos = self.call(folder, lambda fs, path: uncached(fs).ls(path, detail=True))
             named = {f"{folder}/{i['name'].rstrip('/').rpartition('/')[2]}": i for i in infos}
@@ -131,8 +140,9 @@ class RemoteFileSystem(FileSystem):
 
     def matches(self, pattern: str) -> Children:
         root = urls.glob_root(pattern) or ""
-        above = len(self.client(pattern)[1]) - len(pattern) + len(root)
-        named = {root + name[above:]: info for name, info in self._glob(pattern).items()}
+        # The client returns paths in its own spelling. This is the length of the root in them.
+        root_length = len(self.client(pattern)[1]) - len(pattern) + len(root)
+        named = {root + name[root_length:]: info for name, info in self._glob(pattern).items()}
         files = [remote_file(*pair) for pair in named.items() if pair[1]["type"] == "file"]
         return Children(files, [url for url, info in named.items() if info["type"] != "file"])
 
@@ -154,7 +164,7 @@ class RemoteFileSystem(FileSystem):
         return b""
 
     def read_ranges(self, file: File, ranges: Sequence[tuple[int, int]]) -> list[bytes]:
-        """The ranges are fetched at once, and each is retried by itself."""
+        """Fetch the ranges concurrently. A retry asks only for the ranges that failed."""
         parts: dict[tuple[int, int], bytes] = {}
 
         def fetch(client: Any, path: str) -> None:
@@ -176,10 +186,12 @@ class RemoteFileSystem(FileSystem):
     def open(self, file: File) -> Any:
         if file.is_seekable:
             return RemoteFile(self, file)
-        return self._stream(file)
+        return self._open_sequential(file)
 
-    def _stream(self, file: File, **options: Any) -> "_Stream":
-        return self.call(file.url, lambda fs, path: _Stream(fs, fs.open(path, **options), file))
+    def _open_sequential(self, file: File, **options: Any) -> "_SequentialFile":
+        return self.call(
+            file.url, lambda fs, path: _SequentialFile(fs, fs.open(path, **options), file)
+        )
 
     def write(self, url: str, data: bytes, is_durable: bool = True) -> None:
         self.call(url, lambda fs, path: fs.pipe_file(path, data))
@@ -197,13 +209,14 @@ class RemoteFileSystem(FileSystem):
 
 
 def uncached(client: Any) -> Any:
-    """fsspec keeps listings for ever, which would hide new files from `streamcit watch`."""
+    """Clear a client's cached listings, which would hide new files from `streamcit watch`."""
     client.invalidate_cache()
     client.dircache.clear()
     return client
 
 
 def _put_new(client: Any, path: str, data: bytes) -> None:
+    """Write a file with a conditional request, which fails if the file exists."""
     try:
         client.pipe_file(path, data, mode="create")
     except OSError as error:
@@ -215,11 +228,11 @@ def _put_new(client: Any, path: str, data: bytes) -> None:
         raise
 
 
-class _Stream(contextlib.AbstractContextManager):
+class _SequentialFile(contextlib.AbstractContextManager):
     """A file that can only be read in order."""
 
     def __init__(self, client: Any, raw: Any, file: File) -> None:
-        # An archive closes with its client, so that is kept too.
+        # An archive is closed when its client is garbage-collected, so the client is kept.
         self._client, self._raw, self._url = client, raw, file.url
 
     def read(self, size: int) -> bytes:

@@ -1,4 +1,4 @@
-"""A remote file that fetches exactly the bytes asked for."""
+"""A seekable file object for a remote file. It fetches only the bytes that are asked for."""
 
 import errno
 import io
@@ -9,20 +9,20 @@ from streamcit.sources.fs.base import FileSystem
 from streamcit.sources.fs.file import File
 
 _LARGEST_REQUEST = 8 << 20
-_WORTHWHILE_GAP = 1 << 10
+_LARGEST_MERGED_GAP = 1 << 10  # Ranges this close together are fetched in one request.
 
 
 class RemoteFile(io.RawIOBase):
     def __init__(self, filesystem: FileSystem, file: File) -> None:
         self._filesystem, self._file = filesystem, file
         self._position = 0
-        self._held: list[tuple[int, bytes]] = []
+        self._prefetched: list[tuple[int, bytes]] = []  # each range's offset and bytes
 
-    def hold(self, ranges: Iterable[tuple[int, int]]) -> None:
-        """Fetch these ranges concurrently, in place of the ones held before."""
+    def prefetch(self, ranges: Iterable[tuple[int, int]]) -> None:
+        """Fetch these ranges concurrently for later reads, and drop those fetched before."""
         joined: list[tuple[int, int]] = []
         for start, end in sorted(ranges):
-            if joined and start - joined[-1][1] <= _WORTHWHILE_GAP:
+            if joined and start - joined[-1][1] <= _LARGEST_MERGED_GAP:
                 start, end = joined[-1][0], max(end, joined.pop()[1])
             joined.append((start, min(end, self._file.size)))
         requests = [
@@ -30,14 +30,14 @@ class RemoteFile(io.RawIOBase):
             for start, end in joined
             for at in range(start, end, _LARGEST_REQUEST)
         ]
-        self._held = []
+        self._prefetched = []
         parts = self._filesystem.read_ranges(self._file, requests)
-        self._held = [(start, part) for (start, _), part in zip(requests, parts, strict=True)]
+        self._prefetched = [(start, part) for (start, _), part in zip(requests, parts, strict=True)]
 
     def read(self, size: int = -1) -> bytes:
         end = self._file.size if size < 0 else min(self._position + size, self._file.size)
         parts = []
-        for start, data in self._held:
+        for start, data in self._prefetched:
             if start <= self._position < min(end, start + len(data)):
                 parts.append(data[self._position - start : end - start])
                 self._position += len(parts[-1])

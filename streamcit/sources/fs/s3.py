@@ -1,4 +1,8 @@
-"""S3. We list it a page at a time, since s3fs starts again from the first page when one fails."""
+"""The file system of S3.
+
+Listings are requested here a page at a time, since s3fs starts again from the first page when any
+page fails.
+"""
 
 import fnmatch
 import re
@@ -42,22 +46,22 @@ class S3FileSystem(remote.RemoteFileSystem):
         """Nothing to do: every request has a timeout."""
 
     def children(self, folder: str) -> Children:
-        return self._listed(folder, is_deep=False)
+        return self._list(folder, is_recursive=False)
 
     def files_under(self, folder: str, enter: Callable[[str], bool] = lambda _: True) -> list[File]:
-        return self._listed(folder, is_deep=True).files
+        return self._list(folder, is_recursive=True).files
 
     def matches(self, pattern: str) -> Children:
         root = glob_root(pattern) or ""
         if root.count("/") < 2:  # The wildcard is in the bucket's name.
             return super().matches(pattern)
-        return self._matched(root, pattern[len(root) + 1 :])
+        return self._glob_below(root, pattern[len(root) + 1 :])
 
-    def _listed(self, folder: str, is_deep: bool, start: str = "") -> Children:
-        """What is in a folder, or anywhere below it, under names that begin with `start`."""
+    def _list(self, folder: str, is_recursive: bool, start: str = "") -> Children:
+        """List a folder, or everything below it. Only names that begin with `start` are listed."""
         bucket, _, key = folder.removeprefix(_SCHEME).partition("/")
         request = {"Bucket": bucket, "Prefix": f"{key}/{start}" if key else start}
-        if not is_deep:
+        if not is_recursive:
             request["Delimiter"] = "/"
         found, root = Children([], []), f"{_SCHEME}{bucket}/"
 
@@ -79,8 +83,8 @@ class S3FileSystem(remote.RemoteFileSystem):
                 request["ContinuationToken"] = page["NextContinuationToken"]
         return Children([], [])
 
-    def _matched(self, root: str, pattern: str) -> Children:
-        """What a glob below a folder matches. Only folders that may hold matches are listed."""
+    def _glob_below(self, root: str, pattern: str) -> Children:
+        """Match a glob relative to `root`, listing only the folders that may hold a match."""
         step, _, rest = pattern.partition("/")
         if "**" in step:
             from fsspec.utils import glob_translate
@@ -88,25 +92,25 @@ class S3FileSystem(remote.RemoteFileSystem):
             files = self.files_under(root)
             folders = {folder for file in files for folder in _folders_between(root, file.url)}
             regex = re.compile(glob_translate(pattern))
-            return _fitting(Children(files, list(folders)), root, regex.match)
+            return _filtered(Children(files, list(folders)), root, regex.match)
         if rest and not has_wildcard(step):
-            return self._matched(f"{root}/{step}", rest)
-        listed = self._listed(root, False, re.split(r"[*?\[]", step)[0])
-        found = _fitting(listed, root, lambda name: fnmatch.fnmatchcase(name, step))
+            return self._glob_below(f"{root}/{step}", rest)
+        listed = self._list(root, is_recursive=False, start=re.split(r"[*?\[]", step)[0])
+        found = _filtered(listed, root, lambda name: fnmatch.fnmatchcase(name, step))
         if not rest:
             return found
-        below = concurrently(lambda folder: self._matched(folder, rest), found.folders)
+        below = concurrently(lambda folder: self._glob_below(folder, rest), found.folders)
         return Children(
             [file for each in below for file in each.files],
             [url for each in below for url in each.folders],
         )
 
 
-def _fitting(listed: Children, root: str, fits: Callable[[str], object]) -> Children:
-    """The files and folders whose path below `root` fits."""
+def _filtered(listed: Children, root: str, is_match: Callable[[str], object]) -> Children:
+    """Keep the files and folders whose path, relative to `root`, is a match."""
     return Children(
-        [file for file in listed.files if fits(file.url[len(root) + 1 :])],
-        [url for url in listed.folders if fits(url[len(root) + 1 :])],
+        [file for file in listed.files if is_match(file.url[len(root) + 1 :])],
+        [url for url in listed.folders if is_match(url[len(root) + 1 :])],
     )
 
 

@@ -18,7 +18,10 @@ _LOCAL = LocalFileSystem()
 
 @dataclass(frozen=True)
 class Storage:
-    """The user's storage options. They may hold secrets, and travel to the workers."""
+    """Gives the file system for each URL, set up with the user's storage options.
+
+    The options may hold secrets. They are sent to the workers, but left out of the repr.
+    """
 
     options: Mapping[str, Any] = field(default_factory=dict, repr=False)
 

@@ -1,4 +1,4 @@
-"""The parts of paths and URLs."""
+"""Parse and normalise paths and URLs."""
 
 import os
 import re
@@ -37,7 +37,7 @@ def as_member(url: str) -> Member | None:
 
 
 def normalise(location: str | os.PathLike[str]) -> str:
-    """One spelling for a location, without following links."""
+    """Return a location's canonical spelling. Links are resolved only in a path with `..`."""
     url = os.fspath(location)
     if not url:
         raise UsageError("A source or state is an empty string. Give a path or URL.")
@@ -68,7 +68,10 @@ def _check_is_path(path: str) -> None:
 
 
 def path_of(url: str) -> str:
-    """The part that ends with the file's name: no query, and an archive before its member."""
+    """Return the URL as a path that ends with the file's name.
+
+    A web URL loses its query, and zip://a.csv::logs.zip becomes logs.zip/a.csv.
+    """
     if url.startswith("/"):
         return url
     if member := as_member(url):
@@ -77,9 +80,9 @@ def path_of(url: str) -> str:
 
 
 def glob_root(url: str) -> str | None:
-    """The folder above a pattern's first wildcard, or None if it has none."""
+    """Return the folder above a pattern's first wildcard, or None if there is no wildcard."""
     path = path_of(url)
-    # The host may be an IPv6 address, in brackets.
+    # The search skips the host, since the brackets of an IPv6 address are not a wildcard.
     found = _GLOB.search(path, len(urlsplit(url).netloc) + len("http://") if is_web(url) else 0)
     return path[: path.rfind("/", 0, found.start())] if found else None
 

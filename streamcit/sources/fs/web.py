@@ -1,4 +1,4 @@
-"""Files on web servers, which need not take HEAD, give ranges or say how long a file is."""
+"""The file system of web servers, which may not support HEAD, ranges or Content-Length."""
 
 import re
 from email.utils import parsedate_to_datetime
@@ -17,11 +17,12 @@ class WebFileSystem(remote.RemoteFileSystem):
         from aiohttp import ClientTimeout
 
         options = super().client_options(url)
-        # aiohttp's default ends any download after five minutes, and waits as long on silence.
+        # aiohttp's default ends any download after five minutes, and waits that long for a reply.
         timeout = ClientTimeout(
             sock_connect=remote.CONNECT_SECONDS, sock_read=remote.SILENCE_SECONDS
         )
         options["client_kwargs"] = {"timeout": timeout, **options.get("client_kwargs", {})}
+        # A URL that is already percent-encoded must be sent unchanged, or its signature would fail.
         options.setdefault("encoded", bool(re.fullmatch(r"[!-~]*%[!-~]*", url)))
         return options
 
@@ -29,7 +30,11 @@ class WebFileSystem(remote.RemoteFileSystem):
         """Nothing to do: every request has a timeout."""
 
     def _info(self, client: Any, path: str) -> dict[str, Any]:
-        """fsspec's own takes every failure for a missing file, and cannot tell if ranges work."""
+        """Look up a file by requesting its first byte.
+
+        fsspec's `info` reports every failure as a missing file, and cannot tell whether the server
+        supports ranges.
+        """
         from fsspec.asyn import sync
 
         response = sync(client.loop, _first_byte, client, path)
@@ -38,20 +43,25 @@ class WebFileSystem(remote.RemoteFileSystem):
             raise FileNotFoundError(path)
         if status in (401, 403):
             raise PermissionError(f"{status} {response.reason}")
-        if status >= 400 and status != 416:  # That says that the file has no first byte.
+        if status >= 400 and status != 416:  # 416 means no first byte, so the file is empty.
             raise OSError(f"{status} {response.reason}")
         is_encoded = headers.get("Content-Encoding", "identity") != "identity"
         total = re.search(r"/(\d+)$", headers.get("Content-Range", ""))
         has_ranges = status == 206 and total is not None and not is_encoded
-        size = 0 if status == 416 else int(total[1]) if total else response.content_length
-        # A file of unknown length must not pass for an empty one.
+        if status == 416:
+            size = 0
+        elif total:
+            size = int(total[1])
+        else:
+            size = response.content_length
+        # A file of unknown length must not be skipped as empty.
         info = {"type": "file", "size": 1 if size is None else size, "is_seekable": has_ranges}
         with suppress(KeyError, ValueError):
             info["modified"] = parsedate_to_datetime(headers["Last-Modified"])
         return info | {"ETag": headers.get("ETag")}
 
     def matches(self, pattern: str) -> Children:
-        """An index page gives names alone, so each match is looked up."""
+        """Match the links of an index page, and look up each match for its size and version."""
         names = [url for url, info in self._glob(pattern).items() if info["type"] == "file"]
         return Children(list(filter(None, map(self.stat, names))), [])
 
@@ -59,7 +69,7 @@ class WebFileSystem(remote.RemoteFileSystem):
         return False
 
     def open(self, file: File) -> Any:
-        return super().open(file) if file.is_seekable else self._stream(file, block_size=0)
+        return super().open(file) if file.is_seekable else self._open_sequential(file, block_size=0)
 
 
 async def _first_byte(client: Any, url: str) -> Any:

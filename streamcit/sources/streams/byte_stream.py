@@ -1,4 +1,4 @@
-"""Bytes that are read in order, and whose start can be looked at first."""
+"""A sequential stream of bytes, whose first bytes can be inspected without consuming them."""
 
 import codecs
 import io
@@ -13,7 +13,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-# Not among them: white space, Hive's and ASCII's separators, Ctrl-Z, and the escape of colours.
+# The control bytes that suggest binary data. Text may hold the others: white space, Hive's and
+# ASCII's separators, Ctrl-Z, and the escape that starts a terminal's colour codes.
 _CONTROL_BYTES = bytes({*range(32)} - {*b"\t\n\v\f\r\x01\x02\x03\x1a\x1b\x1c\x1d\x1e\x1f"})
 
 
@@ -25,7 +26,10 @@ class ByteStream(io.RawIOBase):
         seek: Callable[[int], Any] | None = None,
         end: int | None = None,
     ) -> None:
-        """read(n) gives at most n bytes, and none only at the end."""
+        """Wrap `read(n)`, which returns at most n bytes, and no bytes only at the end.
+
+        `outer` is the stream that this one is unpacked from. `end` is an offset to stop at.
+        """
         self._read, self._outer, self._seek, self._end = read, outer, seek, end
         self._position, self._unread = 0, b""
         self.head = self._unread = self.read(_HEAD_BYTES)
@@ -33,18 +37,19 @@ class ByteStream(io.RawIOBase):
 
     @property
     def progress(self) -> int:
-        """In bytes of the stored file."""
+        """The position in the stored file, which is the outermost stream."""
         return self._position if self._outer is None else self._outer.progress
 
     @property
     def marked_encoding(self) -> str | None:
+        """The encoding that a byte-order mark declares, if there is a mark."""
         return next(
             (v for mark, v in _BYTE_ORDER_MARKS.items() if self.head.startswith(mark)), None
         )
 
     @property
     def wide_encoding(self) -> str | None:
-        """UTF-16 without a mark shows by a NUL in every other byte."""
+        """UTF-16 in either byte order, if about every other byte is NUL. This needs no mark."""
         start = self.head[:400]
         even, odd = start[0::2].count(0), start[1::2].count(0)
         if max(even, odd) > len(start) / 8 and min(even, odd) <= len(start) / 50:
@@ -53,12 +58,12 @@ class ByteStream(io.RawIOBase):
 
     @property
     def has_control_bytes(self) -> bool:
-        """Whether there are more than a stray few. Compressed bytes have one in fourteen."""
+        """Whether the first bytes look binary. In compressed data, 1 in 14 is a control byte."""
         controls = len(self.head) - len(self.head.translate(None, _CONTROL_BYTES))
         return controls > max(len(self.head) / 64, 1)
 
     def read(self, size: int = -1) -> bytes:
-        """As many bytes as asked for, unless the stream ends."""
+        """Read exactly `size` bytes, or fewer if the stream ends."""
         if size < 0:
             return self.readall()
         size = size if self._end is None else min(size, self._end - self._position)

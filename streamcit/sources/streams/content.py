@@ -1,4 +1,4 @@
-"""The bytes of one file, pipe or archive member, with all that a format needs to read them."""
+"""The input of a format's reader: the bytes of a file, pipe or archive member, with context."""
 
 import contextlib
 import functools
@@ -21,18 +21,18 @@ from streamcit.sources.reading import Reading
 from streamcit.sources.streams.byte_stream import ByteStream
 from streamcit.sources.text.stream import TextStream
 
-_DEEPEST_PACKING = 4
+_MOST_LAYERS = 4
 
 
 class RowRange(NamedTuple):
-    """The row groups whose middle falls in this share of a file's rows."""
+    """A range of a file's rows, as fractions. It selects the row groups whose middle is in it."""
 
     start: float = 0.0
     end: float = 1.0
 
 
 class LocalCopy:
-    """Bytes in a temporary file, which lasts as long as this object."""
+    """A copy of a stream in a temporary file, which is removed when this object is collected."""
 
     def __init__(self, source: Any, scratch: str | None) -> None:
         with local_errors(scratch or tempfile.gettempdir()):
@@ -47,18 +47,20 @@ class LocalCopy:
 
 @dataclass(frozen=True)
 class Content:
-    origin: str  # for messages
-    name: str  # the path, for its suffix
+    """Bytes to be parsed, with where they came from and what to read from them."""
+
+    origin: str  # where the bytes came from, as messages show it
+    name: str  # the path, whose suffix hints at the format
     reading: Reading
     partition: Partition = field(default_factory=Partition)
     stream: ByteStream = field(default_factory=lambda: ByteStream(io.BytesIO().read))
-    file: File | None = None  # if these very bytes can be read in any order
-    url: str = ""  # of the stored file that holds them
+    file: File | None = None  # set if the bytes are a seekable file, with nothing to unpack
+    url: str = ""  # the URL of the stored file that holds the bytes
     share: RowRange = RowRange()  # noqa: RUF009
-    start: int = 0  # Text before this byte was counted earlier.
-    occurs_elsewhere: Callable[[str], bool] = lambda _: False  # a column, in other files
-    depth: int = 0  # of compressions and archives
-    copy: LocalCopy | None = None
+    start: int = 0  # The rows before this offset were counted by an earlier update.
+    occurs_elsewhere: Callable[[str], bool] = lambda _: False  # whether other files have a column
+    depth: int = 0  # the number of compressions and archives around the bytes
+    copy: LocalCopy | None = None  # keeps the temporary file alive, if `file` is one
 
     @functools.cached_property
     def text(self) -> TextStream:
@@ -74,17 +76,17 @@ class Content:
         )
 
     def unpacked(self, read: Callable[[int], bytes], **changes: Any) -> "Content":
-        """The content that comes out of this one."""
-        if self.depth == _DEEPEST_PACKING:
+        """Return the content one layer further in, whose bytes come from `read`."""
+        if self.depth == _MOST_LAYERS:
             raise DataError(
-                f"{self.origin} is compressed or archived more than {_DEEPEST_PACKING} times over. "
+                f"{self.origin} is compressed or archived more than {_MOST_LAYERS} times over. "
                 "Unpack it first."
             )
         stream = ByteStream(read, outer=self.stream)
         return replace(self, stream=stream, file=None, depth=self.depth + 1, **changes)
 
     def seekable(self) -> "Content":
-        """For formats that are read from their end. A stream is first copied to scratch."""
+        """Return this content with random access. A stream is first copied to a temporary file."""
         if self.file is not None:
             return self
         copy = LocalCopy(self.stream, self.reading.scratch)
@@ -97,7 +99,7 @@ class Content:
 
     @contextlib.contextmanager
     def opened(self, for_arrow: bool = True) -> Iterator[Any]:
-        """The file of a seekable content: as Arrow reads it best, or buffered for Python."""
+        """Open the file of a seekable content, either for Arrow or buffered for Python."""
         assert self.file is not None
         filesystem = self.reading.storage.of(self.file.url)
         open_file = filesystem.open_for_arrow if for_arrow else filesystem.open
@@ -105,8 +107,8 @@ class Content:
             yield raw if for_arrow else io.BufferedReader(raw, 256 << 10)
 
     @contextlib.contextmanager
-    def damage(self, format_name: str) -> Iterator[None]:
-        """Turn Arrow's complaints about the bytes into an error that names the file."""
+    def explaining_damage(self, format_name: str) -> Iterator[None]:
+        """Turn Arrow's errors about the bytes into a DataError that names the file."""
         try:
             yield
         except (pa.ArrowException, OSError, UnicodeDecodeError) as error:

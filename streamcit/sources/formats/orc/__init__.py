@@ -1,27 +1,27 @@
-"""ORC, a stripe at a time."""
+"""Read ORC files, a stripe at a time. `isolation.py` runs `decoder.py` in a child process."""
 
 from collections.abc import Iterator
 from functools import partial
 
 from streamcit.sources.batch import Batch
-from streamcit.sources.formats import Clue, Format, register
+from streamcit.sources.formats import Evidence, Format, register
 from streamcit.sources.formats.arrow_ipc import record_batches, select_from
 from streamcit.sources.formats.orc import decoder
 from streamcit.sources.formats.orc.isolation import isolated
 from streamcit.sources.notes import Notes
 from streamcit.sources.streams.content import Content
 
-_MARK = b"ORC"
+_MAGIC = b"ORC"
 
 
 def _recognises(content: Content) -> bool:
-    return content.stream.head.startswith(_MARK) and content.stream.has_control_bytes
+    return content.stream.head.startswith(_MAGIC) and content.stream.has_control_bytes
 
 
 def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
-    with content.opened() as source, content.damage("ORC"):
-        source.seek(content.size - len(_MARK) - 1)
-        if source.read(len(_MARK)) != _MARK:
+    with content.opened() as source, content.explaining_damage("ORC"):
+        source.seek(content.size - len(_MAGIC) - 1)
+        if source.read(len(_MAGIC)) != _MAGIC:
             raise content.unfinished("is an ORC file that is cut short: it has no footer.")
         schema, rows = isolated(decoder.description, source, content.size)
         if not rows:
@@ -38,7 +38,7 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
 register(
     Format(
         "ORC",
-        Clue.MARK,
+        Evidence.MAGIC,
         _recognises,
         lambda content: iter([partial(_batches, content.seekable())]),
     )

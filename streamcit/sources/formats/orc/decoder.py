@@ -1,7 +1,8 @@
-"""A program that decodes ORC for isolation.py. It imports only Arrow, so that it starts quickly.
+"""The program that decodes ORC in a child process, which `isolation.py` starts.
 
-It reads pickled jobs from its input. It answers each with (VALUE, item) for every item and then
-(END, None), or with (ERROR, exception). It gets the file's bytes by (READ, (position, size)).
+It imports only Arrow, so that it starts quickly. It reads pickled jobs from standard input. It
+answers each job with (VALUE, item) for every item and then (END, None), or with (ERROR, exception).
+It asks the parent for the file's bytes with (READ, (position, size)).
 """
 
 import io
@@ -20,7 +21,7 @@ IDLE_SECONDS = 30
 
 
 def description(file: pa.NativeFile) -> Iterator[Any]:
-    """The schema, and the number of rows."""
+    """Yield the schema, and then the number of rows."""
     import pyarrow.orc
 
     orc = pyarrow.orc.ORCFile(file)
@@ -36,12 +37,12 @@ def records(file: pa.NativeFile, columns: list[str], rows: int) -> Iterator[pa.R
     else:
         found = _in_parts(file, columns, rows)
     for record in found:
-        record.validate(full=True)  # A wrong offset would crash whoever reads the arrays.
+        record.validate(full=True)  # A bad offset would crash the parent when it uses the arrays.
         yield record
 
 
 def _in_parts(file: pa.NativeFile, columns: list[str], rows: int) -> Any:
-    """Only Arrow's dataset module, which is slow to import, can read part of a stripe."""
+    """Read large stripes in parts. Only pyarrow.dataset can do so, and it is slow to import."""
     import pyarrow.dataset
 
     fragment = pyarrow.dataset.OrcFileFormat().make_fragment(file)
@@ -65,6 +66,8 @@ class _Parent:
 
 
 class _ParentsFile(io.RawIOBase):
+    """A file whose bytes are requested from the parent process."""
+
     def __init__(self, parent: _Parent, size: int) -> None:
         self._parent, self._size, self._position = parent, size, 0
 
@@ -88,7 +91,7 @@ class _ParentsFile(io.RawIOBase):
 
 def _serve() -> None:
     parent = _Parent(os.fdopen(os.dup(1), "wb"))
-    os.dup2(2, 1)  # Whatever a library prints must not pass for an answer.
+    os.dup2(2, 1)  # Anything that a library prints must not be mistaken for an answer.
     while select.select([sys.stdin], [], [], IDLE_SECONDS)[0]:
         job, size, arguments = pickle.load(sys.stdin.buffer)
         try:
@@ -104,4 +107,4 @@ if __name__ == "__main__":
     try:
         _serve()
     finally:
-        os._exit(0)  # The parent may be gone, and Arrow's threads may wait for it.
+        os._exit(0)  # A normal exit could hang, if Arrow's threads wait for a parent that is gone.

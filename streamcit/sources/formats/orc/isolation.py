@@ -1,4 +1,4 @@
-"""Decode ORC in other processes. It has no checksums, and damage can crash Arrow's reader."""
+"""Decode ORC in child processes, since it has no checksums and damage can crash Arrow's reader."""
 
 import os
 import pickle
@@ -18,6 +18,8 @@ from streamcit.sources.formats.orc.decoder import END, ERROR, IDLE_SECONDS, READ
 
 
 class _Decoder:
+    """A child process that runs `decoder.py`."""
+
     def __init__(self) -> None:
         self.owner, self.idle_since = os.getpid(), time.monotonic()
         self.process = subprocess.Popen(
@@ -26,12 +28,13 @@ class _Decoder:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(os.path.isabs, sys.path))},
-            process_group=0,  # Ctrl-C is for this process, which then ends that one.
+            process_group=0,  # Ctrl-C then reaches only the parent, which ends the child.
         )
-        threading.Thread(target=self.process.wait, daemon=True).start()  # It leaves no zombie.
+        # Waiting for the child keeps it from becoming a zombie when it exits by itself.
+        threading.Thread(target=self.process.wait, daemon=True).start()
 
     def exchange(self, *messages: Any) -> tuple[int, Any]:
-        """Send these, and give the next answer."""
+        """Send these messages to the child, and return its next answer."""
         questions, answers = self.process.stdin, self.process.stdout
         assert questions and answers
         try:
@@ -40,15 +43,15 @@ class _Decoder:
                 questions.flush()
             return pickle.load(answers)
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-            raise _ending(self.process) from None
+            raise _exit_error(self.process) from None
 
     def end(self) -> None:
         self.process.kill()
         with suppress(BrokenPipeError), self.process:
-            pass  # Leaving closes the pipes.
+            pass  # Leaving the block closes the pipes.
 
 
-def _ending(process: subprocess.Popen[bytes]) -> Exception:
+def _exit_error(process: subprocess.Popen[bytes]) -> Exception:
     try:
         status = process.wait(IDLE_SECONDS)
     except subprocess.TimeoutExpired:
@@ -63,11 +66,11 @@ def _ending(process: subprocess.Popen[bytes]) -> Exception:
 _idle: list[_Decoder] = []
 
 
-def _taken() -> _Decoder:
-    """A decoder ends by itself when it is idle, so only one that is far from that is used again."""
+def _take_decoder() -> _Decoder:
+    """Reuse an idle decoder, or start one. A decoder near its idle timeout is not reused."""
     with suppress(IndexError):
         while decoder := _idle.pop():
-            if decoder.owner != os.getpid():  # We were forked, and it serves our parent.
+            if decoder.owner != os.getpid():  # After a fork, it belongs to the parent process.
                 continue
             is_fresh = time.monotonic() - decoder.idle_since < IDLE_SECONDS / 2
             if is_fresh and decoder.process.returncode is None:
@@ -77,8 +80,11 @@ def _taken() -> _Decoder:
 
 
 def isolated(job: Callable[..., Iterator[Any]], file: Any, size: int, *arguments: Any) -> Any:
-    """The items of a job of orc_decoder.py. The file is read here, with our keys and retries."""
-    decoder, kind = _taken(), ERROR
+    """Run a job of `decoder.py` in a child process, and yield the job's items.
+
+    This process reads the file for the child, so that its credentials and retries apply.
+    """
+    decoder, kind = _take_decoder(), ERROR
     try:
         kind, content = decoder.exchange((job.__name__, size, arguments))
         while kind != END:
