@@ -1,4 +1,4 @@
-"""`--where` conditions. They are parsed here, and never evaluated as code."""
+"""Parse `--where` conditions, and apply them to rows. They are never evaluated as code."""
 
 import math
 import operator
@@ -30,17 +30,20 @@ _ITEM = re.compile(rf"\s*({_QUOTED}|[^,'\"\s][^,]*?)\s*(,|\Z)")
 _SECOND_CONDITION = re.compile(r"^[=<>]|\s(?i:and|or)\s.*([=<>]|\s(?i:in)\s)", re.DOTALL)
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARROW_ORDER = {"<": pc.less, "<=": pc.less_equal, ">": pc.greater, ">=": pc.greater_equal}
-_PER_SECOND: dict[str, int | Fraction] = {"D": Fraction(1, 86_400), **times.EPOCH_UNITS}
+_TICKS_PER_SECOND: dict[str, int | Fraction] = {"D": Fraction(1, 86_400), **times.EPOCH_UNITS}
+# These two match dates and times of day that would sort wrongly as text, such as 01/2026 and 9:30.
 _PART_OF_A_DATE = (
     r"\d\d\.\d\d\.\d\d|\d\d?[/-]\d{4}|\d\d?/\d\d?"
     r"|(\d\d?[ /-]?)?(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
     r"[a-z]*([ /-]\d.*|(?<=\d[ /-]...))"
 )
 _UNORDERED_CLOCK = r"(\d:\d\d(:\d\d)?|\d\d?(:\d\d){0,2} ?[AaPp][Mm])"
-_LONGEST = 100_000
+_LONGEST_CONDITION = 100_000
 
 
 class Literal(NamedTuple):
+    """A value in a condition, as the user typed it but without its quotes."""
+
     text: str
     is_quoted: bool
 
@@ -50,18 +53,20 @@ class Literal(NamedTuple):
 
 @dataclass(frozen=True)
 class Filter:
+    """One condition of the form COLUMN OP VALUE."""
+
     column: str
-    sign: str  # "in", "!=" or an order; "=" is "in" with one value
+    sign: str  # "in", "!=", "<", "<=", ">" or ">=". An "=" is stored as "in" with one value.
     literals: tuple[Literal, ...]
 
     @staticmethod
     def parse(condition: str) -> "Filter":
         usage = "Write COLUMN OP VALUE, with OP one of = != < <= > >= in, as in 'country in US,DE'."
-        if len(condition) > _LONGEST:
+        if len(condition) > _LONGEST_CONDITION:
             raise UsageError(
                 message(
                     "A {--where} condition may have up to {longest:,} characters.",
-                    longest=_LONGEST,
+                    longest=_LONGEST_CONDITION,
                 )
             )
         found = _CONDITION.fullmatch(condition)
@@ -95,18 +100,19 @@ class Filter:
         return Filter(_literal(found["column"], "'\"`").text, sign, tuple(map(_literal, items)))
 
     def __str__(self) -> str:
-        """A spelling that parses to the same filter."""
+        """Return a condition that parses to the same filter."""
         items = (_quote(text) if is_quoted else text for text, is_quoted in self.literals)
         sign = "=" if self.sign == "in" and len(self.literals) == 1 else self.sign
         column = self.column if re.fullmatch(r"[\w.]+", self.column) else _quote(self.column)
-        return (
-            f"{column} in ({', '.join(items)})"
-            if sign == "in"
-            else f"{column} {sign} {next(items)}"
-        )
+        if sign == "in":
+            return f"{column} in ({', '.join(items)})"
+        return f"{column} {sign} {next(items)}"
 
     def in_time_format(self, time_format: str | None) -> "Filter":
-        """With its values as ISO times, if the column has a format. Else they must sort as text."""
+        """Return the filter with its values converted from the column's time format to ISO.
+
+        Without a format, refuse an inequality on a date or time that would sort wrongly as text.
+        """
         if time_format is not None:
             try:
                 spelled = (_as_iso(literal.text, time_format) for literal in self.literals)
@@ -142,10 +148,10 @@ class Filter:
         return self
 
     def passes(self, batch: Batch, notes: Notes) -> np.ndarray:
-        """Which rows pass. As in SQL, a null never does."""
+        """Return a mask of the rows that pass. As in SQL, a null never passes."""
         array = batch.columns[self.column]
         if self.column in batch.untyped and self.sign not in _ORDER:
-            self._warn_of_zeros(array, notes)
+            self._warn_of_leading_zeros(array, notes)
         try:
             return self._test(self._comparable(array, batch), self.sign)
         except DataError as error:
@@ -162,7 +168,7 @@ class Filter:
 
     def may_pass(self, kind: pa.DataType, low: Any, high: Any) -> bool:
         """Whether any value between two bounds from Parquet's statistics could pass."""
-        if self.sign == "!=" or (values.is_text(kind) and self._text_reading(False)):
+        if self.sign == "!=" or (values.is_text(kind) and self._text_compared_as(untyped=False)):
             return True
         with suppress(DataError, pa.ArrowException, TypeError, ValueError):
             bounds = pa.array([low, high], kind)
@@ -172,7 +178,7 @@ class Filter:
             return any(f._test(bounds, "<=")[0] and f._test(bounds, ">=")[1] for f in alone)
         return True  # Reading the rows will say what is wrong.
 
-    def _warn_of_zeros(self, array: pa.Array, notes: Notes) -> None:
+    def _warn_of_leading_zeros(self, array: pa.Array, notes: Notes) -> None:
         texts = {literal.text for literal in self.literals}
         whole = [v.text for v in self.literals if not v.is_quoted and v.looks_like("0|[1-9][0-9]*")]
         if whole and pa.types.is_dictionary(array.type):
@@ -189,29 +195,31 @@ class Filter:
                     subject=str(self),
                 )
 
-    def _text_reading(self, untyped: bool) -> str | None:
-        """How spellings are compared: as "numbers", as "instants", or else as text."""
+    def _text_compared_as(self, untyped: bool) -> str | None:
+        """Return how text is compared: as "numbers", as "instants", or as text (None)."""
         first = self.literals[0]
         numeric = all(not v.is_quoted and v.looks_like(spelling.NUMBER) for v in self.literals)
         if self.sign in _ORDER:
             # Quoted digits may be an id, and 2026.1.10 a version.
             is_time = times.is_known(first.text) and not first.looks_like(r"[\d.]+")
-            return "numbers" if numeric else "instants" if is_time else None
-        return (
-            "numbers" if untyped and numeric and any("." in v.text for v in self.literals) else None
-        )
+            if numeric:
+                return "numbers"
+            return "instants" if is_time else None
+        has_fraction = any("." in v.text for v in self.literals)
+        return "numbers" if untyped and numeric and has_fraction else None
 
     def _comparable(self, array: pa.Array, batch: Batch) -> pa.Array:
+        """Convert a column to the type in which it is compared with the literals."""
         kind = array.type.value_type if pa.types.is_dictionary(array.type) else array.type
         untyped = self.column in batch.untyped
         if pa.types.is_integer(kind) and all(v.looks_like(spelling.INSTANT) for v in self.literals):
             return spelling.instants(array)
         if not untyped and not values.is_text(kind):
             return array
-        reading = self._text_reading(untyped)
-        if reading == "numbers":
+        compared_as = self._text_compared_as(untyped)
+        if compared_as == "numbers":
             return spelling.numbers(array, batch.decimal, batch.prefers_comma)
-        if reading == "instants":
+        if compared_as == "instants":
             return spelling.instants(array)
         if not untyped:
             return array
@@ -221,11 +229,11 @@ class Filter:
         if pa.types.is_integer(kind):
             return array.cast(pa.large_string())
         if self.sign not in _ORDER:
-            return self._with_own_spelling(array, batch.decimal)
+            return self._spelled_like_literals(array, batch.decimal)
         return array
 
-    def _with_own_spelling(self, array: pa.Array, decimal: str | None) -> pa.Array:
-        """Give a literal's spelling to the values that mean the same, such as TRUE for true."""
+    def _spelled_like_literals(self, array: pa.Array, decimal: str | None) -> pa.Array:
+        """Respell each value that means the same as a literal, such as TRUE for true, like it."""
         if not pa.types.is_dictionary(array.type):
             return array
         own = values.string_array(literal.text for literal in self.literals)
@@ -247,12 +255,12 @@ class Filter:
         else:
             numbers, bounds = self._as_numbers(array)
             if sign in _ORDER:
-                passing = _ORDER[sign](numbers, _whole_bound(bounds[0], sign))
+                passing = _ORDER[sign](numbers, _integer_bound(bounds[0], sign))
             else:
                 passing = np.zeros(len(array), np.bool_)
                 for bound in bounds:
                     if not isinstance(bound, Fraction) or bound.denominator == 1:
-                        passing |= numbers == _whole_bound(bound, "<")
+                        passing |= numbers == _integer_bound(bound, "<")
                 passing = passing if sign == "in" else ~passing & (numbers == numbers)
         valid = values.validity(array)
         return passing if valid is None else passing & valid
@@ -264,7 +272,7 @@ class Filter:
         return values.as_flags(pc.is_in(array, texts)) == (sign == "in")
 
     def _as_numbers(self, array: pa.Array) -> tuple[np.ndarray, list[Any]]:
-        """The stored numbers, and the literals on the same scale."""
+        """Return the stored numbers, and the literals converted to the same scale."""
         kind = array.type
         if pa.types.is_boolean(kind):
             flags = self._parsed(
@@ -274,10 +282,12 @@ class Filter:
         if pa.types.is_date(kind) or pa.types.is_timestamp(kind):
             seconds = self._parsed(None, "dates or times", _seconds)
             return values.as_numbers(array), [
-                s * _PER_SECOND[values.time_unit(kind)] for s in seconds
+                s * _TICKS_PER_SECOND[values.time_unit(kind)] for s in seconds
             ]
         if not pa.types.is_floating(kind) and not pa.types.is_integer(kind):
-            raise DataError(f"has the type {kind}, " + message("which {--where} cannot compare"))
+            raise DataError(
+                message("has the type {kind}, which {--where} cannot compare", kind=kind)
+            )
         numbers = values.as_numbers(array)
         if pa.types.is_floating(kind):
             with np.errstate(over="ignore"):
@@ -286,14 +296,15 @@ class Filter:
         return numbers, self._parsed(spelling.NUMBER, "numbers", Fraction)
 
     def _parsed(self, pattern: str | None, held: str, parse: Callable[[str], Any]) -> list[Any]:
+        """Parse the literals, which must match `pattern`, or be times if the pattern is None."""
         for literal in self.literals:
             if not (literal.looks_like(pattern) if pattern else times.is_known(literal.text)):
                 raise DataError(f"holds {held}, and {literal.text!r} is not one")
         return [parse(literal.text) for literal in self.literals]
 
 
-def _whole_bound(bound: Any, sign: str) -> Any:
-    """Integers are compared with integers, since floats would blur those past 2**53."""
+def _integer_bound(bound: Any, sign: str) -> Any:
+    """Round a Fraction to the equivalent integer bound, since floats are inexact past 2**53."""
     if not isinstance(bound, Fraction):
         return bound
     return math.ceil(bound) if sign in ("<", ">=") else math.floor(bound)
@@ -301,7 +312,7 @@ def _whole_bound(bound: Any, sign: str) -> Any:
 
 def _seconds(text: str) -> Fraction:
     instant = spelling.instants(values.string_array([text]))
-    return Fraction(int(values.as_numbers(instant)[0])) / _PER_SECOND[instant.type.unit]
+    return Fraction(int(values.as_numbers(instant)[0])) / _TICKS_PER_SECOND[instant.type.unit]
 
 
 def _as_iso(text: str, time_format: str) -> str:

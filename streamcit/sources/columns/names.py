@@ -13,23 +13,25 @@ _MOST_LISTED = 20
 
 @functools.lru_cache(4096)
 def folded(name: str) -> str:
+    """Normalise a name, so that letter case, outer spaces and Unicode form do not matter."""
     return unicodedata.normalize("NFC", name).strip().strip("\ufeff").casefold()
 
 
 def positions(name: str, available: Sequence[str]) -> list[int]:
-    """Where the name is: exactly, or else but for letter case and outer spaces."""
+    """Return the positions of exact matches, or if there are none, of matches once `folded`."""
     exact = [k for k, other in enumerate(available) if other == name]
     return exact or [k for k, other in enumerate(available) if folded(other) == folded(name)]
 
 
 def stems(name: str) -> Iterator[tuple[str, str]]:
-    """Each way to read a dotted name as a column and a key inside it, the longest column first."""
+    """Yield each way to split a dotted name into a column and a key, the longest column first."""
     parts = name.split(".")
     for k in range(len(parts) - 1, 0, -1):
         yield ".".join(parts[:k]), ".".join(parts[k:])
 
 
 def unknown_column(name: str, available: Sequence[str], origin: str) -> str:
+    """Return the sentences that report a missing column and suggest the nearest name."""
     spelled = {folded(other): other for other in available}
     nearest = difflib.get_close_matches(folded(name), spelled, n=1)
     hint = f" Did you mean {spelled[nearest[0]]!r}?" if nearest else ""
@@ -41,7 +43,7 @@ def unknown_column(name: str, available: Sequence[str], origin: str) -> str:
 def nested_fields(
     fields: pa.Schema | pa.StructType, above: Path = ()
 ) -> Iterator[tuple[Path, pa.Field]]:
-    """Every column and struct field."""
+    """Yield every column and every struct field, with its path."""
     for field in fields:
         yield (*above, field.name), field
         if pa.types.is_struct(field.type):

@@ -1,4 +1,4 @@
-"""Keys of maps and of JSON text, as columns."""
+"""Read a key of a map, a struct or JSON text as a column."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -15,7 +15,7 @@ def may_hold_keys(kind: pa.DataType) -> bool:
 
 
 def lookup(array: pa.Array, key: str, name: str, origin: str, reading: Reading) -> pa.Array | None:
-    """The value under a dotted key in each row, or None if the rows have no keys."""
+    """Return each row's value under a dotted key, or None if the values cannot have keys."""
     array = getattr(array, "storage", array)
     if array.null_count == len(array):
         return pa.nulls(len(array))
@@ -40,10 +40,11 @@ def _member(array: pa.Array, key: str) -> pa.Array:
     try:
         return pc.map_lookup(array, values.string_array([key]).cast(array.type.key_type)[0], "last")
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
-        return pa.nulls(len(array))  # No key of this type is spelled so.
+        return pa.nulls(len(array))  # The key cannot be converted to the map's key type.
 
 
 def _in_json(texts: pa.Array, key: str, name: str, origin: str, reading: Reading) -> pa.Array:
+    """Look up a key in JSON texts, by joining the texts into JSON Lines and parsing those."""
     empty, line_end, nothing = values.string_array(["{}", "\n", ""]).cast(pa.large_binary())
     texts = pc.replace_substring_regex(texts.cast(pa.large_binary()), r"[\r\n]", " ")
     texts = pc.coalesce(pc.replace_substring_regex(texts, r"^\s*(null)?\s*$", "{}"), empty)

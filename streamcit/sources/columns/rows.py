@@ -15,12 +15,13 @@ from streamcit.sources.columns.times import naming_column
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading, batches_of
 
-# Rounding moves a stratum's term by about 1e-16 of a deviation for each row in it.
+# Each row adds a rounding error of about 1e-16 standard deviations to its stratum's term of the
+# statistic. At this limit, the error is about 0.01 standard deviations.
 MOST_ROWS = 10**14
 
 
 def filtered_batches(pieces: Iterable[Piece], reading: Reading, notes: Notes) -> Iterator[Batch]:
-    """The rows that pass the filters, in order, in batches that are not empty."""
+    """Yield the rows that pass the filters, in order, in batches that are not empty."""
     for piece in pieces:
         for stored in batches_of(piece, reading, notes):
             if (batch := filtered(stored, reading, notes)).size:
@@ -28,7 +29,10 @@ def filtered_batches(pieces: Iterable[Piece], reading: Reading, notes: Notes) ->
 
 
 def filtered(batch: Batch, reading: Reading, notes: Notes) -> Batch:
-    """Conditions apply in order, so one can remove values that a later one cannot read."""
+    """Convert a batch, and keep the rows that pass the filters.
+
+    The filters apply in order, so an earlier one can remove values that a later one cannot parse.
+    """
     batch = converted(batch, reading)
     for condition in reading.filters:
         passing = condition.passes(batch, notes)
@@ -38,7 +42,10 @@ def filtered(batch: Batch, reading: Reading, notes: Notes) -> Batch:
 
 
 def converted(batch: Batch, reading: Reading) -> Batch:
-    """Apply --time-format, and --null-values to typed text that is read as something else."""
+    """Apply --time-format, and apply --null-values to typed text.
+
+    Typed text gets --null-values only if --as-text, --bin or --time-format names its column.
+    """
     nulls = reading.text.chosen_nulls
     if not nulls and not reading.time_formats:
         return batch
@@ -57,6 +64,7 @@ def converted(batch: Batch, reading: Reading) -> Batch:
 
 
 def taken(batch: Batch, positions: np.ndarray) -> Batch:
+    """Return the batch with only the rows at these positions."""
     kept = values.as_arrow(positions)
     return replace(batch, columns={n: _take(array, kept) for n, array in batch.columns.items()})
 
@@ -66,7 +74,7 @@ def _decoded(array: pa.Array) -> pa.Array:
 
 
 def _take(array: pa.Array, kept: pa.Array) -> pa.Array:
-    if "view" in str(array.type) and not array.type.num_fields:  # Arrow cannot take from these.
+    if "view" in str(array.type) and not array.type.num_fields:  # Arrow's take fails on views.
         if pa.types.is_dictionary(array.type):
             return pa.DictionaryArray.from_arrays(array.indices.take(kept), array.dictionary)
         array = array.cast(pa.large_binary())
@@ -75,7 +83,7 @@ def _take(array: pa.Array, kept: pa.Array) -> pa.Array:
 
 @contextlib.contextmanager
 def about(name: str, batch: Batch) -> Iterator[None]:
-    """Complete the errors of conversions, which know the values but not where they are."""
+    """Add the column's name and file to a conversion's error, which describes only the value."""
     try:
         yield
     except DataError as error:
@@ -84,13 +92,14 @@ def about(name: str, batch: Batch) -> Iterator[None]:
 
 
 def weights(name: str, batch: Batch) -> np.ndarray:
+    """Return the --count column as int64, after checking that it holds valid counts."""
     with about(name, batch):
         array = spelling.numbers(batch.columns[name], batch.decimal, batch.prefers_comma)
         counts = values.as_numbers(array)
         counts = counts.view(np.uint64) if array.type == pa.uint64() else counts
         missing = counts != counts
         if (valid := values.validity(array)) is not None:
-            # A spreadsheet's empty row has no count either, and stands for nothing.
+            # A row that is null in every column, like a spreadsheet's empty row, needs no count.
             others = (other.is_valid() for other in map(_decoded, batch.columns.values()))
             missing |= ~valid & np.any([values.as_flags(flags) for flags in others], axis=0)
         if missing.any():

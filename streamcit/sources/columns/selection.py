@@ -1,4 +1,7 @@
-"""Which stored columns give each wanted one, despite renames, repeats, nesting and absence."""
+"""Find the stored columns that supply each wanted column.
+
+A wanted column may have been renamed, be stored twice, be nested in another column, or be absent.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +26,7 @@ _ABSENCE_ADVICE = message(
 
 
 class MissingColumn(DataError):
-    """A reader that knows the likely cause may give `problem` with other advice."""
+    """A wanted column is absent. A reader that knows why can give `problem` with other advice."""
 
     def __init__(self, problem: str, advice: Text = _ABSENCE_ADVICE) -> None:
         super().__init__(problem + advice)
@@ -33,32 +36,36 @@ class MissingColumn(DataError):
         return type(self), (*self.args, ""), vars(self)  # The advice is in `args` already.
 
 
-class Source(NamedTuple):
+class ColumnSource(NamedTuple):
+    """A stored column, or a key inside it, that supplies a wanted column."""
+
     position: int  # among the stored columns
-    key: str = ""  # inside it, if it is a map or JSON text
+    key: str = ""  # the key inside that column, if the column is a map or JSON text
 
 
 @dataclass(frozen=True)
 class Selection:
+    """Where each wanted column is among the stored columns of one file or frame."""
+
     origin: str
     reading: Reading
-    available: Sequence[str]
-    sources: Mapping[str, Sequence[Source]]  # none for a column that is null throughout
-    absences: Mapping[str, str]  # name: warning
+    available: Sequence[str]  # the names of the stored columns
+    sources: Mapping[str, Sequence[ColumnSource]]  # empty for an absent column
+    absences: Mapping[str, str]  # the warning for each absent column
 
     @property
     def positions(self) -> list[int]:
         return sorted({source.position for found in self.sources.values() for source in found})
 
     def plain(self, name: str) -> int | None:
-        """The position of a column that is read just as it is stored."""
+        """Return the position of a column that is read exactly as stored, or else None."""
         found = self.sources.get(name, ())
         return found[0].position if len(found) == 1 and not found[0].key else None
 
     def columns(
         self, stored: Callable[[int, str], pa.Array], rows: int, notes: Notes
     ) -> dict[str, pa.Array]:
-        """The wanted columns. stored(position, wanted name) gives a stored one."""
+        """Build the wanted columns. `stored(position, wanted_name)` must return a stored column."""
         for name, sentence in self.absences.items():
             notes.warn("absent_column", sentence, subject=name)
         columns = {}
@@ -67,14 +74,14 @@ class Selection:
             columns[name] = self._merged(name, arrays) if arrays else pa.nulls(rows)
         return columns
 
-    def _read(self, name: str, source: Source, array: pa.Array, notes: Notes) -> pa.Array:
+    def _read(self, name: str, source: ColumnSource, array: pa.Array, notes: Notes) -> pa.Array:
         if not source.key:
             return array
-        holder = self.available[source.position]
+        parent = self.available[source.position]
         inner = nested.lookup(array, source.key, name, self.origin, self.reading)
         if inner is None and self.reading.missing_columns != "null":
             raise MissingColumn(
-                f"{names.unknown_column(name, self.available, self.origin)} {holder!r} is text, "
+                f"{names.unknown_column(name, self.available, self.origin)} {parent!r} is text, "
                 "but not every value is a JSON object.",
                 advice="",
             )
@@ -82,14 +89,18 @@ class Selection:
         if inner.null_count == len(inner) > 0:
             notes.warn(
                 "absent_column",
-                f"{holder!r} has no key {source.key!r} in some or all of {self.origin}, so "
+                f"{parent!r} has no key {source.key!r} in some or all of {self.origin}, so "
                 f"{name!r} is null there.",
                 subject=name,
             )
         return inner
 
     def _merged(self, name: str, arrays: list[pa.Array]) -> pa.Array:
-        """Columns of one name must agree. Those of an old and a new name fill each other's gaps."""
+        """Combine the stored columns that supply one wanted column.
+
+        Columns with the same name must be equal. Columns with an old and a new name fill each
+        other's nulls, and must agree where both have a value.
+        """
         if len(arrays) == 1:
             return arrays[0]
         spelled = [self.available[source.position] for source in self.sources[name]]
@@ -124,7 +135,7 @@ def _of_one_type(arrays: list[pa.Array]) -> list[pa.Array]:
 
 
 def numbered(available: Sequence[str]) -> list[str]:
-    """Names that repeat are told apart as `name#1` and `name#2`."""
+    """Return the names, with repeated ones made distinct as `name#1` and `name#2`."""
     total, seen = Counter(available), Counter[str]()
     distinct = []
     for name in available:
@@ -140,34 +151,38 @@ def select(
     elsewhere: Sequence[str] = (),
     may_hold_keys: Callable[[int], bool] = lambda _: True,
 ) -> Selection:
-    """Find each wanted column. Those found only in `elsewhere` are left out."""
-    sources: dict[str, list[Source]] = {}
+    """Find each wanted column among the `available` ones.
+
+    `elsewhere` has the names that the file's partition or table supplies. A column that is found
+    only there is left out of the selection.
+    """
+    sources: dict[str, list[ColumnSource]] = {}
     absences = {}
     if not reading.columns:
         chosen = (pair for pair in enumerate(numbered(available)) if reading.is_selected(pair[1]))
-        sources = {name: [Source(k)] for k, name in chosen}
+        sources = {name: [ColumnSource(k)] for k, name in chosen}
     for name in reading.columns:
         spellings = reading.spellings(name)
-        found = [Source(k) for each in spellings for k in _places(each, available)]
+        found = [ColumnSource(k) for each in spellings for k in _positions(each, available)]
         if not found and any(names.positions(each, elsewhere) for each in spellings):
             continue
-        holders = [
-            (holder, key)
+        parents = [
+            (parent, key)
             for each in spellings
             for stem, key in names.stems(each)
-            for holder in reading.spellings(stem)
+            for parent in reading.spellings(stem)
         ]
         sources[name] = found or [
-            Source(k, key)
-            for holder, key in holders
-            for k in _places(holder, available)
+            ColumnSource(k, key)
+            for parent, key in parents
+            for k in _positions(parent, available)
             if may_hold_keys(k)
         ]
         if not sources[name]:
-            # A table's column that this file predates has no keys either.
+            # If the table gained the parent column after this file was written, its keys are null.
             is_expected = any(
-                names.positions(holder, elsewhere) and not names.positions(holder, available)
-                for holder, _ in holders
+                names.positions(parent, elsewhere) and not names.positions(parent, available)
+                for parent, _ in parents
             )
             problem = names.unknown_column(name, [*available, *elsewhere], origin)
             if reading.missing_columns != "null" and not is_expected:
@@ -180,6 +195,7 @@ def select(
 
 
 def refuse_same_column(reading: Reading, found: Mapping[str, object], origin: str) -> None:
+    """Raise if two names in one question lead to the same stored column."""
     for question in reading.questions:
         seen: dict[object, str] = {}
         for name in question:
@@ -187,15 +203,17 @@ def refuse_same_column(reading: Reading, found: Mapping[str, object], origin: st
                 raise UsageError(f"{other!r} and {name!r} are the same column in {origin}.")
 
 
-def _places(name: str, available: Sequence[str]) -> list[int]:
+def _positions(name: str, available: Sequence[str]) -> list[int]:
     places = names.positions(name, available)
     return places or (names.positions(name, numbered(available)) if "#" in name else [])
 
 
 class StoredField(NamedTuple):
+    """A top-level column of an Arrow schema, or a field of a struct."""
+
     path: names.Path
     kind: pa.DataType
-    repeat: int  # among the top-level columns of its name
+    repeat: int  # which of the top-level columns with this name, counting from 0
 
     def of(self, record: pa.RecordBatch) -> pa.Array:
         column = record.column(record.schema.get_all_field_indices(self.path[0])[self.repeat])
@@ -223,6 +241,7 @@ def select_fields(
     elsewhere: Sequence[str] = (),
     stored_as: Mapping[str, Sequence[int | str]] | None = None,
 ) -> FieldSelection:
+    """Like `select`, for an Arrow schema. `stored_as` is that of the file's `Partition`."""
     named: list[tuple[str, StoredField]] = []
     repeats = Counter[str]()
     every = list(names.nested_fields(schema))
@@ -246,14 +265,17 @@ def select_fields(
 def _current_names(
     fields: list[pa.Field], stored_as: Mapping[str, Sequence[int | str]] | None
 ) -> Callable[[names.Path, pa.Field], str | None]:
-    """A table knows its columns by id or by stored name. Ids decide, where both sides have them."""
+    """Return a function that gives a stored field's current name in its table, or None.
+
+    Fields are matched by id if both the file and the table have ids, and otherwise by stored name.
+    """
     if not stored_as:
         return lambda path, _: ".".join(path)
     has_ids = any(_field_id(field) is not None for field in fields)
     current: dict[int | str | None, str] = {}
-    for name, marks in stored_as.items():
-        ids = [mark for mark in marks if isinstance(mark, int)]
-        current |= dict.fromkeys(ids if has_ids and ids else set(marks) - set(ids), name)
+    for name, ids_and_names in stored_as.items():
+        ids = [each for each in ids_and_names if isinstance(each, int)]
+        current |= dict.fromkeys(ids if has_ids and ids else set(ids_and_names) - set(ids), name)
     return lambda path, field: current.get(_field_id(field), current.get(".".join(path)))
 
 

@@ -1,4 +1,7 @@
-"""Values that are only spellings, as in CSV and folder names: their labels, numbers and times."""
+"""Convert values that are stored as text, as in CSV, to labels, numbers and times.
+
+A spelling is the text of a value, which may be one of several: `3` and `3.0` spell one number.
+"""
 
 import re
 from collections.abc import Callable, Sequence
@@ -17,14 +20,16 @@ NUMBER = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,4})?"
 _ZONE = r"(Z| ?UTC| ?[+-]\d\d(:?\d\d)?)"
 INSTANT = rf"\d{{4}}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{{1,9}})?)?{_ZONE}?)?"
 _SPACED_GROUP = "[ \u00a0\u202f\u2009'\u2019]"
+# Numbers with both a decimal mark and a thousands separator, keyed by the decimal mark.
 _BOTH_MARKS = {".": r"^[+-]?\d{1,3}(,\d{3})+\.\d+$", ",": r"^[+-]?\d{1,3}(\.\d{3})+,\d+$"}
+# The texts that `labels` may change.
 _RESPELLED = r"^((?i:true|false)|-?\d+[.,]00?|-?\d+,\d+|-0|\d{4}-\d\d-\d\d[T ].*)$"
-# Every byte with which a match of that pattern can start.
+# A lookup table of the bytes with which a match of _RESPELLED can start.
 _STARTS_RESPELLED = np.isin(np.arange(256), list(b"-0123456789tTfF"))
 
 
 def on_entries(array: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.Array:
-    """Convert each distinct value that is in use once."""
+    """Convert an array. If it is dictionary-encoded, convert only the entries that are in use."""
     if not pa.types.is_dictionary(array.type):
         return convert(array)
     if array.null_count == len(array):
@@ -39,17 +44,17 @@ def on_entries(array: pa.Array, convert: Callable[[pa.Array], pa.Array]) -> pa.A
 
 
 def labels(array: pa.Array, decimal: str | None) -> pa.Array:
-    """Respell booleans, whole floats, decimal commas and ISO times as typed files hold them."""
+    """Respell booleans, whole floats, decimal commas and ISO times as their canonical texts."""
     if not pa.types.is_dictionary(array.type) or not _needs_respelling(array.dictionary):
         return array
     texts = _replace(_replace(array.dictionary, "^(?i:true)$", "true"), "^(?i:false)$", "false")
-    # Three digits after the mark may be thousands, and 1.10 may be a version: those stay.
+    # 1,000 and 1.000 may mean a thousand, and 1.10 may be a version, so those keep their zeros.
     texts = _replace(_replace(texts, r"^(-?(?:0|[1-9]\d*))[.,]00?$", r"\1"), "^-0$", "0")
     fraction = r"\d+" if decimal == "," else r"\d{1,2}|\d{4,}"
     if decimal != ".":
         texts = _replace(texts, rf"^(-?\d+),({fraction})$", r"\1.\2")
     if (timed := matches(texts, f"^{INSTANT}$")).any():
-        with suppress(DataError):  # 2024-02-30 is a label like any other.
+        with suppress(DataError):  # An impossible date, such as 2024-02-30, stays a plain label.
             column = values.canonical(instants(texts.filter(values.as_arrow(timed))))
             assert column.texts is not None and column.values is not None
             spelled = values.texts_as_arrow(column.texts.take(column.values)).cast(texts.type)
@@ -58,7 +63,7 @@ def labels(array: pa.Array, decimal: str | None) -> pa.Array:
 
 
 def _needs_respelling(entries: pa.Array) -> bool:
-    """Most labels are ruled out by their first byte, far sooner than by the pattern."""
+    """Whether any entry matches _RESPELLED. A quick test of the first byte rules out most."""
     starts, data = values.texts_of(entries).arrays
     if not len(data):
         return False
@@ -67,7 +72,7 @@ def _needs_respelling(entries: pa.Array) -> bool:
 
 
 def numbers(array: pa.Array, decimal: str | None = None, prefers_comma: bool = False) -> pa.Array:
-    """Integers or floats, from spellings or from any numeric type."""
+    """Convert text or any numeric type to integers or floats."""
 
     def convert(entries: pa.Array) -> pa.Array:
         if pa.types.is_integer(entries.type) or pa.types.is_floating(entries.type):
@@ -79,14 +84,17 @@ def numbers(array: pa.Array, decimal: str | None = None, prefers_comma: bool = F
         try:
             return entries.cast(pa.int64())
         except pa.ArrowInvalid:
-            # Through text, a decimal becomes the same float as its spelling does.
+            # Casting through text gives a decimal the same float as its spelling in CSV gets.
             return entries.cast(pa.large_string()).cast(pa.float64())
 
     return on_entries(array, convert)
 
 
 def instants(array: pa.Array, time_format: str | None = None) -> pa.Array:
-    """Dates or timestamps, from spellings, epoch numbers or those types. No zone means UTC."""
+    """Convert text or epoch numbers to timestamps. No zone means UTC.
+
+    Dates and timestamps are returned unchanged.
+    """
 
     def convert(entries: pa.Array) -> pa.Array:
         kind = entries.type
@@ -107,7 +115,7 @@ def instants(array: pa.Array, time_format: str | None = None) -> pa.Array:
 
 
 def nulled(array: pa.Array, spellings: Sequence[str]) -> pa.Array:
-    """Typed text, with these spellings as null."""
+    """Replace these spellings with null in a column of text. Other columns are unchanged."""
     if not spellings:
         return array
     if pa.types.is_dictionary(array.type):
@@ -129,7 +137,8 @@ def _as_strings(entries: pa.Array) -> pa.Array:
 
 
 def _plain_numbers(texts: pa.Array, decimal: str | None, prefers_comma: bool) -> pa.Array:
-    if matches(texts, _SPACED_GROUP).any():  # Unlike a point or a comma, these mean one thing.
+    """Respell numbers with a decimal point and no thousands separators, so Arrow can cast them."""
+    if matches(texts, _SPACED_GROUP).any():  # Spaces and apostrophes can only group thousands.
         is_grouped = pc.match_substring_regex(
             texts, rf"^[+-]?\d{{1,3}}({_SPACED_GROUP}\d{{3}})+([.,]\d*)?$"
         )
@@ -166,6 +175,7 @@ def _replace(texts: pa.Array, pattern: str, replacement: str) -> pa.Array:
 
 
 def _require(texts: pa.Array, pattern: str, complaint: Text, shown: pa.Array | None = None) -> None:
+    """Raise if a text does not match. The error quotes that row of `shown`, if it is given."""
     wrong = ~matches(texts, pattern)
     if (valid := values.validity(texts)) is not None:
         wrong &= valid

@@ -1,6 +1,11 @@
-"""Dates and times from their spellings: ISO 8601, those of loggers, patterns and epoch numbers.
+"""Parse dates and times: ISO 8601, common log formats, strftime patterns and epoch numbers.
 
-Errors say only what a column holds; the caller adds which column it is.
+Arrow's strptime is not used, because it turns February 30 into March 1 (in a leap year) instead of
+failing, and it lacks %f. So a pattern is translated to a regular expression, Arrow extracts the
+fields, and numpy checks and combines them. A pattern with a rare directive falls back to Python's
+strptime, which parses one value at a time.
+
+An error here describes only the value. The caller adds the column's name.
 """
 
 import functools
@@ -41,8 +46,9 @@ _SYNONYMS = {"F": "%Y-%m-%d", "T": "%H:%M:%S", "R": "%H:%M", "D": "%m/%d/%y"} | 
 _CLOCK = r"%H(?:[:.]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d)(?:[.,:]%f)?)?)?(?: ?%p)?"
 _ZONE = r"(?: ?(?:GMT|UTC)?%z)?(?:[ \[]%Z\]?)?"
 _TIME = rf"(?:(?:[T_:/-]|,? +){_CLOCK}{_ZONE}|Z)?"
-# No order of day and month is guessed: each has the year first, or the month by name.
-_KNOWN = (
+# The formats that need no --time-format. Each has the year first or the month by name, so the order
+# of day and month is never guessed.
+_KNOWN_FORMATS = (
     rf"%Y[-/.]%m[-/.]%d{_TIME}",
     rf"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)(?:[T_ -]{_CLOCK}{_ZONE})?",
     rf"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)(?P<hour>\d\d)%M%S(?:[.,]%f)?{_ZONE}",
@@ -51,7 +57,7 @@ _KNOWN = (
     rf"(?:%a,? )?%b %d,? %Y{_TIME}",
     rf"\[?%a %b %d {_CLOCK}{_ZONE} %Y\]?",  # C's ctime, Java's Date
 )
-# Abbreviations that mean one offset everywhere, in hours. CST, IST and BST do not.
+# The offset in hours of each zone abbreviation that is unambiguous. CST, IST and BST are ambiguous.
 _ABBREVIATIONS = {
     "Z": 0,
     "UTC": 0,
@@ -61,7 +67,6 @@ _ABBREVIATIONS = {
     "EET": 2,
     "EEST": 3,
     "JST": 9,
-} | {
     "EST": -5,
     "EDT": -4,
     "MST": -7,
@@ -73,6 +78,7 @@ DAY_AND_MONTH = r"\d\d?([/-]\d\d?[/-]\d\d(\d\d)?|\.\d\d?\.\d{4})([ T,].*)?"
 
 
 def checked_format(pattern: str) -> str:
+    """Validate a --time-format, and return it with `%s` changed to `s`."""
     if pattern not in EPOCH_UNITS and pattern != "%s":
         try:
             if not pattern.isprintable():
@@ -94,43 +100,43 @@ def checked_format(pattern: str) -> str:
 
 
 def is_known(text: str) -> bool:
-    """Whether this is a spelling that needs no --time-format."""
+    """Whether this text is a date or time in a format that needs no --time-format."""
     return len(text) < 80 and any(
         (found := re.fullmatch(_expanded(known), text, re.ASCII))
         and (found.groupdict().get("month_name") or "jan").lower() in _MONTHS
-        for known in _KNOWN
+        for known in _KNOWN_FORMATS
     )
 
 
 def from_spellings(texts: pa.Array, pattern: str | None = None) -> pa.Array:
-    """Timestamps in UTC, by a strftime pattern, or else by the known spellings."""
+    """Parse text as UTC timestamps, by a strftime pattern or else by the known formats."""
     if pattern is None:
         for unit in ("us", "ns"):
             for zone in (None, "UTC"):
                 with suppress(pa.ArrowInvalid):
                     return texts.cast(pa.timestamp(unit, zone))
-    own = [] if pattern is None else [_regex_of(pattern)]
-    if None in own:
-        texts = _by_strptime(texts, str(pattern))
+        regexes = list(map(_expanded, _KNOWN_FORMATS))
+    else:
+        # ISO is accepted as well as the pattern, since other files and filters may use it.
+        regexes = [_expanded(_KNOWN_FORMATS[0])]
+        if pattern_regex := _regex_of(pattern):
+            regexes.insert(0, pattern_regex)
+        else:
+            texts = _by_strptime(texts, pattern)
     valid = values.validity(texts)
-    is_left = np.ones(len(texts), np.bool_) if valid is None else valid.copy()
+    is_unparsed = np.ones(len(texts), np.bool_) if valid is None else valid.copy()
     seconds, nanoseconds = np.zeros((2, len(texts)), np.int64)
-    # Beside a pattern, ISO is still understood, as other files and filters may use it.
-    for regex in [*filter(None, own), *map(_expanded, _KNOWN[:1] if pattern else _KNOWN)]:
-        if not is_left.any():
+    for regex in regexes:
+        if not is_unparsed.any():
             break
         found = pc.extract_regex(texts, f"^(?:{regex})$")
-        chosen = np.flatnonzero(is_left & values.as_flags(found.is_valid()))
+        chosen = np.flatnonzero(is_unparsed & values.as_flags(found.is_valid()))
         found = found.take(values.as_arrow(chosen))
         parts = {field.name: part for field, part in zip(found.type, found.flatten(), strict=True)}
-        own_seconds, own_nanoseconds, exists = _from_parts(parts, len(chosen))
-        seconds[chosen], nanoseconds[chosen], is_left[chosen] = (
-            own_seconds,
-            own_nanoseconds,
-            ~exists,
-        )
-    if is_left.any():
-        raise DataError(_complaint(texts[int(is_left.argmax())].as_py()[:80], pattern))
+        seconds[chosen], nanoseconds[chosen], exists = _from_parts(parts, len(chosen))
+        is_unparsed[chosen] = ~exists
+    if is_unparsed.any():
+        raise DataError(_parse_failure(texts[int(is_unparsed.argmax())].as_py()[:80], pattern))
     if (nanoseconds % 1000).any() and np.abs(seconds).max() < 2**63 // 10**9:
         return values.as_arrow(seconds * 10**9 + nanoseconds, valid).view(pa.timestamp("ns", "UTC"))
     ticks = seconds * 10**6 + nanoseconds // 1000
@@ -138,11 +144,13 @@ def from_spellings(texts: pa.Array, pattern: str | None = None) -> pa.Array:
 
 
 def from_epoch(numbers: pa.Array, unit: str) -> pa.Array:
+    """Convert numbers of `unit` since 1970 to UTC timestamps."""
     counts, valid = values.as_numbers(numbers), values.validity(numbers)
     if counts.dtype.kind == "f":
         valid = ~np.isnan(counts) if valid is None else valid & ~np.isnan(counts)
         counts = np.where(valid, counts, 0).astype(np.float64)
-    # Ten thousand years of seconds are fifty years of a finer unit, so a wrong unit shows.
+    # 2.5e11 seconds is about the year 10000. A recent time in a finer unit is a larger number than
+    # that, so this limit catches a unit that is too coarse.
     largest = max(counts.max(initial=0), -float(counts.min(initial=0)))
     if largest >= min(2.5e11 * EPOCH_UNITS[unit], 2.0**63):
         raise DataError(
@@ -155,7 +163,7 @@ def from_epoch(numbers: pa.Array, unit: str) -> pa.Array:
 
 
 def naming_column(error: DataError, column: str) -> Message:
-    """The problem that a conversion found, with the column's name in its advice."""
+    """Return a conversion's error, with the column's name for the placeholder in `COLUMN=`."""
     return message_of(error).edited(lambda text: text.replace("COLUMN=", f"{column}="))
 
 
@@ -164,19 +172,19 @@ def _unit_advice(number: float) -> Message:
     return message(". If these are epoch numbers, give {--time-format:COLUMN={unit}}", unit=unit)
 
 
-def _complaint(text: str, pattern: str | None) -> Text:
+def _parse_failure(text: str, pattern: str | None) -> Text:
     if pattern is not None:
-        return f"holds {text!r}, " + message(
-            "which is no date or time in the {--time-format} {pattern}", pattern=pattern
+        return message(
+            "holds {text!r}, which is no date or time in the {--time-format} {pattern}",
+            text=text,
+            pattern=pattern,
         )
     if re.fullmatch(r"-?\d+(\.\d*)?([eE]\+?\d\d?)?", text, re.ASCII):
-        return f"holds numbers such as {text}, which are not dates or times" + _unit_advice(
-            float(text)
-        )
+        advice = _unit_advice(float(text))
+        return f"holds numbers such as {text}, which are not dates or times" + advice
     if re.fullmatch(DAY_AND_MONTH, text):
-        return f"holds {text!r}, where the day or the month may come first. " + message(
-            "Say which with {--time-format}, as in COLUMN=%d/%m/%Y"
-        )
+        advice = message("Say which with {--time-format}, as in COLUMN=%d/%m/%Y")
+        return f"holds {text!r}, where the day or the month may come first. " + advice
     if is_known(text):
         return f"holds {text!r}, a date or time that does not exist, or whose zone is unclear"
     return (
@@ -192,7 +200,7 @@ def _expanded(regex: str) -> str:
 
 @functools.cache
 def _regex_of(pattern: str) -> str | None:
-    """Arrow's own strptime lacks %f, and turns February 30 into March. None for rare directives."""
+    """Translate a strftime pattern to a regular expression, or None if it has a rare directive."""
     pattern = re.sub("%-?(.)", lambda found: _SYNONYMS.get(found[1], f"%{found[1]}"), pattern)
     parts = re.findall("%.?|[^%]", pattern, re.DOTALL)
     directives = [part[1:] for part in parts if part[0] == "%" and part != "%%"]
@@ -202,11 +210,13 @@ def _regex_of(pattern: str) -> str | None:
         _DIRECTIVES[part[1]] if part[0] == "%" else " +" if part == " " else re.escape(part)
         for part in parts
     )
-    re.compile(regex)  # A directive that repeats is an error.
+    re.compile(regex)  # This raises if a directive is repeated.
     return regex
 
 
 def _by_strptime(texts: pa.Array, pattern: str) -> pa.Array:
+    """Respell the texts as ISO with Python's strptime. Texts that do not match are unchanged."""
+
     def as_iso(text: str | None) -> str | None:
         try:
             return text and datetime.strptime(text, pattern).isoformat()
@@ -217,26 +227,26 @@ def _by_strptime(texts: pa.Array, pattern: str) -> pa.Array:
 
 
 def _from_parts(parts: Mapping[str, pa.Array], size: int) -> tuple[np.ndarray, ...]:
-    """Seconds since 1970, nanoseconds, and whether there is such a time."""
+    """Return seconds since 1970, nanoseconds, and a mask of the times that exist."""
 
     def number(name: str, default: int = 0) -> np.ndarray:
         if name not in parts:
             return np.full(size, default)
         return values.as_numbers(pc.utf8_lpad(parts[name], 1, "0").cast(pa.int64()))
 
-    def place(name: str, choices: tuple[str, ...]) -> np.ndarray:
-        """From 1, or 0 for none of the choices."""
+    def choice_number(name: str, choices: tuple[str, ...]) -> np.ndarray:
+        """Return which of the choices each row has, counting from 1, or 0 for none."""
         if name not in parts:
             return np.zeros(size, np.int64)
         known = values.string_array(("?", *choices)).cast(parts[name].type)
         return values.as_numbers(pc.index_in(pc.ascii_lower(parts[name]), known))
 
     year, short_year = number("year", 1900), number("short_year")
-    if "short_year" in parts:  # as POSIX has it
+    if "short_year" in parts:  # POSIX's rule for two-digit years
         year = short_year + np.where(short_year < 69, 2000, 1900)
-    month = place("month_name", _MONTHS) if "month_name" in parts else number("month", 1)
+    month = choice_number("month_name", _MONTHS) if "month_name" in parts else number("month", 1)
     day, hour, minute, second = number("day", 1), number("hour"), number("minute"), number("second")
-    half = place("half", ("a", "p"))
+    half = choice_number("half", ("a", "p"))
     months = (year - 1970) * 12 + month - 1
     first, following = (
         m.view("M8[M]").astype("M8[D]").view(np.int64) for m in (months, months + 1)
@@ -245,7 +255,7 @@ def _from_parts(parts: Mapping[str, pa.Array], size: int) -> tuple[np.ndarray, .
     exists &= (hour <= np.where(half, 12, 23)) & (minute < 60) & (second <= 60)
     hour = np.where(half, hour % 12 + 12 * (half - 1), hour)
     seconds = (first + day - 1) * 86_400 + hour * 3_600 + minute * 60 + second
-    sign = place("sign", ("+", "-"))
+    sign = choice_number("sign", ("+", "-"))
     offset = number("offset_hours") * 3_600 + number("offset_minutes") * 60
     seconds -= np.where(sign == 2, -offset, offset)
     if "zone" in parts:
@@ -264,6 +274,7 @@ def _from_parts(parts: Mapping[str, pa.Array], size: int) -> tuple[np.ndarray, .
 
 
 def _in_utc(seconds: np.ndarray, zone: str) -> np.ndarray | None:
+    """Convert local times in a named zone to UTC. Return None if the zone is unknown."""
     if zone in _ABBREVIATIONS:
         return seconds - 3_600 * _ABBREVIATIONS[zone]
     local = values.as_arrow(seconds).view(pa.timestamp("s"))

@@ -13,23 +13,24 @@ from streamcit.sources.columns import rows, spelling
 from streamcit.sources.columns.transforms.base import Transform
 from streamcit.sources.notes import FLAG_SPELLINGS, Notes
 
-_FLAG_ROWS = 128
+_FLAG_SAMPLE_ROWS = 128
 _MANY_VALUES = 50
-_FRACTION = r"^-?\d+\.\d\d+$|^\d{4}-\d\d-\d\dT\d\d:\d\d:"
+# A number with two or more decimals, or a time with seconds.
+_CONTINUOUS_SPELLING = r"^-?\d+\.\d\d+$|^\d{4}-\d\d-\d\dT\d\d:\d\d:"
 
 
 @dataclass(frozen=True)
 class Variable:
     """X, Y, a part of Z, or the unit. Several variables may come from the same column."""
 
-    name: str  # as results and messages show it
+    name: str  # the name in results and messages
     sources: tuple[str, ...]  # the stored columns; just one, unless there is a transform
     transform: Transform | None = None
     as_text: bool = False
-    is_id: bool = False  # Ids are meant to be many, so they get no warning for looking continuous.
+    is_id: bool = False  # An id has many values by design, so it never "looks continuous".
 
     def labels(self, batch: Batch, notes: Notes) -> Column:
-        """The canonical value of each row. What a user should know of them goes into `notes`."""
+        """Return each row's canonical value, and record any warnings in `notes`."""
         array = batch.columns[self.sources[0]]
         is_untyped = self.sources[0] in batch.untyped and self.transform is None
         with rows.about(self.name, batch):
@@ -44,7 +45,7 @@ class Variable:
         if self.transform:
             return column
         if column.kind:
-            notes.saw_flags(self.name, _flags(column), batch.origin)
+            notes.saw_flags(self.name, _flag_spellings(column), batch.origin)
         if not self.is_id and _looks_continuous(column, array, is_untyped):
             self._warn_of_continuous(notes)
         return column
@@ -52,27 +53,29 @@ class Variable:
     def _warn_of_continuous(self, notes: Notes) -> None:
         notes.warn(
             "continuous_column",
-            f"Column {self.name!r} looks continuous, and each distinct value counts as a label of "
-            "its own. Group it with "
-            + message("{--bin:{name}=10}, or {--bin:{name}=1h} for a time.", name=self.name),
+            message(
+                "Column {name!r} looks continuous, and each distinct value counts as a label of "
+                "its own. Group it with {--bin:{name}=10}, or {--bin:{name}=1h} for a time.",
+                name=self.name,
+            ),
             subject=self.name,
         )
 
 
-def _flags(column: Column) -> set[str]:
-    """The values of a column that holds only spellings of yes and no, by a sample of its rows."""
+def _flag_spellings(column: Column) -> set[str]:
+    """Return the spellings of yes and no in a column, or none if a sample has other values."""
     texts, valid = column.texts, column.valid
     size = len(texts or ()) if column.values is None else len(column.values)
 
     def spelled(code: int) -> str:
         return str(code) if texts is None else texts[code][:6].decode("latin-1").lower()
 
-    places = slice(None, None, -(size // _FLAG_ROWS + 1))
+    places = slice(None, None, -(size // _FLAG_SAMPLE_ROWS + 1))
     sample = np.arange(*places.indices(size)) if column.values is None else column.values[places]
     codes = set((sample if valid is None else sample[valid[places]]).tolist())
     if not all(spelled(code) in FLAG_SPELLINGS for code in codes):
         return set()
-    if column.kind == values.TEXT and texts is not None and len(texts) <= _FLAG_ROWS:
+    if column.kind == values.TEXT and texts is not None and len(texts) <= _FLAG_SAMPLE_ROWS:
         codes.update(range(len(texts)))
     return set(map(spelled, codes)) & FLAG_SPELLINGS.keys()
 
@@ -81,5 +84,5 @@ def _looks_continuous(column: Column, array: pa.Array, is_untyped: bool) -> bool
     if column.texts is None or len(column.texts) <= _MANY_VALUES:
         return False
     if is_untyped:
-        return bool(spelling.matches(array.dictionary[:100], _FRACTION).mean() > 0.5)
+        return bool(spelling.matches(array.dictionary[:100], _CONTINUOUS_SPELLING).mean() > 0.5)
     return column.is_measured

@@ -1,4 +1,6 @@
-"""From paths, globs and URLs to a list of data files. Start at `listing.py`.
+"""Turn paths, globs and URLs into a list of data files. Start at `listing.py`.
 
-The other modules say which files to leave out, and what the names of their folders mean.
+`partitions.py` reads column values from folder names. The other modules leave files out: by their
+names (`file_names.py`), by `--exclude` (`exclusion.py`), by a filter on their partition
+(`pruning.py`), or because their writer has not committed them (`committed.py`).
 """

@@ -1,4 +1,4 @@
-"""`--exclude`: which files a pattern leaves out."""
+"""Match files against the patterns of `--exclude`."""
 
 import fnmatch
 import functools
@@ -14,9 +14,9 @@ _TOKEN = re.compile(r"\*\*/|\*\*|\[!?[^\]]+\]|.", re.DOTALL)
 
 
 def is_excluded(url: str, patterns: Sequence[str], root: str) -> bool:
-    """Whether a pattern matches the end of the file's path, or of a folder's from `root` down.
+    """Whether a pattern matches the end of the file's path, or of a folder from `root` down.
 
-    Folders above the source have no say, or `tmp*` would leave out everything in /tmp.
+    Folders above the source are ignored. Otherwise `tmp*` would leave out everything in /tmp.
     """
     path = urls.path_of(public(url))
     first = len(root) if path.startswith(root) else len(path)
@@ -31,7 +31,7 @@ def _compiled(pattern: str) -> re.Pattern[str]:
     else:
         start, pattern = "(?:.*/)?", os.path.normpath(pattern)
     tokens = "".join(map(_translated, _TOKEN.findall(pattern)))
-    # A file's own name can always be given as it is, whatever signs it holds.
+    # The pattern also matches literally, so that it can name a file with [ or * in its name.
     return re.compile(f"{start}(?:{tokens}|{re.escape(pattern)})", re.DOTALL)
 
 

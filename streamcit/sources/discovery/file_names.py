@@ -1,4 +1,4 @@
-"""What names say: which files hold data, and which may hold the same data."""
+"""Judge files by their names: which ones hold data, and which may be copies of each other."""
 
 import re
 from collections import defaultdict
@@ -29,7 +29,10 @@ _FORMAT_SUFFIXES = re.compile(
 
 
 def has_hidden_part(path: str) -> bool:
-    """As in Spark, a name that starts with _ is hidden unless it is a partition."""
+    """Whether a name in the path starts with a dot, or with _ and is not a partition.
+
+    This is Spark's rule.
+    """
     return bool(_HIDDEN_PART.search(path))
 
 
@@ -38,9 +41,10 @@ def is_parquet(path: str) -> bool:
 
 
 def data_among(paths: Iterable[str], skips_txt: bool = True) -> tuple[set[str], list[str]]:
-    """The paths that hold data, and the others that deserve a word. Each starts with a slash.
+    """Return the paths that hold data, and the skipped paths that deserve a warning.
 
-    With `skips_txt`, a .txt file beside Parquet is a note.
+    Every path starts with a slash. Hidden and unfinished files are in neither result. With
+    `skips_txt`, a .txt file beside Parquet files is taken for documentation.
     """
     visible = [p for p in paths if not (("/_" in p or "/." in p) and has_hidden_part(p))]
     data = {path for path in visible if is_parquet(path)}
@@ -59,12 +63,12 @@ def may_be_manifest(path: str) -> bool:
 
 
 def is_manifest(head: bytes) -> bool:
-    """Whether these first bytes list files, as Athena, Redshift and S3 Inventory do."""
+    """Whether these first bytes are those of a manifest from Athena, Redshift or S3 Inventory."""
     return bool(_MANIFEST_START.match(head))
 
 
 def warnings(data: Collection[str], skipped: Collection[str], root: str = "") -> dict[Code, Text]:
-    """What the user should know of these paths."""
+    """Warn about skipped files, and about files whose names differ only by a format's suffix."""
     found: dict[Code, Text] = {}
     if skipped:
         more = f" and {len(skipped) - 1:,} more" if len(skipped) > 1 else ""
@@ -77,9 +81,9 @@ def warnings(data: Collection[str], skipped: Collection[str], root: str = "") ->
         if (cut := stem.find(".", stem.rfind("/"))) > 0:
             stem = stem[:cut] + _FORMAT_SUFFIXES.sub("", stem[cut:])
         by_stem[stem].append(path)
-    if twins := [sorted(paths) for paths in by_stem.values() if len(paths) > 1]:
-        first, second, *_ = min(twins)
-        more = f", as do {len(twins) - 1:,} more sets of files" if len(twins) > 1 else ""
+    if same_stem := [sorted(paths) for paths in by_stem.values() if len(paths) > 1]:
+        first, second, *_ = min(same_stem)
+        more = f", as do {len(same_stem) - 1:,} more sets of files" if len(same_stem) > 1 else ""
         found["twin_files"] = (
             f"{root}{first} and {root}{second} share a name{more}. If they hold the same rows, "
             "those count twice: choose one kind with a glob, such as '*.gz'."

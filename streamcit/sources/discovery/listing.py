@@ -1,4 +1,4 @@
-"""From files, folders, globs and URLs to the list of data files."""
+"""List the data files that the user's paths, globs, URLs and table objects lead to."""
 
 import functools
 import itertools
@@ -33,16 +33,19 @@ ListRemote = Callable[[RemoteFileSystem, str], list[File]]
 
 
 class MissingSource(DataError):
-    """It may come back, as a mount does."""
+    """A source does not exist. It may come back, for example when a disk is mounted again."""
 
 
 @dataclass
 class Listing:
-    files: dict[str, FilePiece] = field(default_factory=dict)  # by identity
+    """Everything that `discover` found."""
+
+    files: dict[str, FilePiece] = field(default_factory=dict)  # by `FileSystem.identities`
     pipes: list[PipePiece] = field(default_factory=list)
     warnings: dict[Code, Text] = field(default_factory=dict)
-    tables: set[str] = field(default_factory=set)  # roots of tables: other files in them are dead
-    excluded: set[str] = field(default_factory=set)
+    # The root folders of tables. A file below one that is not in `files` has been superseded.
+    tables: set[str] = field(default_factory=set)
+    excluded: set[str] = field(default_factory=set)  # the files that --exclude left out
 
 
 def discover(
@@ -52,7 +55,11 @@ def discover(
     list_remote: ListRemote | None = None,
     exclude: Sequence[str] = (),
 ) -> Listing:
-    """`list_remote` may leave out files that no row is wanted from."""
+    """List the data files and pipes of the sources.
+
+    `list_remote` replaces the recursive listing of a remote folder. It may leave out files that
+    hold no wanted rows.
+    """
     finder = _Finder(storage, list_remote, exclude)
     paths = [source for source in sources if isinstance(source, str | os.PathLike)]
     has_visible = any(not _is_hidden_source(normalise(path)) for path in paths)
@@ -61,7 +68,7 @@ def discover(
             finder.add_object(source)
         elif os.fspath(source) == "-":
             finder.listing.pipes.append(PipePiece(None))
-        # A shell's `logs/*` names _temporary and _SUCCESS too.
+        # A shell expands `logs/*` to _temporary and _SUCCESS too, which the user does not mean.
         elif _is_hidden_source(url := normalise(source)) and has_visible:
             finder.skipped.append(url)
         elif _is_pipe(url):
@@ -80,29 +87,33 @@ def discover(
 
 
 class _Finder:
+    """Builds a `Listing`, one source at a time."""
+
     def __init__(
         self, storage: Storage, list_remote: ListRemote | None, exclude: Sequence[str]
     ) -> None:
         self.storage, self._list_remote, self._exclude = storage, list_remote, exclude
         self.listing = Listing()
         self.skipped: list[str] = []
-        self._checked: set[str] = set()
+        self._checked_folders: set[str] = set()
         self._spark_sinks: set[str] = set()
-        self._marked_folders: set[str] = set()  # by Databricks
+        self._databricks_folders: set[str] = set()  # those that hold transaction markers
         self._partition = functools.cache(Partition.of_path)
 
     def add_source(self, url: str, may_be_empty: bool) -> None:
-        root, shown, tables_before = urls.glob_root(url), public(url), len(self.listing.tables)
-        pieces: list[FilePiece] | None
+        root = urls.glob_root(url)
+        shown = public(url)
+        tables_before = len(self.listing.tables)
+        pieces: list[FilePiece] | None  # None if the URL names nothing
         filesystem = self.storage.of(url)
         if isinstance(filesystem, ArchiveFileSystem):
-            pieces = self._members(url, filesystem.members())
+            pieces = self._pieces_of_archive(url, filesystem.members())
         else:
             filesystem.reach(root or url)
             file = filesystem.stat(url)
-            pieces = self._named_file(file) if file else self._folder(url)
+            pieces = self._pieces_of_file(file) if file else self._pieces_of_folder(url)
             if pieces is None and root is not None:
-                pieces = self._glob(url, root) or None
+                pieces = self._pieces_of_glob(url, root) or None
         if pieces is None and root is not None and not may_be_empty:
             raise DataError(f"No files match {shown}. Check the pattern.")
         if pieces is None and root is None and not (may_be_empty and filesystem.may_get_files(url)):
@@ -116,17 +127,20 @@ class _Finder:
     def add_object(self, source: Any) -> None:
         for each in table_formats():
             if each.claims_object(source) and (table := each.of_object(source, self.storage)):
-                self._add(self._live(table), table.root)
+                self._add(self._pieces_of_table(table), table.root)
 
     def finished(self, paths: Sequence[Any]) -> Listing:
+        """Drop uncommitted files, add the warnings about names, and choose the sample files."""
         listing = self.listing
         found = {piece.file.url for piece in listing.files.values()}
         is_named_alone = len(paths) == 1 and found == {normalise(paths[0])}
-        dead = set() if is_named_alone else self._uncommitted(found)
-        listing.files = {k: v for k, v in sorted(listing.files.items()) if v.file.url not in dead}
+        uncommitted = set() if is_named_alone else self._uncommitted(found)
+        listing.files = {
+            k: v for k, v in sorted(listing.files.items()) if v.file.url not in uncommitted
+        }
         own_paths = [
             url if url[0] == "/" else urls.path_of(public(url))
-            for url in found - dead
+            for url in found - uncommitted
             if "?" not in url
         ]
         listing.warnings |= file_names.warnings(own_paths, list(map(public, self.skipped)))
@@ -141,22 +155,25 @@ class _Finder:
         return listing
 
     def _uncommitted(self, found: set[str]) -> set[str]:
+        """Return the files that Spark or Databricks has not committed, and warn about them."""
         tables = tuple(f"{table}/" for table in self.listing.tables)
         plain = {url for url in found if not url.startswith(tables) and "::" not in url}
-        dead = committed.outside_transactions(plain, self._marked_folders, self.storage)
-        # A state may have counted a file that an overwrite has since replaced.
+        uncommitted = committed.outside_transactions(plain, self._databricks_folders, self.storage)
+        # These folders count as tables, so that a state drops a file that it counted earlier and
+        # that an overwrite has since replaced.
         self.listing.tables |= {
             self.storage.of(folder).real_path(folder)
-            for folder in self._marked_folders & {url.rpartition("/")[0] for url in dead}
+            for folder in self._databricks_folders & {url.rpartition("/")[0] for url in uncommitted}
         }
         for sink in self._spark_sinks:
-            dead |= committed.outside_spark_log(sink, plain, self.storage)
-        if dead:
+            uncommitted |= committed.outside_spark_log(sink, plain, self.storage)
+        if uncommitted:
             self.listing.warnings["uncommitted_files"] = (
-                f"Files that Spark or Databricks has not committed, or has replaced, were skipped "
-                f"({len(dead):,}), such as {public(min(dead))}. To read one, name it alone."
+                "Files that Spark or Databricks has not committed, or has replaced, were skipped "
+                f"({len(uncommitted):,}), such as {public(min(uncommitted))}. "
+                "To read one, name it alone."
             )
-        return dead
+        return uncommitted
 
     def _add(self, pieces: list[FilePiece], root: str) -> None:
         patterns = self._exclude
@@ -166,14 +183,14 @@ class _Finder:
             else:
                 self.listing.files.setdefault(name, piece)
 
-    def _named_file(self, file: File) -> list[FilePiece]:
+    def _pieces_of_file(self, file: File) -> list[FilePiece]:
         for each in table_formats():
             if table := each.of_file(file, self.storage):
-                return self._live(table)
-        self._look_above(file.url)
+                return self._pieces_of_table(table)
+        self._check_ancestors(file.url)
         return [self._piece(file)]
 
-    def _members(self, url: str, files: list[File]) -> list[FilePiece] | None:
+    def _pieces_of_archive(self, url: str, files: list[File]) -> list[FilePiece] | None:
         if not files:
             return None
         by_path = {"/" + member.path: f for f in files if (member := urls.as_member(f.url))}
@@ -183,13 +200,13 @@ class _Finder:
         self.skipped += [by_path[path].url for path in skipped]
         return [self._piece(by_path[path]) for path in data]
 
-    def _live(self, table: Snapshot) -> list[FilePiece]:
+    def _pieces_of_table(self, table: Snapshot) -> list[FilePiece]:
         root = table.root
         self.listing.tables.add(self.storage.of(root).real_path(root))
         return list(table.pieces)
 
     def _identities(self, pieces: list[FilePiece]) -> list[str]:
-        """A table may list files on several file systems."""
+        """Return each file's canonical name. A table may list both local and remote files."""
         names: list[str] = []
         own_urls = (piece.file.url for piece in pieces)
         for _, group in itertools.groupby(own_urls, lambda url: url.startswith("/")):
@@ -201,7 +218,7 @@ class _Finder:
         path = urls.path_of(file.url)
         return FilePiece(file, self._partition(path[: path.rfind("/") + 1]))
 
-    def _glob(self, pattern: str, root: str) -> list[FilePiece]:
+    def _pieces_of_glob(self, pattern: str, root: str) -> list[FilePiece]:
         folders: set[str] = set()
         pieces: list[FilePiece] = []
         files = []
@@ -213,15 +230,15 @@ class _Finder:
                 continue
             if file is None:
                 folders.add(url)
-                pieces += self._folder(url) or ()
+                pieces += self._pieces_of_folder(url) or ()
             else:
                 files.append(file)
-        for piece in (own := self._data(files, root, skips_txt=False)):
-            self._look_above(piece.file.url)
+        for piece in (own := self._data_pieces(files, root, skips_txt=False)):
+            self._check_ancestors(piece.file.url)
         return pieces + own
 
-    def _folder(self, root: str) -> list[FilePiece] | None:
-        """The data below a folder, or None if there is no such folder."""
+    def _pieces_of_folder(self, root: str) -> list[FilePiece] | None:
+        """Return the data files below a folder, or None if there is no such folder."""
         logs = {committed.SPARK_LOG, *(each.log_folder for each in table_formats())}
 
         def enter(path: str) -> bool:
@@ -237,21 +254,22 @@ class _Finder:
             listed = filesystem.files_under(root, enter)
         if not (stored := [file for file in listed if file.url != root]):
             return [] if filesystem.is_empty_folder(root) else None
-        self._look_above(root)
+        self._check_ancestors(root)
         for url in (file.url for file in stored if "/_" in file.url):
             sink, found, _ = url.partition(f"/{committed.SPARK_LOG}/")
             if found and len(sink) >= len(root):
                 self._spark_sinks.add(sink)
             elif committed.is_marker(url):
-                self._marked_folders.add(url.rpartition("/")[0])
+                self._databricks_folders.add(url.rpartition("/")[0])
         pieces, plain = [], stored
         for table, table_format in _tables_among(stored, root).items():
             own = [file for file in stored if file.url.startswith(table + "/")]
-            pieces += self._live(table_format.of_folder(table, own, self.storage))
+            pieces += self._pieces_of_table(table_format.of_folder(table, own, self.storage))
             plain = [file for file in plain if not file.url.startswith(table + "/")]
-        return pieces + self._data(plain, root)
+        return pieces + self._data_pieces(plain, root)
 
-    def _data(self, files: list[File], root: str, skips_txt: bool = True) -> list[FilePiece]:
+    def _data_pieces(self, files: list[File], root: str, skips_txt: bool = True) -> list[FilePiece]:
+        """Return the files that hold data, and record the others as skipped."""
         by_path = {file.url[len(root) :]: file for file in files}
         data, skipped = file_names.data_among(by_path, skips_txt)
         for path in [path for path in data if file_names.may_be_manifest(path)]:
@@ -265,13 +283,17 @@ class _Finder:
         self.skipped += [root + path for path in skipped]
         return [self._piece(by_path[path]) for path in data]
 
-    def _look_above(self, url: str) -> None:
-        """Part of a table's folder holds superseded files just as the whole does."""
+    def _check_ancestors(self, url: str) -> None:
+        """Refuse a path inside a table, and record any Spark streaming sink above the path.
+
+        Only a table's log says which files are superseded, so part of its folder cannot be read as
+        plain files.
+        """
         filesystem = self.storage.of(url)
         for folder in _ancestors(url) if filesystem.has_folders else ():
-            if folder in self._checked or "=" in folder.rsplit("/", 1)[-1]:
+            if folder in self._checked_folders or "=" in folder.rsplit("/", 1)[-1]:
                 continue
-            self._checked.add(folder)
+            self._checked_folders.add(folder)
             for each in table_formats():
                 logged = filesystem.names_in(f"{folder}/{each.log_folder}")
                 if any(map(each.marker.search, logged)):
@@ -287,7 +309,10 @@ class _Finder:
 
 
 def _tables_among(stored: list[File], root: str) -> dict[str, TableFormat]:
-    """The tables at or below a folder. Of two formats that share one, the first by name counts."""
+    """Find the tables at or below a folder, keyed by their roots.
+
+    If a folder has the logs of two formats, the alphabetically first format is used.
+    """
     tables: dict[str, TableFormat] = {}
     for each in sorted(table_formats(), key=lambda each: each.name):
         log_folder = f"/{each.log_folder}/"

@@ -1,4 +1,7 @@
-"""Leave out the files whose partition folders fail a filter, and do not even list remote ones."""
+"""Partition pruning: skip the files whose partition folders fail a filter.
+
+`pruned` drops such files from a listing. `NarrowListing` avoids listing remote ones at all.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -22,6 +25,7 @@ _DEEPEST_PARTITION = 8
 
 
 def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> dict[str, FilePiece]:
+    """Return the files that may hold rows that pass the filters."""
     kept = dict(files)
     for condition in reading.filters:
         folders = {
@@ -34,7 +38,7 @@ def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> di
         if not failing:
             continue
         left = {k: v for k, v in kept.items() if tuple(v.partition.values.items()) not in failing}
-        if not _is_own_column((left or kept).values(), condition.column, reading):
+        if not _is_stored_column((left or kept).values(), condition.column, reading):
             kept = left
             notes.add(noticed)
     return kept
@@ -43,11 +47,15 @@ def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> di
 def _surely_fails(partition: Partition, condition: Filter, reading: Reading, notes: Notes) -> bool:
     with suppress(DataError):
         return partition.rules_out(condition, reading, notes)
-    return False  # Reading its files raises the error again, and names one of them.
+    return False  # Reading the partition's files will raise the error again, with a file's name.
 
 
-def _is_own_column(pieces: Iterable[FilePiece], column: str, reading: Reading) -> bool:
-    """A column in the files outranks a folder of its name, which then proves nothing."""
+def _is_stored_column(pieces: Iterable[FilePiece], column: str, reading: Reading) -> bool:
+    """Whether the files store the column, judged by the first file that is not empty.
+
+    A stored column takes precedence over a folder of the same name, so that folder cannot be used
+    for pruning.
+    """
     example = next((piece for piece in pieces if piece.file.size), None)
     if example is None or example.partition.key_for(column, reading) in example.partition.types:
         return False
@@ -56,16 +64,16 @@ def _is_own_column(pieces: Iterable[FilePiece], column: str, reading: Reading) -
 
 @dataclass
 class NarrowListing:
-    """Lists a remote folder level by level, as far down as filters can rule out partitions."""
+    """Lists a remote folder level by level, and skips the partitions that filters rule out."""
 
     reading: Reading
     notes: Notes = field(default_factory=Notes)
-    _deciding: set[str] = field(default_factory=set)  # the columns that ruled out a folder
+    _pruning_columns: set[str] = field(default_factory=set)  # those that ruled out a folder
 
     def files_under(self, filesystem: RemoteFileSystem, root: str) -> list[File]:
         children = functools.cache(filesystem.children)
         files: list[File] = []
-        whole: list[str] = []  # folders to list to the bottom
+        whole: list[str] = []  # folders with a log, which must be listed in full
         level, has_narrowed = [root], False
         for _ in range(_DEEPEST_PARTITION):
             if not level or not self._has_filtered_key_below(level[0], children):
@@ -87,26 +95,34 @@ class NarrowListing:
         ]
 
     def is_trustworthy(self, files: Mapping[str, FilePiece]) -> bool:
-        """Whether the files that were found show that the folders had the last word."""
-        return not self._deciding or (
+        """Whether the pruning was valid: the files that were found store no pruning column.
+
+        If folders were pruned and no file was found, this cannot be checked, and is false.
+        """
+        return not self._pruning_columns or (
             any(piece.file.size for piece in files.values())
-            and not any(_is_own_column(files.values(), c, self.reading) for c in self._deciding)
+            and not any(
+                _is_stored_column(files.values(), c, self.reading) for c in self._pruning_columns
+            )
         )
 
     def _has_filtered_key_below(self, folder: str, children: Callable) -> bool:
-        """Judged by one path down, since a table's partitions all have the same keys."""
+        """Whether a filter's column is a partition key somewhere below this folder.
+
+        Only one path down is followed, since all partitions of a data set have the same keys.
+        """
         reading, above = self.reading, Partition.of_path(folder + "/")
         left = [f.column for f in reading.filters if above.key_for(f.column, reading) is None]
         for _ in range(_DEEPEST_PARTITION if left else 0):
             below = children(folder)[1]
             visible = (each for each in below if not has_hidden_part(each[len(folder) :]))
             if not (folder := next((each for each in visible if not self._is_ruled_out(each)), "")):
-                return any(self._keys_among(each, left) for each in below)
-            if self._keys_among(folder, left):
+                return any(self._has_key_among(each, left) for each in below)
+            if self._has_key_among(folder, left):
                 return True
         return False
 
-    def _keys_among(self, folder: str, columns: list[str]) -> bool:
+    def _has_key_among(self, folder: str, columns: list[str]) -> bool:
         partition = Partition.of_path(folder + "/")
         return any(partition.key_for(column, self.reading) for column in columns)
 
@@ -116,11 +132,11 @@ class NarrowListing:
 
     def _fails(self, partition: Partition, condition: Filter) -> bool:
         value = partition.values.get(partition.key_for(condition.column, self.reading) or "")
-        # dt=2026 may go on as /01/31.
+        # The folder dt=2026 may be only the start of the value, as in dt=2026/01/31.
         if (value or "").isdigit() and any("/" in each.text for each in condition.literals):
             return False
         if fails := _surely_fails(partition, condition, self.reading, self.notes):
-            self._deciding.add(condition.column)
+            self._pruning_columns.add(condition.column)
         return fails
 
 

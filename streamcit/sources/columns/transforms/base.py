@@ -10,19 +10,22 @@ from streamcit.sources.batch import Batch
 
 
 class Transform(ABC):
-    """Subclasses are frozen dataclasses, so they compare by value and travel to the workers."""
+    """A function from each row's stored values to a label, such as a bin.
+
+    Subclasses are frozen dataclasses, so they compare by value and can be sent to the workers.
+    """
 
     usage: ClassVar[str]  # how to write one, for an error message
 
     @classmethod
     @abstractmethod
     def parse(cls, spec: str) -> Self | None:
-        """The transform that a spec describes, or None if the spec is for another kind."""
+        """Parse the SPEC of `--bin COLUMN=SPEC`. Return None if it is for another transform."""
 
     @abstractmethod
     def __str__(self) -> str:
-        """A spec that parses to an equal transform. A state stores it."""
+        """Return a spec that parses to an equal transform. States store this text."""
 
     @abstractmethod
     def apply(self, batch: Batch, columns: Sequence[str]) -> pa.Array:
-        """A label for each row. It may depend on that row's values in `columns` alone."""
+        """Return a label for each row. A label may depend only on its row's values in `columns`."""

@@ -1,4 +1,4 @@
-"""Bins of numbers, between edges that are known."""
+"""Bins of numbers, with given edges."""
 
 import math
 import re
@@ -19,7 +19,7 @@ from streamcit.sources.columns.transforms.base import Transform
 
 @dataclass(frozen=True)
 class Edges(Transform):
-    """Bins that include their lower edge, with an open bin at each end."""
+    """Bins that include their lower edge, with an unbounded bin at each end."""
 
     usage = "edges (0,15,60)"
 
@@ -30,7 +30,7 @@ class Edges(Transform):
         parts = [part.strip() for part in spec.removesuffix(",").split(",")]
         if not all(re.fullmatch(spelling.NUMBER, part, re.ASCII) for part in parts):
             return None
-        edges = tuple(float(part) + 0.0 for part in parts)
+        edges = tuple(float(part) + 0.0 for part in parts)  # Adding 0.0 turns -0.0 into 0.0.
         if any(a >= b for a, b in pairwise(edges)) or not all(map(math.isfinite, edges)):
             raise UsageError(f"The edges {spec!r} must be finite and rise from left to right.")
         return cls(edges)
@@ -42,19 +42,20 @@ class Edges(Transform):
         numbers, valid = measurements(columns[0], batch)
         ends = ["-inf", *map(_spell, self.edges), "inf"]
         labels = values.string_array(f"[{low}, {high})" for low, high in pairwise(ends))
-        places = values.as_arrow(np.searchsorted(self.edges, numbers, side="right"), valid)
-        return pa.DictionaryArray.from_arrays(places, labels, safe=False)
+        codes = values.as_arrow(np.searchsorted(self.edges, numbers, side="right"), valid)
+        return pa.DictionaryArray.from_arrays(codes, labels, safe=False)
 
 
 def measurements(column: str, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-    """A column as floats, and which are not null."""
+    """Return a column as float64, and a mask of the values that are neither null nor NaN."""
     array = spelling.numbers(batch.columns[column], batch.decimal, batch.prefers_comma)
     numbers = values.as_numbers(array)
     if array.type == pa.uint64():
         numbers = numbers.view(np.uint64)
-    elif numbers.dtype.itemsize < 8:  # A narrow float stands for its shortest decimal.
-        distinct, places = values.factorised(numbers.astype(np.float64))
-        numbers = distinct.astype(numbers.dtype).astype(str).astype(np.float64)[places]
+    elif numbers.dtype.itemsize < 8:
+        # Widen through the shortest decimal, so that float32 0.1 equals the edge 0.1.
+        distinct, codes = values.factorised(numbers.astype(np.float64))
+        numbers = distinct.astype(numbers.dtype).astype(str).astype(np.float64)[codes]
     numbers = numbers.astype(np.float64) + 0.0
     valid = values.validity(array)
     return numbers, ~np.isnan(numbers) if valid is None else valid & ~np.isnan(numbers)

@@ -20,7 +20,10 @@ _SKETCH_SIZE = 1 << 16
 
 @dataclass(frozen=True)
 class Quantiles(Transform):
-    """A first pass over the data replaces this with `Edges`: see `execution/quantiles.py`."""
+    """A request for `count` bins with about equal numbers of rows.
+
+    A first pass over the data replaces it with `Edges`: see `execution/quantiles.py`.
+    """
 
     usage = "a number of quantiles (10)"
 
@@ -46,14 +49,15 @@ class Quantiles(Transform):
 
 @dataclass(frozen=True)
 class Sketch:
-    """The rows in each small range of values, named by its least value.
+    """A histogram of bounded size that can be merged, from which quantiles are found.
 
-    Ranges are as fine as a fixed size allows, and depend on the set of values alone. So the edges
-    are the same however the rows were split, and exact up to 65,536 distinct values.
+    Two floats share a bucket if their bits are equal after a right shift by `shift`. The shift
+    grows only until the buckets fit, so it depends only on the set of values. The edges are
+    therefore the same however the rows were split, and exact up to 65,536 distinct values.
     """
 
-    least: np.ndarray
-    rows: np.ndarray
+    least: np.ndarray  # the least value in each bucket, in increasing order
+    rows: np.ndarray  # the number of rows in each bucket
     shift: int = 0
 
     @staticmethod
@@ -61,22 +65,20 @@ class Sketch:
         order = np.argsort(numbers)
         numbers, rows = numbers[order], rows[order]
         while True:
-            ranges = numbers.view(np.int64) >> shift
-            firsts = np.flatnonzero(np.diff(ranges, prepend=ranges[:1] ^ 1))
+            buckets = numbers.view(np.int64) >> shift
+            firsts = np.flatnonzero(np.diff(buckets, prepend=buckets[:1] ^ 1))
             numbers, rows = numbers[firsts], np.add.reduceat(rows, firsts) if len(rows) else rows
             if len(numbers) <= _SKETCH_SIZE:
                 return Sketch(numbers, rows, shift)
             shift += 2
 
     def plus(self, other: "Sketch") -> "Sketch":
-        least, rows = (
-            np.concatenate([self.least, other.least]),
-            np.concatenate([self.rows, other.rows]),
-        )
+        least = np.concatenate([self.least, other.least])
+        rows = np.concatenate([self.rows, other.rows])
         return Sketch.of(least, rows, max(self.shift, other.shift))
 
     def edges(self, count: int) -> Edges:
-        """Cut between values, as near to each quantile as ties allow."""
+        """Return the edges of up to `count` bins, each as near to its quantile as ties allow."""
         usable = np.isfinite(self.least[1:])
         below, cuts = np.cumsum(self.rows)[:-1][usable], self.least[1:][usable]
         if not len(cuts):

@@ -10,7 +10,7 @@ from streamcit.sources.columns.transforms.edges import Edges
 from streamcit.sources.columns.transforms.quantiles import Quantiles
 from streamcit.sources.columns.transforms.time_bins import TimeBins
 
-TRANSFORMS: tuple[type[Transform], ...] = (Quantiles, Edges, TimeBins)  # asked in this order
+TRANSFORMS: tuple[type[Transform], ...] = (Quantiles, Edges, TimeBins)  # tried in this order
 
 
 def parse_bin(spec: str | int | Sequence[float]) -> Transform:

@@ -36,7 +36,7 @@ class TimeBins(Transform):
 
     @property
     def origin(self) -> int:
-        """The start of one bin, in seconds since 1970. Weeks start on Monday."""
+        """A time at which a bin starts, in seconds since 1970. Weeks start on Monday."""
         return _FIRST_MONDAY if self.seconds % WEEK == 0 else 0
 
     def apply(self, batch: Batch, columns: Sequence[str]) -> pa.Array:
