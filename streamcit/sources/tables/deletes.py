@@ -1,4 +1,7 @@
-"""Rows that a table has deleted without rewriting their file. The workers fetch their positions."""
+"""The rows that a table has deleted without rewriting their file.
+
+These objects only say where the row positions are stored. The workers fetch the positions.
+"""
 
 import zlib
 from dataclasses import dataclass
@@ -12,19 +15,23 @@ from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
 from streamcit.sources.tables.logs import fetch
 
-_PORTABLE_BITMAP = (1681511377).to_bytes(4, "little")
+_PORTABLE_BITMAP = (1681511377).to_bytes(4, "little")  # the magic number before a Roaring bitmap
 
 
 class Deletes(Protocol):
+    """A set of deleted rows in one data file."""
+
     @property
     def identity(self) -> str:
-        """It changes when the positions do, and not when the table is moved."""
+        """A text that changes when the positions do, but not when the table is moved."""
 
     def positions(self, storage: Storage) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class InlineVector:
+    """A deletion vector that is stored in a Delta table's log."""
+
     bitmap: bytes
 
     @property
@@ -37,7 +44,7 @@ class InlineVector:
 
 @dataclass(frozen=True)
 class StoredVector:
-    """A deletion vector, framed alike by Delta and Iceberg: length, bitmap, CRC-32."""
+    """A deletion vector in a file. Delta and Iceberg both store a length, a bitmap and a CRC-32."""
 
     file: File
     offset: int
@@ -68,7 +75,7 @@ def _decoded(bitmap: bytes, origin: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class PositionDeletes:
-    """Iceberg's Parquet file of (file_path, pos), which may cover other data files too."""
+    """An Iceberg position delete file: Parquet rows of (file_path, pos), for any data files."""
 
     file: File
     data_path: str

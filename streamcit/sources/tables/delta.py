@@ -1,7 +1,7 @@
-"""The live files of a Delta table, from its own log.
+"""List the live files of a Delta table, from its log.
 
-deltalake has its own storage clients, with their own idea of who the user is and what an outage
-is. So it only ever sees a local copy of the log, which is fetched like any other file.
+The deltalake package has its own storage clients, which find credentials and handle outages
+differently from ours. So we fetch the log like any other file, and give deltalake a local copy.
 """
 
 import base64
@@ -64,7 +64,7 @@ def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Snapshot:
 
 
 def _copy_log(log: str, copy: Path, storage: Storage) -> None:
-    """Copy the newest whole checkpoint, and the commits since."""
+    """Copy the newest complete checkpoint, and the commits since that checkpoint."""
     files = {file.url[len(log) + 1 :]: file for file in storage.of(log).files_under(log)}
     checkpoints = [found for name in files if (found := _CHECKPOINT.fullmatch(name))]
     parts = Counter(found.groups() for found in checkpoints)
@@ -98,7 +98,7 @@ def _pieces(table: Any, files: TableFiles) -> Iterator[TablePiece]:
     schema = table.schema()
     types = {".".join(path): kind for path, kind in field_paths(pa.schema(schema.to_arrow()))}
     mode = table.metadata().configuration.get("delta.columnMapping.mode", "none").lower()
-    stored_as = {} if mode == "none" else dict(_mapping(json.loads(schema.to_json()), mode))
+    stored_as = {} if mode == "none" else dict(_column_mapping(json.loads(schema.to_json()), mode))
     may_change = stored_as or any(name.startswith("typeWidening") for name in features)
     columns_digest = digest(stored_as, list(map(str, types.values()))) if may_change else ""
     keys = table.metadata().partition_columns
@@ -114,16 +114,16 @@ def _pieces(table: Any, files: TableFiles) -> Iterator[TablePiece]:
         )
 
 
-def _mapping(
+def _column_mapping(
     struct: Mapping[str, Any], mode: str, above: str = "", stored_above: str = ""
 ) -> Iterator[tuple[str, tuple[int | str, ...]]]:
-    """Each column's name in the files, which a rename leaves as it is."""
+    """Yield each column's current name, with the id or physical name that the files use."""
     for field in struct["fields"]:
         name, about = above + field["name"], field["metadata"]
         stored = stored_above + about["delta.columnMapping.physicalName"]
         yield name, (int(about["delta.columnMapping.id"]), stored) if mode == "id" else (stored,)
         if isinstance(field["type"], dict) and field["type"]["type"] == "struct":
-            yield from _mapping(field["type"], mode, f"{name}.", f"{stored}.")
+            yield from _column_mapping(field["type"], mode, f"{name}.", f"{stored}.")
 
 
 def _url(path: str, root: str) -> str:
@@ -132,7 +132,7 @@ def _url(path: str, root: str) -> str:
 
 
 def _deletes(vector: Mapping[str, Any], files: TableFiles) -> Deletes:
-    """See "Deletion Vector Descriptor Schema" in Delta's PROTOCOL.md."""
+    """Parse a descriptor: see "Deletion Vector Descriptor Schema" in Delta's PROTOCOL.md."""
     require("pyroaring", "delta", files.root)
     kind, text, size = vector["storageType"], vector["pathOrInlineDv"], vector["sizeInBytes"]
     if kind == "i":

@@ -1,4 +1,4 @@
-"""Hudi tables are recognised only to be refused."""
+"""Recognise Hudi tables, in order to refuse them."""
 
 import re
 from collections.abc import Sequence

@@ -17,6 +17,7 @@ from streamcit.sources.tables.registry import Snapshot, TableFormat, register
 
 _METADATA = re.compile(r"^[^/]*\.metadata\.json(\.gz)?$")
 _NUMBERED = re.compile(r"v?(\d+)[-.]")
+_UNNUMBERED = sys.maxsize  # stands for the version of a file whose name has no number
 _GZIP = b"\x1f\x8b"
 _S3_PROPERTIES = {
     "s3.access-key-id": "key",
@@ -30,7 +31,7 @@ _S3_PROPERTIES = {
 def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Snapshot:
     require("pyiceberg", "iceberg", root)
     with log_errors("Iceberg", root):
-        return _table(_current_metadata(root, stored, storage), root, stored, storage)
+        return _snapshot(_current_metadata(root, stored, storage), root, stored, storage)
 
 
 def _of_file(file: File, storage: Storage) -> Snapshot | None:
@@ -44,9 +45,9 @@ def _of_file(file: File, storage: Storage) -> Snapshot | None:
         except ValueError:
             metadata = {}
         if root == folder and "format-version" not in metadata:
-            return None  # Some other JSON.
+            return None  # The file is other JSON that happens to have such a name.
         require("pyiceberg", "iceberg", root)
-        return _table(metadata, root if root != folder else None, None, storage)
+        return _snapshot(metadata, root if root != folder else None, None, storage)
 
 
 def _is_table(source: Any) -> bool:
@@ -61,15 +62,17 @@ def _of_object(table: Any, storage: Storage) -> Snapshot:
     options = {ours: properties[key] for key, ours in _S3_PROPERTIES.items() if key in properties}
     if "s3.region" in properties:
         options["client_kwargs"] = {"region_name": properties["s3.region"]}
-    is_lent = bool(options) and root.startswith("s3://") and not storage.options
-    storage = replace(storage, options=options) if is_lent else storage
+    uses_catalog_options = bool(options) and root.startswith("s3://") and not storage.options
+    storage = replace(storage, options=options) if uses_catalog_options else storage
     with log_errors("Iceberg", root):
         files = TableFiles("Iceberg", root, storage.of(root).files_under(root), storage)
         pieces = snapshot_pieces(table.metadata, files)
-        return Snapshot(root, [replace(p, storage=storage) if is_lent else p for p in pieces])
+        return Snapshot(
+            root, [replace(p, storage=storage) if uses_catalog_options else p for p in pieces]
+        )
 
 
-def _table(
+def _snapshot(
     parsed: dict[str, Any], root: str | None, stored: Sequence[File] | None, storage: Storage
 ) -> Snapshot:
     from pyiceberg.table.metadata import TableMetadataUtil
@@ -83,24 +86,26 @@ def _table(
 
 
 def _current_metadata(root: str, stored: Sequence[File], storage: Storage) -> dict[str, Any]:
-    """Writers number their metadata. Only a catalog knows the winner of a tie."""
+    """Return the metadata with the highest version number.
+
+    Raise if that is ambiguous, since only a catalog knows which of two commits succeeded.
+    """
     by_number: dict[int, list[File]] = defaultdict(list)
     for file in stored:
         name = file.url.removeprefix(f"{root}/metadata/")
         if _METADATA.search(name):
-            by_number[int(found[1]) if (found := _NUMBERED.match(name)) else sys.maxsize].append(
-                file
-            )
+            found = _NUMBERED.match(name)
+            by_number[int(found[1]) if found else _UNNUMBERED].append(file)
     newest = by_number[max(by_number)]
     advice = "Name the *.metadata.json that its catalog points to, or pass the pyiceberg table."
-    if len(newest) > 1 or (sys.maxsize in by_number and len(by_number) > 1):
+    if len(newest) > 1 or (_UNNUMBERED in by_number and len(by_number) > 1):
         listed = " and ".join(file.url.rpartition("/")[2] for file in newest[:2])
         raise DataError(
             f"Cannot tell which metadata of the Iceberg table {root} is current, given {listed}: "
             f"a commit may have failed, or be under way. {advice}"
         )
     current = _parsed(newest[0], storage)
-    # A table that was dropped and made again leaves metadata with higher numbers than its heir's.
+    # If a table was dropped and created again, the old table's metadata may have higher numbers.
     tied = max((number for number, files in by_number.items() if len(files) > 1), default=None)
     for number in {min(by_number), tied} - {None, max(by_number)}:
         for file in by_number[number]:  # type: ignore[index]

@@ -1,4 +1,4 @@
-"""The live files of an Iceberg table's current snapshot, as pyiceberg plans them."""
+"""List the live files of an Iceberg table's current snapshot, with pyiceberg's scan planner."""
 
 import functools
 import io
@@ -16,18 +16,23 @@ from streamcit.sources.tables.pieces import TablePiece, digest
 
 
 def snapshot_pieces(metadata: Any, files: TableFiles) -> list[TablePiece]:
-    return list(_Snapshot(metadata, files).pieces()) if metadata.current_snapshot() else []
+    return list(_SnapshotReader(metadata, files).pieces()) if metadata.current_snapshot() else []
 
 
-class _Snapshot:
-    """It also serves as pyiceberg's FileIO, so that manifests come through our storage."""
+class _SnapshotReader:
+    """Turns a snapshot into pieces.
+
+    This object also serves as pyiceberg's FileIO, through `new_input`, so that manifests are
+    fetched by our own file systems.
+    """
 
     def __init__(self, metadata: Any, files: TableFiles) -> None:
         from pyiceberg.io.pyarrow import schema_to_pyarrow
 
         self._metadata, self._files = metadata, files
         self._vectors_in = functools.cache(self._puffin_vectors)
-        # Iceberg's paths are absolute. In a table that was copied or moved, they mean the copies.
+        # Iceberg's paths are absolute. If the table was copied or moved, they are mapped from its
+        # old location to the new one.
         self._written_at = location(metadata.location).rstrip("/") + "/"
         if not files.find(self._url(metadata.current_snapshot().manifest_list)):
             self._written_at = files.root + "/"
@@ -60,10 +65,12 @@ class _Snapshot:
         columns_digest = digest(self._names, list(map(str, self._types.values())))
         for task in tasks:
             data = task.file
-            self._check(data, "data", "PARQUET")
+            self._check_supported(data, "data", "PARQUET")
             yield TablePiece(
                 self._file(data.file_path),
-                Partition(dict(self._identities(data)), self._types, stored_as=self._stored_as),
+                Partition(
+                    dict(self._partition_values(data)), self._types, stored_as=self._stored_as
+                ),
                 table=self._files.listed_root,
                 columns_digest=columns_digest,
                 deletes=[d for each in task.delete_files for d in self._deletes(each, data)],
@@ -81,14 +88,14 @@ class _Snapshot:
     def _file(self, path: str) -> File:
         return self._files.get(self._url(path))
 
-    def _check(self, entry: Any, role: str, *formats: str) -> None:
+    def _check_supported(self, entry: Any, role: str, *formats: str) -> None:
         if entry.file_format.name not in formats:
             raise unsupported("Iceberg", self._files.root, f"{entry.file_format.name} {role} files")
         if entry.key_metadata:
             raise unsupported("Iceberg", self._files.root, "encryption")
 
-    def _identities(self, data: Any) -> Iterator[tuple[str, str | None]]:
-        """Columns that the table is partitioned by. Files taken over from Hive lack them."""
+    def _partition_values(self, data: Any) -> Iterator[tuple[str, str | None]]:
+        """Yield a file's values of the identity partitions, which files from Hive do not store."""
         for place, field in enumerate(self._metadata.specs()[data.spec_id].fields):
             if str(field.transform) == "identity" and (name := self._names.get(field.source_id)):
                 kind, value = self._types[name], data.partition[place]
@@ -98,7 +105,7 @@ class _Snapshot:
                     yield name, pa.scalar(value, kind).cast(pa.string()).as_py()
 
     def _deletes(self, entry: Any, data: Any) -> list[Deletes]:
-        self._check(entry, "delete", "PARQUET", "PUFFIN")
+        self._check_supported(entry, "delete", "PARQUET", "PUFFIN")
         file = self._file(entry.file_path)
         if entry.file_format.name == "PARQUET":
             return [PositionDeletes(file, data.file_path)]
@@ -116,6 +123,8 @@ class _Snapshot:
 
 
 class _Input:
+    """A fetched file, with as much of pyiceberg's InputFile interface as the planner uses."""
+
     def __init__(self, path: str, content: bytes) -> None:
         self.location, self._content = path, content
 
@@ -131,7 +140,7 @@ def _fields(struct: Any, above: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _mapped_names(mapping: Any, above: list[str]) -> Iterator[tuple[int, list[str]]]:
-    """The names that each field id has in files without ids."""
+    """Yield each field id, with the names that its field has in files without ids."""
     for field in mapping:
         names = [prefix + name for prefix in above for name in field.names]
         yield field.field_id, names

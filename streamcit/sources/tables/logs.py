@@ -1,4 +1,4 @@
-"""What the readers of tables' logs share: fetching through our own storage, and plain errors."""
+"""Shared code for reading a table's log: fetching its files, and explaining its errors."""
 
 import contextlib
 import importlib
@@ -14,6 +14,7 @@ _ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
 
 def require(package: str, extra: str, root: str) -> None:
+    """Import an optional package, or raise an error that says how to install it."""
     try:
         importlib.import_module(package)
     except ImportError:
@@ -33,12 +34,16 @@ def unsupported(kind: str, root: str, feature: str) -> DataError:
 
 @contextlib.contextmanager
 def log_errors(kind: str, root: str, copy: str | None = None) -> Iterator[None]:
-    """Outages arrive as our own errors, so whatever else a library raises is about the log."""
+    """Report a library's exception as a fault in the table's log.
+
+    Storage failures are already StreamcitErrors, and pass through. `copy` is the path of a local
+    copy of the table's log, which the message replaces with `root`.
+    """
     try:
         yield
     except (StreamcitError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
-    except BaseException as error:  # A Rust panic is no Exception.
+    except BaseException as error:  # A Rust panic does not derive from Exception.
         cause = " ".join(_ESCAPE_CODE.sub("", str(error)).replace("↳", ":").split())
         raise DataError(
             f"Cannot read the log of the {kind} table {root}: "
@@ -60,7 +65,7 @@ def fetch(storage: Storage, file: File, start: int = 0, end: int | None = None) 
 
 
 class TableFiles:
-    """The files that a table's log names. Most are in the listing of its folder."""
+    """Looks up the files that a table's log names. Most are in the listing of its folder."""
 
     def __init__(self, kind: str, root: str, stored: Sequence[File], storage: Storage) -> None:
         self.kind, self.root, self.storage = kind, root, storage
@@ -79,5 +84,5 @@ class TableFiles:
 
 
 def location(uri: str) -> str:
-    """Our spelling of a location in a log. Hadoop writes file:/a, s3a:// and s3n://."""
+    """Normalise a location from a log, where Hadoop writes file:/a, s3a:// and s3n://."""
     return re.sub(r"^s3[an]://", "s3://", re.sub(r"^file:/+", "/", uri))

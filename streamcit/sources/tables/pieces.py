@@ -1,4 +1,4 @@
-"""A data file as its table means it: without deleted rows, and with today's columns."""
+"""The piece that reads a table's data file: without deleted rows, and with the current schema."""
 
 import hashlib
 from collections.abc import Iterator, Mapping, Sequence
@@ -20,16 +20,19 @@ from streamcit.sources.tables.deletes import Deletes
 
 @dataclass(frozen=True)
 class TablePiece(FilePiece):
-    table: str = ""  # its root
-    columns_digest: str = ""  # of the table's columns, where they can be renamed or widened
+    table: str = ""  # the table's root
+    columns_digest: str = ""  # a hash of the schema, if columns can be renamed or widened
     deletes: Sequence[Deletes] = ()
-    # The values of columns that were added with a default, in the files from before.
+    # The default of each column that was added with one. It fills that column in older files.
     defaults: Mapping[str, Any] = field(default_factory=dict)
-    storage: Storage | None = None  # a catalog's credentials, where the user gave none
+    storage: Storage | None = None  # a catalog's credentials, if the user gave none
 
     @property
     def revision(self) -> str:
-        """It changes when the same file comes to give other rows. Empty for a plain file."""
+        """A text that changes when new deletes or a new schema change this file's rows.
+
+        It is empty for a file that has no deletes, in a table whose columns cannot change.
+        """
         deletes = sorted(each.identity for each in self.deletes)
         return digest(self.columns_digest, deletes) if deletes else self.columns_digest
 
@@ -43,10 +46,12 @@ class TablePiece(FilePiece):
         positions = [each.positions(storage) for each in self.deletes]
         deleted = np.sort(np.concatenate([np.empty(0, np.int64), *positions]))
         for batch in chunk(notes):
-            columns = {name: self._current(name, array) for name, array in batch.columns.items()}
-            yield _without(replace(batch, columns=columns), deleted)
+            columns = {
+                name: self._in_current_schema(name, array) for name, array in batch.columns.items()
+            }
+            yield _without_deleted(replace(batch, columns=columns), deleted)
 
-    def _current(self, name: str, array: pa.Array) -> pa.Array:
+    def _in_current_schema(self, name: str, array: pa.Array) -> pa.Array:
         known = list(self.partition.types)
         if not (places := names.positions(name, known)):
             return array
@@ -63,7 +68,7 @@ def digest(*parts: Any) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
-def _without(batch: Batch, deleted: np.ndarray) -> Batch:
+def _without_deleted(batch: Batch, deleted: np.ndarray) -> Batch:
     size = batch.size
     start, end = np.searchsorted(deleted, [batch.first_row, batch.first_row + size])
     if start == end:

@@ -1,6 +1,6 @@
-"""Table formats keep superseded files beside live ones, so each lists its own pieces.
+"""The interface of a table format, and the registry of those formats.
 
-A format is a module of `sources/tables/` that calls `register`.
+Each format is a module of `sources/tables/` that calls `register`.
 """
 
 import functools
@@ -17,7 +17,9 @@ from streamcit.sources.fs.storage import Storage
 
 
 class Snapshot(NamedTuple):
-    root: str  # Files below it that are not among the pieces are dead.
+    """The live data files of a table."""
+
+    root: str  # Data files below this folder that are not among the pieces are superseded.
     pieces: Sequence[FilePiece]
 
 
@@ -27,15 +29,17 @@ def _unclaimed(source: Any, storage: Storage) -> Snapshot | None:
 
 @dataclass(frozen=True)
 class TableFormat:
+    """How to recognise a kind of table, and how to get its current snapshot."""
+
     name: str
-    # A folder is a table if this subfolder holds a path that `marker` is found in.
+    # A folder is a table if its subfolder `log_folder` holds a path that matches `marker`.
     log_folder: str
     marker: re.Pattern[str]
-    # (root, the files listed below it, storage). The listing may be incomplete.
+    # Takes the table's root, and a listing of the files below the root, which may be incomplete.
     of_folder: Callable[[str, Sequence[File], Storage], Snapshot]
-    # For a file that is named alone, such as a table's metadata. None if it is not one.
+    # Takes a file that the user named. Returns None unless the file is a table's metadata.
     of_file: Callable[[File, Storage], Snapshot | None] = _unclaimed
-    # For a library's own table object.
+    # These two recognise and read a library's own table object, such as pyiceberg's.
     claims_object: Callable[[Any], bool] = lambda _: False
     of_object: Callable[[Any, Storage], Snapshot | None] = _unclaimed
 

@@ -1,4 +1,4 @@
-"""Choose how a delimited file quotes and escapes, by trying each way on its first rows."""
+"""Choose a delimited file's dialect, by trying each candidate on the file's first rows."""
 
 from collections.abc import Iterator, Sequence
 
@@ -17,7 +17,7 @@ def given_dialect(delimiter: str, text: TextFormat) -> Dialect:
 def fitting_dialect(
     rows: bytes, delimiters: Sequence[str], text: TextFormat, named: int, fields: int
 ) -> Dialect:
-    """The first that splits every row into its fields, or else the one that gets furthest."""
+    """Return the first dialect that splits all the rows, or else the one that gets furthest."""
     candidates = [each for delimiter in delimiters for each in _candidates(rows, delimiter, text)]
     if len(candidates) == 1:
         return candidates[0]
@@ -34,22 +34,25 @@ def fitting_dialect(
 
 def _candidates(rows: bytes, delimiter: str, text: TextFormat) -> Iterator[Dialect]:
     plain = given_dialect(delimiter, text)
-    ways = [plain]
+    variants = [plain]
     if text.escape is None and b"\\" in rows:
         in_quotes = plain._replace(escape="\\", escapes_unquoted=False)
-        ways = [in_quotes, plain] if _escapes_quotes(rows, plain) else [plain, in_quotes]
-        ways.append(plain._replace(escape="\\"))
-    for way in ways:
-        yield way
+        variants = [in_quotes, plain] if _escapes_quotes(rows, plain) else [plain, in_quotes]
+        variants.append(plain._replace(escape="\\"))
+    for variant in variants:
+        yield variant
         if delimiter == " ":
-            yield way._replace(has_brackets=True)
-            yield way._replace(is_aligned=True)
+            yield variant._replace(has_brackets=True)
+            yield variant._replace(is_aligned=True)
     if delimiter == "\x01" and text.quote is None and b'"' in rows:  # Hive never quotes.
         yield plain._replace(quote="")
 
 
 def _escapes_quotes(rows: bytes, dialect: Dialect) -> bool:
-    """Whether a backslash and a quote stand where no quoted field could end or double its quote."""
+    """Whether the rows have a backslash and a quote that can only be an escaped quote.
+
+    That is so if what follows is not a delimiter, a line end or another quote.
+    """
     if not dialect.quote:
         return False
     followers = {part[:1] for part in rows.split(b"\\" + dialect.quote.encode())[1:]}

@@ -1,4 +1,8 @@
-"""Columns from JSON objects, one a line. Arrow parses those that keep one type; Python the rest."""
+"""Parse JSON objects, one on each line, into columns.
+
+Arrow parses a block if each wanted key keeps one type and one spelling. Otherwise Python's slower
+`json` module parses the block.
+"""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -16,15 +20,19 @@ from streamcit.sources.columns import names, spelling
 from streamcit.sources.reading import Reading
 
 _ARROW_TYPES = {str: pa.string(), int: pa.int64(), bool: pa.bool_(), float: pa.float64()}
-_TYPING_BYTES = 1 << 16
+_TYPING_BYTES = 1 << 16  # The types are inferred from about this many bytes of a block.
 
 
 class Key(NamedTuple):
-    path: names.Path  # where it was first seen
-    spellings: tuple[str, ...]  # dotted names, each of which may be nested in any way
+    """Where to find a wanted column in an object."""
+
+    path: names.Path  # the nested keys under which the column was first seen
+    spellings: tuple[str, ...]  # its dotted name and aliases, in which any dot may mean nesting
 
 
 class BadRecord(Exception):
+    """A line is not a JSON object. `number` is the line's index within its block."""
+
     def __init__(self, number: int, problem: Text) -> None:
         self.number, self.problem = number, problem
 
@@ -46,7 +54,7 @@ def records(data: bytes) -> Iterator[dict[str, Any]]:
 
 
 def as_object(value: Any) -> dict[str, Any] | None:
-    """An object, or text that spells one."""
+    """Return the value as a dict if it is an object or the JSON text of one, or else None."""
     if isinstance(value, str) and value.lstrip().startswith("{"):
         with suppress(ValueError, RecursionError):
             return json.loads(value)
@@ -56,7 +64,7 @@ def as_object(value: Any) -> dict[str, Any] | None:
 def columns(
     data: bytes, keys: Mapping[str, Key], origin: str, reading: Reading
 ) -> tuple[dict[str, pa.Array], int]:
-    """Each key's values, and the number of objects."""
+    """Return each key's values, and the number of objects."""
     nulls = reading.text.chosen_nulls
     if parsed := _by_arrow(data, keys):
         return {name: spelling.nulled(a, nulls) for name, a in parsed[0].items()}, parsed[1]
@@ -68,6 +76,7 @@ def columns(
 
 
 def _by_arrow(data: bytes, keys: Mapping[str, Key]) -> tuple[dict[str, pa.Array], int] | None:
+    """Parse with Arrow. Return None if Arrow fails, or if its result might be wrong."""
     import pyarrow.json
 
     kinds = dict.fromkeys((key.path for key in keys.values()), pa.null())
@@ -104,7 +113,10 @@ def _by_arrow(data: bytes, keys: Mapping[str, Key]) -> tuple[dict[str, pa.Array]
 
 
 def _may_be_elsewhere(data: bytes, key: Key) -> bool:
-    """A key in another letter case, nested otherwise or under an old name would pass for null."""
+    """Whether the block may hold the key in another letter case, nesting or alias.
+
+    Arrow would read such a value as null. A step is one key of a nested path.
+    """
     steps = {step for spelled in key.spellings for step in _possible_steps(spelled)}
     if not all(step.isascii() and step.isprintable() for step in steps):
         return True
@@ -133,16 +145,16 @@ def _fields(kinds: dict[names.Path, pa.DataType]) -> list[pa.Field]:
 
 def _value(record: dict[str, Any], key: Key) -> Any:
     for name in key.spellings:
-        if (value := _at(record, name)) is not None:
+        if (value := _value_at(record, name)) is not None:
             return value
     return None
 
 
-def _at(record: dict[str, Any], name: str) -> Any:
+def _value_at(record: dict[str, Any], name: str) -> Any:
     if (value := _member(record, name)) is None and "." in name:
         for stem, rest in names.stems(name):
             inner = as_object(_member(record, stem))
-            if inner and (value := _at(inner, rest)) is not None:
+            if inner and (value := _value_at(inner, rest)) is not None:
                 break
     return value
 
@@ -162,7 +174,7 @@ def _array(items: list[Any], name: str, origin: str, reading: Reading) -> pa.Arr
     if len(kinds) <= 1 or kinds == {int, float}:
         with suppress(pa.ArrowException, OverflowError, UnicodeError):
             return pa.array(items)
-    if kinds <= {int, float}:  # Past int64, or past 2**53 beside fractions.
+    if kinds <= {int, float}:  # integers past int64, or past 2**53 in a column with floats
         try:
             return pa.array([None if item is None else Decimal(repr(item)) for item in items])
         except (pa.ArrowException, TypeError):
@@ -174,8 +186,8 @@ def _array(items: list[Any], name: str, origin: str, reading: Reading) -> pa.Arr
     )
     if len(kinds) > 1 and not is_converted and reading.columns:
         raise DataError(
-            f"Column {name!r} of {origin} mixes values of several types, such as numbers and "
-            "text. "
+            f"Column {name!r} of {origin} mixes values of several types, "
+            "such as numbers and text. "
             + message(
                 "If they are the same labels, read it as text with {--as-text:{name!r}}. If "
                 "the text stands for a missing value, list it in {--null-values}.",

@@ -1,4 +1,8 @@
-"""Follow the headers of a delimited file. `cat` repeats them, and loggers write new ones."""
+"""Track the headers within a delimited file, since `cat` repeats them and loggers write new ones.
+
+Parsing every line to find a header would be slow. So each block is searched for a few of the column
+names, and only the lines that hold one are parsed.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -11,14 +15,14 @@ from streamcit.sources.text import tokenizer
 from streamcit.sources.text.header import (
     Header,
     directive_names,
-    laid_out,
+    header_for_rows,
     read_records,
 )
 from streamcit.sources.text.resemblance import shares_names
 from streamcit.sources.text.stream import Block, TextStream, count_bytes
 
-_ANCHORS = 3  # Of three names, a new header is likely to keep one.
-_RARE = 8
+_SEARCH_TERMS = 3  # A new header is likely to keep at least one of three names.
+_MOST_OCCURRENCES = 8  # A name that is in the first rows more often is a poor search term.
 _LAYOUT_BYTES = 8 << 10
 _TOTAL = re.compile(rb'(?i)[,;|\t" ]*((?:grand )?totals?|sum|summe|gesamt):?"? *[,;|\t]')
 _RULE = re.compile(rb"[-=+|:,;\t ]*[-=]{2}[-=+|:,;\t ]*(\r\n|\n|\r)")
@@ -26,7 +30,7 @@ _THIN_RULE = re.compile(rb"-([|,;\t ]-)+ *(\r\n|\n|\r)")
 
 
 class Sections:
-    """The blocks of a file, each with the header in force, and without headers or comments."""
+    """Yields a file's blocks without headers or comments, each with the header that applies."""
 
     def __init__(self, stream: TextStream, header: Header, wanted: Sequence[str]) -> None:
         self._stream, self._header, self._wanted = stream, header, set(map(folded, wanted))
@@ -55,8 +59,9 @@ class Sections:
             )
 
     def _divided(self, block: Block) -> Iterator[tuple[Block, Header]]:
+        """Remove the header lines from a block, and split the block where the names change."""
         data, parts, copied = block.data, [], 0
-        for start, end in self._suspects(data):
+        for start, end in self._candidate_lines(data):
             if (header := self._header_at(data, start, end, block)) is None:
                 continue
             end += self._rule_length(data, end)
@@ -68,7 +73,7 @@ class Sections:
                 lines = count_bytes(np.frombuffer(rows, np.uint8), self._stream.line_end)
                 block, parts = block._replace(first_line=block.first_line + lines), []
                 self._header = header
-            # Blank lines keep the numbers of the others.
+            # Blank lines replace the header, so that later lines keep their numbers.
             parts.append(self._line_end * data.count(self._line_end, start, end))
             copied = end
         yield (
@@ -76,14 +81,17 @@ class Sections:
             self._header,
         )
 
-    def _suspects(self, data: bytes) -> Iterator[tuple[int, int]]:
-        """The lines that start a record, and are comments or hold a column's name."""
+    def _candidate_lines(self, data: bytes) -> Iterator[tuple[int, int]]:
+        """Yield the start and end of each line that may be a header.
+
+        Such a line starts a record, and is a comment or holds a column's name.
+        """
         dialect, at, record_start = self._header.dialect, 0, 0
-        places = dict.fromkeys(self._anchors(), -1)
+        places = dict.fromkeys(self._search_terms(), -1)
         while places and at < len(data):
-            for anchor, place in places.items():
+            for term, place in places.items():
                 if place < at:
-                    places[anchor] = self._find(data, anchor, at)
+                    places[term] = self._find(data, term, at)
             if (found := min(places.values())) == len(data):
                 return
             start = max(data.rfind(self._line_end, at, found) + 1, at)
@@ -92,48 +100,49 @@ class Sections:
             if record_start == start:
                 yield start, at
 
-    def _anchors(self) -> list[bytes]:
+    def _search_terms(self) -> list[bytes]:
+        """Choose the bytes to search for: `#`, or a few of the column names."""
         header = self._header
         if header.has_comments:
             return [b"#"]
-        names = [name for name in header.names if folded(name) in header.markers]
+        names = [name for name in header.names if folded(name) in header.distinctive_names]
         # A name that is also part of many values would make the search slow.
         rows = self._stream.sample[:_LAYOUT_BYTES].decode(errors="replace").casefold()
         names.sort(
             key=lambda name: (
                 not name.isascii(),
-                rows.count(folded(name)) > _RARE,
+                rows.count(folded(name)) > _MOST_OCCURRENCES,
                 folded(name) not in self._wanted,
                 -len(name),
             )
         )
-        spelled = (name.encode(errors="replace") for name in names[:_ANCHORS])
+        spelled = (name.encode(errors="replace") for name in names[:_SEARCH_TERMS])
         return [
             own if own in self._stream.sample else name.encode("cp1252", "replace")
             for own, name in zip(spelled, names, strict=False)
         ]
 
-    def _find(self, data: bytes, anchor: bytes, start: int) -> int:
+    def _find(self, data: bytes, term: bytes, start: int) -> int:
         if not self._header.has_comments:
-            return tokenizer.find_field(data, anchor, start, self._header.dialect)
-        if data.startswith(anchor, start):
+            return tokenizer.find_field(data, term, start, self._header.dialect)
+        if data.startswith(term, start):
             return start
-        return data.find(self._line_end + anchor, start) + 1 or len(data)
+        return data.find(self._line_end + term, start) + 1 or len(data)
 
     def _header_at(self, data: bytes, start: int, end: int, block: Block) -> Header | None:
-        """The header in force after this line, or None if the line is a row."""
+        """Return the header that applies after this line, or None if the line is a row."""
         header, origin = self._header, self._stream.origin
         if header.has_comments:
             if not (names := directive_names(data[start:end])) or header.is_fixed:
                 return header
-            successor = replace(header, names=names, fields=len(names))
+            new_header = replace(header, names=names, fields=len(names))
         else:
             records = list(read_records(data[start:end].splitlines(True)[:1], header.dialect))
             fields = records[0].fields if records else [""]
-            if folded(bare := fields[0].lstrip("# ")) in header.markers:
+            if folded(bare := fields[0].lstrip("# ")) in header.distinctive_names:
                 fields[0] = bare
             if not shares_names(fields, header.names):
-                if header.markers & {
+                if header.distinctive_names & {
                     folded(a) for a, b in zip(fields, header.names, strict=False) if a == b
                 }:
                     self.warnings["own_name_as_value"] = (
@@ -151,21 +160,27 @@ class Sections:
             below = read_records(
                 data[end : end + _LAYOUT_BYTES].splitlines(True)[:-1], header.dialect
             )
-            successor = laid_out(
+            new_header = header_for_rows(
                 fields, [record.fields for record in below], header.dialect, origin
             )
-            self.warnings |= successor.warnings
-            successor = replace(successor, markers=header.markers | set(map(folded, fields)) - {""})
-        if successor.names != header.names and "new_header" not in self.warnings:
+            self.warnings |= new_header.warnings
+            new_header = replace(
+                new_header,
+                distinctive_names=header.distinctive_names | set(map(folded, fields)) - {""},
+            )
+        if new_header.names != header.names and "new_header" not in self.warnings:
             line = block.first_line + data.count(self._line_end, 0, start)
             self.warnings["new_header"] = (
                 f"{origin} has a new header on line {line}. "
                 "Each row was read by the header above it."
             )
-        return successor
+        return new_header
 
     def _rule_length(self, data: bytes, start: int) -> int:
-        """Database shells draw dashes under the header, as long as each name."""
+        """Return the length of a line of dashes at `start`, or 0 if there is none.
+
+        Database shells draw such a line under the header, with a dash for each letter of a name.
+        """
         if self._header.has_comments or (self._header.is_fixed and not start):
             return 0
         if rule := _RULE.match(data, start):

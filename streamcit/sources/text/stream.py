@@ -19,14 +19,18 @@ CR, LF = 13, 10
 
 
 class Block(NamedTuple):
+    """Some whole records, in UTF-8."""
+
     data: bytes
-    first_line: int
-    progress: int  # bytes of the stored file
+    first_line: int  # the line number at which the block starts
+    progress: int  # the bytes of the stored file that the block covers
     is_unterminated: bool  # The stream ended without a line end.
-    is_before_span: bool = False  # Its rows were counted earlier.
+    is_before_span: bool = False  # An earlier update counted its rows. Only its headers matter.
 
 
 class TextStream:
+    """A file's text in UTF-8. `sample` holds its start, from which the format is detected."""
+
     def __init__(
         self,
         raw: ByteStream,
@@ -37,12 +41,16 @@ class TextStream:
         start: int = 0,
         rescans: bool = False,
     ) -> None:
-        """Rows before the byte `start` are jumped over, or if it `rescans`, only marked."""
+        """Read the sample. The rows before the offset `start` were counted earlier.
+
+        Those rows are skipped by a seek. If they lie within the sample, or with `rescans`, they are
+        read instead, and their blocks have `is_before_span` set.
+        """
         self.origin, self._url, self._raw = origin, url, raw
         encoding = raw.marked_encoding or encoding or raw.wide_encoding
         self._parts = self._decoded(encoding, block_bytes)
         self.sample = b""
-        self.is_exhausted = True
+        self.is_exhausted = True  # whether the sample is the whole file
         for part in self._parts:
             self.sample += part
             if len(self.sample) > SAMPLE_BYTES:
@@ -51,12 +59,16 @@ class TextStream:
         while self.sample.startswith(codecs.BOM_UTF8):
             self.sample, start = self.sample[3:], start - 3
         self.line_end = LF if b"\n" in self.sample or b"\r" not in self.sample else CR
-        self._start, self._jumps = start, start > len(self.sample) and not rescans
+        self._start = start
+        self._jumps = start > len(self.sample) and not rescans
         if self._jumps:
             self.origin += f" (from byte {start + raw.progress - len(self.sample):,})"
 
     def blocks(self, skipped: int, last_end: Callable[[bytes, int], int]) -> Iterator[Block]:
-        """The rest of the stream. last_end(data, its first line) is the length of whole records."""
+        """Yield the text after the first `skipped` bytes, in blocks.
+
+        `last_end(data, first_line)` must return the offset just past the last whole record.
+        """
         line = 1 + self.sample.count(self.line_end, 0, skipped)
         first, position, carried = self.sample[skipped:], skipped, b""
         if self._jumps:
@@ -74,7 +86,7 @@ class TextStream:
                     yield Block(data, line, progress, False, position <= self._start)
                     line += count_bytes(np.frombuffer(data, np.uint8), self.line_end)
                 if position == self._start:
-                    carried = b""  # a last line that was counted before it had its end
+                    carried = b""  # This line was counted earlier, before it had a line end.
                 if len(carried) > LONGEST_RECORD:
                     raise self.too_long(line)
         if carried := carried.removesuffix(b"\x1a"):  # DOS ends a file with Ctrl-Z.
@@ -106,7 +118,7 @@ class TextStream:
 
 
 def lenient_text(data: bytes) -> str:
-    """UTF-8 if it is, or else the commonest legacy code page."""
+    """Decode as UTF-8, or failing that as Windows-1252, the commonest legacy code page."""
     try:
         return data.decode()
     except UnicodeDecodeError:
