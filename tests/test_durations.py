@@ -33,7 +33,9 @@ def test_periods_and_bins_read_the_same_durations(text, seconds, tmp_path):
     )
 
 
-@pytest.mark.parametrize("text", ["1M", "h", "-1h", "0h", "0.5s", "1hs", "1mo", "1h30m", "1e99d"])
+@pytest.mark.parametrize(
+    "text", ["1M", "h", "-1h", "0h", "0.5s", "1hs", "1mo", "1h30m", "1 5m", "1e99d"]
+)
 def test_both_refuse_the_same(text, tmp_path):
     with pytest.raises(UsageError):
         parse_bin(text)

@@ -23,12 +23,14 @@ _UNITS: dict[tuple[str, ...], int | Fraction] = {  # in seconds
     ("us", "microsecond"): Fraction(1, 10**6),
     ("ns", "nanosecond"): Fraction(1, 10**9),
 }
-_DURATION = re.compile(r"((?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?)([a-zA-Z]+)", re.ASCII)
+_DURATION = re.compile(
+    r"((?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:[eE][+-]?\d{1,2})?) *([a-zA-Z]+)", re.ASCII
+)
 
 
 def parse_duration(text: str) -> Fraction | None:
     """The seconds in a number with a unit, or None. `1M` is refused, since it may mean a month."""
-    found = _DURATION.fullmatch("".join(text.split()))
+    found = _DURATION.fullmatch(text.strip())
     if not found or found[2] == "M" or len(found[1]) > 100:
         return None
     unit = found[2].lower()

@@ -116,5 +116,5 @@ def test_levels_behave_as_tuples(values):
 
 def test_levels_too_long_for_the_limit_are_refused():
     register = LevelRegister("x", most_bytes=2_000_000)
-    with pytest.raises(DataError, match=r"column 'x' take more than 2 MB.* Raise --memory-limit"):
+    with pytest.raises(DataError, match=r"column 'x' take more than 2 MB.* Raise memory_limit"):
         register.add(Levels([b"a" * 1_500_000, b"b" * 1_500_000], np.ones(2, np.int64)))
