@@ -9,13 +9,16 @@ the merged counts still do not fit, there are two cases:
 """
 
 import contextlib
+import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
 
+import numpy as np
+
 from streamcit.common.logs import logger
-from streamcit.counts.merge.counts import Merger, Packed, Recoding
+from streamcit.counts.merge.counts import Counts, Merger, Packed, Recoding
 from streamcit.counts.merge.partition import Shard
 from streamcit.errors import DataError
 from streamcit.execution.allocator import release_memory
@@ -39,35 +42,46 @@ class GiantStratum(Exception):
         self.has_units = has_units
 
 
-class _Gate:
+class _SharedLock:
     """Lets tasks run together, or one alone."""
 
     def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
         self._entrance, self._changed = threading.Lock(), threading.Condition()
-        self._inside = 0
+        self._sharers = 0
 
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def shared(self) -> Iterator[None]:
         with self._entrance, self._changed:
-            self._inside += 1
+            self._sharers += 1
         try:
             yield
         finally:
             with self._changed:
-                self._inside -= 1
+                self._sharers -= 1
                 self._changed.notify()
 
     @contextlib.contextmanager
-    def alone(self) -> Iterator[None]:
+    def exclusive(self) -> Iterator[None]:
         with self._entrance:
             with self._changed:
-                self._changed.wait_for(lambda: not self._inside)
+                self._changed.wait_for(lambda: not self._sharers)
             release_memory()
             yield
             release_memory()
 
 
-_GATE = _Gate()  # One for the process, since its threads share the memory.
+_MEMORY_LOCK = _SharedLock()  # One for the process, since its threads share the memory.
+# A forked child has none of the threads that held the lock, and would wait for them forever.
+os.register_at_fork(after_in_child=_MEMORY_LOCK.reset)
+
+
+def parts_within(parts: Iterable[Packed], whole: Shard, shard: Shard) -> Iterator[Packed]:
+    """The counts of `shard`, from parts that hold those of the enclosing shard `whole`."""
+    for part in parts:
+        yield part if shard == whole else part.take(np.flatnonzero(shard.holds(part.hashes)))
 
 
 @dataclass(frozen=True)
@@ -75,6 +89,7 @@ class BoundedMerge:
     parts_of: Callable[[Shard], Iterable[Packed]]  # gives exactly that shard's counts, afresh
     limits: MergeLimits
     recoding: Recoding | None = None
+    cached: Callable[[Shard], Counts | None] = lambda _: None  # a shard that is already merged
 
     def reduce(self, reduction: Reduction[Output], shard: Shard) -> Output:
         try:
@@ -85,25 +100,33 @@ class BoundedMerge:
 
     def _reduce_whole(self, reduction: Reduction[Output], shard: Shard) -> Output:
         try:
-            with _GATE.together():
+            with _MEMORY_LOCK.shared():
                 return self._apply(reduction, shard, self.limits.cells)
         except GiantStratum:
             _log.info("A giant stratum is merged alone, while the other threads wait.")
         try:
-            with _GATE.alone():
+            with _MEMORY_LOCK.exclusive():
                 return self._apply(reduction, shard, self.limits.giant_cells)
         except GiantStratum as giant:
             has_units = giant.has_units
         raise self._refusal(has_units)
 
     def _apply(self, reduction: Reduction[Output], shard: Shard, most: int) -> Output:
+        if (counts := self.cached(shard)) is not None:
+            return reduction.function(counts, shard)
         mergers = self.mergers(shard, reduction.unit_bits, most, reduction.in_pieces)
         if reduction.in_pieces:
             return reduce(
                 reduction.combine, (reduction.function(m.counts(), shard) for m in mergers)
             )
-        counts = next(mergers).counts()
-        del mergers  # Free the parts before the counts are scored.
+        merger = next(mergers)
+        # Merging a giant stratum frees much memory, which the allocator would keep.
+        if is_giant := merger.load > self.limits.cells:
+            release_memory()
+        counts = merger.counts()
+        del merger, mergers  # Free the parts before the counts are scored.
+        if is_giant:
+            release_memory()
         return reduction.function(counts, shard)
 
     def mergers(

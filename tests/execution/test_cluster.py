@@ -97,6 +97,10 @@ def test_a_giant_stratum_is_refused_or_comes_in_pieces():
     assert (sum(np.bincount(each.x, each.n, 200) for each in pieces) == 2 * whole.n).all()
 
 
+def keep_no_counts_in_memory():
+    exchange._IN_MEMORY_BYTES = 0
+
+
 def evict_all(dask_worker):
     while dask_worker.data.fast:
         dask_worker.data.evict()
@@ -116,7 +120,7 @@ def test_counts_on_disk_survive_spilling_and_a_retiring_worker(logs):
         LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as own,
         Client(own, set_as_default=False) as client,
     ):
-        client.run(exec, "from streamcit.engine import exchange; exchange._IN_MEMORY_BYTES = 0", {})
+        client.run(keep_no_counts_in_memory)
         found = ci_test(logs, "x", "y", "z", client=client, progress=disturb)
         deadline = time.monotonic() + 20
         while any(client.run(evict_all).values()):

@@ -22,7 +22,7 @@ from streamcit.counts.encoding.levels import Levels
 from streamcit.counts.merge.partition import Run, Shard
 from streamcit.errors import ClusterError, StreamcitError
 from streamcit.execution.allocator import reusing_memory
-from streamcit.execution.budget import Budget
+from streamcit.execution.budget import Budget, MergeLimits
 from streamcit.execution.cluster import shuffle
 from streamcit.execution.cluster.exchange import Inputs, SliceServer, StoredRuns
 from streamcit.execution.cluster.shuffle import Shuffle, Slice, worker_budget
@@ -90,8 +90,13 @@ class ClusterEngine:
             self.threads = max(sum(client.nthreads().values()), 1)
             budgets = client.run(worker_budget, on_error="ignore").values()
         self.shard_cells = min([2 * shuffle.SHARD_CELLS, *(each.shard_cells for each in budgets)])
-        unlimited = Budget.of_worker(None, 1).merge_limits
-        self.merge_limits = min((each.merge_limits for each in budgets), default=unlimited)
+        # Any worker may get a task, and the two lowest limits may be those of different workers.
+        limits = [each.merge_limits for each in budgets or [Budget.of_worker(None, 1)]]
+        self.merge_limits = MergeLimits(
+            min(each.cells for each in limits),
+            min(each.giant_cells for each in limits),
+            is_on_cluster=True,
+        )
 
     @timed(_log, "Reading and shuffling")
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:

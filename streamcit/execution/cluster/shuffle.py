@@ -21,7 +21,7 @@ from streamcit.execution.allocator import reusing_memory
 from streamcit.execution.budget import Budget
 from streamcit.execution.cluster.exchange import Inputs, StoredRuns, fetch
 from streamcit.execution.engine import Reduction, grouped
-from streamcit.execution.merging import BoundedMerge
+from streamcit.execution.merging import BoundedMerge, parts_within
 
 FAN_IN = 512
 SHARD_CELLS = 500_000  # merged and scored at once, where workers have the memory
@@ -138,9 +138,7 @@ def score(shard: Shard, bits: int, source: Slice, scoring: bytes) -> Any:
 
 
 def _parts_in(runs: Sequence[Run], whole: Shard, shard: Shard) -> Iterator[Packed]:
-    """The runs hold the counts of `whole`, and `shard` is all of it or a part."""
-    for counts in (run.counts for run in runs):
-        yield counts if shard == whole else counts.take(np.flatnonzero(shard.holds(counts.hashes)))
+    return parts_within((run.counts for run in runs), whole, shard)
 
 
 def worker_budget(dask_worker: Any) -> Budget:

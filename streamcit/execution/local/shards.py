@@ -23,33 +23,31 @@ class LocalShards:
     spool: Spool
     recoding: Recoding
     # Merging units is slow, and their statistics take several passes.
-    _kept: dict[tuple[Shard, int], Callable[[], Counts]] = field(default_factory=dict)
+    _cache: dict[tuple[Shard, int], Callable[[], Counts]] = field(default_factory=dict)
 
     def reduce(self, reduction: Reduction[Output]) -> Output:
-        unit_bits, size = (
-            reduction.unit_bits,
-            max(CACHED_CELLS, _CELLS_PER_SLICE * len(self.spool.runs)),
-        )
+        unit_bits = reduction.unit_bits
+        size = max(CACHED_CELLS, _CELLS_PER_SLICE * len(self.spool.runs))
         shards = list(self._split(Shard(), min(size, self.budget.shard_cells // 2)))
         is_pooled = self.spool.has_units and unit_bits <= _MOST_POOLED_BITS
         for shard in shards if is_pooled else ():
             is_giant = self.spool.load(shard) > max(self.spool.load(Shard()) // 4, 4 * size)
-            if is_giant and (shard, unit_bits) not in self._kept:
+            if is_giant and (shard, unit_bits) not in self._cache:
                 self._merge_on_all_threads(shard, unit_bits)
 
-        def keep_and_apply(counts: Counts, shard: Shard) -> Output:
-            if shard in shards and counts.units and len(counts.units.n) <= self.budget.shard_cells:
-                self._kept[shard, unit_bits] = self.spool.scratch.keep_merged(counts)
+        def cached(shard: Shard) -> Counts | None:
+            load = self._cache.get((shard, unit_bits))
+            return load() if load else None
+
+        def cache_and_apply(counts: Counts, shard: Shard) -> Output:
+            fits = counts.units is not None and len(counts.units.n) <= self.budget.shard_cells
+            if fits and (shard, unit_bits) not in self._cache:
+                self._cache[shard, unit_bits] = self.spool.scratch.keep_merged(counts)
             return reduction.function(counts, shard)
 
-        keeps = is_pooled and not reduction.in_pieces
-        own = replace(reduction, function=keep_and_apply) if keeps else reduction
-
-        def task(shard: Shard) -> Output:
-            if kept := self._kept.get((shard, unit_bits)):
-                return reduction.function(kept(), shard)
-            return self._merge().reduce(own, shard)
-
+        caches = is_pooled and not reduction.in_pieces
+        per_shard = replace(reduction, function=cache_and_apply) if caches else reduction
+        task = partial(replace(self._merge(), cached=cached).reduce, per_shard)
         return self.engine.reduce(task, shards, reduction.combine)
 
     def _split(self, shard: Shard, size: int) -> Iterator[Shard]:
@@ -75,7 +73,7 @@ class LocalShards:
 
         with suppress(TooManyStrata, GiantStratum):
             counts = self.engine.reduce(task, range(threads), combine).counts()
-            self._kept[shard, unit_bits] = self.spool.scratch.keep_merged(counts)
+            self._cache[shard, unit_bits] = self.spool.scratch.keep_merged(counts)
 
     def _merge(self, runs: slice = slice(None)) -> BoundedMerge:
         parts_of = partial(self.spool.parts, runs=runs)

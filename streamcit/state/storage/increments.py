@@ -3,23 +3,27 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from itertools import takewhile
 
 import numpy as np
 import pyarrow as pa
 
 from streamcit.counts.encoding.keys import Keys, Texts
 from streamcit.counts.encoding.values import as_arrow
-from streamcit.counts.merge.counts import Counts, Packed, Recoding, merge, narrow
+from streamcit.counts.merge.counts import Counts, Packed, Recoding, narrow
 from streamcit.counts.merge.partition import Shard, bits_for
 from streamcit.execution.budget import MergeLimits
 from streamcit.execution.engine import Engine, Output, Reduction, Shards
-from streamcit.execution.merging import BoundedMerge
+from streamcit.execution.merging import BoundedMerge, parts_within
 from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.state.storage.manifest import Increment, ShardFile, Subset, by_code
 from streamcit.state.storage.store import Store
 from streamcit.stats.tables.strata import Strata, starts_of
 
 _SHARD_CELLS = 600_000
+# A packed cell takes about a twentieth of the memory of a cell in a merge. So a task can hold this
+# many times its limit of cells in packed form, beside a merge of half its limit.
+_PACKED_FACTOR = 8
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,9 @@ class Stored:
                 table = table.take(as_arrow(_positions(stored, hashes)))
             if len(table):
                 packed = _from_table(table)
+                if hashes is None and len(table) < len(stored):
+                    # A view would keep the whole file in memory.
+                    packed = Packed(*(array.copy() for array in packed))
                 yield packed.recoded(self.recoding) if self.recoding else packed
 
 
@@ -107,15 +114,26 @@ def _reduce_shard(
         return whole.reduce(reduction, shard)
     # Pieces that repeat each other's cells would make a compaction useless. So a stratum with too
     # many units is cut by ranges of their hashes, which share no cells.
-    entries = sum(len(part.unit) for part in _read(sources, shard))
+    # Without units the first part has none, and then nothing more is read.
+    entries = sum(takewhile(bool, (len(part.unit) for part in _read(sources, shard))))
     if entries <= limits.cells:
         return whole.reduce(replace(reduction, in_pieces=False), shard)
-    parts = list(_read(sources, shard))
-    outputs = (
-        reduction.function(merge(_of_units(part, units) for part in parts), shard)
-        for units in Shard().split(bits_for(entries, limits.cells / 2))
-    )
-    return reduce(reduction.combine, outputs)
+    pass_bits = bits_for(entries, _PACKED_FACTOR * limits.cells)
+    merge_bits = bits_for(entries, limits.cells / 2) - pass_bits
+
+    def merge_range(parts: list[Packed], units: Shard) -> Output:
+        def parts_of(wanted: Shard) -> Iterator[Packed]:
+            return parts_within((_of_units(part, units) for part in parts), shard, wanted)
+
+        return BoundedMerge(parts_of, limits).reduce(reduction, shard)
+
+    def one_pass(units: Shard) -> Output:
+        """Read the files again, and keep as many ranges of units as memory holds."""
+        parts = [_of_units(part, units) for part in _read(sources, shard)]
+        outputs = (merge_range(parts, narrower) for narrower in units.split(merge_bits))
+        return reduce(reduction.combine, outputs)
+
+    return reduce(reduction.combine, map(one_pass, Shard().split(pass_bits)))
 
 
 def _read(sources: Sequence[Stored], shard: Shard) -> Iterator[Packed]:

@@ -1,5 +1,6 @@
 """Keep a state's scores up to date, rescoring only the strata that an update touched."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from streamcit.analysis.analysis import Analysis, Change, Scorer, Scores
 from streamcit.common.logs import logger, suppress
-from streamcit.counts.merge.counts import merge
+from streamcit.counts.merge.counts import Packed, merge
 from streamcit.counts.merge.partition import Shard, bits_for
 from streamcit.execution.engine import Engine
 from streamcit.state.storage import trees
@@ -51,14 +52,22 @@ class _TooLarge(Exception):
 
 def _change(scorer: Scorer, most_cells: int, job: tuple[Shard, Stored, Stored]) -> Change:
     shard, old, new = job
-    arrived = list(new.read(shard))
+    arrived = _at_most(most_cells, new.read(shard))
     hashes = np.unique(np.concatenate([np.empty(0, np.uint64), *(part.hashes for part in arrived)]))
-    known, load = [], sum(part.load for part in arrived)
-    for part in old.read(shard, hashes) if arrived else ():
-        known.append(part)
-        if (load := load + part.load) > most_cells:
-            raise _TooLarge
+    room = most_cells - sum(part.load for part in arrived)
+    known = _at_most(room, old.read(shard, hashes)) if arrived else []
     return Change(*(scorer(merge(parts, scorer.unit_bits)) for parts in (known, known + arrived)))
+
+
+def _at_most(most_cells: int, parts: Iterable[Packed]) -> list[Packed]:
+    """Collect the parts, or raise _TooLarge as soon as they pass the limit."""
+    collected, load = [], 0
+    for part in parts:
+        collected.append(part)
+        load += part.load
+        if load > most_cells:
+            raise _TooLarge
+    return collected
 
 
 @dataclass(frozen=True)
