@@ -21,7 +21,10 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command and give its exit status. 1 is kept for --check alone."""
     try:
         with streamcit.make_context("streamcit", list(arguments)) as context:
-            return streamcit.invoke(context) or 0
+            try:
+                return streamcit.invoke(context) or 0
+            finally:
+                _start_background_compile()  # Closing the context removes the log handler of -v.
     except click.exceptions.Exit as done:
         return done.exit_code
     except click.ClickException as error:
@@ -55,10 +58,14 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):
             stream.flush()
-    if background := sys.modules.get("streamcit.jit.background"):
-        background.start()  # It would wait for atexit, which os._exit skips.
     # Everything is closed by now, and taking the interpreter apart costs a fifth of a second.
     os._exit(status)
+
+
+def _start_background_compile() -> None:
+    """The library leaves this to atexit, which the os._exit in `main` skips."""
+    if background := sys.modules.get("streamcit.jit.background"):
+        background.start()
 
 
 def _explained(error: Exception) -> str:

@@ -13,6 +13,7 @@ import pytest
 
 import streamcit
 from streamcit.cli import run
+from streamcit.jit import background
 from tests.support.logs import QUESTION, STREAMCIT, log, put, run_command
 from tests.support.proxy import proxy
 
@@ -116,6 +117,13 @@ def test_columns_screen_plan_and_simulate(command):
     assert "Theorem 1.1" in command("plan --strata 1e6 --epsilon 0.1")[1]
     assert "dependent given z" in command("simulate made --scenario same --rows 20,000")[1]
     assert command("test made --check", QUESTION)[0] == 1
+
+
+@pytest.mark.parametrize(("source", "status"), [("null.parquet", 0), ("absent.parquet", 2)])
+def test_verbose_shows_the_start_of_the_background_compile(source, status, command, monkeypatch):
+    monkeypatch.setattr(background, "start", lambda: background._log.info("Started compiling."))
+    found = command("-v test", source, QUESTION)
+    assert found[0] == status and found[2].count("Started compiling.") == 1
 
 
 def test_help_imports_nothing_heavy():
