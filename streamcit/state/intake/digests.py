@@ -21,15 +21,15 @@ from streamcit.errors import DataError
 from streamcit.execution.plan import ScanPlan
 from streamcit.sources.columns import rows, spelling
 from streamcit.sources.columns.names import folded
-from streamcit.sources.columns.periods import ALL_TIME, Periods, milliseconds
+from streamcit.sources.columns.periods import Periods, milliseconds
 from streamcit.sources.formats import format_by_name
 from streamcit.sources.fs.failures import ChangedFile
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import NULL_SPELLINGS, Reading, batches_of
+from streamcit.state.intake.batch_periods import BatchPeriods
 from streamcit.state.intake.scanning import Extract
-from streamcit.state.ledger import fingerprints
 from streamcit.state.ledger.entries import Columns, Entry
-from streamcit.state.ledger.fingerprints import NULL_WORD, Fingerprint, mixed, text_words
+from streamcit.state.ledger.fingerprints import NO_ROWS, NULL_WORD, Fingerprint, mixed, text_words
 
 _BATCH_ROWS = 1 << 16
 _FRACTION = r"^[+-]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][+-]?\d{1,3})$"
@@ -54,7 +54,7 @@ def with_digests(plan: ScanPlan, periods: Periods | None, request: Request) -> E
         return scrubbed(str(error))
     for columns in column_sets or {own}:
         for period, fingerprint in entry.fingerprints.items():
-            if digests.get((columns, period), fingerprints.NO_ROWS).rows != fingerprint.rows:
+            if digests.get((columns, period), NO_ROWS).rows != fingerprint.rows:
                 return "It no longer gives the rows that were counted."
     return entry._replace(columns=own, digests={**entry.digests, **digests})
 
@@ -97,18 +97,13 @@ def _digests(
     digests: dict[tuple[Columns, int], Fingerprint] = {}
     for batch in rows.filtered_batches([extract.as_piece], reading, Notes()):
         weights = None if plan.count is None else rows.weights(plan.count, batch)
-        starts, times, groups = [ALL_TIME], None, None
-        if periods:
-            times, valid = periods.times(batch)
-            starts, groups = periods.grouped(times, valid)
+        by_period = BatchPeriods.of(batch, periods)
         words = {key: _named(key, _words(batch.columns[name])) for key, name in wanted.items()}
         for columns in column_sets:
             joint = Column(sum(words[key] for key in columns), None, None, None)  # type: ignore[arg-type]
-            for group, found in fingerprints.of_groups(
-                [joint], batch.size, weights, times, groups
-            ).items():
-                before = digests.get((columns, starts[group]))
-                digests[columns, starts[group]] = found if before is None else before + found
+            for start, found in by_period.fingerprints([joint], weights).items():
+                before = digests.get((columns, start))
+                digests[columns, start] = found if before is None else before + found
     return digests
 
 

@@ -19,8 +19,8 @@ from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport
 from streamcit.messages import message
 from streamcit.sources.batch import Batch
-from streamcit.sources.columns.periods import ALL_TIME, NO_TIME, Periods
-from streamcit.state.ledger import fingerprints
+from streamcit.sources.columns.periods import NO_TIME, Periods
+from streamcit.state.intake.batch_periods import BatchPeriods
 
 
 class Seen(NamedTuple):
@@ -44,26 +44,25 @@ class Witness:
         report: ScanReport,
     ) -> tuple[dict[str, Column], np.ndarray | None]:
         (question,), unit = self.plan.questions, self.plan.unit
-        size = batch.size
-        starts, times, valid, groups = [ALL_TIME], None, None, None
+        rows = BatchPeriods.of(batch, self.periods)
+        names = question.columns if unit is None else (*question.columns, unit)
+        by_period = rows.fingerprints([columns[name] for name in names], weights)
+        found = {Seen(batch.origin, start): each for start, each in by_period.items()}
+        report.add(ScanReport(from_hook={**found, Seen(batch.origin, None): batch.size}))
         if self.periods:
-            times, valid = self.periods.times(batch)
-            starts, groups = self.periods.grouped(times, valid)
-        own = [columns[name] for name in (*question.columns, *([] if unit is None else [unit]))]
-        found = fingerprints.of_groups(own, size, weights, times, groups)
-        seen = {Seen(batch.origin, starts[k]): each for k, each in found.items()}
-        report.add(ScanReport(from_hook={**seen, Seen(batch.origin, None): size}))
-        if self.periods:
-            if Seen(batch.origin, NO_TIME) in seen:
+            if NO_TIME in by_period:
                 self._check_nulls(self.periods.column, batch, report)
-            x = _tagged(columns[question.x], starts, groups, self.plan.nulls == "level")
-            if valid is not None and self.plan.nulls != "level":
-                x = replace(x, valid=valid if x.valid is None else x.valid & valid)
+            x = _tagged(columns[question.x], rows.starts, rows.groups, self.plan.nulls == "level")
+            if rows.has_time is not None and self.plan.nulls != "level":
+                x = replace(x, valid=rows.has_time if x.valid is None else x.valid & rows.has_time)
             columns = {**columns, question.x: x}
         if self.only:  # A tally needs weights in all of its batches or in none.
-            only = self.only.get(batch.origin, starts)
-            is_wanted = np.array([start in only for start in starts], np.int64)
-            wanted = np.full(size, is_wanted[0]) if groups is None else is_wanted[groups]
+            only = self.only.get(batch.origin, rows.starts)
+            is_wanted = np.array([start in only for start in rows.starts], np.int64)
+            if rows.groups is None:
+                wanted = np.full(batch.size, is_wanted[0])
+            else:
+                wanted = is_wanted[rows.groups]
             weights = wanted if weights is None else wanted * weights
         return columns, weights
 
