@@ -29,7 +29,7 @@ def _histories(name: str, seed: int, batch: int, **shape: float) -> Iterator[His
     for look in range(1, _LOOKS + 1):
         counts += source.counts(rng, batch)
         finding = Finding(Sample.of(counts).decide().log_pvalue / math.log(10))
-        history = history.after(history.turn(look * batch, 0.05), [finding])
+        history = history.after(history.plan_look(look * batch, 0.05), [finding])
         yield history
 
 

@@ -14,7 +14,7 @@ from streamcit.config.question import question
 from streamcit.config.settings import Settings
 from streamcit.counts.encoding.levels import LevelRegister
 from streamcit.execution.budget import Budget
-from streamcit.execution.cluster.engine import ClusterEngine, _Findings
+from streamcit.execution.cluster.engine import ClusterEngine, _ScanSummary
 from streamcit.execution.engine import Reduction
 from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport
@@ -63,7 +63,7 @@ def _tasks(kind: str, rows: float, stored: float) -> Counter[str]:
 
         def _gathered(self, futures: list[Any]) -> Iterator[Any]:
             cells = _DENSE_CELLS if kind == "dense" else int(rows / len(futures))
-            return (_Findings(ScanReport(), [(levels.levels,) * 2], [cells]) for _ in futures)
+            return (_ScanSummary(ScanReport(), [(levels.levels,) * 2], [cells]) for _ in futures)
 
     names = range(int(stored / _FILE_BYTES))
     files = [FilePiece(File(f"/{name}.parquet", _FILE_BYTES, ""), Partition()) for name in names]
@@ -78,7 +78,7 @@ def main() -> bool:
     for kind, rows, stored in _RUNS:
         tasks = _tasks(kind, rows, stored)
         totals.append(tasks.total())
-        counts = tasks["scan"], tasks["redeal"], tasks["score"], tasks.total()
+        counts = tasks["scan"], tasks["repartition"], tasks["score"], tasks.total()
         lines.append(
             [f"like {kind}", f"{rows:.0e}", f"{stored / 1e12} TB", *map("{:,}".format, counts)]
         )

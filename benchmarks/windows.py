@@ -32,10 +32,12 @@ def _log_pvalue(counts: np.ndarray, level: float) -> float:
 def _after(history: History, days: list[np.ndarray]) -> History:
     """A state's look at the end of a day, without its files: the same test and the same rule."""
     window = range(max(len(days) - _WINDOW, 0), len(days))
-    turn = history.turn(len(window) * _ROWS_A_DAY, 0.05, window[-1])
-    starts = turn.span_starts(window, 1)
-    logs = (_log_pvalue(np.sum(days[k:], axis=0), turn.level / len(starts)) for k in starts)
-    return history.after(turn, [Finding.of(log / math.log(10), True, len(starts)) for log in logs])
+    planned = history.plan_look(len(window) * _ROWS_A_DAY, 0.05, window[-1])
+    starts = planned.span_starts(window, 1)
+    logs = (_log_pvalue(np.sum(days[k:], axis=0), planned.level / len(starts)) for k in starts)
+    return history.after(
+        planned, [Finding.of(log / math.log(10), True, len(starts)) for log in logs]
+    )
 
 
 def _days(shape: tuple[str, int], seed: int, effects: list[float]) -> list[np.ndarray]:
@@ -73,7 +75,7 @@ def _delay(job: tuple[tuple[str, int], int, float]) -> float:
     days, history = _days(shape, seed, [0.0] * _QUIET_DAYS + [effect] * _LAST_DAY), History()
     for day in range(_QUIET_DAYS):
         rows = min(day + 1, _WINDOW) * _ROWS_A_DAY
-        history = history.after(history.turn(rows, 0.05, day), [Finding(0.0)])
+        history = history.after(history.plan_look(rows, 0.05, day), [Finding(0.0)])
     for delay in range(1, _LAST_DAY + 1):
         if (history := _after(history, days[: _QUIET_DAYS + delay])).alarm:
             return delay

@@ -35,7 +35,7 @@ from streamcit.state.storage import health
 from streamcit.state.storage.commits import latest, on_latest
 from streamcit.state.storage.manifest import Manifest
 from streamcit.state.storage.store import DamagedState, MissingBlob, Store
-from streamcit.state.update import Policies, advance, has_files, intake_of, reset
+from streamcit.state.update import Policies, commit_next_step, has_files, intake_of, reset
 
 Location = str | os.PathLike[str]
 _ON_MISSING = ("error", "keep", "rebuild", "drop")
@@ -162,7 +162,7 @@ class Monitor:
                     intakes.append(
                         intake_of(data, identity, policies, reading, self._resources, cleanup)
                     )
-                return advance(self._store, base, intakes[0], settings)
+                return commit_next_step(self._store, base, intakes[0], settings)
 
             is_done = False
             while not is_done:

@@ -56,7 +56,7 @@ def compile_command(shared: bool) -> None:
 @streamcit.command()
 @flags.sources
 @flags.question(required=True)
-@flags.of_a_test
+@flags.test_options
 def test(
     sources: tuple[str, ...], as_json: bool, report: str | None, check: bool, **options: Any
 ) -> int:
@@ -76,7 +76,7 @@ def test(
 @click.option(
     "--adjust", default="by", metavar="by|holm", help="Benjamini-Yekutieli (default) or Holm."
 )
-@flags.of_a_test
+@flags.test_options
 def screen(
     sources: tuple[str, ...], as_json: bool, report: str | None, check: bool, **options: Any
 ) -> int:
@@ -90,7 +90,7 @@ def screen(
 
 @streamcit.command()
 @flags.sources
-@flags.together(flags.text_format, flags.storage, flags.as_json, flags.debug)
+@flags.stacked(flags.text_format, flags.storage, flags.as_json, flags.debug)
 def columns(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """List the columns, with types, nulls and distinct values from a sample."""
     from streamcit.config.settings import Settings
@@ -105,17 +105,19 @@ def columns(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
 
 
 @streamcit.command()
-@click.option("--strata", type=flags.WHOLE, required=True, help="The number of distinct Z values.")
-@click.option("--x-levels", type=flags.WHOLE, default=2, show_default=True)
-@click.option("--y-levels", type=flags.WHOLE, default=2, show_default=True)
+@click.option(
+    "--strata", type=flags.INTEGER, required=True, help="The number of distinct Z values."
+)
+@click.option("--x-levels", type=flags.INTEGER, default=2, show_default=True)
+@click.option("--y-levels", type=flags.INTEGER, default=2, show_default=True)
 @click.option("--epsilon", type=float, help="The total variation distance to detect.")
 @click.option(
     "--cmi", type=float, metavar="NATS", help="The conditional mutual information to detect."
 )
-@click.option("--rows", type=flags.WHOLE, help="The rows at hand: say what they can detect.")
+@click.option("--rows", type=flags.INTEGER, help="The rows at hand: say what they can detect.")
 @click.option("--alpha", type=float, default=0.05, show_default=True)
 @click.option("--power", type=float, default=0.8, show_default=True)
-@flags.together(flags.as_json, flags.debug)
+@flags.stacked(flags.as_json, flags.debug)
 def plan(as_json: bool, **options: Any) -> None:
     """Say how many rows a test needs, or what it can detect."""
     Output(as_json).facts(library.plan(**options).to_dict(), show.show_plan)
@@ -129,14 +131,14 @@ def plan(as_json: bool, **options: Any) -> None:
     metavar="NAME",
     help="Such as flip, same, confounded or paper-3-no. Any unknown name lists them all.",
 )
-@click.option("--rows", type=flags.WHOLE, required=True)
-@click.option("--strata", type=flags.WHOLE, help="In place of the scenario's own number.")
+@click.option("--rows", type=flags.INTEGER, required=True)
+@click.option("--strata", type=flags.INTEGER, help="In place of the scenario's own number.")
 @click.option(
     "--effect", type=float, help="In place of the scenario's own; 0 makes X and Y independent."
 )
-@click.option("--files", type=flags.WHOLE, help="[default: one for each 4 million rows]")
-@click.option("--seed", type=flags.WHOLE, default=0, show_default=True)
-@flags.together(flags.storage, flags.as_json, flags.debug)
+@click.option("--files", type=flags.INTEGER, help="[default: one for each 4 million rows]")
+@click.option("--seed", type=flags.INTEGER, default=0, show_default=True)
+@flags.stacked(flags.storage, flags.as_json, flags.debug)
 def simulate(as_json: bool, **options: Any) -> None:
     """Write a Parquet log with a known truth."""
     Output(as_json).facts(library.simulate(**options), show.show_simulation)

@@ -13,7 +13,7 @@ Command = TypeVar("Command", bound=Callable[..., Any])
 Decorator = Callable[[Any], Any]
 
 
-def together(*decorators: Decorator) -> Decorator:
+def stacked(*decorators: Decorator) -> Decorator:
     def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -22,7 +22,7 @@ def together(*decorators: Decorator) -> Decorator:
     return decorate
 
 
-def _listed(
+def _comma_separated(
     _context: click.Context, _flag: click.Parameter, given: tuple[str, ...]
 ) -> list[str] | None:
     """`a,b` is two names; `a\\,b` is one."""
@@ -61,7 +61,7 @@ def _storage_options(
     return settings or None
 
 
-class _Whole(click.ParamType):
+class _Integer(click.ParamType):
     """An integer that may be written 1e9, 1_000 or 1,000."""
 
     name = "integer"
@@ -79,12 +79,12 @@ class _Whole(click.ParamType):
         self.fail(f"{value!r} is not a whole number.", param, ctx)
 
 
-WHOLE = _Whole()
+INTEGER = _Integer()
 _READ_AS: dict[str, dict[str, Any]] = {
     "text": {},
     "float": {"type": float},
-    "whole": {"type": WHOLE},
-    "names": {"multiple": True, "callback": _listed},
+    "whole": {"type": INTEGER},
+    "names": {"multiple": True, "callback": _comma_separated},
     "repeated": {"multiple": True, "callback": _repeated},
     "pairs": {"multiple": True, "callback": _storage_options},
 }
@@ -92,7 +92,7 @@ _READ_AS: dict[str, dict[str, Any]] = {
 
 def flags_of(group: type, only: tuple[str, ...] = ()) -> Decorator:
     """The flags of a group of options."""
-    return together(
+    return stacked(
         *(
             click.option(
                 options.flag_of(keyword, about),
@@ -108,7 +108,7 @@ def flags_of(group: type, only: tuple[str, ...] = ()) -> Decorator:
 
 
 def names(*flags: str, **settings: Any) -> Decorator:
-    return click.option(*flags, multiple=True, callback=_listed, metavar="COL", **settings)
+    return click.option(*flags, multiple=True, callback=_comma_separated, metavar="COL", **settings)
 
 
 def question(required: bool) -> Decorator:
@@ -117,7 +117,7 @@ def question(required: bool) -> Decorator:
             flag, multiple=True, callback=_once, required=required, metavar="COL", help=text
         )
 
-    return together(one("-x", "The first column."), one("-y", "The second column."), given)
+    return stacked(one("-x", "The first column."), one("-y", "The second column."), given)
 
 
 given = names("-z", help="Columns to hold fixed: repeat it, or write a,b,c.")
@@ -126,7 +126,7 @@ debug = click.option(
     "--debug", is_flag=True, expose_value=False, help="Show the traceback of an error."
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-policies = together(
+policies = stacked(
     click.option(
         "--on-missing",
         default="error",
@@ -146,7 +146,7 @@ storage = flags_of(options.StorageKeywords)
 text_format = flags_of(options.FormatKeywords)
 running = flags_of(options.ResourceKeywords)
 periods = flags_of(options.PeriodKeywords)
-output = together(
+output = stacked(
     as_json,
     click.option("--report", metavar="FILE.html", help="Also write a page with charts."),
     flags_of(options.OutputKeywords),
@@ -157,7 +157,7 @@ output = together(
     ),
     debug,
 )
-of_a_test = together(
+test_options = stacked(
     flags_of(options.MethodKeywords),
     flags_of(options.CountingKeywords),
     text_format,

@@ -14,10 +14,10 @@ _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 Value = float | None | Mapping[str, float]  # None has no sample, and a mapping one for each reason.
 
 
-def metrics(r: Facts, state: str) -> str:
-    labels = {"state": state, "x": r["x"], "y": r["y"]}
+def metrics(facts: Facts, state: str) -> str:
+    labels = {"state": state, "x": facts["x"], "y": facts["y"]}
     lines = []
-    for name, meaning, value in _gauges(r, time.time()):
+    for name, meaning, value in _gauges(facts, time.time()):
         lines += [f"# HELP streamcit_{name} {meaning}", f"# TYPE streamcit_{name} gauge"]
         if isinstance(value, Mapping):
             lines += [_sample(name, {**labels, "reason": key}, own) for key, own in value.items()]
@@ -26,27 +26,31 @@ def metrics(r: Facts, state: str) -> str:
     return "\n".join(lines)
 
 
-def _gauges(r: Facts, now: float) -> Iterator[tuple[str, str, Value]]:
+def _gauges(facts: Facts, now: float) -> Iterator[tuple[str, str, Value]]:
     def age(text: str | None) -> float | None:
         return None if text is None else round(now - start_of(text))
 
-    yield "alarm", "1 if the alarm is raised.", int(r["alarm"])
-    yield "blind", "1 if the alarm has missed most new rows twice in a row.", int(bool(r["blind"]))
-    yield "blocked", "1 if the last update of files failed.", int(bool(r["blocked"]))
-    yield "pvalue", "Of one test of the state's rows. Alert on the alarm instead.", r["pvalue"]
-    yield "rows", "Rows in the result.", r["rows"]
-    yield "rows_watched", "Rows that the alarm is testing.", r["rows_watched"]
-    yield "rows_dropped", "Rows dropped for nulls.", r["rows_dropped"]
-    yield "rows_left_out", "Rows that were read and are not in the result.", r["rows_left_out"]
+    yield "alarm", "1 if the alarm is raised.", int(facts["alarm"])
+    yield (
+        "blind",
+        "1 if the alarm has missed most new rows twice in a row.",
+        int(bool(facts["blind"])),
+    )
+    yield "blocked", "1 if the last update of files failed.", int(bool(facts["blocked"]))
+    yield "pvalue", "Of one test of the state's rows. Alert on the alarm instead.", facts["pvalue"]
+    yield "rows", "Rows in the result.", facts["rows"]
+    yield "rows_watched", "Rows that the alarm is testing.", facts["rows_watched"]
+    yield "rows_dropped", "Rows dropped for nulls.", facts["rows_dropped"]
+    yield "rows_left_out", "Rows that were read and are not in the result.", facts["rows_left_out"]
     pending = Counter(dict.fromkeys(_PENDING_REASONS, 0))
-    pending.update(each["reason"] for each in r["pending_files"])
+    pending.update(each["reason"] for each in facts["pending_files"])
     yield "files_pending", "Files that are not counted yet.", pending
-    oldest = min(filter(None, (each["modified"] for each in r["pending_files"])), default=None)
+    oldest = min(filter(None, (each["modified"] for each in facts["pending_files"])), default=None)
     yield "oldest_pending_file_age_seconds", "Since it was last written, or 0.", age(oldest) or 0
-    yield "newest_row_age_seconds", "Of the newest watched row.", age(r["newest_row"])
-    yield "last_update_age_seconds", "Since an update last finished.", age(r["updated_at"])
+    yield "newest_row_age_seconds", "Of the newest watched row.", age(facts["newest_row"])
+    yield "last_update_age_seconds", "Since an update last finished.", age(facts["updated_at"])
     # Unlike an age, this stays true in a file that is no longer being written.
-    updated = r["updated_at"] and start_of(r["updated_at"])
+    updated = facts["updated_at"] and start_of(facts["updated_at"])
     yield "last_update_timestamp_seconds", "When an update last finished.", updated
 
 

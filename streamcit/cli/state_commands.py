@@ -20,7 +20,7 @@ from streamcit.wording import Facts
 @flags.policies
 @flags.periods
 @click.option("--batch-id", metavar="ID", help="Names standard input, so that it is counted once.")
-@flags.of_a_test
+@flags.test_options
 def update(
     state: str,
     sources: tuple[str, ...],
@@ -49,7 +49,7 @@ def update(
 )
 @flags.policies
 @flags.periods
-@flags.of_a_test
+@flags.test_options
 def watch(
     state: str,
     sources: tuple[str, ...],
@@ -107,7 +107,7 @@ def _show_metrics(state: str, facts: Facts) -> None:
 @click.command()
 @click.argument("state")
 @click.option("--note", metavar="TEXT", help="What was found or done, for the history.")
-@flags.together(flags.running, flags.as_json, flags.debug)
+@flags.stacked(flags.running, flags.as_json, flags.debug)
 def reset(state: str, note: str | None, as_json: bool, **options: Any) -> None:
     """Acknowledge the alarm, and watch only the rows that come from now on."""
     Output(as_json).result(library.Monitor(state, **options).reset(note), show.show_status)

@@ -44,10 +44,10 @@ def keep_updating(
                 click.echo(f"{_now()} {cause} Trying again.", err=True)
             else:
                 counts = result.rows, result.rows_dropped, result.files_pending
-                news = counts, result.alarm, result.events, result.rows_left_out, result.blind
-                if result.files_new or news != shown:
+                snapshot = counts, result.alarm, result.events, result.rows_left_out, result.blind
+                if result.files_new or snapshot != shown:
                     output.result(result, _show_line)
-                shown = news
+                shown = snapshot
                 if check and (status := exit_status(result)):
                     return status
             time.sleep(seconds)
@@ -62,10 +62,12 @@ def _now() -> str:
     return datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
-def _show_line(r: Facts) -> None:
-    alarm = "no alarm, but BLIND" if r["blind"] else "no alarm"
+def _show_line(facts: Facts) -> None:
+    alarm = "no alarm, but BLIND" if facts["blind"] else "no alarm"
+    if facts["alarm"]:
+        alarm = "ALARM"
     click.echo(
-        f"{_now()}  {r['rows']:,} rows  {r['files_new']:,} new and {r['files_pending']:,} "
-        "pending files  "
-        f"p={wording.pvalue_text(r['log10_pvalue'])}  {'ALARM' if r['alarm'] else alarm}"
+        f"{_now()}  {facts['rows']:,} rows  {facts['files_new']:,} new and "
+        f"{facts['files_pending']:,} pending files  "
+        f"p={wording.pvalue_text(facts['log10_pvalue'])}  {alarm}"
     )

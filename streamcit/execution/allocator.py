@@ -26,14 +26,14 @@ class _Allocator:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._started = self._finished = 0
-        self._is_raised = False
+        self._has_high_thresholds = False
 
     @contextlib.contextmanager
     def task(self, library: ctypes.CDLL, usual_trim: int) -> Iterator[None]:
         with self._lock:
             self._started += 1
-            if not self._is_raised:
-                self._is_raised = True
+            if not self._has_high_thresholds:
+                self._has_high_thresholds = True
                 library.mallopt(_MMAP_THRESHOLD, 32 << 20)
                 library.mallopt(_TRIM_THRESHOLD, 256 << 20)
                 arguments = library, usual_trim
@@ -55,7 +55,7 @@ class _Allocator:
                     library.mallopt(_MMAP_THRESHOLD, _USUAL_MMAP_THRESHOLD)
                     library.mallopt(_TRIM_THRESHOLD, usual_trim)
                     library.malloc_trim(0)
-                    self._is_raised = False
+                    self._has_high_thresholds = False
                     return
 
 
@@ -74,7 +74,7 @@ def release_memory() -> None:
         library.malloc_trim(0)
 
 
-def release_past(limit: int) -> None:
+def release_memory_above(limit: int) -> None:
     """Memory that is given back must be faulted in again, so that waits until it is short."""
     with suppress(OSError), open("/proc/self/statm") as sizes:
         if int(sizes.read().split()[1]) * mmap.PAGESIZE > limit:

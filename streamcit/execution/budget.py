@@ -66,7 +66,7 @@ class Budget:
         return Budget(threads, max(int(per_thread), _LEAST_PER_THREAD), 0, is_on_cluster=True)
 
     @property
-    def tight_bytes(self) -> int:
+    def release_threshold(self) -> int:
         """Past this, the process should give back what it has freed."""
         return PROCESS_BYTES + self.held + self.threads * self.per_thread // 4
 
@@ -98,8 +98,8 @@ class Budget:
 def _cores() -> int:
     """The cores that this process may run on, or fewer if its container has a quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = [text.split() for text in _settings("", "cpu.max")]
-    version_1 = (_settings("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period"))
+    quotas = [text.split() for text in _cgroup_values("", "cpu.max")]
+    version_1 = (_cgroup_values("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period"))
     quotas += map(list, zip(*version_1, strict=False))
     return min([cores or 1, *(math.ceil(int(q) / int(p)) for q, p in quotas if q.isdigit())])
 
@@ -107,12 +107,12 @@ def _cores() -> int:
 @functools.cache
 def _machine_memory() -> int:
     """Physical memory, or the container's share of it."""
-    limits = [*_settings("", "memory.max"), *_settings("memory", "memory.limit_in_bytes")]
+    limits = [*_cgroup_values("", "memory.max"), *_cgroup_values("memory", "memory.limit_in_bytes")]
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min([physical, *(int(limit) for limit in limits if limit.isdigit())])
 
 
-def _settings(controller: str, name: str) -> Iterator[str]:
+def _cgroup_values(controller: str, name: str) -> Iterator[str]:
     """A file of this process's control group, and of each group above it, since all of them bind.
 
     Version 1 of control groups has a tree for each controller. Version 2 has one, with no name.

@@ -113,7 +113,7 @@ def grouped(
     return groups
 
 
-def divided(pieces: Sequence[Piece], largest: float) -> list[Piece]:
+def split_pieces(pieces: Sequence[Piece], largest: float) -> list[Piece]:
     parts: list[Piece] = []
     for piece in pieces:
         count = math.ceil(piece.weight / largest)
@@ -121,7 +121,7 @@ def divided(pieces: Sequence[Piece], largest: float) -> list[Piece]:
     return bundled(parts)
 
 
-def in_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
+def split_into_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
     """Even groups of about `size` bytes; at least one, even if it is empty."""
     total = sum(map(cost_of, pieces))
     count = max(round(total / size), 1)

@@ -83,7 +83,7 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
     weights = None if plan.count is None else rows.weights(plan.count, batch)
     if plan.hook:
         columns, weights = plan.hook(batch, columns, weights, report)
-    weighty = None if weights is None or weights.all() else weights > 0
+    has_weight = None if weights is None or weights.all() else weights > 0
     units = None if plan.unit is None else unit_hashes(columns[plan.unit])
     unit_column = () if plan.unit is None else (plan.unit,)
     for name in unit_column if plan.nulls == "level" else ():
@@ -91,11 +91,14 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
             report.null_units[name] += nulls
     one_stratum = Column(np.zeros(batch.size, np.int64), None, None, None)
     for question, tally in zip(plan.questions, tallies, strict=True):
-        counted = weighty
+        counted = has_weight
         for name in (*question.columns, *unit_column) if plan.nulls != "level" else ():
             if (valid := columns[name].valid) is None:
                 continue
-            if plan.nulls == "error" and not (valid if weighty is None else valid[weighty]).all():
+            if (
+                plan.nulls == "error"
+                and not (valid if has_weight is None else valid[has_weight]).all()
+            ):
                 raise DataError(
                     f"Column {name!r} has nulls in {batch.origin}. "
                     + message(

@@ -19,7 +19,7 @@ from streamcit.sources.columns.names import positions
 from streamcit.sources.columns.periods import Periods
 from streamcit.sources.columns.transforms.time_bins import TimeBins
 from streamcit.state.alarm.drift import both_drift
-from streamcit.state.alarm.looks import Finding, History, Turn, strongest
+from streamcit.state.alarm.looks import Finding, History, PlannedLook, strongest
 from streamcit.state.storage.code_digest import code_digest
 from streamcit.state.storage.increments import Stored, StoredShards
 from streamcit.state.storage.manifest import Manifest, Subset
@@ -45,7 +45,7 @@ class Evaluation:
 
     def result(self, manifest: Manifest) -> Result:
         """The result of a commit, which stays as it is."""
-        result = self._whole(manifest, 0, None)[0].result
+        result = self._test_all_rows(manifest, 0, None)[0].result
         return self._with_periods(result, self._with_pvalues(manifest))
 
     def with_result(
@@ -55,20 +55,22 @@ class Evaluation:
 
         `newest` has the watched rows that this update brought.
         """
-        history, watched = self._reviewed(draft), draft.watched()
+        history, watched = self._retested_after_recount(draft), draft.watched()
         rows = _rows_in(watched)
         latest = max(watched) if rows and self.periods and self.periods.window else None
-        turn = history.turn(rows, self.settings.method.alpha, latest) if looks and rows else None
+        planned = (
+            history.plan_look(rows, self.settings.method.alpha, latest) if looks and rows else None
+        )
         length = self.periods.seconds if self.periods else 0
         spans = [
             {period: own for period, own in watched.items() if period >= start}
-            for start in (turn.span_starts(watched, length) if turn else ())
+            for start in (planned.span_starts(watched, length) if planned else ())
         ]
-        level = turn.level / len(spans) if turn else None
-        whole, cache, scores = self._whole(draft, new_increments, level)
+        level = planned.level / len(spans) if planned else None
+        whole, cache, scores = self._test_all_rows(draft, new_increments, level)
         draft = self._with_pvalues(draft)
-        if turn:
-            history = self._after_look(draft, history, turn, spans, newest or {}, whole)
+        if planned:
+            history = self._after_look(draft, history, planned, spans, newest or {}, whole)
         result = self._with_periods(whole.result, draft)
         return replace(
             draft,
@@ -84,7 +86,7 @@ class Evaluation:
         self,
         draft: Manifest,
         history: History,
-        turn: Turn,
+        planned: PlannedLook,
         spans: Sequence[Span],
         newest: Span,
         whole: Conclusion,
@@ -92,19 +94,21 @@ class Evaluation:
         tested = {}
         for span in spans:
             known = whole if _rows_in(span) == draft.rows else None
-            tested[self._finding(draft, span, turn.level / len(spans), len(spans), known)] = span
-        finding = strongest(list(tested), turn.level)
-        is_quiet = not history.alarm and not finding.raises(turn.level)
+            tested[self._finding(draft, span, planned.level / len(spans), len(spans), known)] = span
+        finding = strongest(list(tested), planned.level)
+        is_quiet = not history.alarm and not finding.raises(planned.level)
         if (
             is_quiet
             and 0 < _rows_in(newest) < min(map(_rows_in, spans))
             and self._may_raise(draft, newest)
         ):
-            alone = self._finding(draft, newest, turn.newest_level, 1, None)
-            if alone.raises(turn.newest_level):
-                finding = alone.scaled(turn.level / turn.newest_level)._replace(is_newest=True)
+            alone = self._finding(draft, newest, planned.newest_level, 1, None)
+            if alone.raises(planned.newest_level):
+                finding = alone.scaled(planned.level / planned.newest_level)._replace(
+                    is_newest=True
+                )
                 tested[finding] = newest
-        after = history.after(turn, [finding])
+        after = history.after(planned, [finding])
         if history.alarm or not after.alarm:
             return after
         if _rows_in(span := tested[finding]) == draft.rows:
@@ -122,27 +126,32 @@ class Evaluation:
         rough = self._analysed(draft, Subset.sum(newest.values()), settings, is_search=True)
         return rough.result.pvalue <= _WORTH_A_FULL_TEST
 
-    def _reviewed(self, draft: Manifest) -> History:
+    def _retested_after_recount(self, draft: Manifest) -> History:
         """After a recount, the look that raised the alarm is repeated on its periods as they are
         now. If any of them is no longer held, the evidence may have left with it, and so the alarm
         stays."""
-        history, raising = replace(draft.history, is_in_doubt=False), draft.history.raising
-        if not draft.history.is_in_doubt or raising is None or not history.span:
+        history, raising_look = (
+            replace(draft.history, is_in_doubt=False),
+            draft.history.raising_look,
+        )
+        if not draft.history.is_in_doubt or raising_look is None or not history.span:
             return history
         held, watched = draft.by_period(), draft.watched()
         if not all(period in held and held[period].rows for period in history.span):
             return history
         span = {period: watched[period] for period in history.span if period in watched}
-        spans, finding = raising.get("spans", 1), Finding(0.0)
+        spans, finding = raising_look.get("spans", 1), Finding(0.0)
         if span:
-            finding = self._finding(draft, span, raising["alpha"] / spans, spans, None)
-        return history if finding.raises(raising["alpha"]) else history.withdrawn(finding)
+            finding = self._finding(draft, span, raising_look["alpha"] / spans, spans, None)
+        return history if finding.raises(raising_look["alpha"]) else history.withdrawn(finding)
 
     def _finding(
         self, draft: Manifest, span: Span, level: float, spans: int, known: Conclusion | None
     ) -> Finding:
-        result, is_large = known or self._conclusion(draft, Subset.sum(span.values()), level)
-        finding = Finding.of(result.log10_pvalue, is_large, spans)
+        result, exceeds_minimums = known or self._conclusion(
+            draft, Subset.sum(span.values()), level
+        )
+        finding = Finding.of(result.log10_pvalue, exceeds_minimums, spans)
         return finding._replace(periods=tuple(sorted(span))) if self.periods else finding
 
     def _with_pvalues(self, draft: Manifest) -> Manifest:
@@ -183,7 +192,7 @@ class Evaluation:
             bins=f"{column}={TimeBins(self.periods.seconds)}",
         )
 
-    def _whole(
+    def _test_all_rows(
         self, draft: Manifest, new_increments: int, level: float | None
     ) -> tuple[Conclusion, ScoreCache, Scores]:
         analysis, recoding = self._analysis(
@@ -233,7 +242,7 @@ class Evaluation:
         level: float | None,
         **others: Any,
     ) -> tuple[Analysis, Recoding]:
-        (x, x_codes), (y, y_codes) = map(_in_use, levels)
+        (x, x_codes), (y, y_codes) = map(_levels_in_use, levels)
         context = Context(
             draft.question, settings, self.plan, draft.report, (x, y), level, **others
         )
@@ -244,7 +253,7 @@ def _rows_in(span: Span) -> int:
     return sum(subset.rows for subset in span.values())
 
 
-def _in_use(levels: Levels) -> tuple[Levels, np.ndarray]:
+def _levels_in_use(levels: Levels) -> tuple[Levels, np.ndarray]:
     """The levels that have rows, in order, and the new code for each stored one."""
     places = np.flatnonzero(levels.rows)
     used = Levels(tuple(levels.values[k] for k in places.tolist()), levels.rows[places])

@@ -16,8 +16,8 @@ from streamcit.sources.columns.periods import Periods
 from streamcit.sources.discovery.exclusion import is_excluded
 from streamcit.sources.discovery.listing import Listing
 from streamcit.state.evaluation import Evaluation
-from streamcit.state.intake.digests import Request, with_digests
-from streamcit.state.intake.survey import Survey
+from streamcit.state.intake.digests import DigestRequest, with_digests
+from streamcit.state.intake.listing_diff import ListingDiff
 from streamcit.state.ledger.balance import balance_of, counted_rows, retire
 from streamcit.state.ledger.entries import COUNTING_ROLES, Entry, Kind, Ledger, Share, changed
 from streamcit.state.reconcile.duplicates import Match, Matcher
@@ -25,7 +25,7 @@ from streamcit.state.reconcile.evidence import DigestComparer
 from streamcit.state.reconcile.items import Situation
 from streamcit.state.reconcile.periods import changed_periods
 from streamcit.state.settings import changed_settings, check_fits, plan_of, settings_for
-from streamcit.state.storage.commits import Overtaken, publish
+from streamcit.state.storage.commits import LostRace, publish
 from streamcit.state.storage.increments import Stored, rewritten
 from streamcit.state.storage.ledger_files import read_ledger
 from streamcit.state.storage.manifest import Manifest, Subset
@@ -35,8 +35,8 @@ from streamcit.state.transaction import (
     Transaction,
     check_shared,
     level_registers,
-    totalled,
     with_report,
+    with_totals,
 )
 from streamcit.state.window import window_for
 
@@ -48,7 +48,7 @@ def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engin
     excluded = [pattern for _, state in states for pattern in state.settings.reading.exclude]
     settings = settings_for(first, {"exclude": excluded, **options})
     base = Manifest(first.question, first.options | changed_settings(first.settings, settings))
-    draft, periods = _described(base, states), settings.monitoring.periods
+    draft, periods = _with_metadata(base, states), settings.monitoring.periods
     plan = plan_of(draft, settings)
     entries, owners = _joined_ledger(states)
     if "exclude" not in options:
@@ -75,7 +75,7 @@ def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engin
             join(lambda state: state.periods | state.by_period()),
             join(lambda state: state.batches),
         )
-        draft = totalled(replace(draft, periods=counts, batches=batches, updated_at=now_text()))
+        draft = with_totals(replace(draft, periods=counts, batches=batches, updated_at=now_text()))
         draft = draft if periods else replace(draft, periods={})
         transaction = Transaction(out, engine, periods is not None)
         evaluation = Evaluation(out, engine, plan, draft.settings)
@@ -83,13 +83,13 @@ def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engin
         draft = evaluation.with_result(draft, 0, True)
     try:
         return publish(out, base, draft)
-    except Overtaken:
+    except LostRace:
         raise StateError(
             f"Another writer created {out.name} first. Merge into a new state."
         ) from None
 
 
-def _described(draft: Manifest, states: States) -> Manifest:
+def _with_metadata(draft: Manifest, states: States) -> Manifest:
     """The draft with the levels, edges and notes of all the states."""
     (first_store, first), registers = states[0], level_registers(draft)
     for store, state in states:
@@ -147,7 +147,7 @@ def _joined_ledger(states: States) -> tuple[Ledger, dict[str, str]]:
         own = {n: e._replace(joined=0) for n, e in own.items() if e.kind is not Kind.UNFINISHED}
         if shared := own.keys() & entries.keys():
             what = f"{min(shared)} ({len(shared):,} in all)"
-            raise _overlap(owners[min(shared)], store.name, what)
+            raise _overlap_error(owners[min(shared)], store.name, what)
         entries |= own
         owners |= dict.fromkeys(own, store.name)
     return entries, owners
@@ -180,11 +180,13 @@ def _without_shared_rows(
     entries, incomparable = dict(entries), set[str]()
     while True:
         matcher = _matched_across_states(entries, owners, DigestComparer(incomparable))
-        if not (wanted := matcher.evidence.wanted):
+        if not (wanted := matcher.comparer.wanted):
             break
-        survey = Survey({name: entries[name] for name in wanted}, Listing(), {}, plan.reading, 0)
-        names = [name for name in wanted if survey.can_read(name)]
-        requests = [Request(survey.counted(name), entries[name], wanted[name]) for name in names]
+        diff = ListingDiff({name: entries[name] for name in wanted}, Listing(), {}, plan.reading, 0)
+        names = [name for name in wanted if diff.can_read(name)]
+        requests = [
+            DigestRequest(diff.counted(name), entries[name], wanted[name]) for name in names
+        ]
         outcomes = map_on(engine, partial(with_digests, plan, periods), requests)
         read = {n: each for n, each in zip(names, outcomes, strict=True) if isinstance(each, Entry)}
         entries |= read
@@ -192,12 +194,12 @@ def _without_shared_rows(
     for kept, dropped in (*matcher.accepted, *matcher.unproved):
         rows = f"the same rows, as {Match(kept, dropped)}"
         advice = message(" If they are different events, give {--copies:count}.")
-        raise _overlap(owners[kept[0].name], owners[dropped[0].name], rows, advice)
+        raise _overlap_error(owners[kept[0].name], owners[dropped[0].name], rows, advice)
     return entries
 
 
 def _matched_across_states(
-    entries: Ledger, owners: Mapping[str, str], evidence: DigestComparer
+    entries: Ledger, owners: Mapping[str, str], comparer: DigestComparer
 ) -> Matcher:
     """Each state is treated as a table, whose files are never duplicates of each other."""
     files = {
@@ -211,15 +213,15 @@ def _matched_across_states(
         for name, entry in entries.items()
         if entry.shares and entry.kind in (Kind.FILE, Kind.GONE)
     }
-    matcher = Matcher(evidence)
+    matcher = Matcher(comparer)
     for period in changed_periods(
         Situation(files, set(), {}, files, unchecked=files.keys())
     ).values():
-        matcher.settle(period)
+        matcher.assign_roles(period)
     return matcher
 
 
-def _overlap(first: str, second: str, what: str, advice: Text = "") -> StateError:
+def _overlap_error(first: str, second: str, what: str, advice: Text = "") -> StateError:
     return StateError(
         f"The states {first} and {second} overlap: both counted {what}. "
         "Merging would count those rows twice." + advice

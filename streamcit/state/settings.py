@@ -51,18 +51,18 @@ def check_fits(
     by = [*manifest.settings.comparison.by, *listed(options.get("by"))]
     asked = question(x or held.x, y or held.y, held.z if z is None else z, by)
     if list(map(folded, asked.columns)) != list(map(folded, held.columns)):
-        raise _another(name, "question", _spell(held), _spell(asked))
+        raise _mismatch(name, "question", _question_text(held), _question_text(asked))
     if not options.keys() - ResourceKeywords.__annotations__.keys():
         return
     if options.get("window") and not {**manifest.options, **options}.get("period"):
-        raise _another(name, "question (its option window)", "None", repr(options["window"]))
+        raise _mismatch(name, "question (its option window)", "None", repr(options["window"]))
     stored, wanted = manifest.settings.stored(held), settings_for(manifest, options).stored(held)
     # Under --min-lift the alarm depends on which rates are compared.
     free = _ADJUSTABLE - ({"baseline", "outcome"} if stored["min_lift"] is not None else set())
     for option in sorted((stored.keys() | wanted.keys()) - free):
         before, now = stored.get(option), wanted.get(option)
         if _comparable(option, before) != _comparable(option, now):
-            raise _another(name, f"question (its option {option})", repr(before), repr(now))
+            raise _mismatch(name, f"question (its option {option})", repr(before), repr(now))
 
 
 def shows_the_same(manifest: Manifest, options: Mapping[str, Any]) -> bool:
@@ -95,11 +95,11 @@ def _comparable(option: str, value: Any) -> Any:
     return folded(value) if value and option in ("unit", "period") else value
 
 
-def _spell(asked: Question) -> str:
+def _question_text(asked: Question) -> str:
     return f"x={asked.x!r}, y={asked.y!r}, z={list(asked.z)!r}"
 
 
-def _another(name: str, what: str, held: str, asked: str) -> StateError:
+def _mismatch(name: str, what: str, held: str, asked: str) -> StateError:
     return StateError(
         f"The state {name} holds another {what}: expected {held}, found {asked}. "
         "Leave the options out to use the stored ones, or start a new state."

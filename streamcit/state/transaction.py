@@ -17,13 +17,13 @@ from streamcit.execution.local.engine import LocalEngine
 from streamcit.execution.scan import ScanReport, check_rows
 from streamcit.sources.columns.periods import ALL_TIME
 from streamcit.sources.notes import Notes
-from streamcit.state.intake.scanning import Arrival
+from streamcit.state.intake.scan_hook import untagged
+from streamcit.state.intake.scanning import NewCounts
 from streamcit.state.intake.steps import Step
-from streamcit.state.intake.witness import untagged
 from streamcit.state.ledger.entries import Ledger
 from streamcit.state.reconcile.plan import Recount
 from streamcit.state.storage import ledger_files
-from streamcit.state.storage.increments import Stored, is_scattered, rewritten, write_increments
+from streamcit.state.storage.increments import Stored, is_fragmented, rewritten, write_increments
 from streamcit.state.storage.manifest import Increment, Manifest, Subset
 from streamcit.state.storage.store import Store
 from streamcit.state.storage.tiers import first_to_merge
@@ -62,35 +62,35 @@ class Transaction:
                 closed=frozenset(period for period in reset.closed if period >= window.horizon),
                 added=_from(window.horizon, reset.added),
             )
-        return totalled(replace(draft, periods=periods, batches=batches, reset=reset))
+        return with_totals(replace(draft, periods=periods, batches=batches, reset=reset))
 
     def with_counts(self, draft: Manifest, step: Step) -> tuple[Manifest, dict[int, Subset]]:
         """The draft with an increment more for each period that gained rows, and those gains."""
-        assert step.arrival is not None
-        levels, gains = self.written(draft, step.arrival)
-        report = step.arrival.report
+        assert step.new_counts is not None
+        levels, gains = self.written(draft, step.new_counts)
+        report = step.new_counts.report
         if step.recounts and self.has_periods:  # These were noted when the rows first came.
             report = replace(report, notes=replace(report.notes, null_spellings=Counter()))
             report.null_units = Counter()
         return self._grown(with_report(replace(draft, levels=levels), report), gains, step), gains
 
     def written(
-        self, draft: Manifest, arrival: Arrival
+        self, draft: Manifest, new_counts: NewCounts
     ) -> tuple[tuple[Levels, Levels], dict[int, Subset]]:
         """Store the counts by period. Give them, and the draft's levels with any new ones."""
-        tagged, y = arrival.counted.levels
+        tagged, y = new_counts.counted.levels
         starts, values = [ALL_TIME] * len(tagged), list(tagged.values)
         if self.has_periods:
             starts, values = untagged(tagged.values)
         registers = level_registers(draft)
         recoding = registers[0].codes_of(values), registers[1].codes_of(y.values)
         periods = np.array(starts, np.int64)
-        wanted = [period for period in arrival.rows if period >= draft.window.horizon]
+        wanted = [period for period in new_counts.rows if period >= draft.window.horizon]
         written = write_increments(
-            arrival.counted.shards, self.store, draft.number + 1, recoding, periods, wanted
+            new_counts.counted.shards, self.store, draft.number + 1, recoding, periods, wanted
         )
         gains = {period: written.get(period, Subset()) for period in wanted}
-        gains = {p: replace(own, dropped=arrival.rows[p] - own.rows) for p, own in gains.items()}
+        gains = {p: replace(own, dropped=new_counts.rows[p] - own.rows) for p, own in gains.items()}
         return _levels_of(registers), gains
 
     def _grown(self, draft: Manifest, gains: Mapping[int, Subset], step: Step) -> Manifest:
@@ -116,25 +116,29 @@ class Transaction:
             tuple[Increment, ...], tuple[Increment, ...]
         ] = {}  # Subsets may share increments.
 
-        def tidy(increments: tuple[Increment, ...]) -> tuple[Increment, ...]:
+        def compact(increments: tuple[Increment, ...]) -> tuple[Increment, ...]:
             if increments not in done:
-                done[increments] = self._tidied(increments, draft.number + 1)
+                done[increments] = self._compacted_increments(increments, draft.number + 1)
             return done[increments]
 
-        def tidy_each(subsets: Mapping[int, Subset]) -> dict[int, Subset]:
-            return {p: replace(own, increments=tidy(own.increments)) for p, own in subsets.items()}
+        def compact_each(subsets: Mapping[int, Subset]) -> dict[int, Subset]:
+            return {
+                p: replace(own, increments=compact(own.increments)) for p, own in subsets.items()
+            }
 
         return replace(
             draft,
-            increments=tidy(draft.increments),
-            periods=tidy_each(draft.periods),
-            batches=tidy_each(draft.batches),
-            reset=draft.reset and draft.reset._replace(added=tidy_each(draft.reset.added)),
+            increments=compact(draft.increments),
+            periods=compact_each(draft.periods),
+            batches=compact_each(draft.batches),
+            reset=draft.reset and draft.reset._replace(added=compact_each(draft.reset.added)),
         )
 
-    def _tidied(self, increments: tuple[Increment, ...], commit: int) -> tuple[Increment, ...]:
+    def _compacted_increments(
+        self, increments: tuple[Increment, ...], commit: int
+    ) -> tuple[Increment, ...]:
         first = first_to_merge([sum(part.load for part in increment) for increment in increments])
-        if first is None and increments and is_scattered(increments[-1], self.engine):
+        if first is None and increments and is_fragmented(increments[-1], self.engine):
             first = len(increments) - 1
         if first is None:
             return increments
@@ -188,7 +192,7 @@ def _noting_recounts(
             history = replace(history, is_in_doubt=True)
         elif mixed & touched:  # The rows that were tested are no longer watched.
             history = replace(history, span=[])
-    history = history.noted("recounted", note, rows_before=before, rows_after=after, **named)
+    history = history.with_event("recounted", note, rows_before=before, rows_after=after, **named)
     return replace(draft, history=history, reset=reset)
 
 
@@ -200,7 +204,7 @@ def _may_repeat_look(draft: Manifest, recounts: Mapping[int, Recount], mixed: se
     were tested.
     """
     history, part, since = draft.history, 0, 0
-    if history.record and history.raising and history.raising.get("newest"):
+    if history.record and history.raising_look and history.raising_look.get("newest"):
         part, since = history.record["rows"], history.raised_in
     elif draft.reset:
         part, since = sum(draft.reset.added[period].rows for period in mixed), draft.reset.commit
@@ -210,7 +214,7 @@ def _may_repeat_look(draft: Manifest, recounts: Mapping[int, Recount], mixed: se
     return not part or 2 * sum(removed) >= part
 
 
-def totalled(draft: Manifest) -> Manifest:
+def with_totals(draft: Manifest) -> Manifest:
     """The draft whose whole is the sum of its periods, but for those ahead."""
     current = (own for p, own in sorted(draft.periods.items()) if p not in draft.window.ahead)
     whole = Subset.sum(current)

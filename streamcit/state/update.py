@@ -23,13 +23,13 @@ from streamcit.state.intake.batches import BatchIntake
 from streamcit.state.intake.files import FileIntake
 from streamcit.state.intake.steps import Intake, Step
 from streamcit.state.settings import plan_of
-from streamcit.state.storage.commits import publish, sweep, upgraded
+from streamcit.state.storage.commits import clean_up, publish, upgraded
 from streamcit.state.storage.ledger_files import read_ledger
 from streamcit.state.storage.manifest import Manifest, Reset, Subset
 from streamcit.state.storage.store import Store
 from streamcit.state.times import now_text, start_text
 from streamcit.state.transaction import Transaction, check_shared
-from streamcit.state.window import anchor_among
+from streamcit.state.window import newest_ordinary_period
 
 _log = logger(__name__)
 
@@ -67,28 +67,28 @@ def intake_of(
     return BatchIntake(resources, cleanup, data, batch_id)
 
 
-def advance(
+def commit_next_step(
     store: Store, base: Manifest, intake: Intake, settings: Settings
 ) -> tuple[Manifest, bool]:
     """Commit the intake's next step, if it has one. Give the commit, and whether all is done."""
     plan = plan_of(base, settings)
     step = intake.next_step(base, plan, read_ledger(store, base), settings)
-    if step.is_last and base.result and not _has_news(base, step):
+    if step.is_last and base.result and not _has_changes(base, step):
         _log.info("Nothing is new since commit %d.", base.number)
-        return sweep(store, base), True
+        return clean_up(store, base), True
     if not base.number:
         store.prepare(1)
     check_shared(store, intake.engine, base.number + 1)
-    store = store.for_one_attempt(is_repeated=intake.is_uncommitted)
+    store = store.for_one_attempt(is_retry=intake.is_uncommitted)
     intake.is_uncommitted = True
     with store.undone_on_failure():
         transaction = Transaction(store, intake.engine, base.has_periods)
         # A mistyped baseline must not create a state. In a later window it may just be absent.
         evaluation = Evaluation(store, intake.engine, plan, base.settings, base.number > 0)
-        draft = _drafted(upgraded(store, base), step, transaction, evaluation)
+        draft = _next_draft(upgraded(store, base), step, transaction, evaluation)
     manifest = publish(store, base, draft)
     intake.committed(step)
-    _tell_of(base, manifest, step, intake)
+    _report_commit(base, manifest, step, intake)
     return manifest, step.is_last
 
 
@@ -108,26 +108,26 @@ def reset(store: Store, base: Manifest, note: str) -> Manifest:
     return publish(store, base, draft)
 
 
-def _has_news(base: Manifest, step: Step) -> bool:
+def _has_changes(base: Manifest, step: Step) -> bool:
     if step.entries or step.guesses or step.recounts or step.window != base.window:
         return True
     if base.balance is not None and step.balance != base.balance:
         return True
-    return any(getattr(base, name) != value for name, value in step.noted.items())
+    return any(getattr(base, name) != value for name, value in step.manifest_fields.items())
 
 
-def _drafted(
+def _next_draft(
     base: Manifest, step: Step, transaction: Transaction, evaluation: Evaluation
 ) -> Manifest:
-    draft = replace(base, balance=step.balance, **step.noted)
+    draft = replace(base, balance=step.balance, **step.manifest_fields)
     for guess in step.guesses:
-        draft = replace(draft, history=draft.history.noted("unsure", guess))
+        draft = replace(draft, history=draft.history.with_event("unsure", guess))
     draft, gains = transaction.without(draft, step.recounts, step.window), dict[int, Subset]()
     old_increments = len(draft.increments)
-    if arrival := step.arrival:
+    if new_counts := step.new_counts:
         draft, gains = transaction.with_counts(draft, step)
-        open_ended = evaluation.plan.quantiles if draft.rows else ()
-        fixed = {name: str(arrival.plan.variables[name].transform) for name in open_ended}
+        quantile_bins = evaluation.plan.quantiles if draft.rows else ()
+        fixed = {name: str(new_counts.plan.variables[name].transform) for name in quantile_bins}
         draft = replace(draft, edges=draft.edges | fixed)
     draft = transaction.with_entries(draft, step.entries)
     if not step.is_last:
@@ -137,11 +137,11 @@ def _drafted(
         del new_rows.unwatched["before_window"]
     kept_share = base.rows / (base.rows + base.whole().dropped) if base.rows else 1.0
     draft = replace(draft, history=draft.history.with_blindness(blindness(new_rows, kept_share)))
-    has_news = base.result is None or draft.increments != base.increments
-    if has_news or draft.report != base.report or not base.has_current_result:
+    has_changes = base.result is None or draft.increments != base.increments
+    if has_changes or draft.report != base.report or not base.has_current_result:
         new_increments = len(draft.increments) - old_increments
         newest = _newest_counts(draft, step, gains, transaction)
-        draft = evaluation.with_result(draft, new_increments, has_news, newest)
+        draft = evaluation.with_result(draft, new_increments, has_changes, newest)
     return transaction.compacted(replace(draft, updated_at=now_text()))
 
 
@@ -150,7 +150,7 @@ def _is_first_load(base: Manifest) -> bool:
 
 
 def _new_rows(draft: Manifest, step: Step, gains: Mapping[int, Subset]) -> NewRows:
-    watched, with_nulls, unwatched = 0, 0, Counter(step.held_rows)
+    watched, with_nulls, unwatched = 0, 0, Counter(step.withheld_rows)
     for period, rows in step.new_rows.items():
         if cause := _why_unwatched(draft, period, period in step.recounts):
             unwatched[cause] += rows
@@ -170,15 +170,15 @@ def _newest_counts(
     present = _present_period(draft) if step.recounts and not draft.history.alarm else None
     if present is not None:
         recounted = {period for period in watched if period in step.recounts and period >= present}
-        if arrival := step.count_fresh(recounted):
-            newest |= transaction.written(draft, arrival)[1]
+        if new_counts := step.count_new_files(recounted):
+            newest |= transaction.written(draft, new_counts)[1]
     return {period: own for period, own in newest.items() if own.rows}
 
 
 def _present_period(manifest: Manifest) -> int | None:
     """The newest period may be that of a wrong clock, so this one goes by its rows."""
     rows = {start: own.rows for start, own in manifest.by_period().items()}
-    return anchor_among(rows, time.time())
+    return newest_ordinary_period(rows, time.time())
 
 
 def _why_unwatched(draft: Manifest, period: int, is_recounted: bool) -> str | None:
@@ -193,12 +193,12 @@ def _why_unwatched(draft: Manifest, period: int, is_recounted: bool) -> str | No
     return None
 
 
-def _tell_of(base: Manifest, manifest: Manifest, step: Step, intake: Intake) -> None:
+def _report_commit(base: Manifest, manifest: Manifest, step: Step, intake: Intake) -> None:
     before, after, horizon = base.history, manifest.history, manifest.window.horizon
-    if before.alarm and after.raising != before.raising:
+    if before.alarm and after.raising_look != before.raising_look:
         withdrawals = [event for event in after.events if event["event"] == "withdrawn"]
         intake.notes.warn("withdrawn_alarm", withdrawals[-1]["note"])
-    intake.has_raised_alarm |= after.alarm and after.raising != before.raising
+    intake.has_raised_alarm |= after.alarm and after.raising_look != before.raising_look
     early = sum(rows for period, rows in step.new_rows.items() if NO_TIME < period < horizon)
     if _is_first_load(base) and 2 * early > sum(step.new_rows.values()):
         intake.notes.warn(

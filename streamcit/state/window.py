@@ -32,13 +32,13 @@ def window_for(
         dated = {period: count for period, count in dated.items() if period >= horizon}
     elif dated:
         horizon = NO_TIME
-    if (anchor := anchor_among(dated, now)) is not None:
+    if (anchor := newest_ordinary_period(dated, now)) is not None:
         # Rows that bear the present time always fit, however many others lie hours ahead.
         horizon = max(horizon, min(periods.horizon(anchor), periods.start_of(now)))
     return Window(max(horizon, NO_TIME + 1), ahead)
 
 
-def anchor_among(rows: Mapping[int, int], now: float) -> int | None:
+def newest_ordinary_period(rows: Mapping[int, int], now: float) -> int | None:
     """The newest period that has an ordinary number of rows, and is not ahead of the clock."""
     rows = {period: count for period, count in rows.items() if period <= now + MOST_SECONDS_AHEAD}
     left = sum(rows.values()) / 2

@@ -49,7 +49,7 @@ class Killer(WorkerPlugin):
             os.kill(os.getpid(), signal.SIGKILL)
 
 
-@pytest.mark.parametrize("task", ["scan", "redeal", "score"])
+@pytest.mark.parametrize("task", ["scan", "repartition", "score"])
 def test_a_killed_worker_leaves_the_answer_unchanged(task, logs, tmp_path):
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as own,
@@ -68,7 +68,9 @@ def test_the_shuffle_takes_a_task_for_each_8_million_cells(scans, cells, most_ta
     tasks = []
     plan = shuffle.Shuffle.of(scans * cells, scans, 50, shuffle.SHARD_CELLS)
     inputs = exchange.Inputs("scan", range(scans))
-    slices = plan.route(inputs, 0, [cells] * scans, lambda stage: tasks.extend(stage) or "redeal")
+    slices = plan.route(
+        inputs, 0, [cells] * scans, lambda stage: tasks.extend(stage) or "repartition"
+    )
     assert list(slices) == Shard().split(plan.bits)
     assert scans * cells / len(slices) <= 8e6 and len(tasks) + len(slices) <= most_tasks
     assert max(len(each.inputs.numbers) for each in slices.values()) <= shuffle.FAN_IN
@@ -104,7 +106,7 @@ def keep_no_counts_in_memory():
 def evict_all(dask_worker):
     while dask_worker.data.fast:
         dask_worker.data.evict()
-    return len(exchange._evicted)
+    return len(exchange._spilled_by_dask)
 
 
 def test_counts_on_disk_survive_spilling_and_a_retiring_worker(logs):

@@ -109,23 +109,23 @@ def test_four_writers_lose_nothing_and_double_nothing(place, tmp_path):
     assert_same(reader.result(), one_off(files + batches))
 
 
-@pytest.mark.parametrize("rival_commits", [1, 6])  # Six free the slow writer's commit number again.
+@pytest.mark.parametrize("other_commits", [1, 6])  # Six free the slow writer's commit number again.
 @pytest.mark.parametrize(
     "moment", [(Evaluation, "with_result"), (Transaction, "compacted")], ids=lambda m: m[1]
 )
-def test_a_slow_writer_is_overtaken(place, rival_commits, moment, monkeypatch):
+def test_a_slow_writer_is_overtaken(place, other_commits, moment, monkeypatch):
     monitor = Monitor(f"{place[0]}/state", **QUESTION, storage_options=place[1])
-    tables = [log(40, 500, k) for k in range(rival_commits + 2)]
+    tables = [log(40, 500, k) for k in range(other_commits + 2)]
     monitor.update(tables[0])
     step = getattr(*moment)
 
-    def let_the_rival_in(*arguments):
+    def let_another_writer_in(*arguments):
         monkeypatch.undo()
         for table in tables[2:]:
             monitor.update(table)
         return step(*arguments)
 
-    monkeypatch.setattr(*moment, let_the_rival_in)
+    monkeypatch.setattr(*moment, let_another_writer_in)
     assert_same(monitor.update(tables[1]), one_off(tables))
 
 

@@ -69,13 +69,13 @@ def test_the_surprise_is_near_the_multinomial_chance(cells, rows):
     values = np.random.default_rng(0).integers(cells, size=rows)
     counts = np.bincount(values)
     bits = -stats.multinomial.logpmf(counts, rows, counts / rows) / math.log(2)
-    assert 0.5 * bits < fingerprint_of(pa.array(values)).surprise() < 1.5 * bits
+    assert 0.5 * bits < fingerprint_of(pa.array(values)).information_bits() < 1.5 * bits
 
 
 def test_equal_sums_are_found():
     totals = np.random.default_rng(0).integers(WORD, size=12, dtype=np.uint64).tolist()
     totals += [sum(totals[3:6]) % WORD, (totals[0] + totals[7] + totals[9] - totals[1]) % WORD]
     sums = Sums([1] * 12 + [3, 2], totals)
-    assert [found.right for found in sums.runs(range(12), [[12], [13]])] == [[3, 4, 5]]
+    assert [found.right for found in sums.consecutive(range(12), [[12], [13]])] == [[3, 4, 5]]
     assert [found.right for found in sums.subsets(range(2, 12), [12])] == [[3, 4, 5]]
-    assert [found[:2] for found in sums.balances([*range(12), 13])] == [([0, 7, 9], [1, 13])]
+    assert [found[:2] for found in sums.equal_subsets([*range(12), 13])] == [([0, 7, 9], [1, 13])]

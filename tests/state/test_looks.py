@@ -11,7 +11,7 @@ RESULT = {"x": "x", "y": "y", "z": "z"}
 def test_the_levels_never_add_up_to_more_than_alpha():
     history, spent = History(), 0.0
     for look in range(1, 1_500):
-        history = history.after(history.turn(look**5, 0.05), [Finding(0.0)])
+        history = history.after(history.plan_look(look**5, 0.05), [Finding(0.0)])
         spent += history.looks[-1]["alpha"]
     assert 0.045 < spent < 0.05 and len(history.looks) < 250
 
@@ -19,10 +19,15 @@ def test_the_levels_never_add_up_to_more_than_alpha():
 def test_a_window_spends_no_more_and_keeps_few_looks():
     history, spent = History(), 0.0
     for hour in range(24 * 200):
-        turn = history.turn(1_000, 0.05, latest=hour // 24)
-        history, spent = history.after(turn, [Finding(0.0)]), spent + turn.level
+        planned = history.plan_look(1_000, 0.05, latest=hour // 24)
+        history, spent = history.after(planned, [Finding(0.0)]), spent + planned.level
     assert 0.045 < spent < 0.05 and (history.scheduled_made, len(history.looks)) == (200, 50)
-    assert history.turn(1_000, 0.05, 206).span_starts(range(200, 207), 1) == [200, 203, 205, 206]
+    assert history.plan_look(1_000, 0.05, 206).span_starts(range(200, 207), 1) == [
+        200,
+        203,
+        205,
+        206,
+    ]
 
 
 def test_random_walks_seldom_alarm_but_often_look_significant():
@@ -33,7 +38,9 @@ def test_random_walks_seldom_alarm_but_often_look_significant():
     for run in pvalues:
         history = History()
         for look, pvalue in enumerate(run, 1):
-            history = history.after(history.turn(100 * look, 0.05), [Finding(np.log10(pvalue))])
+            history = history.after(
+                history.plan_look(100 * look, 0.05), [Finding(np.log10(pvalue))]
+            )
         alarms += history.alarm
     assert alarms <= 0.05 * len(walks) and (pvalues.min(axis=1) <= 0.05).mean() > 0.3
 

@@ -151,7 +151,7 @@ def test_files_of_version_1_get_fingerprints_bit_by_bit(tmp_path, monkeypatch):
     as_version_1(lake.monitor)
     found = lake.monitor.result()
     assert found.alarm and found.rates and found.looks == before.looks and lacks_fingerprints(found)
-    monkeypatch.setattr(attempt, "_LEARNED_BYTES", 1)
+    monkeypatch.setattr(attempt, "_OLD_BYTES_PER_UPDATE", 1)
     assert [lacks_fingerprints(lake.check()) for _ in range(3)] == [True, True, False]
     lake.compact(names)
     lake.log_to("app.csv", rows_of(0, 9, 77))

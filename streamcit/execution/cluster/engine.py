@@ -26,7 +26,15 @@ from streamcit.execution.budget import Budget, MergeLimits
 from streamcit.execution.cluster import shuffle
 from streamcit.execution.cluster.exchange import Inputs, SliceServer, StoredRuns
 from streamcit.execution.cluster.shuffle import Shuffle, Slice, worker_budget
-from streamcit.execution.engine import Counted, Item, Output, Progress, Reduction, fold, in_tasks
+from streamcit.execution.engine import (
+    Counted,
+    Item,
+    Output,
+    Progress,
+    Reduction,
+    fold,
+    split_into_tasks,
+)
 from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport, final_levels, scan
 from streamcit.messages import message
@@ -42,7 +50,7 @@ _TASK_BYTES = (4 << 20, 192 << 20)
 _COMBINED_AT_ONCE = 32
 _SHARED_BYTES = 100_000
 # dask knows tasks of this name to be instant, and never moves them away from their input.
-_INSTANT = "split-stage"
+_PINNED_TASK_PREFIX = "split-stage"
 
 
 @contextlib.contextmanager
@@ -72,7 +80,7 @@ def _wait_for_a_worker(client: distributed.Client, seconds: float | None) -> Non
         client.submit(int, key=f"wake-{uuid.uuid4().hex}").result(seconds)
 
 
-class _Findings(NamedTuple):
+class _ScanSummary(NamedTuple):
     """What a scan tells the driver. The lists have an entry for each question."""
 
     report: ScanReport
@@ -105,14 +113,14 @@ class ClusterEngine:
             # Sent any sooner, the next tasks would fill the workers' queues, and unbalance these.
             self._wait(scans, "Reading")
             report, registers, loads = ScanReport(), plan.registers(), []
-            for findings in self._gathered(self._beside(scans, _findings_of)):
-                report.add(findings.report)
-                loads.append(findings.loads)
-                for pair, own in zip(registers, findings.levels, strict=True):
+            for summary in self._gathered(self._submit_on_holders(scans, _summary_of)):
+                report.add(summary.report)
+                loads.append(summary.loads)
+                for pair, own in zip(registers, summary.levels, strict=True):
                     for register, side in zip(pair, own, strict=True):
                         register.add(side)
             levels = [final_levels(pair) for pair in registers]
-            recoded = self._beside(scans, _recoded, self.submit(partial(list, levels)))
+            recoded = self._submit_on_holders(scans, _recoded, self.submit(partial(list, levels)))
             self._wait(recoded, "Reading")
             self.threads = max(sum(self._client.nthreads().values()), 1)  # It may have grown.
             return report, [
@@ -169,11 +177,13 @@ class ClusterEngine:
         even = sum(map(cost_of, pieces)) / self.threads
         # A whole number of tasks for each thread, so that all finish together.
         size = max(even / -(-even // _TASK_BYTES[1]) if even else 0, _TASK_BYTES[0])
-        return [self.submit(partial(function, group)) for group in in_tasks(pieces, size)]
+        return [self.submit(partial(function, group)) for group in split_into_tasks(pieces, size)]
 
-    def _beside(self, scans: list[Any], function: Callable[..., Any], *shared: Any) -> list[Any]:
+    def _submit_on_holders(
+        self, scans: list[Any], function: Callable[..., Any], *shared: Any
+    ) -> list[Any]:
         """A task for each scan, on the worker that holds it."""
-        places, prefix = self._client.who_has(scans), f"{_INSTANT}-{uuid.uuid4().hex}"
+        places, prefix = self._client.who_has(scans), f"{_PINNED_TASK_PREFIX}-{uuid.uuid4().hex}"
         tasks = []
         for key, future in zip(Inputs(prefix, range(len(scans))).keys, scans, strict=True):
             near = list(places.get(future.key, ()))
@@ -185,7 +195,7 @@ class ClusterEngine:
         stages = [scans]
 
         def run_stage(tasks: Sequence[Callable[[], StoredRuns]]) -> str:
-            inputs = Inputs(f"redeal-{uuid.uuid4().hex}", range(len(tasks)))
+            inputs = Inputs(f"repartition-{uuid.uuid4().hex}", range(len(tasks)))
             named = zip(tasks, inputs.keys, strict=True)
             stages.append(
                 [self.submit(task, key=key, priority=-len(stages)) for task, key in named]
@@ -266,7 +276,7 @@ def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> StoredRuns:
 
     chunks = (chunk for piece in pieces for chunk in piece.chunks(plan.reading))
     report = scan(chunks, plan, registers, keep, lambda _: None)
-    stored.about = _Findings(report, [(x.levels, y.levels) for x, y in registers], loads)
+    stored.summary = _ScanSummary(report, [(x.levels, y.levels) for x, y in registers], loads)
     return stored
 
 
@@ -274,12 +284,12 @@ def _on_frame(function: Callable[[Sequence[Piece]], Output], frame: Any) -> Outp
     return function([FramePiece(frame)])
 
 
-def _findings_of(scanned: StoredRuns) -> _Findings:
-    return scanned.about
+def _summary_of(scanned: StoredRuns) -> _ScanSummary:
+    return scanned.summary
 
 
 def _recoded(scanned: StoredRuns, levels: list[tuple[Levels, Levels]]) -> StoredRuns:
-    pairs = zip(scanned.about.levels, levels, strict=True)
+    pairs = zip(scanned.summary.levels, levels, strict=True)
     return scanned.recoded(
         [(x.codes_in(all_x), y.codes_in(all_y)) for (x, y), (all_x, all_y) in pairs]
     )

@@ -35,8 +35,8 @@ _PAUSE_SECONDS = 0.5
 _LONGEST_PAUSE = 5.0
 _CHECK_SECONDS = 1.0
 
-_folders: list[str] = []  # of the workers in this process
-_evicted: dict[str, "StoredRuns"] = {}  # by task
+_worker_folders: list[str] = []  # of the workers in this process
+_spilled_by_dask: dict[str, "StoredRuns"] = {}  # by task
 
 
 class Inputs(NamedTuple):
@@ -50,14 +50,14 @@ class Inputs(NamedTuple):
         return [f"{self.prefix}-{number}" for number in self.numbers]
 
 
-class _Entry(NamedTuple):
+class _QuestionRun(NamedTuple):
     question: int
     bucket_bits: int
     run: Any  # as the scratch keeps it
 
 
 def _new_scratch() -> Scratch:
-    return Scratch(_IN_MEMORY_BYTES, next(filter(os.path.isdir, _folders), None))
+    return Scratch(_IN_MEMORY_BYTES, next(filter(os.path.isdir, _worker_folders), None))
 
 
 @dataclass
@@ -65,9 +65,9 @@ class StoredRuns:
     """A task's result. Its file goes when the last result that shares it does."""
 
     task: str
-    about: Any = None  # whatever else the task found
+    summary: Any = None  # whatever else the task found
     recodings: Sequence[Recoding] = ()  # for each question, applied to every slice
-    entries: list[_Entry] = field(default_factory=list)
+    entries: list[_QuestionRun] = field(default_factory=list)
     scratch: Scratch = field(default_factory=_new_scratch)
 
     @staticmethod
@@ -76,11 +76,11 @@ class StoredRuns:
 
     def add(self, question: int, run: Run) -> None:
         bucket_bits = bits_for(len(run.bounds) - 1, 1)
-        self.entries.append(_Entry(question, bucket_bits, self.scratch.keep(run)))
+        self.entries.append(_QuestionRun(question, bucket_bits, self.scratch.keep(run)))
 
     def recoded(self, recodings: Sequence[Recoding]) -> "StoredRuns":
         task = distributed.get_worker().get_current_task()
-        return replace(self, task=task, about=None, recodings=recodings)
+        return replace(self, task=task, summary=None, recodings=recodings)
 
     def part(self, question: int, number: int, bits: int) -> list[Run]:
         """Of every run, the part with this number among 2**bits."""
@@ -100,10 +100,10 @@ def _size_in_memory(stored: StoredRuns) -> int:
 @dask_serialize.register(StoredRuns)
 def _serialize(stored: StoredRuns, context: Any = None) -> tuple[dict[str, Any], list[Any]]:
     if not context:  # dask is spilling to disk, where the counts are already.
-        _evicted[stored.task] = stored
+        _spilled_by_dask[stored.task] = stored
         return {"task": stored.task}, []
     # It moves to another worker, as when its own retires.
-    frames = [pickle.dumps((stored.about, stored.recodings))]
+    frames = [pickle.dumps((stored.summary, stored.recodings))]
     for question, bucket_bits, run in stored.entries:
         frames.append(pickle.dumps((question, run.part(range(1 << bucket_bits)))))
     return {"task": stored.task}, frames
@@ -112,7 +112,7 @@ def _serialize(stored: StoredRuns, context: Any = None) -> tuple[dict[str, Any],
 @dask_deserialize.register(StoredRuns)
 def _deserialize(header: dict[str, Any], frames: list[Any]) -> StoredRuns:
     if not frames:
-        return _evicted[header["task"]]
+        return _spilled_by_dask[header["task"]]
     stored = StoredRuns(header["task"], *pickle.loads(frames[0]))
     for frame in frames[1:]:
         stored.add(*pickle.loads(frame))
@@ -129,7 +129,7 @@ class SliceServer(distributed.WorkerPlugin):
             return to_serialize(await asyncio.to_thread(_pickled_parts, found, part))
 
         worker.handlers["streamcit_slices"] = slices
-        _folders.append(worker.local_directory)
+        _worker_folders.append(worker.local_directory)
         # Each large result holds a file open.
         with suppress(ValueError, OSError, failing_to="raise the limit on open files"):
             most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -137,7 +137,7 @@ class SliceServer(distributed.WorkerPlugin):
 
     def transition(self, key: Any, start: str, finish: str, **_: Any) -> None:
         if start == "memory":
-            _evicted.pop(key, None)
+            _spilled_by_dask.pop(key, None)
 
 
 def _pickled_parts(found: dict[str, StoredRuns], part: Sequence[int]) -> bytes:

@@ -45,7 +45,7 @@ class Slice(NamedTuple):
         return fetch(*self)
 
 
-class _Spread(NamedTuple):
+class _ShardInputs(NamedTuple):
     """Where the counts of a shard are, and about how many cells each input has of them."""
 
     shard: Shard
@@ -70,43 +70,47 @@ class Shuffle:
         self, scans: Inputs, question: int, loads: Sequence[float], run_stage: RunStage
     ) -> dict[Shard, Slice]:
         """Merge and split the counts in stages, until each last task has few enough inputs."""
-        whole = _Spread(Shard(), Slice(scans, question, 0, 0), np.asarray(loads))
-        spreads, bucket_bits = list(self._split(whole)), BUCKET_BITS
-        while not self._is_last(spreads, bucket_bits):
-            known_bits = spreads[0].shard.bits
+        whole = _ShardInputs(Shard(), Slice(scans, question, 0, 0), np.asarray(loads))
+        targets, bucket_bits = list(self._split(whole)), BUCKET_BITS
+        while not self._needs_no_stage(targets, bucket_bits):
+            known_bits = targets[0].shard.bits
             step = self._step(known_bits)
             bucket_bits = max(step + (self.inner_bits if known_bits + step == self.bits else 0), 1)
             largest = self.shard_cells << _TASK_BITS
-            groups = [_groups(spread.loads, largest, step) for spread in spreads]
+            groups = [_groups(target.loads, largest, step) for target in targets]
             prefix = run_stage(
                 [
                     partial(
-                        _redeal, _among(s.source, group), known_bits, bucket_bits, self.shard_cells
+                        _repartition,
+                        _with_inputs(s.source, group),
+                        known_bits,
+                        bucket_bits,
+                        self.shard_cells,
                     )
-                    for s, own in zip(spreads, groups, strict=True)
+                    for s, own in zip(targets, groups, strict=True)
                     for group in own
                 ]
             )
-            before, spreads, first = spreads, [], 0
-            for spread, own in zip(before, groups, strict=True):
+            before, targets, first = targets, [], 0
+            for target, own in zip(before, groups, strict=True):
                 source = Slice(Inputs(prefix, range(first, first := first + len(own))), 0, 0, 0)
-                merged = np.add.reduceat(spread.loads, [group.start for group in own])
-                spreads += self._split(_Spread(spread.shard, source, merged))
-        return {spread.shard: spread.source for spread in spreads}
+                merged = np.add.reduceat(target.loads, [group.start for group in own])
+                targets += self._split(_ShardInputs(target.shard, source, merged))
+        return {target.shard: target.source for target in targets}
 
     def _step(self, known_bits: int) -> int:
         return min(self.bits - known_bits, _STAGE_BITS)
 
-    def _split(self, spread: _Spread) -> Iterator[_Spread]:
-        step = self._step(spread.shard.bits)
-        loads = spread.loads / 2**step
-        for number, part in enumerate(spread.shard.split(step)):
-            yield _Spread(part, spread.source._replace(number=number, bits=step), loads)
+    def _split(self, target: _ShardInputs) -> Iterator[_ShardInputs]:
+        step = self._step(target.shard.bits)
+        loads = target.loads / 2**step
+        for number, part in enumerate(target.shard.split(step)):
+            yield _ShardInputs(part, target.source._replace(number=number, bits=step), loads)
 
-    def _is_last(self, spreads: Sequence[_Spread], bucket_bits: int) -> bool:
-        shard, source, _ = spreads[0]
+    def _needs_no_stage(self, targets: Sequence[_ShardInputs], bucket_bits: int) -> bool:
+        shard, source, _ = targets[0]
         has_buckets = source.bits + self.inner_bits <= bucket_bits
-        has_few_inputs = all(len(spread.loads) <= FAN_IN for spread in spreads)
+        has_few_inputs = all(len(target.loads) <= FAN_IN for target in targets)
         return shard.bits == self.bits and has_buckets and has_few_inputs
 
 
@@ -116,7 +120,7 @@ def _groups(loads: np.ndarray, largest: float, step: int) -> list[range]:
     return [range(group[0], group[-1] + 1) for group in groups]
 
 
-def _among(source: Slice, places: range) -> Slice:
+def _with_inputs(source: Slice, places: range) -> Slice:
     prefix, numbers = source.inputs
     return source._replace(inputs=Inputs(prefix, numbers[places.start : places.stop]))
 
@@ -146,7 +150,7 @@ def worker_budget(dask_worker: Any) -> Budget:
 
 
 @reusing_memory()
-def _redeal(source: Slice, known_bits: int, bucket_bits: int, at_once: int) -> StoredRuns:
+def _repartition(source: Slice, known_bits: int, bucket_bits: int, at_once: int) -> StoredRuns:
     runs = source.runs()
     # Merging widens the counts, so it takes a few at a time.
     groups = grouped(runs, [run.load for run in runs], at_once, len(runs)) or [[]]

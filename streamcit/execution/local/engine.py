@@ -7,9 +7,17 @@ from functools import partial
 from itertools import islice
 
 from streamcit.common.logs import logger, timed
-from streamcit.execution.allocator import release_past
+from streamcit.execution.allocator import release_memory_above
 from streamcit.execution.budget import Budget, MergeLimits
-from streamcit.execution.engine import Counted, Item, Output, Progress, divided, fold, in_tasks
+from streamcit.execution.engine import (
+    Counted,
+    Item,
+    Output,
+    Progress,
+    fold,
+    split_into_tasks,
+    split_pieces,
+)
 from streamcit.execution.local.shards import LocalShards
 from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport, final_levels, scan
@@ -50,7 +58,7 @@ class LocalEngine:
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
         plan = plan.within(self.budget)
         total = sum(piece.weight for piece in pieces)
-        pieces = divided(pieces, min(_PIECE_BYTES, max(total / self.threads, _SMALL_INPUT)))
+        pieces = split_pieces(pieces, min(_PIECE_BYTES, max(total / self.threads, _SMALL_INPUT)))
         registers = plan.registers()
         spools = [Spool(self._scratch) for _ in plan.questions]
         # Tasks draw from one queue, so that none idles and each sorts long runs.
@@ -72,7 +80,7 @@ class LocalEngine:
             nonlocal done
             if self._stop.is_set():
                 raise _Stopped
-            release_past(self.budget.tight_bytes)
+            release_memory_above(self.budget.release_threshold)
             done += weight
             self._progress("Reading", min(done / total, 1.0) if total else None)
 
@@ -84,7 +92,7 @@ class LocalEngine:
             report = self._run(task, range(1 if is_small else self.threads), _add_reports)
         finally:
             queue.close()
-        release_past(self.budget.tight_bytes)
+        release_memory_above(self.budget.release_threshold)
         counted = []
         for pair, spool in zip(registers, spools, strict=True):
             x, y = final_levels(pair)
@@ -115,7 +123,7 @@ class LocalEngine:
         pieces: Sequence[Piece],
         combine: Callable[[Output, Output], Output],
     ) -> Output:
-        return self.reduce(function, in_tasks(pieces, _PIECE_BYTES), combine)
+        return self.reduce(function, split_into_tasks(pieces, _PIECE_BYTES), combine)
 
     def release(self) -> None:
         self._scratch.clear()

@@ -20,16 +20,18 @@ from streamcit.state.times import now_text, start_of, start_text
 _GROWTH = 1.2
 _SCHEDULED_SHARE = 0.8
 _NEWEST_SHARE = 0.001
-_PATIENCE = 16  # Half of a series' alpha is spent on its first so many looks.
+_LOOKS_FOR_HALF_OF_ALPHA = 16  # Half of a series' alpha is spent on its first so many looks.
 _RECENT_KEPT = 50
 
 
-def _share(number: int) -> float:
+def _weight(number: int) -> float:
     """Telescopes: the shares of looks 1, 2, ... add up to 1."""
-    return _PATIENCE / ((number + _PATIENCE - 1) * (number + _PATIENCE))
+    return _LOOKS_FOR_HALF_OF_ALPHA / (
+        (number + _LOOKS_FOR_HALF_OF_ALPHA - 1) * (number + _LOOKS_FOR_HALF_OF_ALPHA)
+    )
 
 
-class Turn(NamedTuple):
+class PlannedLook(NamedTuple):
     """The next look, before its rows are tested."""
 
     rows: int
@@ -53,14 +55,14 @@ class Finding(NamedTuple):
     """One test of a look. Its p-value allows for the number of `spans` tested."""
 
     log10_pvalue: float
-    is_large: bool = True  # whether it clears --min-effect and --min-lift
+    exceeds_minimums: bool = True  # whether it clears --min-effect and --min-lift
     spans: int = 1
     periods: tuple[int, ...] = ()  # those tested, in a state that has periods
     is_newest: bool = False  # whether only the update's new rows were tested
 
     @staticmethod
-    def of(log10_pvalue: float, is_large: bool = True, spans: int = 1) -> "Finding":
-        return Finding(log10_pvalue, is_large, spans).scaled(spans)
+    def of(log10_pvalue: float, exceeds_minimums: bool = True, spans: int = 1) -> "Finding":
+        return Finding(log10_pvalue, exceeds_minimums, spans).scaled(spans)
 
     @property
     def pvalue(self) -> float:
@@ -71,7 +73,7 @@ class Finding(NamedTuple):
         return self._replace(log10_pvalue=min(self.log10_pvalue + math.log10(factor), 0.0))
 
     def raises(self, level: float) -> bool:
-        return self.pvalue <= level and self.is_large
+        return self.pvalue <= level and self.exceeds_minimums
 
 
 @dataclass(frozen=True)
@@ -101,30 +103,30 @@ class History:
         return replace(History(**stored), blindness=blindness)
 
     @property
-    def raising(self) -> Look | None:
+    def raising_look(self) -> Look | None:
         """The look that raised the alarm which stands."""
-        return next(reversed(_raising(self.looks)), None) if self.alarm else None
+        return next(reversed(_raising_looks(self.looks)), None) if self.alarm else None
 
-    def turn(self, rows: int, alpha: float, latest: int | None = None) -> Turn:
+    def plan_look(self, rows: int, alpha: float, latest: int | None = None) -> PlannedLook:
         has_moved = latest is not None and (self.latest is None or latest > self.latest)
         is_scheduled = has_moved or rows >= self.next_rows
-        own = _share(self.looks_made - self.looks_before + 1)
+        own = _weight(self.looks_made - self.looks_before + 1)
         share = (1 - _SCHEDULED_SHARE - _NEWEST_SHARE) * own
         if is_scheduled:
-            share += _SCHEDULED_SHARE * _share(self.scheduled_made + 1)
-        return Turn(rows, latest, alpha * share, is_scheduled, alpha * _NEWEST_SHARE * own)
+            share += _SCHEDULED_SHARE * _weight(self.scheduled_made + 1)
+        return PlannedLook(rows, latest, alpha * share, is_scheduled, alpha * _NEWEST_SHARE * own)
 
-    def after(self, turn: Turn, findings: Sequence[Finding]) -> "History":
-        finding = strongest(findings, turn.level)
-        is_raised = not self.alarm and finding.raises(turn.level)
+    def after(self, planned: PlannedLook, findings: Sequence[Finding]) -> "History":
+        finding = strongest(findings, planned.level)
+        is_raised = not self.alarm and finding.raises(planned.level)
         look = Look(
             look=self.looks_made + 1,
             time=now_text(),
-            rows=turn.rows,
+            rows=planned.rows,
             pvalue=finding.pvalue,
             log10_pvalue=finding.log10_pvalue,
-            alpha=turn.level,
-            scheduled=turn.is_scheduled,
+            alpha=planned.level,
+            scheduled=planned.is_scheduled,
             alarm=self.alarm or is_raised,
         )
         if is_raised:
@@ -136,20 +138,20 @@ class History:
             look["newest"] = True
         looks = [*self.looks, look]
         # A window schedules a look for every period, and must not grow with them.
-        lasting = {each["look"] for each in _raising(looks)[-_RECENT_KEPT:]}
-        lasting |= {each["look"] for each in looks if each["scheduled"] and turn.latest is None}
+        lasting = {each["look"] for each in _raising_looks(looks)[-_RECENT_KEPT:]}
+        lasting |= {each["look"] for each in looks if each["scheduled"] and planned.latest is None}
         recent = look["look"] - _RECENT_KEPT
         kept = [each for each in looks if each["look"] > recent or each["look"] in lasting]
         history = replace(self, looks_made=look["look"], alarm=look["alarm"], looks=kept)
         if is_raised:
             history = replace(history, span=list(finding.periods or [ALL_TIME]))
-        if not turn.is_scheduled:
+        if not planned.is_scheduled:
             return history
         return replace(
             history,
             scheduled_made=self.scheduled_made + 1,
-            next_rows=math.ceil(_GROWTH * turn.rows),
-            latest=turn.latest,
+            next_rows=math.ceil(_GROWTH * planned.rows),
+            latest=planned.latest,
         )
 
     def with_record(self, tested: Result, commit: int) -> "History":
@@ -166,7 +168,7 @@ class History:
             self, blindness=reason, blind_updates=self.blind_updates + 1 if reason else 0
         )
 
-    def noted(
+    def with_event(
         self, kind: Literal["recounted", "withdrawn", "reset", "unsure"], note: str, **details: Any
     ) -> "History":
         events = [
@@ -180,21 +182,21 @@ class History:
         )
 
     def withdrawn(self, finding: Finding) -> "History":
-        raising = self.raising
-        assert raising is not None
+        raising_look = self.raising_look
+        assert raising_look is not None
         looks: list[Look] = [
-            {**look, "withdrawn": True} if look is raising else look for look in self.looks
+            {**look, "withdrawn": True} if look is raising_look else look for look in self.looks
         ]
-        return replace(self, alarm=False, looks=looks, record=None, span=[]).noted(
+        return replace(self, alarm=False, looks=looks, record=None, span=[]).with_event(
             "withdrawn",
-            f"The alarm of look {raising['look']} was withdrawn: it rested on rows that a recount "
-            f"removed. Without them p = {finding.pvalue:.2g}.",
+            f"The alarm of look {raising_look['look']} was withdrawn: it rested on rows that a "
+            f"recount removed. Without them p = {finding.pvalue:.2g}.",
         )
 
     def reset(self, note: str) -> "History":
         """The alarm starts afresh, with the whole of alpha."""
         made = self.looks_made
-        return History(made, looks=self.looks, looks_before=made, events=self.events).noted(
+        return History(made, looks=self.looks, looks_before=made, events=self.events).with_event(
             "reset", note
         )
 
@@ -218,7 +220,7 @@ def _record_of(look: Look) -> AlarmRecord:
     )
 
 
-def _raising(looks: list[Look]) -> list[Look]:
+def _raising_looks(looks: list[Look]) -> list[Look]:
     return [look for look in looks if look.get("raised")]
 
 
@@ -233,7 +235,7 @@ def of_version_1(stored: dict[str, Any]) -> History:
 def of_version_2(stored: dict[str, Any], periods: Collection[int]) -> History:
     """It kept only the look that raised an alarm, and so there are no rates to show."""
     history = History(**stored)
-    if (look := history.raising) is None:
+    if (look := history.raising_look) is None:
         return history
     span = [ALL_TIME]
     if "until" in look:

@@ -20,9 +20,9 @@ from streamcit.sources.columns.periods import Periods
 from streamcit.sources.columns.transforms.registry import parse_bin
 from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.notes import Notes
-from streamcit.state.intake.scanning import Extract
-from streamcit.state.intake.survey import SourceNeeded
-from streamcit.state.intake.witness import Witness
+from streamcit.state.intake.listing_diff import SourceNeeded
+from streamcit.state.intake.scan_hook import FingerprintHook
+from streamcit.state.intake.scanning import FilePart
 
 _BATCH_ROWS = 1 << 16
 
@@ -43,21 +43,21 @@ def faults(
     engine: Engine,
     plan: ScanPlan,
     periods: Periods | None,
-    extracts: Sequence[Extract],
+    parts: Sequence[FilePart],
     counted: Notes,
 ) -> dict[str, Message]:
     """What is wrong with each bad file. `counted` has the types that columns have had so far."""
     plan = plan.with_transforms(dict.fromkeys(plan.quantiles, parse_bin([0])))  # Any edges will do.
     reading = replace(plan.reading, batch_rows=_BATCH_ROWS)
     plan = replace(plan, reading=reading, run_rows=4 * _BATCH_ROWS)
-    plan = replace(plan, hook=Witness(plan, periods, {}))
-    outcomes = map_on(engine, partial(_tried, plan), extracts)
+    plan = replace(plan, hook=FingerprintHook(plan, periods, {}))
+    outcomes = map_on(engine, partial(_trial_scan, plan), parts)
     found, types = {}, {}
-    for extract, outcome in zip(extracts, outcomes, strict=True):
+    for part, outcome in zip(parts, outcomes, strict=True):
         if isinstance(outcome, Message):
-            found[extract.name] = outcome
+            found[part.name] = outcome
         else:
-            types[extract.name] = outcome
+            types[part.name] = outcome
     # Where files disagree on a column's type, the state's type wins, and then the commonest.
     votes = Counter(map(_types_in, types.values()))
     agreed = counted
@@ -80,9 +80,9 @@ def _types_in(notes: Notes) -> frozenset[tuple[str, str]]:
     return frozenset((column, kind) for column, kinds in notes.kinds.items() for kind in kinds)
 
 
-def _tried(plan: ScanPlan, extract: Extract) -> Notes | Message:
+def _trial_scan(plan: ScanPlan, part: FilePart) -> Notes | Message:
     try:
-        chunks = extract.as_piece.chunks(plan.reading)
+        chunks = part.as_piece.chunks(plan.reading)
         return Notes(scan(chunks, plan, plan.registers(), _ignore, _ignore).notes.kinds)
     except UnfinishedFile:
         return Notes()

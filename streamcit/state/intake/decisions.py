@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from streamcit.common.logs import logger
 from streamcit.messages import as_message
-from streamcit.state.intake.survey import Survey
+from streamcit.state.intake.listing_diff import ListingDiff
 from streamcit.state.ledger.entries import Kind, Ledger, Role
-from streamcit.state.reconcile.items import Item, Place, during
+from streamcit.state.reconcile.items import Item, Presence, period_phrase
 from streamcit.state.reconcile.plan import UpdatePlan
 from streamcit.state.storage.manifest import StoredPendingFile
 from streamcit.state.times import time_text
@@ -22,20 +22,20 @@ _DETAILS = {
 
 
 def pending_files(
-    survey: Survey, ledger: Ledger, overlapping: set[str], before: Sequence[StoredPendingFile]
+    diff: ListingDiff, ledger: Ledger, overlapping: set[str], before: Sequence[StoredPendingFile]
 ) -> tuple[StoredPendingFile, ...]:
-    reasons = {name: "young" for name in survey.young if not survey.is_entered(name, ledger)}
-    reasons |= dict.fromkeys(survey.unfinished & survey.files.keys(), "unfinished")
+    reasons = {name: "young" for name in diff.young if not diff.is_recorded(name, ledger)}
+    reasons |= dict.fromkeys(diff.unfinished & diff.files.keys(), "unfinished")
     for name, entry in ledger.items():
-        if 0 < entry.offset < entry.size and name in survey.files:
+        if 0 < entry.offset < entry.size and name in diff.files:
             reasons[name] = "unfinished"
     reasons |= dict.fromkeys(overlapping, "overlap")
-    reasons |= dict.fromkeys(survey.bad, "bad")
+    reasons |= dict.fromkeys(diff.bad, "bad")
     found = {}
     for name, reason in reasons.items():
-        piece = survey.files.get(name)
+        piece = diff.files.get(name)
         modified = piece.file.modified if piece else name in ledger and ledger[name].modified / 1e3
-        detail = survey.bad.get(name) or as_message(_DETAILS[reason])
+        detail = diff.bad.get(name) or as_message(_DETAILS[reason])
         found[name] = StoredPendingFile(
             name=name,
             reason=reason,
@@ -47,19 +47,19 @@ def pending_files(
         if reason == "bad":
             found[name]["detail_with_keywords"] = detail.with_keywords
     for each in before:  # A bad file stays named, even if this update's sources leave it out.
-        if each["reason"] == "bad" and survey.lies_elsewhere(each["name"]):
+        if each["reason"] == "bad" and diff.lies_elsewhere(each["name"]):
             found.setdefault(each["name"], each)
     return tuple(found[name] for name in sorted(found))
 
 
 def log(
-    plan: UpdatePlan, survey: Survey, pending: Sequence[StoredPendingFile], window: Window
+    plan: UpdatePlan, diff: ListingDiff, pending: Sequence[StoredPendingFile], window: Window
 ) -> None:
     if not _log.isEnabledFor(logging.INFO):
         return
-    lines = [f"{name}: excluded by --exclude" for name in sorted(survey.listing.excluded)]
+    lines = [f"{name}: excluded by --exclude" for name in sorted(diff.listing.excluded)]
     for item in plan.decided:
-        when = during(item.period, item.fingerprint.last != 0 or item.period != 0)
+        when = period_phrase(item.period, item.fingerprint.last != 0 or item.period != 0)
         rows = f"{item.fingerprint.rows:,} rows{when}"
         lines.append(f"{item.path}: {_fate(item, window)}, {rows}: {_reason(item)}")
     for name, entry in plan.entries.items():
@@ -75,7 +75,7 @@ def log(
 
 
 def _fate(item: Item, window: Window) -> str:
-    if item.place is Place.GONE:
+    if item.presence is Presence.GONE:
         return "gone, and its rows stay" if item.counts else "gone"
     if item.role is not Role.COUNTED:
         return f"left out as {'a duplicate' if item.role is Role.DUPLICATE else 'an overlap'}"

@@ -27,7 +27,7 @@ from streamcit.sources.fs.failures import ChangedFile
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import NULL_SPELLINGS, Reading, batches_of
 from streamcit.state.intake.batch_periods import BatchPeriods
-from streamcit.state.intake.scanning import Extract
+from streamcit.state.intake.scanning import FilePart
 from streamcit.state.ledger.entries import Columns, Entry
 from streamcit.state.ledger.fingerprints import NO_ROWS, NULL_WORD, Fingerprint, mixed, text_words
 
@@ -35,19 +35,19 @@ _BATCH_ROWS = 1 << 16
 _FRACTION = r"^[+-]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][+-]?\d{1,3})$"
 
 
-class Request(NamedTuple):
-    extract: Extract
+class DigestRequest(NamedTuple):
+    part: FilePart
     entry: Entry
     column_sets: set[Columns]  # If it is empty, the file is digested over all of its columns.
 
 
-def with_digests(plan: ScanPlan, periods: Periods | None, request: Request) -> Entry | str:
+def with_digests(plan: ScanPlan, periods: Periods | None, request: DigestRequest) -> Entry | str:
     """The entry with its columns and the digests asked for, or the reason why there are none."""
-    extract, entry, column_sets = request
+    part, entry, column_sets = request
     try:
-        names = _column_names(extract, plan)
+        names = _column_names(part, plan)
         own = entry.columns or frozenset(names)
-        digests = _digests(extract, plan, periods, names, column_sets or {own})
+        digests = _digests(part, plan, periods, names, column_sets or {own})
     except ChangedFile:
         raise
     except DataError as error:
@@ -59,7 +59,7 @@ def with_digests(plan: ScanPlan, periods: Periods | None, request: Request) -> E
     return entry._replace(columns=own, digests={**entry.digests, **digests})
 
 
-def _column_names(extract: Extract, plan: ScanPlan) -> dict[str, str]:
+def _column_names(part: FilePart, plan: ScanPlan) -> dict[str, str]:
     """How to ask for each column, by a name that is the same under any case or --alias."""
     reading, found = plan.reading, []
     every = replace(
@@ -69,9 +69,9 @@ def _column_names(extract: Extract, plan: ScanPlan) -> dict[str, str]:
         batch_rows=_BATCH_ROWS,
         header_hints=tuple(reading.columns),
     )
-    for batch in batches_of(extract.piece, every):
+    for batch in batches_of(part.piece, every):
         found += [name for name in batch.columns if name not in found]
-        if format_by_name(extract.name):  # Only a text can gain columns further on.
+        if format_by_name(part.name):  # Only a text can gain columns further on.
             break
     names = {_key(name, reading): name for name in (*found, *reading.columns)}
     names.pop(plan.count and _key(plan.count, reading), None)  # type: ignore[arg-type]
@@ -83,7 +83,7 @@ def _key(name: str, reading: Reading) -> str:
 
 
 def _digests(
-    extract: Extract,
+    part: FilePart,
     plan: ScanPlan,
     periods: Periods | None,
     names: dict[str, str],
@@ -95,7 +95,7 @@ def _digests(
         plan.reading, questions=questions, missing_columns="null", batch_rows=_BATCH_ROWS
     )
     digests: dict[tuple[Columns, int], Fingerprint] = {}
-    for batch in rows.filtered_batches([extract.as_piece], reading, Notes()):
+    for batch in rows.filtered_batches([part.as_piece], reading, Notes()):
         weights = None if plan.count is None else rows.weights(plan.count, batch)
         by_period = BatchPeriods.of(batch, periods)
         words = {key: _named(key, _words(batch.columns[name])) for key, name in wanted.items()}

@@ -14,9 +14,9 @@ from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.notes import Notes
 from streamcit.state.intake import bad_files
 from streamcit.state.intake.attempt import Attempt, Refusal
-from streamcit.state.intake.scanning import Scanner, Unfinished, fits
+from streamcit.state.intake.listing_diff import ListingDiff
+from streamcit.state.intake.scanning import Scanner, UnfinishedParquet, has_same_bins
 from streamcit.state.intake.steps import Intake, Step
-from streamcit.state.intake.survey import Survey
 from streamcit.state.ledger.entries import Ledger
 from streamcit.state.storage.manifest import Manifest
 
@@ -42,30 +42,30 @@ class FileIntake(Intake):
             self.notes.warn("no_files", "No data files were found in the source.")
 
     def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settings: Settings) -> Step:
-        if self._scanner is None or not fits(self._scanner.plan, plan):
+        if self._scanner is None or not has_same_bins(self._scanner.plan, plan):
             self._scanner = Scanner(lambda: self.engine, settings.monitoring.periods, plan)
         if self._expected not in (None, base.number):  # A rival may have seen later files.
             self.listing, self._unfinished, self._bad = self.list_again(), set(), {}
         self._expected, scanner = base.number, self._scanner
         files = usable_files(self.listing, plan.reading, self.notes)
-        survey = Survey(known, self.listing, files, plan.reading, settings.monitoring.settle)
+        diff = ListingDiff(known, self.listing, files, plan.reading, settings.monitoring.settle)
         if self.on_missing in ("rebuild", "drop"):
-            survey.stop_ignoring()
-        self._unfinished |= {name for name in survey.new if not survey.files[name].file.size}
-        survey.unfinished, survey.bad = self._unfinished, self._bad
+            diff.stop_ignoring()
+        self._unfinished |= {name for name in diff.new if not diff.files[name].file.size}
+        diff.unfinished, diff.bad = self._unfinished, self._bad
         skips = self.on_bad_file == "skip"
         if skips:  # Files that were bad before are likely to fail the scan again.
             were_bad = {each["name"] for each in base.pending if each["reason"] == "bad"}
-            self._set_aside(were_bad & survey.readable, survey, base)
+            self._set_aside(were_bad & diff.readable, diff, base)
         while True:
             try:
-                attempt = Attempt(scanner, survey, base, self.on_missing, settings, self.notes)
+                attempt = Attempt(scanner, diff, base, self.on_missing, settings, self.notes)
                 return attempt.step(self._step_bytes, checks_types=skips)
             except Refusal as refusal:
                 raise refusal.error from None
             except UnfinishedFile as error:
-                urls = error.urls if isinstance(error, Unfinished) else {public(error.url)}
-                names = {n for n in survey.readable if public(survey.files[n].file.url) in urls}
+                urls = error.urls if isinstance(error, UnfinishedParquet) else {public(error.url)}
+                names = {n for n in diff.readable if public(diff.files[n].file.url) in urls}
                 if not names:
                     raise
                 self._unfinished |= names
@@ -76,30 +76,28 @@ class FileIntake(Intake):
                     if base.number and isinstance(error, DataError):
                         raise DataError(message_of(error) + " " + _ADVICE) from error
                     raise
-                suspects = survey.readable | {each.name for each in scanner.last_scanned}
+                suspects = diff.readable | {each.name for each in scanner.last_scanned}
                 # If no file at all can be read, the question is likelier to be wrong.
-                if not self._set_aside(suspects, survey, base) or not (
-                    base.number or survey.readable
-                ):
+                if not self._set_aside(suspects, diff, base) or not (base.number or diff.readable):
                     raise
 
-    def _set_aside(self, names: Collection[str], survey: Survey, base: Manifest) -> bool:
+    def _set_aside(self, names: Collection[str], diff: ListingDiff, base: Manifest) -> bool:
         """Read each of these files alone, and say whether any is bad."""
         assert self._scanner is not None
-        found, extracts = {}, []
+        found, parts = {}, []
         for name in sorted(set(names) - self._bad.keys()):
             try:
-                is_new = name in survey.readable
-                extracts.append(survey.unread(name)[0] if is_new else survey.counted(name))
+                is_new = name in diff.readable
+                parts.append(diff.unread(name)[0] if is_new else diff.counted(name))
             except StreamcitError as error:
                 if bad_files.is_fault_of_a_file(error):
                     found[name] = bad_files.fault_of(error)
-        if extracts:
+        if parts:
             periods = self._scanner.periods
             # Without periods, a recount forgets the types that the columns had.
-            types = base.report.notes if periods or not survey.missing else Notes()
-            found |= bad_files.faults(self.engine, self._scanner.plan, periods, extracts, types)
-        survey.missing |= (found.keys() & survey.known.keys()) - survey.grown
+            types = base.report.notes if periods or not diff.missing else Notes()
+            found |= bad_files.faults(self.engine, self._scanner.plan, periods, parts, types)
+        diff.missing |= (found.keys() & diff.known.keys()) - diff.grown
         self._bad |= found
         return bool(found)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 from streamcit.sources.formats import format_by_name
-from streamcit.state.intake.scanning import Extract, RowsRead
+from streamcit.state.intake.scanning import FilePart, RowsRead
 from streamcit.state.ledger.entries import Entry, Kind, Role, file_name
 from streamcit.state.ledger.fingerprints import Fingerprint
 from streamcit.state.reconcile.items import Growth, Situation
@@ -21,14 +21,14 @@ _FEWEST_LINES_OF_A_COPY = 100
 def find_rotated_logs(
     situation: Situation,
     plan: UpdatePlan,
-    extracts: Mapping[str, Extract],
-    read: Callable[[Sequence[Extract]], Mapping[Extract, RowsRead]],
-    is_copy: Callable[[str, Extract], bool],
+    parts: Mapping[str, FilePart],
+    read: Callable[[Sequence[FilePart]], Mapping[FilePart, RowsRead]],
+    is_copy: Callable[[str, FilePart], bool],
 ) -> dict[str, Growth]:
     """By the new text's name. `is_copy` compares a known file and a text's head in all columns."""
     texts = sorted(name for name in plan.unmatched - situation.grown.keys() if _is_text(name))
     pairs = list(_candidates(situation, plan.lost, texts)) if texts else []
-    heads = [replace(extracts[new], end=situation.known[old].lines) for old, new in pairs]
+    heads = [replace(parts[new], end=situation.known[old].lines) for old, new in pairs]
     contents = read(list(dict.fromkeys(heads)))
     found: dict[str, Growth] = {}
     continued = {growth.known for growth in situation.grown.values()}
@@ -59,7 +59,7 @@ def _candidates(
             continue
         if name in lost:
             longer = (t for t in by_period[old.main_period] if situation.new[t].lines > old.lines)
-            tried = sorted(longer, key=lambda text: -_likeness(file_name(name), text))
+            tried = sorted(longer, key=lambda text: -_common_prefix_length(file_name(name), text))
         elif name in situation.missing:
             tried = [name] if old.has(Role.DUPLICATE) and name in texts else []
         elif name in situation.listed or old.kind is not Kind.FILE or not situation.skips_copies:
@@ -96,7 +96,7 @@ def _may_begin_with(whole: Entry, head: Entry) -> bool:
     )
 
 
-def _likeness(name: str, other: str) -> int:
+def _common_prefix_length(name: str, other: str) -> int:
     """Rotation keeps the start of a path, or at least of its last part."""
     paths = [name, other], [os.path.basename(name), os.path.basename(other)]
     return sum(len(os.path.commonprefix(pair)) for pair in paths)  # noqa: RUF071

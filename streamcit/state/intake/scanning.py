@@ -19,7 +19,7 @@ from streamcit.sources.files import FilePiece
 from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading
-from streamcit.state.intake.witness import Witness
+from streamcit.state.intake.scan_hook import FingerprintHook
 from streamcit.state.ledger.entries import Entry, Share
 from streamcit.state.ledger.fingerprints import Fingerprint
 
@@ -36,16 +36,16 @@ class RowsRead(NamedTuple):
             both[period] += self.fingerprints[period]
         return RowsRead(both, self.lines + other.lines)
 
-    def entered(self, entry: Entry) -> Entry:
+    def recorded_in(self, entry: Entry) -> Entry:
         shares = {period: Share(found) for period, found in self.fingerprints.items()}
         return entry._replace(shares=shares, lines=self.lines)
 
 
-NOTHING = RowsRead({}, 0)
+NO_ROWS_READ = RowsRead({}, 0)
 
 
 @dataclass(frozen=True)
-class Extract:
+class FilePart:
     """A file; or those of its records, numbered after the filters, from `first` to `end`."""
 
     name: str
@@ -89,7 +89,7 @@ class Extract:
                 return
 
 
-class Arrival(NamedTuple):
+class NewCounts(NamedTuple):
     """Counts that are not committed yet. They outlive a lost race, so logs are read once."""
 
     plan: ScanPlan
@@ -98,22 +98,24 @@ class Arrival(NamedTuple):
     rows: dict[int, int]  # by period, with those that were dropped for their nulls
 
 
-def fits(own: ScanPlan, wanted: ScanPlan) -> bool:
+def has_same_bins(own: ScanPlan, wanted: ScanPlan) -> bool:
     """Whether its bins are the state's. A rival may have fixed the edges meanwhile."""
     fixed = wanted.variables.keys() - wanted.quantiles.keys()
     return all(own.variables[name] == wanted.variables[name] for name in fixed)
 
 
-def witnessed(
+def count_and_fingerprint(
     engine: Engine,
     pieces: Sequence[Piece],
     plan: ScanPlan,
     periods: Periods | None,
     only: Mapping[str, frozenset[int]],
-) -> tuple[Arrival, dict[str, RowsRead]]:
+) -> tuple[NewCounts, dict[str, RowsRead]]:
     """Count the pieces, and give what each origin holds."""
     engine.release()
-    report, (counted,) = engine.count(pieces, replace(plan, hook=Witness(plan, periods, only)))
+    report, (counted,) = engine.count(
+        pieces, replace(plan, hook=FingerprintHook(plan, periods, only))
+    )
     contents = {
         origin: RowsRead({}, lines)
         for (origin, period), lines in report.from_hook.items()
@@ -133,7 +135,7 @@ def witnessed(
                 "Start a state with a longer {--period}, or leave out old rows with {--where}."
             )
         )
-    return Arrival(plan, report, counted, rows_by_period), contents
+    return NewCounts(plan, report, counted, rows_by_period), contents
 
 
 @dataclass
@@ -144,20 +146,20 @@ class Scanner:
     engine: Callable[[], Engine]  # started only if there is something to read
     periods: Periods | None
     plan: ScanPlan
-    last_scanned: Sequence[Extract] = ()
-    _contents: dict[Extract, RowsRead] = field(default_factory=dict)
-    _held: tuple[set[tuple[Extract, int]], Arrival] | None = None
+    last_scanned: Sequence[FilePart] = ()
+    _contents: dict[FilePart, RowsRead] = field(default_factory=dict)
+    _held: tuple[set[tuple[FilePart, int]], NewCounts] | None = None
 
     def fix_edges(self, pieces: Sequence[Piece]) -> None:
         if pieces and self.plan.quantiles:
             self.plan = with_edges(self.plan, pieces, self.engine())
 
-    def contents(self, extracts: Sequence[Extract]) -> dict[Extract, RowsRead]:
-        if unread := [each for each in extracts if each not in self._contents]:
+    def contents(self, parts: Sequence[FilePart]) -> dict[FilePart, RowsRead]:
+        if unread := [each for each in parts if each not in self._contents]:
             self._scan(unread, {})
-        return {each: self._contents[each] for each in extracts}
+        return {each: self._contents[each] for each in parts}
 
-    def counts(self, wanted: Mapping[Extract, set[int]], horizon: int) -> Arrival | None:
+    def counts(self, wanted: Mapping[FilePart, set[int]], horizon: int) -> NewCounts | None:
         """The counts of some periods of each extract. Those before the horizon may come too."""
         pairs = {(each, period) for each, periods in wanted.items() for period in periods}
         if self._held and pairs == {pair for pair in self._held[0] if pair[1] >= horizon}:
@@ -165,8 +167,8 @@ class Scanner:
         if not pairs:
             return None
         only = {each.origin: frozenset(periods) for each, periods in wanted.items() if periods}
-        extracts = [each for each in wanted if wanted[each]]
-        return self._scan(extracts, only if self.periods else {})
+        parts = [each for each in wanted if wanted[each]]
+        return self._scan(parts, only if self.periods else {})
 
     def release(self) -> None:
         self._held = None
@@ -174,25 +176,27 @@ class Scanner:
     def forget(self) -> None:
         self._held, self._contents = None, {}
 
-    def _scan(self, extracts: Sequence[Extract], only: Mapping[str, frozenset[int]]) -> Arrival:
-        self._held, self.last_scanned = None, extracts
-        pieces = [each.as_piece for each in extracts]
-        arrival, contents = witnessed(self.engine(), pieces, self.plan, self.periods, only)
-        if strays := contents.keys() - {each.origin for each in extracts}:
-            raise AssertionError(f"Rows came from {min(strays)}, which was not to be read.")
-        unfinished = set(map(public, arrival.report.notes.unfinished))
+    def _scan(self, parts: Sequence[FilePart], only: Mapping[str, frozenset[int]]) -> NewCounts:
+        self._held, self.last_scanned = None, parts
+        pieces = [each.as_piece for each in parts]
+        new_counts, contents = count_and_fingerprint(
+            self.engine(), pieces, self.plan, self.periods, only
+        )
+        if unexpected := contents.keys() - {each.origin for each in parts}:
+            raise AssertionError(f"Rows came from {min(unexpected)}, which was not to be read.")
+        unfinished = set(map(public, new_counts.report.notes.unfinished))
         pairs = set()
-        for each in extracts:
+        for each in parts:
             if public(each.piece.file.url) not in unfinished:
-                content = self._contents[each] = contents.get(each.origin, NOTHING)
+                content = self._contents[each] = contents.get(each.origin, NO_ROWS_READ)
                 pairs |= {(each, p) for p in only.get(each.origin, content.fingerprints)}
-        self._held = pairs, arrival
+        self._held = pairs, new_counts
         if unfinished:
-            raise Unfinished(unfinished)
-        return arrival
+            raise UnfinishedParquet(unfinished)
+        return new_counts
 
 
-class Unfinished(UnfinishedFile):
+class UnfinishedParquet(UnfinishedFile):
     """Parquet files without a footer. They gave no rows, so the rest of the scan stands."""
 
     def __init__(self, urls: set[str]) -> None:

@@ -15,7 +15,7 @@ from streamcit.execution.inputs import engine_for
 from streamcit.execution.plan import ScanPlan
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece
-from streamcit.state.intake.scanning import Arrival
+from streamcit.state.intake.scanning import NewCounts
 from streamcit.state.ledger.balance import Balance, balance_of, counted_rows, retire
 from streamcit.state.ledger.entries import Ledger, changed
 from streamcit.state.reconcile.plan import Recount
@@ -30,18 +30,22 @@ class Step:
     entries: Ledger  # the changes to the ledger
     window: Window
     balance: Balance | None
-    arrival: Arrival | None = None
+    new_counts: NewCounts | None = None
     is_batch: bool = False
     is_last: bool = True
     recounts: Mapping[int, Recount] = field(default_factory=dict)  # The arrival replaces these.
     new_rows: Mapping[int, int] = field(default_factory=dict)  # by period, duplicates aside
-    held_rows: Mapping[str, int] = field(default_factory=dict)  # new, but left out; by the reason
+    withheld_rows: Mapping[str, int] = field(
+        default_factory=dict
+    )  # new, but left out; by the reason
     # A recount mixes new rows with old ones. This counts the new files of some such periods alone.
-    count_fresh: Callable[[Set[int]], Arrival | None] = lambda _: None
+    count_new_files: Callable[[Set[int]], NewCounts | None] = lambda _: None
     guesses: Sequence[str] = ()
     files_new: int = 0
     new_bad_files: int = 0
-    noted: dict[str, Any] = field(default_factory=dict)  # other fields of the next manifest
+    manifest_fields: dict[str, Any] = field(
+        default_factory=dict
+    )  # other fields of the next manifest
 
 
 def step_after(

@@ -9,7 +9,7 @@ _BLOCKS, _BLOCK_BYTES = 16, 4096
 _LINE_ENDS = (b"\n", b"\r")
 
 
-def anchor_of(path: str, end: int) -> int:
+def prefix_checksum(path: str, end: int) -> int:
     """A checksum of the first `end` bytes: of all up to 64 KiB, and past that of even samples
     that include both ends. It is -1 if the file is shorter, or gone."""
     if end <= _BLOCKS * _BLOCK_BYTES:

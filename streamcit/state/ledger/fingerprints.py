@@ -16,7 +16,7 @@ from streamcit.jit import kernel
 
 BUCKETS = 32
 _SAMPLE = struct.Struct(f"<{2 * BUCKETS}I")
-_EMPTY = 2**32 - 1
+_MAX_UINT32 = 2**32 - 1
 NULL_WORD = 0x6A09E667F3BCC909
 _BLOCK = 1 << 15  # Rows whose hashes stay in the processor's cache.
 
@@ -57,15 +57,15 @@ class Fingerprint(NamedTuple):
         numbers = _SAMPLE.unpack(self.sample)
         return {(k, numbers[k]) for k in range(BUCKETS) if numbers[BUCKETS + k]}
 
-    def is_distinctive(self, trials: float) -> bool:
+    def is_distinctive(self, log2_trials: float) -> bool:
         """Whether other rows would hardly be the same by chance, in 2**trials tries.
 
         Rows that never repeat carry an id or a time. A file with a few kinds of row does not, and
         equals any other file with as many of each. The estimate is rough, so trials count double.
         """
-        return self.repeats.max() <= 1 or self.surprise() >= 2 * trials
+        return self.repeats.max() <= 1 or self.information_bits() >= 2 * log2_trials
 
-    def surprise(self) -> float:
+    def information_bits(self) -> float:
         """Roughly -log2 of the chance that as many other rows have the very same counts.
 
         By Stirling's formula, n rows fall into cells as (n_1, n_2, ...) with a chance of at most
@@ -77,7 +77,7 @@ class Fingerprint(NamedTuple):
 
     def _cells(self) -> float:
         """About how many distinct rows there are. A bucket's least hash is about exponential."""
-        exposure = float((self.least / _EMPTY).sum()) + 1e-9
+        exposure = float((self.least / _MAX_UINT32).sum()) + 1e-9
         return min(BUCKETS * int(np.count_nonzero(self.repeats)) / exposure, self.rows)
 
     def may_contain(self, other: "Fingerprint") -> bool:
@@ -108,7 +108,7 @@ def of_groups(
     """The fingerprint of each group that has rows. Without `groups`, all rows are group 0."""
     count = 1 if groups is None else int(groups.max()) + 1
     totals, rows = np.zeros(count, np.uint64), np.zeros(count, np.int64)
-    least = np.full(count * BUCKETS, _EMPTY, np.int64)
+    least = np.full(count * BUCKETS, _MAX_UINT32, np.int64)
     repeats = np.zeros(count * BUCKETS, np.int64)
     sides = [_words(column) for column in columns]
     if times is not None:
@@ -138,7 +138,7 @@ def of_groups(
 
 
 def _sample(least: np.ndarray, repeats: np.ndarray) -> bytes:
-    return np.concatenate([least, np.minimum(repeats, _EMPTY)]).astype("<u4").tobytes()
+    return np.concatenate([least, np.minimum(repeats, _MAX_UINT32)]).astype("<u4").tobytes()
 
 
 def _time_ranges(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from streamcit.state.ledger.entries import Columns, Role
 from streamcit.state.ledger.fingerprints import Fingerprint, summed
 from streamcit.state.reconcile.evidence import DigestComparer
-from streamcit.state.reconcile.items import Item, Place
+from streamcit.state.reconcile.items import Item, Presence
 from streamcit.state.reconcile.subset_sums import Equality, Sums
 
 _PARTNERS_TRIED = 3
@@ -23,11 +23,11 @@ _TARGET_BITS = 6  # A search of sums tries some dozens of targets.
 class Candidate(NamedTuple):
     left: list[Item]
     right: list[Item]
-    trials: float  # log2 of the number of other choices that could have been equal by chance
+    log2_trials: float  # log2 of the number of other choices that could have been equal by chance
 
 
 def equal_files(
-    items: list[Item], evidence: DigestComparer, skips_copies: bool
+    items: list[Item], comparer: DigestComparer, skips_copies: bool
 ) -> Iterator[Candidate]:
     """Pairs. The caller may change roles between one candidate and the next."""
     buckets = defaultdict(list)
@@ -42,14 +42,14 @@ def equal_files(
         existing = [item for item in bucket if item.exists]
         if skips_copies and may_be_copies(existing):
             for item, columns in itertools.product(existing, column_sets):
-                evidence.digest(item, [] if columns is None else [columns])
+                comparer.digest(item, [] if columns is None else [columns])
         elif any(item.entry.columns and not item.exists for item in bucket):
             for item, columns in itertools.product(existing, filter(None, column_sets)):
-                evidence.digest(item, [columns])
-        if not evidence.awaits(existing):
-            trials = math.log2(sizes[rows] - 1)
-            for item, other in _partners(bucket, column_sets, evidence):
-                yield Candidate([item], [other], trials)
+                comparer.digest(item, [columns])
+        if not comparer.awaits(existing):
+            log2_trials = math.log2(sizes[rows] - 1)
+            for item, other in _partners(bucket, column_sets, comparer):
+                yield Candidate([item], [other], log2_trials)
 
 
 def may_be_copies(items: Iterable[Item]) -> bool:
@@ -59,7 +59,7 @@ def may_be_copies(items: Iterable[Item]) -> bool:
 
 
 def _partners(
-    bucket: list[Item], column_sets: set[Columns | None], evidence: DigestComparer
+    bucket: list[Item], column_sets: set[Columns | None], comparer: DigestComparer
 ) -> Iterator[tuple[Item, Item]]:
     """Thousands of healthy files may have one fingerprint, so partners are looked up by digest."""
 
@@ -70,7 +70,7 @@ def _partners(
     index: dict[Hashable, deque[Item]] = defaultdict(deque)
     for item in sorted(bucket, key=lambda item: (item.exists, not item.is_stored)):
         keys = [*digest_keys(item), "any"]
-        if not evidence.can_read(item):
+        if not comparer.can_read(item):
             keys += [("name", item.path), ("unreadable", item.entry.columns)]
         for key in keys:
             index[key, item.counts].append(item)
@@ -107,23 +107,23 @@ def equal_sums(items: list[Item]) -> Iterator[Candidate]:
         for columns in digested(item):
             if digest := item.entry.digests.get((columns, item.period)):
                 by_columns[columns][item] = digest
-    for prints in (*by_columns.values(), {item: item.fingerprint for item in pool}):
-        prints = {item: each for item, each in prints.items() if item.counts}
-        if len(prints) < 3:
+    for by_item in (*by_columns.values(), {item: item.fingerprint for item in pool}):
+        by_item = {item: each for item, each in by_item.items() if item.counts}
+        if len(by_item) < 3:
             continue
-        members, found = list(prints), []
-        for left, right, trials in _equalities(prints):
+        members, found = list(by_item), []
+        for left, right, log2_trials in _equalities(by_item):
             sides = [members[k] for k in left], [members[k] for k in right]
             # Equal files on both sides would cancel: that is a smaller match, found by itself.
-            first, second = ({prints[item].content for item in side} for side in sides)
+            first, second = ({by_item[item].content for item in side} for side in sides)
             if not first & second:
-                found.append(Candidate(*sides, trials + _TARGET_BITS))
+                found.append(Candidate(*sides, log2_trials + _TARGET_BITS))
         # The smallest come first, since a compaction's output may be the input of another.
-        yield from sorted(found, key=lambda each: sum(prints[item].rows for item in each.left))
+        yield from sorted(found, key=lambda each: sum(by_item[item].rows for item in each.left))
 
 
-def _equalities(prints: Mapping[Item, Fingerprint]) -> Iterator[Equality]:
-    pool, fingerprints = list(prints), list(prints.values())
+def _equalities(by_item: Mapping[Item, Fingerprint]) -> Iterator[Equality]:
+    pool, fingerprints = list(by_item), list(by_item.values())
     sums = Sums(*zip(*(each.content for each in fingerprints), strict=True))
     names, ages = [item.path for item in pool], [item.entry.modified for item in pool]
     by_name = sorted(range(len(pool)), key=names.__getitem__)
@@ -138,14 +138,14 @@ def _equalities(prints: Mapping[Item, Fingerprint]) -> Iterator[Equality]:
         [k for k in by_age[::-1] if fingerprints[k].rows > 1.5 * usual], new
     )
     if targets := sums.reachable(_targets(pool, [new, lost]) + outputs):
-        stored = [k for k in by_name if pool[k].is_stored and pool[k].place is not Place.NEW]
+        stored = [k for k in by_name if pool[k].is_stored and pool[k].presence is not Presence.NEW]
         expired = [k for k in by_name if pool[k].role is Role.EXPIRED]
         by_time = sorted(stored, key=lambda k: fingerprints[k].first)
         orders = (lost, stored, by_time, expired, by_name, by_age, new if lost else [])
         for order in dict.fromkeys(map(tuple, orders)):
-            yield from sums.runs(order, targets)
+            yield from sums.consecutive(order, targets)
     likely = list(dict.fromkeys([*sorted(changed, key=ages.__getitem__)[::-1], *by_age[::-1]]))
-    yield from sums.balances(likely[:_BALANCED_FILES])
+    yield from sums.equal_subsets(likely[:_BALANCED_FILES])
     for target in outputs if len(pool) > _BALANCED_FILES else ():
         whole = summed([fingerprints[k] for k in target])
         parts = (k for k in likely if k not in target and whole.may_contain(fingerprints[k]))

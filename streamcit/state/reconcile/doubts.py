@@ -3,15 +3,15 @@
 from streamcit.messages import message
 from streamcit.state.ledger.entries import Kind, Ledger, Role
 from streamcit.state.reconcile.duplicates import Match, Matcher
-from streamcit.state.reconcile.items import Item, Place, Remarks, Situation
+from streamcit.state.reconcile.items import Item, Presence, Remarks, Situation
 
-_MOST_MOUNTS = 8
+_MOST_COPIED_FOLDERS = 8
 
 
 def remark_on_doubts(
     matcher: Matcher, situation: Situation, decided: list[Item], entries: Ledger, remarks: Remarks
 ) -> None:
-    for match in matcher.too_plain:
+    for match in matcher.maybe_chance:
         if all(item.counts for item in match.kept + match.dropped):
             remarks.warn(
                 "not_taken_for_copy",
@@ -36,7 +36,7 @@ def remark_on_doubts(
             ),
         )
     for item in decided:
-        if item.place is Place.NEW and item.was is Role.DUPLICATE and item.counts:
+        if item.presence is Presence.NEW and item.previous_role is Role.DUPLICATE and item.counts:
             remarks.guess(
                 "grown_copy",
                 f"{item.name} began as a copy of another log, and now differs from it. "
@@ -57,7 +57,7 @@ def _remark_on_files_left_behind(
         for (new, *_), (old, *others) in matches
         if not others and old.exists and not old.is_listed
     }
-    for old_root, new_root in sorted(mounts)[:_MOST_MOUNTS]:
+    for old_root, new_root in sorted(mounts)[:_MOST_COPIED_FOLDERS]:
         left = [
             name
             for name, entry in (situation.known | entries).items()

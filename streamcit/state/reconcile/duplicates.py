@@ -17,7 +17,7 @@ from streamcit.state.ledger.entries import Role
 from streamcit.state.ledger.fingerprints import summed
 from streamcit.state.reconcile.candidates import Candidate, equal_files, equal_sums, may_be_copies
 from streamcit.state.reconcile.evidence import DigestComparer
-from streamcit.state.reconcile.items import Item, PeriodItems, Place, Situation, spelled
+from streamcit.state.reconcile.items import Item, PeriodItems, Presence, Situation, describe_files
 
 
 class Match(NamedTuple):
@@ -25,18 +25,18 @@ class Match(NamedTuple):
     dropped: list[Item]
 
     def __str__(self) -> str:
-        return f"{spelled(self.kept)} and {spelled(self.dropped)}"
+        return f"{describe_files(self.kept)} and {describe_files(self.dropped)}"
 
 
 @dataclass
 class Matcher:
-    evidence: DigestComparer
+    comparer: DigestComparer
     skips_copies: bool = True
     accepted: list[Match] = field(default_factory=list)
-    too_plain: list[Match] = field(default_factory=list)  # equal, but quite possibly by chance
+    maybe_chance: list[Match] = field(default_factory=list)  # equal, but quite possibly by chance
     unproved: list[Match] = field(default_factory=list)  # alike, but not readable in full
 
-    def settle(self, period: PeriodItems) -> None:
+    def assign_roles(self, period: PeriodItems) -> None:
         """Give each share of the period its role, as far as equal rows decide that."""
         self._search(period, period.items)
         groups = defaultdict(list)
@@ -50,11 +50,13 @@ class Matcher:
             self._search(period, period.items)
         # A file that was only moved or compressed keeps its age. One that came in a rewrite of its
         # period is new, even if it happens to equal its old version.
-        is_busy = any(i.is_lost or (i.exists and i.role is Role.DUPLICATE) for i in period.items)
+        is_rewritten = any(
+            i.is_lost or (i.exists and i.role is Role.DUPLICATE) for i in period.items
+        )
         for item in period.items:
             if old := item.moved_from:
                 is_renamed = old.entry.modified == item.entry.modified
-                if is_renamed or not (is_busy or old.was is Role.EXPIRED):
+                if is_renamed or not (is_rewritten or old.previous_role is Role.EXPIRED):
                     item.joined = old.joined
 
     def _promote(self, period: PeriodItems, group: list[Item]) -> bool:
@@ -62,13 +64,13 @@ class Matcher:
 
         A duplicate outside the sources, as on an old mount, says nothing of what the logs hold.
         """
-        spares = [i for i in group if i.role is Role.DUPLICATE and i.exists and i.is_listed]
-        for item in spares:
+        duplicates = [i for i in group if i.role is Role.DUPLICATE and i.exists and i.is_listed]
+        for item in duplicates:
             item.role, item.is_unchecked, item.reason = Role.COUNTED, True, "its original has gone"
         self._search(period, [item for item in group if item.counts])
         if any(item.is_lost for item in group):
-            return bool(spares)
-        for item in spares:
+            return bool(duplicates)
+        for item in duplicates:
             if not item.is_stored:
                 item.role, item.reason = Role.DUPLICATE, ""
         return False
@@ -77,36 +79,36 @@ class Matcher:
         has_gone = any(item.counts and not item.exists for item in items)
         while any(item.is_unchecked and item.counts for item in items):
             live = {item.group for item in items if item.counts}
-            for candidate in equal_files(items, self.evidence, self.skips_copies):
+            for candidate in equal_files(items, self.comparer, self.skips_copies):
                 (item,), (other,) = candidate[:2]
                 if other.counts:
                     self._try(period, candidate)
                 elif other.group and other.group in live:
-                    self._try_joining(item, other, candidate.trials)
+                    self._try_joining(item, other, candidate.log2_trials)
             may_match = has_gone or (self.skips_copies and may_be_copies(items))
-            if not may_match or self.evidence.awaits(items):
+            if not may_match or self.comparer.awaits(items):
                 return
             if not sum(self._try(period, candidate) for candidate in equal_sums(items)):
                 return
 
     def _try(self, period: PeriodItems, candidate: Candidate) -> bool:
-        match = _oriented(candidate.left, candidate.right)
-        if match is None or not self._is_proved(match, candidate.trials):
+        match = _choose_kept_side(candidate.left, candidate.right)
+        if match is None or not self._is_proved(match, candidate.log2_trials):
             return False
         self.accepted.append(match)
         replace_with(period, match)
         return True
 
-    def _try_joining(self, item: Item, duplicate: Item, trials: float) -> None:
+    def _try_joining(self, item: Item, duplicate: Item, log2_trials: float) -> None:
         """A duplicate may itself be moved or copied."""
         if item.is_stored or item.entry.table or not self.skips_copies:
             return
-        digests = self.evidence.digests([item, duplicate])
+        digests = self.comparer.digests([item, duplicate])
         if digests is None:
-            is_equal = not duplicate.exists and not self.evidence.awaits([item])
+            is_equal = not duplicate.exists and not self.comparer.awaits([item])
         else:
             is_equal = digests[item].content == digests[duplicate].content
-            is_equal &= not duplicate.exists or digests[item].is_distinctive(trials)
+            is_equal &= not duplicate.exists or digests[item].is_distinctive(log2_trials)
         if is_equal:
             item.role, item.group, item.is_proved = (
                 Role.DUPLICATE,
@@ -115,7 +117,7 @@ class Matcher:
             )
             item.reason = f"it holds the same rows as the duplicate {duplicate.path}"
 
-    def _is_proved(self, match: Match, trials: float) -> bool:
+    def _is_proved(self, match: Match, log2_trials: float) -> bool:
         kept, dropped = match
         left_out = [item for item in dropped if item.exists]
         is_move = not left_out and not any(item.is_stored for item in kept)
@@ -124,33 +126,33 @@ class Matcher:
         if not is_move and not self.skips_copies:
             return False
         whole = summed([item.fingerprint for item in kept])
-        digests = self.evidence.digests(kept + dropped)
+        digests = self.comparer.digests(kept + dropped)
         if digests is not None:
             whole, other = (summed([digests[item] for item in side]) for side in match)
             if whole.content != other.content:
                 return False
-        elif self.evidence.awaits(kept + dropped) or (
-            left_out and not self._lie_within(left_out, match, trials)
+        elif self.comparer.awaits(kept + dropped) or (
+            left_out and not self._are_contained(left_out, match, log2_trials)
         ):
             return False
         if is_move and all(item.is_lost for item in dropped):
             return True
-        is_distinctive = whole.is_distinctive(trials)
+        is_distinctive = whole.is_distinctive(log2_trials)
         if not is_distinctive and len(kept) == len(left_out) == len(dropped) == 1:
-            self.too_plain.append(match)
+            self.maybe_chance.append(match)
         return is_distinctive
 
-    def _lie_within(self, inputs: list[Item], match: Match, trials: float) -> bool:
+    def _are_contained(self, inputs: list[Item], match: Match, log2_trials: float) -> bool:
         """Where a compaction has deleted some inputs, only samples of the rest can be compared."""
-        if (digests := self.evidence.digests(match.kept + inputs)) is not None:
+        if (digests := self.comparer.digests(match.kept + inputs)) is not None:
             whole, part = (summed([digests[i] for i in side]) for side in (match.kept, inputs))
             return whole.may_contain(part)
-        if summed([item.fingerprint for item in match.kept]).is_distinctive(trials):
+        if summed([item.fingerprint for item in match.kept]).is_distinctive(log2_trials):
             self.unproved.append(match)
         return False
 
 
-def _oriented(left: list[Item], right: list[Item]) -> Match | None:
+def _choose_kept_side(left: list[Item], right: list[Item]) -> Match | None:
     """The side that is likelier to last is counted. None if neither side can be."""
     if not all(item.counts for item in left + right):
         return None
@@ -187,7 +189,7 @@ def replace_with(period: PeriodItems, match: Match) -> None:
         if len(kept) == len(dropped) == 1 and not dropped[0].exists:
             kept[0].moved_from = dropped[0]
     group = _joint_group(period, match)
-    kept_names, dropped_names = spelled(kept), spelled(dropped)
+    kept_names, dropped_names = describe_files(kept), describe_files(dropped)
     for item in kept:
         item.group, item.reason = group, f"it holds the rows of {dropped_names}"
     for item in dropped:
@@ -213,15 +215,15 @@ def _new_group(kept: Iterable[Item]) -> int:
 
 def follow_growth(period: PeriodItems, situation: Situation) -> None:
     """Put each log that grew in the place of its shorter self, and add its tail."""
-    longer = [i for i in period.items if i.place is Place.NEW and i.name in situation.grown]
-    known = {i.name: i for i in period.items if i.place is not Place.NEW} if longer else {}
+    longer = [i for i in period.items if i.presence is Presence.NEW and i.name in situation.grown]
+    known = {i.name: i for i in period.items if i.presence is not Presence.NEW} if longer else {}
     pairs = [(item, known.get(situation.grown[item.name].known)) for item in longer]
     for item, shorter in sorted(pairs, key=lambda pair: bool(pair[1] and not pair[1].counts)):
         tail = situation.grown[item.name].tail.get(period.start)
         if shorter is not None and not shorter.counts:
             shorter = _original_of(shorter, period)
             if shorter is None:
-                item.was = Role.DUPLICATE
+                item.previous_role = Role.DUPLICATE
                 continue
         if shorter is not None:
             replace_with(period, Match([item], [shorter]))

@@ -12,7 +12,7 @@ from enum import Enum
 
 from streamcit.state.ledger.entries import Entry, Kind, Role
 from streamcit.state.ledger.fingerprints import summed
-from streamcit.state.reconcile.items import Item, PeriodItems, Place, Situation, rows_in
+from streamcit.state.reconcile.items import Item, PeriodItems, Presence, Situation, rows_in
 from streamcit.state.reconcile.overlaps import share_rows
 
 _FEW_OLDER_ROWS = 0.25  # Late or misdated files before a period do not stop it being the oldest.
@@ -84,19 +84,19 @@ class Timeline:
 
     def _is_replaced(self, period: PeriodItems) -> bool:
         """Whether other files may be a new version of those that have gone."""
-        gone, arrivals = period.gone, set(period.arrivals)
-        has_news = arrivals or any(i.is_lost or i.place is Place.NEW for i in period.items)
-        if not gone or not has_news:
+        gone, unstored = period.gone, set(period.unstored)
+        has_changes = unstored or any(i.is_lost or i.presence is Presence.NEW for i in period.items)
+        if not gone or not has_changes:
             return False
-        old, late = summed([item.fingerprint for item in gone]), arrivals | self._late(period)
+        old, late = summed([item.fingerprint for item in gone]), unstored | self._late(period)
         if old.is_timed:  # Rows from after all those that have gone cannot replace them.
             late = {item for item in late if item.fingerprint.first <= old.last}
-        arrivals &= late
+        unstored &= late
         on_time = [item for item in period.files if item not in late] + gone
         return (
-            2 * rows_in(arrivals) >= rows_in(gone)
+            2 * rows_in(unstored) >= rows_in(gone)
             or 2 * rows_in(late) >= rows_in(on_time)
-            or not {item.path for item in gone}.isdisjoint(item.path for item in arrivals)
+            or not {item.path for item in gone}.isdisjoint(item.path for item in unstored)
             or share_rows(gone, late)
         )
 

@@ -41,7 +41,7 @@ class Situation:
     incomparable: Container[str] = ()  # files whose other columns cannot be read
 
 
-class Place(Enum):
+class Presence(Enum):
     NEW = auto()
     PRESENT = auto()
     GONE = auto()
@@ -55,7 +55,7 @@ class Item:
     entry: Entry
     period: int
     fingerprint: Fingerprint
-    place: Place
+    presence: Presence
     role: Role = Role.COUNTED
     group: int = 0
     is_proved: bool = True
@@ -63,14 +63,14 @@ class Item:
     is_stored: bool = False  # whether the stored counts, with the additions so far, hold its rows
     is_unchecked: bool = True  # whether it still has to be searched for in other files
     is_listed: bool = True
-    was: Role | None = None  # its role in the ledger
+    previous_role: Role | None = None  # its role in the ledger
     moved_from: "Item | None" = None  # the one file that has gone, whose rows it holds
     is_moved: bool = False  # It has gone, and other files hold its rows.
     reason: str = ""  # for the log
 
     @property
     def exists(self) -> bool:
-        return self.place is not Place.GONE
+        return self.presence is not Presence.GONE
 
     @property
     def counts(self) -> bool:
@@ -79,7 +79,7 @@ class Item:
     @property
     def is_lost(self) -> bool:
         """Whether its file has gone, and nothing yet says what becomes of its rows."""
-        return self.place is Place.GONE and self.role is Role.COUNTED
+        return self.presence is Presence.GONE and self.role is Role.COUNTED
 
     @property
     def path(self) -> str:
@@ -116,7 +116,7 @@ class PeriodItems:
         return [item for item in self.items if item.counts and not item.exists]
 
     @property
-    def arrivals(self) -> list[Item]:
+    def unstored(self) -> list[Item]:
         """The shares whose rows the counts lack so far, duplicates aside."""
         return [item for item in self.files if not item.is_stored] + self.additions
 
@@ -131,7 +131,7 @@ class PeriodItems:
             return True
         if self.has_old_batches or self.gone:
             return False
-        return any(item.was is Role.DUPLICATE and item.counts for item in self.arrivals)
+        return any(item.previous_role is Role.DUPLICATE and item.counts for item in self.unstored)
 
 
 @dataclass
@@ -155,12 +155,12 @@ def rows_in(items: Iterable[Item]) -> int:
     return sum(item.fingerprint.rows for item in items)
 
 
-def spelled(items: list[Item]) -> str:
+def describe_files(items: list[Item]) -> str:
     first = min(item.path for item in items)
     return first if len(items) == 1 else f"{first} with {len(items) - 1:,} more"
 
 
-def during(period: int, has_periods: bool) -> str:
+def period_phrase(period: int, has_periods: bool) -> str:
     if period == ALL_TIME and not has_periods:
         return ""
     return f" in the period {start_text(period) or 'of rows without a time'}"

@@ -11,11 +11,18 @@ from streamcit.errors import DataError, StateError
 from streamcit.messages import Text, message
 from streamcit.state.ledger.entries import Kind, Ledger, Role
 from streamcit.state.reconcile.expiry import Fate, Timeline
-from streamcit.state.reconcile.items import Item, PeriodItems, Place, Remarks, Situation, during
+from streamcit.state.reconcile.items import (
+    Item,
+    PeriodItems,
+    Presence,
+    Remarks,
+    Situation,
+    period_phrase,
+)
 from streamcit.state.times import start_text
 
 
-def judge_losses(
+def decide_losses(
     periods: Mapping[int, PeriodItems], situation: Situation, young: Ledger, remarks: Remarks
 ) -> None:
     with_gone = [period for period in periods.values() if period.gone]
@@ -26,11 +33,11 @@ def judge_losses(
         timeline = Timeline(periods, situation)
         # While a period has only young files, those may be the new version of what it has lost.
         awaited = {entry.main_period for entry in young.values()}
-        awaited -= {start for start, period in periods.items() if period.arrivals}
+        awaited -= {start for start, period in periods.items() if period.unstored}
         for period in with_gone:
-            _judge_period(period, situation, timeline, awaited, remarks)
+            _decide_period(period, situation, timeline, awaited, remarks)
     elif with_gone:
-        _judge_without_periods(with_gone[0], situation, remarks)
+        _decide_without_periods(with_gone[0], situation, remarks)
 
 
 def drop_all(period: PeriodItems, reason: str) -> None:
@@ -38,7 +45,7 @@ def drop_all(period: PeriodItems, reason: str) -> None:
         item.drop(reason)
 
 
-def _judge_period(
+def _decide_period(
     period: PeriodItems,
     situation: Situation,
     timeline: Timeline,
@@ -46,9 +53,9 @@ def _judge_period(
     remarks: Remarks,
 ) -> None:
     keeps, start = situation.on_missing == "keep", period.start
-    files, may_wait = period.files, not period.arrivals
+    files, may_wait = period.files, not period.unstored
     own_files = [item for item in files if timeline.main_period(item) == start]
-    is_refilled = any(item.place is Place.NEW for item in own_files)
+    is_refilled = any(item.presence is Presence.NEW for item in own_files)
     is_late = is_refilled and not any(item.is_stored for item in own_files)
     for item in period.gone:
         main, fate = timeline.main_period(item), timeline.fate_of(item)
@@ -68,8 +75,8 @@ def _judge_period(
             item.drop(f"it was {fate.value}")
             remarks.warn(
                 "recounted_period",
-                f"{item.path} was {fate.value}, so the rows{during(start, True)} were counted "
-                "again from the files that exist.",
+                f"{item.path} was {fate.value}, so the rows{period_phrase(start, True)} were "
+                "counted again from the files that exist.",
             )
         elif situation.on_missing == "rebuild" and files:
             continue
@@ -108,7 +115,7 @@ def _warn_of_kept_rows(
         )
 
 
-def _judge_without_periods(period: PeriodItems, situation: Situation, remarks: Remarks) -> None:
+def _decide_without_periods(period: PeriodItems, situation: Situation, remarks: Remarks) -> None:
     policy = situation.on_missing
     lost = [item for item in period.items if item.is_lost and item.path not in situation.unready]
     # A table's listing is the whole truth, so the rows that it dropped were deleted.
@@ -164,9 +171,13 @@ def ignore_changed_files(periods: Mapping[int, PeriodItems], situation: Situatio
     """Without periods, --on-missing keep keeps a changed file's old rows in place of its new."""
     ignored: Ledger = {}
     for period in () if situation.has_periods else periods.values():
-        kept = {i.path for i in period.items if i.role is Role.EXPIRED and i.was is Role.COUNTED}
-        for item in period.arrivals:
-            if item.place is Place.NEW and item.name in kept and item not in period.additions:
+        kept = {
+            i.path
+            for i in period.items
+            if i.role is Role.EXPIRED and i.previous_role is Role.COUNTED
+        }
+        for item in period.unstored:
+            if item.presence is Presence.NEW and item.name in kept and item not in period.additions:
                 period.items.remove(item)
                 ignored[item.name] = item.entry._replace(kind=Kind.IGNORED)
     return ignored
@@ -174,8 +185,8 @@ def ignore_changed_files(periods: Mapping[int, PeriodItems], situation: Situatio
 
 def may_recount(period: PeriodItems, situation: Situation, remarks: Remarks) -> bool:
     """A recount loses the rows that no file holds. Under --on-missing keep it is left undone."""
-    when = during(period.start, situation.has_periods)
-    expired = [item for item in period.items if Role.EXPIRED in (item.role, item.was)]
+    when = period_phrase(period.start, situation.has_periods)
+    expired = [item for item in period.items if Role.EXPIRED in (item.role, item.previous_role)]
     expired = [item for item in expired if item.is_stored]
     if situation.on_missing == "keep" and (expired or period.has_old_batches):
         for item in period.items:

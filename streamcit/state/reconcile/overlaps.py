@@ -18,33 +18,35 @@ _MOST_SHARED_SAMPLES = 12
 _SHARERS_TRIED = 3
 
 Sample = tuple[int, int]
-Prints = Mapping[Item, Fingerprint]
+FingerprintsByItem = Mapping[Item, Fingerprint]
 
 
-def overlapping(period: PeriodItems, evidence: DigestComparer) -> list[Item]:
+def overlapping(period: PeriodItems, comparer: DigestComparer) -> list[Item]:
     counted = [i for i in period.items if i.exists and i.counts and i.fingerprint.is_timed]
     suspects = [item for item in counted if not item.is_stored and not item.entry.table]
     if not suspects:
         return []
     span = summed([item.fingerprint for item in suspects])
-    prints = {item: item.fingerprint for item in counted if _meet(item.fingerprint, span)}
+    by_item = {item: item.fingerprint for item in counted if _times_overlap(item.fingerprint, span)}
     # Where files are often equal in the question's columns, only digests show which rows repeat.
-    if any(item.entry.digests for item in prints):
-        suspects = _sharing_samples(suspects, prints)
+    if any(item.entry.digests for item in by_item):
+        suspects = _sharing_samples(suspects, by_item)
     else:
-        suspects = _repeating(suspects, prints)
+        suspects = _repeating(suspects, by_item)
     if not suspects:
         return []
     span = summed([item.fingerprint for item in suspects])
-    digests = evidence.digests([item for item in counted if _meet(item.fingerprint, span)])
+    digests = comparer.digests([item for item in counted if _times_overlap(item.fingerprint, span)])
     if digests is None:
-        return [] if evidence.awaits(counted) else _repeating(suspects, prints)
+        return [] if comparer.awaits(counted) else _repeating(suspects, by_item)
     return _repeating(suspects, digests)
 
 
 def share_rows(items: Iterable[Item], others: Iterable[Item]) -> bool:
     """Whether some two files, one of each kind, have the same rows with exact times."""
-    holders = _holders({item: item.fingerprint for item in items if item.fingerprint.is_timed})
+    holders = _index_by_sample(
+        {item: item.fingerprint for item in items if item.fingerprint.is_timed}
+    )
     for other in others:
         if not holders or not other.fingerprint.is_timed:
             continue
@@ -60,9 +62,9 @@ def share_rows(items: Iterable[Item], others: Iterable[Item]) -> bool:
     return False
 
 
-def _holders(prints: Prints) -> dict[Sample, set[Item]]:
+def _index_by_sample(by_item: FingerprintsByItem) -> dict[Sample, set[Item]]:
     holders = defaultdict(set)
-    for item, fingerprint in prints.items():
+    for item, fingerprint in by_item.items():
         for sample in fingerprint.sampled:
             holders[sample].add(item)
     return holders
@@ -71,32 +73,36 @@ def _holders(prints: Prints) -> dict[Sample, set[Item]]:
 def _sharers(own: Fingerprint, holders: Mapping[Sample, set[Item]]) -> list[Item]:
     """The files that each share more of its sampled rows than chance would explain."""
     shared = Counter(item for sample in own.sampled for item in holders.get(sample, ()))
-    fewest = _beyond_chance(own)
+    fewest = _fewest_shared_samples(own)
     return [item for item, count in shared.items() if count >= fewest]
 
 
-def _sharing_samples(suspects: list[Item], prints: Prints) -> list[Item]:
-    holders = _holders(prints)
-    return [item for item in suspects if _shares_enough(item, prints[item], holders)]
+def _sharing_samples(suspects: list[Item], by_item: FingerprintsByItem) -> list[Item]:
+    holders = _index_by_sample(by_item)
+    return [item for item in suspects if _shares_enough(item, by_item[item], holders)]
 
 
 def _shares_enough(item: Item, own: Fingerprint, holders: Mapping[Sample, set[Item]]) -> bool:
     shared = sum(len(holders[sample]) > 1 for sample in own.sampled)
-    return shared > 0 and (item.was is Role.PENDING or shared >= _beyond_chance(own))
+    return shared > 0 and (
+        item.previous_role is Role.PENDING or shared >= _fewest_shared_samples(own)
+    )
 
 
-def _repeating(suspects: list[Item], prints: Prints) -> list[Item]:
+def _repeating(suspects: list[Item], by_item: FingerprintsByItem) -> list[Item]:
     """Parts of other files are taken first, so that a file which holds them can be counted."""
-    holders, rest, found = _holders(prints), dict(prints), []
+    holders, rest, found = _index_by_sample(by_item), dict(by_item), []
     # A file stays pending while it shares any row, since the others may go one at a time.
-    pending_first = sorted(suspects, key=lambda item: item.was is not Role.PENDING)
+    pending_first = sorted(suspects, key=lambda item: item.previous_role is not Role.PENDING)
     for as_part in (True, False):
         for item in pending_first:
-            own = prints[item]
+            own = by_item[item]
             if item not in rest or not _shares_enough(item, own, holders):
                 continue
             originals = _possible_originals(item, rest, holders)
-            if item.was is Role.PENDING or any(_repeats(own, each, as_part) for each in originals):
+            if item.previous_role is Role.PENDING or any(
+                _repeats(own, each, as_part) for each in originals
+            ):
                 found.append(item)
                 for sample in rest.pop(item).sampled:
                     holders[sample].remove(item)
@@ -104,16 +110,18 @@ def _repeating(suspects: list[Item], prints: Prints) -> list[Item]:
 
 
 def _possible_originals(
-    item: Item, prints: Prints, holders: Mapping[Sample, set[Item]]
+    item: Item, by_item: FingerprintsByItem, holders: Mapping[Sample, set[Item]]
 ) -> Iterator[list[Fingerprint]]:
     """One file, as in a rewrite; then all counted files, and all others, as in a compaction."""
-    own = prints[item]
+    own = by_item[item]
     sharers = (other for other in _sharers(own, holders) if other is not item)
-    yield from ([prints[other]] for other in itertools.islice(sharers, _SHARERS_TRIED))
-    others = [other for other in prints if other is not item and _meet(own, prints[other])]
+    yield from ([by_item[other]] for other in itertools.islice(sharers, _SHARERS_TRIED))
+    others = [
+        other for other in by_item if other is not item and _times_overlap(own, by_item[other])
+    ]
     if 0 < len(stored := [other for other in others if other.is_stored]) < len(others):
-        yield [prints[other] for other in stored]
-    yield [prints[other] for other in others]
+        yield [by_item[other] for other in stored]
+    yield [by_item[other] for other in others]
 
 
 def _repeats(own: Fingerprint, others: list[Fingerprint], as_part: bool) -> bool:
@@ -126,19 +134,19 @@ def _repeats(own: Fingerprint, others: list[Fingerprint], as_part: bool) -> bool
     if union.repeats.max() > 1:
         return False
     # Two hosts that report at the same regular times share all their healthy rows.
-    if own.rows == union.rows and _beyond_chance(own) == _MOST_SHARED_SAMPLES:
+    if own.rows == union.rows and _fewest_shared_samples(own) == _MOST_SHARED_SAMPLES:
         return False
     # Shared rows of a small file are too few to show in the sample of the union.
     if as_part:
         return union.may_contain(own)
-    return len(own.sampled & union.sampled) >= _beyond_chance(own)
+    return len(own.sampled & union.sampled) >= _fewest_shared_samples(own)
 
 
-def _meet(first: Fingerprint, second: Fingerprint) -> bool:
+def _times_overlap(first: Fingerprint, second: Fingerprint) -> bool:
     return first.first <= second.last and second.first <= first.last
 
 
-def _beyond_chance(fingerprint: Fingerprint) -> int:
+def _fewest_shared_samples(fingerprint: Fingerprint) -> int:
     """How many sampled rows other files must share. Fewer will do where the times are so fine
     that few rows even have the same one."""
     tick = math.gcd(fingerprint.first, fingerprint.last, 3_600_000)

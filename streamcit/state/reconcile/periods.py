@@ -15,7 +15,7 @@ from streamcit.state.ledger.entries import (
     gone_name,
 )
 from streamcit.state.ledger.fingerprints import NO_ROWS
-from streamcit.state.reconcile.items import Item, PeriodItems, Place, Situation
+from streamcit.state.reconcile.items import Item, PeriodItems, Presence, Situation
 
 
 def changed_periods(situation: Situation) -> dict[int, PeriodItems]:
@@ -34,7 +34,7 @@ def changed_periods(situation: Situation) -> dict[int, PeriodItems]:
                 period.items.append(_known_item(name, entry, start, share, situation))
     for name, entry in situation.new.items():
         for start, share in _shares_of(entry).items():
-            item = Item(name, entry, start, share.fingerprint, Place.NEW, joined=entry.joined)
+            item = Item(name, entry, start, share.fingerprint, Presence.NEW, joined=entry.joined)
             periods[start].items.append(item)
     for period in periods.values():
         _reopen_duplicates(period, situation)
@@ -71,14 +71,14 @@ def _known_item(name: str, entry: Entry, start: int, share: Share, situation: Si
         entry,
         start,
         share.fingerprint,
-        Place.GONE if is_gone else Place.PRESENT,
+        Presence.GONE if is_gone else Presence.PRESENT,
         share.role,
         share.group,
         share.is_proved,
         entry.joined,
         is_stored=share.role in COUNTING_ROLES,
         is_listed=name in situation.listed,
-        was=share.role,
+        previous_role=share.role,
     )
     item.is_unchecked = item.is_lost or name in situation.unchecked
     if share.role is Role.PENDING and not is_gone:
@@ -114,7 +114,7 @@ def new_entries(periods: Mapping[int, PeriodItems], situation: Situation) -> Led
     old_items, new_items = defaultdict(list), defaultdict(list)
     for item in (item for period in periods.values() for item in period.items):
         share = (item.entry.shares or {}).get(item.period)
-        if item.place is Place.NEW:
+        if item.presence is Presence.NEW:
             new_items[item.name].append(item)
         elif not item.exists or (share and share != item.share):
             old_items[item.name].append(item)

@@ -43,15 +43,15 @@ from streamcit.state.reconcile.evidence import DigestComparer
 from streamcit.state.reconcile.items import (
     Item,
     PeriodItems,
-    Place,
+    Presence,
     Remarks,
     Situation,
     rows_in,
 )
 from streamcit.state.reconcile.losses import (
+    decide_losses,
     drop_all,
     ignore_changed_files,
-    judge_losses,
     may_recount,
 )
 from streamcit.state.reconcile.overlaps import overlapping
@@ -74,9 +74,9 @@ class UpdatePlan:
     tails: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     recounts: dict[int, Recount] = field(default_factory=dict)
     new_rows: Counter[int] = field(default_factory=Counter)  # what each period gains
-    held_rows: Counter[str] = field(default_factory=Counter)  # new, but left out; by the reason
+    withheld_rows: Counter[str] = field(default_factory=Counter)  # new, but left out; by the reason
     # Of the periods that are counted again, the files that may hold rows which have only just come.
-    fresh: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
+    new_in_recounts: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     lost: set[str] = field(default_factory=set)  # missing files whose rows no other file holds
     unmatched: set[str] = field(default_factory=set)  # new files whose rows no other file holds
     overlapping: set[str] = field(default_factory=set)  # all files that are left pending
@@ -84,28 +84,28 @@ class UpdatePlan:
 
 
 def reconcile(situation: Situation) -> UpdatePlan:
-    evidence = DigestComparer(situation.incomparable)
-    periods, matcher = _matched(situation, evidence)
+    comparer = DigestComparer(situation.incomparable)
+    periods, matcher = _matched(situation, comparer)
     items = [item for period in periods.values() for item in period.items]
-    plan = UpdatePlan(evidence.wanted)
+    plan = UpdatePlan(comparer.wanted)
     plan.lost = {item.name for item in items if item.is_lost}
     plan.unmatched = {
-        i.name for i in items if i.place is Place.NEW and i.counts and not i.is_stored
+        i.name for i in items if i.presence is Presence.NEW and i.counts and not i.is_stored
     }
 
     young = _unneeded_young_files(situation, periods)
-    if young and not evidence.wanted:
+    if young and not comparer.wanted:
         settled = {name: entry for name, entry in situation.new.items() if name not in young}
         situation = replace(situation, new=settled)
-        periods, matcher = _matched(situation, evidence)
-    if not evidence.wanted and situation.skips_copies and situation.on_missing != "keep":
-        _hold_back_overlaps(periods, evidence)
-    if evidence.wanted:
+        periods, matcher = _matched(situation, comparer)
+    if not comparer.wanted and situation.skips_copies and situation.on_missing != "keep":
+        _hold_back_overlaps(periods, comparer)
+    if comparer.wanted:
         return plan
 
-    judge_losses(periods, situation, young, plan.remarks)
+    decide_losses(periods, situation, young, plan.remarks)
     ignored = ignore_changed_files(periods, situation)
-    plan.held_rows["changed"] = sum(
+    plan.withheld_rows["changed"] = sum(
         f.rows for e in ignored.values() for f in e.fingerprints.values()
     )
     for period in periods.values():
@@ -115,19 +115,19 @@ def reconcile(situation: Situation) -> UpdatePlan:
         item
         for period in periods.values()
         for item in period.items
-        if item.place is Place.NEW or item.role is not item.was or item.is_lost
+        if item.presence is Presence.NEW or item.role is not item.previous_role or item.is_lost
     ]
     remark_on_doubts(matcher, situation, plan.decided, plan.entries, plan.remarks)
     return plan
 
 
 def _matched(
-    situation: Situation, evidence: DigestComparer
+    situation: Situation, comparer: DigestComparer
 ) -> tuple[dict[int, PeriodItems], Matcher]:
-    periods, matcher = changed_periods(situation), Matcher(evidence, situation.skips_copies)
+    periods, matcher = changed_periods(situation), Matcher(comparer, situation.skips_copies)
     for period in periods.values():
         follow_growth(period, situation)
-        matcher.settle(period)
+        matcher.assign_roles(period)
     return periods, matcher
 
 
@@ -136,14 +136,14 @@ def _unneeded_young_files(situation: Situation, periods: Mapping[int, PeriodItem
     young = {name: entry for name, entry in situation.new.items() if name in situation.young}
     for period in periods.values() if young else ():
         for item in [*(item for item in period.items if item.is_stored), *period.additions]:
-            if item.place is Place.NEW:
+            if item.presence is Presence.NEW:
                 young.pop(item.name, None)
     return young
 
 
-def _hold_back_overlaps(periods: Mapping[int, PeriodItems], evidence: DigestComparer) -> None:
+def _hold_back_overlaps(periods: Mapping[int, PeriodItems], comparer: DigestComparer) -> None:
     """The whole file waits, since its other periods may have too few rows to show an overlap."""
-    names = {item.name for period in periods.values() for item in overlapping(period, evidence)}
+    names = {item.name for period in periods.values() for item in overlapping(period, comparer)}
     for period in periods.values() if names else ():
         for item in period.items:
             if item.name in names and item.exists and item.counts and not item.is_stored:
@@ -153,19 +153,23 @@ def _hold_back_overlaps(periods: Mapping[int, PeriodItems], evidence: DigestComp
 def _choose_reads(period: PeriodItems, situation: Situation, plan: UpdatePlan) -> None:
     start = period.start
     plan.overlapping.update(i.name for i in period.items if i.exists and i.role is Role.PENDING)
-    if pending := [i for i in period.items if i.place is Place.NEW and i.role is Role.PENDING]:
+    if pending := [
+        i for i in period.items if i.presence is Presence.NEW and i.role is Role.PENDING
+    ]:
         # Pending files cannot repeat more rows than the counted ones have.
         counted = rows_in(item for item in period.files if item.counts)
-        plan.held_rows["overlap"] += max(max(i.fingerprint.rows for i in pending) - counted, 0)
+        plan.withheld_rows["overlap"] += max(max(i.fingerprint.rows for i in pending) - counted, 0)
     if period.needs_recount and may_recount(period, situation, plan.remarks):
-        arrived = [item for item in period.arrivals if item.place is Place.NEW and item.counts]
+        arrived = [
+            item for item in period.unstored if item.presence is Presence.NEW and item.counts
+        ]
         gone = [item.fingerprint for item in period.items if item.is_stored and not item.exists]
         latest = max((old.last for old in gone if old.is_timed), default=None)
         for item in arrived:
             if latest is None or item.fingerprint.first > latest:
-                plan.fresh[item.name].add(start)
+                plan.new_in_recounts[item.name].add(start)
         drop_all(period, "its period was counted again")
-        before = rows_in(i for i in period.items if i.was in (Role.COUNTED, Role.EXPIRED))
+        before = rows_in(i for i in period.items if i.previous_role in (Role.COUNTED, Role.EXPIRED))
         after = rows_in(item for item in period.items if item.counts)
         joined = max((i.joined for i in period.items if i.is_stored and not i.counts), default=-1)
         plan.recounts[start] = Recount(
@@ -178,7 +182,7 @@ def _choose_reads(period: PeriodItems, situation: Situation, plan: UpdatePlan) -
                 plan.files[item.name].add(start)
         return
     whole_files = set(period.items)
-    for item in period.arrivals:
+    for item in period.unstored:
         if item.role is not Role.PENDING:
             is_tail = item.name in situation.grown and item not in whole_files
             (plan.tails if is_tail else plan.files)[item.name].add(start)

@@ -17,7 +17,7 @@ _MOST_EQUAL = 4
 class Equality(NamedTuple):
     left: list[int]  # positions
     right: list[int]
-    trials: float  # log2 of the number of choices that had the right number of rows
+    log2_trials: float  # log2 of the number of choices that had the right number of rows
 
 
 class Sums:
@@ -29,7 +29,7 @@ class Sums:
         fewest = np.sort(self._rows)[:2].sum()
         return [target for target in targets if self._rows[target].sum() >= fewest]
 
-    def runs(self, order: Sequence[int], targets: Sequence[list[int]]) -> Iterator[Equality]:
+    def consecutive(self, order: Sequence[int], targets: Sequence[list[int]]) -> Iterator[Equality]:
         """Neighbours in this order that add up to a target."""
         places = np.array(order, np.int64)
         rows = np.concatenate([[0], self._rows[places].cumsum()])
@@ -46,15 +46,15 @@ class Sums:
 
     def subsets(self, places: Sequence[int], target: list[int]) -> Iterator[Equality]:
         """Any of the places that add up to the target, in 2**(places / 2) steps."""
-        for signs, trials in self._solved(places, (0, 1), target):
-            yield Equality(target, [k for k, sign in signs if sign], trials)
+        for signs, log2_trials in self._solved(places, (0, 1), target):
+            yield Equality(target, [k for k, sign in signs if sign], log2_trials)
 
-    def balances(self, places: Sequence[int]) -> Iterator[Equality]:
+    def equal_subsets(self, places: Sequence[int]) -> Iterator[Equality]:
         """Any of the places that add up to any others, in 3**(places / 2) steps."""
-        for signs, trials in self._solved(places, (0, 1, -1), []):
+        for signs, log2_trials in self._solved(places, (0, 1, -1), []):
             left, right = ([k for k, sign in signs if sign == side] for side in (1, -1))
             if left and right and left[0] < right[0]:
-                yield Equality(left, right, trials)
+                yield Equality(left, right, log2_trials)
 
     def _solved(
         self, places: Sequence[int], signs: tuple[int, ...], target: list[int]
@@ -84,9 +84,9 @@ class Sums:
                     solutions.append(chosen)
         if solutions:
             _, low, high = meeting(self._rows)
-            trials = math.log2(max(int((high - low).sum()), 1))
+            log2_trials = math.log2(max(int((high - low).sum()), 1))
             for chosen in sorted(solutions, key=lambda each: sum(abs(sign) for _, sign in each)):
-                yield chosen, trials
+                yield chosen, log2_trials
 
 
 def _all_sums(values: np.ndarray, signs: tuple[int, ...]) -> np.ndarray:

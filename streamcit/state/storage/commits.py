@@ -19,7 +19,7 @@ from streamcit.state.ledger.balance import balance_of
 from streamcit.state.storage import ledger_files
 from streamcit.state.storage.manifest import FORMAT_VERSION, Manifest, read_manifest
 from streamcit.state.storage.store import (
-    REPEATED,
+    RETRY_MARK,
     MissingBlob,
     Store,
     commit_name,
@@ -33,10 +33,10 @@ _log = logger(__name__)
 
 _ATTEMPTS = 40
 _LINEAGE = 32
-_PATIENCE_SECONDS = 3_600
+_GRACE_SECONDS = 3_600
 
 
-class Overtaken(Exception):
+class LostRace(Exception):
     """Another writer committed first."""
 
 
@@ -68,7 +68,7 @@ def on_latest(store: Store, action: Callable[[Manifest | None], Output]) -> Outp
         base = latest(store)
         try:
             return action(base)
-        except Overtaken:
+        except LostRace:
             _log.info("Another writer committed first. Retrying on top of its commit.")
             time.sleep(random.uniform(0, min(0.02 * 2**attempt, 2.0)))
         except MissingBlob:
@@ -84,7 +84,7 @@ def publish(store: Store, base: Manifest, draft: Manifest) -> Manifest:
     draft = replace(draft, number=base.number + 1, lineage=(*base.lineage[-_LINEAGE:], identity))
     try:
         if not store.create(commit_name(draft.number), draft.to_bytes()):
-            raise Overtaken
+            raise LostRace
         sizes = store.sizes()
     except StorageError as error:
         raise StorageError(
@@ -95,15 +95,15 @@ def publish(store: Store, base: Manifest, draft: Manifest) -> Manifest:
         # Either others have built on it, or its number was free only because of a clean-up.
         newest = latest(store)
         if newest is None or identity not in newest.lineage:
-            raise Overtaken
+            raise LostRace
         return draft
     # The commit before stays whole too, so that most readers at work never notice. One of an
     # older format goes at once, since it may hold a URL's signature.
-    _clean(store, sizes, [base, draft] if base.version == draft.version else [draft])
+    _delete_unreferenced(store, sizes, [base, draft] if base.version == draft.version else [draft])
     return draft
 
 
-def sweep(store: Store, base: Manifest) -> Manifest:
+def clean_up(store: Store, base: Manifest) -> Manifest:
     """Clean up after writers that were killed, when there is nothing new to commit.
 
     Files for the next commit may belong to a writer at work. Only taking that commit's number
@@ -114,11 +114,11 @@ def sweep(store: Store, base: Manifest) -> Manifest:
         return base
 
     def is_stale(name: str) -> bool:
-        return time.time() - (files[name].modified or 0) > _PATIENCE_SECONDS
+        return time.time() - (files[name].modified or 0) > _GRACE_SECONDS
 
     later = {name: number for name in files if (number := written_for(name) or 0) > base.number}
     next_ones = [name for name, number in later.items() if number == base.number + 1]
-    if next_ones and all(REPEATED not in name or is_stale(name) for name in next_ones):
+    if next_ones and all(RETRY_MARK not in name or is_stale(name) for name in next_ones):
         return publish(store, base, upgraded(store.for_one_attempt(), base))
     with suppress(StorageError, MissingBlob, failing_to="remove the files of killed writers"):
         store.delete([name for name in later if "-probe-" in name and is_stale(name)])
@@ -126,7 +126,7 @@ def sweep(store: Store, base: Manifest) -> Manifest:
         if commit_name(base.number - 1) in files:
             before = read_manifest(store, base.number - 1)
             kept = [before, base] if before.version == base.version else kept
-        _clean(store, files, kept)
+        _delete_unreferenced(store, files, kept)
     return base
 
 
@@ -144,7 +144,7 @@ def upgraded(store: Store, draft: Manifest) -> Manifest:
     )
 
 
-def _clean(store: Store, names: Iterable[str], commits: list[Manifest]) -> None:
+def _delete_unreferenced(store: Store, names: Iterable[str], commits: list[Manifest]) -> None:
     """Delete the files, up to the last of these commits, that none of them names."""
     kept = {commit_name(manifest.number) for manifest in commits}
     kept.update(blob.name for manifest in commits for blob in manifest.blobs())

@@ -86,7 +86,7 @@ def write_increments(
 ) -> dict[int, Subset]:
     """An increment for each wanted period that has cells. `periods` has one for each code of X."""
     task = partial(_write, store, commit, recoding, periods, frozenset(wanted))
-    return shards.reduce(Reduction(task, _side_by_side, in_pieces=True))
+    return shards.reduce(Reduction(task, _join_shards, in_pieces=True))
 
 
 def rewritten(engine: Engine, sources: Sequence[Stored], store: Store, commit: int) -> Subset:
@@ -95,7 +95,7 @@ def rewritten(engine: Engine, sources: Sequence[Stored], store: Store, commit: i
     return written.get(ALL_TIME, Subset())
 
 
-def is_scattered(increment: Increment, engine: Engine) -> bool:
+def is_fragmented(increment: Increment, engine: Engine) -> bool:
     """Whether it lies in far more files than it needs, as when one scan held many periods."""
     return len(increment) > 4 * len(_shards_for(sum(part.load for part in increment), engine)) + 4
 
@@ -199,7 +199,7 @@ def _by_period(packed: Packed, periods: np.ndarray | None) -> Iterator[tuple[int
         yield start, _of_cells(packed, keys, order[low:high], owners[order[low:high]])
 
 
-def _side_by_side(first: dict[int, Subset], second: dict[int, Subset]) -> dict[int, Subset]:
+def _join_shards(first: dict[int, Subset], second: dict[int, Subset]) -> dict[int, Subset]:
     """Join the shards of each period's one increment."""
     joined = first | second
     for period in first.keys() & second.keys():

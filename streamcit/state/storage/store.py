@@ -19,7 +19,7 @@ from streamcit.sources.fs.failures import Unreachable
 from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
 
-REPEATED = ".again"  # marks the files of a writer that has been overtaken before
+RETRY_MARK = ".again"  # marks the files of a writer that has been overtaken before
 _NAME = re.compile(r"(\d{12})-[\w.-]+")
 _COMMIT_NAME = re.compile(r"(\d{12})-commit\.json")
 
@@ -78,8 +78,8 @@ class Store:
         """Its URL as it may be shown."""
         return public(self.url)
 
-    def for_one_attempt(self, is_repeated: bool = False) -> "Store":
-        return replace(self, attempt=uuid.uuid4().hex[:12] + REPEATED * is_repeated)
+    def for_one_attempt(self, is_retry: bool = False) -> "Store":
+        return replace(self, attempt=uuid.uuid4().hex[:12] + RETRY_MARK * is_retry)
 
     @contextlib.contextmanager
     def undone_on_failure(self) -> Iterator[None]:

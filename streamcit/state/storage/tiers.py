@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-_ALWAYS_FINE = 4
+_MOST_FILES_WITHOUT_COMPACTION = 4
 
 
 def first_to_merge(sizes: Sequence[int]) -> int | None:
@@ -11,6 +11,6 @@ def first_to_merge(sizes: Sequence[int]) -> int | None:
     Sizes then at least double with age, so there are logarithmically many files, and each entry is
     rewritten logarithmically often.
     """
-    if len(sizes) <= _ALWAYS_FINE:
+    if len(sizes) <= _MOST_FILES_WITHOUT_COMPACTION:
         return None
     return next((k for k in range(len(sizes) - 1) if sizes[k] <= sum(sizes[k + 1 :])), None)

@@ -23,7 +23,7 @@ from streamcit.sources.columns.periods import NO_TIME, Periods
 from streamcit.state.intake.batch_periods import BatchPeriods
 
 
-class Seen(NamedTuple):
+class HookKey(NamedTuple):
     """A key of `ScanReport.from_hook`: for a fingerprint, or without a period for a line count."""
 
     origin: str
@@ -31,7 +31,7 @@ class Seen(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Witness:
+class FingerprintHook:
     plan: ScanPlan
     periods: Periods | None
     only: Mapping[str, frozenset[int]]  # origins of which just these periods are counted
@@ -47,8 +47,8 @@ class Witness:
         rows = BatchPeriods.of(batch, self.periods)
         names = question.columns if unit is None else (*question.columns, unit)
         by_period = rows.fingerprints([columns[name] for name in names], weights)
-        found = {Seen(batch.origin, start): each for start, each in by_period.items()}
-        report.add(ScanReport(from_hook={**found, Seen(batch.origin, None): batch.size}))
+        found = {HookKey(batch.origin, start): each for start, each in by_period.items()}
+        report.add(ScanReport(from_hook={**found, HookKey(batch.origin, None): batch.size}))
         if self.periods:
             if NO_TIME in by_period:
                 self._check_nulls(self.periods.column, batch, report)

@@ -15,8 +15,8 @@ from streamcit.sources.files import FilePiece
 from streamcit.sources.fs.file import File
 from streamcit.sources.fs.urls import path_of
 from streamcit.sources.reading import Reading
-from streamcit.state.intake.scanning import Extract
-from streamcit.state.intake.text_logs import anchor_of, is_between_lines, next_line
+from streamcit.state.intake.scanning import FilePart
+from streamcit.state.intake.text_logs import is_between_lines, next_line, prefix_checksum
 from streamcit.state.ledger.entries import FORGET, Entry, Kind, Ledger, Role
 
 _FILES_WORTH_A_LISTING = 5
@@ -37,7 +37,7 @@ def table_of(piece: FilePiece) -> str:
 
 
 @dataclass
-class Survey:
+class ListingDiff:
     known: Ledger
     listing: Listing
     files: dict[str, FilePiece]  # those of the listing that the filters leave
@@ -53,8 +53,8 @@ class Survey:
     def __post_init__(self) -> None:
         self.tables = set(map(public, self.listing.tables))
         self.known, self.files = dict(self.known), dict(self.files)
-        self.waiting = {n: e for n, e in self.known.items() if e.kind is Kind.UNFINISHED}
-        for name in self.waiting:
+        self.unfinished_entries = {n: e for n, e in self.known.items() if e.kind is Kind.UNFINISHED}
+        for name in self.unfinished_entries:
             del self.known[name]
         self._elsewhere: dict[str, FilePiece] = {}
         self._listing_of = functools.cache(
@@ -95,15 +95,15 @@ class Survey:
             return False
         return self.reading.storage.stat(name) is not None
 
-    def is_entered(self, name: str, ledger: Ledger) -> bool:
+    def is_recorded(self, name: str, ledger: Ledger) -> bool:
         """Whether the ledger has the file as it was listed."""
         piece = self.files[name]
         return name in ledger and ledger[name][:2] == (piece.file.size, version_of(piece))
 
     def unfinished_logs(self) -> Ledger:
         """Entries for the new texts that end in mid-record, to see later whether they grow."""
-        entries = dict.fromkeys(self.waiting.keys() - self.files.keys(), FORGET)
-        for name in self.unfinished - self.waiting.keys() - self.known.keys():
+        entries = dict.fromkeys(self.unfinished_entries.keys() - self.files.keys(), FORGET)
+        for name in self.unfinished - self.unfinished_entries.keys() - self.known.keys():
             if self.lines_end(piece := self.files[name]):
                 entries[name] = Entry(piece.file.size, piece.file.version, Kind.UNFINISHED, {})
         return entries
@@ -178,7 +178,7 @@ class Survey:
                 files |= {name: storage.stat(name) for name in own}
         return files
 
-    def unread(self, name: str) -> tuple[Extract, Entry]:
+    def unread(self, name: str) -> tuple[FilePart, Entry]:
         """What is to be read of a new or grown file, and its entry but for the content."""
         piece = self.files[name]
         file, span = piece.file, None
@@ -196,12 +196,12 @@ class Survey:
             elif end == file.size or self._is_log(name):
                 span = 0, end
             offset = span[1] if span else file.size
-            entry = entry._replace(offset=offset, anchor=anchor_of(file.url, offset))
+            entry = entry._replace(offset=offset, anchor=prefix_checksum(file.url, offset))
         elif name in self.grown:
             raise DataError(
                 f"{name} has grown, and is no longer plain text. Put it back as it was."
             )
-        return _extract(name, piece, span), entry
+        return _file_part(name, piece, span), entry
 
     def lines_end(self, piece: FilePiece) -> int | None:
         """Where the whole lines end, if it is a local file of plain text."""
@@ -212,16 +212,16 @@ class Survey:
     def _is_log(self, name: str) -> bool:
         """Whether its last line, which has no end, is still being written."""
         file = self.files[name].file
-        if name in self.waiting and self.waiting[name].size < file.size:
+        if name in self.unfinished_entries and self.unfinished_entries[name].size < file.size:
             return True
         return any(
             (old := self.known[other]).offset
             and (old.offset < old.size or (other == name and other in self.revised))
-            and (other == name or anchor_of(file.url, old.offset) == old.anchor)
+            and (other == name or prefix_checksum(file.url, old.offset) == old.anchor)
             for other in self.missing
         )
 
-    def counted(self, name: str, entry: Entry | None = None) -> Extract:
+    def counted(self, name: str, entry: Entry | None = None) -> FilePart:
         """The rows that a known file stands for, to read them again."""
         entry = entry or self.known[name]
         piece = self._elsewhere.get(name) or self.listing.files.get(name)
@@ -234,7 +234,7 @@ class Survey:
                 f"Give {entry.table or 'its URL'} among the sources of this update."
             )
         has_more = entry.offset > 0 and (name in self.grown or piece.file.size != entry.offset)
-        return _extract(name, piece, (0, entry.offset) if has_more else None)
+        return _file_part(name, piece, (0, entry.offset) if has_more else None)
 
     def can_read(self, name: str) -> bool:
         if name in self.missing or self.known[name].kind is Kind.GONE:
@@ -250,9 +250,9 @@ def _piece_of(file: File) -> FilePiece:
 
 def _has_grown(entry: Entry, file: File) -> bool:
     is_longer = 0 < entry.offset < file.size and entry.kind is Kind.FILE
-    return is_longer and anchor_of(file.url, entry.offset) == entry.anchor
+    return is_longer and prefix_checksum(file.url, entry.offset) == entry.anchor
 
 
-def _extract(name: str, piece: FilePiece, span: tuple[int, int] | None) -> Extract:
+def _file_part(name: str, piece: FilePiece, span: tuple[int, int] | None) -> FilePart:
     version = f"{piece.file.size} {version_of(piece)}"
-    return Extract(name, version, span, replace(piece, span=span) if span else piece)
+    return FilePart(name, version, span, replace(piece, span=span) if span else piece)
