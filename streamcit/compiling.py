@@ -1,4 +1,4 @@
-"""Fill the kernel cache, by running small tests of every kind that takes another path."""
+"""Fill the kernel cache, by running a small test along each of the main code paths."""
 
 import json
 import tempfile
@@ -43,6 +43,7 @@ def compile_kernels(shared: bool = False) -> Path:
 
 
 def exercises(folder: Path, rows: int = 1_500) -> Iterator[Callable[[], Any]]:
+    """Yield small runs that together call the common kernels. Their files go in `folder`."""
     table = _log(rows)
     parquet, csv, lines = (folder / f"log.{suffix}" for suffix in ("parquet", "csv", "jsonl"))
     pq.write_table(table, parquet)

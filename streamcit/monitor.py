@@ -1,4 +1,4 @@
-"""A test that keeps its counts, and takes in new logs as they arrive."""
+"""`Monitor` and `merge`: a test that stores its counts, and adds new logs as they arrive."""
 
 import contextlib
 import os
@@ -152,7 +152,7 @@ class Monitor:
         policies = _checked_policies(on_missing or own.on_missing, on_bad_file or own.on_bad_file)
         identity = None if batch_id is None else str(batch_id)
         with contextlib.ExitStack() as cleanup, self._noting_health(has_files(data)):
-            intakes: list[Intake] = []  # The one intake needs the state's filters to be made.
+            intakes: list[Intake] = []  # Created in the first step, since it needs stored filters.
 
             def step(stored: Manifest | None) -> tuple[Manifest, bool]:
                 base = self._checked(stored)
@@ -251,23 +251,27 @@ class Monitor:
 
     @contextlib.contextmanager
     def _noting_health(self, reads_files: bool) -> Iterator[None]:
-        """A bad batch or a bad call is its sender's affair. A bad file stops every update."""
+        """Record in the state that the update finished, or that updates are blocked.
+
+        Only a failure to update from files blocks, because it will recur at every update. A bad
+        batch or a bad call concerns only its caller.
+        """
         try:
             yield
         except StreamcitError as error:
             is_lasting = not isinstance(error, UsageError | ConflictError | DamagedState)
-            # A remote state may lie behind the same silence.
+            # If a remote source is unreachable, a remote state may be unreachable too.
             is_lasting &= not (
                 isinstance(error, Unreachable) and not self._store.filesystem.is_local
             )
-            with suppress(StateError, StorageError):  # Such a state is left untouched.
+            with suppress(StateError, StorageError):  # Leave an unusable state untouched.
                 if reads_files and is_lasting and self._checked(latest(self._store)).number:
                     health.note_blocked(self._store, error)
             raise
         health.note_finished(self._store, unblocks=reads_files)
 
     def _checked(self, manifest: Manifest | None) -> Manifest:
-        """The stored commit if it fits this call; without one, an empty state."""
+        """Return the stored commit, checked against this call, or an empty state if it is None."""
         name, (x, y, z) = self._store.name, self._asked
         if manifest is not None:
             check_fits(manifest, x, y, z, self._options, name)
@@ -285,6 +289,7 @@ class Monitor:
         return Manifest(asked, Settings.parse(self._options).stored(asked))
 
     def _has_result(self, manifest: Manifest) -> bool:
+        """Whether the commit's cached result is valid for this code and these options."""
         return manifest.has_current_result and shows_the_same(manifest, self._options)
 
     def _result_of(self, manifest: Manifest) -> Result:

@@ -18,7 +18,7 @@ _INTERRUPTED = 130
 
 
 def run(arguments: Sequence[str]) -> int:
-    """Run a command and give its exit status. 1 is kept for --check alone."""
+    """Run a command and return its exit status. Only --check can make the status 1."""
     try:
         with streamcit.make_context("streamcit", list(arguments)) as context:
             try:
@@ -49,7 +49,7 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     # Our own thread pool uses every core. BLAS's threads would compete, and are slow to start.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports make most of the objects and none of the garbage.
+    # Imports create most of the objects and no garbage, so frequent collections would be wasted.
     gc.set_threshold(1_000_000)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -58,7 +58,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         with suppress(OSError):
             stream.flush()
-    # Everything is closed by now, and taking the interpreter apart costs a fifth of a second.
+    # Everything is closed by now, and the interpreter's shutdown would take a fifth of a second.
     os._exit(status)
 
 

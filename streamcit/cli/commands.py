@@ -72,7 +72,7 @@ def test(
 @flags.sources
 @flags.names("-x", required=True, help="The first columns: repeat it, or write a,b,c.")
 @flags.names("-y", required=True, help="The second columns.")
-@flags.given
+@flags.z_columns
 @click.option(
     "--adjust", default="by", metavar="by|holm", help="Benjamini-Yekutieli (default) or Holm."
 )

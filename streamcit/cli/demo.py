@@ -1,4 +1,4 @@
-"""`streamcit demo`: two links that only look real, how to see through each, and one that is."""
+"""`streamcit demo`: two spurious associations, how to rule out each, and one real effect."""
 
 import tempfile
 from pathlib import Path
@@ -51,13 +51,13 @@ def run_demo() -> None:
 
 
 def click_log() -> pa.Table:
-    """Users differ in how much they visit and click. Only the variant changes their clicks."""
-    rng = np.random.RandomState(2)  # Its stream is the same in every numpy.
+    """Simulate page views by users who differ in activity. Only the variant affects clicks."""
+    rng = np.random.RandomState(2)  # RandomState gives the same numbers in every numpy version.
     user = np.repeat(np.arange(_USERS), 1 + rng.poisson(rng.lognormal(2.8, 0.9, _USERS)))
     country, theme, variant = (rng.randint(count, size=_USERS)[user] for count in (10, 2, 2))
     device = rng.randint(len(_DEVICES), size=len(user))
     usual = np.linspace(0.04, 0.12, len(_COUNTRIES))[country] * np.array([1.4, 0.7, 1.0])[device]
-    keenness = rng.gamma(1.5, 1 / 1.5, _USERS)[user]
+    propensity = rng.gamma(1.5, 1 / 1.5, _USERS)[user]
     return pa.table(
         {
             "user_id": user,
@@ -66,6 +66,6 @@ def click_log() -> pa.Table:
             "theme": np.array(["light", "dark"])[theme],
             "banner": rng.rand(len(user)) < 4 * usual,
             "variant": np.array(["A", "B"])[variant],
-            "clicked": rng.rand(len(user)) < usual * keenness * (1 + 0.35 * variant),
+            "clicked": rng.rand(len(user)) < usual * propensity * (1 + 0.35 * variant),
         }
     )

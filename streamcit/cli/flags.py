@@ -14,6 +14,8 @@ Decorator = Callable[[Any], Any]
 
 
 def stacked(*decorators: Decorator) -> Decorator:
+    """One decorator that applies these, as if they were written one above the other."""
+
     def decorate(command: Command) -> Command:
         for decorator in reversed(decorators):
             command = decorator(command)
@@ -25,7 +27,7 @@ def stacked(*decorators: Decorator) -> Decorator:
 def _comma_separated(
     _context: click.Context, _flag: click.Parameter, given: tuple[str, ...]
 ) -> list[str] | None:
-    """`a,b` is two names; `a\\,b` is one."""
+    """Split names at commas: `a,b` is two names, and `a\\,b` is one."""
     parts = (part for text in given for part in re.split(r"(?<!\\),", text))
     return [part.strip().replace("\\,", ",") for part in parts if part.strip()] if given else None
 
@@ -48,9 +50,8 @@ def _storage_options(
     settings: dict[str, Any] = {}
     for key, sign, text in (pair.partition("=") for pair in given):
         if not key or not sign:
-            raise click.BadParameter(
-                "write it as KEY=VALUE."
-            )  # The value may be a secret: not shown.
+            # The message leaves out the value, which may be a secret.
+            raise click.BadParameter("write it as KEY=VALUE.")
         settings[key] = text
         is_number = text.isdigit() and key not in ("key", "secret", "token", "password", "username")
         if text.lower() in ("true", "false") or is_number or text.startswith("{"):
@@ -91,7 +92,7 @@ _READ_AS: dict[str, dict[str, Any]] = {
 
 
 def flags_of(group: type, only: tuple[str, ...] = ()) -> Decorator:
-    """The flags of a group of options."""
+    """A decorator that adds the flags for a group of options, or for `only` some of them."""
     return stacked(
         *(
             click.option(
@@ -117,10 +118,10 @@ def question(required: bool) -> Decorator:
             flag, multiple=True, callback=_once, required=required, metavar="COL", help=text
         )
 
-    return stacked(one("-x", "The first column."), one("-y", "The second column."), given)
+    return stacked(one("-x", "The first column."), one("-y", "The second column."), z_columns)
 
 
-given = names("-z", help="Columns to hold fixed: repeat it, or write a,b,c.")
+z_columns = names("-z", help="Columns to hold fixed: repeat it, or write a,b,c.")
 sources = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
 debug = click.option(
     "--debug", is_flag=True, expose_value=False, help="Show the traceback of an error."

@@ -1,4 +1,4 @@
-"""Results go to standard output, as text or JSON. Progress and warnings go to standard error."""
+"""Print results to standard output, as text or JSON, and progress and warnings to stderr."""
 
 import contextlib
 import json
@@ -63,7 +63,7 @@ class Output:
 
 
 def exit_status(result: Result) -> int:
-    """Of a state, under --check."""
+    """The exit status of a state's result under --check: 1 for an alarm, 2 if it is blind."""
     if result.alarm:
         return 1
     return 2 if result.blind else 0
@@ -113,7 +113,7 @@ def show_table(table: TextTable) -> None:
     shown = RichTable(*columns, box=box.SIMPLE_HEAD, show_edge=False)
     for row in table.rows:
         shown.add_row(*row)
-    # Data is never markup. In a file or a pipe, a row stays on one line.
+    # Values must not be read as rich's markup. In a file or a pipe, a row stays on one line.
     width = None if sys.stdout.isatty() else 1_000
     console = Console(markup=False, emoji=False, highlight=False, width=width)
     with console.capture() as capture:
@@ -176,6 +176,7 @@ def show_simulation(facts: Facts) -> None:
 
 @contextlib.contextmanager
 def decisions_logged(with_details: bool) -> Iterator[None]:
+    """Send the library's log to standard error, at INFO or, `with_details`, at DEBUG."""
     logger, handler = logging.getLogger("streamcit"), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%H:%M:%S"))
     level = logger.level
@@ -190,7 +191,10 @@ def decisions_logged(with_details: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar() -> Iterator[Callable[[str, float | None], None] | None]:
-    """On a terminal only, where no log is being written. It goes away when the work is done."""
+    """Yield a callback that draws a temporary progress bar.
+
+    Yield None instead if standard error is not a terminal, or if the log is being written there.
+    """
     if not sys.stderr.isatty() or logging.getLogger("streamcit").isEnabledFor(logging.INFO):
         yield None
         return

@@ -11,7 +11,8 @@ from streamcit.wording import Facts
 _PENDING_REASONS = ("young", "unfinished", "overlap", "bad")
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
-Value = float | None | Mapping[str, float]  # None has no sample, and a mapping one for each reason.
+# A gauge's value. None gives no sample, and a mapping gives one sample for each `reason` label.
+Value = float | None | Mapping[str, float]
 
 
 def metrics(facts: Facts, state: str) -> str:
@@ -60,6 +61,9 @@ def _sample(name: str, labels: Mapping[str, str], value: float) -> str:
 
 
 def _escaped(text: str) -> str:
-    """The format has three escapes. Other control codes, and bytes that are not UTF-8, are spelled
-    out first."""
+    """Escape a label's value.
+
+    The format can escape only backslashes, quotes and newlines. So other control characters, and
+    bytes that are not UTF-8, are first replaced by printable text.
+    """
     return "\n".join(map(printable, text.split("\n"))).translate(_ESCAPES)

@@ -1,4 +1,4 @@
-"""`streamcit watch`: update again and again, until told to stop."""
+"""`streamcit watch`: update a state repeatedly, until a signal stops it."""
 
 import signal
 import time
@@ -21,7 +21,10 @@ if TYPE_CHECKING:
 def keep_updating(
     update: Callable[[], "Result"], seconds: float, output: Output, check: bool
 ) -> int:
-    """Commits are atomic, so a signal may stop the work wherever it is."""
+    """Update every `seconds`, print the results that changed, and return the exit status.
+
+    Commits are atomic, so a signal may interrupt an update at any point.
+    """
 
     def stop(*_: Any) -> None:
         raise KeyboardInterrupt

@@ -1,7 +1,8 @@
-"""Give freed memory back to the system between stages, but not while a dask worker runs tasks.
+"""Return freed memory to the system between stages, but not while a dask worker runs tasks.
 
-dask starts workers with MALLOC_TRIM_THRESHOLD_, so that idle ones look small. glibc then hands
-every large array back to the system and faults it in again, which doubles the time of a task.
+dask starts workers with MALLOC_TRIM_THRESHOLD_ set, so that idle workers look small. glibc then
+returns every freed large array to the system and page-faults the memory in again, which doubles the
+time of a task.
 """
 
 import contextlib
@@ -17,12 +18,14 @@ import pyarrow as pa
 
 from streamcit.common.logs import suppress
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # parameter numbers of mallopt
 _USUAL_MMAP_THRESHOLD = 128 << 10
 _IDLE_SECONDS = 1.0
 
 
 class _Allocator:
+    """Raises glibc's thresholds while tasks run, and restores them once the worker is idle."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._started = self._finished = 0
@@ -68,14 +71,17 @@ def _glibc() -> ctypes.CDLL | None:
 
 
 def release_memory() -> None:
-    """Each thread's allocator keeps what it freed, where other threads cannot use it."""
+    """Return freed memory to the system, since one thread cannot reuse another's."""
     pa.default_memory_pool().release_unused()
     if library := _glibc():
         library.malloc_trim(0)
 
 
 def release_memory_above(limit: int) -> None:
-    """Memory that is given back must be faulted in again, so that waits until it is short."""
+    """Release freed memory if the process's resident size exceeds `limit` bytes.
+
+    Released memory must be page-faulted in again, so releasing it sooner would only cost time.
+    """
     with suppress(OSError), open("/proc/self/statm") as sizes:
         if int(sizes.read().split()[1]) * mmap.PAGESIZE > limit:
             release_memory()
@@ -83,6 +89,7 @@ def release_memory_above(limit: int) -> None:
 
 @contextlib.contextmanager
 def reusing_memory() -> Iterator[None]:
+    """Let glibc reuse freed memory during a dask task. Elsewhere this does nothing."""
     trim = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
     if not trim.isdigit() or (library := _glibc()) is None:
         yield

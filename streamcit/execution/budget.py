@@ -1,4 +1,4 @@
-"""Share a memory limit among the threads, the counts held, and the process itself."""
+"""Divide a memory limit among the threads, the buffered counts, and the process itself."""
 
 import functools
 import math
@@ -11,25 +11,25 @@ from typing import NamedTuple
 from streamcit.common.logs import suppress
 from streamcit.messages import Text, message
 
-# The interpreter, Arrow and the compiled kernels.
+# The memory of the interpreter, Arrow and the compiled kernels.
 PROCESS_BYTES = 330 << 20
 _LEAST_PER_THREAD = 24 << 20
 # Peak bytes for each row being sorted, and for each cell being merged and scored.
 _BYTES_PER_ROW = 100
 _BYTES_PER_CELL = 260
-_BYTES_PER_CELL_OF_A_GIANT = 130  # Much of the memory above is for each stratum.
+_BYTES_PER_CELL_OF_A_GIANT = 130  # less, since much of the figure above is overhead per stratum
 # dask spills results once a worker has 70% of its limit, and kills it at 95%. Tasks get less than
 # the difference.
 _WORKER_SHARE = 0.2
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 # dask has functions that count cores and memory, but importing it would add a tenth to the start
-# of every local run. Tests hold the ones here to dask's answers.
+# of every local run. Tests check that the functions here agree with dask's.
 
 
 class MergeLimits(NamedTuple):
-    cells: int  # the most that one task may merge
-    giant_cells: int  # the most for one stratum, while the process's other threads wait
+    cells: int  # the most cells that one task may merge
+    giant_cells: int  # the most cells of one stratum, merged while the other threads wait
     is_on_cluster: bool = False
 
 
@@ -43,6 +43,7 @@ class Budget:
 
     @staticmethod
     def of(limit: int | None, threads: int | None) -> "Budget":
+        """The budget of a local run. By default it has half of the memory, and every core."""
         total = limit or _machine_memory() // 2
         usable = max(total - PROCESS_BYTES, 2 * _LEAST_PER_THREAD)
         working = usable * 0.7
@@ -61,13 +62,13 @@ class Budget:
 
     @staticmethod
     def of_worker(limit: int | None, threads: int) -> "Budget":
-        """For tasks on a dask worker with this limit, which is None or 0 if it has none."""
+        """The budget on a dask worker whose memory limit is `limit`, or None or 0 for no limit."""
         per_thread = (limit or _machine_memory()) * _WORKER_SHARE / threads
         return Budget(threads, max(int(per_thread), _LEAST_PER_THREAD), 0, is_on_cluster=True)
 
     @property
     def release_threshold(self) -> int:
-        """Past this, the process should give back what it has freed."""
+        """The resident size above which the process should release freed memory."""
         return PROCESS_BYTES + self.held + self.threads * self.per_thread // 4
 
     @property
@@ -80,7 +81,7 @@ class Budget:
 
     @property
     def level_bytes(self) -> int:
-        """Ordering the levels holds about four copies of them."""
+        """The memory for the levels of X or of Y. Sorting them needs about four copies."""
         return self.threads * self.per_thread // 4
 
     @property
@@ -113,9 +114,10 @@ def _machine_memory() -> int:
 
 
 def _cgroup_values(controller: str, name: str) -> Iterator[str]:
-    """A file of this process's control group, and of each group above it, since all of them bind.
+    """Yield the file `name` of this process's control group, and of each of its ancestors.
 
-    Version 1 of control groups has a tree for each controller. Version 2 has one, with no name.
+    The limits of all these groups apply. Version 1 of control groups has a tree for each
+    controller. Version 2 has one tree, whose controller name is empty.
     """
     own = Path()
     with suppress(OSError, ValueError):

@@ -1,4 +1,4 @@
-"""What every engine offers."""
+"""The interface of an engine, and helpers that divide the input into tasks."""
 
 import math
 import operator
@@ -31,13 +31,13 @@ class Reduction(Generic[Output]):
 
     function: Callable[[Counts, Shard], Output]
     combine: Callable[[Output, Output], Output]
-    unit_bits: int = 64  # Units whose hashes share so many leading bits are merged into one.
-    # Whether a stratum that is too large for memory may come in several parts, which add up to it.
+    unit_bits: int = 64  # Units whose hashes share this many leading bits are merged into one.
+    # Whether a stratum that is too large for memory may be passed to `function` in several parts.
     in_pieces: bool = False
 
 
 class Shards(Protocol):
-    """All strata of one question, each whole in one shard."""
+    """The counts of one question, partitioned so that each stratum is whole in one shard."""
 
     def reduce(self, reduction: Reduction[Output]) -> Output: ...
 
@@ -60,7 +60,7 @@ class Engine(Protocol):
     def merge_limits(self) -> MergeLimits: ...
 
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
-        """Scan once. There is a Counted for each of the plan's questions."""
+        """Scan the pieces once. Return the report, and a Counted for each question of the plan."""
 
     def reduce(
         self,
@@ -76,7 +76,7 @@ class Engine(Protocol):
         pieces: Sequence[Piece],
         combine: Callable[[Output, Output], Output],
     ) -> Output:
-        """Like `reduce`, over groups of the pieces."""
+        """Like `reduce`, but the engine groups the pieces into tasks."""
 
     def release(self) -> None:
         """Free the counts made so far."""
@@ -85,6 +85,7 @@ class Engine(Protocol):
 def map_on(
     engine: Engine, function: Callable[[Item], Output], items: Sequence[Item]
 ) -> list[Output]:
+    """Apply the function to each item on the engine, and return the results in order."""
     if len(items) <= 1:
         return [function(item) for item in items]
     return engine.reduce(partial(_listed, function), items, operator.add)
@@ -101,7 +102,7 @@ def fold(combine: Callable[[Output, Output], Output], *outputs: Output) -> Outpu
 def grouped(
     items: Sequence[Item], sizes: Sequence[float], largest: float, most: int
 ) -> list[list[Item]]:
-    """Consecutive groups of at most `most` items, each closed once it reaches `largest`."""
+    """Split items into consecutive groups, each ending at `most` items or a size of `largest`."""
     groups: list[list[Item]] = []
     size = largest
     for item, own in zip(items, sizes, strict=True):
@@ -114,6 +115,7 @@ def grouped(
 
 
 def split_pieces(pieces: Sequence[Piece], largest: float) -> list[Piece]:
+    """Cut files larger than `largest` bytes into parts, and bundle small files."""
     parts: list[Piece] = []
     for piece in pieces:
         count = math.ceil(piece.weight / largest)
@@ -122,15 +124,15 @@ def split_pieces(pieces: Sequence[Piece], largest: float) -> list[Piece]:
 
 
 def split_into_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
-    """Even groups of about `size` bytes; at least one, even if it is empty."""
+    """Split the pieces into equal tasks of about `size` bytes. There is always at least one."""
     total = sum(map(cost_of, pieces))
     count = max(round(total / size), 1)
     tasks: list[list[Piece]] = [[] for _ in range(count)]
-    start = 0.0  # in tasks
+    start = 0.0  # where the next piece starts, in units of one task
     for piece in pieces:
         length = cost_of(piece) / total * count
         borders = range(math.floor(start) + 1, min(math.ceil(start + length), count))
-        # A sliver is not worth opening the file again.
+        # A part under 2% of a task is not worth opening the file again.
         places = [(k - start) / length for k in borders if start + 0.02 < k < start + length - 0.02]
         parts = _cut(piece, places)
         ends = [0.0, *places, 1.0] if len(parts) > 1 else [0.0, 1.0]

@@ -1,4 +1,4 @@
-"""From the user's data argument to pieces of work, and an engine to run them."""
+"""Turn the user's data argument into pieces of work, and choose an engine to run them."""
 
 import contextlib
 import logging
@@ -39,7 +39,7 @@ def locations(data: Any) -> list[Any] | None:
 def opened(
     data: Any, reading: Reading, notes: Notes, is_read_twice: bool = False
 ) -> Iterator[list[Piece]]:
-    """The pieces of any input. If it `is_read_twice`, a pipe is first copied to a file."""
+    """Yield the pieces of any input. With `is_read_twice`, a pipe is first copied to a file."""
     if (sources := locations(data)) is None:
         pieces = frame_pieces(data, reading)
         if is_read_twice and any(isinstance(p, FramePiece) and p.is_read_once for p in pieces):
@@ -67,7 +67,7 @@ def opened(
 def listing_for(
     sources: Sequence[Any], reading: Reading, notes: Notes, may_be_empty: bool = False
 ) -> Listing:
-    """The files of the sources, but for remote partitions that a filter rules out."""
+    """List the files of the sources, skipping remote partitions that a filter rules out."""
     if reading.filters:
         narrow = NarrowListing(reading)
         try:
@@ -86,6 +86,7 @@ def listing_for(
 
 
 def usable_files(listing: Listing, reading: Reading, notes: Notes) -> dict[str, FilePiece]:
+    """The listed files whose partition values pass the filters. Warnings go to `notes`."""
     for code, warning in listing.warnings.items():
         notes.warn(code, warning)
     warn_of_cut_values((piece.partition for piece in listing.files.values()), reading, notes)
@@ -105,7 +106,10 @@ def usable_files(listing: Listing, reading: Reading, notes: Notes) -> dict[str, 
 
 @contextlib.contextmanager
 def engine_for(resources: Resources, pieces: Sequence[Piece], notes: Notes) -> Iterator[Engine]:
-    """Data that only this process can read is counted here, even with a cluster at hand."""
+    """Yield a cluster engine if there is a cluster, and otherwise a local one.
+
+    Data that only this process can read always gets the local engine.
+    """
     progress = resources.progress or (lambda stage, share: None)
     with contextlib.ExitStack() as stack:
         client = resources.client
@@ -114,7 +118,7 @@ def engine_for(resources: Resources, pieces: Sequence[Piece], notes: Notes) -> I
 
             client = stack.enter_context(connect(resources.scheduler))
         elif client is None and any(isinstance(piece, LazyPiece) for piece in pieces):
-            client = _default_client()  # A persisted frame lives on it.
+            client = _default_client()  # A persisted dask frame is on that client's cluster.
         engine: Engine
         if client is not None and all(piece.is_portable for piece in pieces):
             from streamcit.execution.cluster.engine import ClusterEngine

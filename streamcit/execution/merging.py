@@ -1,11 +1,15 @@
 """Merge one shard's counts within a memory limit. Local runs, clusters and states all use this.
 
-The parts of a shard are added to a `Merger`, which merges what it holds whenever it is full. If
-the merged counts still do not fit, there are two cases:
+The parts of a shard are added to a `Merger`, which merges what it holds whenever it is full. If the
+merged counts still do not fit, there are two cases:
 
-- Many strata fill it. The shard is halved by one more bit of the hash, and each half starts again.
-- One giant stratum fills it. It starts again with the memory of all threads, while the others
-  wait. If it does not fit then either, the run is refused.
+- The shard has too many strata. It is halved by one more bit of the hash, and each half is merged
+  from the start.
+- One giant stratum is too large. The shard is merged again with the memory of all threads, while
+  the other threads wait. If the stratum still does not fit, the run stops with an error. A
+  reduction that accepts a stratum `in_pieces` gets several pieces instead.
+
+A reduction's function runs under a process-wide lock, so it must not start another merge.
 """
 
 import contextlib
@@ -28,7 +32,7 @@ from streamcit.messages import message
 
 _log = logger(__name__)
 
-CACHED_CELLS = 400_000  # So many are merged within the processor's cache.
+CACHED_CELLS = 400_000  # about as many cells as can be merged within the processor's cache
 
 
 class TooManyStrata(Exception):
@@ -36,14 +40,14 @@ class TooManyStrata(Exception):
 
 
 class GiantStratum(Exception):
-    """One stratum does not fit."""
+    """One stratum does not fit in memory."""
 
     def __init__(self, has_units: bool) -> None:
         self.has_units = has_units
 
 
 class _SharedLock:
-    """Lets tasks run together, or one alone."""
+    """A readers-writer lock. While a thread waits to hold it exclusively, no other enters."""
 
     def __init__(self) -> None:
         self.reset()
@@ -86,12 +90,13 @@ def parts_within(parts: Iterable[Packed], whole: Shard, shard: Shard) -> Iterato
 
 @dataclass(frozen=True)
 class BoundedMerge:
-    parts_of: Callable[[Shard], Iterable[Packed]]  # gives exactly that shard's counts, afresh
+    parts_of: Callable[[Shard], Iterable[Packed]]  # Each call reads exactly that shard's counts.
     limits: MergeLimits
     recoding: Recoding | None = None
-    cached: Callable[[Shard], Counts | None] = lambda _: None  # a shard that is already merged
+    cached: Callable[[Shard], Counts | None] = lambda _: None  # looks up an already merged shard
 
     def reduce(self, reduction: Reduction[Output], shard: Shard) -> Output:
+        """Merge the shard and apply the reduction, halving the shard if necessary."""
         try:
             return self._reduce_whole(reduction, shard)
         except TooManyStrata:
@@ -132,7 +137,11 @@ class BoundedMerge:
     def mergers(
         self, shard: Shard, unit_bits: int, most: int, in_pieces: bool = False
     ) -> Iterator[Merger]:
-        """The shard's counts, of about `most` cells at most. There is one, unless `in_pieces`."""
+        """Yield mergers that hold the shard's counts, each with about `most` cells or fewer.
+
+        There is exactly one merger unless `in_pieces`. Raise TooManyStrata or GiantStratum if the
+        counts do not fit.
+        """
         merger, limit, may_halve = Merger(unit_bits, self.recoding), most, shard.bits < 64
         for part in self.parts_of(shard):
             for piece in part.pieces(max(min(most // 4, CACHED_CELLS), 1)):
@@ -141,11 +150,13 @@ class BoundedMerge:
                     continue
                 largest = int(merger.shrink().sizes.max())
                 is_full = merger.load > 0.75 * most
+                # Halving helps only if the other strata take a real share of the memory.
                 if is_full and may_halve and merger.load - largest > 0.1 * most:
                     raise TooManyStrata
                 if is_full and in_pieces:
                     yield merger
-                    merger, may_halve = Merger(unit_bits, self.recoding), False
+                    merger = Merger(unit_bits, self.recoding)
+                    may_halve = False  # Starting again would count the yielded piece twice.
                 elif largest > most:
                     raise GiantStratum(has_units=len(piece.unit) > 0)
                 limit = max(most, merger.load + most // 4)

@@ -18,8 +18,8 @@ from streamcit.sources.columns.transforms.quantiles import Quantiles
 from streamcit.sources.columns.variables import Variable
 from streamcit.sources.reading import Reading
 
-# A state's hook into the scan. It gets each batch with its labels and weights, and the scan's
-# report. It gives the labels and weights to count.
+# A callback through which a state takes part in the scan. It gets each batch with its labels and
+# weights, and the scan's report. It returns the labels and weights to count.
 BatchHook = Callable[
     [Batch, dict[str, Column], np.ndarray | None, Any],
     tuple[dict[str, Column], np.ndarray | None],
@@ -29,14 +29,14 @@ BatchHook = Callable[
 @dataclass(frozen=True)
 class ScanPlan:
     questions: tuple[Question, ...]
-    variables: Mapping[str, Variable]  # of the questions, and the unit
+    variables: Mapping[str, Variable]  # those that the questions use, and the unit
     reading: Reading
     count: str | None
     nulls: str
     unit: str | None = None  # Rows that share a value of this variable may depend on each other.
     hook: BatchHook | None = None
     run_rows: int = 1 << 24
-    level_bytes: int | None = None  # the most that the distinct values of X, or of Y, may take
+    level_bytes: int | None = None  # the memory limit for the distinct values of X, or of Y
 
     @staticmethod
     def of(
@@ -44,7 +44,7 @@ class ScanPlan:
         settings: Settings,
         variables: Mapping[str, Variable] | None = None,
     ) -> "ScanPlan":
-        """Without `variables`, they are those that the settings describe."""
+        """Plan a scan of the questions. By default the variables come from the settings."""
         counting = settings.counting
         variables = variables or counting.variables(questions)
         counts = [] if counting.count is None else [counting.count]
@@ -76,6 +76,7 @@ class ScanPlan:
         return replace(self, variables={**self.variables, **changed})
 
     def within(self, budget: Budget) -> "ScanPlan":
+        """The plan with batch, run and level sizes that fit the memory budget."""
         reading = replace(self.reading, batch_rows=budget.batch_rows)
         return replace(
             self, reading=reading, run_rows=budget.run_rows, level_bytes=budget.level_bytes

@@ -1,4 +1,4 @@
-"""A first pass that turns quantile bins into edges."""
+"""A first pass over the data, which finds the edges of quantile bins."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,7 +22,7 @@ _BATCH_ROWS = 1 << 18
 
 
 def with_edges(plan: ScanPlan, pieces: Sequence[Piece], engine: Engine) -> ScanPlan:
-    """The plan with edges in place of its quantiles."""
+    """Return the plan with each quantile binning replaced by the edges found in the data."""
     if not (counts := plan.quantiles):
         return plan
     columns = {name: plan.variables[name].sources[0] for name in counts}

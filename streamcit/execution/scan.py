@@ -25,13 +25,13 @@ from streamcit.sources.notes import Notes
 
 @dataclass
 class ScanReport:
-    """All that the driver learns from a scan, but for the levels."""
+    """Everything that the driver learns from a scan, except the levels."""
 
     notes: Notes = field(default_factory=Notes)
     dropped: dict[Question, int] = field(default_factory=dict)
-    labels: dict[str, set[Value]] = field(default_factory=dict)  # of Z columns that have few
-    null_units: Counter[str] = field(default_factory=Counter)  # rows counted as one unit
-    from_hook: dict[Any, Any] = field(default_factory=dict)  # the hook's findings, which add
+    labels: dict[str, set[Value]] = field(default_factory=dict)  # for Z columns with few values
+    null_units: Counter[str] = field(default_factory=Counter)  # rows whose unit is null
+    from_hook: dict[Any, Any] = field(default_factory=dict)  # the hook's values, added by key
 
     def add(self, other: "ScanReport") -> None:
         self.notes.add(other.notes)
@@ -58,7 +58,10 @@ def scan(
     emit: Callable[[int, Run], None],
     advance: Callable[[float], None],
 ) -> ScanReport:
-    """Count the chunks, and hand each question's runs to emit(question number, run)."""
+    """Count the chunks, and pass each run to emit(question number, run).
+
+    `advance` is called after each batch, with that batch's share of the work.
+    """
     report = ScanReport(dropped=dict.fromkeys(plan.questions, 0))
     run_rows = max(plan.run_rows // len(plan.questions), 1 << 12)
     tallies = [Tally(pair, run_rows, partial(emit, k)) for k, pair in enumerate(registers)]
@@ -125,6 +128,7 @@ def _at(kept: np.ndarray | None, array: np.ndarray | None) -> np.ndarray | None:
 
 
 def final_levels(registers: Sequence[LevelRegister]) -> tuple[Levels, Levels]:
+    """The sorted levels of X and of Y, once the scan has finished."""
     x, y = (register.levels.ordered() for register in registers)
     check_rows(x)
     return x, y

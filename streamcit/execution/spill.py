@@ -1,4 +1,4 @@
-"""Hold runs of counts until they are merged: in memory, and past the budget on disk."""
+"""Hold runs of counts until they are merged: in memory up to a limit, and then on disk."""
 
 import os
 import tempfile
@@ -23,7 +23,10 @@ _log = logger(__name__)
 
 
 class Scratch:
-    """Memory first, then one file without a name, which vanishes however the process ends."""
+    """Stores arrays in memory up to `held_bytes`, and the rest in one temporary file.
+
+    The file has no name, so it disappears however the process ends.
+    """
 
     def __init__(self, held_bytes: int, folder: str | None) -> None:
         self._held_bytes, self._folder = held_bytes, folder
@@ -36,7 +39,7 @@ class Scratch:
         return run if spilled is None else SpilledRun(spilled)
 
     def keep_merged(self, counts: Counts) -> Callable[[], Counts]:
-        """Keep counts with units in narrow types, and give a function that brings them back."""
+        """Store merged counts with units in narrow types. Return a function that loads them."""
         assert counts.units is not None
         texts, bits = counts.keys.texts, counts.unit_bits
         starts, unit, cell, n, smallest = counts.units
@@ -46,7 +49,7 @@ class Scratch:
         return partial(_merged, arrays.copy if spilled is None else spilled.whole, bits)
 
     def _spill(self, arrays: Sequence[np.ndarray]) -> "_Spilled | None":
-        """Write the arrays, unless they may stay in memory."""
+        """Write the arrays to the file, or return None if they may stay in memory."""
         size = sum(array.nbytes for array in arrays)
         try:
             with self._lock:
@@ -93,6 +96,8 @@ def _merged(read: Callable[[], list[np.ndarray]], unit_bits: int) -> Counts:
 
 @dataclass(frozen=True)
 class _Spilled:
+    """The location of some arrays in the scratch file."""
+
     descriptor: int
     places: list[tuple[int, np.dtype, int]]  # each array's offset, type and length
 
@@ -120,14 +125,14 @@ class SpilledRun:
 
 
 class Spool:
-    """The runs of one question."""
+    """Collects the runs of one question, and reads them back by shard."""
 
     def __init__(self, scratch: Scratch) -> None:
         self.scratch = scratch
         self._lock = threading.Lock()
         self.runs: list[Run | SpilledRun] = []
         self.has_units = False
-        self._bounds: np.ndarray | None = None  # of all runs together
+        self._bounds: np.ndarray | None = None  # the sum of the runs' bucket bounds
 
     def add(self, run: Run) -> None:
         kept = self.scratch.keep(run)
@@ -137,7 +142,7 @@ class Spool:
             self._bounds = run.bounds if self._bounds is None else self._bounds + run.bounds
 
     def load(self, shard: Shard) -> int:
-        """That of the shard's buckets."""
+        """The total load, in cells, of the buckets that the shard overlaps."""
         if self._bounds is None:
             return 0
         span = shard.span(BUCKET_BITS)
@@ -145,6 +150,7 @@ class Spool:
         return sizes[CELL] + sizes[KEY_BYTE] // KEY_BYTES_PER_CELL
 
     def parts(self, shard: Shard, runs: slice = slice(None)) -> Iterator[Packed]:
+        """Yield the shard's counts from each of the chosen runs."""
         span = shard.span(BUCKET_BITS)
         for run in self.runs[runs] if self.load(shard) else ():
             part = run.buckets(span)

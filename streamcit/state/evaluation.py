@@ -1,4 +1,4 @@
-"""Test a state's counts: all of them, one period, or what the alarm watches."""
+"""Test a state's counts: all of them, one period, or the rows that the alarm tests."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,8 +27,9 @@ from streamcit.state.storage.scores import SPARE_LEADERS, ScoreCache, rescored
 from streamcit.state.storage.store import Store
 from streamcit.state.times import start_text
 
-Span = Mapping[int, Subset]  # some rows, by period
-_WORTH_A_FULL_TEST = 0.01  # The newest rows need a p-value that is thousands of times smaller.
+Span = Mapping[int, Subset]  # the counts that one test covers, by period
+# This cut-off is safe: to raise the alarm, the newest rows need a far smaller p-value.
+_WORTH_A_FULL_TEST = 0.01
 
 
 @dataclass(frozen=True)
@@ -44,27 +45,29 @@ class Evaluation:
         return self.settings.monitoring.periods
 
     def result(self, manifest: Manifest) -> Result:
-        """The result of a commit, which stays as it is."""
+        """Compute the result of a commit, without changing the state."""
         result = self._test_all_rows(manifest, 0, None)[0].result
         return self._with_periods(result, self._with_pvalues(manifest))
 
     def with_result(
         self, draft: Manifest, new_increments: int, looks: bool, newest: Span | None = None
     ) -> Manifest:
-        """Score the draft, whose last increments are newer than its scores, and take a look.
+        """Return the draft with its scores and result. With `looks`, also take a look.
 
-        `newest` has the watched rows that this update brought.
+        The draft's stored scores cover all but its last `new_increments` increments. `newest` has
+        this update's new rows, as far as the alarm tests them.
         """
-        history, watched = self._retested_after_recount(draft), draft.watched()
-        rows = _rows_in(watched)
-        latest = max(watched) if rows and self.periods and self.periods.window else None
+        history = self._retested_after_recount(draft)
+        alarm_counts = draft.alarm_counts()
+        rows = _rows_in(alarm_counts)
+        latest = max(alarm_counts) if rows and self.periods and self.periods.window else None
         planned = (
             history.plan_look(rows, self.settings.method.alpha, latest) if looks and rows else None
         )
         length = self.periods.seconds if self.periods else 0
         spans = [
-            {period: own for period, own in watched.items() if period >= start}
-            for start in (planned.span_starts(watched, length) if planned else ())
+            {period: own for period, own in alarm_counts.items() if period >= start}
+            for start in (planned.span_starts(alarm_counts, length) if planned else ())
         ]
         level = planned.level / len(spans) if planned else None
         whole, cache, scores = self._test_all_rows(draft, new_increments, level)
@@ -91,6 +94,7 @@ class Evaluation:
         newest: Span,
         whole: Conclusion,
     ) -> History:
+        """Test the spans, and possibly the newest rows alone. Return the history with that look."""
         tested = {}
         for span in spans:
             known = whole if _rows_in(span) == draft.rows else None
@@ -118,7 +122,10 @@ class Evaluation:
         return after.with_record(result, draft.number + 1)
 
     def _may_raise(self, draft: Manifest, newest: Span) -> bool:
-        """Nearly all updates are healthy, and a rough p-value shows that in less time."""
+        """Whether a quick, approximate p-value of the newest rows calls for a full test.
+
+        Nearly all updates show no dependence, so this usually saves the full test.
+        """
         settings = self.settings.with_comparison(by=(), min_lift=None)
         settings = settings.with_method(top=0, min_effect=None)
         if settings.method.calibration == "auto":
@@ -127,19 +134,21 @@ class Evaluation:
         return rough.result.pvalue <= _WORTH_A_FULL_TEST
 
     def _retested_after_recount(self, draft: Manifest) -> History:
-        """After a recount, the look that raised the alarm is repeated on its periods as they are
-        now. If any of them is no longer held, the evidence may have left with it, and so the alarm
-        stays."""
+        """After a recount, repeat the look that raised the alarm, and withdraw it if it fails.
+
+        The look is repeated on the same periods, with their current rows. If any of those periods
+        has left the state, the evidence may have left with it, and so the alarm stays.
+        """
         history, raising_look = (
             replace(draft.history, is_in_doubt=False),
             draft.history.raising_look,
         )
         if not draft.history.is_in_doubt or raising_look is None or not history.span:
             return history
-        held, watched = draft.by_period(), draft.watched()
+        held, alarm_counts = draft.by_period(), draft.alarm_counts()
         if not all(period in held and held[period].rows for period in history.span):
             return history
-        span = {period: watched[period] for period in history.span if period in watched}
+        span = {period: alarm_counts[period] for period in history.span if period in alarm_counts}
         spans, finding = raising_look.get("spans", 1), Finding(0.0)
         if span:
             finding = self._finding(draft, span, raising_look["alpha"] / spans, spans, None)
@@ -148,6 +157,7 @@ class Evaluation:
     def _finding(
         self, draft: Manifest, span: Span, level: float, spans: int, known: Conclusion | None
     ) -> Finding:
+        """Test one of a look's `spans` spans. `known` is its conclusion, if already computed."""
         result, exceeds_minimums = known or self._conclusion(
             draft, Subset.sum(span.values()), level
         )
@@ -155,6 +165,7 @@ class Evaluation:
         return finding._replace(periods=tuple(sorted(span))) if self.periods else finding
 
     def _with_pvalues(self, draft: Manifest) -> Manifest:
+        """The draft with a p-value for each period that lacks one."""
         periods = dict(draft.periods)
         for start, period in draft.periods.items():
             if period.pvalue is None and period.rows and start not in draft.window.ahead:
@@ -163,6 +174,7 @@ class Evaluation:
         return replace(draft, periods=periods)
 
     def _with_periods(self, result: Result, draft: Manifest) -> Result:
+        """The result with its list of periods, and any warning of drift."""
         if self.periods is None:
             return result
         held = {start: own for start, own in sorted(draft.by_period().items()) if own.rows}
@@ -214,7 +226,7 @@ class Evaluation:
         return analysis.conclude(scores, self.engine, shards), cache, scores
 
     def _conclusion(self, draft: Manifest, subset: Subset, level: float | None) -> Conclusion:
-        """Only as much as a period's p-value or the alarm needs."""
+        """Test a subset, computing only what a period's p-value or the alarm needs."""
         min_lift = self.settings.comparison.min_lift if level else None
         settings = self.settings.with_method(top=0).with_comparison(by=(), min_lift=min_lift)
         return self._analysed(draft, subset, settings, level, wants_rates=min_lift is not None)
@@ -254,7 +266,7 @@ def _rows_in(span: Span) -> int:
 
 
 def _levels_in_use(levels: Levels) -> tuple[Levels, np.ndarray]:
-    """The levels that have rows, in order, and the new code for each stored one."""
+    """The levels that have rows, sorted, and the new code for each stored code."""
     places = np.flatnonzero(levels.rows)
     used = Levels(tuple(levels.values[k] for k in places.tolist()), levels.rows[places])
     ordered, codes = used.ordered(), np.zeros(len(levels), np.int64)

@@ -1,4 +1,4 @@
-"""Join states of one question that counted different inputs."""
+"""Merge states of one question, which counted different inputs, into a new state."""
 
 import os
 import time
@@ -44,6 +44,7 @@ States = Sequence[tuple[Store, Manifest]]
 
 
 def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engine) -> Manifest:
+    """Write the merged state to `out`, and return its first commit."""
     first = states[0][1]
     excluded = [pattern for _, state in states for pattern in state.settings.reading.exclude]
     settings = settings_for(first, {"exclude": excluded, **options})
@@ -54,7 +55,7 @@ def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engin
     if "exclude" not in options:
         _check_exclusions(entries, owners, excluded)
     if settings.monitoring.skips_copies:
-        entries = _without_shared_rows(entries, owners, plan, periods, engine)
+        entries = _checked_for_shared_rows(entries, owners, plan, periods, engine)
     horizon = max(state.window.horizon for _, state in states)
     window = window_for(periods, counted_rows(entries), horizon, time.time())
     window = window._replace(horizon=max(window.horizon, horizon))
@@ -90,10 +91,10 @@ def merged(out: Store, states: States, options: Mapping[str, Any], engine: Engin
 
 
 def _with_metadata(draft: Manifest, states: States) -> Manifest:
-    """The draft with the levels, edges and notes of all the states."""
+    """Add the levels, edges and notes of all the states to the draft, if they are compatible."""
     (first_store, first), registers = states[0], level_registers(draft)
     for store, state in states:
-        # Both ways round, since either may lack an option that the other has.
+        # Check in both directions, since either may lack an option that the other has.
         for own, other in ((first, state), (state, first)):
             asked, where = other.question, f"{first_store.name}, unlike {store.name},"
             check_fits(own, asked.x, asked.y, list(asked.z), other.options, where)
@@ -121,6 +122,7 @@ def _joined_counts(
     engine: Engine,
     subsets_of: Callable[[Manifest], Mapping[int, Subset]],
 ) -> dict[int, Subset]:
+    """Write the sum of the states' counts for each period in the window."""
     sources, dropped = defaultdict(list), defaultdict[int, int](int)
     for store, state in states:
         recoding = (
@@ -138,12 +140,12 @@ def _joined_counts(
 
 
 def _joined_ledger(states: States) -> tuple[Ledger, dict[str, str]]:
-    """All entries, and the state that each is from. It refuses states that share a name."""
+    """Return all entries, and the state of each. Refuse states that share a file or batch."""
     entries: Ledger = {}
     owners: dict[str, str] = {}
     for store, state in states:
         own = read_ledger(store, state)
-        # Commits of different states cannot be compared.
+        # Commit numbers of different states cannot be compared.
         own = {n: e._replace(joined=0) for n, e in own.items() if e.kind is not Kind.UNFINISHED}
         if shared := own.keys() & entries.keys():
             what = f"{min(shared)} ({len(shared):,} in all)"
@@ -154,7 +156,10 @@ def _joined_ledger(states: States) -> tuple[Ledger, dict[str, str]]:
 
 
 def _check_exclusions(entries: Ledger, owners: Mapping[str, str], patterns: list[str]) -> None:
-    """The new state gets the patterns of all its inputs."""
+    """Refuse if one state's --exclude pattern matches a file that another state counts.
+
+    The merged state gets the patterns of all its inputs, and would otherwise lose that file.
+    """
     files = [name for name, entry in entries.items() if entry.kind is Kind.FILE]
     root = os.path.commonprefix(files).rpartition("/")[0]  # noqa: RUF071
     for name in files if patterns else ():
@@ -168,15 +173,17 @@ def _check_exclusions(entries: Ledger, owners: Mapping[str, str], patterns: list
             )
 
 
-def _without_shared_rows(
+def _checked_for_shared_rows(
     entries: Ledger,
     owners: Mapping[str, str],
     plan: ScanPlan,
     periods: Periods | None,
     engine: Engine,
 ) -> Ledger:
-    """Refuse states that hold the same rows under other names. Give the entries with any digests
-    that were read to tell."""
+    """Refuse states that hold the same rows under different names.
+
+    Return the entries, with any digests that were read for the comparison.
+    """
     entries, incomparable = dict(entries), set[str]()
     while True:
         matcher = _matched_across_states(entries, owners, DigestComparer(incomparable))
@@ -201,7 +208,11 @@ def _without_shared_rows(
 def _matched_across_states(
     entries: Ledger, owners: Mapping[str, str], comparer: DigestComparer
 ) -> Matcher:
-    """Each state is treated as a table, whose files are never duplicates of each other."""
+    """Search for duplicates between states, and ignore duplicates within one state.
+
+    For that, each state poses as a table, since the files of one table are never taken for
+    duplicates.
+    """
     files = {
         name: entry._replace(
             kind=Kind.FILE,

@@ -21,12 +21,15 @@ _ADJUSTABLE = {*VIEWING, "settle", "copies", *FormatKeywords.__annotations__} - 
 
 
 def settings_for(manifest: Manifest, given: Mapping[str, Any]) -> Settings:
-    """The state's options, with those of one call on top."""
+    """The state's stored options, overridden by those of one call."""
     return Settings.parse({**manifest.options, **given}) if given else manifest.settings
 
 
 def changed_settings(stored: Settings, given: Settings) -> dict[str, Any]:
-    """An update of files stores these two for later ones, since they decide which files count."""
+    """The changes to --copies and --exclude, which an update of files stores.
+
+    Later updates must keep using these two options, since they decide which files count.
+    """
     changes: dict[str, Any] = {}
     if given.monitoring.skips_copies != stored.monitoring.skips_copies:
         changes["copies"] = given.monitoring.stored()["copies"]
@@ -43,11 +46,14 @@ def check_fits(
     options: Mapping[str, Any],
     name: str,
 ) -> None:
-    """Refuse a call that asks something else. What it leaves out is taken from the state, and an
-    option that is newer than the state has its default there."""
+    """Raise StateError if a call's question or fixed options differ from the state's.
+
+    Whatever the call leaves out is taken from the state. An option that did not exist when the
+    state was created counts as having its default there.
+    """
     held = manifest.question
     if x is not None and y is not None:
-        z = z or []  # A whole question is being stated.
+        z = z or []  # A call that gives X and Y states the whole question.
     by = [*manifest.settings.comparison.by, *listed(options.get("by"))]
     asked = question(x or held.x, y or held.y, held.z if z is None else z, by)
     if list(map(folded, asked.columns)) != list(map(folded, held.columns)):
@@ -66,7 +72,7 @@ def check_fits(
 
 
 def shows_the_same(manifest: Manifest, options: Mapping[str, Any]) -> bool:
-    """Whether the stored result is what a call with these options should get."""
+    """Whether the stored result is the right one for a call with these options."""
     if not options.keys() & set(VIEWING):
         return True
     stored, wanted = (
@@ -76,11 +82,12 @@ def shows_the_same(manifest: Manifest, options: Mapping[str, Any]) -> bool:
 
 
 def plan_of(manifest: Manifest, settings: Settings) -> ScanPlan:
+    """The scan plan for the state's question, with its stored bin edges."""
     plan = ScanPlan.of([manifest.question], settings)
     questions = plan.reading.questions
     if periods := settings.monitoring.periods:
         questions = (*questions, (periods.column,))
-    # A log that is read on from its middle must be read by its latest header.
+    # When reading resumes in the middle of a log, the log's latest header applies.
     rescans = "new_header" in manifest.report.notes.warnings
     reading = replace(
         plan.reading, questions=questions, skips_unfinished=True, rescans_headers=rescans

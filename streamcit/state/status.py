@@ -1,4 +1,4 @@
-"""Complete a test's result with what only a state knows: its alarm, its books and its health."""
+"""Add to a test's result what only a state knows: its alarm, left-out rows and health."""
 
 import time
 from collections.abc import Iterable, Sequence
@@ -19,13 +19,13 @@ from streamcit.state.window import MOST_SECONDS_AHEAD
 from streamcit.wording import counted
 
 _MOST_NAMED = 10
-_BLIND_AFTER = 2  # updates in a row
+_BLIND_AFTER = 2  # consecutive updates whose rows the alarm mostly missed
 
 
 def with_status(result: Result, store: Store, manifest: Manifest, notes: Notes) -> Result:
     condition, history = health.read_health(store, manifest.updated_at), manifest.history
     balance = manifest.balance or balance_of(read_ledger(store, manifest), *manifest.window, {})
-    watched = manifest.watched()
+    tested = manifest.alarm_counts()
     _warn_of_updates(manifest, condition, notes)
     _warn_of_rows_left_out(balance, notes)
     _warn_of_pending_files(manifest.pending, notes)
@@ -43,8 +43,8 @@ def with_status(result: Result, store: Store, manifest: Manifest, notes: Notes) 
         files_pending=len(manifest.pending),
         pending_files=list(map(_shown, manifest.pending)),
         rows_left_out=dict(balance.left_out),
-        rows_watched=sum(subset.rows for subset in watched.values()),
-        newest_row=_newest_row(balance, watched) if manifest.has_periods else None,
+        rows_watched=sum(subset.rows for subset in tested.values()),
+        newest_row=_newest_row(balance, tested) if manifest.has_periods else None,
         updated_at=condition.updated_at,
     )
 
@@ -54,7 +54,10 @@ def _shown(file: StoredPendingFile) -> PendingFile:
 
 
 def _newest_row(balance: Balance, periods: Iterable[int]) -> str | None:
-    """A row from the far future would hide that the logs have stopped."""
+    """The time of the newest row in these periods, ignoring periods ahead of the clock.
+
+    A row from the far future would hide that the logs have stopped.
+    """
     latest = time.time() + MOST_SECONDS_AHEAD
     times = [balance.newest[p] for p in periods if NO_TIME < p <= latest and p in balance.newest]
     return time_text(max(times) // 1_000) if times else None

@@ -1,4 +1,4 @@
-"""Times as the text that a state stores and shows."""
+"""Convert between seconds since 1970 and the ISO text that a state stores and shows."""
 
 import time
 

@@ -35,16 +35,16 @@ _MOST_NAMED_PERIODS = 100
 
 @dataclass(frozen=True)
 class Transaction:
-    """Writes files for the commit after `draft.number`. Nothing shows until that is published."""
+    """Writes the files for the commit after `draft.number`. They are unseen until published."""
 
     store: Store
     engine: Engine
     has_periods: bool
 
     def without(self, draft: Manifest, recounts: Mapping[int, Recount], window: Window) -> Manifest:
-        """The draft without the periods that have left the window, and without the rows that files
-        gave to the periods that are counted again."""
-        has_moved, draft = window != draft.window, replace(draft, window=window)
+        """Remove the periods that left the window, and the files' rows in recounted periods."""
+        has_moved = window != draft.window
+        draft = replace(draft, window=window)
         if recounts:
             draft = _noting_recounts(draft, recounts, self.has_periods)
         if not self.has_periods:
@@ -55,7 +55,7 @@ class Transaction:
         periods = {p: own for p, own in periods.items() if p not in recounts}
         periods |= {p: own for p, own in batches.items() if p in recounts}
         if reset := draft.reset:
-            # Should the window move back, the periods that are forgotten here stay unwatched.
+            # If the window moves back, the alarm must still not test the periods forgotten here.
             left = [p + 1 for p in reset.closed | reset.added.keys() if p < window.horizon]
             reset = reset._replace(
                 first=max([reset.first, *left]),
@@ -65,11 +65,11 @@ class Transaction:
         return with_totals(replace(draft, periods=periods, batches=batches, reset=reset))
 
     def with_counts(self, draft: Manifest, step: Step) -> tuple[Manifest, dict[int, Subset]]:
-        """The draft with an increment more for each period that gained rows, and those gains."""
+        """Add an increment for each period that gained rows. Return the draft and the gains."""
         assert step.new_counts is not None
         levels, gains = self.written(draft, step.new_counts)
         report = step.new_counts.report
-        if step.recounts and self.has_periods:  # These were noted when the rows first came.
+        if step.recounts and self.has_periods:  # The first count of these rows noted their nulls.
             report = replace(report, notes=replace(report.notes, null_spellings=Counter()))
             report.null_units = Counter()
         return self._grown(with_report(replace(draft, levels=levels), report), gains, step), gains
@@ -77,7 +77,7 @@ class Transaction:
     def written(
         self, draft: Manifest, new_counts: NewCounts
     ) -> tuple[tuple[Levels, Levels], dict[int, Subset]]:
-        """Store the counts by period. Give them, and the draft's levels with any new ones."""
+        """Write the new counts. Return the draft's levels with any new ones, and the gains."""
         tagged, y = new_counts.counted.levels
         starts, values = [ALL_TIME] * len(tagged), list(tagged.values)
         if self.has_periods:
@@ -94,6 +94,7 @@ class Transaction:
         return _levels_of(registers), gains
 
     def _grown(self, draft: Manifest, gains: Mapping[int, Subset], step: Step) -> Manifest:
+        """Add the gains to the totals, and to the periods, batches and reset as they apply."""
         current = (own for period, own in gains.items() if period not in draft.window.ahead)
         draft = _with_whole(draft, Subset.sum([draft.whole(), *current]))
         if self.has_periods:
@@ -112,9 +113,8 @@ class Transaction:
         return replace(draft, ledger=blobs)
 
     def compacted(self, draft: Manifest) -> Manifest:
-        done: dict[
-            tuple[Increment, ...], tuple[Increment, ...]
-        ] = {}  # Subsets may share increments.
+        # Subsets may share their increments, which are then compacted only once.
+        done: dict[tuple[Increment, ...], tuple[Increment, ...]] = {}
 
         def compact(increments: tuple[Increment, ...]) -> tuple[Increment, ...]:
             if increments not in done:
@@ -158,7 +158,7 @@ def _plus(subsets: Mapping[int, Subset], gains: Mapping[int, Subset]) -> dict[in
 
 
 def _without_files(draft: Manifest) -> Manifest:
-    """For a state without periods."""
+    """Keep only the counts of batches, in a state without periods."""
     if batches := draft.batches.get(ALL_TIME):
         report = ScanReport(Notes(draft.report.notes.kinds))
         return _with_whole(replace(draft, report=report, scores=None), batches)
@@ -169,6 +169,7 @@ def _without_files(draft: Manifest) -> Manifest:
 def _noting_recounts(
     draft: Manifest, recounts: Mapping[int, Recount], has_periods: bool
 ) -> Manifest:
+    """Record the recounts in the history, and note their effect on the alarm and reset."""
     history, reset = draft.history, draft.reset
     before, after, _ = map(sum, zip(*recounts.values(), strict=True))
     note = "All files were"
@@ -177,7 +178,7 @@ def _noting_recounts(
         note = f"The period {start_text(min(recounts))}{more}"
     else:  # The rows may be fewer now, so the next look is a scheduled one.
         history = replace(history, next_rows=1)
-        before = draft.rows + draft.whole().dropped  # The ledger may lack those of version 1.
+        before = draft.rows + draft.whole().dropped  # The ledger may lack version 1's rows.
     note += f" counted again: {before:,} rows before, and {after:,} after."
     starts = [start_text(period) for period in sorted(recounts)[:_MOST_NAMED_PERIODS]]
     named = {"periods": starts} if has_periods else {}
@@ -190,20 +191,22 @@ def _noting_recounts(
     if touched := recounts.keys() & set(history.span):
         if _may_repeat_look(draft, {p: recounts[p] for p in touched}, mixed & touched):
             history = replace(history, is_in_doubt=True)
-        elif mixed & touched:  # The rows that were tested are no longer watched.
+        elif mixed & touched:  # The alarm no longer tests the rows that raised it.
             history = replace(history, span=[])
     history = history.with_event("recounted", note, rows_before=before, rows_after=after, **named)
     return replace(draft, history=history, reset=reset)
 
 
 def _may_repeat_look(draft: Manifest, recounts: Mapping[int, Recount], mixed: set[int]) -> bool:
-    """A look may have tested only a part of a period: the rows after a reset, or the newest ones.
+    """Whether the look that raised the alarm should be repeated after these recounts.
 
-    A recount cannot give that part again, and the rest of the period would dilute it. So the alarm
-    is in doubt only if the recount dropped some of the tested files, and about as many rows as
-    were tested.
+    A look may have tested only part of a period: the rows after a reset, or the newest ones. A
+    recount cannot separate that part again, and the rest of the period would dilute it. So such a
+    look is repeated only if the recount dropped some of the tested files, and at least half as many
+    rows as were tested.
     """
-    history, part, since = draft.history, 0, 0
+    history = draft.history
+    part, since = 0, 0  # the rows of the tested part, and the first commit that added to it
     if history.record and history.raising_look and history.raising_look.get("newest"):
         part, since = history.record["rows"], history.raised_in
     elif draft.reset:
@@ -215,7 +218,7 @@ def _may_repeat_look(draft: Manifest, recounts: Mapping[int, Recount], mixed: se
 
 
 def with_totals(draft: Manifest) -> Manifest:
-    """The draft whose whole is the sum of its periods, but for those ahead."""
+    """Set the draft's totals to the sum of its periods, except those ahead of the clock."""
     current = (own for p, own in sorted(draft.periods.items()) if p not in draft.window.ahead)
     whole = Subset.sum(current)
     if whole == draft.whole():
@@ -231,7 +234,7 @@ def _with_whole(draft: Manifest, whole: Subset) -> Manifest:
 
 
 def level_registers(draft: Manifest) -> tuple[LevelRegister, LevelRegister]:
-    """Known levels keep their codes."""
+    """Registers for X and Y in which the draft's levels keep their codes."""
     registers = LevelRegister(draft.question.x), LevelRegister(draft.question.y)
     for register, side in zip(registers, draft.levels, strict=True):
         register.add(side)
@@ -243,7 +246,7 @@ def _levels_of(registers: Sequence[LevelRegister]) -> tuple[Levels, Levels]:
 
 
 def with_report(draft: Manifest, report: ScanReport) -> Manifest:
-    """The draft with more of what the readers noticed."""
+    """Add a scan's notes and warnings to the draft's report."""
     total, notes = copy.deepcopy(draft.report), report.notes
     lasting = Notes(notes.kinds, notes.null_spellings, notes.warnings)
     total.add(ScanReport(lasting, null_units=report.null_units))
@@ -254,7 +257,7 @@ def with_report(draft: Manifest, report: ScanReport) -> Manifest:
 
 
 def check_shared(store: Store, engine: Engine, commit: int) -> None:
-    """Workers write a state's files themselves, so they must see the same folder as the driver."""
+    """Check that the workers see the state's folder, since they write its files themselves."""
     if isinstance(engine, LocalEngine) or store.filesystem.is_shared:
         return
     name = f"{commit + 1000:012}-probe-{uuid.uuid4().hex}"

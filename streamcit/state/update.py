@@ -40,7 +40,7 @@ class Policies(NamedTuple):
 
 
 def has_files(data: Any) -> bool:
-    """Whether the data are logs that stay where they are, and not a batch."""
+    """Whether the data are files that can be read again, as opposed to a batch."""
     return any(os.fspath(source) != "-" for source in locations(data) or ())
 
 
@@ -52,6 +52,7 @@ def intake_of(
     resources: Resources,
     cleanup: contextlib.ExitStack,
 ) -> Intake:
+    """A FileIntake for files and tables, or a BatchIntake for data in memory or a pipe."""
     if (sources := locations(data)) is not None:
         notes = Notes()
         list_files = partial(listing_for, sources, reading, notes, may_be_empty=True)
@@ -70,7 +71,7 @@ def intake_of(
 def commit_next_step(
     store: Store, base: Manifest, intake: Intake, settings: Settings
 ) -> tuple[Manifest, bool]:
-    """Commit the intake's next step, if it has one. Give the commit, and whether all is done."""
+    """Commit the intake's next step, if any. Return the commit, and whether the update is done."""
     plan = plan_of(base, settings)
     step = intake.next_step(base, plan, read_ledger(store, base), settings)
     if step.is_last and base.result and not _has_changes(base, step):
@@ -83,7 +84,7 @@ def commit_next_step(
     intake.is_uncommitted = True
     with store.undone_on_failure():
         transaction = Transaction(store, intake.engine, base.has_periods)
-        # A mistyped baseline must not create a state. In a later window it may just be absent.
+        # A mistyped baseline must not create a state. Later, a window may simply lack that level.
         evaluation = Evaluation(store, intake.engine, plan, base.settings, base.number > 0)
         draft = _next_draft(upgraded(store, base), step, transaction, evaluation)
     manifest = publish(store, base, draft)
@@ -93,7 +94,7 @@ def commit_next_step(
 
 
 def reset(store: Store, base: Manifest, note: str) -> Manifest:
-    """Lower the alarm. It then tests only the rows that come after this."""
+    """Lower the alarm, and make it test only the rows that are added from now on."""
     periods = base.periods | base.by_period()
     present = _present_period(base)
     closed = frozenset(start for start in periods if present is not None and start < present)
@@ -119,10 +120,12 @@ def _has_changes(base: Manifest, step: Step) -> bool:
 def _next_draft(
     base: Manifest, step: Step, transaction: Transaction, evaluation: Evaluation
 ) -> Manifest:
+    """Apply a step to the base. The last step of an update also tests the counts."""
     draft = replace(base, balance=step.balance, **step.manifest_fields)
     for guess in step.guesses:
         draft = replace(draft, history=draft.history.with_event("unsure", guess))
-    draft, gains = transaction.without(draft, step.recounts, step.window), dict[int, Subset]()
+    draft = transaction.without(draft, step.recounts, step.window)
+    gains: dict[int, Subset] = {}
     old_increments = len(draft.increments)
     if new_counts := step.new_counts:
         draft, gains = transaction.with_counts(draft, step)
@@ -133,8 +136,8 @@ def _next_draft(
     if not step.is_last:
         return transaction.compacted(replace(draft, scores=None, result=None))
     new_rows = _new_rows(draft, step, gains)
-    if _is_first_load(base):  # Its old rows are the history that the window is meant to leave out.
-        del new_rows.unwatched["before_window"]
+    if _is_first_load(base):  # A first load is expected to have rows from before the window.
+        del new_rows.untested["before_window"]
     kept_share = base.rows / (base.rows + base.whole().dropped) if base.rows else 1.0
     draft = replace(draft, history=draft.history.with_blindness(blindness(new_rows, kept_share)))
     has_changes = base.result is None or draft.increments != base.increments
@@ -150,43 +153,45 @@ def _is_first_load(base: Manifest) -> bool:
 
 
 def _new_rows(draft: Manifest, step: Step, gains: Mapping[int, Subset]) -> NewRows:
-    watched, with_nulls, unwatched = 0, 0, Counter(step.withheld_rows)
+    """Classify the update's new rows by whether the alarm tests them."""
+    tested, with_nulls, untested = 0, 0, Counter(step.withheld_rows)
     for period, rows in step.new_rows.items():
-        if cause := _why_unwatched(draft, period, period in step.recounts):
-            unwatched[cause] += rows
+        if cause := _why_untested(draft, period, period in step.recounts):
+            untested[cause] += rows
         elif rows and (gain := gains.get(period)):
             kept = rows * gain.rows // (gain.rows + gain.dropped)
-            watched, with_nulls = watched + kept, with_nulls + rows - kept
-    return NewRows(watched, with_nulls, unwatched, step.new_bad_files)
+            tested, with_nulls = tested + kept, with_nulls + rows - kept
+    return NewRows(tested, with_nulls, untested, step.new_bad_files)
 
 
 def _newest_counts(
     draft: Manifest, step: Step, gains: Mapping[int, Subset], transaction: Transaction
 ) -> dict[int, Subset]:
-    """The counts of the watched rows that this update brought, for the alarm to test alone."""
-    watched = [p for p in gains if not _why_unwatched(draft, p, p in step.recounts)]
-    newest = {period: gains[period] for period in watched if period not in step.recounts}
-    # The new files of an earlier period that is counted again hold old rows, which would dilute.
+    """The counts of this update's new rows that the alarm tests, for a test of them alone."""
+    tested = [p for p in gains if not _why_untested(draft, p, p in step.recounts)]
+    newest = {period: gains[period] for period in tested if period not in step.recounts}
+    # The new files of an earlier recounted period hold old rows, which would dilute the test.
     present = _present_period(draft) if step.recounts and not draft.history.alarm else None
     if present is not None:
-        recounted = {period for period in watched if period in step.recounts and period >= present}
+        recounted = {period for period in tested if period in step.recounts and period >= present}
         if new_counts := step.count_new_files(recounted):
             newest |= transaction.written(draft, new_counts)[1]
     return {period: own for period, own in newest.items() if own.rows}
 
 
 def _present_period(manifest: Manifest) -> int | None:
-    """The newest period may be that of a wrong clock, so this one goes by its rows."""
+    """The newest period with an ordinary number of rows, as a wrong clock may add later ones."""
     rows = {start: own.rows for start, own in manifest.by_period().items()}
     return newest_ordinary_period(rows, time.time())
 
 
-def _why_unwatched(draft: Manifest, period: int, is_recounted: bool) -> str | None:
+def _why_untested(draft: Manifest, period: int, is_recounted: bool) -> str | None:
+    """Why the alarm does not test new rows of this period, or None if it does."""
     if period < draft.window.horizon:
         return "nulls" if period == NO_TIME else "before_window"
     if period in draft.window.ahead:
         return "ahead"
-    if draft.reset and not draft.reset.watches(period):
+    if draft.reset and not draft.reset.includes(period):
         return "before_reset"
     if draft.reset and is_recounted and period in draft.reset.added:
         return "recounted" if draft.has_periods else "rebuilt"
@@ -194,6 +199,7 @@ def _why_unwatched(draft: Manifest, period: int, is_recounted: bool) -> str | No
 
 
 def _report_commit(base: Manifest, manifest: Manifest, step: Step, intake: Intake) -> None:
+    """Log a commit, and pass its warnings and any new alarm to the intake."""
     before, after, horizon = base.history, manifest.history, manifest.window.horizon
     if before.alarm and after.raising_look != before.raising_look:
         withdrawals = [event for event in after.events if event["event"] == "withdrawn"]

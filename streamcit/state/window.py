@@ -1,7 +1,7 @@
-"""Which periods a state with `--window` tests.
+"""Choose the periods that a state with `--window` tests.
 
-The window has only a lower edge, the horizon. That hangs from the anchor: the newest period with
-an ordinary number of rows. A few rows with wrong clocks therefore cannot move it.
+The window has only a lower edge, the horizon. It is measured back from the newest period that has
+an ordinary number of rows, so a few rows with wrong timestamps cannot move it.
 """
 
 from collections.abc import Mapping
@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 from streamcit.sources.columns.periods import NO_TIME, Periods
 
-# Local times without a zone lie up to 14 hours past UTC, so a day ahead is still ordinary.
+# Local times without a zone can be up to 14 hours ahead of UTC, so a day ahead is accepted.
 MOST_SECONDS_AHEAD = 86_400
-_ORDINARY_SHARE = 0.25  # of the rows of the row-weighted median period
+_ORDINARY_SHARE = 0.25  # An ordinary period has this share of the rows of the row-weighted median.
 
 
 class Window(NamedTuple):
     horizon: int = NO_TIME  # Older periods have left the window.
-    ahead: frozenset[int] = frozenset()  # Their counts are stored, and join when their time comes.
+    ahead: frozenset[int] = frozenset()  # future periods, which are stored but not tested yet
 
 
 def window_for(
@@ -27,14 +27,14 @@ def window_for(
         return Window()
     ahead = frozenset(period for period in rows if period > now + MOST_SECONDS_AHEAD)
     dated = {p: count for p, count in rows.items() if p != NO_TIME and p not in ahead}
-    # The window moves back only if the rows that it hung from were removed.
+    # The window moves back only if the rows that determined its horizon were removed.
     if any(periods.horizon(period) >= horizon for period in dated):
         dated = {period: count for period, count in dated.items() if period >= horizon}
     elif dated:
         horizon = NO_TIME
-    if (anchor := newest_ordinary_period(dated, now)) is not None:
-        # Rows that bear the present time always fit, however many others lie hours ahead.
-        horizon = max(horizon, min(periods.horizon(anchor), periods.start_of(now)))
+    if (newest := newest_ordinary_period(dated, now)) is not None:
+        # The current period stays in the window, however many rows are dated hours ahead.
+        horizon = max(horizon, min(periods.horizon(newest), periods.start_of(now)))
     return Window(max(horizon, NO_TIME + 1), ahead)
 
 

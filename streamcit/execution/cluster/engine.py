@@ -1,4 +1,4 @@
-"""Run the graph on a dask cluster. Counts move between workers; the driver sees summaries."""
+"""The engine for a dask cluster. Counts move between workers, and the driver gets summaries."""
 
 import contextlib
 import functools
@@ -49,7 +49,7 @@ _WORKER_SECONDS = 30
 _TASK_BYTES = (4 << 20, 192 << 20)
 _COMBINED_AT_ONCE = 32
 _SHARED_BYTES = 100_000
-# dask knows tasks of this name to be instant, and never moves them away from their input.
+# dask assumes that tasks with this name take no time, so it never moves them to another worker.
 _PINNED_TASK_PREFIX = "split-stage"
 
 
@@ -75,13 +75,13 @@ def connect(address: str) -> Iterator[distributed.Client]:
 
 
 def _wait_for_a_worker(client: distributed.Client, seconds: float | None) -> None:
-    """An adaptive cluster grows only for a task that waits."""
+    """Submit a trivial task, since an adaptive cluster grows only when a task waits."""
     if not client.nthreads():
         client.submit(int, key=f"wake-{uuid.uuid4().hex}").result(seconds)
 
 
 class _ScanSummary(NamedTuple):
-    """What a scan tells the driver. The lists have an entry for each question."""
+    """What a scan task tells the driver. The lists have an entry for each question."""
 
     report: ScanReport
     levels: list[tuple[Levels, Levels]]
@@ -110,7 +110,7 @@ class ClusterEngine:
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
         with self._failures():
             scans = self._start_reading(partial(_scan, plan, streamcit.__version__), pieces)
-            # Sent any sooner, the next tasks would fill the workers' queues, and unbalance these.
+            # Later tasks would fill the workers' queues, and so unbalance the scans.
             self._wait(scans, "Reading")
             report, registers, loads = ScanReport(), plan.registers(), []
             for summary in self._gathered(self._submit_on_holders(scans, _summary_of)):
@@ -122,7 +122,7 @@ class ClusterEngine:
             levels = [final_levels(pair) for pair in registers]
             recoded = self._submit_on_holders(scans, _recoded, self.submit(partial(list, levels)))
             self._wait(recoded, "Reading")
-            self.threads = max(sum(self._client.nthreads().values()), 1)  # It may have grown.
+            self.threads = max(sum(self._client.nthreads().values()), 1)  # The cluster may grow.
             return report, [
                 Counted(pair, self._shuffled(recoded, k, [own[k] for own in loads]))
                 for k, pair in enumerate(levels)
@@ -147,17 +147,18 @@ class ClusterEngine:
             return self.combined(self._start_reading(function, pieces), combine)
 
     def release(self) -> None:
-        """Nothing to do: dask frees counts when their futures go."""
+        """Do nothing: dask frees the counts when their futures are garbage collected."""
 
     def submit(self, function: Callable[..., Any], *futures: Any, **options: Any) -> Any:
         name = getattr(function, "func", function).__name__.strip("_").replace("_", "-")
         # A fresh key each time: a task with equal arguments may read a file that has changed since.
         options.setdefault("key", f"{name}-{uuid.uuid4().hex}")
-        with warnings.catch_warnings():  # A million levels must reach the workers somehow.
+        with warnings.catch_warnings():  # A task with a million levels is unavoidably large.
             warnings.filterwarnings("ignore", "Sending large graph")
             return self._client.submit(function, *futures, **options)
 
     def combined(self, futures: list[Any], combine: Callable[[Output, Output], Output]) -> Output:
+        """Combine the futures' results in order, as a tree of tasks if they are many."""
         with self._failures():
             while len(futures) > _COMBINED_AT_ONCE:
                 groups = (
@@ -182,7 +183,7 @@ class ClusterEngine:
     def _submit_on_holders(
         self, scans: list[Any], function: Callable[..., Any], *shared: Any
     ) -> list[Any]:
-        """A task for each scan, on the worker that holds it."""
+        """Submit a task for each scan, on the worker that holds the scan's result."""
         places, prefix = self._client.who_has(scans), f"{_PINNED_TASK_PREFIX}-{uuid.uuid4().hex}"
         tasks = []
         for key, future in zip(Inputs(prefix, range(len(scans))).keys, scans, strict=True):
@@ -192,6 +193,7 @@ class ClusterEngine:
         return tasks
 
     def _shuffled(self, scans: list[Any], question: int, loads: list[int]) -> "_ClusterShards":
+        """Run the shuffle for one question, up to the scoring tasks."""
         stages = [scans]
 
         def run_stage(tasks: Sequence[Callable[[], StoredRuns]]) -> str:
@@ -220,6 +222,7 @@ class ClusterEngine:
 
     @contextlib.contextmanager
     def _failures(self) -> Iterator[None]:
+        """Convert dask's exceptions to a ClusterError."""
         try:
             yield
         except StreamcitError:
@@ -241,12 +244,14 @@ class _ClusterShards:
     engine: ClusterEngine
     slices: dict[Shard, Slice]
     inner_bits: int
-    # Their futures are all kept, so that dask makes a lost result again, and before its readers.
+    # The futures of all stages are kept, so that dask recomputes a lost result. Earlier stages have
+    # the higher priority, so a result is recomputed before the tasks that read it.
     stages: list[list[Any]]
 
     def reduce(self, reduction: Reduction[Output]) -> Output:
         pickled = dumps(reduction)
-        # With many levels it is large, and is sent once. Else no input ties a task to a worker.
+        # With many levels the reduction is large, so it is sent once, as a future. A small one is
+        # sent with each task, because a dependency would draw all tasks to the same worker.
         is_large = len(pickled) > _SHARED_BYTES
         scoring = self.engine.submit(partial(bytes, pickled)) if is_large else pickled
         tasks = (
@@ -264,11 +269,9 @@ def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> StoredRuns:
             "Install the same version on both."
         )
     plan = plan.within(worker_budget(distributed.get_worker()))
-    stored, registers, loads = (
-        StoredRuns.of_this_task(),
-        plan.registers(),
-        [0] * len(plan.questions),
-    )
+    stored = StoredRuns.of_this_task()
+    registers = plan.registers()
+    loads = [0] * len(plan.questions)
 
     def keep(question: int, run: Run) -> None:
         stored.add(question, run)
@@ -289,6 +292,7 @@ def _summary_of(scanned: StoredRuns) -> _ScanSummary:
 
 
 def _recoded(scanned: StoredRuns, levels: list[tuple[Levels, Levels]]) -> StoredRuns:
+    """Switch a scan's result from its own level codes to those that all scans share."""
     pairs = zip(scanned.summary.levels, levels, strict=True)
     return scanned.recoded(
         [(x.codes_in(all_x), y.codes_in(all_y)) for (x, y), (all_x, all_y) in pairs]

@@ -1,8 +1,23 @@
-"""Bring the counts of each stratum together, on a dask cluster.
+"""Plan the stages that bring all counts of each stratum to one task, on a dask cluster.
 
-dask's own shuffle takes pandas frames and restarts whole when a worker dies. These are ordinary
-tasks, so a lost one is simply run again. Each fetches its slice of up to 512 earlier results (see
-`exchange`), so a stage takes one task for each 8 million cells, and two stages serve 1e12.
+The hash of Z is split into 2**bits ranges, and each range gets one scoring task of up to 8 million
+cells. In a small run, each scoring task fetches its slice directly from every scan (`exchange.py`).
+That stops working when there are too many scans or too many ranges, because a task reads at most
+512 inputs, and a result is split at most 512 ways.
+
+So a large run has intermediate stages. A repartition task fetches one range's slices from a group
+of earlier results, merges them, and sorts the counts by the next bits of the hash. For example,
+with 2,000 scans and 4,096 ranges:
+
+    stage         a task reads                                     and sorts its counts by
+    scan          some files                                       the first 9 bits
+    repartition   one of 512 ranges, from up to 512 of the scans   the next 3 bits
+    score         one of 4,096 ranges, from the few repartition    (nothing: it returns a summary)
+                  tasks that cover it
+
+Results are also sorted by a few further bits, with which a scoring task splits its range into
+shards that it merges one at a time. Each stage takes about one task for every 8 million cells, and
+two stages are enough for 1e12 cells. All are ordinary dask tasks, so a lost one is run again.
 """
 
 import math
@@ -23,18 +38,18 @@ from streamcit.execution.cluster.exchange import Inputs, StoredRuns, fetch
 from streamcit.execution.engine import Reduction, grouped
 from streamcit.execution.merging import BoundedMerge, parts_within
 
-FAN_IN = 512
-SHARD_CELLS = 500_000  # merged and scored at once, where workers have the memory
-_STAGE_BITS = 9
+FAN_IN = 512  # the most results that one task reads
+SHARD_CELLS = 500_000  # cells merged and scored at once, if workers have the memory
+_STAGE_BITS = 9  # One stage splits by at most this many bits of the hash.
 _TASK_BITS = 4  # A task holds up to 16 shards.
 _TASKS_FOR_A_THREAD = 4
 
-# Runs the tasks to their end, numbered in order, and returns the prefix of their names.
+# Submits the tasks as PREFIX-0, PREFIX-1 and so on, waits for all of them, and returns PREFIX.
 RunStage = Callable[[Sequence[Callable[[], StoredRuns]]], str]
 
 
 class Slice(NamedTuple):
-    """What one task reads: the part with this number among 2**bits, of each input."""
+    """What one task reads: slice `number` of 2**bits, from each of the inputs."""
 
     inputs: Inputs
     question: int
@@ -46,7 +61,7 @@ class Slice(NamedTuple):
 
 
 class _ShardInputs(NamedTuple):
-    """Where the counts of a shard are, and about how many cells each input has of them."""
+    """The results that hold a shard's counts, and about how many of its cells each has."""
 
     shard: Shard
     source: Slice
@@ -55,13 +70,14 @@ class _ShardInputs(NamedTuple):
 
 @dataclass(frozen=True)
 class Shuffle:
-    bits: int  # that name the strata of a last task
-    inner_bits: int  # that split those into shards
+    bits: int  # the leading hash bits that assign a stratum to a scoring task
+    inner_bits: int  # the further bits that split one task's strata into shards
     shard_cells: int
 
     @staticmethod
     def of(load: float, scans: int, threads: int, shard_cells: int) -> "Shuffle":
-        # Splitting small scans finely would cost more in requests than it spares the workers.
+        """Choose the number of scoring tasks and of shards, for `load` cells in all."""
+        # Splitting small scans finely would cost more in requests than parallelism saves.
         share = max(load / (_TASKS_FOR_A_THREAD * threads), shard_cells * max(scans, 8) / 64)
         bits = bits_for(load, min(shard_cells << _TASK_BITS, share))
         return Shuffle(bits, max(bits_for(load, shard_cells) - bits, 0), shard_cells)
@@ -69,7 +85,7 @@ class Shuffle:
     def route(
         self, scans: Inputs, question: int, loads: Sequence[float], run_stage: RunStage
     ) -> dict[Shard, Slice]:
-        """Merge and split the counts in stages, until each last task has few enough inputs."""
+        """Run any repartition stages that are needed, and return each scoring task's input."""
         whole = _ShardInputs(Shard(), Slice(scans, question, 0, 0), np.asarray(loads))
         targets, bucket_bits = list(self._split(whole)), BUCKET_BITS
         while not self._needs_no_stage(targets, bucket_bits):
@@ -91,14 +107,17 @@ class Shuffle:
                     for group in own
                 ]
             )
-            before, targets, first = targets, [], 0
+            before, targets = targets, []
+            first = 0  # the number of the first task that holds the next shard
             for target, own in zip(before, groups, strict=True):
-                source = Slice(Inputs(prefix, range(first, first := first + len(own))), 0, 0, 0)
+                source = Slice(Inputs(prefix, range(first, first + len(own))), 0, 0, 0)
+                first += len(own)
                 merged = np.add.reduceat(target.loads, [group.start for group in own])
                 targets += self._split(_ShardInputs(target.shard, source, merged))
         return {target.shard: target.source for target in targets}
 
     def _step(self, known_bits: int) -> int:
+        """The number of further hash bits by which the next stage splits."""
         return min(self.bits - known_bits, _STAGE_BITS)
 
     def _split(self, target: _ShardInputs) -> Iterator[_ShardInputs]:
@@ -108,6 +127,7 @@ class Shuffle:
             yield _ShardInputs(part, target.source._replace(number=number, bits=step), loads)
 
     def _needs_no_stage(self, targets: Sequence[_ShardInputs], bucket_bits: int) -> bool:
+        """Whether scoring tasks can read these inputs directly."""
         shard, source, _ = targets[0]
         has_buckets = source.bits + self.inner_bits <= bucket_bits
         has_few_inputs = all(len(target.loads) <= FAN_IN for target in targets)
@@ -115,23 +135,24 @@ class Shuffle:
 
 
 def _groups(loads: np.ndarray, largest: float, step: int) -> list[range]:
-    # With no bits left to split by, the whole fits a task, and only the inputs must get fewer.
+    """Group consecutive inputs, one group for each repartition task."""
+    # With no bits left to split by, the counts fit one task. Only the number of inputs must fall.
     groups = grouped(range(len(loads)), loads.tolist(), largest if step else math.inf, FAN_IN)
     return [range(group[0], group[-1] + 1) for group in groups]
 
 
 def _with_inputs(source: Slice, places: range) -> Slice:
+    """The same slice, from only the inputs at these positions."""
     prefix, numbers = source.inputs
     return source._replace(inputs=Inputs(prefix, numbers[places.start : places.stop]))
 
 
 @reusing_memory()
 def score(shard: Shard, bits: int, source: Slice, scoring: bytes) -> Any:
+    """A scoring task: fetch a range of strata, and reduce it as 2**bits shards."""
     reduction: Reduction[Any] = pickle.loads(scoring)
-    parts, limits = (
-        [run.split(bits) for run in source.runs()],
-        worker_budget(get_worker()).merge_limits,
-    )
+    parts = [run.split(bits) for run in source.runs()]
+    limits = worker_budget(get_worker()).merge_limits
     outputs = (
         BoundedMerge(partial(_parts_in, [own[k] for own in parts], inner), limits).reduce(
             reduction, inner
@@ -151,8 +172,9 @@ def worker_budget(dask_worker: Any) -> Budget:
 
 @reusing_memory()
 def _repartition(source: Slice, known_bits: int, bucket_bits: int, at_once: int) -> StoredRuns:
+    """A repartition task: fetch and merge a slice, and sort it by the next hash bits."""
     runs = source.runs()
-    # Merging widens the counts, so it takes a few at a time.
+    # Merging converts the counts to int64, so only a few runs are merged at a time.
     groups = grouped(runs, [run.load for run in runs], at_once, len(runs)) or [[]]
     merged = (merge(run.counts for run in group) for group in groups)
     stored = StoredRuns.of_this_task()

@@ -1,4 +1,4 @@
-"""Run the graph on this machine's threads, within a memory budget."""
+"""The engine that runs on a thread pool in this process, within a memory budget."""
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -27,7 +27,7 @@ from streamcit.sources.reading import Piece
 
 _log = logger(__name__)
 
-_FAN_IN = 2  # Outputs wait for their neighbours, and some are large.
+_FAN_IN = 2  # Small, since outputs can be large, and each is held until its group is complete.
 _PIECE_BYTES = 32 << 20
 _SMALL_INPUT = 1 << 20
 
@@ -61,11 +61,9 @@ class LocalEngine:
         pieces = split_pieces(pieces, min(_PIECE_BYTES, max(total / self.threads, _SMALL_INPUT)))
         registers = plan.registers()
         spools = [Spool(self._scratch) for _ in plan.questions]
-        # Tasks draw from one queue, so that none idles and each sorts long runs.
-        queue, lock = (
-            (chunk for piece in pieces for chunk in piece.chunks(plan.reading)),
-            threading.Lock(),
-        )
+        # Tasks take chunks from one queue, so that no thread idles and each builds long runs.
+        queue = (chunk for piece in pieces for chunk in piece.chunks(plan.reading))
+        lock = threading.Lock()
         done = 0.0
 
         def chunks() -> Iterator[Chunk]:
@@ -155,12 +153,14 @@ def _in_a_tree(
     pool: ThreadPoolExecutor,
     threads: int,
 ) -> Output:
-    """Run the tasks, and combine each group of neighbours as soon as all of it is there.
+    """Run the tasks, and combine adjacent outputs in a tree, as soon as they are ready.
 
     dask's threaded scheduler does the same, but importing it takes a twentieth of a typical run.
     """
-    waiting, running = enumerate(tasks), dict[Future[Output], tuple[int, int]]()
-    ready: dict[tuple[int, int], Output] = {}  # by the first task that it covers, and their number
+    waiting = enumerate(tasks)
+    # An output is identified by the first task that it covers, and the number of tasks.
+    running: dict[Future[Output], tuple[int, int]] = {}
+    ready: dict[tuple[int, int], Output] = {}
     while True:
         for first, task in islice(waiting, max(threads - len(running), 0)):
             running[pool.submit(task)] = first, 1

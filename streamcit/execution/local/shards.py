@@ -1,4 +1,4 @@
-"""Merge a spool's runs shard by shard, on this machine's threads, within a memory budget."""
+"""Merge the runs of a local scan shard by shard, on several threads, within a memory budget."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,8 @@ class LocalShards:
     budget: Budget
     spool: Spool
     recoding: Recoding
-    # Merging units is slow, and their statistics take several passes.
+    # Merged shards, by shard and unit bits. Merging units is slow, and their statistics take
+    # several passes over the counts.
     _cache: dict[tuple[Shard, int], Callable[[], Counts]] = field(default_factory=dict)
 
     def reduce(self, reduction: Reduction[Output]) -> Output:
@@ -51,6 +52,7 @@ class LocalShards:
         return self.engine.reduce(task, shards, reduction.combine)
 
     def _split(self, shard: Shard, size: int) -> Iterator[Shard]:
+        """Halve the shard until each part has at most `size` cells, or is a single bucket."""
         if self.spool.load(shard) <= size or shard.bits >= BUCKET_BITS:
             yield shard
             return
@@ -58,7 +60,10 @@ class LocalShards:
             yield from self._split(half, size)
 
     def _merge_on_all_threads(self, shard: Shard, unit_bits: int) -> None:
-        """Pooled units make a giant stratum small, so each thread can merge some of its runs."""
+        """Merge a giant shard in parallel and cache it, or do nothing if it does not fit.
+
+        Pooling units makes a giant stratum small, so each thread can merge a share of the runs.
+        """
         most, threads = self.budget.shard_cells, self.budget.threads
 
         def task(first: int) -> Merger:

@@ -1,5 +1,5 @@
-"""The alarm: its looks at the data (`looks.py`), and two reasons to distrust it.
+"""The alarm: its repeated tests, called looks (`looks.py`), and two reasons to distrust it.
 
-`coverage.py` notices new rows that the alarm does not test, and `drift.py` notices confounding
-by time.
+`coverage.py` detects new rows that the alarm does not test, and `drift.py` detects confounding by
+time.
 """

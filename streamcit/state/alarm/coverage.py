@@ -1,11 +1,11 @@
-"""Notice when most of an update's new rows do not reach the alarm."""
+"""Detect when the alarm does not test most of an update's new rows."""
 
 from collections import Counter
 from typing import NamedTuple
 
 from streamcit.messages import Text, message
 
-_FEWEST_ROWS_TO_MISS = 10  # Among fewer, all may be null by chance.
+_FEWEST_ROWS_TO_MISS = 10  # With fewer rows, all may have nulls by chance.
 _CAUSES: dict[str, Text] = {
     "before_window": message(
         "they lie before the window. Check the writers' clocks. If a misdated file has moved "
@@ -34,29 +34,31 @@ _CAUSES: dict[str, Text] = {
 
 
 class NewRows(NamedTuple):
-    """Those of one update, duplicates aside."""
+    """The new rows of one update, without duplicates, by whether the alarm tests them."""
 
-    watched: int
+    tested: int
     with_nulls: int
-    unwatched: Counter[str]  # the others, by their cause
+    untested: Counter[str]  # the remaining rows, by the reason
     bad_files: int = 0
 
 
 def blindness(new: NewRows, usual_share: float) -> Text | None:
-    """Why over half of the new rows are not watched; "" if they are; None if there were none.
+    """Explain why the alarm misses over half of the new rows.
 
-    `usual_share` is the share of earlier rows that had no nulls. Some logs always have many.
+    Return "" if it does not miss that many, and None if there were no new rows. `usual_share` is
+    the share of earlier rows that had no nulls. Only nulls beyond the usual count as missed, since
+    some logs always have many.
     """
-    unwatched = +new.unwatched
-    expected = usual_share * (new.watched + new.with_nulls)
-    if expected >= _FEWEST_ROWS_TO_MISS and expected > new.watched:
-        unwatched["nulls"] += round(expected - new.watched)
-    if unwatched.total() > new.watched:
-        total = new.watched + new.with_nulls + new.unwatched.total()
+    untested = +new.untested
+    expected = usual_share * (new.tested + new.with_nulls)
+    if expected >= _FEWEST_ROWS_TO_MISS and expected > new.tested:
+        untested["nulls"] += round(expected - new.tested)
+    if untested.total() > new.tested:
+        total = new.tested + new.with_nulls + new.untested.total()
         return (
-            f"The alarm watches only {new.watched:,} of the latest {total:,} new rows. Of the "
-            "others, most are not watched because " + _CAUSES[unwatched.most_common(1)[0][0]] + "."
+            f"The alarm watches only {new.tested:,} of the latest {total:,} new rows. Of the "
+            "others, most are not watched because " + _CAUSES[untested.most_common(1)[0][0]] + "."
         )
-    if new.bad_files and not new.watched:
+    if new.bad_files and not new.tested:
         return "The alarm watches none of the latest new rows, because their files cannot be read."
-    return "" if new.watched else None
+    return "" if new.tested else None

@@ -1,10 +1,11 @@
-"""Spend alpha over all looks until a reset, so that the alarm is valid however often one looks.
+"""Alpha spending: keep the alarm's error rate within alpha over all looks between two resets.
 
-Most of alpha goes to scheduled looks: each at a fifth more rows than the last, or at a window's
-next period. The rest is spread over every update, so that overwhelming evidence need not wait for
-the next scheduled look. A small part of that goes to the update's new rows alone, where a sudden
-change is not diluted by the past. Each series of levels sums to its share, and the schedule
-depends on row counts and times alone. The union bound then holds whichever rows each look tests.
+A look is one test of the counts, after an update. Most of alpha goes to scheduled looks, which
+occur when the rows have grown by a fifth, or when a window gains a period. The rest is spread over
+every update, so that overwhelming evidence need not wait for the next scheduled look. A small part
+of that rest goes to a test of the update's new rows alone, where the past does not dilute a sudden
+change. Each of these three series of levels sums to its share of alpha, and the schedule depends
+only on row counts and times. So the union bound holds, whichever rows each look tests.
 """
 
 import math
@@ -20,29 +21,32 @@ from streamcit.state.times import now_text, start_of, start_text
 _GROWTH = 1.2
 _SCHEDULED_SHARE = 0.8
 _NEWEST_SHARE = 0.001
-_LOOKS_FOR_HALF_OF_ALPHA = 16  # Half of a series' alpha is spent on its first so many looks.
+_LOOKS_FOR_HALF_OF_ALPHA = 16  # Each series spends half of its alpha on this many looks.
 _RECENT_KEPT = 50
 
 
 def _weight(number: int) -> float:
-    """Telescopes: the shares of looks 1, 2, ... add up to 1."""
+    """The share of a series' alpha for look `number`, from 1. The sum telescopes to 1."""
     return _LOOKS_FOR_HALF_OF_ALPHA / (
         (number + _LOOKS_FOR_HALF_OF_ALPHA - 1) * (number + _LOOKS_FOR_HALF_OF_ALPHA)
     )
 
 
 class PlannedLook(NamedTuple):
-    """The next look, before its rows are tested."""
+    """The size and significance levels of the next look, before its rows are tested."""
 
     rows: int
     latest: int | None  # a window's newest period
-    level: float  # the p-value at or below which it raises the alarm
+    level: float  # A p-value at or below this raises the alarm.
     is_scheduled: bool
     newest_level: float = 0.0  # the same for the test of the update's new rows
 
     def span_starts(self, periods: Collection[int], length: int) -> list[int]:
-        """The first period of each span to test. A window's scheduled look also tests its last
-        1, 2, 4, ... periods, where a recent change is less diluted."""
+        """The first period of each span to test. A span runs up to the newest period.
+
+        One span has all periods. With a window, a scheduled look also tests the last 1, 2, 4, ...
+        periods, where a recent change is less diluted.
+        """
         starts = {min(periods)}
         if self.latest is not None and self.is_scheduled:
             while (edge := self.latest - length) >= min(periods):
@@ -52,12 +56,12 @@ class PlannedLook(NamedTuple):
 
 
 class Finding(NamedTuple):
-    """One test of a look. Its p-value allows for the number of `spans` tested."""
+    """The outcome of one test in a look. The p-value is adjusted for the number of `spans`."""
 
     log10_pvalue: float
-    exceeds_minimums: bool = True  # whether it clears --min-effect and --min-lift
+    exceeds_minimums: bool = True  # whether the effect clears --min-effect and --min-lift
     spans: int = 1
-    periods: tuple[int, ...] = ()  # those tested, in a state that has periods
+    periods: tuple[int, ...] = ()  # the tested periods, if the state has periods
     is_newest: bool = False  # whether only the update's new rows were tested
 
     @staticmethod
@@ -69,7 +73,7 @@ class Finding(NamedTuple):
         return 10**self.log10_pvalue
 
     def scaled(self, factor: float) -> "Finding":
-        """Bonferroni's rule, as in `stats.multiple_testing`, but on a logarithm to base 10."""
+        """Multiply the p-value by `factor`, up to 1: Bonferroni's rule on a log10 scale."""
         return self._replace(log10_pvalue=min(self.log10_pvalue + math.log10(factor), 0.0))
 
     def raises(self, level: float) -> bool:
@@ -78,21 +82,23 @@ class Finding(NamedTuple):
 
 @dataclass(frozen=True)
 class History:
+    """The alarm's status, looks and events. The field names are stored as JSON keys."""
+
     looks_made: int = 0
     scheduled_made: int = 0  # since the last reset
-    next_rows: int = 1
+    next_rows: int = 1  # the number of rows at which the next look is scheduled
     alarm: bool = False
     looks: list[Look] = field(default_factory=list)
-    looks_before: int = 0  # those made before the last reset
+    looks_before: int = 0  # the number of looks before the last reset
     latest: int | None = None  # the newest period at the last scheduled look
     is_in_doubt: bool = False  # The alarm's rows were recounted, and are not tested again yet.
     events: list[Event] = field(default_factory=list)
     record: AlarmRecord | None = None
-    # The periods on which the look that raised the alarm can be repeated. Empty if it cannot.
+    # The periods on which to repeat the look that raised the alarm. Empty if that is impossible.
     span: list[int] = field(default_factory=list)
-    raised_in: int = 0  # the commit
-    blindness: Text = ""  # why most rows of the last update that had any are not watched
-    blind_updates: int = 0  # in a row
+    raised_in: int = 0  # the commit that raised the alarm
+    blindness: Text = ""  # why the alarm missed most rows of the last update that had rows
+    blind_updates: int = 0  # the number of consecutive such updates
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"blindness": self.blindness and as_message(self.blindness).to_json()}
@@ -104,10 +110,11 @@ class History:
 
     @property
     def raising_look(self) -> Look | None:
-        """The look that raised the alarm which stands."""
+        """The look that raised the current alarm, or None if the alarm is not raised."""
         return next(reversed(_raising_looks(self.looks)), None) if self.alarm else None
 
     def plan_look(self, rows: int, alpha: float, latest: int | None = None) -> PlannedLook:
+        """Plan the next look, at `rows` rows. `latest` is the newest period of a window."""
         has_moved = latest is not None and (self.latest is None or latest > self.latest)
         is_scheduled = has_moved or rows >= self.next_rows
         own = _weight(self.looks_made - self.looks_before + 1)
@@ -117,6 +124,7 @@ class History:
         return PlannedLook(rows, latest, alpha * share, is_scheduled, alpha * _NEWEST_SHARE * own)
 
     def after(self, planned: PlannedLook, findings: Sequence[Finding]) -> "History":
+        """The history after a look with these findings."""
         finding = strongest(findings, planned.level)
         is_raised = not self.alarm and finding.raises(planned.level)
         look = Look(
@@ -137,7 +145,7 @@ class History:
         if finding.is_newest:
             look["newest"] = True
         looks = [*self.looks, look]
-        # A window schedules a look for every period, and must not grow with them.
+        # A window schedules a look for every period, so keeping those would grow without bound.
         lasting = {each["look"] for each in _raising_looks(looks)[-_RECENT_KEPT:]}
         lasting |= {each["look"] for each in looks if each["scheduled"] and planned.latest is None}
         recent = look["look"] - _RECENT_KEPT
@@ -155,13 +163,13 @@ class History:
         )
 
     def with_record(self, tested: Result, commit: int) -> "History":
-        """Keep what the rows that have just raised the alarm showed."""
+        """Store the result of the rows that have just raised the alarm."""
         record = _record_of(self.looks[-1])
         record.update({"rows": tested.rows, "rates": tested.rates, "top_strata": tested.top_strata})
         return replace(self, record=record, raised_in=commit)
 
     def with_blindness(self, reason: Text | None) -> "History":
-        """See `coverage.blindness`."""
+        """Record what `coverage.blindness` returned for an update."""
         if reason is None:
             return self
         return replace(
@@ -175,13 +183,14 @@ class History:
             *self.events,
             cast(Event, {"time": now_text(), "event": kind, "note": note} | details),
         ]
-        # Each kind has its own room, so that routine events cannot push out a reset.
+        # Each kind of event has its own limit, so that routine events cannot push out a reset.
         own = [event for event in events if event["event"] == kind]
         return replace(
             self, events=[e for e in events if len(own) <= _RECENT_KEPT or e is not own[0]]
         )
 
     def withdrawn(self, finding: Finding) -> "History":
+        """Lower the alarm, because the repeat of its look gave this weaker finding."""
         raising_look = self.raising_look
         assert raising_look is not None
         looks: list[Look] = [
@@ -194,7 +203,7 @@ class History:
         )
 
     def reset(self, note: str) -> "History":
-        """The alarm starts afresh, with the whole of alpha."""
+        """Lower the alarm, and restart the spending of alpha."""
         made = self.looks_made
         return History(made, looks=self.looks, looks_before=made, events=self.events).with_event(
             "reset", note
@@ -202,6 +211,7 @@ class History:
 
 
 def strongest(findings: Sequence[Finding], level: float) -> Finding:
+    """The finding with the least p-value, preferring those that raise the alarm."""
     return min(findings, key=lambda each: (not each.raises(level), each.log10_pvalue))
 
 
@@ -225,7 +235,11 @@ def _raising_looks(looks: list[Look]) -> list[Look]:
 
 
 def of_version_1(stored: dict[str, Any]) -> History:
-    """Its alarm was never lowered, so the first look with an alarm raised it."""
+    """Convert the history of format version 1.
+
+    Version 1 never lowered an alarm, so the first look that shows the alarm is the one that raised
+    it.
+    """
     history = History(**stored)
     if first := next((look for look in history.looks if look["alarm"]), None):
         first["raised"] = True
@@ -233,7 +247,7 @@ def of_version_1(stored: dict[str, Any]) -> History:
 
 
 def of_version_2(stored: dict[str, Any], periods: Collection[int]) -> History:
-    """It kept only the look that raised an alarm, and so there are no rates to show."""
+    """Convert the history of format version 2, whose alarm has no stored rates."""
     history = History(**stored)
     if (look := history.raising_look) is None:
         return history

@@ -1,4 +1,4 @@
-"""One try at a commit of files: read the new ones, reconcile, and count what the plan asks for."""
+"""One attempt at a commit of files: read the new ones, reconcile, and count what the plan needs."""
 
 import itertools
 from collections.abc import Mapping, Sequence, Set
@@ -28,18 +28,18 @@ from streamcit.state.settings import changed_settings
 from streamcit.state.storage.manifest import Manifest
 
 _log = logger(__name__)
-_OLD_BYTES_PER_UPDATE = 256 << 20  # of files that version 1 counted, fingerprinted by one update
+_OLD_BYTES_PER_UPDATE = 256 << 20  # the most to fingerprint of files counted by version 1
 
 
 class Refusal(Exception):
-    """The plan needs the user's choice. No file is at fault."""
+    """Wraps an error that asks the user to choose, so that it is not blamed on a bad file."""
 
     def __init__(self, error: Exception) -> None:
         self.error = error
 
 
 class Attempt:
-    """A file that turns out to be unfinished or bad ends it, and the next one leaves that out."""
+    """Prepares one step. An unfinished or bad file raises, and the caller retries without it."""
 
     def __init__(
         self,
@@ -56,10 +56,10 @@ class Attempt:
         self._revised: set[str] = set()  # known files whose entries gained fingerprints or digests
         self._fingerprinted: set[str] = set()
         self._incomparable: set[str] = set()
-        self._whole_files: dict[str, FilePart] = {}  # of the whole of each new file
+        self._whole_files: dict[str, FilePart] = {}  # for each new or grown file
         self._tails: dict[str, FilePart] = {}
         self._grown: dict[str, Growth] = {}
-        # The files of a first load all count as having come at once.
+        # All files of a first load get commit 0, as if they had been added together.
         self._commit = 0 if base.result is None else base.number + 1
 
     def step(self, step_bytes: int, checks_types: bool) -> Step:
@@ -70,7 +70,7 @@ class Attempt:
         plan = self._planned()
         entries = {name: self._known[name] for name in self._revised}
         entries |= diff.unfinished_logs() | plan.entries
-        # The window of an earlier release may have hung from a wrong clock.
+        # An earlier release may have let a wrong timestamp move the window.
         horizon = NO_TIME if self._fingerprinted else base.window.horizon
         step = step_after(base, diff.known, entries, horizon, self._on_missing == "drop")
         after = changed(self._known, step.entries) if step.entries else self._known
@@ -110,13 +110,13 @@ class Attempt:
     def _files_to_read(self, step_bytes: int) -> tuple[list[str], bool]:
         """The files to read in this step, and whether they are the last."""
         diff = self._diff
-        # Young files are read too if they may be where a missing file's rows went.
+        # Young files are read too, if they may hold the rows of a missing file.
         needs_young = any(diff.known[name].shares != {} for name in diff.missing)
         ready = diff.readable - diff.young
         wanted = diff.readable if needs_young else ready
         names, grown = [name for name in diff.new if name in wanted], sorted(diff.grown & ready)
         self._scanner.fix_edges([diff.files[name] for name in names + grown])
-        # Only a first load goes in steps: later, all new files may be needed to explain each other.
+        # Only a first load is split into steps. Later, reconciling may need all new files at once.
         if diff.missing or self._base.result is not None or len(names) < 2:
             return names + grown, True
         costs = itertools.accumulate(cost_of(diff.files[name]) for name in names)
@@ -125,7 +125,7 @@ class Attempt:
         return names[:count] + grown, count >= len(names)
 
     def _fingerprint_old_files(self) -> None:
-        """Fingerprint the files that an earlier release recorded in part, the latest first."""
+        """Fingerprint files that an older format version recorded incompletely, newest first."""
         diff, parts, size = self._diff, [], 0
         reads_all = self._on_missing == "rebuild" or bool(
             diff.missing and self._on_missing == "drop"
@@ -157,6 +157,7 @@ class Attempt:
         self._revised |= self._fingerprinted
 
     def _read(self, names: list[str]) -> None:
+        """Scan these new or grown files, and make their ledger entries."""
         unread = dict(map(self._diff.unread, names))
         has_bytes = [each for each in unread if not each.span or each.span[0] < each.span[1]]
         contents = self._scanner.contents(has_bytes)
@@ -172,6 +173,7 @@ class Attempt:
             self._whole_files[name] = part
 
     def _planned(self) -> UpdatePlan:
+        """Reconcile, look for rotated logs, and reconcile again if any are found."""
         plan = self._reconciled()
         read = self._scanner.contents
         rotated = find_rotated_logs(self._situation(), plan, self._whole_files, read, self._is_copy)
@@ -187,6 +189,7 @@ class Attempt:
         return plan
 
     def _reconciled(self) -> UpdatePlan:
+        """Reconcile repeatedly, reading the digests that each plan asks for, until none does."""
         while (plan := reconcile(self._situation())).digests_wanted:
             self._digest(plan.digests_wanted)
         return plan
@@ -244,6 +247,7 @@ class Attempt:
                 self._revised.add(name)
 
     def _is_copy(self, name: str, head: FilePart) -> bool:
+        """Whether a known file equals the head of a new one, in all columns that both have."""
         if not self._diff.can_read(name):
             return False
         digested = partial(with_digests, self._scanner.plan, self._scanner.periods)
@@ -258,7 +262,7 @@ class Attempt:
         return isinstance(own, Entry) and isinstance(other, Entry) and own.digests == other.digests
 
     def _wanted(self, plan: UpdatePlan, after: Ledger, horizon: int) -> dict[FilePart, set[int]]:
-        """The periods to count of each file. Those before the window only enter the ledger."""
+        """The periods to count of each file. Periods before the window are only fingerprinted."""
         files, old_horizon = dict(plan.files), self._base.window.horizon
         for name, entry in after.items() if horizon < old_horizon else ():
             shares = entry.shares or {}
@@ -271,7 +275,7 @@ class Attempt:
                 wanted[self._whole_files.get(name) or self._diff.counted(name)] = periods
         for name, periods in plan.tails.items():
             tail = self._tails[name]
-            if self._whole_files[name] in wanted:  # Read twice in one scan, it needs two origins.
+            if self._whole_files[name] in wanted:  # Two reads of a file need different origins.
                 first = self._known[self._grown[name].known].lines
                 tail = replace(self._whole_files[name], first=first)
             if periods := {period for period in periods if period >= max(horizon, old_horizon)}:
@@ -279,7 +283,7 @@ class Attempt:
         return wanted
 
     def _new_rows(self, rows: Mapping[int, int], horizon: int) -> Mapping[int, int]:
-        """A file that format version 2 recorded in part only seems to gain its old rows."""
+        """The new rows by period, without old rows that format version 2 had not recorded."""
         changed_files = self._diff.missing | self._fingerprinted
         if not any(self._diff.known[name].is_partial for name in changed_files):
             return rows
@@ -293,7 +297,7 @@ class Attempt:
         return self._scanner.counts(wanted, NO_TIME)
 
     def _check_logs(self) -> None:
-        """A log may grow while it is read, but it must not have been rotated."""
+        """Raise ChangedFile if a log was rotated while it was read. Growing is allowed."""
         for name, entry in self._new.items():
             file = self._diff.files[name].file
             if not entry.offset or self._diff.reading.storage.stat(file.url) == file:
@@ -304,7 +308,11 @@ class Attempt:
 
 
 def _bad_versions(pending: Sequence[PendingFile]) -> set[tuple[str, int | None]]:
-    """A bad log that goes on growing holds back new rows at every update."""
+    """The name and size of each bad file.
+
+    The size makes a growing bad log count as newly bad at every update, since it withholds new
+    rows.
+    """
     return {(each["name"], each["size"]) for each in pending if each["reason"] == "bad"}
 
 

@@ -1,7 +1,7 @@
 """Find the files that make a scan fail, for `--on-bad-file skip`.
 
-A failed scan leaves counts that cannot be taken apart by file. So each file is read alone, its
-counts are thrown away, and the scan is then repeated without the files that failed.
+The counts of a failed scan cannot be separated by file. So each file is read alone, its counts are
+discarded, and the scan is then repeated without the files that failed.
 """
 
 import copy
@@ -28,14 +28,14 @@ _BATCH_ROWS = 1 << 16
 
 
 def is_fault_of_a_file(error: StreamcitError) -> bool:
-    """An outage, or a file that is still being written, passes by itself."""
+    """Whether the error is a lasting defect of a file, unlike an outage or a partial write."""
     if isinstance(error, StorageError):
         return isinstance(error.__cause__, PermissionError)
     return isinstance(error, DataError) and not isinstance(error, UnfinishedFile | SourceNeeded)
 
 
 def fault_of(error: StreamcitError) -> Message:
-    """What is wrong with a file, in a form that may be stored."""
+    """The error's message without secrets, so that it may be stored."""
     return message_of(error).edited(scrubbed)
 
 
@@ -70,7 +70,7 @@ def faults(
 
 
 def with_types(known: Notes, more: Notes) -> Notes:
-    """It raises a DataError if a column has another type than before."""
+    """Combine the column types of both notes. Raise DataError if a column's type differs."""
     both = Notes(copy.deepcopy(known.kinds))
     both.add(Notes(more.kinds))
     return both
@@ -81,6 +81,7 @@ def _types_in(notes: Notes) -> frozenset[tuple[str, str]]:
 
 
 def _trial_scan(plan: ScanPlan, part: FilePart) -> Notes | Message:
+    """Scan one file and discard its counts. Return its column types, or what is wrong."""
     try:
         chunks = part.as_piece.chunks(plan.reading)
         return Notes(scan(chunks, plan, plan.registers(), _ignore, _ignore).notes.kinds)

@@ -1,4 +1,4 @@
-"""A batch: rows from memory or a pipe, which can be read only once."""
+"""The intake for a batch: rows from memory or a pipe, which can be read only once."""
 
 import functools
 import uuid
@@ -34,7 +34,7 @@ class BatchIntake(Intake):
     batch_id: str | None
 
     def __post_init__(self) -> None:
-        # Even a batch without an id gets one, so that a retried commit cannot double it.
+        # Even a batch without an id gets one, so that a retried commit cannot count it twice.
         self._name = BATCH_PREFIX + (uuid.uuid4().hex if self.batch_id is None else self.batch_id)
         self._new_counts: NewCounts | None = None
         self._content = NO_ROWS_READ

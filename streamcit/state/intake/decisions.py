@@ -1,4 +1,4 @@
-"""Tell what became of each file: in the log, and in the list of those that are left for later."""
+"""Report what an update decided about each file: in the log, and in the list of pending files."""
 
 import logging
 from collections.abc import Sequence
@@ -24,6 +24,7 @@ _DETAILS = {
 def pending_files(
     diff: ListingDiff, ledger: Ledger, overlapping: set[str], before: Sequence[StoredPendingFile]
 ) -> tuple[StoredPendingFile, ...]:
+    """The files that this update leaves for a later one, each with the reason."""
     reasons = {name: "young" for name in diff.young if not diff.is_recorded(name, ledger)}
     reasons |= dict.fromkeys(diff.unfinished & diff.files.keys(), "unfinished")
     for name, entry in ledger.items():
@@ -34,19 +35,23 @@ def pending_files(
     found = {}
     for name, reason in reasons.items():
         piece = diff.files.get(name)
-        modified = piece.file.modified if piece else name in ledger and ledger[name].modified / 1e3
+        modified = None
+        if piece:
+            modified = piece.file.modified
+        elif name in ledger:
+            modified = ledger[name].modified / 1e3
         detail = diff.bad.get(name) or as_message(_DETAILS[reason])
         found[name] = StoredPendingFile(
             name=name,
             reason=reason,
             detail=detail.with_flags,
-            # That of a young file would change at every update, and make each one a commit.
+            # A young file's time would change at every update, and so force a commit each time.
             modified=time_text(modified) if modified and reason != "young" else None,
             size=piece.file.size if piece and reason == "bad" else None,
         )
         if reason == "bad":
             found[name]["detail_with_keywords"] = detail.with_keywords
-    for each in before:  # A bad file stays named, even if this update's sources leave it out.
+    for each in before:  # A bad file stays in the list, even if this update's sources leave it out.
         if each["reason"] == "bad" and diff.lies_elsewhere(each["name"]):
             found.setdefault(each["name"], each)
     return tuple(found[name] for name in sorted(found))

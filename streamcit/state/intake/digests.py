@@ -1,7 +1,7 @@
-"""Read a file's digests: fingerprints of its rows over other columns than the question's.
+"""Compute a file's digests: fingerprints of its rows over more columns than the question's.
 
-A value's word does not depend on its format, so that a CSV export equals its Parquet original.
-Digests are stored, and docs/state-format.md defines them.
+Each value is first reduced to a word, an int64 that does not depend on the file format, so that a
+CSV export equals its Parquet original. Digests are stored, and docs/state-format.md defines them.
 """
 
 from collections.abc import Iterable
@@ -38,11 +38,11 @@ _FRACTION = r"^[+-]?(\d+\.\d*|\.\d+|\d+(\.\d*)?[eE][+-]?\d{1,3})$"
 class DigestRequest(NamedTuple):
     part: FilePart
     entry: Entry
-    column_sets: set[Columns]  # If it is empty, the file is digested over all of its columns.
+    column_sets: set[Columns]  # An empty set requests a digest over all of the file's columns.
 
 
 def with_digests(plan: ScanPlan, periods: Periods | None, request: DigestRequest) -> Entry | str:
-    """The entry with its columns and the digests asked for, or the reason why there are none."""
+    """Return the entry with its columns and the requested digests, or why that failed."""
     part, entry, column_sets = request
     try:
         names = _column_names(part, plan)
@@ -60,7 +60,7 @@ def with_digests(plan: ScanPlan, periods: Periods | None, request: DigestRequest
 
 
 def _column_names(part: FilePart, plan: ScanPlan) -> dict[str, str]:
-    """How to ask for each column, by a name that is the same under any case or --alias."""
+    """Map each column's canonical name to a name by which it can be read from the file."""
     reading, found = plan.reading, []
     every = replace(
         reading,
@@ -71,14 +71,15 @@ def _column_names(part: FilePart, plan: ScanPlan) -> dict[str, str]:
     )
     for batch in batches_of(part.piece, every):
         found += [name for name in batch.columns if name not in found]
-        if format_by_name(part.name):  # Only a text can gain columns further on.
+        if format_by_name(part.name):  # Only a text file can gain columns in later rows.
             break
-    names = {_key(name, reading): name for name in (*found, *reading.columns)}
-    names.pop(plan.count and _key(plan.count, reading), None)  # type: ignore[arg-type]
+    names = {_canonical_name(name, reading): name for name in (*found, *reading.columns)}
+    names.pop(plan.count and _canonical_name(plan.count, reading), None)  # type: ignore[arg-type]
     return names
 
 
-def _key(name: str, reading: Reading) -> str:
+def _canonical_name(name: str, reading: Reading) -> str:
+    """A canonical name for a column, which is the same under any letter case or --alias."""
     return min(map(folded, reading.spellings(name)))
 
 
@@ -108,7 +109,7 @@ def _digests(
 
 
 def _named(name: str, words: np.ndarray) -> np.ndarray:
-    """Words that differ from column to column, so that a row's can simply be added."""
+    """Mix a column's name into its words, so that a row's words can be added in any order."""
     return mixed(words + text_words(Texts.of([name.encode(errors="surrogatepass")])))
 
 
@@ -164,7 +165,7 @@ def _label_words(column: Column) -> np.ndarray:
 
 
 def _spelling_words(texts: Texts) -> np.ndarray:
-    """A text that spells a null, a flag, a fraction or a time gets the word of that value."""
+    """The word of each text. One that spells a null, boolean, fraction or time gets its word."""
     words, array = text_words(texts), values.texts_as_arrow(texts)
     words[values.as_flags(pc.is_in(array, values.string_array(NULL_SPELLINGS)))] = NULL_WORD
     special = rf"^((?i:true|false)|{spelling.INSTANT})$|{_FRACTION}"

@@ -1,4 +1,4 @@
-"""What the files of the sources bring to a state, one commit at a time."""
+"""The intake for files: list the sources, and prepare one commit at a time from them."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -21,7 +21,8 @@ from streamcit.state.ledger.entries import Ledger
 from streamcit.state.storage.manifest import Manifest
 
 _ADVICE = message("To go on without a file, give {--exclude:GLOB} or {--on-bad-file:skip}.")
-# A long load commits after so many bytes a thread, then twice as many each time, up to a limit.
+# A long first load commits after the first of these numbers of bytes per thread. The size of a step
+# then doubles each time, up to the second.
 _STEP_BYTES = (16 << 20, 1 << 30)
 
 
@@ -34,17 +35,18 @@ class FileIntake(Intake):
 
     def __post_init__(self) -> None:
         self._unfinished: set[str] = set()
-        self._bad: dict[str, Message] = {}  # with what is wrong
+        self._bad: dict[str, Message] = {}  # what is wrong with each bad file
         self._step_bytes = _STEP_BYTES[0]
         self._scanner: Scanner | None = None
-        self._expected: int | None = None  # the commit that the listing is no older than
+        self._expected: int | None = None  # the latest commit that this intake knows of
         if not self.listing.files:
             self.notes.warn("no_files", "No data files were found in the source.")
 
     def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settings: Settings) -> Step:
+        """Prepare a step. Whenever a file proves unfinished or bad, try again without it."""
         if self._scanner is None or not has_same_bins(self._scanner.plan, plan):
             self._scanner = Scanner(lambda: self.engine, settings.monitoring.periods, plan)
-        if self._expected not in (None, base.number):  # A rival may have seen later files.
+        if self._expected not in (None, base.number):  # Another writer may have seen newer files.
             self.listing, self._unfinished, self._bad = self.list_again(), set(), {}
         self._expected, scanner = base.number, self._scanner
         files = usable_files(self.listing, plan.reading, self.notes)
@@ -82,7 +84,7 @@ class FileIntake(Intake):
                     raise
 
     def _set_aside(self, names: Collection[str], diff: ListingDiff, base: Manifest) -> bool:
-        """Read each of these files alone, and say whether any is bad."""
+        """Read each of these files alone, record the bad ones, and return whether any is bad."""
         assert self._scanner is not None
         found, parts = {}, []
         for name in sorted(set(names) - self._bad.keys()):

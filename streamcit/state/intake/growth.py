@@ -1,5 +1,8 @@
-"""Find logs that gained rows after they were counted, and were then rotated, compressed, copied
-or uploaded again: new texts that begin with all the records of a known one."""
+"""Find logs that gained rows after they were counted, and then reappeared as new files.
+
+That happens when a log is rotated, compressed, copied or uploaded again. The new text file begins
+with all the records of a known one (its head), and only the remaining records (its tail) are new.
+"""
 
 import itertools
 import os
@@ -25,7 +28,10 @@ def find_rotated_logs(
     read: Callable[[Sequence[FilePart]], Mapping[FilePart, RowsRead]],
     is_copy: Callable[[str, FilePart], bool],
 ) -> dict[str, Growth]:
-    """By the new text's name. `is_copy` compares a known file and a text's head in all columns."""
+    """Find the new text files that continue known ones. Return them by the new file's name.
+
+    `is_copy` compares a known file with the head of a new one, in all columns.
+    """
     texts = sorted(name for name in plan.unmatched - situation.grown.keys() if _is_text(name))
     pairs = list(_candidates(situation, plan.lost, texts)) if texts else []
     heads = [replace(parts[new], end=situation.known[old].lines) for old, new in pairs]
@@ -49,9 +55,10 @@ def _is_text(name: str) -> bool:
 def _candidates(
     situation: Situation, lost: set[str], texts: list[str]
 ) -> Iterator[tuple[str, str]]:
-    namesakes, by_period = defaultdict(list), defaultdict(list)
+    """Yield pairs of a known file and a new text file that may begin with its records."""
+    by_base_name, by_period = defaultdict(list), defaultdict(list)
     for text in texts:
-        namesakes[os.path.basename(text)].append(text)
+        by_base_name[os.path.basename(text)].append(text)
         for period in situation.new[text].fingerprints:
             by_period[period].append(text)
     for name, old in situation.known.items():
@@ -64,22 +71,26 @@ def _candidates(
             tried = [name] if old.has(Role.DUPLICATE) and name in texts else []
         elif name in situation.listed or old.kind is not Kind.FILE or not situation.skips_copies:
             continue
-        else:  # Its folder may have been copied.
+        else:  # The known file's folder may have been copied.
             is_long = old.lines >= _FEWEST_LINES_OF_A_COPY
-            tried = namesakes.get(os.path.basename(name), []) if is_long else []
+            tried = by_base_name.get(os.path.basename(name), []) if is_long else []
         fitting = (text for text in tried if _may_begin_with(situation.new[text], old))
         yield from ((name, text) for text in itertools.islice(fitting, _TEXTS_TRIED))
 
 
 def _are_equal(entry: Entry, found: Mapping[int, Fingerprint]) -> bool:
-    """In the periods that the entry still has."""
+    """Whether the fingerprints equal the entry's, in the periods that the entry still has."""
     return all(p in found and found[p].content == f.content for p, f in entry.fingerprints.items())
 
 
 def _tail(
     whole: Mapping[int, Fingerprint], head: Mapping[int, Fingerprint]
 ) -> dict[int, Fingerprint]:
-    """Only the rows and their sum can be subtracted. The times and the sample stay the whole's."""
+    """Subtract the head's fingerprints from those of the whole file.
+
+    Only the row count and the hash sum can be subtracted. The times and the sample stay as they
+    are.
+    """
     tail = dict(whole)
     for period, (rows, total, *_) in head.items():
         own = tail.pop(period)
@@ -97,6 +108,6 @@ def _may_begin_with(whole: Entry, head: Entry) -> bool:
 
 
 def _common_prefix_length(name: str, other: str) -> int:
-    """Rotation keeps the start of a path, or at least of its last part."""
+    """Score two paths by similarity. Rotation keeps the start of the path or file name."""
     paths = [name, other], [os.path.basename(name), os.path.basename(other)]
     return sum(len(os.path.commonprefix(pair)) for pair in paths)  # noqa: RUF071

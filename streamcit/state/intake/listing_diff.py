@@ -27,7 +27,7 @@ class SourceNeeded(DataError):
 
 
 def version_of(piece: FilePiece) -> str:
-    """It changes with the file, and with the rows that its table has deleted from it."""
+    """A text that changes with the file, and with the rows that its table deletes from it."""
     revision = getattr(piece, "revision", "")
     return f"{piece.file.version}+{revision}" if revision else piece.file.version
 
@@ -38,17 +38,19 @@ def table_of(piece: FilePiece) -> str:
 
 @dataclass
 class ListingDiff:
+    """The differences between the ledger and a listing, and how to read each file."""
+
     known: Ledger
     listing: Listing
-    files: dict[str, FilePiece]  # those of the listing that the filters leave
+    files: dict[str, FilePiece]  # the listed files whose partitions pass the filters
     reading: Reading
     settle: float
     missing: set[str] = field(default_factory=set)  # gone or changed
     grown: set[str] = field(default_factory=set)
-    revised: set[str] = field(default_factory=set)  # logs whose last counted line has gone on
-    # Reading shows these two.
+    revised: set[str] = field(default_factory=set)  # logs whose last counted line was extended
+    # These two are known only once the files have been read.
     unfinished: set[str] = field(default_factory=set)
-    bad: dict[str, Message] = field(default_factory=dict)  # with what is wrong
+    bad: dict[str, Message] = field(default_factory=dict)  # what is wrong with each
 
     def __post_init__(self) -> None:
         self.tables = set(map(public, self.listing.tables))
@@ -77,7 +79,7 @@ class ListingDiff:
         return {*self.new, *self.grown} - self.unfinished - self.bad.keys()
 
     def stop_ignoring(self) -> None:
-        """Take up the new content of files that changed under --on-missing keep."""
+        """Treat files that changed under --on-missing keep as changed files again."""
         for name, entry in self.known.items():
             if entry.kind is Kind.IGNORED and name not in self.missing:
                 self.missing.add(name)
@@ -90,18 +92,18 @@ class ListingDiff:
         return name in self.listing.excluded or bool(patterns and is_excluded(name, patterns, name))
 
     def lies_elsewhere(self, name: str) -> bool:
-        """Whether it exists outside this update's sources, and is not excluded."""
+        """Whether the file exists outside this update's sources, and is not excluded."""
         if name in self.listing.files or self._is_excluded(name):
             return False
         return self.reading.storage.stat(name) is not None
 
     def is_recorded(self, name: str, ledger: Ledger) -> bool:
-        """Whether the ledger has the file as it was listed."""
+        """Whether the ledger has the file with its listed size and version."""
         piece = self.files[name]
         return name in ledger and ledger[name][:2] == (piece.file.size, version_of(piece))
 
     def unfinished_logs(self) -> Ledger:
-        """Entries for the new texts that end in mid-record, to see later whether they grow."""
+        """Entries for new text files that end in mid-record, to detect later growth."""
         entries = dict.fromkeys(self.unfinished_entries.keys() - self.files.keys(), FORGET)
         for name in self.unfinished - self.unfinished_entries.keys() - self.known.keys():
             if self.lines_end(piece := self.files[name]):
@@ -109,10 +111,11 @@ class ListingDiff:
         return entries
 
     def _compare(self) -> None:
+        """Classify each known file as unchanged, grown or missing."""
         suspects, self._stale = [], set()
         for name, entry in self.known.items():
             if entry.kind is Kind.GONE:
-                if entry.has(Role.COUNTED):  # It still waits for a file that may replace it.
+                if entry.has(Role.COUNTED):  # A pending file may still replace this one.
                     self.missing.add(name)
             elif piece := self.listing.files.get(name):
                 if not entry.table and (table := table_of(piece)):
@@ -123,7 +126,7 @@ class ListingDiff:
                 roots = (root for root in self.tables if name.startswith(f"{root}/"))
                 if (table := entry.table or next(roots, "")) in self.tables:
                     self.known[name] = entry._replace(table=table)
-                    self.missing.add(name)  # It may still be stored, but its table has dropped it.
+                    self.missing.add(name)  # The file may exist, but its table has dropped it.
                 elif self._is_excluded(name):
                     self.missing.add(name)
                 elif not entry.is_signed:
@@ -136,18 +139,18 @@ class ListingDiff:
                 entry.size,
                 entry.version.partition("+")[0] if entry.table else entry.version,
             ):
-                self._stale.add(name)  # The listing is older than a rival's count of this file.
+                self._stale.add(name)  # Another writer counted the file after this listing.
                 self._elsewhere[name] = _piece_of(file)
             elif file and _has_grown(entry, file):
                 self._note_growth(name, file)
             else:
                 self.missing.add(name)
-                if file and not piece and not entry.table:  # It changed in another source.
+                if file and not piece and not entry.table:  # It changed, outside these sources.
                     self.files[name] = _piece_of(file)
 
     def _note_growth(self, name: str, file: File) -> None:
         entry = self.known[name]
-        if name not in self.files:  # Its new rows count when a source names it again.
+        if name not in self.files:  # The new rows are counted once a source lists the file.
             self._elsewhere[name] = _piece_of(file)
         elif self.files[name].file.size < entry.offset:
             self._stale.add(name)
@@ -160,7 +163,10 @@ class ListingDiff:
             self.grown.add(name)
 
     def _current(self, names: Iterable[str]) -> dict[str, File | None]:
-        """A remote folder with many of the files is listed once, rather than asked about each."""
+        """Look up each file's current size and version, or None if it has gone.
+
+        A remote folder with many of the files is listed once, to save a request for each file.
+        """
         storage, files = self.reading.storage, {}
         by_folder: dict[str, list[str]] = {}
         for name in names:
@@ -179,7 +185,7 @@ class ListingDiff:
         return files
 
     def unread(self, name: str) -> tuple[FilePart, Entry]:
-        """What is to be read of a new or grown file, and its entry but for the content."""
+        """The part of a new or grown file to read, and the file's entry without its shares."""
         piece = self.files[name]
         file, span = piece.file, None
         entry = Entry(
@@ -204,13 +210,13 @@ class ListingDiff:
         return _file_part(name, piece, span), entry
 
     def lines_end(self, piece: FilePiece) -> int | None:
-        """Where the whole lines end, if it is a local file of plain text."""
+        """The offset after the last complete line. None unless the file is local plain text."""
         if not self.reading.storage.of(piece.file.url).is_local or table_of(piece):
             return None
         return piece.whole_lines_end(self.reading) if piece.file.size else None
 
     def _is_log(self, name: str) -> bool:
-        """Whether its last line, which has no end, is still being written."""
+        """Whether the file's last line, which has no line ending, is still being written."""
         file = self.files[name].file
         if name in self.unfinished_entries and self.unfinished_entries[name].size < file.size:
             return True
@@ -222,7 +228,7 @@ class ListingDiff:
         )
 
     def counted(self, name: str, entry: Entry | None = None) -> FilePart:
-        """The rows that a known file stands for, to read them again."""
+        """The part of a known file that its entry covers, for reading it again."""
         entry = entry or self.known[name]
         piece = self._elsewhere.get(name) or self.listing.files.get(name)
         if entry.table and not (piece and table_of(piece)):
@@ -237,6 +243,7 @@ class ListingDiff:
         return _file_part(name, piece, (0, entry.offset) if has_more else None)
 
     def can_read(self, name: str) -> bool:
+        """Whether a known file's counted rows can be read again."""
         if name in self.missing or self.known[name].kind is Kind.GONE:
             return False
         return name in self.listing.files or (

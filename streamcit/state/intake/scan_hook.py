@@ -1,7 +1,7 @@
 """What a state adds to a scan: fingerprints by file and period, and counts by period.
 
-A row's period travels through the engine as a tag on its level of X. Strata and shards stay as
-they are, and the cells are sorted into periods only when they are written.
+The engine knows nothing of periods, so each row's period is encoded in its level of X, as a tag.
+Strata and shards are unaffected, and cells are separated by period only when they are written.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,10 @@ from streamcit.state.intake.batch_periods import BatchPeriods
 
 
 class HookKey(NamedTuple):
-    """A key of `ScanReport.from_hook`: for a fingerprint, or without a period for a line count."""
+    """A key of `ScanReport.from_hook`.
+
+    With a period, the value is a fingerprint. With None, it is the origin's number of records.
+    """
 
     origin: str
     period: int | None
@@ -32,9 +35,11 @@ class HookKey(NamedTuple):
 
 @dataclass(frozen=True)
 class FingerprintHook:
+    """A `BatchHook` that fingerprints each batch, and tags its X values with their periods."""
+
     plan: ScanPlan
     periods: Periods | None
-    only: Mapping[str, frozenset[int]]  # origins of which just these periods are counted
+    only: Mapping[str, frozenset[int]]  # For the origins listed, count only these periods.
 
     def __call__(
         self,
@@ -81,7 +86,7 @@ class FingerprintHook:
 
 
 def _tagged(x: Column, starts: list[int], groups: np.ndarray | None, keeps_nulls: bool) -> Column:
-    """Each value as the text PERIOD=VALUE, and null as PERIOD?."""
+    """Replace each value of X by the text PERIOD=VALUE, and each null by PERIOD?."""
     codes = x.values
     if x.texts is None:
         assert codes is not None
@@ -104,7 +109,7 @@ def _tagged(x: Column, starts: list[int], groups: np.ndarray | None, keeps_nulls
 
 
 def untagged(tagged: Sequence[Value]) -> tuple[list[int], list[Value]]:
-    """The period and the value of each level."""
+    """Split tagged levels into their periods and their original values."""
     parts = [label.partition(b"=") for label in tagged if isinstance(label, bytes)]
     plain = Texts.of([text for _, _, text in parts]).values()
     return (

@@ -1,4 +1,4 @@
-"""Read files, or parts of them, for their fingerprints and their counts in one pass."""
+"""Read files, or parts of files, to get their fingerprints and their counts in one pass."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,10 +23,12 @@ from streamcit.state.intake.scan_hook import FingerprintHook
 from streamcit.state.ledger.entries import Entry, Share
 from streamcit.state.ledger.fingerprints import Fingerprint
 
-_MOST_NEW_PERIODS = 20_000  # Each is written and tested by itself.
+_MOST_NEW_PERIODS = 20_000  # Each period is written and tested separately.
 
 
 class RowsRead(NamedTuple):
+    """The fingerprints and the number of records that reading a file gave."""
+
     fingerprints: dict[int, Fingerprint]  # by period
     lines: int
 
@@ -37,6 +39,7 @@ class RowsRead(NamedTuple):
         return RowsRead(both, self.lines + other.lines)
 
     def recorded_in(self, entry: Entry) -> Entry:
+        """The ledger entry with these rows as its shares."""
         shares = {period: Share(found) for period, found in self.fingerprints.items()}
         return entry._replace(shares=shares, lines=self.lines)
 
@@ -46,7 +49,11 @@ NO_ROWS_READ = RowsRead({}, 0)
 
 @dataclass(frozen=True)
 class FilePart:
-    """A file; or those of its records, numbered after the filters, from `first` to `end`."""
+    """A file, or a part of one.
+
+    `span` is a range of bytes. `first` and `end` are a range of records, numbered after the
+    filters.
+    """
 
     name: str
     version: str
@@ -62,6 +69,7 @@ class FilePart:
 
     @property
     def origin(self) -> str:
+        """The name that this part's batches carry. It differs between ranges of records."""
         url = public(self.piece.file.url)
         if self.is_whole:
             return url
@@ -90,16 +98,16 @@ class FilePart:
 
 
 class NewCounts(NamedTuple):
-    """Counts that are not committed yet. They outlive a lost race, so logs are read once."""
+    """Counts that are not committed yet. They survive a lost race, so logs are read once."""
 
     plan: ScanPlan
     report: ScanReport
     counted: Counted
-    rows: dict[int, int]  # by period, with those that were dropped for their nulls
+    rows: dict[int, int]  # by period, including rows that were dropped for their nulls
 
 
 def has_same_bins(own: ScanPlan, wanted: ScanPlan) -> bool:
-    """Whether its bins are the state's. A rival may have fixed the edges meanwhile."""
+    """Whether a scan used the state's bin edges, which another writer may have just fixed."""
     fixed = wanted.variables.keys() - wanted.quantiles.keys()
     return all(own.variables[name] == wanted.variables[name] for name in fixed)
 
@@ -111,7 +119,10 @@ def count_and_fingerprint(
     periods: Periods | None,
     only: Mapping[str, frozenset[int]],
 ) -> tuple[NewCounts, dict[str, RowsRead]]:
-    """Count the pieces, and give what each origin holds."""
+    """Count the pieces. Return the counts, and the fingerprints of each origin.
+
+    For an origin that is in `only`, just the listed periods are counted.
+    """
     engine.release()
     report, (counted,) = engine.count(
         pieces, replace(plan, hook=FingerprintHook(plan, periods, only))
@@ -140,30 +151,36 @@ def count_and_fingerprint(
 
 @dataclass
 class Scanner:
-    """New files are counted while they are fingerprinted, in the hope that all their rows are new.
-    Only when some are not is anything read again."""
+    """Scans files, and caches their fingerprints and the counts of the last scan.
+
+    New files are counted while they are fingerprinted, since usually all of their rows are new.
+    Files are read again only if that turns out to be wrong.
+    """
 
     engine: Callable[[], Engine]  # started only if there is something to read
     periods: Periods | None
     plan: ScanPlan
     last_scanned: Sequence[FilePart] = ()
     _contents: dict[FilePart, RowsRead] = field(default_factory=dict)
-    _held: tuple[set[tuple[FilePart, int]], NewCounts] | None = None
+    _last_counts: tuple[set[tuple[FilePart, int]], NewCounts] | None = None
 
     def fix_edges(self, pieces: Sequence[Piece]) -> None:
         if pieces and self.plan.quantiles:
             self.plan = with_edges(self.plan, pieces, self.engine())
 
     def contents(self, parts: Sequence[FilePart]) -> dict[FilePart, RowsRead]:
+        """The fingerprints of each part, scanning those that were not read yet."""
         if unread := [each for each in parts if each not in self._contents]:
             self._scan(unread, {})
         return {each: self._contents[each] for each in parts}
 
     def counts(self, wanted: Mapping[FilePart, set[int]], horizon: int) -> NewCounts | None:
-        """The counts of some periods of each extract. Those before the horizon may come too."""
+        """Count the wanted periods of each part. Periods before `horizon` may be included."""
         pairs = {(each, period) for each, periods in wanted.items() for period in periods}
-        if self._held and pairs == {pair for pair in self._held[0] if pair[1] >= horizon}:
-            return self._held[1]
+        if self._last_counts and pairs == {
+            pair for pair in self._last_counts[0] if pair[1] >= horizon
+        }:
+            return self._last_counts[1]
         if not pairs:
             return None
         only = {each.origin: frozenset(periods) for each, periods in wanted.items() if periods}
@@ -171,13 +188,15 @@ class Scanner:
         return self._scan(parts, only if self.periods else {})
 
     def release(self) -> None:
-        self._held = None
+        """Drop the cached counts."""
+        self._last_counts = None
 
     def forget(self) -> None:
-        self._held, self._contents = None, {}
+        """Drop the cached counts and fingerprints."""
+        self._last_counts, self._contents = None, {}
 
     def _scan(self, parts: Sequence[FilePart], only: Mapping[str, frozenset[int]]) -> NewCounts:
-        self._held, self.last_scanned = None, parts
+        self._last_counts, self.last_scanned = None, parts
         pieces = [each.as_piece for each in parts]
         new_counts, contents = count_and_fingerprint(
             self.engine(), pieces, self.plan, self.periods, only
@@ -190,14 +209,14 @@ class Scanner:
             if public(each.piece.file.url) not in unfinished:
                 content = self._contents[each] = contents.get(each.origin, NO_ROWS_READ)
                 pairs |= {(each, p) for p in only.get(each.origin, content.fingerprints)}
-        self._held = pairs, new_counts
+        self._last_counts = pairs, new_counts
         if unfinished:
             raise UnfinishedParquet(unfinished)
         return new_counts
 
 
 class UnfinishedParquet(UnfinishedFile):
-    """Parquet files without a footer. They gave no rows, so the rest of the scan stands."""
+    """Some Parquet files have no footer. They gave no rows, so the rest of the scan is valid."""
 
     def __init__(self, urls: set[str]) -> None:
         super().__init__(f"{min(urls)} has lost its Parquet footer.", min(urls))

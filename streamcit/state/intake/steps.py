@@ -1,4 +1,4 @@
-"""What an intake hands to a commit, and what files and batches have in common."""
+"""The `Step` that an intake passes to a commit, and the base class of both intakes."""
 
 import contextlib
 import functools
@@ -25,7 +25,7 @@ from streamcit.state.window import Window, window_for
 
 @dataclass
 class Step:
-    """The makings of one commit."""
+    """Everything that one commit adds or changes."""
 
     entries: Ledger  # the changes to the ledger
     window: Window
@@ -33,19 +33,15 @@ class Step:
     new_counts: NewCounts | None = None
     is_batch: bool = False
     is_last: bool = True
-    recounts: Mapping[int, Recount] = field(default_factory=dict)  # The arrival replaces these.
-    new_rows: Mapping[int, int] = field(default_factory=dict)  # by period, duplicates aside
-    withheld_rows: Mapping[str, int] = field(
-        default_factory=dict
-    )  # new, but left out; by the reason
-    # A recount mixes new rows with old ones. This counts the new files of some such periods alone.
+    recounts: Mapping[int, Recount] = field(default_factory=dict)  # `new_counts` replaces these.
+    new_rows: Mapping[int, int] = field(default_factory=dict)  # by period, without duplicates
+    withheld_rows: Mapping[str, int] = field(default_factory=dict)  # new rows left out, by reason
+    # A recount mixes new rows with old ones. This counts only the new files of the given periods.
     count_new_files: Callable[[Set[int]], NewCounts | None] = lambda _: None
     guesses: Sequence[str] = ()
     files_new: int = 0
     new_bad_files: int = 0
-    manifest_fields: dict[str, Any] = field(
-        default_factory=dict
-    )  # other fields of the next manifest
+    manifest_fields: dict[str, Any] = field(default_factory=dict)  # other fields to set
 
 
 def step_after(
@@ -56,7 +52,7 @@ def step_after(
     drops_expired: bool = False,
     may_move_back: bool = True,
 ) -> Step:
-    """The window and the balance that follow from these changes to the ledger."""
+    """A step with these changes to the ledger, and the window and balance that follow from them."""
     retired = Counter(base.balance.retired if base.balance else {})
     has_expired_rows = drops_expired and retired.pop("expired", 0)
     if base.balance and not (entries or base.window.ahead or has_expired_rows):
@@ -68,12 +64,12 @@ def step_after(
     if not may_move_back:
         window = window._replace(horizon=max(window.horizon, horizon))
     if periods and periods.window and window.horizon != base.window.horizon:
-        # Entries outlast their counts by one window, since a period may be deleted and then written
-        # again. If the window moves back, rows that no file holds cannot return with it.
+        # Entries are kept one window longer than their counts, since a period may be deleted and
+        # then written again. If the window moves back, rows without a file cannot be restored.
         edge = window.horizon - periods.window
         if window.horizon < base.window.horizon:
             edge = base.window.horizon
-        # A batch that has only just come keeps its entry, so that its id is still recognised.
+        # A batch of this update keeps its entry, so that its id is still recognised.
         older = {name: entry for name, entry in ledger.items() if name in known or entry.size}
         shortened, rows = retire(older, edge)
         ledger, entries, retired = changed(ledger, shortened), entries | shortened, retired + rows
@@ -82,12 +78,14 @@ def step_after(
 
 @dataclass
 class Intake:
+    """The source of an update's steps: files, or one batch."""
+
     resources: Resources
     cleanup: contextlib.ExitStack
     notes: Notes = field(default_factory=Notes, kw_only=True)  # about this call; never stored
     files_new: int = field(default=0, init=False)
     has_raised_alarm: bool = field(default=False, init=False)
-    is_uncommitted: bool = field(default=False, init=False)  # A try at this step has failed.
+    is_uncommitted: bool = field(default=False, init=False)  # True until an attempt commits.
     _pieces: Sequence[Piece] = field(default=(), init=False)
 
     @functools.cached_property
@@ -95,10 +93,11 @@ class Intake:
         return self.cleanup.enter_context(engine_for(self.resources, self._pieces, self.notes))
 
     def next_step(self, base: Manifest, plan: ScanPlan, known: Ledger, settings: Settings) -> Step:
-        """`settings` are the stored ones, with this call's on top."""
+        """Prepare the commit after `base`. `settings` are the stored ones, with this call's."""
         raise NotImplementedError
 
     def committed(self, step: Step) -> None:
+        """Note that the step was published, and free its counts."""
         self.files_new += step.files_new
         self.is_uncommitted = False
         self.engine.release()

@@ -1,4 +1,4 @@
-"""Local text files that grow: tell that the counted bytes are still there, without reading all."""
+"""Check that the counted bytes of a growing local text file are unchanged, by sampling them."""
 
 import os
 import zlib
@@ -10,8 +10,11 @@ _LINE_ENDS = (b"\n", b"\r")
 
 
 def prefix_checksum(path: str, end: int) -> int:
-    """A checksum of the first `end` bytes: of all up to 64 KiB, and past that of even samples
-    that include both ends. It is -1 if the file is shorter, or gone."""
+    """A checksum of the file's first `end` bytes, or -1 if the file is shorter or gone.
+
+    Up to 64 KiB it covers every byte. Beyond that it covers evenly spaced blocks, including both
+    ends.
+    """
     if end <= _BLOCKS * _BLOCK_BYTES:
         starts, size = [0], end
     else:
@@ -22,13 +25,13 @@ def prefix_checksum(path: str, end: int) -> int:
 
 
 def is_between_lines(path: str, offset: int) -> bool:
-    """False if the line that ended the file at `offset` has gone on since."""
+    """Whether `offset` is at a line boundary. False if the old last line has been extended."""
     around = _read(path, [offset - 1], 2)
     return around[:1] in _LINE_ENDS or around[1:] in (b"", *_LINE_ENDS)
 
 
 def next_line(path: str, offset: int) -> int:
-    """Past the line end that a counted last line has gained since, if it has."""
+    """Where the next line starts: `offset`, plus any line ending that was appended there."""
     after = _read(path, [offset], 2)
     return offset + len(after) - len(after.lstrip(b"\r\n"))
 

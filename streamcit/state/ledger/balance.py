@@ -12,7 +12,7 @@ _ALWAYS_SHOWN = ("duplicate", "ahead", "before_window")
 
 @dataclass(frozen=True)
 class Balance:
-    """What a result needs from the ledger. The manifest keeps it, so that `status` is quick."""
+    """What a result needs from the ledger. The manifest stores it, so that `status` is quick."""
 
     left_out: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_ALWAYS_SHOWN, 0))
     newest: dict[int, int] = field(default_factory=dict)  # each period's latest row, in ms
@@ -22,7 +22,7 @@ class Balance:
 
 
 def counted_rows(ledger: Ledger) -> Counter[int]:
-    """By period, whether or not that is in the window."""
+    """The rows of counted and expired shares by period, also for periods outside the window."""
     rows = Counter[int]()
     for entry in ledger.values():
         if entry.shares and entry.kind is not Kind.IGNORED:
@@ -61,6 +61,7 @@ def balance_of(
 
 
 def _first_copy(ledger: Ledger, duplicates: Mapping[tuple[int, int], str]) -> tuple[str, ...]:
+    """The names of one duplicate file and of the counted file that it equals, or ()."""
     for name, entry in ledger.items() if duplicates else ():
         for period, share in (entry.shares or {}).items():
             copy = duplicates.get((period, share.fingerprint.total))
@@ -70,9 +71,9 @@ def _first_copy(ledger: Ledger, duplicates: Mapping[tuple[int, int], str]) -> tu
 
 
 def retire(ledger: Ledger, horizon: int) -> tuple[Ledger, Counter[str]]:
-    """Remove the shares before the window that no file holds, so that the ledger stops growing.
+    """Remove the shares before `horizon` of gone files and batches, to bound the ledger's size.
 
-    Give the changed entries, and the rows that they lost.
+    Return the changed entries, and the number of rows removed, by "expired" and "batches".
     """
     changes: Ledger = {}
     rows = Counter[str]()

@@ -1,5 +1,8 @@
-"""The ledger has an entry for each file or batch. An entry has a share for each period in which
-the file has rows, and each share has a role, which says whether those rows are in the counts."""
+"""The ledger's records: entries, shares and roles.
+
+The ledger has an entry for each file or batch. An entry has a share for each period in which the
+file has rows. Each share has a role, which says whether its rows are in the counts.
+"""
 
 import zlib
 from collections.abc import Mapping
@@ -21,17 +24,17 @@ class Kind(Enum):
     FILE = "file"
     GONE = "gone"  # a file that no longer exists, whose rows are still counted
     BATCH = "batch"  # rows from memory, whose counts are stored apart from those of files
-    OLD_BATCH = "old batch"  # of format version 1 or 2, which added its counts to those of files
+    OLD_BATCH = "old batch"  # a batch from format version 1 or 2, stored with the files' counts
     IGNORED = "ignored"  # the new content of a file that changed under --on-missing keep
-    UNFINISHED = "unfinished"  # a text that ended in mid-record; if it grows, it is a live log
-    FORGOTTEN = "forgotten"  # It only cancels an earlier entry of the same name.
+    UNFINISHED = "unfinished"  # a text file that ended in mid-record; if it grows, it is a live log
+    FORGOTTEN = "forgotten"  # a tombstone, which cancels an earlier entry of the same name
 
 
 class Role(IntEnum):
     """What became of a share's rows. The values are stored."""
 
     COUNTED = 0
-    EXPIRED = 1  # Its file has gone, and its rows stay counted.
+    EXPIRED = 1  # The file has gone, and its rows stay counted.
     DUPLICATE = 2  # left out, since counted shares of its group hold the same rows
     PENDING = 3  # left out for now, since it repeats some rows of counted files
 
@@ -44,25 +47,26 @@ class Share(NamedTuple):
 
     fingerprint: Fingerprint
     role: Role = Role.COUNTED
-    group: int = 0  # It links duplicates to the counted shares that hold their rows. 0 is none.
-    is_proved: bool = (
-        True  # Format version 2 took files for duplicates by their fingerprints alone.
-    )
+    group: int = 0  # links duplicates to the counted shares that hold their rows; 0 is none
+    # False for a duplicate that format version 2 identified by its fingerprint alone.
+    is_proved: bool = True
 
 
 class Entry(NamedTuple):
+    """The record of one file or batch. The field names are the stored column names."""
+
     size: int
     version: str
     kind: Kind = Kind.FILE
     shares: Mapping[int, Share] | None = None  # by period; None if format version 1 counted it
     modified: int = 0  # in milliseconds since 1970
     lines: int = 0  # the records that passed the filters
-    offset: int = 0  # for a text that can be read on from there, the bytes counted
+    offset: int = 0  # the bytes counted, for a text file whose reading can resume there
     anchor: int = 0  # a checksum of those bytes
-    table: str = ""  # the Delta or Iceberg table that listed it
-    is_signed: int = 0  # It cannot be reached by its name alone, which leaves out a secret.
+    table: str = ""  # the Delta or Iceberg table that listed the file
+    is_signed: int = 0  # 1 if the URL had a secret, so that the name alone cannot open the file
     joined: int = 0  # the commit that first counted its rows, or 0 for the first load
-    is_partial: int = 0  # Format version 2 kept no shares outside the window.
+    is_partial: int = 0  # 1 if format version 2 may have left out shares outside the window
     # These two are known only for a file that had to be compared with another.
     columns: Columns | None = None
     # Fingerprints over more columns than the question's, by those columns and the period.
@@ -74,16 +78,17 @@ class Entry(NamedTuple):
 
     @property
     def main_period(self) -> int:
-        """The period that holds most of its rows."""
+        """The period that has the most of the file's rows."""
         shares = self.shares or {}
         return max(shares, key=lambda period: shares[period].fingerprint.rows, default=ALL_TIME)
 
     @property
     def lacks_fingerprints(self) -> bool:
-        """Whether it is a file that format version 1 counted, and that is not read again yet."""
+        """Whether format version 1 counted this file, and it has not been read since."""
         return self.shares is None and self.kind is Kind.FILE
 
     def has(self, *roles: Role) -> bool:
+        """Whether any share has one of these roles."""
         return any(share.role in roles for share in (self.shares or {}).values())
 
 
@@ -92,6 +97,7 @@ FORGET = Entry(0, "", Kind.FORGOTTEN)
 
 
 def changed(ledger: Ledger, changes: Ledger) -> Ledger:
+    """The ledger with the changes applied. A FORGOTTEN entry deletes its name."""
     result = ledger | changes
     for name, entry in changes.items():
         if entry.kind is Kind.FORGOTTEN:
@@ -100,7 +106,7 @@ def changed(ledger: Ledger, changes: Ledger) -> Ledger:
 
 
 def gone_name(name: str, entry: Entry) -> str:
-    """The key for a file that has gone, which frees its own name for another file."""
+    """The ledger key for a file that has gone, which frees its name for another file."""
     if name.startswith("gone:"):
         return name
     identity = f"{entry.size} {entry.version} {entry.modified}".encode(errors="surrogateescape")
@@ -108,4 +114,5 @@ def gone_name(name: str, entry: Entry) -> str:
 
 
 def file_name(name: str) -> str:
+    """The file's own name, from a ledger key that may be a `gone_name`."""
     return name.split(":", 2)[2] if name.startswith("gone:") else name

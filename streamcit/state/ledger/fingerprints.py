@@ -1,6 +1,7 @@
-"""Fingerprints of rows. They add, so they are the same for any order, format or split of the rows.
+"""Fingerprints: small summaries of a set of rows, by which files are compared.
 
-The hash is part of the stored format: docs/state-format.md defines it.
+Fingerprints add, so they do not depend on the rows' order, file format or split into files. The row
+hash is part of the stored format, and docs/state-format.md defines it.
 """
 
 import math
@@ -18,14 +19,18 @@ BUCKETS = 32
 _SAMPLE = struct.Struct(f"<{2 * BUCKETS}I")
 _MAX_UINT32 = 2**32 - 1
 NULL_WORD = 0x6A09E667F3BCC909
-_BLOCK = 1 << 15  # Rows whose hashes stay in the processor's cache.
+_BLOCK = 1 << 15  # rows hashed at a time, so that their hashes stay in the processor's cache
 
 
 class Fingerprint(NamedTuple):
-    """`sample` has, for each of 32 buckets of hashes, the least one and the rows that have it."""
+    """The count, hash sum, time range and MinHash sample of some rows.
+
+    `sample` splits the row hashes into 32 buckets. For each bucket it has the least hash, and the
+    number of rows with that hash.
+    """
 
     rows: int
-    total: int  # of the rows' hashes, modulo 2**64
+    total: int  # the sum of the rows' hashes, modulo 2**64
     first: int  # the earliest and latest time in milliseconds, or 0 without --period
     last: int
     sample: bytes
@@ -35,20 +40,22 @@ class Fingerprint(NamedTuple):
 
     @property
     def content(self) -> tuple[int, int]:
-        """Equal for equal rows."""
+        """The row count and hash sum, which are equal for equal sets of rows."""
         return self.rows, self.total
 
     @property
     def least(self) -> np.ndarray:
+        """The least hash in each bucket."""
         return np.frombuffer(self.sample, "<u4", BUCKETS)
 
     @property
     def repeats(self) -> np.ndarray:
+        """The number of rows that have each bucket's least hash."""
         return np.frombuffer(self.sample, "<u4", BUCKETS, 4 * BUCKETS).astype(np.int64)
 
     @property
     def is_timed(self) -> bool:
-        """Whether its rows have times of their own, and not just the date of a partition."""
+        """Whether the rows have times of their own, and not just the date of a partition."""
         return self.first < self.last
 
     @property
@@ -58,30 +65,31 @@ class Fingerprint(NamedTuple):
         return {(k, numbers[k]) for k in range(BUCKETS) if numbers[BUCKETS + k]}
 
     def is_distinctive(self, log2_trials: float) -> bool:
-        """Whether other rows would hardly be the same by chance, in 2**trials tries.
+        """Whether unrelated rows are unlikely to match by chance, in 2**log2_trials comparisons.
 
-        Rows that never repeat carry an id or a time. A file with a few kinds of row does not, and
-        equals any other file with as many of each. The estimate is rough, so trials count double.
+        Rows that never repeat carry an id or a time, and are always distinctive. A file with few
+        distinct rows equals any other file that has as many of each. The estimate of that chance is
+        rough, so twice the bits are required.
         """
         return self.repeats.max() <= 1 or self.information_bits() >= 2 * log2_trials
 
     def information_bits(self) -> float:
-        """Roughly -log2 of the chance that as many other rows have the very same counts.
+        """Roughly -log2 of the chance that as many other rows have exactly the same counts.
 
         By Stirling's formula, n rows fall into cells as (n_1, n_2, ...) with a chance of at most
-        about sqrt(2 pi n) / prod(sqrt(2 pi n_i)). The sample stands for all cells.
+        about sqrt(2 pi n) / prod(sqrt(2 pi n_i)). The sampled cells stand for all cells.
         """
         filled = self.repeats[self.repeats > 0]
         of_a_cell = float(np.log2(2 * math.pi * filled).mean()) / 2
         return max(self._cells() * of_a_cell - math.log2(2 * math.pi * self.rows) / 2, 0.0)
 
     def _cells(self) -> float:
-        """About how many distinct rows there are. A bucket's least hash is about exponential."""
+        """Estimate the number of distinct rows. A bucket's least hash is roughly exponential."""
         exposure = float((self.least / _MAX_UINT32).sum()) + 1e-9
         return min(BUCKETS * int(np.count_nonzero(self.repeats)) / exposure, self.rows)
 
     def may_contain(self, other: "Fingerprint") -> bool:
-        """False only if the other has rows that are not among these."""
+        """Whether these rows may include all of the other's. Only False is certain."""
         return other.rows <= self.rows and bool((self.least <= other.least).all())
 
 
@@ -155,7 +163,7 @@ def _time_ranges(
 
 
 def _words(column: Column) -> tuple[np.ndarray, np.ndarray | None]:
-    """A word for each row; or a word for each distinct text, and each row's code."""
+    """Return an int64 for each row and None, or one for each distinct text and the rows' codes."""
     words, codes = column.values, None
     if column.texts is not None:
         words, codes = text_words(column.texts), column.values
@@ -172,7 +180,7 @@ def text_words(texts: Texts) -> np.ndarray:
 
 
 def mixed(words: np.ndarray) -> np.ndarray:
-    """`mix` of each int64."""
+    """Apply `mix` to each int64, in numpy."""
     state = words.view(np.uint64)
     for multiplier in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):
         state = (state ^ (state >> np.uint64(33))) * np.uint64(multiplier)
@@ -183,7 +191,10 @@ def mixed(words: np.ndarray) -> np.ndarray:
 def _hash_texts(
     starts: np.ndarray, data: np.ndarray, signed: np.ndarray, unsigned: np.ndarray
 ) -> None:
-    """A text that spells an integer is that integer. The two outputs share their memory."""
+    """Hash each text, except that a text that spells an integer becomes that integer.
+
+    `signed` and `unsigned` are two views of the same output array.
+    """
     for i in range(len(signed)):
         signed[i], is_integer = plain_integer(data, starts[i], starts[i + 1])
         if not is_integer:
@@ -207,7 +218,7 @@ def _fold_coded(state: np.ndarray, words: np.ndarray, codes: np.ndarray) -> None
 def _absorb_plain(
     state: np.ndarray, totals: np.ndarray, least: np.ndarray, repeats: np.ndarray
 ) -> None:
-    """`_absorb` for one group without weights, which is most rows."""
+    """A faster `_absorb` for the usual case: one group, and no weights."""
     total = totals[0]
     for i in range(len(state)):
         state[i] = mix(state[i])
@@ -216,7 +227,7 @@ def _absorb_plain(
     for i in range(len(state)):
         bucket, top = state[i] & np.uint64(BUCKETS - 1), np.int64(state[i] >> np.uint64(32))
         known = least[bucket]
-        if top < known:  # This is rare, and so well predicted. Equality may be common.
+        if top < known:  # A rare branch, so it is well predicted. Equality may be common.
             least[bucket], repeats[bucket], known = top, 0, top
         repeats[bucket] += np.int64(top == known)
 

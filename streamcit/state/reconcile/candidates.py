@@ -1,4 +1,4 @@
-"""Nominate sets of files that may hold the same rows: those whose fingerprints add up alike."""
+"""Find candidates for duplicates: two sets of files whose fingerprints have equal sums."""
 
 import itertools
 import math
@@ -14,10 +14,10 @@ from streamcit.state.reconcile.subset_sums import Equality, Sums
 
 _PARTNERS_TRIED = 3
 _MOST_TARGETS = 400
-_BALANCED_FILES = 16
+_EQUAL_SUBSET_FILES = 16
 _SUBSET_FILES = 30
 _MOST_OUTPUTS = 8
-_TARGET_BITS = 6  # A search of sums tries some dozens of targets.
+_TARGET_BITS = 6  # added to log2_trials, since a search of sums tries some dozens of targets
 
 
 class Candidate(NamedTuple):
@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
 def equal_files(
     items: list[Item], comparer: DigestComparer, skips_copies: bool
 ) -> Iterator[Candidate]:
-    """Pairs. The caller may change roles between one candidate and the next."""
+    """Yield pairs of files with equal fingerprints. The caller may change roles meanwhile."""
     buckets = defaultdict(list)
     for item in items:
         if item.fingerprint.rows and (item.counts or item.group):
@@ -53,7 +53,10 @@ def equal_files(
 
 
 def may_be_copies(items: Iterable[Item]) -> bool:
-    """A table that lists the same rows twice has them twice."""
+    """Whether some of these files could be copies. Files of one table never are.
+
+    If a table lists the same rows twice, it really contains them twice.
+    """
     tables = [item.entry.table for item in items]
     return len(tables) > 1 and (len(set(tables)) > 1 or not tables[0])
 
@@ -61,7 +64,10 @@ def may_be_copies(items: Iterable[Item]) -> bool:
 def _partners(
     bucket: list[Item], column_sets: set[Columns | None], comparer: DigestComparer
 ) -> Iterator[tuple[Item, Item]]:
-    """Thousands of healthy files may have one fingerprint, so partners are looked up by digest."""
+    """Yield the pairs worth comparing, among files that have the same fingerprint.
+
+    Thousands of unrelated files may share a fingerprint, so partners are looked up by digest.
+    """
 
     def digest_keys(item: Item) -> list[Hashable]:
         found = ((own, item.entry.digests.get((own, item.period))) for own in digested(item))
@@ -80,7 +86,7 @@ def _partners(
         keys = [("name", item.path), *digest_keys(item)]
         if (own := item.entry.columns) is None:
             keys.append("any")
-        else:  # Files that can no longer be digested over the columns that they share with it.
+        else:  # Add the files that can no longer be digested over the columns shared with this one.
             keys += [("unreadable", each) for each in column_sets if not each or not each <= own]
         for counts, key in itertools.product((True, False), keys):
             queue = index.get((key, counts), deque())
@@ -92,14 +98,15 @@ def _partners(
 
 
 def digested(item: Item) -> set[Columns]:
+    """The sets of columns over which the item's file has digests."""
     return {columns for columns, _ in item.entry.digests}
 
 
 def equal_sums(items: list[Item]) -> Iterator[Candidate]:
-    """Sets of three files or more, as in a compaction.
+    """Yield candidates that involve three files or more, as in a compaction.
 
-    Digests are searched too, where files have them: among many files with equal fingerprints, the
-    true inputs of a compaction would be lost among the sets that only look like them.
+    Digests are searched too, where files have them. Among many files with equal fingerprints, too
+    many sets would have the same sum as the true inputs of a compaction.
     """
     pool = [item for item in items if item.counts and item.fingerprint.rows]
     by_columns: dict[Columns, dict[Item, Fingerprint]] = defaultdict(dict)
@@ -114,7 +121,7 @@ def equal_sums(items: list[Item]) -> Iterator[Candidate]:
         members, found = list(by_item), []
         for left, right, log2_trials in _equalities(by_item):
             sides = [members[k] for k in left], [members[k] for k in right]
-            # Equal files on both sides would cancel: that is a smaller match, found by itself.
+            # Equal files on both sides cancel out, and the smaller match is found separately.
             first, second = ({by_item[item].content for item in side} for side in sides)
             if not first & second:
                 found.append(Candidate(*sides, log2_trials + _TARGET_BITS))
@@ -123,6 +130,7 @@ def equal_sums(items: list[Item]) -> Iterator[Candidate]:
 
 
 def _equalities(by_item: Mapping[Item, Fingerprint]) -> Iterator[Equality]:
+    """Search for equal sums: first among consecutive files, then among a few likely files."""
     pool, fingerprints = list(by_item), list(by_item.values())
     sums = Sums(*zip(*(each.content for each in fingerprints), strict=True))
     names, ages = [item.path for item in pool], [item.entry.modified for item in pool]
@@ -145,15 +153,19 @@ def _equalities(by_item: Mapping[Item, Fingerprint]) -> Iterator[Equality]:
         for order in dict.fromkeys(map(tuple, orders)):
             yield from sums.consecutive(order, targets)
     likely = list(dict.fromkeys([*sorted(changed, key=ages.__getitem__)[::-1], *by_age[::-1]]))
-    yield from sums.equal_subsets(likely[:_BALANCED_FILES])
-    for target in outputs if len(pool) > _BALANCED_FILES else ():
+    yield from sums.equal_subsets(likely[:_EQUAL_SUBSET_FILES])
+    for target in outputs if len(pool) > _EQUAL_SUBSET_FILES else ():
         whole = summed([fingerprints[k] for k in target])
         parts = (k for k in likely if k not in target and whole.may_contain(fingerprints[k]))
         yield from sums.subsets(list(itertools.islice(parts, _SUBSET_FILES)), target)
 
 
 def _possible_outputs(large: list[int], new: list[int]) -> list[list[int]]:
-    """Each large new file, and the latest large files, which an update may have seen half of."""
+    """Sets of files that may be a compaction's output.
+
+    These are each large new file, and the latest few large files together, since an earlier update
+    may have seen only some of the outputs.
+    """
     is_new = set(new).__contains__
     singles = [[k] for k in filter(is_new, large)][:_MOST_OUTPUTS]
     latest = (large[:count] for count in range(2, min(len(large), _MOST_OUTPUTS) + 1))

@@ -1,4 +1,4 @@
-"""Tell the user of files that may be copies, and that were counted for lack of proof."""
+"""Warn of files that may be copies, but that were counted for lack of proof."""
 
 from streamcit.messages import message
 from streamcit.state.ledger.entries import Kind, Ledger, Role
@@ -51,7 +51,10 @@ def remark_on_doubts(
 def _remark_on_files_left_behind(
     matches: list[Match], situation: Situation, entries: Ledger, remarks: Remarks
 ) -> None:
-    """A copy of a folder may lack files because they expired, or were rewritten there."""
+    """Warn if a copy of a folder lacks some counted files of the original.
+
+    They may have expired, or they may have been rewritten in the copy.
+    """
     mounts = {
         _differing_roots(old.path, new.path)
         for (new, *_), (old, *others) in matches
@@ -77,7 +80,7 @@ def _remark_on_files_left_behind(
 
 
 def _differing_roots(first: str, second: str) -> tuple[str, str]:
-    """Two paths without the end that they have in common."""
+    """The two paths without their common trailing components."""
     a, b = first.split("/"), second.split("/")
     while a and b and a[-1] == b[-1]:
         a, b = a[:-1], b[:-1]

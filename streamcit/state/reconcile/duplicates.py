@@ -1,9 +1,9 @@
 """Find the files of a period that hold the same rows as others: moves, copies and compactions.
 
-A move needs no proof: if files went and others with the same fingerprint came, the counts are
-right either way. A file that exists is left out only if its digest equals that of the files that
-are counted in its place. Both sides then form a group, so that the duplicates can take over if
-the counted files go.
+A move needs no proof: if some files have gone and others with the same fingerprint have appeared,
+the counts are right either way. An existing file is left out only if its digest equals that of the
+files that are counted in its place. Both sides then form a group, so that the duplicates can be
+counted instead if the counted files go.
 """
 
 import hashlib
@@ -21,6 +21,8 @@ from streamcit.state.reconcile.items import Item, PeriodItems, Presence, Situati
 
 
 class Match(NamedTuple):
+    """Two sets of files with the same rows, of which only `kept` is counted."""
+
     kept: list[Item]
     dropped: list[Item]
 
@@ -33,11 +35,11 @@ class Matcher:
     comparer: DigestComparer
     skips_copies: bool = True
     accepted: list[Match] = field(default_factory=list)
-    maybe_chance: list[Match] = field(default_factory=list)  # equal, but quite possibly by chance
-    unproved: list[Match] = field(default_factory=list)  # alike, but not readable in full
+    maybe_chance: list[Match] = field(default_factory=list)  # equal, but with few distinct rows
+    unproved: list[Match] = field(default_factory=list)  # equal fingerprints, but no digests
 
     def assign_roles(self, period: PeriodItems) -> None:
-        """Give each share of the period its role, as far as equal rows decide that."""
+        """Find the period's duplicates and moved files, and set their roles."""
         self._search(period, period.items)
         groups = defaultdict(list)
         for item in period.items:
@@ -48,8 +50,8 @@ class Matcher:
                 is_changed |= self._promote(period, members)
         if is_changed:
             self._search(period, period.items)
-        # A file that was only moved or compressed keeps its age. One that came in a rewrite of its
-        # period is new, even if it happens to equal its old version.
+        # A file that was only moved or compressed keeps its `joined` commit. A file written in a
+        # rewrite of its period is new, even if it happens to equal its old version.
         is_rewritten = any(
             i.is_lost or (i.exists and i.role is Role.DUPLICATE) for i in period.items
         )
@@ -60,9 +62,11 @@ class Matcher:
                     item.joined = old.joined
 
     def _promote(self, period: PeriodItems, group: list[Item]) -> bool:
-        """A counted member has gone. Say whether some duplicates must now be counted anew.
+        """Replace a group's counted file, which has gone, by the group's duplicates.
 
-        A duplicate outside the sources, as on an old mount, says nothing of what the logs hold.
+        Return whether they fail to match it, and so must be searched for as new files. A duplicate
+        outside the sources, as on an old mount, is not used, because it may not reflect the current
+        logs.
         """
         duplicates = [i for i in group if i.role is Role.DUPLICATE and i.exists and i.is_listed]
         for item in duplicates:
@@ -76,6 +80,7 @@ class Matcher:
         return False
 
     def _search(self, period: PeriodItems, items: list[Item]) -> None:
+        """Try candidates among the items, first pairs and then sums, until no more match."""
         has_gone = any(item.counts and not item.exists for item in items)
         while any(item.is_unchecked and item.counts for item in items):
             live = {item.group for item in items if item.counts}
@@ -100,7 +105,7 @@ class Matcher:
         return True
 
     def _try_joining(self, item: Item, duplicate: Item, log2_trials: float) -> None:
-        """A duplicate may itself be moved or copied."""
+        """Add the item to a duplicate's group, if it is a move or a copy of that duplicate."""
         if item.is_stored or item.entry.table or not self.skips_copies:
             return
         digests = self.comparer.digests([item, duplicate])
@@ -110,14 +115,12 @@ class Matcher:
             is_equal = digests[item].content == digests[duplicate].content
             is_equal &= not duplicate.exists or digests[item].is_distinctive(log2_trials)
         if is_equal:
-            item.role, item.group, item.is_proved = (
-                Role.DUPLICATE,
-                duplicate.group,
-                duplicate.is_proved,
-            )
+            item.role = Role.DUPLICATE
+            item.group, item.is_proved = duplicate.group, duplicate.is_proved
             item.reason = f"it holds the same rows as the duplicate {duplicate.path}"
 
     def _is_proved(self, match: Match, log2_trials: float) -> bool:
+        """Whether the evidence suffices to treat both sides as the same rows."""
         kept, dropped = match
         left_out = [item for item in dropped if item.exists]
         is_move = not left_out and not any(item.is_stored for item in kept)
@@ -143,7 +146,10 @@ class Matcher:
         return is_distinctive
 
     def _are_contained(self, inputs: list[Item], match: Match, log2_trials: float) -> bool:
-        """Where a compaction has deleted some inputs, only samples of the rest can be compared."""
+        """Whether the samples show that a compaction's output contains its remaining inputs.
+
+        Once the compaction has deleted some of its inputs, their digests' sums cannot be compared.
+        """
         if (digests := self.comparer.digests(match.kept + inputs)) is not None:
             whole, part = (summed([digests[i] for i in side]) for side in (match.kept, inputs))
             return whole.may_contain(part)
@@ -153,7 +159,7 @@ class Matcher:
 
 
 def _choose_kept_side(left: list[Item], right: list[Item]) -> Match | None:
-    """The side that is likelier to last is counted. None if neither side can be."""
+    """Keep the side that is likelier to last. Return None if the sides cannot be matched."""
     if not all(item.counts for item in left + right):
         return None
     if not any(item.is_unchecked for item in left + right):
@@ -169,7 +175,9 @@ def _choose_kept_side(left: list[Item], right: list[Item]) -> Match | None:
             all(item.is_listed for item in side),
             all(item.entry.table for item in side),
             -len(side),
-            is_stored == (len(side) == 1),  # An original outlasts its copy; inputs are deleted.
+            # Of single files, keep the counted original. Of larger sets, keep the new one, since a
+            # compaction deletes its inputs.
+            is_stored == (len(side) == 1),
         )
 
     dropped, kept = sorted([left, right], key=rank)
@@ -177,13 +185,13 @@ def _choose_kept_side(left: list[Item], right: list[Item]) -> Match | None:
 
 
 def replace_with(period: PeriodItems, match: Match) -> None:
-    """From now on, the rows of the dropped side count through the kept side."""
+    """Count the rows of the dropped side through the kept side from now on."""
     kept, dropped = match
     if any(item.is_stored for item in dropped) and not any(item.is_stored for item in kept):
         period.additions += [item for item in dropped if not item.is_stored]
         for item in dropped:
             item.is_stored = False
-        joined = max(item.joined for item in kept)  # The outputs of a compaction are of one age.
+        joined = max(item.joined for item in kept)  # All outputs of a compaction get one commit.
         for item in kept:
             item.is_stored, item.joined = True, joined
         if len(kept) == len(dropped) == 1 and not dropped[0].exists:
@@ -198,6 +206,7 @@ def replace_with(period: PeriodItems, match: Match) -> None:
 
 
 def _joint_group(period: PeriodItems, match: Match) -> int:
+    """The group number for both sides of a match, joining any groups that they are in."""
     groups = {item.group for item in match.kept + match.dropped} - {0}
     if not groups:
         return _new_group(match.kept) if any(item.exists for item in match.dropped) else 0
@@ -214,7 +223,7 @@ def _new_group(kept: Iterable[Item]) -> int:
 
 
 def follow_growth(period: PeriodItems, situation: Situation) -> None:
-    """Put each log that grew in the place of its shorter self, and add its tail."""
+    """Replace the earlier version of each grown log by the new one, and add its tail."""
     longer = [i for i in period.items if i.presence is Presence.NEW and i.name in situation.grown]
     known = {i.name: i for i in period.items if i.presence is not Presence.NEW} if longer else {}
     pairs = [(item, known.get(situation.grown[item.name].known)) for item in longer]

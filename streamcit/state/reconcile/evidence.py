@@ -1,7 +1,7 @@
 """Compare files in every column that they share.
 
-A fingerprint covers only the question's columns, and different rows may be equal in those. A
-digest is a fingerprint over more columns. It costs another read, so it is asked for only when
+A fingerprint covers only the question's columns, and different rows may be equal in those. A digest
+is a fingerprint over more columns. It costs another read of the file, so it is requested only when
 fingerprints are equal, and the ledger then keeps it.
 """
 
@@ -15,7 +15,7 @@ from streamcit.state.reconcile.items import Item
 
 @dataclass
 class DigestComparer:
-    """Gives the digests that the ledger has, and notes those that it lacks."""
+    """Looks up digests in the ledger's entries, and collects the missing ones in `wanted`."""
 
     incomparable: Container[str] = ()
     # By file: the sets of columns to digest. An empty set asks which columns the file has.
@@ -25,10 +25,14 @@ class DigestComparer:
         return item.exists and item.name not in self.incomparable
 
     def awaits(self, items: Iterable[Item]) -> bool:
+        """Whether a digest has been requested for any of these files."""
         return bool(self.wanted) and any(item.exists and item.name in self.wanted for item in items)
 
     def digest(self, item: Item, others: Iterable[Columns]) -> Fingerprint | None:
-        """Over those of its columns that all the others have too."""
+        """The item's digest over the columns that it shares with all of `others`.
+
+        If that digest is not known, request it and return None.
+        """
         if item.entry.columns is None:
             if self.can_read(item):
                 self.wanted.setdefault(item.name, set())
@@ -40,7 +44,7 @@ class DigestComparer:
         return found
 
     def digests(self, items: Sequence[Item]) -> dict[Item, Fingerprint] | None:
-        """Over the columns that all the items have. None if any is not known."""
+        """Each item's digest over the columns that all have, or None if any is not known."""
         if any(item.entry.columns is None and not self.can_read(item) for item in items):
             return None
         sets = {item.entry.columns for item in items if item.entry.columns is not None}

@@ -1,4 +1,4 @@
-"""The one guess that a state makes: whether files that have gone expired, or were replaced.
+"""Guess whether files that have gone expired or were replaced. A state makes no other such guess.
 
 Retention deletes the oldest files and writes nothing. A rewrite leaves other files in their place.
 """
@@ -15,33 +15,39 @@ from streamcit.state.ledger.fingerprints import summed
 from streamcit.state.reconcile.items import Item, PeriodItems, Presence, Situation, rows_in
 from streamcit.state.reconcile.overlaps import share_rows
 
-_FEW_OLDER_ROWS = 0.25  # Late or misdated files before a period do not stop it being the oldest.
+# A period counts as the oldest if earlier ones have less than this share of its rows, so that a few
+# late or misdated files make no difference.
+_FEW_OLDER_ROWS = 0.25
 
 
 class Fate(Enum):
-    REWRITTEN = "rewritten"  # Other files look like its new version.
-    REMOVED = "removed"  # Older files remain, and so do others of its period.
-    EXPIRING = "expiring"  # Its period is the oldest, and still has other files.
-    EXPIRED = "expired"  # Its period is the oldest, and has no files left.
-    VANISHED = "vanished"  # Its period has no files left, though older ones have.
+    """What seems to have happened to a file that has gone."""
+
+    REWRITTEN = "rewritten"  # Other files look like the file's new version.
+    REMOVED = "removed"  # Older files remain, and so do others of the file's period.
+    EXPIRING = "expiring"  # The period is the oldest, and still has other files.
+    EXPIRED = "expired"  # The period is the oldest, and has no files left.
+    VANISHED = "vanished"  # The period has no files left, though older ones have.
 
 
 class Timeline:
-    """When the files of each period came. A file belongs to the period with most of its rows."""
+    """When each period's files were added. A file belongs to the period with most of its rows."""
 
     def __init__(self, periods: Mapping[int, PeriodItems], situation: Situation) -> None:
         self._periods, self._situation = periods, situation
-        self._rows = Counter[int]()  # of the files that exist
+        self._rows = Counter[int]()  # the rows of existing files, by period
         self._began: dict[int, int] = {}  # the commit of each period's first file
-        self._loaded: dict[int, int] = {}  # when the last of its files in a first load was written
-        self._newest_loss = (0, 0)  # among the missing files: the latest time written, and period
+        self._loaded: dict[
+            int, int
+        ] = {}  # each period's latest modification time in the first load
+        self._newest_loss = (0, 0)  # the latest modification time and period of missing files
         for name, entry in itertools.chain(situation.known.items(), situation.new.items()):
             if entry.kind is Kind.FILE and entry.shares:
                 self._note(name, entry)
         self._starts = sorted(self._began)
         self._rows_before = [0, *itertools.accumulate(self._rows[p] for p in self._starts)]
         self._moved = {i.name for period in periods.values() for i in period.items if i.is_moved}
-        self._mains: dict[int, int] = {}  # by the id of an entry
+        self._mains: dict[int, int] = {}  # a cache of main periods, by the id of an entry
         self._with_files = {
             start
             for start, period in periods.items()
@@ -67,7 +73,7 @@ class Timeline:
         return self._mains[key]
 
     def fate_of(self, item: Item) -> Fate:
-        """A file is judged whole, with the few late or misdated rows that it has elsewhere."""
+        """Guess the fate of the item's whole file, including its few rows in other periods."""
         main = self.main_period(item)
         if {main, item.period} & self.replaced or item.name in self._moved:
             return Fate.REWRITTEN
@@ -89,7 +95,7 @@ class Timeline:
         if not gone or not has_changes:
             return False
         old, late = summed([item.fingerprint for item in gone]), unstored | self._late(period)
-        if old.is_timed:  # Rows from after all those that have gone cannot replace them.
+        if old.is_timed:  # Rows that are later than all the gone rows cannot replace them.
             late = {item for item in late if item.fingerprint.first <= old.last}
         unstored &= late
         on_time = [item for item in period.files if item not in late] + gone
@@ -101,14 +107,14 @@ class Timeline:
         )
 
     def _late(self, period: PeriodItems) -> set[Item]:
-        """The files that joined after one that has gone, and after the next period began."""
+        """The files that were added after a gone file, and after the next period began."""
         own = [item for item in period.gone if self.main_period(item) == period.start]
         if not own:
             return set()
         following = self._starts[bisect.bisect_right(self._starts, period.start) :][:1]
         after_own = min(item.joined for item in own) + 1
         first_late = max([after_own, *(self._began[start] for start in following)])
-        # A first load may have seen both versions, and there the files' own times must tell.
+        # A first load may have seen both versions. Only modification times can order its files.
         times = [self._loaded[start] for start in following if start in self._loaded]
         if self._newest_loss[1] > period.start:
             times.append(self._newest_loss[0])

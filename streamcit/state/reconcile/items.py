@@ -1,4 +1,4 @@
-"""What reconciling starts from, and the working copies of shares on which it decides."""
+"""The input of `reconcile`, and the mutable copies of shares to which it assigns roles."""
 
 from collections.abc import Container, Iterable, Mapping, Set
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from streamcit.state.times import start_text
 
 
 class Growth(NamedTuple):
-    """A new text that holds all the records of a known one, followed by a tail of more."""
+    """A new text file that holds all the records of a known one, followed by a tail of more."""
 
     known: str
     tail: Mapping[int, Fingerprint]  # by period
@@ -21,7 +21,7 @@ class Growth(NamedTuple):
 
 @dataclass(frozen=True)
 class Situation:
-    """The ledger, and what a listing of the sources showed."""
+    """The input of `reconcile`: the ledger, what the listing showed, and the options."""
 
     known: Ledger
     missing: Set[str]  # known files that have gone or changed
@@ -31,12 +31,12 @@ class Situation:
     on_missing: str = "error"
     skips_copies: bool = True
     commit: int = 0  # what new entries get as `joined`
-    tables: Container[str] = ()  # those among the sources
+    tables: Container[str] = ()  # the Delta and Iceberg tables among the sources
     unchecked: Set[str] = frozenset()  # known files that were never searched for duplicates
     grown: Mapping[str, Growth] = field(default_factory=dict)  # by the new file's name
     excluded: Container[str] = ()
-    revised: Container[str] = ()  # logs whose last counted line has since gone on
-    young: Container[str] = ()  # under --settle
+    revised: Container[str] = ()  # logs whose last counted line has since been extended
+    young: Container[str] = ()  # files younger than --settle
     unready: Container[str] = ()  # files that exist, but are too young, unfinished or bad
     incomparable: Container[str] = ()  # files whose other columns cannot be read
 
@@ -49,7 +49,7 @@ class Presence(Enum):
 
 @dataclass(eq=False, slots=True)
 class Item:
-    """One file's share of one period, with the role that it has been given so far."""
+    """One file's share of one period, with the role that it has been assigned so far."""
 
     name: str
     entry: Entry
@@ -61,11 +61,11 @@ class Item:
     is_proved: bool = True
     joined: int = 0
     is_stored: bool = False  # whether the stored counts, with the additions so far, hold its rows
-    is_unchecked: bool = True  # whether it still has to be searched for in other files
+    is_unchecked: bool = True  # whether the search for its duplicates is still to be done
     is_listed: bool = True
     previous_role: Role | None = None  # its role in the ledger
     moved_from: "Item | None" = None  # the one file that has gone, whose rows it holds
-    is_moved: bool = False  # It has gone, and other files hold its rows.
+    is_moved: bool = False  # The file has gone, and other files hold its rows.
     reason: str = ""  # for the log
 
     @property
@@ -74,11 +74,12 @@ class Item:
 
     @property
     def counts(self) -> bool:
+        """Whether the share's rows belong in the counts, under its current role."""
         return self.role in COUNTING_ROLES
 
     @property
     def is_lost(self) -> bool:
-        """Whether its file has gone, and nothing yet says what becomes of its rows."""
+        """Whether the file has gone, and it is still undecided what becomes of its rows."""
         return self.presence is Presence.GONE and self.role is Role.COUNTED
 
     @property
@@ -90,13 +91,13 @@ class Item:
         return Share(self.fingerprint, self.role, self.group, self.is_proved or self.counts)
 
     def drop(self, reason: str) -> None:
-        """Give up the rows of a file that has gone. Its share leaves the ledger."""
+        """Drop the rows of a file that has gone. Its share will be removed from the ledger."""
         self.role, self.group, self.reason = Role.DUPLICATE, 0, reason
 
 
 @dataclass
 class PeriodItems:
-    """All shares of one period, but for those of batches."""
+    """All shares of one period, except those of batches."""
 
     start: int
     items: list[Item] = field(default_factory=list)
@@ -107,7 +108,7 @@ class PeriodItems:
 
     @property
     def files(self) -> list[Item]:
-        """The shares of files that exist, duplicates aside."""
+        """The shares of existing files, except duplicates."""
         return [item for item in self.items if item.exists and item.role is not Role.DUPLICATE]
 
     @property
@@ -117,15 +118,16 @@ class PeriodItems:
 
     @property
     def unstored(self) -> list[Item]:
-        """The shares whose rows the counts lack so far, duplicates aside."""
+        """The shares whose rows are not in the stored counts yet, except duplicates."""
         return [item for item in self.files if not item.is_stored] + self.additions
 
     @property
     def needs_recount(self) -> bool:
-        """Counts can only be added to, so a period that loses rows is counted again.
+        """Whether the period must be counted again from its files.
 
-        So is one whose duplicates turn out to be none, since their rows are not new to the alarm;
-        but not at the cost of rows that no file holds.
+        Counts cannot be subtracted, so a period that loses rows needs a recount. So does a period
+        with a former duplicate that now counts, because the alarm must not take those rows as new.
+        That second kind of recount is skipped if it would lose rows that no file holds.
         """
         if any(item.is_stored and not item.counts for item in self.items):
             return True
@@ -146,6 +148,7 @@ class Remarks:
         self.warnings.setdefault(code, sentence)
 
     def guess(self, code: Code, sentence: Text) -> None:
+        """Warn of an uncertain decision, and also keep the warning in the state's history."""
         if code not in self.warnings:
             self.guesses.append(as_message(sentence).with_flags)
         self.warn(code, sentence)
@@ -156,11 +159,13 @@ def rows_in(items: Iterable[Item]) -> int:
 
 
 def describe_files(items: list[Item]) -> str:
+    """Name the files for a message, as "a.csv" or "a.csv with 3 more"."""
     first = min(item.path for item in items)
     return first if len(items) == 1 else f"{first} with {len(items) - 1:,} more"
 
 
 def period_phrase(period: int, has_periods: bool) -> str:
+    """The words " in the period ..." for a message, or "" for a state without periods."""
     if period == ALL_TIME and not has_periods:
         return ""
     return f" in the period {start_text(period) or 'of rows without a time'}"

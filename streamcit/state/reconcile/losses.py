@@ -1,8 +1,8 @@
-"""Decide what becomes of the rows of files that have gone, when no other files hold them.
+"""Decide what becomes of the rows of files that have gone, when no other files hold those rows.
 
-A test that lacks some expired rows is still valid, and one with doubled rows is not. So the rows
-stay only where the files look expired (`expiry.py`). Otherwise their period is counted from the
-files that it has now. Without periods nothing tells the two cases apart, and the user must choose.
+A test that lacks some expired rows is still valid, but a test with doubled rows is not. So the rows
+stay only if the files look expired (`expiry.py`). Otherwise their period is counted again from its
+current files. Without periods, expiry cannot be told from a rewrite, and the user must choose.
 """
 
 from collections.abc import Mapping
@@ -25,6 +25,7 @@ from streamcit.state.times import start_text
 def decide_losses(
     periods: Mapping[int, PeriodItems], situation: Situation, young: Ledger, remarks: Remarks
 ) -> None:
+    """Mark each gone file's share as expired or dropped, or leave it for a later update."""
     with_gone = [period for period in periods.values() if period.gone]
     if situation.on_missing == "drop":
         for period in with_gone:
@@ -66,7 +67,7 @@ def _decide_period(
             item.reason = "a file that is not ready yet may replace it"
             continue
         if item.is_lost and item.entry.table in situation.tables:
-            # A table's listing is the whole truth, so the rows that it dropped were deleted.
+            # A table's listing is authoritative, so the rows that it dropped were deleted.
             if keeps and not files:
                 item.role, item.reason = Role.EXPIRED, "--on-missing keep"
             else:
@@ -118,7 +119,7 @@ def _warn_of_kept_rows(
 def _decide_without_periods(period: PeriodItems, situation: Situation, remarks: Remarks) -> None:
     policy = situation.on_missing
     lost = [item for item in period.items if item.is_lost and item.path not in situation.unready]
-    # A table's listing is the whole truth, so the rows that it dropped were deleted.
+    # A table's listing is authoritative, so the rows that it dropped were deleted.
     unclear = [
         item
         for item in lost
@@ -168,7 +169,10 @@ def _unclear_loss(lost: list[Item], situation: Situation) -> DataError:
 
 
 def ignore_changed_files(periods: Mapping[int, PeriodItems], situation: Situation) -> Ledger:
-    """Without periods, --on-missing keep keeps a changed file's old rows in place of its new."""
+    """Under --on-missing keep without periods, ignore the new content of changed files.
+
+    Their old rows stay counted. Return the ledger entries of the ignored files.
+    """
     ignored: Ledger = {}
     for period in () if situation.has_periods else periods.values():
         kept = {
@@ -184,7 +188,11 @@ def ignore_changed_files(periods: Mapping[int, PeriodItems], situation: Situatio
 
 
 def may_recount(period: PeriodItems, situation: Situation, remarks: Remarks) -> bool:
-    """A recount loses the rows that no file holds. Under --on-missing keep it is left undone."""
+    """Whether to recount the period, given that a recount loses the rows that no file holds.
+
+    Under --on-missing keep, such a recount is skipped and the dropped shares are restored. Other
+    policies may set `remarks.refusal`.
+    """
     when = period_phrase(period.start, situation.has_periods)
     expired = [item for item in period.items if Role.EXPIRED in (item.role, item.previous_role)]
     expired = [item for item in expired if item.is_stored]
@@ -192,7 +200,7 @@ def may_recount(period: PeriodItems, situation: Situation, remarks: Remarks) -> 
         for item in period.items:
             if item.is_stored and not item.counts:
                 item.role = Role.COUNTED if item.exists else Role.EXPIRED
-            if not item.exists:  # The files that came up to now are not its replacement.
+            if not item.exists:  # Files added so far must not count as this one's replacement.
                 item.joined = situation.commit
         remarks.warnings.pop("recounted_period", None)
         remarks.guess(

@@ -1,7 +1,7 @@
-"""Find new files that repeat some rows of others: half of a compaction, or a rewritten day.
+"""Find new files that repeat some rows of others, such as half of a compaction or a rewritten day.
 
-Sums cannot show that, but the samples in fingerprints can, if rows have exact times. As with
-duplicates, fingerprints only nominate a file, and digests decide.
+Hash sums cannot show a partial overlap, but the samples in fingerprints can, if rows have exact
+times. As with duplicates, fingerprints only select candidates, and digests decide.
 """
 
 import itertools
@@ -22,6 +22,7 @@ FingerprintsByItem = Mapping[Item, Fingerprint]
 
 
 def overlapping(period: PeriodItems, comparer: DigestComparer) -> list[Item]:
+    """The period's new files that repeat some rows of other files."""
     counted = [i for i in period.items if i.exists and i.counts and i.fingerprint.is_timed]
     suspects = [item for item in counted if not item.is_stored and not item.entry.table]
     if not suspects:
@@ -43,7 +44,7 @@ def overlapping(period: PeriodItems, comparer: DigestComparer) -> list[Item]:
 
 
 def share_rows(items: Iterable[Item], others: Iterable[Item]) -> bool:
-    """Whether some two files, one of each kind, have the same rows with exact times."""
+    """Whether any of `items` shares rows that have exact times with any of `others`."""
     holders = _index_by_sample(
         {item: item.fingerprint for item in items if item.fingerprint.is_timed}
     )
@@ -71,7 +72,7 @@ def _index_by_sample(by_item: FingerprintsByItem) -> dict[Sample, set[Item]]:
 
 
 def _sharers(own: Fingerprint, holders: Mapping[Sample, set[Item]]) -> list[Item]:
-    """The files that each share more of its sampled rows than chance would explain."""
+    """The files that share more sampled rows with `own` than chance would explain."""
     shared = Counter(item for sample in own.sampled for item in holders.get(sample, ()))
     fewest = _fewest_shared_samples(own)
     return [item for item, count in shared.items() if count >= fewest]
@@ -90,7 +91,11 @@ def _shares_enough(item: Item, own: Fingerprint, holders: Mapping[Sample, set[It
 
 
 def _repeating(suspects: list[Item], by_item: FingerprintsByItem) -> list[Item]:
-    """Parts of other files are taken first, so that a file which holds them can be counted."""
+    """The suspects that repeat rows of other files.
+
+    Files that are contained in others are found first, so that a file which contains them can
+    count.
+    """
     holders, rest, found = _index_by_sample(by_item), dict(by_item), []
     # A file stays pending while it shares any row, since the others may go one at a time.
     pending_first = sorted(suspects, key=lambda item: item.previous_role is not Role.PENDING)
@@ -112,7 +117,11 @@ def _repeating(suspects: list[Item], by_item: FingerprintsByItem) -> list[Item]:
 def _possible_originals(
     item: Item, by_item: FingerprintsByItem, holders: Mapping[Sample, set[Item]]
 ) -> Iterator[list[Fingerprint]]:
-    """One file, as in a rewrite; then all counted files, and all others, as in a compaction."""
+    """Yield sets of files whose rows the item may repeat.
+
+    First come single files, as in a rewrite. Then come all stored files, and all other files, as in
+    a compaction.
+    """
     own = by_item[item]
     sharers = (other for other in _sharers(own, holders) if other is not item)
     yield from ([by_item[other]] for other in itertools.islice(sharers, _SHARERS_TRIED))
@@ -125,7 +134,11 @@ def _possible_originals(
 
 
 def _repeats(own: Fingerprint, others: list[Fingerprint], as_part: bool) -> bool:
-    """Whether it is part of the others, or else holds some of them, and no row occurs twice."""
+    """Whether `own` is contained in the others (`as_part`), or else contains some of them.
+
+    The answer is False if a sampled row occurs twice on either side, since rows may then match by
+    chance.
+    """
     if not as_part:
         others = [other for other in others if own.may_contain(other)]
     if not others or own.repeats.max() > 1:
@@ -133,7 +146,7 @@ def _repeats(own: Fingerprint, others: list[Fingerprint], as_part: bool) -> bool
     union = summed(others)
     if union.repeats.max() > 1:
         return False
-    # Two hosts that report at the same regular times share all their healthy rows.
+    # Two hosts that report at the same regular times have equal rows whenever both are healthy.
     if own.rows == union.rows and _fewest_shared_samples(own) == _MOST_SHARED_SAMPLES:
         return False
     # Shared rows of a small file are too few to show in the sample of the union.
@@ -147,8 +160,10 @@ def _times_overlap(first: Fingerprint, second: Fingerprint) -> bool:
 
 
 def _fewest_shared_samples(fingerprint: Fingerprint) -> int:
-    """How many sampled rows other files must share. Fewer will do where the times are so fine
-    that few rows even have the same one."""
+    """How many sampled rows another file must share for chance to be ruled out.
+
+    Fewer are needed if the times are so precise that few rows have the same time.
+    """
     tick = math.gcd(fingerprint.first, fingerprint.last, 3_600_000)
     density = fingerprint.rows * tick / (fingerprint.last - fingerprint.first)
     counts = range(2, _MOST_SHARED_SAMPLES)

@@ -1,4 +1,4 @@
-"""From the ledger to the items of the periods that an update has to look at, and back."""
+"""Convert ledger entries to the items of the periods that changed, and items back to entries."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -19,6 +19,7 @@ from streamcit.state.reconcile.items import Item, PeriodItems, Presence, Situati
 
 
 def changed_periods(situation: Situation) -> dict[int, PeriodItems]:
+    """The items of each period in which some share may get a new role."""
     periods = {start: PeriodItems(start) for start in sorted(_changed_starts(situation))}
     for name, entry in situation.known.items() if periods else ():
         is_missing = name in situation.missing
@@ -42,7 +43,7 @@ def changed_periods(situation: Situation) -> dict[int, PeriodItems]:
 
 
 def _shares_of(entry: Entry) -> Mapping[int, Share]:
-    """A file whose counted rows are unknown gets a share without rows, which nothing matches."""
+    """An entry's shares. If its counted rows are unknown, an empty share that matches nothing."""
     if entry.shares is not None and entry.kind is not Kind.IGNORED:
         return entry.shares
     return {ALL_TIME: Share(NO_ROWS, Role.EXPIRED if entry.kind is Kind.GONE else Role.COUNTED)}
@@ -87,10 +88,11 @@ def _known_item(name: str, entry: Entry, start: int, share: Share, situation: Si
 
 
 def _reopen_duplicates(period: PeriodItems, situation: Situation) -> None:
-    """Count again the duplicates that may not stand. The search finds those that do.
+    """Mark doubtful duplicates as counted, so that the search must confirm them again.
 
-    Format version 2 left files out without proof. Of those, a copy of one file can always be
-    proved now. The input of a half-deleted compaction cannot, so it waits for a rebuild.
+    Format version 2 left files out as duplicates without proof. A copy of a single file can always
+    be proved now. An input of a compaction whose other inputs are deleted cannot, so it stays a
+    duplicate until a rebuild.
     """
     counted = defaultdict(set)
     for item in period.items:
@@ -102,7 +104,7 @@ def _reopen_duplicates(period: PeriodItems, situation: Situation) -> None:
         originals = counted[item.group]
         may_be_proved = situation.on_missing == "rebuild" or item.fingerprint.content in originals
         is_doubtful = not originals or (may_be_proved and not item.is_proved)
-        if not item.exists:  # A file that takes its place must not inherit a doubtful role.
+        if not item.exists:  # A file that replaces this one must not inherit a doubtful role.
             item.group = 0 if is_doubtful else item.group
         elif not situation.skips_copies or (is_doubtful and item.is_listed):
             item.role, item.group, item.is_proved, item.is_unchecked = Role.COUNTED, 0, True, True

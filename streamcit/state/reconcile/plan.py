@@ -1,16 +1,16 @@
-"""From the ledger and a listing to a plan: which rows to add, and which periods to count again.
+"""Make a plan from the ledger and a listing: which rows to add, and which periods to count again.
 
-One rule always holds: in each period, the stored counts are the sum of the shares whose role is
-COUNTED or EXPIRED, and of the batches. `reconcile` gives every share of the periods that changed
-its new role. Where the counted shares have only gained members, their rows are added. Where they
-have lost one, the period is counted again from its files, because counts cannot be subtracted.
+One invariant always holds: in each period, the stored counts are the sum of the shares whose role
+is COUNTED or EXPIRED, and of the batches. `reconcile` gives a new role to every share of the
+periods that changed. If a period has only gained counted shares, their rows are added. If it has
+lost one, the period is counted again from its files, because counts cannot be subtracted.
 
 The roles come from four steps, in this order:
 
-1. A log that grew takes the place of its shorter self, and only its tail is new (`duplicates.py`).
-2. Files that hold the same rows count once (there too).
+1. A log that grew replaces its earlier version, and only its tail is new (`duplicates.py`).
+2. Files that hold the same rows count once (also `duplicates.py`).
 3. A new file that repeats only some rows of others is left pending (`overlaps.py`).
-4. Files that have gone have expired, or else their rows are dropped (`losses.py`).
+4. Files that have gone are taken to have expired, or else their rows are dropped (`losses.py`).
 
 For example, a state has counted a and b on Monday, and c and d on Tuesday. Then:
 
@@ -22,9 +22,9 @@ For example, a state has counted a and b on Monday, and c and d on Tuesday. Then
     cd2, which is cd less a user   cd2 pending, if times are exact   nothing to count
     cd is deleted                  cd2 counted                       count Tuesday again
 
-In the first line, the fingerprints of c and d add up to that of cd. That only nominates them, so
-the first plan asks for the digests of all three files. The caller reads those, puts them in the
-entries, and calls `reconcile` again. Only a plan that asks for nothing is carried out.
+In the first line, the fingerprints of c and d add up to that of cd. That only makes them
+candidates, so the first plan asks for the digests of all three files. The caller reads those, puts
+them in the entries, and calls `reconcile` again. Only a plan that asks for nothing is carried out.
 """
 
 from collections import Counter, defaultdict
@@ -61,7 +61,7 @@ from streamcit.state.reconcile.periods import changed_periods, new_entries
 class Recount(NamedTuple):
     rows_before: int
     rows_after: int
-    last_joined: int  # the latest commit that counted any of the files whose rows go; -1 if none
+    last_joined: int  # the latest commit that added a file whose rows are dropped, or -1
 
 
 @dataclass
@@ -69,13 +69,13 @@ class UpdatePlan:
     digests_wanted: Mapping[str, set[Columns]]  # If there are any, the rest is not decided yet.
     remarks: Remarks = field(default_factory=Remarks)
     entries: Ledger = field(default_factory=dict)  # the changes to the ledger
-    # By file, the periods whose rows are to be counted: of all of it, or of its new tail.
+    # The periods to count of each file: `files` for the whole file, and `tails` for its new tail.
     files: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     tails: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     recounts: dict[int, Recount] = field(default_factory=dict)
-    new_rows: Counter[int] = field(default_factory=Counter)  # what each period gains
-    withheld_rows: Counter[str] = field(default_factory=Counter)  # new, but left out; by the reason
-    # Of the periods that are counted again, the files that may hold rows which have only just come.
+    new_rows: Counter[int] = field(default_factory=Counter)  # the rows that each period gains
+    withheld_rows: Counter[str] = field(default_factory=Counter)  # new rows left out, by reason
+    # For each file that may hold really new rows, its periods that are being counted again.
     new_in_recounts: dict[str, set[int]] = field(default_factory=lambda: defaultdict(set))
     lost: set[str] = field(default_factory=set)  # missing files whose rows no other file holds
     unmatched: set[str] = field(default_factory=set)  # new files whose rows no other file holds
@@ -95,8 +95,8 @@ def reconcile(situation: Situation) -> UpdatePlan:
 
     young = _unneeded_young_files(situation, periods)
     if young and not comparer.wanted:
-        settled = {name: entry for name, entry in situation.new.items() if name not in young}
-        situation = replace(situation, new=settled)
+        old_enough = {name: entry for name, entry in situation.new.items() if name not in young}
+        situation = replace(situation, new=old_enough)
         periods, matcher = _matched(situation, comparer)
     if not comparer.wanted and situation.skips_copies and situation.on_missing != "keep":
         _hold_back_overlaps(periods, comparer)
@@ -124,6 +124,7 @@ def reconcile(situation: Situation) -> UpdatePlan:
 def _matched(
     situation: Situation, comparer: DigestComparer
 ) -> tuple[dict[int, PeriodItems], Matcher]:
+    """Collect the changed periods, and apply steps 1 and 2 to them."""
     periods, matcher = changed_periods(situation), Matcher(comparer, situation.skips_copies)
     for period in periods.values():
         follow_growth(period, situation)
@@ -132,7 +133,7 @@ def _matched(
 
 
 def _unneeded_young_files(situation: Situation, periods: Mapping[int, PeriodItems]) -> Ledger:
-    """Young files were read only in case they hold the rows of a missing one."""
+    """The young files that hold no rows of a missing file, which is why they were read."""
     young = {name: entry for name, entry in situation.new.items() if name in situation.young}
     for period in periods.values() if young else ():
         for item in [*(item for item in period.items if item.is_stored), *period.additions]:
@@ -142,7 +143,10 @@ def _unneeded_young_files(situation: Situation, periods: Mapping[int, PeriodItem
 
 
 def _hold_back_overlaps(periods: Mapping[int, PeriodItems], comparer: DigestComparer) -> None:
-    """The whole file waits, since its other periods may have too few rows to show an overlap."""
+    """Leave each overlapping file pending, in all of its periods.
+
+    Its other periods may overlap too, but have too few rows to show that.
+    """
     names = {item.name for period in periods.values() for item in overlapping(period, comparer)}
     for period in periods.values() if names else ():
         for item in period.items:
@@ -151,6 +155,7 @@ def _hold_back_overlaps(periods: Mapping[int, PeriodItems], comparer: DigestComp
 
 
 def _choose_reads(period: PeriodItems, situation: Situation, plan: UpdatePlan) -> None:
+    """Add to the plan what to read for one period: its new rows, or all rows for a recount."""
     start = period.start
     plan.overlapping.update(i.name for i in period.items if i.exists and i.role is Role.PENDING)
     if pending := [

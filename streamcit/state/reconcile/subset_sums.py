@@ -1,7 +1,8 @@
-"""Find two sets of files whose fingerprints add up to the same.
+"""Find two sets of files whose fingerprints have the same sum.
 
-That is hard in general. So the search tries what compactors do, which is to join neighbours by
-name or by age, and then every choice among a few likely files.
+This is the subset-sum problem, which is hard in general. So the search first tries what compaction
+jobs do, which is to join files that are consecutive by name or by age. It then tries every subset
+of a few likely files.
 """
 
 import math
@@ -15,12 +16,14 @@ _MOST_EQUAL = 4
 
 
 class Equality(NamedTuple):
-    left: list[int]  # positions
+    left: list[int]  # the indices of files
     right: list[int]
     log2_trials: float  # log2 of the number of choices that had the right number of rows
 
 
 class Sums:
+    """Searches files' row counts and hash sums. A file is an index, and a target a list of them."""
+
     def __init__(self, rows: Sequence[int], totals: Sequence[int]) -> None:
         self._rows, self._totals = np.array(rows, np.int64), np.array(totals, np.uint64)
 
@@ -30,7 +33,7 @@ class Sums:
         return [target for target in targets if self._rows[target].sum() >= fewest]
 
     def consecutive(self, order: Sequence[int], targets: Sequence[list[int]]) -> Iterator[Equality]:
-        """Neighbours in this order that add up to a target."""
+        """Yield the sets of files, consecutive in this order, that add up to a target."""
         places = np.array(order, np.int64)
         rows = np.concatenate([[0], self._rows[places].cumsum()])
         totals = np.concatenate([np.zeros(1, np.uint64), self._totals[places].cumsum()])
@@ -45,12 +48,12 @@ class Sums:
                     yield Equality(target, run, math.log2(len(starts)))
 
     def subsets(self, places: Sequence[int], target: list[int]) -> Iterator[Equality]:
-        """Any of the places that add up to the target, in 2**(places / 2) steps."""
+        """Yield the subsets of `places` that add up to the target, in 2**(len / 2) steps."""
         for signs, log2_trials in self._solved(places, (0, 1), target):
             yield Equality(target, [k for k, sign in signs if sign], log2_trials)
 
     def equal_subsets(self, places: Sequence[int]) -> Iterator[Equality]:
-        """Any of the places that add up to any others, in 3**(places / 2) steps."""
+        """Yield pairs of disjoint subsets of `places` with equal sums, in 3**(len / 2) steps."""
         for signs, log2_trials in self._solved(places, (0, 1, -1), []):
             left, right = ([k for k, sign in signs if sign == side] for side in (1, -1))
             if left and right and left[0] < right[0]:
@@ -59,7 +62,10 @@ class Sums:
     def _solved(
         self, places: Sequence[int], signs: tuple[int, ...], target: list[int]
     ) -> Iterator[tuple[list[tuple[int, int]], float]]:
-        """Meet in the middle (Horowitz and Sahni, 1974). The fewest files come first."""
+        """Yield signs for the files whose signed sum equals the target, fewest files first.
+
+        The method is meet in the middle (Horowitz and Sahni, 1974).
+        """
         halves = places[: len(places) // 2], places[len(places) // 2 :]
 
         def meeting(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,7 +96,7 @@ class Sums:
 
 
 def _all_sums(values: np.ndarray, signs: tuple[int, ...]) -> np.ndarray:
-    """Digit k of a sum's position, in base len(signs), chooses the sign of value k."""
+    """All signed sums. Digit k of a sum's index, in base len(signs), is the sign of value k."""
     sums = np.zeros(1, values.dtype)
     for value in values:
         sums = np.concatenate([sums, sums + value, sums - value][: len(signs)])

@@ -1,1 +1,1 @@
-"""A state's own files. Start at `manifest.py` for what is stored, and `commits.py` for how."""
+"""A state's own files. `manifest.py` has what is stored, and `commits.py` how it is committed."""

@@ -1,7 +1,7 @@
 """The key of a state's caches: its scores, its result, and each period's p-value.
 
-A cache is used only by the code that made it. After any change to that code, a state works them
-out again from its counts, so a correction reaches every state. Other changes cost nothing.
+A cache is used only by the code that made it. After any change to that code, a state recomputes its
+caches from its counts, so a correction reaches every state. Changes to other code keep them.
 """
 
 import hashlib
@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[2]
-# All that turns stored counts into a result. A test traces a rescoring, to check this list.
+# The code that turns stored counts into a result. A test traces a rescoring, to check this list.
 COMPUTING_CODE = (
     "analysis",
     "counts",
@@ -46,6 +46,6 @@ def computing_files() -> list[Path]:
 
 
 def without_prose(source: bytes) -> bytes:
-    """Without comments, docstrings and blank lines. Parsing would take ten times as long."""
+    """Strip comments, docstrings and blank lines. Parsing would take ten times as long."""
     code = b"".join(filter(None, _PROSE_OR_STRING.split(source)))
     return b"\n".join(filter(None, map(bytes.rstrip, code.splitlines())))

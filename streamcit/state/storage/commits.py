@@ -1,9 +1,9 @@
-"""Open the latest commit, publish the next, and clean up behind it.
+"""Open the latest commit, publish the next one, and delete the files that are no longer needed.
 
-Commit n + 1 exists once its manifest does, and only one writer can create that. Every file is
-named for the commit it was written for. A file of commit n or before that commit n does not name
-can never be named again, so cleaning needs no clocks and no locks. Whoever still wanted it finds
-a newer commit, and starts again from that.
+Commit n + 1 exists once its manifest does, and only one writer can create that manifest. Every
+file's name has the number of the commit that it was written for. If a file has a number up to n,
+and commit n does not refer to it, then no later commit can. So deleting it needs no clocks and no
+locks. A reader or writer that still wanted the file finds a newer commit, and starts again.
 """
 
 import random
@@ -41,7 +41,7 @@ class LostRace(Exception):
 
 
 def latest(store: Store) -> Manifest | None:
-    """The latest commit, with all of its files present. None if there is no state yet."""
+    """The latest commit, checked to have all of its files. None if there is no state yet."""
     for _ in range(_ATTEMPTS):
         sizes = store.sizes()
         numbers = commit_numbers(sizes)
@@ -63,7 +63,7 @@ def latest(store: Store) -> Manifest | None:
 
 
 def on_latest(store: Store, action: Callable[[Manifest | None], Output]) -> Output:
-    """Run the action on the latest commit, and again whenever a writer gets in its way."""
+    """Run the action on the latest commit, and retry it if another writer interferes."""
     for attempt in range(_ATTEMPTS):
         base = latest(store)
         try:
@@ -79,7 +79,7 @@ def on_latest(store: Store, action: Callable[[Manifest | None], Output]) -> Outp
 
 
 def publish(store: Store, base: Manifest, draft: Manifest) -> Manifest:
-    """Make the draft the commit after `base`, or raise Overtaken."""
+    """Make the draft the commit after `base`, or raise LostRace."""
     identity = uuid.uuid4().hex
     draft = replace(draft, number=base.number + 1, lineage=(*base.lineage[-_LINEAGE:], identity))
     try:
@@ -92,22 +92,23 @@ def publish(store: Store, base: Manifest, draft: Manifest) -> Manifest:
             "again is safe: no file or batch_id is counted twice."
         ) from error
     if max(commit_numbers(sizes), default=0) > draft.number:
-        # Either others have built on it, or its number was free only because of a clean-up.
+        # Either other writers have built on this commit, or a clean-up had freed its number.
         newest = latest(store)
         if newest is None or identity not in newest.lineage:
             raise LostRace
         return draft
-    # The commit before stays whole too, so that most readers at work never notice. One of an
-    # older format goes at once, since it may hold a URL's signature.
+    # The previous commit's files are kept too, so that most current readers can finish. A commit
+    # in an older format is deleted at once, since it may hold a URL's signature.
     _delete_unreferenced(store, sizes, [base, draft] if base.version == draft.version else [draft])
     return draft
 
 
 def clean_up(store: Store, base: Manifest) -> Manifest:
-    """Clean up after writers that were killed, when there is nothing new to commit.
+    """Delete files that killed writers left behind, when there is nothing new to commit.
 
-    Files for the next commit may belong to a writer at work. Only taking that commit's number
-    makes them safe to delete. Such a writer then tries again, and is left in peace for a while.
+    Files written for the next commit may belong to a live writer. They are safe to delete only
+    after an empty commit has taken that number. A live writer then retries with RETRY_MARK in its
+    file names, and such files are left alone for an hour.
     """
     files = store.files()
     if commit_numbers(files)[-1:] != [base.number]:
@@ -131,7 +132,7 @@ def clean_up(store: Store, base: Manifest) -> Manifest:
 
 
 def upgraded(store: Store, draft: Manifest) -> Manifest:
-    """The draft in the current format. Counts stay where they are, and the ledger is rewritten."""
+    """The draft in the current format version. Only the ledger's files are rewritten."""
     if draft.version == FORMAT_VERSION:
         return draft
     entries = ledger_files.read_ledger(store, draft)
@@ -145,7 +146,7 @@ def upgraded(store: Store, draft: Manifest) -> Manifest:
 
 
 def _delete_unreferenced(store: Store, names: Iterable[str], commits: list[Manifest]) -> None:
-    """Delete the files, up to the last of these commits, that none of them names."""
+    """Delete the files, numbered up to the last of these commits, that none refers to."""
     kept = {commit_name(manifest.number) for manifest in commits}
     kept.update(blob.name for manifest in commits for blob in manifest.blobs())
     dead = [name for name in set(names) - kept if (written_for(name) or 0) <= commits[-1].number]

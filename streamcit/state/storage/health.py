@@ -1,7 +1,7 @@
-"""When an update last finished, and why the last one did not.
+"""Record when an update last finished, and why the last one failed.
 
-These two files change in place, outside the commits: an update that finds nothing new, or that
-stops, leaves the counts and the manifest exactly as they were.
+The two files for this are overwritten in place, outside the commits. So an update that finds
+nothing new, or that fails, leaves the counts and the manifest exactly as they were.
 """
 
 import json
@@ -25,21 +25,21 @@ class Health(NamedTuple):
 
 def read_health(store: Store, committed_at: str | None) -> Health:
     beat = store.stat(_HEARTBEAT)
-    # The heartbeat is written last. The later of the two times may be from a clock that was wrong.
+    # The heartbeat is written after the commit. Taking the later of the two times instead could
+    # preserve the time of a wrong clock.
     updated_at = time_text(beat.modified) if beat and beat.modified else committed_at
     try:
         blocked = json.loads(store.read(_BLOCKED))
         return Health(updated_at, Message.from_json(blocked["reason"]), str(blocked["since"]))
     except MissingBlob:
         return Health(updated_at, None, None)
-    except (ValueError, KeyError, TypeError):  # Its writer was killed, or is at work.
+    except (ValueError, KeyError, TypeError):  # The file is only partly written.
         return Health(updated_at, as_message("The last update stopped. Run one to see why."), None)
 
 
 def note_finished(store: Store, unblocks: bool) -> None:
-    with suppress(
-        StorageError, failing_to="write the heartbeat"
-    ):  # The counts are safe without it.
+    # The counts are safe without the heartbeat.
+    with suppress(StorageError, failing_to="write the heartbeat"):
         store.write(_HEARTBEAT, b"", is_durable=False)
         if unblocks:
             store.delete([_BLOCKED])

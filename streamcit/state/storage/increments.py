@@ -1,4 +1,8 @@
-"""Counts in files. An increment is one update's counts, or several compacted, split by shard."""
+"""Read and write a state's counts.
+
+An increment is the counts of one update, or of several compacted updates. It has a file for each
+shard. A stratum may occur in several increments, and its counts add.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -21,14 +25,14 @@ from streamcit.state.storage.store import Store
 from streamcit.stats.tables.strata import Strata, starts_of
 
 _SHARD_CELLS = 600_000
-# A packed cell takes about a twentieth of the memory of a cell in a merge. So a task can hold this
-# many times its limit of cells in packed form, beside a merge of half its limit.
+# A packed cell with a unit takes about 12 bytes, and the budget allows 260 for a merged cell. So
+# a task can hold this many times its limit of cells packed, beside a merge of half its limit.
 _PACKED_FACTOR = 8
 
 
 @dataclass(frozen=True)
 class Stored:
-    """Segments of one state, and the codes to give their levels when they are read."""
+    """Some increments of one state, and the recoding to apply to their levels when read."""
 
     store: Store
     increments: Sequence[Increment]
@@ -39,14 +43,14 @@ class Stored:
         return sum(part.load for increment in self.increments for part in increment)
 
     def within(self, shard: Shard) -> "Stored":
-        """Only the files that a task for this shard needs."""
+        """The same counts, with only the files that overlap the shard."""
         parts = (part for increment in self.increments for part in increment)
         return Stored(
             self.store, [tuple(p for p in parts if p.shard.overlaps(shard))], self.recoding
         )
 
     def read(self, shard: Shard, hashes: np.ndarray | None = None) -> Iterator[Packed]:
-        """The shard's strata, or those of them that have one of the sorted `hashes`."""
+        """Yield the shard's counts from each file. Sorted `hashes` select only those strata."""
         for part in self.within(shard).increments[0]:
             table = self.store.read_table(part.blob)
             stored = stored_numbers(table["hash"])
@@ -66,6 +70,8 @@ class Stored:
 
 @dataclass(frozen=True)
 class StoredShards:
+    """The sum of stored counts, as shards that a reduction can run on."""
+
     engine: Engine
     sources: Sequence[Stored]
 
@@ -84,19 +90,22 @@ def write_increments(
     periods: np.ndarray | None,
     wanted: Collection[int],
 ) -> dict[int, Subset]:
-    """An increment for each wanted period that has cells. `periods` has one for each code of X."""
+    """Write an increment for each wanted period that has cells, and return them by period.
+
+    `periods` gives the period of each code of X. It is None if all rows are in ALL_TIME.
+    """
     task = partial(_write, store, commit, recoding, periods, frozenset(wanted))
     return shards.reduce(Reduction(task, _join_shards, in_pieces=True))
 
 
 def rewritten(engine: Engine, sources: Sequence[Stored], store: Store, commit: int) -> Subset:
-    """The sum of the sources, as one increment."""
+    """Write the sum of the sources as one increment."""
     written = write_increments(StoredShards(engine, sources), store, commit, None, None, [ALL_TIME])
     return written.get(ALL_TIME, Subset())
 
 
 def is_fragmented(increment: Increment, engine: Engine) -> bool:
-    """Whether it lies in far more files than it needs, as when one scan held many periods."""
+    """Whether the increment has far more files than it needs, as after a many-period scan."""
     return len(increment) > 4 * len(_shards_for(sum(part.load for part in increment), engine)) + 4
 
 
@@ -112,9 +121,9 @@ def _reduce_shard(
     load = sum(source.load for source in sources)
     if not reduction.in_pieces or load <= limits.cells:
         return whole.reduce(reduction, shard)
-    # Pieces that repeat each other's cells would make a compaction useless. So a stratum with too
-    # many units is cut by ranges of their hashes, which share no cells.
-    # Without units the first part has none, and then nothing more is read.
+    # A compaction would save nothing if its pieces repeated each other's cells. So a stratum with
+    # too many units is split by ranges of the units' hashes, which share no cells.
+    # In a state without units, this count stops after the first file.
     entries = sum(takewhile(bool, (len(part.unit) for part in _read(sources, shard))))
     if entries <= limits.cells:
         return whole.reduce(replace(reduction, in_pieces=False), shard)
@@ -142,6 +151,7 @@ def _read(sources: Sequence[Stored], shard: Shard) -> Iterator[Packed]:
 
 
 def _of_units(packed: Packed, units: Shard) -> Packed:
+    """The cells whose unit's hash is in the range `units`."""
     cells = np.flatnonzero(units.holds(packed.unit))
     owners = starts_of(packed.sizes).searchsorted(cells, "right") - 1
     return _of_cells(packed, _keys_of(packed), cells, owners)
@@ -152,7 +162,7 @@ def _keys_of(packed: Packed) -> Keys:
 
 
 def _of_cells(packed: Packed, keys: Keys, cells: np.ndarray, owners: np.ndarray) -> Packed:
-    """The cells at these rising positions, which lie in the strata `owners`."""
+    """The cells at these increasing positions. `owners` has the stratum of each."""
     firsts = np.flatnonzero(np.diff(owners, prepend=-1))
     tables = Strata(
         np.append(firsts, len(cells)), packed.x[cells], packed.y[cells], packed.n[cells]
@@ -200,7 +210,7 @@ def _by_period(packed: Packed, periods: np.ndarray | None) -> Iterator[tuple[int
 
 
 def _join_shards(first: dict[int, Subset], second: dict[int, Subset]) -> dict[int, Subset]:
-    """Join the shards of each period's one increment."""
+    """Combine the outputs of two shards, keeping one increment for each period."""
     joined = first | second
     for period in first.keys() & second.keys():
         both = Subset.sum([first[period], second[period]])
@@ -238,6 +248,7 @@ def _from_table(table: pa.RecordBatch) -> Packed:
 
 
 def stored_numbers(array: pa.Array) -> np.ndarray:
+    """A numpy view of an Arrow array of numbers that has no nulls."""
     dtype = np.dtype(str(array.type))
     return np.frombuffer(
         array.buffers()[1] or b"", dtype, len(array), array.offset * dtype.itemsize
@@ -245,7 +256,7 @@ def stored_numbers(array: pa.Array) -> np.ndarray:
 
 
 def _positions(stored: np.ndarray, hashes: np.ndarray) -> np.ndarray:
-    """Where the hashes are. Different keys may share one, so a hash can match several rows."""
+    """The rows of `stored` that match `hashes`. Keys may collide, so a hash can match many."""
     hashes = hashes[hashes.searchsorted(stored[0]) : hashes.searchsorted(stored[-1], "right")]
     first = stored.searchsorted(hashes)
     matches = stored.searchsorted(hashes, "right") - first

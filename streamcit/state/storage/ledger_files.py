@@ -1,4 +1,4 @@
-"""The ledger as Arrow files. docs/state-format.md describes their columns."""
+"""Read and write the ledger as Arrow files. docs/state-format.md describes their columns."""
 
 import functools
 import json
@@ -29,8 +29,10 @@ from streamcit.state.storage.tiers import first_to_merge
 
 _FINGERPRINT = f"qQqq{8 * BUCKETS}s"
 _SHARE = struct.Struct(f"<qiiQ{_FINGERPRINT}")  # period, role, whether it is proved, group
-_DIGEST = struct.Struct(f"<qq{_FINGERPRINT}")  # period, the position of its set of columns
-_OLD_SHARE = struct.Struct(f"<qQ{_FINGERPRINT}")  # period, the total of the share that it equals
+_DIGEST = struct.Struct(f"<qq{_FINGERPRINT}")  # period, the index of the digest's set of columns
+_OLD_SHARE = struct.Struct(
+    f"<qQ{_FINGERPRINT}"
+)  # period, the total of the share that it duplicates
 _NUMBERS = ("size", "modified", "lines", "offset", "anchor", "is_signed", "joined", "is_partial")
 _TEXTS = ("version", "table")
 _ROLES = tuple(Role)
@@ -56,7 +58,7 @@ def read_ledger(store: Store, manifest: Manifest) -> Ledger:
 
 
 def extended(store: Store, commit: int, blobs: Sequence[Blob], entries: Ledger) -> tuple[Blob, ...]:
-    """The ledger's files after these changes."""
+    """Write the changed entries, compacting if that is due. Return the ledger's new files."""
     if not entries:
         return tuple(blobs)
     table = _to_table(entries)
@@ -68,7 +70,7 @@ def extended(store: Store, commit: int, blobs: Sequence[Blob], entries: Ledger) 
 
 
 def _latest_entries(table: pa.RecordBatch, keeps_forgotten: bool) -> pa.RecordBatch:
-    """An entry that cancels another is needed only while older files remain."""
+    """Keep the last entry of each name. FORGOTTEN ones matter only if older files remain."""
     latest = {name: position for position, name in enumerate(table["name"].to_pylist())}
     positions = list(latest.values())
     if not keeps_forgotten:
@@ -77,7 +79,7 @@ def _latest_entries(table: pa.RecordBatch, keeps_forgotten: bool) -> pa.RecordBa
     return table.take(as_arrow(np.array(positions, np.int64)))
 
 
-@functools.lru_cache(maxsize=8)  # `watch` reads the same few files at every update.
+@functools.lru_cache(maxsize=8)  # The `watch` command reads the same few files at every update.
 def _decoded(data: bytes) -> Mapping[str, Entry]:
     table = table_in(data)
     names, present = list(map(os.fsdecode, table["name"].to_pylist())), table.schema.names
@@ -145,7 +147,11 @@ def _old_shares(data: bytes | None, kind: Kind) -> dict[int, Share] | None:
 
 
 def _from_version_2(ledger: Ledger, has_window: bool) -> Ledger:
-    """There a duplicate named a counted share by its total, which now names their group."""
+    """Convert version 2's links between duplicates to groups.
+
+    In version 2, a duplicate referred to a counted share by that share's `total`. The total now
+    becomes the number of their group.
+    """
     groups = {(p, s.group) for entry in ledger.values() for p, s in (entry.shares or {}).items()}
     for name, entry in ledger.items():
         shares = entry.shares and {
@@ -182,7 +188,7 @@ def _packed_shares(shares: Mapping[int, Share] | None) -> bytes | None:
 
 
 def _packed_digests(entry: Entry) -> tuple[bytes | None, bytes]:
-    """The sets of columns, with the file's own first; and the digests."""
+    """Encode an entry's sets of columns, with the file's own set first, and its digests."""
     if entry.columns is None:
         return None, b""
     sets = list(dict.fromkeys([entry.columns, *(columns for columns, _ in entry.digests)]))

@@ -1,5 +1,7 @@
-"""One commit of a state: the question, and the files that hold its counts. docs/state-format.md
-describes the JSON."""
+"""The manifest describes one commit of a state: the question, and the files of its counts.
+
+docs/state-format.md describes the JSON, which calls the increments "segments".
+"""
 
 import json
 import zlib
@@ -31,7 +33,7 @@ from streamcit.state.window import Window
 
 FORMAT_VERSION = 3
 _FORMAT = "streamcit-state"
-_CHECKSUM_FIELD = b', "crc32": '  # It is the last field.
+_CHECKSUM_FIELD = b', "crc32": '  # the manifest's last field
 _NO_LEVELS = Levels((), np.zeros(0, np.int64))
 
 
@@ -83,19 +85,25 @@ class Subset:
 
 
 def by_code(rows: np.ndarray) -> Counter[int]:
+    """Convert an array of rows by level code to a Counter, without the zeros."""
     codes = np.flatnonzero(rows)
     return Counter(dict(zip(codes.tolist(), rows[codes].tolist(), strict=True)))
 
 
 class Reset(NamedTuple):
-    """After a reset the alarm watches the periods that begin later, and what the newest gain."""
+    """Which rows the alarm tests after a reset.
+
+    It tests the periods that begin later, and the rows that were added since to periods that were
+    still open at the reset.
+    """
 
     first: int  # the oldest period at the reset
-    closed: frozenset[int]  # periods that were over, whose late rows are not watched
-    added: dict[int, Subset]  # for each other period of that time, the rows that came since
-    commit: int = 0  # its own
+    closed: frozenset[int]  # periods that had ended; the alarm does not test their late rows
+    added: dict[int, Subset]  # for each period that was still open, the rows added since the reset
+    commit: int = 0  # the commit that made the reset
 
-    def watches(self, period: int) -> bool:
+    def includes(self, period: int) -> bool:
+        """Whether the alarm tests new rows of this period."""
         return period >= self.first and period not in self.closed
 
 
@@ -110,21 +118,22 @@ class Manifest:
     number: int = 0
     lineage: tuple[str, ...] = ()  # the ids of the latest commits, ending with this one
     version: int = FORMAT_VERSION
-    edges: dict[str, str] = field(default_factory=dict)  # what quantile bins came to
+    edges: dict[str, str] = field(default_factory=dict)  # the edges found for quantile bins
     levels: tuple[Levels, Levels] = (_NO_LEVELS, _NO_LEVELS)  # in order of arrival
     report: ScanReport = field(default_factory=ScanReport)
-    increments: tuple[Increment, ...] = ()  # of all rows
-    periods: dict[int, Subset] = field(default_factory=dict)  # the same by period, and those ahead
-    batches: dict[int, Subset] = field(default_factory=dict)  # the part that no file holds
+    increments: tuple[Increment, ...] = ()  # the counts of all rows in the result
+    # The same counts by period, and also the periods that are ahead of the clock.
+    periods: dict[int, Subset] = field(default_factory=dict)
+    batches: dict[int, Subset] = field(default_factory=dict)  # the counts of batches alone
     window: Window = Window()  # noqa: RUF009
     reset: Reset | None = None
     ledger: tuple[Blob, ...] = ()
     history: History = field(default_factory=History)
     balance: Balance | None = field(default_factory=Balance)  # None before format version 3
     pending: tuple[StoredPendingFile, ...] = ()
-    files_unknown: int = 0  # counted by version 1, and not fingerprinted yet
+    files_unknown: int = 0  # files that format version 1 counted, without fingerprints so far
     updated_at: str | None = None
-    # Both can be worked out again from the counts; a commit in mid-load has neither.
+    # These two are caches. A commit in the middle of a first load has neither.
     scores: Blob | None = None
     result: dict[str, Any] | None = None
 
@@ -145,23 +154,25 @@ class Manifest:
         return self.result is not None and self.result["made_by"] == code_digest()
 
     def whole(self) -> Subset:
+        """The counts of all rows in the result."""
         x_rows, y_rows = (by_code(side.rows) for side in self.levels)
         return Subset(self.increments, x_rows, y_rows, self.report.dropped.get(self.question, 0))
 
     def by_period(self) -> dict[int, Subset]:
-        """The rows of the result. A state without periods has one, ALL_TIME."""
+        """The counts in the result, by period. A state without periods has one, ALL_TIME."""
         if not self.has_periods:
             return {ALL_TIME: self.whole()}
         return {p: own for p, own in self.periods.items() if p not in self.window.ahead}
 
-    def watched(self) -> dict[int, Subset]:
-        """What the alarm tests, by period."""
-        watched = self.by_period()
+    def alarm_counts(self) -> dict[int, Subset]:
+        """The counts that the alarm tests, by period."""
+        tested = self.by_period()
         if reset := self.reset:
-            watched = {p: reset.added.get(p, own) for p, own in watched.items() if reset.watches(p)}
-        return {period: own for period, own in watched.items() if own.rows}
+            tested = {p: reset.added.get(p, own) for p, own in tested.items() if reset.includes(p)}
+        return {period: own for period, own in tested.items() if own.rows}
 
     def blobs(self) -> Iterator[Blob]:
+        """Every file that this commit refers to."""
         added = self.reset.added if self.reset else {}
         subsets = [*self.periods.values(), *self.batches.values(), *added.values()]
         for increments in (self.increments, *(subset.increments for subset in subsets)):

@@ -8,7 +8,7 @@ from streamcit.result import PendingFile
 from streamcit.sources.columns.periods import NO_TIME
 from streamcit.state.alarm import looks
 
-# Warnings were once stored without a code, under these topics. A column's name might follow.
+# Older states store warnings without a code, under these topics. A column's name may follow.
 _CODES_OF_TOPICS: dict[str, Code] = {
     "absent": "absent_column",
     "case": "case_variants",
@@ -45,7 +45,7 @@ def migrated(body: dict[str, Any]) -> dict[str, Any]:
 
 
 def with_code(topic: str, warning: Message) -> tuple[str, Message]:
-    """Today's topic and code for a warning that was stored without one."""
+    """The current topic and coded warning, for a warning that was stored without a code."""
     for old, code in _CODES_OF_TOPICS.items():
         if f"{topic} ".startswith(f"{old} "):
             return code + topic.removeprefix(old), notice(code, warning)
@@ -53,7 +53,7 @@ def with_code(topic: str, warning: Message) -> tuple[str, Message]:
 
 
 def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
-    """It had no periods, resets or fingerprints, and its notes may name a URL's signature."""
+    """Version 1 had no periods, resets or fingerprints. Its notes may hold a URL's signature."""
     history = looks.of_version_1(body["history"])
     return body | {
         "null_units": {},
@@ -68,14 +68,17 @@ def _from_version_1(body: dict[str, Any]) -> dict[str, Any]:
         "reset": None,
         "history": vars(history),
         "pending": list(map(scrubbed, body["pending"])),
-        "files_unknown": int(bool(body["kinds"])),  # The next commit counts them.
+        "files_unknown": int(bool(body["kinds"])),  # The next commit has the exact number.
         "updated_at": history.looks[-1]["time"] if history.looks else None,
         "result": body["result"] and {"made_by": None},
     }
 
 
 def _from_version_2(body: dict[str, Any]) -> dict[str, Any]:
-    """It kept no counts apart for batches or for rows ahead, and a reset knew only one period."""
+    """Version 2 stored no separate counts for batches or for rows ahead of the clock.
+
+    Its reset recorded only one period.
+    """
     reset, starts = body["reset"], [period["start"] for period in body["periods"]]
     return body | {
         "batches": [],

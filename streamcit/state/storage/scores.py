@@ -18,15 +18,15 @@ from streamcit.state.storage.store import Blob, Store
 
 _log = logger(__name__)
 
-SPARE_LEADERS = 30
-_TOUCHED_SHARE = 0.15  # Past this, scoring touched strata twice costs more than scoring all once.
+SPARE_LEADERS = 30  # extra top strata to store, in case an update lowers some of the others
+_TOUCHED_SHARE = 0.15  # Above this, scoring touched strata twice costs more than scoring all once.
 _CELLS_SEARCHED_BY_A_TASK = 4_000_000
 
 
 def rescored(
     before: Scores | None, old: Stored, new: Stored, analysis: Analysis, engine: Engine
 ) -> Scores:
-    """The scores of old and new counts together. `before` has those of the old, if known."""
+    """Score the old and new counts together. `before` has the old counts' scores, if known."""
     if before is not None and new.load <= _TOUCHED_SHARE * old.load:
         scorer, size = (
             analysis.scorer.for_update(before),
@@ -51,6 +51,7 @@ class _TooLarge(Exception):
 
 
 def _change(scorer: Scorer, most_cells: int, job: tuple[Shard, Stored, Stored]) -> Change:
+    """Score the strata of one shard that gained rows, without and with those rows."""
     shard, old, new = job
     arrived = _at_most(most_cells, new.read(shard))
     hashes = np.unique(np.concatenate([np.empty(0, np.uint64), *(part.hashes for part in arrived)]))
@@ -77,7 +78,7 @@ class ScoreCache:
 
     @property
     def _signature(self) -> bytes:
-        """Scores hold only for these levels and options, and for the code that made them."""
+        """The cache's key: scores are valid only for the same levels, options and code."""
         return f"{code_digest()}-{self.analysis.signature}".encode()
 
     def write(self, commit: int, scores: Scores) -> Blob:

@@ -19,13 +19,13 @@ from streamcit.sources.fs.failures import Unreachable
 from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
 
-RETRY_MARK = ".again"  # marks the files of a writer that has been overtaken before
+RETRY_MARK = ".again"  # marks the files of a writer that has already lost a race
 _NAME = re.compile(r"(\d{12})-[\w.-]+")
 _COMMIT_NAME = re.compile(r"(\d{12})-commit\.json")
 
 
 class Blob(NamedTuple):
-    """A file of the state. It never changes once written."""
+    """A reference to a file of the state. The file never changes once written."""
 
     name: str
     size: int
@@ -37,7 +37,7 @@ class DamagedState(StateError):
 
 
 class MissingBlob(DamagedState):
-    """Damage, unless a newer commit has cleaned the file away."""
+    """A file is missing: the state is damaged, unless a newer commit has deleted the file."""
 
 
 def table_in(data: bytes) -> pa.RecordBatch:
@@ -54,7 +54,7 @@ def commit_numbers(names: Iterable[str]) -> list[int]:
 
 
 def written_for(name: str) -> int | None:
-    """The commit that a file was written for, or None if it is not one of ours."""
+    """The number of the commit that a file was written for, or None for any other file."""
     return int(found[1]) if (found := _NAME.fullmatch(name)) else None
 
 
@@ -62,11 +62,11 @@ def written_for(name: str) -> int | None:
 class Store:
     url: str
     storage: Storage
-    attempt: str = "0"  # in the names of the files written through this object
+    attempt: str = "0"  # an id in the name of each table that is written through this object
 
     @property
     def folder(self) -> str:
-        # Its name hides it from every reader of logs, should the state lie among them.
+        # Readers of logs skip a folder of this name, so the state may be inside the log folder.
         return f"{self.url}/{STATE_FOLDER}"
 
     @property
@@ -75,26 +75,27 @@ class Store:
 
     @property
     def name(self) -> str:
-        """Its URL as it may be shown."""
+        """The state's URL without secrets, for messages."""
         return public(self.url)
 
     def for_one_attempt(self, is_retry: bool = False) -> "Store":
+        """A store whose files get a new attempt id, so that a failure can remove them."""
         return replace(self, attempt=uuid.uuid4().hex[:12] + RETRY_MARK * is_retry)
 
     @contextlib.contextmanager
     def undone_on_failure(self) -> Iterator[None]:
-        """Remove what this attempt wrote, if it does not get as far as publishing."""
+        """Delete the files of this attempt if the block raises an exception."""
         try:
             yield
         except Unreachable:
-            raise  # Cleaning up would wait out the same silence. A later update sweeps.
+            raise  # Deleting would time out too. A later update removes the files.
         except BaseException:
             with suppress(StorageError, failing_to="remove the files of a failed update"):
                 self.delete([name for name in self.files() if f"-{self.attempt}-" in name])
             raise
 
     def files(self) -> dict[str, File]:
-        """Those that were written for a commit."""
+        """The files that were written for some commit, by name."""
         files = {f.url[len(self.folder) + 1 :]: f for f in self.filesystem.files_under(self.folder)}
         return {name: file for name, file in files.items() if written_for(name) is not None}
 
@@ -141,7 +142,10 @@ class Store:
         self.filesystem.write(f"{self.folder}/{name}", data, is_durable)
 
     def create(self, name: str, data: bytes) -> bool:
-        """Write the file, whole, if and only if it does not exist. `data` must be unique."""
+        """Write the file atomically unless it exists, and return whether this call wrote it.
+
+        `data` must differ from what any other writer could write under this name.
+        """
         try:
             self.filesystem.create(f"{self.folder}/{name}", data)
         except FileExistsError:
@@ -156,11 +160,11 @@ class Store:
             self.filesystem.delete(f"{self.folder}/{name}")
 
     def prepare(self, commit: int) -> None:
-        """Create the folder, and make sure that this store can keep two writers apart."""
+        """Create the folder, and check that the storage supports conditional writes."""
         self.filesystem.make_folder(self.folder)
         if self.filesystem.is_local:
             return
-        # Named for a later commit, so that a rival's clean-up leaves it alone meanwhile.
+        # Named for a later commit, so that another writer's clean-up does not delete it.
         name = f"{commit + 1000:012}-probe-{uuid.uuid4().hex}"
         is_conditional = self.create(name, b"first") and not self.create(name, b"second")
         self.delete([name])

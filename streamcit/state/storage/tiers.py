@@ -1,4 +1,4 @@
-"""When to compact: the rule that keeps both counts and the ledger in few files."""
+"""When to compact: the size-tiered rule that keeps both the counts and the ledger in few files."""
 
 from collections.abc import Sequence
 
@@ -6,10 +6,11 @@ _MOST_FILES_WITHOUT_COMPACTION = 4
 
 
 def first_to_merge(sizes: Sequence[int]) -> int | None:
-    """Merge from the oldest file that is no larger than all newer ones together.
+    """Given file sizes from oldest to newest, the index from which to merge them, or None.
 
-    Sizes then at least double with age, so there are logarithmically many files, and each entry is
-    rewritten logarithmically often.
+    Merging starts at the oldest file that is no larger than all newer ones together. Sizes then at
+    least double with age, so the number of files is logarithmic, and so is the number of times that
+    an entry is rewritten.
     """
     if len(sizes) <= _MOST_FILES_WITHOUT_COMPACTION:
         return None

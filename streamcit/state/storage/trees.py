@@ -1,4 +1,7 @@
-"""Records of arrays as a table, without pickle: reading a state must never run its bytes."""
+"""Serialise nested records and arrays as an Arrow table.
+
+Pickle is not used, because reading a state must never execute code from it.
+"""
 
 import dataclasses
 import enum
@@ -17,7 +20,7 @@ _CONTAINERS: dict[str, Any] = {kind.__name__: kind for kind in (tuple, list, set
 
 
 def to_table(root: Any, metadata: Mapping[str, bytes]) -> pa.RecordBatch:
-    """A row for the bytes of each array, and the tree around them as JSON."""
+    """Store each array's bytes as a row, and the structure around the arrays as JSON metadata."""
     buffers: list[bytes] = []
     tree = json.dumps(_flatten(root, buffers))
     column = texts_as_arrow(Texts.of(buffers)).view(pa.large_binary())
@@ -71,14 +74,17 @@ def _restore(tree: Any, buffers: Texts) -> Any:
     kind = _own_type(name)
     if issubclass(kind, enum.Enum | tuple):
         return kind(*children)
-    record = object.__new__(kind)  # Its fields are set as they were: no constructor runs.
+    record = object.__new__(kind)  # The fields are set directly, so no constructor runs.
     for field, child in zip(dataclasses.fields(kind), children, strict=True):
         object.__setattr__(record, field.name, child)
     return record
 
 
 def _own_type(name: str) -> Any:
-    """Only a dataclass, NamedTuple or enum that this package defines, and has imported."""
+    """Look up a type by name. Allow only this package's dataclasses, NamedTuples and enums.
+
+    The type's module must already be imported.
+    """
     module, _, own_name = name.partition(":")
     kind = getattr(sys.modules.get(module), own_name, None)
     if isinstance(kind, type) and kind.__module__.startswith("streamcit."):
