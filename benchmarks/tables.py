@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from streamcit.stats.independence.decision import Decision, Trial, decide
+from streamcit.stats.independence.decision import Decision, UncalibratedTest, decide
 from streamcit.stats.independence.design import Design
 from streamcit.stats.independence.summary import Summary, summarise
 from streamcit.stats.null.calibrate import calibrate, with_draws
@@ -58,7 +58,7 @@ class Sample:
     def decisions(self, method: str) -> list[Decision]:
         """By each null that these margins can be given: without draws, and with them."""
         design = self.design(method)
-        trial = Trial.of(self.summary(design), design, self)
+        trial = UncalibratedTest.of(self.summary(design), design, self)
         sums = [each for each in trial.sums if each.profile.total(STRATA)]
         found = calibrate(sums, design, self)
         nulls = {each.statistic.name: null for each, null in zip(sums, found, strict=True)}
@@ -80,7 +80,7 @@ def pooled_log_pvalues(sample: Sample, method: str, alpha: float, pooled: np.nda
     """Of other pooled counts, (draws, x levels, y levels), with the sample's margins."""
     design = sample.design(method, alpha)
     summary = sample.summary(design)
-    table = Trial.of(summary, design, sample).table
+    table = UncalibratedTest.of(summary, design, sample).table
     if not table.dof or not design.repeated_rows:
         return np.zeros(len(pooled))
     name = pooled_calibration(table, summary.tallies.draw_cost, design)

@@ -18,7 +18,7 @@ from streamcit.stats.units.cells import UnitCells
 from streamcit.stats.units.decision import decide
 from streamcit.stats.units.design import UnitDesign
 from streamcit.stats.units.pooled import PooledUnits
-from streamcit.stats.units.summing import summed
+from streamcit.stats.units.summing import unit_sums
 
 RUNS = 3_000
 ALLOWED = {0.05: 1.2, 0.01: 1.5, 0.001: 2.0}  # times alpha
@@ -48,7 +48,7 @@ def unit_pvalue(panel: Panel, hashes: np.ndarray, seed_word: int) -> float:
     """
     x, y = (np.cumsum(np.bincount(column) > 0)[column] - 1 for column in (panel.x, panel.y))
     design = UnitDesign.of(np.bincount(x), np.bincount(y), np.uint64(seed_word))
-    sums = summed(*cells_of(panel._replace(x=x, y=y), hashes), design)[0]
+    sums = unit_sums(*cells_of(panel._replace(x=x, y=y), hashes), design)[0]
     return math.exp(decide(sums, PooledUnits.of(sums), "pooled", True, 0.05).log_pvalue)
 
 

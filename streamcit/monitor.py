@@ -380,7 +380,7 @@ def _open(state: Location, resources: Resources) -> Store:
     if not isinstance(state, str | os.PathLike):
         raise UsageError(f"A state is a folder or URL, not {type(state).__name__}.")
     store = Store(normalise(state), resources.storage)
-    store.filesystem.reach(store.url)
+    store.filesystem.check_reachable(store.url)
     return store
 
 

@@ -326,7 +326,7 @@ def _spelled(result: Result, messages: Messages, spell: Callable[[Message], str]
 
 
 def result_to_json(result: Result) -> dict[str, Any]:
-    """For a state's cache, which holds the result before its status is added."""
+    """The result as JSON for a state's cache, with its plots and both spellings of messages."""
     warnings, reason = result._messages.warnings, result._messages.reason
     messages = [[each.to_json() for each in warnings], reason and reason.to_json()]
     return {**result.to_dict(), "_plots": result._plots, "_messages": messages}

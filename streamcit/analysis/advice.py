@@ -112,7 +112,7 @@ def about_calibration(summary: Summary, design: Design, decision: Decision) -> I
                 "far off. Use {--calibration:auto}."
             ),
         )
-    if any(part.is_loose for part in decision.parts.values()):
+    if any(part.uses_bound for part in decision.parts.values()):
         yield notice(
             "conservative_pvalue",
             message(

@@ -11,7 +11,7 @@ from streamcit.messages import notice
 from streamcit.result import Part, Plots, Result, Verdict, with_messages
 from streamcit.stats.effect.size import Effect
 from streamcit.stats.independence.decision import Decision
-from streamcit.stats.independence.evidence import Tested
+from streamcit.stats.independence.evidence import PartResult
 from streamcit.stats.independence.summary import Summary
 
 _log = logger(__name__)
@@ -102,7 +102,7 @@ def _parts(decision: Decision, alpha: float) -> dict[str, Part]:
     return parts
 
 
-def _plots(tested: Tested, threshold: float, sizes: np.ndarray) -> Plots:
+def _plots(tested: PartResult, threshold: float, sizes: np.ndarray) -> Plots:
     """The report's data: the sizes of strata, and the null's tail up to past the threshold."""
     points: list[float] = []
     if tested.null is not None:

@@ -16,7 +16,7 @@ from streamcit.execution.engine import Engine
 from streamcit.execution.local.engine import LocalEngine
 from streamcit.sources.discovery.listing import Listing, discover
 from streamcit.sources.discovery.partitions import warn_of_cut_values
-from streamcit.sources.discovery.pruning import NarrowListing, pruned
+from streamcit.sources.discovery.pruning import PruningLister, pruned
 from streamcit.sources.files import FilePiece
 from streamcit.sources.frames import FramePiece, LazyPiece, frame_pieces
 from streamcit.sources.notes import Notes
@@ -69,7 +69,7 @@ def listing_for(
 ) -> Listing:
     """List the files of the sources, skipping remote partitions that a filter rules out."""
     if reading.filters:
-        narrow = NarrowListing(reading)
+        narrow = PruningLister(reading)
         try:
             listing = discover(
                 sources, reading.storage, may_be_empty, narrow.files_under, reading.exclude

@@ -40,7 +40,7 @@ def _sketch(
     # Warnings are dropped, since the scan will give them again.
     for batch in rows.filtered_batches(pieces, reading, Notes()):
         for name, sketch in sketches.items():
-            with rows.about(name, batch):
+            with rows.naming_errors(name, batch):
                 numbers, valid = measurements(columns[name], batch)
             weights = rows.weights(count, batch) if count else np.ones(len(numbers), np.int64)
             valid &= weights > 0

@@ -124,7 +124,7 @@ class SpilledRun:
         return self.part(span).counts
 
 
-class Spool:
+class RunStore:
     """Collects the runs of one question, and reads them back by shard."""
 
     def __init__(self, scratch: Scratch) -> None:

@@ -82,7 +82,7 @@ def simulate(
     urls = (
         [url] if url.endswith(".parquet") else [f"{url}/part-{k:05}.parquet" for k in range(count)]
     )
-    filesystem.reach(url)
+    filesystem.check_reachable(url)
     if filesystem.stat(url) or filesystem.names_in(url):
         raise UsageError(
             f"{url} exists and is not empty. Choose a new folder: nothing is overwritten."

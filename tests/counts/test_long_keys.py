@@ -15,7 +15,7 @@ from streamcit.counts.merge.counts import merge
 from streamcit.counts.merge.partition import BUCKET_BITS, Run, Shard
 from streamcit.counts.tally import tally as tally_module
 from streamcit.counts.tally.tally import Tally
-from streamcit.execution.spill import Scratch, Spool
+from streamcit.execution.spill import RunStore, Scratch
 from tests.counts.test_counting import INTEGERS, TEXTS
 
 RNG = np.random.default_rng(0)
@@ -68,10 +68,10 @@ def test_long_labels_are_kept_once(step, tmp_path):
     assert cells_of([q.counts for half in halves for q in half.split(2)], levels, 3) == expected
 
     scratch = Scratch(0, tmp_path)
-    spool = Spool(scratch)
+    run_store = RunStore(scratch)
     for run in runs:
-        spool.add(run)
-    parts = [part for shard in Shard().split(2) for part in spool.parts(shard)]
+        run_store.add(run)
+    parts = [part for shard in Shard().split(2) for part in run_store.parts(shard)]
     scratch.clear()
     assert cells_of(parts, levels, 3) == expected
 

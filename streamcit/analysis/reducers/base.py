@@ -80,7 +80,7 @@ class Reducer(ABC, Generic[Summary]):
         return total
 
     def for_update(self, before: Summary) -> Self:
-        """The reducer that scores the changed strata, for `updated`."""
+        """The reducer with which an update scores the strata that gained rows."""
         return self
 
     def updated(self, before: Summary, old: Summary, new: Summary) -> Summary | None:

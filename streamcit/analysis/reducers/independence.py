@@ -89,12 +89,12 @@ class RowTest(Reducer[RowScores]):
         return RowScores(both.summary.plus(old.summary, -1), both.leaders)
 
     def suffices(self, total: RowScores) -> bool:
-        lists_enough = all(profile.lists_enough for profile in total.summary.profiles)
-        return lists_enough and all(leaders.has_top(self.top) for leaders in total.leaders)
+        lists_all_lumpy = all(profile.lists_all_lumpy for profile in total.summary.profiles)
+        return lists_all_lumpy and all(leaders.has_top(self.top) for leaders in total.leaders)
 
     def finish(self, total: RowScores, draft: Draft) -> None:
         design, summary = self.design, total.summary
-        decision = decide(summary, design, _Workers(draft.engine, draft.shards))
+        decision = decide(summary, design, _EngineWorkers(draft.engine, draft.shards))
         size_at = partial(effect, summary.effect, summary.tallies.rows, design.l1, design.l2)
         self.report(total, decision, size_at, draft)
 
@@ -115,7 +115,7 @@ class RowTest(Reducer[RowScores]):
 
 
 @dataclass(frozen=True)
-class _Workers:
+class _EngineWorkers:
     """Lets a calibration use the engine without depending on this layer."""
 
     engine: Engine

@@ -18,7 +18,7 @@ from streamcit.stats.units.decision import FEWEST_UNITS, decide
 from streamcit.stats.units.design import Coding, UnitDesign
 from streamcit.stats.units.effect import effect
 from streamcit.stats.units.pooled import PooledUnits
-from streamcit.stats.units.summing import summed
+from streamcit.stats.units.summing import unit_sums
 from streamcit.stats.units.sums import UnitSums
 
 _ENOUGH_UNITS = 30
@@ -66,8 +66,8 @@ class UnitTest(Reducer[UnitScores]):
 
     def score(self, counts: Counts) -> UnitScores:
         units = counts.units or UnitCells.none()
-        by_level, terms = summed(counts.strata, units, self.by_level)
-        by_order = summed(counts.strata, units, self.by_order)[0] if self.by_order else None
+        by_level, terms = unit_sums(counts.strata, units, self.by_level)
+        by_order = unit_sums(counts.strata, units, self.by_order)[0] if self.by_order else None
         return UnitScores(self.rows.score(counts, terms), by_level, by_order)
 
     def combine(self, first: UnitScores, second: UnitScores) -> UnitScores:

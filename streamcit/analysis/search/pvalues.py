@@ -9,7 +9,7 @@ import numpy as np
 from streamcit.analysis.search.encoded import Tables
 from streamcit.config.method import MethodOptions
 from streamcit.stats.distributions.curves import Pearson
-from streamcit.stats.independence.decision import Decision, Trial, decide
+from streamcit.stats.independence.decision import Decision, UncalibratedTest, decide
 from streamcit.stats.independence.design import Design, Item, Output
 from streamcit.stats.independence.methods import Statistic
 from streamcit.stats.independence.summary import summarise
@@ -47,11 +47,11 @@ def pvalue_of(tables: Tables, options: MethodOptions) -> float:
     shard = _OneShard(tables.strata)
     summary = summarise(shard.strata, shard.hashes, design)[0].trimmed(design)
     if design.calibration == "auto" and len(design.record.shares) > 1:
-        return _part_by_part(Trial.of(summary, design, shard), shard)
+        return _part_by_part(UncalibratedTest.of(summary, design, shard), shard)
     return math.exp(decide(summary, design, shard).log_pvalue)
 
 
-def _part_by_part(trial: Trial, shard: _OneShard) -> float:
+def _part_by_part(trial: UncalibratedTest, shard: _OneShard) -> float:
     """The p-value, calibrating a part of the test exactly only if the verdict may rest on it.
 
     The other parts use the curve fitted to their moments. Such a curve never decides for

@@ -217,7 +217,7 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 
 def _unmix(word: int) -> int:
-    """The int64 whose `mix` is this word."""
+    """Invert the hash function `mix`: give the int64 that hashes to this word."""
     for multiplier in reversed(_MULTIPLIERS):
         word = (word ^ word >> 33) * pow(multiplier, -1, 2**64) % 2**64
     word ^= word >> 33

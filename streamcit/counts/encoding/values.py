@@ -53,7 +53,7 @@ class Column:
     texts: Texts | None
     valid: np.ndarray | None  # None when no value is null
     kind: str | None  # None when every value is null
-    is_measured: bool = False  # whether it holds fractions or precise times, which seldom repeat
+    is_continuous: bool = False  # whether it holds fractions or precise times, which seldom repeat
 
 
 def canonical(array: pa.Array) -> Column:
@@ -169,7 +169,7 @@ def _from_floats(array: pa.Array, valid: np.ndarray | None) -> Column:
     wide = distinct.astype(np.float64)
     if values.dtype != np.float64:  # A narrow float stands for its shortest decimal.
         wide = np.where(np.floor(wide) == wide, wide, number_texts.shortest(distinct))
-    return Column(indices, number_texts.of_floats(wide), valid, kind, is_measured=True)
+    return Column(indices, number_texts.of_floats(wide), valid, kind, is_continuous=True)
 
 
 def _are_integers(values: np.ndarray) -> bool:
@@ -183,7 +183,7 @@ def _from_decimals(array: pa.Array, valid: np.ndarray | None) -> Column:
         return Column(as_numbers(array.cast(pa.int64())), None, valid, NUMBER)
     encoded = array.dictionary_encode()
     texts = number_texts.of_decimals(encoded.dictionary)
-    return Column(as_numbers(encoded.indices), texts, valid, NUMBER, is_measured=True)
+    return Column(as_numbers(encoded.indices), texts, valid, NUMBER, is_continuous=True)
 
 
 def time_unit(kind: pa.DataType) -> str:
@@ -198,10 +198,10 @@ def _from_times(array: pa.Array, valid: np.ndarray | None) -> Column:
     unit = time_unit(array.type)
     if pa.types.is_duration(array.type):
         texts = number_texts.of_durations(distinct, unit)
-        return Column(indices, texts, valid, DURATION, is_measured=True)
+        return Column(indices, texts, valid, DURATION, is_continuous=True)
     if pa.types.is_time(array.type):
         texts = number_texts.of_clocks(distinct, unit)
-        return Column(indices, texts, valid, CLOCK, is_measured=True)
+        return Column(indices, texts, valid, CLOCK, is_continuous=True)
     has_seconds = number_texts.have_seconds(distinct[:100], unit)
     texts = number_texts.of_instants(distinct, unit)
-    return Column(indices, texts, valid, TIME, is_measured=has_seconds)
+    return Column(indices, texts, valid, TIME, is_continuous=has_seconds)

@@ -21,7 +21,7 @@ from streamcit.execution.engine import (
 from streamcit.execution.local.shards import LocalShards
 from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport, final_levels, scan
-from streamcit.execution.spill import Scratch, Spool
+from streamcit.execution.spill import RunStore, Scratch
 from streamcit.sources.batch import Chunk
 from streamcit.sources.reading import Piece
 
@@ -60,7 +60,7 @@ class LocalEngine:
         total = sum(piece.weight for piece in pieces)
         pieces = split_pieces(pieces, min(_PIECE_BYTES, max(total / self.threads, _SMALL_INPUT)))
         registers = plan.registers()
-        spools = [Spool(self._scratch) for _ in plan.questions]
+        run_stores = [RunStore(self._scratch) for _ in plan.questions]
         # Tasks take chunks from one queue, so that no thread idles and each builds long runs.
         queue = (chunk for piece in pieces for chunk in piece.chunks(plan.reading))
         lock = threading.Lock()
@@ -83,7 +83,7 @@ class LocalEngine:
             self._progress("Reading", min(done / total, 1.0) if total else None)
 
         def task(_: int) -> ScanReport:
-            return scan(chunks(), plan, registers, lambda k, run: spools[k].add(run), advance)
+            return scan(chunks(), plan, registers, lambda k, run: run_stores[k].add(run), advance)
 
         is_small = 0 < total <= _SMALL_INPUT and len(pieces) == 1
         try:
@@ -92,10 +92,10 @@ class LocalEngine:
             queue.close()
         release_memory_above(self.budget.release_threshold)
         counted = []
-        for pair, spool in zip(registers, spools, strict=True):
+        for pair, run_store in zip(registers, run_stores, strict=True):
             x, y = final_levels(pair)
             recoding = pair[0].levels.codes_in(x), pair[1].levels.codes_in(y)
-            counted.append(Counted((x, y), LocalShards(self, self.budget, spool, recoding)))
+            counted.append(Counted((x, y), LocalShards(self, self.budget, run_store, recoding)))
         return report, counted
 
     def reduce(

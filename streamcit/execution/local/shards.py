@@ -10,7 +10,7 @@ from streamcit.counts.merge.partition import BUCKET_BITS, Shard
 from streamcit.execution.budget import Budget
 from streamcit.execution.engine import Engine, Output, Reduction
 from streamcit.execution.merging import CACHED_CELLS, BoundedMerge, GiantStratum, TooManyStrata
-from streamcit.execution.spill import Spool
+from streamcit.execution.spill import RunStore
 
 _CELLS_PER_SLICE = 8_000  # Below this, fetching a slice of a run costs more than merging it.
 _MOST_POOLED_BITS = 20
@@ -20,7 +20,7 @@ _MOST_POOLED_BITS = 20
 class LocalShards:
     engine: Engine
     budget: Budget
-    spool: Spool
+    run_store: RunStore
     recoding: Recoding
     # Merged shards, by shard and unit bits. Merging units is slow, and their statistics take
     # several passes over the counts.
@@ -28,11 +28,11 @@ class LocalShards:
 
     def reduce(self, reduction: Reduction[Output]) -> Output:
         unit_bits = reduction.unit_bits
-        size = max(CACHED_CELLS, _CELLS_PER_SLICE * len(self.spool.runs))
+        size = max(CACHED_CELLS, _CELLS_PER_SLICE * len(self.run_store.runs))
         shards = list(self._split(Shard(), min(size, self.budget.shard_cells // 2)))
-        is_pooled = self.spool.has_units and unit_bits <= _MOST_POOLED_BITS
+        is_pooled = self.run_store.has_units and unit_bits <= _MOST_POOLED_BITS
         for shard in shards if is_pooled else ():
-            is_giant = self.spool.load(shard) > max(self.spool.load(Shard()) // 4, 4 * size)
+            is_giant = self.run_store.load(shard) > max(self.run_store.load(Shard()) // 4, 4 * size)
             if is_giant and (shard, unit_bits) not in self._cache:
                 self._merge_on_all_threads(shard, unit_bits)
 
@@ -43,7 +43,7 @@ class LocalShards:
         def cache_and_apply(counts: Counts, shard: Shard) -> Output:
             fits = counts.units is not None and len(counts.units.n) <= self.budget.shard_cells
             if fits and (shard, unit_bits) not in self._cache:
-                self._cache[shard, unit_bits] = self.spool.scratch.keep_merged(counts)
+                self._cache[shard, unit_bits] = self.run_store.scratch.keep_merged(counts)
             return reduction.function(counts, shard)
 
         caches = is_pooled and not reduction.in_pieces
@@ -53,7 +53,7 @@ class LocalShards:
 
     def _split(self, shard: Shard, size: int) -> Iterator[Shard]:
         """Halve the shard until each part has at most `size` cells, or is a single bucket."""
-        if self.spool.load(shard) <= size or shard.bits >= BUCKET_BITS:
+        if self.run_store.load(shard) <= size or shard.bits >= BUCKET_BITS:
             yield shard
             return
         for half in shard.split(1):
@@ -78,8 +78,8 @@ class LocalShards:
 
         with suppress(TooManyStrata, GiantStratum):
             counts = self.engine.reduce(task, range(threads), combine).counts()
-            self._cache[shard, unit_bits] = self.spool.scratch.keep_merged(counts)
+            self._cache[shard, unit_bits] = self.run_store.scratch.keep_merged(counts)
 
     def _merge(self, runs: slice = slice(None)) -> BoundedMerge:
-        parts_of = partial(self.spool.parts, runs=runs)
+        parts_of = partial(self.run_store.parts, runs=runs)
         return BoundedMerge(parts_of, self.budget.merge_limits, self.recoding)

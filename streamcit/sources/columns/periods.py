@@ -38,7 +38,7 @@ class Periods:
 
         The unit is fixed, so a time stays the same if its file is rewritten with another unit.
         """
-        with rows.about(self.column, batch):
+        with rows.naming_errors(self.column, batch):
             instants = spelling.instants(batch.columns[self.column])
         if instants.null_count == len(instants):
             return np.zeros(len(instants), np.int64), np.zeros(len(instants), np.bool_)

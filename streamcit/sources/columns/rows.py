@@ -57,7 +57,7 @@ def converted(batch: Batch, reading: Reading) -> Batch:
         ):
             columns[name] = spelling.nulled(columns[name], nulls)
         if time_format:
-            with about(name, batch):
+            with naming_errors(name, batch):
                 columns[name] = spelling.instants(columns[name], time_format)
             untyped.discard(name)
     return replace(batch, columns=columns, untyped=frozenset(untyped))
@@ -82,7 +82,7 @@ def _take(array: pa.Array, kept: pa.Array) -> pa.Array:
 
 
 @contextlib.contextmanager
-def about(name: str, batch: Batch) -> Iterator[None]:
+def naming_errors(name: str, batch: Batch) -> Iterator[None]:
     """Add the column's name and file to a conversion's error, which describes only the value."""
     try:
         yield
@@ -93,7 +93,7 @@ def about(name: str, batch: Batch) -> Iterator[None]:
 
 def weights(name: str, batch: Batch) -> np.ndarray:
     """Return the --count column as int64, after checking that it holds valid counts."""
-    with about(name, batch):
+    with naming_errors(name, batch):
         array = spelling.numbers(batch.columns[name], batch.decimal, batch.prefers_comma)
         counts = values.as_numbers(array)
         counts = counts.view(np.uint64) if array.type == pa.uint64() else counts

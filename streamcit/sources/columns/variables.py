@@ -33,7 +33,7 @@ class Variable:
         """Return each row's canonical value, and record any warnings in `notes`."""
         array = batch.columns[self.sources[0]]
         is_untyped = self.sources[0] in batch.untyped and self.transform is None
-        with rows.about(self.name, batch):
+        with rows.naming_errors(self.name, batch):
             if self.transform:
                 array = self.transform.apply(batch, self.sources)
             elif is_untyped and not self.as_text:
@@ -85,4 +85,4 @@ def _looks_continuous(column: Column, array: pa.Array, is_untyped: bool) -> bool
         return False
     if is_untyped:
         return bool(spelling.matches(array.dictionary[:100], _CONTINUOUS_SPELLING).mean() > 0.5)
-    return column.is_measured
+    return column.is_continuous

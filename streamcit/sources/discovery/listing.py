@@ -109,7 +109,7 @@ class _Finder:
         if isinstance(filesystem, ArchiveFileSystem):
             pieces = self._pieces_of_archive(url, filesystem.members())
         else:
-            filesystem.reach(root or url)
+            filesystem.check_reachable(root or url)
             file = filesystem.stat(url)
             pieces = self._pieces_of_file(file) if file else self._pieces_of_folder(url)
             if pieces is None and root is not None:

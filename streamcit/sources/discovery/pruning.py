@@ -1,6 +1,6 @@
 """Partition pruning: skip the files whose partition folders fail a filter.
 
-`pruned` drops such files from a listing. `NarrowListing` avoids listing remote ones at all.
+`pruned` drops such files from a listing. `PruningLister` avoids listing remote ones at all.
 """
 
 import functools
@@ -63,7 +63,7 @@ def _is_stored_column(pieces: Iterable[FilePiece], column: str, reading: Reading
 
 
 @dataclass
-class NarrowListing:
+class PruningLister:
     """Lists a remote folder level by level, and skips the partitions that filters rule out."""
 
     reading: Reading

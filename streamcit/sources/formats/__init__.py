@@ -19,7 +19,7 @@ from streamcit.sources.streams.compressions import compression_of, decompressed
 from streamcit.sources.streams.content import Content
 
 
-class Evidence(enum.IntEnum):
+class Recognition(enum.IntEnum):
     """What a format is recognised by. Formats are tried in this order, the surest first."""
 
     MAGIC = 0  # a magic number in the first bytes
@@ -31,7 +31,7 @@ class Evidence(enum.IntEnum):
 @dataclass(frozen=True)
 class Format:
     name: str
-    evidence: Evidence
+    evidence: Recognition
     recognises: Callable[[Content], bool]
     chunks: Callable[[Content], Iterator[Chunk]]
     # A file whose name matches is taken to have this format, without a look at its first bytes. It
@@ -69,7 +69,7 @@ def has_magic_number(content: Content) -> bool:
     head = content.stream.head
     if not head:
         return False
-    return bool(compression_of(head)) or format_of(content).evidence == Evidence.MAGIC
+    return bool(compression_of(head)) or format_of(content).evidence == Recognition.MAGIC
 
 
 def content_chunks(content: Content) -> Iterator[Chunk]:

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.columns.selection import FieldSelection, select_fields
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.formats import Format, Recognition, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.streams.content import Content
 
@@ -81,7 +81,7 @@ def _stream_chunks(content: Content) -> Iterator[Chunk]:
 register(
     Format(
         "Arrow file",
-        Evidence.MAGIC,
+        Recognition.MAGIC,
         lambda content: content.stream.head.startswith(_FILE_MAGIC + b"\0\0"),
         lambda content: iter([partial(_file_batches, content.seekable())]),
     )
@@ -89,7 +89,7 @@ register(
 register(
     Format(
         "Arrow stream",
-        Evidence.MAGIC,
+        Recognition.MAGIC,
         lambda content: content.stream.head.startswith(_MESSAGE_MAGIC),
         _stream_chunks,
     )

@@ -18,7 +18,7 @@ from streamcit.messages import Text, as_message, message
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
 from streamcit.sources.columns import names
 from streamcit.sources.columns.selection import MissingColumn, Selection, select
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.formats import Format, Recognition, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.sources.streams.content import Content
@@ -212,4 +212,4 @@ def _warn_of_lone_word(
         )
 
 
-register(Format("CSV", Evidence.NONE, lambda _: True, _chunks, may_grow=lambda _: True))
+register(Format("CSV", Recognition.NONE, lambda _: True, _chunks, may_grow=lambda _: True))

@@ -15,7 +15,7 @@ from streamcit.errors import DataError
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
 from streamcit.sources.columns import names
 from streamcit.sources.columns.selection import MissingColumn, refuse_same_column
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.formats import Format, Recognition, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
 from streamcit.sources.streams.content import Content
@@ -207,4 +207,4 @@ def _parse(
     yield content.partition.complete(batch, reading, rows)
 
 
-register(Format("JSON", Evidence.TEXT, _recognises, _chunks, may_grow=_may_grow))
+register(Format("JSON", Recognition.TEXT, _recognises, _chunks, may_grow=_may_grow))

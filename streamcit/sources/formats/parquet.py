@@ -17,7 +17,13 @@ from streamcit.sources.batch import Batch, Chunk
 from streamcit.sources.columns.filters import Filter
 from streamcit.sources.columns.selection import FieldSelection, StoredField, select_fields
 from streamcit.sources.discovery.file_names import PARQUET_NAME
-from streamcit.sources.formats import Evidence, Format, content_chunks, has_magic_number, register
+from streamcit.sources.formats import (
+    Format,
+    Recognition,
+    content_chunks,
+    has_magic_number,
+    register,
+)
 from streamcit.sources.fs.failures import UnfinishedFile
 from streamcit.sources.fs.remote_file import RemoteFile
 from streamcit.sources.notes import Notes
@@ -299,4 +305,4 @@ def _batch_rows(group: pq.RowGroupMetaData, wanted: list[int], reading: Reading)
     return max(int(reading.batch_rows * min(1, _WIDEST_ROW / max(width, 1))), _FEWEST_ROWS)
 
 
-register(Format("Parquet", Evidence.MAGIC, _recognises, _chunks, trusted_name=PARQUET_NAME))
+register(Format("Parquet", Recognition.MAGIC, _recognises, _chunks, trusted_name=PARQUET_NAME))

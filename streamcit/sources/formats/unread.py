@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from streamcit.errors import DataError
 from streamcit.sources.batch import Chunk
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.formats import Format, Recognition, register
 from streamcit.sources.streams.content import Content
 
 _CONVERT = "Save it as Parquet, CSV or JSON Lines."
@@ -89,5 +89,5 @@ def _refuse(content: Content) -> Iterator[Chunk]:
     raise DataError(f"{content.origin} is {unread.what}, and cannot be read. {unread.advice}")
 
 
-register(Format("other", Evidence.MAGIC, lambda content: bool(_by_magic(content)), _refuse))
-register(Format("binary", Evidence.BINARY, lambda content: bool(_by_hints(content)), _refuse))
+register(Format("other", Recognition.MAGIC, lambda content: bool(_by_magic(content)), _refuse))
+register(Format("binary", Recognition.BINARY, lambda content: bool(_by_hints(content)), _refuse))

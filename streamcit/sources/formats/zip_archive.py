@@ -15,7 +15,7 @@ from streamcit.errors import DataError
 from streamcit.sources.batch import Batch, Chunk, warning_chunk
 from streamcit.sources.discovery import file_names
 from streamcit.sources.discovery.partitions import Partition
-from streamcit.sources.formats import Evidence, Format, content_chunks, register
+from streamcit.sources.formats import Format, Recognition, content_chunks, register
 from streamcit.sources.notes import Notes
 from streamcit.sources.streams.content import Content
 
@@ -113,4 +113,4 @@ def _recognises(content: Content) -> bool:
     return content.stream.head.startswith((b"PK\3\4", b"PK\5\6"))
 
 
-register(Format("zip", Evidence.MAGIC, _recognises, _chunks))
+register(Format("zip", Recognition.MAGIC, _recognises, _chunks))

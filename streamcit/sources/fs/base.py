@@ -29,7 +29,7 @@ class FileSystem(ABC):
     has_folders: ClassVar[bool] = True
     is_shared: ClassVar[bool] = False  # Every machine sees the same files at the same URLs.
 
-    def reach(self, url: str) -> None:  # noqa: B027
+    def check_reachable(self, url: str) -> None:  # noqa: B027
         """Fail early if the store does not answer. Only a client without timeouts needs this."""
 
     @abstractmethod

@@ -85,7 +85,7 @@ class RemoteFileSystem(FileSystem):
                 time.sleep(pause)
         raise AssertionError
 
-    def reach(self, url: str) -> None:
+    def check_reachable(self, url: str) -> None:
         def touch(client: Any, path: str) -> None:
             if getattr(client, "async_impl", False):
                 client.info(path, timeout=SILENCE_SECONDS)

@@ -42,7 +42,7 @@ class S3FileSystem(remote.RemoteFileSystem):
         client.retries = 1  # `call` retries too, and the two numbers would multiply.
         return client, path
 
-    def reach(self, url: str) -> None:
+    def check_reachable(self, url: str) -> None:
         """Nothing to do: every request has a timeout."""
 
     def children(self, folder: str) -> Children:

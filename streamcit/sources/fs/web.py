@@ -26,7 +26,7 @@ class WebFileSystem(remote.RemoteFileSystem):
         options.setdefault("encoded", bool(re.fullmatch(r"[!-~]*%[!-~]*", url)))
         return options
 
-    def reach(self, url: str) -> None:
+    def check_reachable(self, url: str) -> None:
         """Nothing to do: every request has a timeout."""
 
     def _info(self, client: Any, path: str) -> dict[str, Any]:

@@ -74,7 +74,7 @@ class _Score(NamedTuple):
         return self.wanted_names, self.fits_rows
 
 
-class _Candidate(NamedTuple):
+class _HeaderCandidate(NamedTuple):
     """A record that may be the header, if the file has this delimiter."""
 
     score: _Score
@@ -216,8 +216,8 @@ def _named_far_down(
 
 def _best_candidate(
     lines: list[bytes], targets: set[str], text: TextFormat, delimiters: str
-) -> _Candidate | None:
-    best: _Candidate | None = None
+) -> _HeaderCandidate | None:
+    best: _HeaderCandidate | None = None
     data = b"".join(lines)
     for delimiter in delimiters:
         if best is not None and delimiter.encode() not in data:
@@ -239,7 +239,7 @@ def _best_candidate(
                 width=len(names),
             )
             if best is None or score > best.score:
-                best = _Candidate(score, delimiter, records, k)
+                best = _HeaderCandidate(score, delimiter, records, k)
             if score.wanted_names == len(targets) and score.fits_rows:
                 break
     return best

@@ -77,7 +77,7 @@ class SpecialBytes(NamedTuple):
 
 
 class RecordLayout(NamedTuple):
-    """What else `_split` must know about the records."""
+    """What the tokenizer must know about the records, besides their dialect."""
 
     bracket: int  # the byte that opens a bracketed field, or _NO_BYTE
     is_aligned: int  # 1 or 0

@@ -180,7 +180,7 @@ def text_words(texts: Texts) -> np.ndarray:
 
 
 def mixed(words: np.ndarray) -> np.ndarray:
-    """Apply `mix` to each int64, in numpy."""
+    """Scramble the bits of each int64, as the kernels' hash function `mix` does."""
     state = words.view(np.uint64)
     for multiplier in (0xFF51AFD7ED558CCD, 0xC4CEB9FE1A85EC53):
         state = (state ^ (state >> np.uint64(33))) * np.uint64(multiplier)

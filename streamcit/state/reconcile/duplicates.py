@@ -105,7 +105,7 @@ class Matcher:
         return True
 
     def _try_joining(self, item: Item, duplicate: Item, log2_trials: float) -> None:
-        """Add the item to a duplicate's group, if it is a move or a copy of that duplicate."""
+        """If a file's rows equal those of a known duplicate, leave them out as duplicates too."""
         if item.is_stored or item.entry.table or not self.skips_copies:
             return
         digests = self.comparer.digests([item, duplicate])

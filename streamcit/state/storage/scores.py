@@ -38,7 +38,7 @@ def rescored(
             if (part := new.within(shard)).load
         ]
         task = partial(_change, scorer, engine.merge_limits.cells)
-        with suppress(_TooLarge):
+        with suppress(_ChangeTooLarge):
             change = engine.reduce(task, jobs, scorer.combine_changes) if jobs else None
             if (after := scorer.updated(before, change)) is not None:
                 _log.info("The stored scores were updated for the strata that gained rows.")
@@ -46,7 +46,7 @@ def rescored(
     return analysis.score(StoredShards(engine, [old, new]))
 
 
-class _TooLarge(Exception):
+class _ChangeTooLarge(Exception):
     """The strata that gained rows do not fit in memory at once."""
 
 
@@ -61,13 +61,13 @@ def _change(scorer: Scorer, most_cells: int, job: tuple[Shard, Stored, Stored]) 
 
 
 def _at_most(most_cells: int, parts: Iterable[Packed]) -> list[Packed]:
-    """Collect the parts, or raise _TooLarge as soon as they pass the limit."""
+    """Collect the parts, or raise _ChangeTooLarge as soon as they pass the limit."""
     collected, load = [], 0
     for part in parts:
         collected.append(part)
         load += part.load
         if load > most_cells:
-            raise _TooLarge
+            raise _ChangeTooLarge
     return collected
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from streamcit.stats.independence.evidence import Tested
+from streamcit.stats.independence.evidence import PartResult
 from streamcit.stats.independence.methods import Method
 
 # A small share of alpha costs the most power in a part with few degrees of freedom, and that is
@@ -23,7 +23,7 @@ def guarded_shares(
 
 
 def reachable_shares(
-    parts: Mapping[str, Tested], wanted: Mapping[str, float], alpha: float
+    parts: Mapping[str, PartResult], wanted: Mapping[str, float], alpha: float
 ) -> dict[str, float]:
     """Drop the parts that cannot be significant at their share, and rescale the other shares.
 

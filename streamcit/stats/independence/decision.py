@@ -11,7 +11,7 @@ from streamcit.stats.independence.combining import (
     simes,
 )
 from streamcit.stats.independence.design import Design, Workers
-from streamcit.stats.independence.evidence import Evidence, Tested, chi_squared, untestable
+from streamcit.stats.independence.evidence import Evidence, PartResult, chi_squared, untestable
 from streamcit.stats.independence.methods import Method
 from streamcit.stats.independence.summary import Summary
 from streamcit.stats.independence.two_sided import two_sided_part
@@ -33,7 +33,7 @@ _IRRELEVANT_RATIO = 5.0
 
 @dataclass(frozen=True)
 class Decision:
-    parts: dict[str, Tested]
+    parts: dict[str, PartResult]
     shares: dict[str, float]  # each part's share of alpha; parts that cannot reject are left out
     deciding: str  # the part with the smallest p-value for its share
     log_pvalue: float
@@ -50,7 +50,7 @@ class Decision:
 
 def decide(summary: Summary, design: Design, workers: Workers) -> Decision:
     """Test every part. Random draws are made only for parts that could still change the verdict."""
-    trial = Trial.of(summary, design, workers)
+    trial = UncalibratedTest.of(summary, design, workers)
     sums = [each for each in trial.sums if each.profile.total(STRATA)]
     if design.calibration == "asymptotic":
         return trial.decision({})
@@ -98,7 +98,7 @@ def _close_parts(decision: Decision, design: Design) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Trial:
+class UncalibratedTest:
     """A test that is complete but for the null distributions of its summed statistics.
 
     `decision` can be called repeatedly, with more accurate nulls each time.
@@ -109,10 +109,10 @@ class Trial:
     sums: list[ProfiledStatistic]
     wanted_shares: dict[str, float]  # before parts that cannot reject give up their shares
     table: PooledTable | None
-    pooled: dict[str, Tested]  # the pooled part by its name, if the method has one
+    pooled: dict[str, PartResult]  # the pooled part by its name, if the method has one
 
     @staticmethod
-    def of(summary: Summary, design: Design, workers: Workers) -> "Trial":
+    def of(summary: Summary, design: Design, workers: Workers) -> "UncalibratedTest":
         method, table, pooled = design.record, None, {}
         sums = {
             statistic.name: ProfiledStatistic(statistic, profile)
@@ -128,7 +128,7 @@ class Trial:
             pooled[method.pooling.name], dimensions[method.pooling.name] = part, table.dof
         shares = guarded_shares(method, _without_redundant(method, sums, summary), dimensions)
         tested = [each for name, each in sums.items() if name in shares]
-        return Trial(summary, design, tested, shares, table, pooled)
+        return UncalibratedTest(summary, design, tested, shares, table, pooled)
 
     def decision(self, nulls: Mapping[str, Calibrated]) -> Decision:
         parts = self._summed_parts(nulls) | self.pooled
@@ -154,14 +154,14 @@ class Trial:
             return 1
         return self.table.dof if self.table else self.summary.tallies.dof
 
-    def _shares(self, parts: dict[str, Tested]) -> dict[str, float]:
+    def _shares(self, parts: dict[str, PartResult]) -> dict[str, float]:
         if self.design.record.redundant_pair and self.summary.tallies.dof == 1:
             first, _ = self.design.record.redundant_pair
             if parts[first.name].null_sd:
                 return {first.name: 1.0}  # On one 2×2 table all parts are the same test.
         return reachable_shares(parts, self.wanted_shares, self.design.alpha)
 
-    def _summed_parts(self, nulls: Mapping[str, Calibrated]) -> dict[str, Tested]:
+    def _summed_parts(self, nulls: Mapping[str, Calibrated]) -> dict[str, PartResult]:
         if self.design.record.is_two_sided:  # The only part is named after the direction observed.
             side = max(self.sums, key=lambda each: each.profile.total(VALUE))
             return {
@@ -172,7 +172,7 @@ class Trial:
             for each in self.sums
         }
 
-    def _summed_part(self, summed: ProfiledStatistic, found: Calibrated | None) -> Tested:
+    def _summed_part(self, summed: ProfiledStatistic, found: Calibrated | None) -> PartResult:
         profile, dof = summed.profile, self.summary.tallies.dof
         centred, mean = profile.total(VALUE), profile.mean
         statistic = max(centred + mean, 0.0) if summed.statistic.is_chi_squared else centred
@@ -182,7 +182,7 @@ class Trial:
             return replace(part, evidence=part.evidence._replace(log_least_pvalue=least))
         if found is None:
             return untestable(statistic, self.design.calibration)
-        return Tested(
+        return PartResult(
             statistic,
             Evidence(found.null.log_survival(centred), found.log_least_pvalue),
             lambda alpha: mean + found.null.threshold(alpha),
@@ -190,7 +190,7 @@ class Trial:
             found.name,
             found.null,
             mean,
-            found.is_loose,
+            found.uses_bound,
             profile.is_lumpy,
             found.is_modelled,
         )

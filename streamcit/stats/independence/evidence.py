@@ -22,7 +22,7 @@ NO_EVIDENCE = Evidence(0.0, 0.0)
 
 
 @dataclass(frozen=True)
-class Tested:
+class PartResult:
     """One statistic compared with its null distribution, before it gets a share of alpha."""
 
     statistic: float
@@ -32,7 +32,7 @@ class Tested:
     calibration: str
     null: Null | None = None
     null_mean: float = 0.0
-    is_loose: bool = False  # Part of the null had to be replaced by a bound.
+    uses_bound: bool = False  # Part of the null had to be replaced by a bound.
     is_lumpy: bool = False  # The null is too discrete for a continuous curve.
     # The null's far tail comes from a model that overstates it on purpose.
     is_modelled: bool = False
@@ -45,26 +45,26 @@ class Tested:
         return max(threshold, self.statistic)
 
 
-def untestable(statistic: float, calibration: str) -> Tested:
+def untestable(statistic: float, calibration: str) -> PartResult:
     """Return the result for a statistic that has only one possible value, given the margins."""
     name = "moments" if calibration == "auto" else calibration
-    return Tested(statistic, NO_EVIDENCE, lambda _: statistic, 0.0, name)
+    return PartResult(statistic, NO_EVIDENCE, lambda _: statistic, 0.0, name)
 
 
-def chi_squared(statistic: float, dof: int) -> Tested:
+def chi_squared(statistic: float, dof: int) -> PartResult:
     """Test a statistic against the asymptotic chi-squared distribution."""
     null = Pearson(2.0 * dof, 8.0 * dof)
     evidence = Evidence(null.log_survival(statistic - dof), -math.inf)
     deviation = math.sqrt(2 * dof)
-    return Tested(
+    return PartResult(
         statistic, evidence, lambda a: dof + null.threshold(a), deviation, "asymptotic", null, dof
     )
 
 
-def normal_score(evidence: Evidence, calibration: str) -> Tested:
+def normal_score(evidence: Evidence, calibration: str) -> PartResult:
     """Return the result for a part that combines several tests, and so has only a p-value.
 
     The statistic reported is the normal score with that two-sided p-value.
     """
     score = abs(float(special.ndtri_exp(evidence.log_pvalue - math.log(2))))
-    return Tested(score, evidence, _NORMAL_SCORE.threshold, 1.0, calibration, _NORMAL_SCORE)
+    return PartResult(score, evidence, _NORMAL_SCORE.threshold, 1.0, calibration, _NORMAL_SCORE)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamcit.stats.distributions.curves import Null
-from streamcit.stats.independence.evidence import Evidence, Tested, chi_squared, untestable
+from streamcit.stats.independence.evidence import Evidence, PartResult, chi_squared, untestable
 from streamcit.stats.null.calibrate import Calibrated
 from streamcit.stats.null.profile import STRATA, VALUE, VARIANCE, Profile
 from streamcit.stats.null.tails import BisectedNull
@@ -31,7 +31,9 @@ class SquaredScore(BisectedNull):
         return min(float(np.logaddexp(*tails)), 0.0)
 
 
-def two_sided_part(profile: Profile, nulls: Mapping[str, Calibrated], calibration: str) -> Tested:
+def two_sided_part(
+    profile: Profile, nulls: Mapping[str, Calibrated], calibration: str
+) -> PartResult:
     """Test a sum, given the profile of either direction and the null distributions of both."""
     if not profile.total(STRATA):
         return untestable(0.0, calibration)
@@ -50,6 +52,6 @@ def two_sided_part(profile: Profile, nulls: Mapping[str, Calibrated], calibratio
         calibration=rising.name if rising.name == falling.name else "mixed",
         null=null,
         is_modelled=rising.is_modelled or falling.is_modelled,
-        is_loose=rising.is_loose or falling.is_loose,
+        uses_bound=rising.uses_bound or falling.uses_bound,
         is_lumpy=profile.is_lumpy,
     )

@@ -144,7 +144,7 @@ class Calibrated:
     null: Null
     name: str  # the calibration that the result reports
     log_least_pvalue: float = -math.inf  # the smallest log p-value that these margins allow
-    is_loose: bool = False  # Part of the null had to be replaced by a bound.
+    uses_bound: bool = False  # Part of the null had to be replaced by a bound.
     drawable: _DrawPlan | None = None  # set if `with_draws` could improve the null
     highest: float = math.inf  # the largest possible value of the statistic, if known
 
@@ -195,7 +195,7 @@ def with_draws(found: Sequence[Calibrated], design: Design, workers: Workers) ->
             assert isinstance(each.null, ModelledNull)
             model = plan.strata.model(plan.to_model, design)
             law = plan.strata.law(plan.enumerated.plus(drawn.law, _PRECISION), model)
-            name = "permutation" if model.is_empty and not each.is_loose else "mixed"
+            name = "permutation" if model.is_empty and not each.uses_bound else "mixed"
             each = replace(each, null=BlendedNull(law, drawn.draws, each.null), name=name)
         refined.append(each)
     return refined
@@ -279,7 +279,7 @@ def _assembled(plan: _DrawPlan, design: Design) -> Calibrated:
     drawn = variances[plan.to_draw].sum()
     is_worth = drawn > max(variances[plan.to_model].sum(), strata.curve.variance / 5)
     drawable = plan if is_worth else None
-    return Calibrated(null, "mixed", is_loose=bool(strata.bounded_variance), drawable=drawable)
+    return Calibrated(null, "mixed", uses_bound=bool(strata.bounded_variance), drawable=drawable)
 
 
 def _separate(summed: ProfiledStatistic, design: Design) -> _SmoothAndLumpy:
@@ -287,7 +287,7 @@ def _separate(summed: ProfiledStatistic, design: Design) -> _SmoothAndLumpy:
     last_smooth = last_smooth_band(profile.bands)
     cut = max(last_smooth, profile.floor)
     rest, bounded_variance = Pearson(*profile.bands[[VARIANCE, THIRD], : cut + 1].sum(axis=1)), 0.0
-    if not profile.lists_enough and 4 * BAND_TOPS[cut] ** 2 > rest.variance:
+    if not profile.lists_all_lumpy and 4 * BAND_TOPS[cut] ** 2 > rest.variance:
         bounded_variance = profile.bands[VARIANCE, last_smooth + 1 : cut + 1].sum()
         rest = Pearson(*profile.bands[[VARIANCE, THIRD], : last_smooth + 1].sum(axis=1))
     classes = profile.classes.above(cut)

@@ -40,7 +40,7 @@ _FEW_CLASSES = 16
 
 @dataclass(frozen=True)
 class Effort:
-    """The limits on the work that `laws_of` may do."""
+    """The limits on the work of finding the null laws of classes of strata."""
 
     most_tables: int  # A class with more possible tables is not enumerated.
     draws: int  # the most draws in all, shared among the classes by their variance
@@ -157,7 +157,7 @@ def _run(job: _Job) -> tuple[list[Law], np.ndarray]:
     batch = batch_for(tables, table, max(effort.most_tables, job.draws.max()))
 
     def atoms(count: int) -> np.ndarray:
-        """Evaluate the batch's tables. Return a row for each statistic, then a row of weights."""
+        """Score the generated tables. Return a row for each statistic, then a row of weights."""
         values = np.empty((len(formulas), count))
         filled = batch._replace(cells=batch.cells[: batch.starts[count]])
         # Before it is compiled, a kernel runs faster on a long array of records if that is

@@ -51,7 +51,7 @@ class Profile:
         return float(self.bands[column].sum())
 
     @property
-    def lists_enough(self) -> bool:
+    def lists_all_lumpy(self) -> bool:
         """Whether `classes` includes every stratum whose steps are too large for a curve."""
         unlisted = self.bands[STRATA, last_smooth_band(self.bands) + 1 : self.floor + 1]
         return not unlisted.any()

@@ -19,7 +19,7 @@ from streamcit.stats.distributions.curves import log_gamma_survival
 from streamcit.stats.independence.design import Design, Workers
 from streamcit.stats.independence.evidence import (
     Evidence,
-    Tested,
+    PartResult,
     chi_squared,
     normal_score,
     untestable,
@@ -233,7 +233,7 @@ def pooled_calibration(table: PooledTable, draw_cost: int, design: Design) -> st
     return design.calibration
 
 
-def pooled_part(table: PooledTable, draw_cost: int, design: Design, workers: Workers) -> Tested:
+def pooled_part(table: PooledTable, draw_cost: int, design: Design, workers: Workers) -> PartResult:
     """Run the pooled part of a test."""
     # If every level of X, or of Y, has only one row, any pattern would be an artefact of the
     # grouping.

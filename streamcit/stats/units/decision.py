@@ -4,7 +4,7 @@ import math
 
 from streamcit.stats.independence.combining import deciding_part
 from streamcit.stats.independence.decision import Decision
-from streamcit.stats.independence.evidence import NO_EVIDENCE, Evidence, Tested, normal_score
+from streamcit.stats.independence.evidence import NO_EVIDENCE, Evidence, PartResult, normal_score
 from streamcit.stats.multiple_testing import log_bonferroni
 from streamcit.stats.units.pooled import PooledUnits
 from streamcit.stats.units.quadratic import Quadratic
@@ -47,6 +47,6 @@ def decide(
     return Decision(parts, shares, deciding, log_pvalue, is_possible, None, False)
 
 
-def _tested(log_pvalue: float, least: float) -> Tested:
+def _tested(log_pvalue: float, least: float) -> PartResult:
     cautious = max(log_pvalue, (log_pvalue + math.log(CHECKED_TAIL)) / 2, least)
     return normal_score(Evidence(cautious, least), "moments")

@@ -46,7 +46,7 @@ class UnitHashing(NamedTuple):
     pooled_share: float  # the probability that two given units are in the same pool
 
 
-def summed(strata: Strata, units: UnitCells, design: UnitDesign) -> tuple[UnitSums, np.ndarray]:
+def unit_sums(strata: Strata, units: UnitCells, design: UnitDesign) -> tuple[UnitSums, np.ndarray]:
     """Return the shard's sums, and each stratum's quadratic term."""
     table = design.x.features + 1, design.y.features + 1
     sums = UnitSums.zeros(table, 1 << design.bucket_bits, design.replicates)

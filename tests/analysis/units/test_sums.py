@@ -13,7 +13,7 @@ from benchmarks.panels import Panel
 from benchmarks.units import cells_of
 from streamcit.stats.units import sums as names
 from streamcit.stats.units.design import Coding, UnitDesign
-from streamcit.stats.units.summing import summed
+from streamcit.stats.units.summing import unit_sums
 
 
 def sums_of(units, coding=None):
@@ -24,7 +24,7 @@ def sums_of(units, coding=None):
     hashes = (np.arange(len(units), dtype=np.uint64) + np.uint64(1)) << np.uint64(54)
     strata, cells = cells_of(panel, hashes, counts)
     x, y = coding or [indicators(column.max() + 1) for column in (panel.x, panel.y)]
-    return summed(strata, cells, UnitDesign(x, y, 64, 64, np.uint64(1), 1.0))[0]
+    return unit_sums(strata, cells, UnitDesign(x, y, 64, 64, np.uint64(1), 1.0))[0]
 
 
 def indicators(levels):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from streamcit.sources.batch import Batch
-from streamcit.sources.formats import Evidence, Format, register
+from streamcit.sources.formats import Format, Recognition, register
 from streamcit.sources.formats.arrow_ipc import record_batches, select_from
 from streamcit.sources.formats.orc import decoder
 from streamcit.sources.formats.orc.isolation import isolated
@@ -38,7 +38,7 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
 register(
     Format(
         "ORC",
-        Evidence.MAGIC,
+        Recognition.MAGIC,
         _recognises,
         lambda content: iter([partial(_batches, content.seekable())]),
     )
