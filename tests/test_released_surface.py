@@ -5,6 +5,7 @@ tests/released/ has a list for each release, written by running this file on it.
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import io
 import json
@@ -121,6 +122,7 @@ def command_surface():
                 yield from fields_of(f"{line.split()[0]} JSON", json.loads(printed.getvalue()))
 
 
+@functools.cache
 def surface():
     return {*python_surface(), *command_surface()}
 
