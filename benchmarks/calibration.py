@@ -318,7 +318,7 @@ def exact_size(null: tuple[int, int, int, int], alpha: float = 1e-5) -> float:
         values[name] = square * second + line * first + constant * strata
     pooled = strata * tables[start] + first[:, None, None] * np.array([[1, -1], [-1, 1]])
     values["pooled"] = pooled_log_pvalues(sample, "auto", alpha, pooled)
-    return float(joint @ rejections(sample.decide("auto", alpha), alpha, values))
+    return float(joint @ rejections(sample.decide_by_sums(alpha), alpha, values))
 
 
 def main() -> bool:

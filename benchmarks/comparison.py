@@ -76,7 +76,7 @@ def simulated(scenario: str, rows: int, rng: np.random.Generator, **settings) ->
 
 
 def of_users(users: Users, rng: np.random.Generator) -> pd.DataFrame:
-    return pd.DataFrame(users(rng)._asdict())
+    return pd.DataFrame(users(rng).columns())
 
 
 CASES = {

@@ -96,7 +96,7 @@ def _tested(counts: np.ndarray, segments: int = 20, **options: object) -> Result
 
 
 def _tested_by_user(users: Users, rng: np.random.Generator, **options: object) -> Result:
-    columns = (panel := users(rng))._asdict() | {"segment": panel.z % COUNTRIES}
+    columns = (panel := users(rng)).columns() | {"segment": panel.z % COUNTRIES}
     quick = {"method": "cmh", "workers": 1, "baseline": int(panel.x.min())}
     return ci_test(columns, "x", "y", "z", unit="user", **quick | options)
 
@@ -138,7 +138,7 @@ def panel_coverage(users: Users, runs: int = _RUNS) -> list[float]:
     if not users.lift:
         return _coverage(rates, [0.0, 1.0, 1.0])
     many = replace(users, users=600_000, strata=COUNTRIES)(rng)
-    (truth,) = ci_test(many._asdict(), "x", "y", "z", baseline=0, method="cmh").rates
+    (truth,) = ci_test(many.columns(), "x", "y", "z", baseline=0, method="cmh").rates
     return _coverage(rates, [truth[name] for name in _MEASURES])
 
 

@@ -15,6 +15,7 @@ from streamcit.stats.independence.summary import Summary, summarise
 from streamcit.stats.null.calibrate import calibrate, with_draws
 from streamcit.stats.null.profile import STRATA
 from streamcit.stats.pooled.cmh import Excess, pooled_calibration
+from streamcit.stats.rates.best_stratum import candidate_pvalues, with_best_stratum
 from streamcit.stats.tables.strata import Strata, starts_of
 
 
@@ -53,6 +54,14 @@ class Sample:
 
     def decide(self, method: str = "auto", alpha: float = 0.05) -> Decision:
         design = self.design(method, alpha)
+        decision = decide(summary := self.summary(design), design, self)
+        if not design.record.tests_single_strata:
+            return decision
+        return with_best_stratum(decision, summary, candidate_pvalues(self.strata), alpha)
+
+    def decide_by_sums(self, alpha: float) -> Decision:
+        """The default method without its best stratum, whose own test is exact."""
+        design = self.design("auto", alpha)
         return decide(self.summary(design), design, self)
 
     def decisions(self, method: str) -> list[Decision]:

@@ -12,17 +12,17 @@ from scipy import special, stats
 
 import streamcit
 from benchmarks.common import in_parallel, print_table
-from benchmarks.panels import NULLS, Panel, RealUsers, Users
+from benchmarks.panels import FEW_UNITS, NULLS, Cities, Panel, RealUsers, Users
+from streamcit.stats.independence.methods import METHODS
 from streamcit.stats.tables.strata import Strata
 from streamcit.stats.units.cells import UnitCells
-from streamcit.stats.units.decision import decide
+from streamcit.stats.units.decision import UnitMethod
 from streamcit.stats.units.design import UnitDesign
-from streamcit.stats.units.pooled import PooledUnits
-from streamcit.stats.units.summing import unit_sums
 
 RUNS = 3_000
 ALLOWED = {0.05: 1.2, 0.01: 1.5, 0.001: 2.0}  # times alpha
 POWER_RUNS = COVERAGE_RUNS = 400
+_EVERY_NULL = NULLS | FEW_UNITS
 
 
 def cells_of(
@@ -41,15 +41,19 @@ def cells_of(
     return strata, UnitCells(_starts(z), hashes[order][user], cell, n, hashes[order])
 
 
-def unit_pvalue(panel: Panel, hashes: np.ndarray, seed_word: int) -> float:
+def unit_pvalue(panel: Panel, hashes: np.ndarray, seed_word: int, alpha: float = 0.05) -> float:
     """The p-value of --unit from its statistics alone, which is several times quicker than a scan.
 
     A test holds it equal to that of `ci_test`.
     """
     x, y = (np.cumsum(np.bincount(column) > 0)[column] - 1 for column in (panel.x, panel.y))
-    design = UnitDesign.of(np.bincount(x), np.bincount(y), np.uint64(seed_word))
-    sums = unit_sums(*cells_of(panel._replace(x=x, y=y), hashes), design)[0]
-    return math.exp(decide(sums, PooledUnits.of(sums), "pooled", True, 0.05).log_pvalue)
+    design = UnitDesign.of(
+        *(np.bincount(codes, panel.n).astype(np.int64) for codes in (x, y)), np.uint64(seed_word)
+    )
+    strata, units = cells_of(panel._replace(x=x, y=y), hashes, panel.n)
+    method = UnitMethod(METHODS["auto"], (design,))
+    (sums,), surprises = method.score(strata, units, [np.arange(len(strata))])
+    return math.exp(method.decide(sums, surprises.max(), alpha)[0].log_pvalue)
 
 
 def _starts(keys: np.ndarray) -> np.ndarray:
@@ -62,7 +66,7 @@ def with_units(panel: Panel, rng: np.random.Generator) -> float:
 
 
 def on_rows(panel: Panel, rng: np.random.Generator) -> float:
-    return streamcit.ci_test(panel._asdict(), "x", "y", "z", top=0).pvalue
+    return panel.test(top=0).pvalue
 
 
 def on_one_row_each(panel: Panel, rng: np.random.Generator) -> float:
@@ -87,20 +91,20 @@ def by_delta_method(panel: Panel, rng: np.random.Generator) -> float:
 Test = Callable[[Panel, np.random.Generator], float]
 
 
-def pvalues(source: Users | RealUsers, test: Test, runs: int) -> np.ndarray:
+def pvalues(source: Cities | RealUsers | Users, test: Test, runs: int) -> np.ndarray:
     rng = np.random.default_rng(zlib.crc32(repr(source).encode()))
     return np.array([test(source(rng), rng) for _ in range(runs)])
 
 
 def _null_pvalues(name: str) -> tuple[np.ndarray, np.ndarray]:
-    source = NULLS[name]
-    is_slow = isinstance(source, RealUsers) or source.levels is not None
+    source = _EVERY_NULL[name]
+    is_slow = isinstance(source, RealUsers) or getattr(source, "levels", None) is not None
     return pvalues(source, with_units, RUNS // 2 if is_slow else RUNS), pvalues(source, on_rows, 20)
 
 
 def false_alarms() -> bool:
-    found, rows, holds = in_parallel(_null_pvalues, NULLS), [], True
-    for name, (own, plain) in zip(NULLS, found, strict=True):
+    found, rows, holds = in_parallel(_null_pvalues, _EVERY_NULL), [], True
+    for name, (own, plain) in zip(_EVERY_NULL, found, strict=True):
         counts = {alpha: int((own <= alpha).sum()) for alpha in ALLOWED}
         for alpha, count in counts.items():
             holds &= stats.binom.sf(count - 1, len(own), ALLOWED[alpha] * alpha) > 0.01
@@ -173,7 +177,7 @@ def _covered(source: Users) -> tuple[float, float]:
     """The true effect is taken from one log of 200 times the users, in the same strata."""
 
     def test(users: Users) -> streamcit.Result:
-        return streamcit.ci_test(users(rng)._asdict(), "x", "y", "z", unit="user", top=0)
+        return users(rng).test(unit="user", top=0)
 
     rng = np.random.default_rng(0)
     has_effect = source.lift or source.varying_lift

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from streamcit import wording
 from streamcit.analysis.pipeline import answer
+from streamcit.analysis.verdict import within_verdict
 from streamcit.common.checks import listed, one_of
 from streamcit.config.docstrings import documents
 from streamcit.config.options import Names, Options, checked
@@ -234,15 +235,12 @@ def screen(
     questions = [question(a, b, given, settings.comparison.by) for a, b in pairs.values()]
     results = answer(data, questions, settings)
     values = adjusted(np.array([result.pvalue for result in results]), adjust).tolist()
-    results = [
-        replace(
-            result,
-            adjusted_pvalue=value,
-            verdict="no_evidence"
-            if result.verdict == "dependent" and value > result.alpha
-            else result.verdict,
-        )
-        for result, value in zip(results, values, strict=True)
-    ]
+    results = list(map(_with_adjusted_pvalue, results, values))
     results.sort(key=lambda result: (result.log10_pvalue, -result.effect_size))
     return Screening(results, adjust, results[0].alpha)
+
+
+def _with_adjusted_pvalue(result: Result, pvalue: float) -> Result:
+    if result.verdict == "dependent" and pvalue > result.alpha:
+        result = replace(result, verdict="no_evidence")
+    return within_verdict(replace(result, adjusted_pvalue=pvalue), pvalue)

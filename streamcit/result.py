@@ -55,7 +55,8 @@ class Rate(TypedDict):
     ratio_interval: list[float | None] | None
     odds_ratio: float | None
     odds_ratio_interval: list[float | None] | None
-    reversed: bool  # whether adjusting for Z turns the raw direction round
+    reversed: bool  # whether the raw and the adjusted differences clearly have opposite signs
+    explained: bool  # whether a clear raw difference clearly vanishes, or halves, given Z
     signs_vary: bool
 
 
@@ -166,11 +167,15 @@ class Result:
         their difference, ratio and odds ratio with intervals.
     segments : list of dict or None
         With `by`: a verdict and rates for each segment.
+    segments_differ_pvalue : float or None
+        With `by`: the p-value of the test that every segment has the same ratio of rates.
+    trend : {"rising", "falling"} or None
+        With the method "trend": which way Y leans as X rises.
     top_strata : list of dict
         The strata that add most, with p-values adjusted for the search.
     reason : str or None
         Why the verdict is "inconclusive".
-    x, y, z, alpha, min_effect, min_lift
+    x, y, z, alpha, min_effect, min_lift, direction
         What was asked.
     method, calibration, dof, parts
         How it was tested, and for "auto" the result of each part.
@@ -247,9 +252,12 @@ class Result:
     units: int | None = None
     design_effect: float | None = None
     min_lift: float | None = None
+    direction: str | None = None
+    trend: Literal["rising", "falling"] | None = None
     rates: list[Rate] | None = None
     rates_omitted: int = 0
     segments: list[Segment] | None = None
+    segments_differ_pvalue: float | None = None
     segments_omitted: int = 0
     segment_rates_omitted: int = 0
     adjusted_pvalue: float | None = None

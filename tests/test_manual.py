@@ -67,7 +67,7 @@ def test_the_reference_has_the_options_as_described():
 
 
 def test_errors_and_advice_name_the_keyword_in_python_and_the_flag_in_the_command(tmp_path, capsys):
-    table = log().append_column("user_id", [[k // 3 for k in range(600)]])
+    table = log().sort_by("x").append_column("user_id", [[k // 3 for k in range(600)]])
     path = str(put(tmp_path / "log.parquet", table))
     with pytest.raises(streamcit.UsageError, match=r"^min_effect must be"):
         streamcit.ci_test(path, "x", "y", min_effect=2)

@@ -4,6 +4,7 @@ import math
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping
 
+from streamcit.analysis.context import Context
 from streamcit.config.question import Question
 from streamcit.counts.encoding.keys import Value
 from streamcit.counts.encoding.levels import Levels
@@ -19,7 +20,8 @@ _FAR_TAIL, _NEAR_MISS = 1e-4, 30  # an alpha, and a multiple of it
 _MOST_COMPARED_LEVELS = 50_000
 
 
-def why_inconclusive(question: Question, summary: Summary, design: Design, dropped: int) -> Text:
+def why_inconclusive(context: Context, summary: Summary, dropped: int) -> Text:
+    question, design = context.question, context.design
     rows, strata = summary.tallies.rows, summary.tallies.strata
     if not rows and dropped:
         return message(
@@ -30,6 +32,8 @@ def why_inconclusive(question: Question, summary: Summary, design: Design, dropp
     for name, levels in ((question.x, design.l1), (question.y, design.l2)):
         if levels == 1:
             return f"Column {name!r} has only one value. Choose a column, or rows, that vary."
+    if context.settings.comparison.direction and not context.comparisons.pairs:
+        return "The rows lack the baseline or the outcome, so no rates can be compared."
     coarser = (
         message("Use fewer Z columns, group them with {--bin}, or add rows.")
         if question.z

@@ -4,12 +4,14 @@ A one-off test and a state do this the same way.
 """
 
 import hashlib
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from streamcit.analysis.context import Context
 from streamcit.analysis.reducers.base import Draft, Reducer
 from streamcit.analysis.reducers.registry import REDUCERS
+from streamcit.analysis.verdict import with_verdict
 from streamcit.common.logs import logger, timed
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
@@ -30,6 +32,7 @@ class Change(NamedTuple):
 
 class Conclusion(NamedTuple):
     result: Result
+    alarm_log10_pvalue: float  # without the segments, since --by must not change an alarm
     exceeds_minimums: bool  # whether --min-effect and --min-lift hold at the alarm's level
 
 
@@ -93,4 +96,5 @@ class Analysis:
         draft = Draft(self.context, engine, shards, self.scorer.unit_bits)
         for reducer in self.scorer.reducers:
             reducer.finish(scores[reducer.name], draft)
-        return Conclusion(draft.result, draft.exceeds_minimums)
+        alone = float(draft.decision.log_pvalue) / math.log(10) + 0.0
+        return Conclusion(with_verdict(draft), alone, draft.exceeds_minimums)

@@ -1,5 +1,7 @@
 """Match `--baseline` and `--outcome` with the levels that the data hold."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from streamcit import wording
@@ -10,10 +12,12 @@ from streamcit.config.question import Question
 from streamcit.counts.encoding import values
 from streamcit.counts.encoding.keys import Texts, Value
 from streamcit.counts.encoding.levels import Levels
-from streamcit.messages import Message, option
+from streamcit.messages import Message, message, notice, option
 from streamcit.stats.rates.layout import Layout, common_first, commonest_first
 
 _MOST_LISTED = 20
+_NEARLY_EQUAL = 0.8  # of the rows
+_CONTROL_NAMES = {"control", "ctrl", "baseline", "holdout", "placebo", "stable"}
 _FLAGS = {"true": True, "1": True, "false": False, "0": False}
 
 
@@ -25,7 +29,7 @@ def unknown_levels(
     found = {}
     if asked.baseline is not None and len(x) and _code(asked.baseline, x) is None:
         found["baseline"] = _no_such("baseline", asked.baseline, question.x, x)
-    if asked.outcome is not None and len(y) and _outcomes(asked.outcome, y) is None:
+    if asked.outcome is not None and len(y) and _outcomes(asked, y) is None:
         found["outcome"] = _no_such("outcome", asked.outcome, question.y, y)
     return found
 
@@ -36,20 +40,66 @@ def all_comparisons(asked: ComparisonOptions, levels: tuple[Levels, Levels]) -> 
     There are none if the data lack the baseline or the outcome.
     """
     x, y = levels
-    order, outcomes = common_first(x.rows), _outcomes(asked.outcome, y)
-    commonest = int(x.rows.argmax()) if len(x) else None
-    baseline = commonest if asked.baseline is None else _code(asked.baseline, x)
+    order, outcomes = common_first(x.rows), _outcomes(asked, y)
+    baseline = _default_baseline(asked, x) if asked.baseline is None else _code(asked.baseline, x)
     if baseline is None or outcomes is None:
         return Layout(order[:0], order[:0], None, len(x), len(y))
     return Layout(order[order != baseline], outcomes, baseline, len(x), len(y))
 
 
-def _outcomes(outcome: str | None, y: Levels) -> np.ndarray | None:
+def _default_baseline(asked: ComparisonOptions, x: Levels) -> int | None:
+    """The commonest level. A direction has no meaning without the control, so that comes first."""
+    if asked.direction is not None and (control := _control(x)) is not None:
+        return control
+    return int(x.rows.argmax()) if len(x) else None
+
+
+def _control(x: Levels) -> int | None:
+    """The code of a common level whose name says that it is the control."""
+    common = commonest_first(x.rows)[:_MOST_LISTED].tolist()
+    return next((k for k in common if _spelling(x.values[k]).casefold() in _CONTROL_NAMES), None)
+
+
+def fixed_defaults(asked: ComparisonOptions, levels: tuple[Levels, Levels]) -> dict[str, str]:
+    """The options that keep the present defaults, whatever rows follow.
+
+    Otherwise a direction would turn round when a canary, or its errors, became the commonest.
+    """
+    (x, y), fixed = levels, {}
+    if asked.baseline is None and (baseline := _default_baseline(asked, x)) is not None:
+        fixed["baseline"] = _spelling(x.values[baseline])
+    if asked.outcome is None and asked.usual_outcome is None and _flags(y) is None:
+        fixed["usual_outcome"] = _spelling(y.values[int(y.rows.argmax())])
+    return fixed
+
+
+def baseline_warning(asked: ComparisonOptions, column: str, x: Levels) -> Iterator[Message]:
+    """Warn if the baseline was left to us, and our choice may be wrong or may matter."""
+    if asked.baseline is not None or len(x) < 2:
+        return
+    (first, second), control = commonest_first(x.rows)[:2].tolist(), _control(x)
+    # The bar of --min-lift is symmetric, so with two levels the choice cannot change the verdict.
+    decides = asked.direction is not None or (asked.min_lift is not None and len(x) > 2)
+    chosen = f"{_spelling(x.values[first])!r}, the commonest level of {column!r}"
+    if control is not None and control != first:
+        name = repr(_spelling(x.values[control]))
+        by_name = f"{name}, judging by its name"
+        doubt = by_name if asked.direction else f"{chosen}, although there is a level {name}"
+    elif decides and control is None and x.rows[second] > _NEARLY_EQUAL * x.rows[first]:
+        rival = _spelling(x.values[second])
+        doubt = f"{chosen}. The verdict depends on that, and {rival!r} has nearly as many rows"
+    else:
+        return
+    advice = message("Choose it with {--baseline}.")
+    yield notice("baseline_guessed", f"The baseline is {doubt}. " + advice)
+
+
+def _outcomes(asked: ComparisonOptions, y: Levels) -> np.ndarray | None:
     """The codes of the levels of Y whose rates are given. None if the outcome is unknown."""
-    flags = _flags(y)
-    if outcome is None and flags is None:
+    outcome, usual, flags = asked.outcome, asked.usual_outcome, _flags(y)
+    if outcome is None and (flags is None or usual is not None):
         order = common_first(y.rows)
-        return order[order != y.rows.argmax()]
+        return order[order != (y.rows.argmax() if usual is None else _code(usual, y))]
     if outcome is not None and (code := _code(outcome, y)) is not None:
         return np.array([code])
     wanted = True if outcome is None else _FLAGS.get(outcome.casefold())

@@ -14,7 +14,10 @@ from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport
 from streamcit.result import Label
 from streamcit.stats.independence.design import Design
+from streamcit.stats.rates.direction import Direction
 from streamcit.stats.rates.layout import Layout
+
+_MOST_JUDGED, _MOST_JUDGED_BY_UNITS = 5_000, 100  # comparisons
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,21 @@ class Context:
     @cached_property
     def comparisons(self) -> Layout:
         return all_comparisons(self.settings.comparison, self.levels)
+
+    @cached_property
+    def judged_comparisons(self) -> Layout:
+        """The comparisons that --direction and --min-lift go by."""
+        is_costly = self.plan.unit is not None and self.settings.comparison.direction is not None
+        return self.comparisons.limited(_MOST_JUDGED_BY_UNITS if is_costly else _MOST_JUDGED)
+
+    @property
+    def direction(self) -> Direction | None:
+        side = self.settings.comparison.side
+        return Direction(self.judged_comparisons, side) if side else None
+
+    @property
+    def has_segments(self) -> bool:
+        return bool(self.settings.comparison.by) and self.gives_rates
 
     def label(self, variable: str, value: Value) -> Label:
         """A value as a result shows it."""

@@ -1,18 +1,20 @@
 """A one-off test, from data to results: scan, partition, score, sum, decide."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from streamcit.analysis.analysis import Analysis
 from streamcit.analysis.comparisons import unknown_levels
 from streamcit.analysis.context import Context
+from streamcit.analysis.left_out import about_filters, about_nulls
 from streamcit.analysis.repeated_ids import warn_of_repeated_ids
 from streamcit.config.question import Question
 from streamcit.config.settings import Settings
 from streamcit.execution.inputs import engine_for, opened
 from streamcit.execution.plan import ScanPlan
 from streamcit.execution.quantiles import with_edges
-from streamcit.result import Result
+from streamcit.messages import Message
+from streamcit.result import Result, warned
 from streamcit.sources.notes import Notes
 
 
@@ -28,7 +30,7 @@ def answer(
         plan = with_edges(plan, pieces, engine)
         report, counted = engine.count(pieces, plan)
         if not is_search:
-            warn_of_repeated_ids(pieces, plan, notes)
+            warn_of_repeated_ids(pieces, plan, report, int(counted[0].levels[0].rows.sum()))
         report.notes.add(notes)
         unknown = [
             unknown_levels(settings.comparison, question, counts.levels).keys()
@@ -43,5 +45,15 @@ def answer(
             context = Context(question, own, plan, report, counts.levels, is_search=is_search)
             analysis = Analysis(context)
             scores = analysis.score(counts.shards)
-            results.append(analysis.conclude(scores, engine, counts.shards).result)
+            result = analysis.conclude(scores, engine, counts.shards).result
+            results.append(warned(result, _about_left_out_rows(context)))
         return results
+
+
+def _about_left_out_rows(context: Context) -> Iterator[Message]:
+    plan, report, (x, y) = context.plan, context.report, context.levels
+    if len(x):
+        yield from about_filters(plan.reading.filters, report.notes)
+    if context.question in report.dropped_by_level:
+        kept = zip(x.values, x.rows, strict=True), zip(y.values, y.rows, strict=True)
+        yield from about_nulls(context.question, plan, report, kept)

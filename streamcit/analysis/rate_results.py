@@ -5,6 +5,7 @@ from typing import Any, cast
 import numpy as np
 
 from streamcit.analysis.context import Context
+from streamcit.config.comparison import ComparisonOptions
 from streamcit.result import Rate
 from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.clustering import Clustering
@@ -17,15 +18,20 @@ MOST_RATES = 100
 
 
 def sure_lifts(
-    sums: RateSums, clustering: Clustering | None, min_lift: float, alpha: float
+    sums: RateSums, clustering: Clustering | None, asked: ComparisonOptions, alpha: float
 ) -> np.ndarray:
-    """By group and pair, whether the ratio surely lies beyond `min_lift`. All share `alpha`."""
+    """By group and pair, whether the ratio surely lies beyond --min-lift. All share `alpha`."""
     if not sums.rates.size:
         return np.zeros(sums.rates.shape[:2], np.bool_)
     compared = max(int(np.count_nonzero(sums.rates[..., fields.WEIGHT] > 0)), 1)
     ratio = Comparisons(sums.rates, clustering).ratio(alpha / compared)
-    bar = 1 + min_lift
-    return (ratio.low > bar) | (ratio.high < 1 / bar)
+    bar = 1 + (asked.min_lift or 0.0)
+    return (ratio.low > bar) & (asked.side >= 0) | (ratio.high < 1 / bar) & (asked.side <= 0)
+
+
+def lift_alpha(context: Context) -> float:
+    """The level for --min-lift. A screen's questions share alpha, as do all rows and segments."""
+    return context.alpha / len(context.plan.questions) / (2 if context.has_segments else 1)
 
 
 def commonest_pairs(context: Context, layout: Layout) -> np.ndarray:
@@ -47,10 +53,9 @@ def listed_rates(
     chosen = np.s_[:, pairs]
     clustering = clustering and clustering.at(chosen)
     compared = Comparisons(sums.rates[chosen], clustering)
-    hits, rows, base_hits, base_rows = sums.raw_tables()[:, :, pairs]
+    hits, rows, base_hits, base_rows = raw_tables = sums.raw_tables()[:, :, pairs]
     raw_rate, raw_base = hits / rows, base_hits / base_rows
     (rate, base), difference = compared.rates(), compared.difference(context.alpha)
-    raw_difference = raw_rate - raw_base
     columns: dict[str, Any] = {
         "rows": rows.tolist(),
         "baseline_rows": base_rows.tolist(),
@@ -69,12 +74,10 @@ def listed_rates(
         for at, ends in zip(np.argwhere(~np.isnan(value)), _ends(value, low, high), strict=True):
             intervals[tuple(at)] = ends
         columns |= {name: _finite(value), f"{name}_interval": intervals.tolist()}
-    # Two differences that lie within chance of each other often straddle 0.
-    gap = np.abs(raw_difference - difference.value)
-    noise = (difference.high - difference.low) / 4  # about one standard error
-    is_opposite = raw_difference * difference.value < -1e-12 * gap**2
-    columns["reversed"] = (is_opposite & (gap > noise)).tolist()
-    columns["signs_vary"] = signs_vary(sums.tests[chosen], clustering, context.alpha).tolist()
+    # The text announces these remarks for any comparison, so the comparisons share alpha.
+    level = context.alpha / len(pairs)
+    columns |= _raw_against_adjusted(compared, raw_tables, level)
+    columns["signs_vary"] = signs_vary(sums.tests[chosen], clustering, level).tolist()
     question, (x, y) = context.question, context.levels
     baseline = context.label(question.x, x.values[layout.baseline])
     labels = [
@@ -92,6 +95,21 @@ def listed_rates(
         ]
         for group in range(len(rows))
     ]
+
+
+def _raw_against_adjusted(
+    compared: Comparisons, raw_tables: np.ndarray, alpha: float
+) -> dict[str, Any]:
+    """Whether Z reverses a clear raw difference, or else explains at least half of it."""
+    hits, rows, base_hits, base_rows = raw_tables
+    raw, adjusted = hits / rows - base_hits / base_rows, compared.difference(alpha)
+    is_clear = compared.raw_difference_limit(raw_tables, alpha) * raw > 0
+    # The adjusted difference's limits, as multiples of the raw difference.
+    least, most = np.sort([adjusted.low / raw, adjusted.high / raw], axis=0)
+    return {
+        "reversed": (is_clear & (most < 0)).tolist(),
+        "explained": (is_clear & (least <= 0) & (most >= 0) & (most < 0.5)).tolist(),
+    }
 
 
 def _finite(numbers: np.ndarray) -> list[Any]:

@@ -27,13 +27,18 @@ class SegmentSums:
     names: np.ndarray
     examples: Keys  # the key of one stratum of each segment, from which to read its values
     rates: RateSums
-    cells: RateSums  # for the test: every cell against the rest
+    cells: RateSums  # for the test
+    rows: np.ndarray
 
     def plus(self, other: "SegmentSums", sign: int = 1) -> "SegmentSums":
         names, firsts = np.unique(np.concatenate([self.names, other.names]), return_index=True)
         own, others = (each._among(names) for each in (self, other))
         rates, cells = (a.plus(b, sign) for a, b in zip(own, others, strict=True))
-        return SegmentSums(names, _joined(self.examples, other.examples).take(firsts), rates, cells)
+        rows = np.zeros(len(names), np.int64)
+        rows[names.searchsorted(self.names)] += self.rows
+        rows[names.searchsorted(other.names)] += sign * other.rows
+        examples = _joined(self.examples, other.examples).take(firsts)
+        return SegmentSums(names, examples, rates, cells, rows)
 
     def _among(self, names: np.ndarray) -> tuple[RateSums, RateSums]:
         if len(names) == len(self.names):
@@ -51,11 +56,9 @@ class Segmenter:
 
     is_by: np.ndarray  # for each column of Z, whether --by names it
     rates: Layout
-    cells: Layout  # `rates` itself, if X and Y have two levels each
+    cells: Layout  # what the test compares: every cell with the rest, or `rates` itself
     most: int
-    chosen: np.ndarray | None = (
-        None  # If given, only the segments with these sorted names are summed.
-    )
+    chosen: np.ndarray | None = None  # If given, only these segments, by sorted name, are summed.
 
     def __call__(self, counts: Counts, _: Shard | None = None) -> SegmentSums | None:
         names, numbers = self.numbered(counts.keys, self.chosen)
@@ -67,7 +70,9 @@ class Segmenter:
         rates = cells = RateSums.of(counts.strata, self.rates, numbers, len(names))
         if self.cells is not self.rates:
             cells = RateSums.of(counts.strata, self.cells, numbers, len(names))
-        return SegmentSums(names, counts.keys.take(examples), rates, cells)
+        rows = np.zeros(len(names) + 1, np.int64)  # The last is for the strata left out.
+        np.add.at(rows, numbers, counts.strata.rows)
+        return SegmentSums(names, counts.keys.take(examples), rates, cells, rows[:-1])
 
     def combine(
         self, first: SegmentSums | None, second: SegmentSums | None, sign: int = 1

@@ -1,6 +1,8 @@
 """Describe the strata that add most: their Z, their furthest cells and their own p-values."""
 
+import math
 import operator
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,38 +14,28 @@ from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
 from streamcit.execution.engine import Reduction
 from streamcit.result import Cell, Stratum
-from streamcit.stats.rates.single import stratum_pvalue
 from streamcit.stats.tables.strata import Strata
 
 _CELLS_SHOWN = 4
 _LEVELS_SEARCHED = 64
 
 
-class _Description(NamedTuple):
+StratumTest = Callable[[Strata], float]
+
+
+class Description(NamedTuple):
     rows: int
     cells: list[tuple[int, int, int, float]]  # x, y, observed and expected
-    pvalue: float | None
-
-    @staticmethod
-    def of(table: Strata, with_pvalue: bool) -> "_Description":
-        pvalue = stratum_pvalue(table, None) if with_pvalue else None
-        return _Description(int(table.n.sum()), _furthest_cells(table.x, table.y, table.n), pvalue)
+    pvalue: float
 
 
-def top_strata(leaders: Leaders, draft: Draft) -> list[Stratum]:
-    context = draft.context
-    with_pvalues = context.gives_rates and context.plan.unit is None  # Units need another pass.
-    counts, question = Counts.joined([leaders.counts]), context.question
-    hashes, is_kept = counts.keys.hashes, counts.strata.rows > 0
-    descriptions = _descriptions(hashes[is_kept], with_pvalues, counts)
-    if not is_kept.all():  # The leaders hold no giant tables, so the workers describe those.
-        describe = partial(_descriptions, hashes[~is_kept], with_pvalues)
-        descriptions |= draft.shards.reduce(Reduction(describe, operator.or_, draft.unit_bits))
-    columns = question.key_columns
-    strata = []
-    for k, term in enumerate(leaders.terms.tolist()):
-        key = dict(zip(columns, counts.keys.values(k, max(len(columns), 1)), strict=False))
-        rows, cells, pvalue = descriptions[int(hashes[k]), counts.keys.texts[k]]
+def top_strata(leaders: Leaders, test: StratumTest | None, draft: Draft) -> list[Stratum]:
+    """Without a `test`, the leaders' terms are minus the logs of their p-values."""
+    context, keys = draft.context, Counts.joined([leaders.counts]).keys
+    question, columns, strata = context.question, context.question.key_columns, []
+    descriptions = zip(leaders.terms.tolist(), described(leaders, test, draft), strict=True)
+    for k, (term, (rows, cells, pvalue)) in enumerate(descriptions):
+        key = dict(zip(columns, keys.values(k, max(len(columns), 1)), strict=False))
         shown = [
             Cell(
                 x=context.label(question.x, context.levels[0].values[i]),
@@ -54,21 +46,31 @@ def top_strata(leaders: Leaders, draft: Draft) -> list[Stratum]:
             for i, j, observed, expected in cells
         ]
         z = {name: context.label(name, key[name]) for name in question.z}
-        strata.append(Stratum(z=z, rows=rows, contribution=term, cells=shown))
-        if pvalue is not None:
-            strata[-1]["pvalue"] = pvalue
+        pvalue = pvalue if test else math.exp(-term)
+        strata.append(Stratum(z=z, rows=rows, contribution=term, cells=shown, pvalue=pvalue))
     return strata
 
 
+def described(leaders: Leaders, test: StratumTest | None, draft: Draft) -> list[Description]:
+    counts = Counts.joined([leaders.counts])
+    hashes, is_kept = counts.keys.hashes, counts.strata.rows > 0
+    found = _descriptions(hashes[is_kept], test, counts)
+    if not is_kept.all():  # The leaders hold no giant tables, so the workers describe those.
+        describe = partial(_descriptions, hashes[~is_kept], test)
+        found |= draft.shards.reduce(Reduction(describe, operator.or_, draft.unit_bits))
+    return [found[int(hashes[k]), counts.keys.texts[k]] for k in range(len(hashes))]
+
+
 def _descriptions(
-    hashes: np.ndarray, with_pvalues: bool, counts: Counts, _: Shard | None = None
-) -> dict[tuple[int, bytes], _Description]:
+    hashes: np.ndarray, test: StratumTest | None, counts: Counts, _: Shard | None = None
+) -> dict[tuple[int, bytes], Description]:
     """Describe the strata that have these hashes. Keys tell apart strata with one hash."""
-    keys, strata = counts.keys, counts.strata
-    return {
-        (int(keys.hashes[k]), keys.texts[k]): _Description.of(strata.table(k), with_pvalues)
-        for k in np.flatnonzero(np.isin(keys.hashes, hashes)).tolist()
-    }
+    keys, found = counts.keys, {}
+    for k in np.flatnonzero(np.isin(keys.hashes, hashes)).tolist():
+        table = counts.strata.table(k)
+        cells, pvalue = _furthest_cells(table.x, table.y, table.n), test(table) if test else 1.0
+        found[int(keys.hashes[k]), keys.texts[k]] = Description(int(table.n.sum()), cells, pvalue)
+    return found
 
 
 def _furthest_cells(

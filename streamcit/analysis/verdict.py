@@ -1,61 +1,46 @@
 """From a test's decision to the verdict and the figures of a Result."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from streamcit.analysis import advice
 from streamcit.analysis.context import Context
+from streamcit.analysis.reducers.base import Draft
 from streamcit.common.logs import logger
 from streamcit.messages import notice
-from streamcit.result import Part, Plots, Result, Verdict, with_messages
+from streamcit.result import Part, Plots, Result, Segment, Stratum, Verdict, with_messages
 from streamcit.stats.effect.size import Effect
 from streamcit.stats.independence.decision import Decision
 from streamcit.stats.independence.evidence import PartResult
+from streamcit.stats.independence.methods import ADDED_SHARES, BEST_SEGMENT
 from streamcit.stats.independence.summary import Summary
 
 _log = logger(__name__)
 
 
-def conclude(context: Context, summary: Summary, decision: Decision, size: Effect) -> Result:
-    """The result without its top strata and rates."""
-    question, options, design = context.question, context.settings.method, context.design
-    alpha = options.alpha
+def without_verdict(context: Context, summary: Summary, decision: Decision, size: Effect) -> Result:
+    """A result with its counts, effect size and warnings. `with_verdict` completes it."""
+    question, design = context.question, context.design
     rows, strata, rows_used, strata_used = summary.tallies[:4]
-    dropped = context.report.dropped.get(question, 0)
-    deciding, pvalue = decision.parts[decision.deciding], math.exp(decision.log_pvalue)
-    if options.zeta is None:
-        threshold = deciding.threshold_at(alpha * decision.deciding_share, pvalue <= alpha)
-        is_possible = decision.is_possible or pvalue <= alpha
-    else:
-        threshold = options.zeta * math.sqrt(min(strata, rows))
-        is_possible = decision.is_possible or deciding.statistic > threshold
-    is_large = options.min_effect is None or size.interval[0] > options.min_effect
-    is_dependent = deciding.statistic > threshold and is_large
-    calibrations = {decision.parts[name].calibration for name in decision.shares}
-    for name, part in decision.parts.items():
-        _log.info(
-            "%r and %r, part %s: calibration %s, p = %.3g.",
-            *(question.x, question.y, name, part.calibration, math.exp(part.evidence.log_pvalue)),
-        )
-    verdict: Verdict = "no_evidence" if is_possible else "inconclusive"
     result = Result(
-        verdict="dependent" if is_dependent else verdict,
+        verdict="inconclusive",
         x=question.x,
         y=question.y,
         z=list(question.z),
-        statistic=deciding.statistic,
-        threshold=float(threshold),
-        pvalue=pvalue,
-        log10_pvalue=float(decision.log_pvalue) / math.log(10) + 0.0,
-        null_sd=deciding.null_sd,
+        statistic=math.nan,
+        threshold=math.nan,
+        pvalue=math.nan,
+        log10_pvalue=math.nan,
+        null_sd=math.nan,
         method=design.method,
-        calibration=calibrations.pop() if len(calibrations) == 1 else "mixed",
-        alpha=alpha,
-        parts=_parts(decision, alpha) if len(decision.parts) > 1 and not design.stops_early else {},
+        calibration=_calibration(decision),
+        alpha=context.alpha,
+        parts={},
         dof=decision.dof,
         rows=rows,
-        rows_dropped=dropped,
+        rows_dropped=context.report.dropped.get(question, 0),
         strata=strata,
         strata_used=strata_used,
         rows_used=rows_used,
@@ -63,24 +48,89 @@ def conclude(context: Context, summary: Summary, decision: Decision, size: Effec
         y_levels=design.l2,
         effect_size=size.size,
         effect_interval=size.interval,
-        min_effect=options.min_effect,
+        min_effect=context.settings.method.min_effect,
+        direction=context.settings.comparison.direction,
         distance_bound=size.distance_bound,
         top_strata=[],
         reason=None,
         warnings=[],
-        _plots=None if design.stops_early else _plots(deciding, threshold, summary.sizes),
     )
-    reason = None
-    if not is_possible:
-        reason = notice("inconclusive", advice.why_inconclusive(question, summary, design, dropped))
     warnings = (
-        *filter(None, [reason]),
         *context.report.notes.messages(question.columns),
         *advice.about_data(question, context.report, context.levels, summary),
         *advice.about_bins(question, context.plan.variables),
         *advice.about_calibration(summary, design, decision),
     )
-    return with_messages(result, reason=reason, warnings=warnings)
+    return with_messages(result, warnings=warnings)
+
+
+def with_verdict(draft: Draft) -> Result:
+    context, decision, result = draft.context, draft.decision, draft.result
+    alpha, zeta, is_search = context.alpha, context.settings.method.zeta, context.is_search
+    if draft.best_segment is not None and zeta is None:
+        decision = decision.with_part(BEST_SEGMENT, draft.best_segment, alpha)
+    for name, part in decision.parts.items():
+        _log.info(
+            "%r and %r, part %s: calibration %s, p = %.3g.",
+            *(result.x, result.y, name, part.calibration, math.exp(part.evidence.log_pvalue)),
+        )
+    deciding, pvalue = decision.parts[decision.deciding], math.exp(decision.log_pvalue)
+    if zeta is None:
+        threshold = deciding.threshold_at(alpha * decision.deciding_share, pvalue <= alpha)
+    else:
+        threshold = zeta * math.sqrt(min(result.strata, result.rows))
+    rejects = deciding.statistic > threshold
+    verdict: Verdict = "no_evidence" if rejects or decision.can_reach(alpha) else "inconclusive"
+    result = replace(
+        result,
+        verdict="dependent" if rejects and draft.has_effect and draft.has_lift else verdict,
+        statistic=deciding.statistic,
+        threshold=float(threshold),
+        pvalue=pvalue,
+        log10_pvalue=float(decision.log_pvalue) / math.log(10) + 0.0,
+        null_sd=deciding.null_sd,
+        parts=_parts(decision, alpha) if len(decision.parts) > 1 and not is_search else {},
+        _plots=None if is_search else _plots(deciding, threshold, draft.summary.sizes),
+    )
+    if verdict == "inconclusive":
+        reason = notice(
+            "inconclusive",
+            draft.why_inconclusive
+            or advice.why_inconclusive(context, draft.summary, result.rows_dropped),
+        )
+        result = with_messages(result, reason=reason, warnings=(reason, *result._messages.warnings))
+    return within_verdict(result, pvalue)
+
+
+def within_verdict(result: Result, pvalue: float) -> Result:
+    """Let no segment or stratum be a finding unless the whole test, with this p-value, is one.
+
+    So when X and Y are independent, all three together err at most alpha of the time.
+    """
+    if result.verdict == "dependent":
+        return result
+
+    def raised(own: float) -> float:
+        # The whole test's p-value is within alpha if it only missed --min-effect or --min-lift.
+        return pvalue if own <= result.alpha < pvalue else own
+
+    strata: list[Stratum] = [
+        {**each, "adjusted_pvalue": raised(each["adjusted_pvalue"])} for each in result.top_strata
+    ]
+    segments: list[Segment] | None = result.segments and [
+        {
+            **each,
+            "adjusted_pvalue": raised(each["adjusted_pvalue"]),
+            "verdict": "no_evidence" if each["verdict"] == "dependent" else each["verdict"],
+        }
+        for each in result.segments
+    ]
+    return replace(result, top_strata=strata, segments=segments)
+
+
+def _calibration(decision: Decision) -> str:
+    used = {decision.parts[name].calibration for name in decision.shares.keys() - ADDED_SHARES}
+    return used.pop() if len(used) == 1 else "mixed"
 
 
 def _parts(decision: Decision, alpha: float) -> dict[str, Part]:

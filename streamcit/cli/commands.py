@@ -24,7 +24,7 @@ def streamcit(context: click.Context, verbose: int) -> None:
     input. A STATE is a folder or URL.
 
     Exit status: 0 it ran; 1 dependence or alarm, with --check; 2 bad usage or data, or with
-    --check a blind alarm; 3 storage or cluster failure.
+    --check no rows or a blind alarm; 3 storage or cluster failure.
     """
     if verbose:
         context.with_resource(show.decisions_logged(with_details=verbose > 1))
@@ -65,7 +65,7 @@ def test(
     with progress_bar() as progress:
         result = library.ci_test(sources, progress=progress, **options)
     output.result(result)
-    return int(check and result.verdict == "dependent")
+    return show.checked_status([result]) if check else 0
 
 
 @streamcit.command()
@@ -73,7 +73,7 @@ def test(
 @flags.names("-x", required=True, help="The first columns: repeat it, or write a,b,c.")
 @flags.names("-y", required=True, help="The second columns.")
 @flags.z_columns
-@click.option(
+@flags.single(
     "--adjust", default="by", metavar="by|holm", help="Benjamini-Yekutieli (default) or Holm."
 )
 @flags.test_options
@@ -85,7 +85,7 @@ def screen(
     with progress_bar() as progress:
         screening = library.screen(sources, progress=progress, **options)
     output.screening(screening)
-    return int(check and any(result.verdict == "dependent" for result in screening))
+    return show.checked_status(screening) if check else 0
 
 
 @streamcit.command()
@@ -105,18 +105,18 @@ def columns(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
 
 
 @streamcit.command()
-@click.option(
+@flags.single(
     "--strata", type=flags.INTEGER, required=True, help="The number of distinct Z values."
 )
-@click.option("--x-levels", type=flags.INTEGER, default=2, show_default=True)
-@click.option("--y-levels", type=flags.INTEGER, default=2, show_default=True)
-@click.option("--epsilon", type=float, help="The total variation distance to detect.")
-@click.option(
+@flags.single("--x-levels", type=flags.INTEGER, default=2, show_default=True)
+@flags.single("--y-levels", type=flags.INTEGER, default=2, show_default=True)
+@flags.single("--epsilon", type=float, help="The total variation distance to detect.")
+@flags.single(
     "--cmi", type=float, metavar="NATS", help="The conditional mutual information to detect."
 )
-@click.option("--rows", type=flags.INTEGER, help="The rows at hand: say what they can detect.")
-@click.option("--alpha", type=float, default=0.05, show_default=True)
-@click.option("--power", type=float, default=0.8, show_default=True)
+@flags.single("--rows", type=flags.INTEGER, help="The rows at hand: say what they can detect.")
+@flags.single("--alpha", type=float, default=0.05, show_default=True)
+@flags.single("--power", type=float, default=0.8, show_default=True)
 @flags.stacked(flags.as_json, flags.debug)
 def plan(as_json: bool, **options: Any) -> None:
     """Say how many rows a test needs, or what it can detect."""
@@ -125,19 +125,19 @@ def plan(as_json: bool, **options: Any) -> None:
 
 @streamcit.command()
 @click.argument("out")
-@click.option(
+@flags.single(
     "--scenario",
     required=True,
     metavar="NAME",
     help="Such as flip, same, confounded or paper-3-no. Any unknown name lists them all.",
 )
-@click.option("--rows", type=flags.INTEGER, required=True)
-@click.option("--strata", type=flags.INTEGER, help="In place of the scenario's own number.")
-@click.option(
+@flags.single("--rows", type=flags.INTEGER, required=True)
+@flags.single("--strata", type=flags.INTEGER, help="In place of the scenario's own number.")
+@flags.single(
     "--effect", type=float, help="In place of the scenario's own; 0 makes X and Y independent."
 )
-@click.option("--files", type=flags.INTEGER, help="[default: one for each 4 million rows]")
-@click.option("--seed", type=flags.INTEGER, default=0, show_default=True)
+@flags.single("--files", type=flags.INTEGER, help="[default: one for each 4 million rows]")
+@flags.single("--seed", type=flags.INTEGER, default=0, show_default=True)
 @flags.stacked(flags.storage, flags.as_json, flags.debug)
 def simulate(as_json: bool, **options: Any) -> None:
     """Write a Parquet log with a known truth."""

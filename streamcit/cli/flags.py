@@ -11,6 +11,7 @@ from streamcit.config import options
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 Decorator = Callable[[Any], Any]
+REPEATED_FLAGS = "streamcit.repeated_flags"  # a key of click's Context.meta
 
 
 def stacked(*decorators: Decorator) -> Decorator:
@@ -42,6 +43,20 @@ def _once(_context: click.Context, flag: click.Parameter, given: tuple[str, ...]
     if len(given) > 1:
         raise click.BadParameter("give it once. To test several columns, use `streamcit screen`.")
     return given[0] if given else None
+
+
+def _last(context: click.Context, flag: click.Parameter, given: tuple[Any, ...]) -> Any:
+    """The last value wins, and `Output` warns if it differs from an earlier one."""
+    if len(set(given)) > 1:
+        context.meta.setdefault(REPEATED_FLAGS, []).append((flag.opts[0], given[-1]))
+    return given[-1] if given else None
+
+
+def single(*flags: str, default: Any = None, **settings: Any) -> Decorator:
+    """A flag that takes one value."""
+    if default is not None:
+        settings["default"] = [default]
+    return click.option(*flags, multiple=True, callback=_last, **settings)
 
 
 def _storage_options(
@@ -95,7 +110,7 @@ def flags_of(group: type, only: tuple[str, ...] = ()) -> Decorator:
     """A decorator that adds the flags for a group of options, or for `only` some of them."""
     return stacked(
         *(
-            click.option(
+            (click.option if "multiple" in _READ_AS[about.takes] else single)(
                 options.flag_of(keyword, about),
                 keyword,
                 metavar=about.example,
@@ -128,7 +143,7 @@ debug = click.option(
 )
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 policies = stacked(
-    click.option(
+    single(
         "--on-missing",
         default="error",
         metavar="error|keep|rebuild|drop",
@@ -136,7 +151,7 @@ policies = stacked(
         "rebuild counts each period that has files from those alone. By default a state with "
         "--period keeps the rows that look expired, and one without stops.",
     ),
-    click.option(
+    single(
         "--on-bad-file",
         default="error",
         metavar="error|skip",
@@ -149,12 +164,13 @@ running = flags_of(options.ResourceKeywords)
 periods = flags_of(options.PeriodKeywords)
 output = stacked(
     as_json,
-    click.option("--report", metavar="FILE.html", help="Also write a page with charts."),
+    single("--report", metavar="FILE.html", help="Also write a page with charts."),
     flags_of(options.OutputKeywords),
     click.option(
         "--check",
         is_flag=True,
-        help="Exit 1 on dependence. For a state, exit 1 on its alarm, and 2 if that is blind.",
+        help="Exit 1 on dependence, and 2 if there are no rows. For "
+        "a state, exit 1 on its alarm, and 2 if that is blind.",
     ),
     debug,
 )

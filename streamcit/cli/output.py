@@ -4,15 +4,17 @@ import contextlib
 import json
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from streamcit import wording
+from streamcit.cli.flags import REPEATED_FLAGS
 from streamcit.common.safe_text import printable
-from streamcit.result import Result, with_flags
+from streamcit.messages import notice
+from streamcit.result import Result, warned, with_flags
 from streamcit.wording import Facts, TextTable, alarms, tables, verdicts, views
 
 if TYPE_CHECKING:
@@ -25,23 +27,32 @@ class Output:
     def __init__(self, as_json: bool = False, report: str | None = None) -> None:
         self._as_json, self._report = as_json, report
         self._warned: set[str] = set()
+        context = click.get_current_context(silent=True)
+        self._of_flags = [
+            notice("repeated_option", f"{flag} takes one value, so only the last counts: {last!r}.")
+            for flag, last in (context.meta.get(REPEATED_FLAGS, ()) if context else ())
+        ]
+        self.warn(each.with_flags for each in self._of_flags)
         if report is not None:
             from streamcit.report import check_report_path
 
             check_report_path(report)
 
     def result(self, result: Result, show: Callable[[Facts], None] | None = None) -> None:
-        result = with_flags(result)
+        result = self._as_shown(result)
         self.warn(w for w in result.warnings if w != result.reason or self._as_json)
         self.facts(result.to_dict(), show or show_result)
         self._write_report(result)
 
     def screening(self, screening: "Screening") -> None:
-        screening = replace(screening, results=list(map(with_flags, screening)))
+        screening = replace(screening, results=list(map(self._as_shown, screening)))
         for result in screening:
             self.warn(result.warnings)
         self.facts(screening.to_dict(), show_screening)
         self._write_report(screening)
+
+    def _as_shown(self, result: Result) -> Result:
+        return with_flags(warned(result, self._of_flags))
 
     def facts(self, facts: Facts, show: Callable[[Facts], None]) -> None:
         if self._as_json:
@@ -60,6 +71,14 @@ class Output:
             from streamcit.report import write_report
 
             write_report(result, self._report)
+
+
+def checked_status(results: Sequence[Result]) -> int:
+    """The exit status of one-off tests under --check: 1 for dependence, 2 if there were no rows."""
+    if not any(result.rows for result in results):
+        click.echo("Error: There are no rows, so nothing was checked.", err=True)
+        return 2
+    return int(any(result.verdict == "dependent" for result in results))
 
 
 def exit_status(result: Result) -> int:

@@ -19,7 +19,7 @@ from streamcit.wording import Facts
 @flags.question(required=False)
 @flags.policies
 @flags.periods
-@click.option("--batch-id", metavar="ID", help="Names standard input, so that it is counted once.")
+@flags.single("--batch-id", metavar="ID", help="Names standard input, so that it is counted once.")
 @flags.test_options
 def update(
     state: str,
@@ -44,7 +44,7 @@ def update(
 @click.argument("state")
 @flags.sources
 @flags.question(required=False)
-@click.option(
+@flags.single(
     "--every", default="60s", metavar="TIME", help="The pause between updates.  [default: 60s]"
 )
 @flags.policies
@@ -106,7 +106,7 @@ def _show_metrics(state: str, facts: Facts) -> None:
 
 @click.command()
 @click.argument("state")
-@click.option("--note", metavar="TEXT", help="What was found or done, for the history.")
+@flags.single("--note", metavar="TEXT", help="What was found or done, for the history.")
 @flags.stacked(flags.running, flags.as_json, flags.debug)
 def reset(state: str, note: str | None, as_json: bool, **options: Any) -> None:
     """Acknowledge the alarm, and watch only the rows that come from now on."""

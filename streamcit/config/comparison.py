@@ -1,4 +1,4 @@
-"""The options that choose what is compared: --baseline, --outcome, --by and --min-lift."""
+"""The options that choose what is compared, such as --baseline, --by and --direction."""
 
 import math
 from collections.abc import Mapping
@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamcit.common.checks import listed
+from streamcit.common.checks import listed, one_of
 from streamcit.common.logs import suppress
 from streamcit.config.question import Question
 from streamcit.counts.encoding import values
 from streamcit.errors import UsageError
 from streamcit.messages import message, option
 from streamcit.sources.columns import names
+
+_SIDES = {"higher": 1, "lower": -1}
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,10 @@ class ComparisonOptions:
     outcome: str | None = None
     by: tuple[str, ...] = ()
     min_lift: float | None = None
+    direction: str | None = None
+    # The level of Y that is not an outcome, if `outcome` names none. It is the commonest, except
+    # in a state with a direction, which stores its first choice.
+    usual_outcome: str | None = None
 
     @staticmethod
     def parse(options: Mapping[str, Any]) -> "ComparisonOptions":
@@ -33,7 +39,15 @@ class ComparisonOptions:
             label_text(name, options.get(name)) for name in ("baseline", "outcome")
         )
         by = tuple(dict.fromkeys(listed(options.get("by"))))
-        return ComparisonOptions(baseline, outcome, by, _lift(options.get("min_lift")))
+        if (direction := options.get("direction")) is not None:
+            one_of("direction", direction, _SIDES)
+        lift, usual = _lift(options.get("min_lift")), options.get("usual_outcome")
+        return ComparisonOptions(baseline, outcome, by, lift, direction, usual)
+
+    @property
+    def side(self) -> int:
+        """1 if only higher rates count, −1 if only lower ones, and 0 if both."""
+        return _SIDES[self.direction] if self.direction else 0
 
     def stored(self) -> dict[str, Any]:
         """These options as JSON, which `parse` reads back."""

@@ -1,6 +1,5 @@
 """The options that say which rows count, and as what."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -17,7 +16,7 @@ from streamcit.sources.columns.variables import Variable
 
 @dataclass(frozen=True)
 class CountingOptions:
-    unit: str | None = None
+    units: tuple[str, ...] = ()  # the columns whose values together name a unit
     count: str | None = None
     nulls: str = "drop"
     bins: Mapping[str, Transform] = field(default_factory=dict)  # by the column, as it was typed
@@ -25,16 +24,16 @@ class CountingOptions:
 
     @staticmethod
     def parse(given: Mapping[str, Any]) -> "CountingOptions":
-        unit, count = given.get("unit"), given.get("count")
-        if unit is not None and (not isinstance(unit, str | numbers.Integral) or unit == ""):
+        units, count = tuple(dict.fromkeys(listed(given.get("unit")))), given.get("count")
+        if "unit" in given and not (units and all(units)):
             raise UsageError(
-                option("unit") + f" names one column, such as a user's id, not {unit!r}."
+                option("unit") + f" names columns, such as a user's id, not {given['unit']!r}."
             )
-        unit, count = (None if name is None else str(name) for name in (unit, count))
-        if unit is not None and unit == count:
-            raise UsageError(f"Column {unit!r} holds the counts, so it cannot also be the unit.")
+        count = None if count is None else str(count)
+        if count in units:
+            raise UsageError(f"Column {count!r} holds the counts, so it cannot also be the unit.")
         return CountingOptions(
-            unit,
+            units,
             count,
             one_of("nulls", given.get("nulls", "drop"), ("drop", "level", "error")),
             {name: parse_bin(spec) for name, spec in _bin_specs(given.get("bins"))},
@@ -42,26 +41,26 @@ class CountingOptions:
         )
 
     def variables(self, questions: Sequence[Question]) -> dict[str, Variable]:
-        """Every variable of the questions, and the unit, by name."""
+        """Every variable of the questions, and of the unit, by name."""
         used = list(dict.fromkeys(name for each in questions for name in each.columns))
         if self.count in used:
             raise UsageError(
                 f"Column {self.count!r} holds the counts, so it cannot also be x, y or z."
             )
-        if self.unit is not None:
-            if any(names.positions(self.unit, (each.x, each.y)) for each in questions):
-                raise UsageError(f"Column {self.unit!r} is x or y, so it cannot also be the unit.")
-            used = list(dict.fromkeys([*used, self.unit]))  # It may be among Z.
+        for unit in self.units:
+            if any(names.positions(unit, (each.x, each.y)) for each in questions):
+                raise UsageError(f"Column {unit!r} is x or y, so it cannot also be the unit.")
+        used = list(dict.fromkeys([*used, *self.units]))  # They may be among Z.
         bins = {_among(name, used, "bin"): transform for name, transform in self.bins.items()}
         as_text = {_among(name, used, "as_text") for name in self.as_text}
         return {
-            name: Variable(name, (name,), bins.get(name), name in as_text, name == self.unit)
+            name: Variable(name, (name,), bins.get(name), name in as_text, name in self.units)
             for name in used
         }
 
     def for_question(self, question: Question) -> "CountingOptions":
         """Without the `bins` and `as_text` of other columns, which a causal search gives too."""
-        own = (*question.columns, *listed(self.unit))
+        own = (*question.columns, *self.units)
         return replace(
             self,
             bins={name: bins for name, bins in self.bins.items() if names.positions(name, own)},
@@ -71,7 +70,7 @@ class CountingOptions:
     def stored(self, question: Question) -> dict[str, Any]:
         variables = sorted(self.variables([question]).items())
         return {
-            "unit": self.unit,
+            "unit": list(self.units) if len(self.units) > 1 else next(iter(self.units), None),
             "count": self.count,
             "nulls": self.nulls,
             "bins": {name: str(each.transform) for name, each in variables if each.transform},

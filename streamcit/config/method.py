@@ -75,6 +75,18 @@ class MethodOptions:
                 + message("so it cannot respect {--unit}. Leave {--calibration} out.")
             )
 
+    def check_has_direction(self) -> None:
+        """Refuse the options that have no one-sided form."""
+        if not METHODS[self.method].pooling or self.calibration not in ("auto", "moments"):
+            able = _either(name for name, method in METHODS.items() if method.pooling)
+            raise UsageError(
+                message(
+                    "{--direction} compares rates with the baseline's, so it goes only with "
+                    "{--method} {able}, and not with {--calibration} or {--zeta}.",
+                    able=able,
+                )
+            )
+
 
 def _either(names: Iterable[str]) -> str:
     *others, last = names

@@ -80,6 +80,13 @@ class MethodKeywords(ComparisonKeywords, total=False):
             "this, as in 5% or 0.05.",
         ),
     ]
+    direction: Annotated[
+        str | None,
+        About(
+            "higher|lower",
+            "Only a rate above, or below, the baseline's is a finding or raises the alarm.",
+        ),
+    ]
 
 
 class FormatKeywords(TypedDict, total=False):
@@ -123,14 +130,21 @@ class FormatKeywords(TypedDict, total=False):
 
 class CountingKeywords(TypedDict, total=False):
     unit: Annotated[
-        str | None,
+        Names,
         About(
             "COL",
-            "Rows with the same value here, such as one user's, may depend on each other.",
+            "Rows with the same value here, such as one user's, may depend on each other. Several "
+            "columns are crossed.",
+            "names",
         ),
     ]
     count: Annotated[
-        str | None, About("COL", "Rows are aggregated, and this column holds their counts.")
+        str | None,
+        About(
+            "COL",
+            "Rows are aggregated, and this column holds their counts. A sampling weight is "
+            "not a count: for one, also give the sampled row's id as the unit.",
+        ),
     ]
     nulls: Annotated[
         str | None,
@@ -140,7 +154,12 @@ class CountingKeywords(TypedDict, total=False):
     ]
     where: Annotated[
         Names,
-        About("'COL OP VALUE'", "Keep these rows. OP is = != < <= > >= or in.", "repeated"),
+        About(
+            "'COL OP VALUE'",
+            "Keep these rows. OP is = != < <= > >=, in or not in. Also COL is null, and COL is "
+            "not null.",
+            "repeated",
+        ),
     ]
     bins: Annotated[
         Mapping[str, BinSpec] | Names,

@@ -28,12 +28,14 @@ class Settings:
         """From the keywords of a call, or from `stored`. None means the default."""
         given = {keyword: value for keyword, value in options.items() if value is not None}
         method, counting = MethodOptions.parse(given), CountingOptions.parse(given)
-        if counting.unit is not None:
+        if counting.units:
             method.check_respects_units()
-        resources = Resources.parse(given)
+        comparison, resources = ComparisonOptions.parse(given), Resources.parse(given)
+        if comparison.direction is not None:
+            method.check_has_direction()
         return Settings(
             method,
-            ComparisonOptions.parse(given),
+            comparison,
             counting,
             parse_reading(given, resources),
             resources,

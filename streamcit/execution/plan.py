@@ -13,6 +13,7 @@ from streamcit.counts.encoding.levels import LevelRegister
 from streamcit.counts.encoding.values import Column
 from streamcit.execution.budget import Budget
 from streamcit.sources.batch import Batch
+from streamcit.sources.columns.names import folded
 from streamcit.sources.columns.transforms.base import Transform
 from streamcit.sources.columns.transforms.quantiles import Quantiles
 from streamcit.sources.columns.variables import Variable
@@ -33,7 +34,8 @@ class ScanPlan:
     reading: Reading
     count: str | None
     nulls: str
-    unit: str | None = None  # Rows that share a value of this variable may depend on each other.
+    # Rows that share their values of these variables may depend on each other.
+    units: tuple[str, ...] = ()
     hook: BatchHook | None = None
     run_rows: int = 1 << 24
     level_bytes: int | None = None  # the memory limit for the distinct values of X, or of Y
@@ -52,8 +54,8 @@ class ScanPlan:
             (*(column for name in each.columns for column in variables[name].sources), *counts)
             for each in questions
         ]
-        if counting.unit is not None:  # A group of its own, since the unit may be among Z.
-            groups.append(variables[counting.unit].sources)
+        if counting.units:  # A group of their own, since they may be among Z.
+            groups.append(tuple(c for name in counting.units for c in variables[name].sources))
         every = variables.values()
         reading = replace(
             settings.reading,
@@ -62,8 +64,18 @@ class ScanPlan:
             as_text=frozenset(c for each in every if each.as_text for c in each.sources),
         )
         return ScanPlan(
-            tuple(questions), variables, reading, counting.count, counting.nulls, counting.unit
+            tuple(questions), variables, reading, counting.count, counting.nulls, counting.units
         )
+
+    @property
+    def unit(self) -> str | None:
+        """The unit's name in results and messages."""
+        return ",".join(self.units) or None
+
+    @property
+    def ordered_units(self) -> list[str]:
+        """The unit's variables in an order that does not depend on how they were typed."""
+        return sorted(self.units, key=folded)
 
     @property
     def quantiles(self) -> dict[str, int]:

@@ -16,6 +16,7 @@ from streamcit.counts.encoding.values import Column
 from streamcit.counts.merge.partition import Run
 from streamcit.counts.tally.tally import MOST_SAMPLED_LABELS, Tally
 from streamcit.errors import DataError
+from streamcit.execution.dropped import DroppedRows
 from streamcit.execution.plan import ScanPlan
 from streamcit.messages import message, notice
 from streamcit.sources.batch import Batch, Chunk
@@ -31,12 +32,15 @@ class ScanReport:
     dropped: dict[Question, int] = field(default_factory=dict)
     labels: dict[str, set[Value]] = field(default_factory=dict)  # for Z columns with few values
     null_units: Counter[str] = field(default_factory=Counter)  # rows whose unit is null
+    dropped_by_level: dict[Question, DroppedRows] = field(default_factory=dict)
     from_hook: dict[Any, Any] = field(default_factory=dict)  # the hook's values, added by key
 
     def add(self, other: "ScanReport") -> None:
         self.notes.add(other.notes)
         for question, count in other.dropped.items():
             self.dropped[question] = self.dropped.get(question, 0) + count
+        for question, own in other.dropped_by_level.items():
+            self.dropped_by_level.setdefault(question, DroppedRows()).add(own)
         for column, labels in other.labels.items():
             if len(known := self.labels.setdefault(column, set())) <= MOST_SAMPLED_LABELS:
                 known |= labels
@@ -84,18 +88,19 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
         return
     columns = {name: each.labels(batch, report.notes) for name, each in plan.variables.items()}
     weights = None if plan.count is None else rows.weights(plan.count, batch)
+    untagged = columns
     if plan.hook:
         columns, weights = plan.hook(batch, columns, weights, report)
     has_weight = None if weights is None or weights.all() else weights > 0
-    units = None if plan.unit is None else unit_hashes(columns[plan.unit])
-    unit_column = () if plan.unit is None else (plan.unit,)
-    for name in unit_column if plan.nulls == "level" else ():
+    unit_columns = [columns[name] for name in plan.ordered_units]
+    units = unit_hashes(*unit_columns) if unit_columns else None
+    for name in plan.units if plan.nulls == "level" else ():
         if (valid := columns[name].valid) is not None and (nulls := _rows_in(~valid, weights)):
             report.null_units[name] += nulls
     one_stratum = Column(np.zeros(batch.size, np.int64), None, None, None)
     for question, tally in zip(plan.questions, tallies, strict=True):
         counted = has_weight
-        for name in (*question.columns, *unit_column) if plan.nulls != "level" else ():
+        for name in (*question.columns, *plan.units) if plan.nulls != "level" else ():
             if (valid := columns[name].valid) is None:
                 continue
             if (
@@ -111,8 +116,11 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
                 )
             counted = valid if counted is None else counted & valid
         kept = None if counted is None else np.flatnonzero(counted)
-        if counted is not None:
-            report.dropped[question] += _rows_in(~counted, weights)
+        if counted is not None and (dropped := _rows_in(~counted, weights)):
+            report.dropped[question] += dropped
+            x, y = untagged[question.x], untagged[question.y]
+            by_level = DroppedRows.of(np.flatnonzero(~counted), weights, x, y, unit_columns)
+            report.dropped_by_level.setdefault(question, DroppedRows()).add(by_level)
         if kept is None or len(kept):
             own = [columns[name] for name in question.columns]
             own = own if question.z else [one_stratum, *own]

@@ -237,5 +237,7 @@ def strata_chart(result: Result) -> str:
     """Draw how much each of the top strata contributes to the statistic."""
     names = [values_text(stratum["z"]) for stratum in result.top_strata]
     return bar_chart(
-        names, [stratum["contribution"] for stratum in result.top_strata], "adds to the sum"
+        names,
+        [stratum["contribution"] for stratum in result.top_strata],
+        "contribution to the evidence",
     )

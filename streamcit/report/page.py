@@ -87,7 +87,9 @@ def _result_part(result: Result, facts: Facts) -> Iterator[str]:
     yield views.html_warnings(facts)
     yield _charts(_rate_sections(facts))
     yield _tables([tables.rates_table(facts), tables.segments_table(facts, _MOST_TABLE_SEGMENTS)])
-    yield f"<h2>The test</h2>{views.html_figures(facts)}"
+    yield "<h2>The test</h2>" + views.html_figures(
+        verdicts.figures(facts) + verdicts.details(facts)
+    )
     yield _charts(_test_sections(result, facts))
     yield _tables([tables.strata_table(facts), tables.periods_table(facts)])
     yield _tables(tables.history_tables(facts))

@@ -45,6 +45,10 @@ class FilePiece:
             return self.span[1] - self.span[0]
         return self.file.size * (self.share.end - self.share.start)
 
+    @property
+    def is_read_by_column(self) -> bool:
+        return self._format_by_name() is not None
+
     def cut(self, places: Sequence[float]) -> list["FilePiece"]:
         """Divide a whole file at `places`, which are increasing fractions of its rows.
 

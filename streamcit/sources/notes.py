@@ -20,6 +20,10 @@ class Notes:
     kinds: dict[str, dict[str, str]] = field(default_factory=dict)
     # The number of rows that were read as null, by column and spelling.
     null_spellings: Counter[tuple[str, str]] = field(default_factory=Counter)
+    # By the text of each `!=` or `not in` filter: the rows that it left out for their value, and
+    # for being null. A partition that is skipped whole counts as one row.
+    filtered_values: Counter[str] = field(default_factory=Counter, kw_only=True)
+    filtered_nulls: Counter[str] = field(default_factory=Counter, kw_only=True)
     # One warning for each topic. A topic is a code, and perhaps a subject such as a column's name.
     warnings: dict[str, Message] = field(default_factory=dict)
     unfinished: set[str] = field(default_factory=set)  # URLs of files skipped as incomplete
@@ -84,6 +88,8 @@ class Notes:
             for spelling, origin in spellings.items():
                 self.saw_flags(column, {spelling}, origin)
         self.null_spellings.update(other.null_spellings)
+        self.filtered_values.update(other.filtered_values)
+        self.filtered_nulls.update(other.filtered_nulls)
         for topic, sentence in other.warnings.items():
             self._keep(topic, sentence)
         self.unfinished |= other.unfinished

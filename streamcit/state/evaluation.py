@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from streamcit.analysis.analysis import Analysis, Conclusion, Scores
+from streamcit.analysis.comparisons import fixed_defaults
 from streamcit.analysis.context import Context
 from streamcit.config.settings import Settings
 from streamcit.counts.encoding.levels import Levels
@@ -85,6 +86,14 @@ class Evaluation:
             },
         )
 
+    def with_fixed_defaults(self, draft: Manifest) -> tuple["Evaluation", Manifest]:
+        """Under --direction, store the baseline and the outcome that the first rows imply."""
+        if self.settings.comparison.direction is None or not draft.rows:
+            return self, draft
+        fixed = fixed_defaults(self.settings.comparison, draft.levels)
+        settings = self.settings.with_comparison(**fixed)
+        return replace(self, settings=settings), replace(draft, options=draft.options | fixed)
+
     def _after_look(
         self,
         draft: Manifest,
@@ -158,10 +167,8 @@ class Evaluation:
         self, draft: Manifest, span: Span, level: float, spans: int, known: Conclusion | None
     ) -> Finding:
         """Test one of a look's `spans` spans. `known` is its conclusion, if already computed."""
-        result, exceeds_minimums = known or self._conclusion(
-            draft, Subset.sum(span.values()), level
-        )
-        finding = Finding.of(result.log10_pvalue, exceeds_minimums, spans)
+        tested = known or self._conclusion(draft, Subset.sum(span.values()), level)
+        finding = Finding.of(tested.alarm_log10_pvalue, tested.exceeds_minimums, spans)
         return finding._replace(periods=tuple(sorted(span))) if self.periods else finding
 
     def _with_pvalues(self, draft: Manifest) -> Manifest:

@@ -63,8 +63,9 @@ def check_fits(
     if options.get("window") and not {**manifest.options, **options}.get("period"):
         raise _mismatch(name, "question (its option window)", "None", repr(options["window"]))
     stored, wanted = manifest.settings.stored(held), settings_for(manifest, options).stored(held)
-    # Under --min-lift the alarm depends on which rates are compared.
-    free = _ADJUSTABLE - ({"baseline", "outcome"} if stored["min_lift"] is not None else set())
+    # Under these two options, the alarm depends on which rates are compared.
+    compares_rates = stored["min_lift"] is not None or stored["direction"] is not None
+    free = _ADJUSTABLE - ({"baseline", "outcome"} if compares_rates else set())
     for option in sorted((stored.keys() | wanted.keys()) - free):
         before, now = stored.get(option), wanted.get(option)
         if _comparable(option, before) != _comparable(option, now):
@@ -99,7 +100,9 @@ def plan_of(manifest: Manifest, settings: Settings) -> ScanPlan:
 def _comparable(option: str, value: Any) -> Any:
     if option == "where":
         return sorted(value)
-    return folded(value) if value and option in ("unit", "period") else value
+    if option == "unit":
+        return sorted(map(folded, listed(value)))
+    return folded(value) if value and option == "period" else value
 
 
 def _question_text(asked: Question) -> str:

@@ -9,11 +9,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from streamcit.analysis.left_out import about_filters, about_nulls
 from streamcit.common.logs import logger
 from streamcit.config.resources import Resources
 from streamcit.config.settings import Settings
 from streamcit.errors import UsageError
 from streamcit.execution.inputs import listing_for, locations
+from streamcit.messages import message
 from streamcit.sources.columns.periods import NO_TIME
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Reading
@@ -21,6 +23,8 @@ from streamcit.state.alarm.coverage import NewRows, blindness
 from streamcit.state.evaluation import Evaluation
 from streamcit.state.intake.batches import BatchIntake
 from streamcit.state.intake.files import FileIntake
+from streamcit.state.intake.scan_hook import untagged
+from streamcit.state.intake.scanning import NewCounts
 from streamcit.state.intake.steps import Intake, Step
 from streamcit.state.settings import plan_of
 from streamcit.state.storage.commits import clean_up, publish, upgraded
@@ -144,6 +148,7 @@ def _next_draft(
     if has_changes or draft.report != base.report or not base.has_current_result:
         new_increments = len(draft.increments) - old_increments
         newest = _newest_counts(draft, step, gains, transaction)
+        evaluation, draft = evaluation.with_fixed_defaults(draft)
         draft = evaluation.with_result(draft, new_increments, has_changes, newest)
     return transaction.compacted(replace(draft, updated_at=now_text()))
 
@@ -198,6 +203,17 @@ def _why_untested(draft: Manifest, period: int, is_recounted: bool) -> str | Non
     return None
 
 
+def _warn_of_left_out_rows(new_counts: NewCounts, base: Manifest, notes: Notes) -> None:
+    plan, report, (x, y) = new_counts.plan, new_counts.report, new_counts.counted.levels
+    x_values = untagged(x.values)[1] if base.has_periods else x.values
+    kept = zip(x_values, x.rows, strict=True), zip(y.values, y.rows, strict=True)
+    found = list(about_nulls(base.question, plan, report, kept))
+    if _is_first_load(base):  # Later, few files may well hold nothing to exclude.
+        found += about_filters(plan.reading.filters, report.notes, notes)
+    for number, warning in enumerate(found):
+        notes.warn(warning.code, warning, subject=str(number))
+
+
 def _report_commit(base: Manifest, manifest: Manifest, step: Step, intake: Intake) -> None:
     """Log a commit, and pass its warnings and any new alarm to the intake."""
     before, after, horizon = base.history, manifest.history, manifest.window.horizon
@@ -205,6 +221,14 @@ def _report_commit(base: Manifest, manifest: Manifest, step: Step, intake: Intak
         withdrawals = [event for event in after.events if event["event"] == "withdrawn"]
         intake.notes.warn("withdrawn_alarm", withdrawals[-1]["note"])
     intake.has_raised_alarm |= after.alarm and after.raising_look != before.raising_look
+    if manifest.options.get("baseline") != base.options.get("baseline"):
+        intake.notes.warn(
+            "baseline_guessed",
+            f"The baseline is taken to be {manifest.options['baseline']!r}, and this state will "
+            "keep it. " + message("For another, start a state with {--baseline}."),
+        )
+    if step.new_counts:
+        _warn_of_left_out_rows(step.new_counts, base, intake.notes)
     early = sum(rows for period, rows in step.new_rows.items() if NO_TIME < period < horizon)
     if _is_first_load(base) and 2 * early > sum(step.new_rows.values()):
         intake.notes.warn(

@@ -1,15 +1,19 @@
 """A raised alarm in plain words, from the record of the rows that raised it."""
 
-from streamcit.wording import rates, tables
+from streamcit.wording import tables
 from streamcit.wording.phrases import Facts, counted, given, label, pvalue_text
+from streamcit.wording.sentences import sentences
 from streamcit.wording.tables import TextTable
+from streamcit.wording.verdicts import directed_claim
 
 _BRIEF = 10
 
 
 def headline(r: Facts) -> str:
-    pair = f"{label(r['x'])} and {label(r['y'])}"
-    return f"Alarm raised at {r['alarm_record']['time']}: {pair} were related{given(r['z'])}."
+    claim = f"{label(r['x'])} and {label(r['y'])} were related{given(r['z'])}"
+    if r["direction"]:
+        claim = directed_claim(of_the_span(r), "had")
+    return f"Alarm raised at {r['alarm_record']['time']}: {claim}."
 
 
 def opening(r: Facts) -> list[str]:
@@ -23,7 +27,7 @@ def opening(r: Facts) -> list[str]:
     evidence = f"{counted(record['rows'], 'row')}{span} (p = {pvalue_text(record['log10_pvalue'])})"
     return [
         f"Alarm {record['id']} was raised by {evidence}. It stays raised until a reset.",
-        *rates.sentences(of_the_span(r)),
+        *sentences(of_the_span(r)),
     ]
 
 
@@ -38,7 +42,7 @@ def of_the_span(r: Facts) -> Facts:
     """The result, with the rates and strata of the rows that raised the alarm."""
     record = r["alarm_record"]
     own = {"rates": record["rates"], "top_strata": record["top_strata"], "verdict": "dependent"}
-    return {**r, **own, "rates_omitted": 0, "segments": None}
+    return {**r, **own, "rows": record["rows"], "rates_omitted": 0, "segments": None, "trend": None}
 
 
 def about_the_rest(r: Facts) -> str:

@@ -54,3 +54,9 @@ def given(z: Sequence[str]) -> str:
     names = [label(name) for name in z]
     listed = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
     return f" given {listed}" if names else ""
+
+
+def is_rejected(r: Facts) -> bool:
+    """Whether the test found dependence, before --min-effect and --min-lift are applied."""
+    is_screened_out = (r["adjusted_pvalue"] or 0.0) > r["alpha"]
+    return r["verdict"] == "dependent" or (r["statistic"] > r["threshold"] and not is_screened_out)

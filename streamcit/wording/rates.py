@@ -1,12 +1,11 @@
-"""Rates and lifts in plain words. None of them claims a cause."""
+"""Rates and lifts as text."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
-from streamcit.wording.phrases import Facts, counted, given, label, percent
+from streamcit.wording.phrases import Facts, is_rejected, label, percent
 
-_SPELLED_OUT = 2  # rates. Of more, only the clearest gets a sentence.
-_FEW_COMPARED = 1 / 3
+FEW_COMPARED = 1 / 3
 
 
 def clearest(rates: Iterable[Facts], most: int) -> list[Facts]:
@@ -66,101 +65,33 @@ def comparison_name(r: Facts, rate: Facts) -> str:
     return f"{label(r['x'])}={label(rate['x'])}, {label(r['y'])}={label(rate['y'])}"
 
 
-def _compared_share(rate: Facts) -> float:
+def compared_share(rate: Facts) -> float:
     return rate["rows_compared"] / (rate["rows"] + rate["baseline_rows"])
 
 
-def remarks(rate: Facts) -> str:
+def signs_vary(r: Facts, rate: Facts) -> bool:
+    """The default test looks for varying signs itself, so if it found nothing, none are claimed."""
+    has_looked = r["method"] == "auto" and r["direction"] is None
+    return rate["signs_vary"] and (is_rejected(r) or not has_looked)
+
+
+def is_reversed(r: Facts, rate: Facts) -> bool:
+    return rate["reversed"] and (is_rejected(r) or r["direction"] is not None)
+
+
+def remarks(r: Facts, rate: Facts) -> str:
     said = {
-        "reversed": rate["reversed"],
-        "signs vary": rate["signs_vary"],
-        "few rows compared": _compared_share(rate) < _FEW_COMPARED,
+        "reversed": is_reversed(r, rate),
+        "signs vary": signs_vary(r, rate),
+        "few rows compared": compared_share(rate) < FEW_COMPARED,
     }
     return ", ".join(remark for remark, holds in said.items() if holds)
 
 
-def sentences(r: Facts) -> list[str]:
-    """The rates that lead a result, each with what a reader should know of it."""
-    rates, lines = r["rates"] or [], []
-    is_few = len(rates) <= _SPELLED_OUT
-    leading = rates if is_few else clearest(rates, 1)
-    for rate in leading:
-        among = "" if is_few else f", in the clearest of {len(rates):,} comparisons"
-        lines.append(f"Rate of {label(r['y'])}={label(rate['y'])}{among}. {_sentence(r, rate)}")
-        lines.extend(_cautions(r, rate))
-    return [*lines, *_about_others(r, leading), *_about_verdict(r), *_about_segments(r)]
-
-
-def _names(r: Facts, rate: Facts) -> tuple[str, str]:
+def arm_names(r: Facts, rate: Facts) -> tuple[str, str]:
     """The names of the level and the baseline. A number or a boolean gets its column, as x=1."""
     own, base = (
         label(value) if isinstance(value, str) else f"{label(r['x'])}={label(value)}"
         for value in (rate["x"], rate["baseline"])
     )
     return own, base
-
-
-def _against(r: Facts, rate: Facts, kind: str = "") -> str:
-    (own, base), name = both_rates(rate, kind), _names(r, rate)[1]
-    is_name = isinstance(rate["baseline"], str)
-    return f"{own} against {name}'s {base}" if is_name else f"{own} against {base} for {name}"
-
-
-def _sentence(r: Facts, rate: Facts) -> str:
-    name = _names(r, rate)[0]
-    if rate["rate"] is None:
-        raw = _against(r, rate, "raw_")
-        return f"{name}: {raw}, raw. No stratum holds both, so these cannot be adjusted."
-    lift = f", a lift of {lift_text(rate)}" if rate["ratio_interval"] else ""
-    return f"{name}: {_against(r, rate)}{lift}{',' if r['z'] else ''}{given(r['z'])}."
-
-
-def _cautions(r: Facts, rate: Facts) -> Iterator[str]:
-    columns = given(r["z"]).removeprefix(" given ")
-    if rate["reversed"]:
-        yield (
-            f"Adjusting for {columns} reverses the direction (Simpson's paradox): the raw rates "
-            f"are {_against(r, rate, 'raw_')}."
-        )
-    if rate["signs_vary"]:
-        yield (
-            "The signs vary: the rate is higher in some strata and lower in others, so this "
-            "average hides the effect."
-        )
-    if 0 < (share := _compared_share(rate)) < _FEW_COMPARED:
-        yield (
-            f"Few rows lie in strata that hold both levels: the adjusted rates speak for only "
-            f"{percent(share, share / 10)} of their rows."
-        )
-
-
-def _about_others(r: Facts, leading: list[Facts]) -> Iterator[str]:
-    others = [rate for rate in r["rates"] or () if rate not in leading]
-    for field, opening in (
-        ("reversed", "Adjusting reverses the raw direction"),
-        ("signs_vary", "The signs vary between strata, so that the average hides the effect,"),
-    ):
-        if count := sum(rate[field] for rate in others):
-            yield f"{opening} in {counted(count, 'other comparison')}."
-
-
-def _about_verdict(r: Facts) -> Iterator[str]:
-    rates = [rate for rate in r["rates"] or () if rate["rate"] is not None]
-    any_clear = any(map(is_clear, rates))
-    is_explained = any_clear or any(rate["signs_vary"] for rate in rates)
-    if rates and r["verdict"] == "dependent" and not is_explained:
-        yield (
-            "The average hides the dependence. It may lie in a few strata or in other levels, or "
-            "its sign may vary."
-        )
-    if any_clear and r["verdict"] == "no_evidence" and r["statistic"] <= r["threshold"]:
-        yield "An interval is for one comparison. The verdict allows for all that were tested."
-
-
-def _about_segments(r: Facts) -> Iterator[str]:
-    if (segments := r["segments"]) and r["verdict"] != "inconclusive":
-        found = sum(segment["verdict"] == "dependent" for segment in segments)
-        yield (
-            f"{found:,} of {counted(len(segments), 'segment')} {'shows' if found == 1 else 'show'} "
-            "dependence, allowing for their number."
-        )

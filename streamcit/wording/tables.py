@@ -17,6 +17,7 @@ from streamcit.wording.phrases import (
 )
 
 _BRIEF = 10  # rows of a table, outside the report
+_MOST_IN_A_SEGMENT = 5  # comparisons
 
 
 class TextTable(NamedTuple):
@@ -30,7 +31,8 @@ def brief_tables(r: Facts) -> list[TextTable]:
     tables = [rates_table(r, _BRIEF)] if len(r["rates"] or ()) > 1 or r["rates_omitted"] else []
     tables.append(segments_table(r, _BRIEF))
     is_shown_above = r["alarm_record"] and r["alarm_record"]["top_strata"] == r["top_strata"]
-    if r["verdict"] == "dependent" and not is_shown_above:
+    is_one_comparison = r["strata"] == 1 and r["x_levels"] == r["y_levels"] == 2
+    if r["verdict"] == "dependent" and not is_shown_above and not is_one_comparison:
         tables.append(strata_table(r))
     return [table for table in (*tables, periods_table(r, _BRIEF)) if table.rows]
 
@@ -54,7 +56,7 @@ def rates_table(r: Facts, most: int | None = None) -> TextTable:
             rates.lift_text(rate),
             rates.difference_text(rate),
             " and ".join(rates.both_rates(rate, "raw_")),
-            rates.remarks(rate),
+            rates.remarks(r, rate),
         )
         for rate in (rates.clearest(listed, most) if most else listed)
     ]
@@ -73,24 +75,28 @@ def strongest_segments(r: Facts, most: int | None) -> list[Facts]:
 def segments_table(r: Facts, most: int | None = None) -> TextTable:
     rows = []
     for segment in strongest_segments(r, most):
-        rate = next(iter(rates.clearest(segment["rates"], 1)), None)
-        compared = ("", "", "", "")
-        if rate is not None:
-            name = rates.comparison_name(r, rate) if len(r["rates"]) > 1 else ""
-            compared = (name, *rates.both_rates(rate), rates.lift_text(rate))
-        rows.append(
-            (
-                values_text(segment["by"]),
-                f"{segment['rows']:,}",
-                segment["verdict"].replace("_", " "),
-                chance_text(segment["adjusted_pvalue"]),
-                *compared,
-                rates.remarks(rate) if rate else "",
-            )
+        own = (
+            values_text(segment["by"]),
+            f"{segment['rows']:,}",
+            segment["verdict"].replace("_", " "),
+            chance_text(segment["adjusted_pvalue"]),
         )
+        compared = [
+            (
+                rates.comparison_name(r, rate) if len(r["rates"]) > 1 else "",
+                *rates.both_rates(rate),
+                rates.lift_text(rate),
+                rates.remarks(r, rate),
+            )
+            for rate in rates.clearest(segment["rates"], _MOST_IN_A_SEGMENT)
+        ]
+        if (more := len(segment["rates"]) - len(compared)) > 0:
+            compared.append((f"and {more:,} less clear", "", "", "", ""))
+        for k, line in enumerate(compared or [("",) * 5]):
+            rows.append((*(("",) * len(own) if k else own), *line))
     total = len(r["segments"] or ()) + r["segments_omitted"]
-    header = ("Segment", "Rows", "Verdict", "Adjusted p", "Clearest", "Rate", "Baseline", "Lift")
-    title = "Segments" + _part(len(rows), total, "those with most evidence")
+    header = ("Segment", "Rows", "Verdict", "Adjusted p", "Level", "Rate", "Baseline", "Lift")
+    title = "Segments" + _part(len(strongest_segments(r, most)), total, "those with most evidence")
     return _without_empty_columns(TextTable(title, (*header, "Note"), rows))
 
 
@@ -109,10 +115,10 @@ def strata_table(r: Facts) -> TextTable:
             f"{cell['observed']:,}",
             f"{cell['expected']:,.{1 if cell['expected'] >= 1 else 3}f}",
         )
-        name, chance = values_text(stratum["z"]), chance_text(stratum["adjusted_pvalue"])
-        rows.append((name, f"{stratum['rows']:,}", pair, *counts, chance))
+        chance = chance_text(stratum["adjusted_pvalue"]) if r["strata"] > 1 else ""
+        rows.append((values_text(stratum["z"]), f"{stratum['rows']:,}", pair, *counts, chance))
     header = ("Stratum", "Rows", "Furthest cell", "Seen", "Expected", "Adjusted p")
-    return TextTable("Strata that add most", header, rows)
+    return _without_empty_columns(TextTable("Strata that add most", header, rows))
 
 
 def looks_table(r: Facts) -> TextTable:
@@ -140,7 +146,7 @@ def _questions_table(screening: Facts) -> TextTable:
             r["verdict"].replace("_", " "),
             pvalue_text(r["log10_pvalue"]),
             chance_text(r["adjusted_pvalue"]),
-            f"{r['effect_size']:.3f}",
+            _effect_text(r),
             f"{r['rows']:,}",
             _clearest_lift(r),
         )
@@ -151,6 +157,13 @@ def _questions_table(screening: Facts) -> TextTable:
     title = f"{questions}, adjusted by {name} at alpha {screening['alpha']:g}"
     header = ("X", "Y", "Verdict", "p-value", "Adjusted", "Effect", "Rows", "Clearest lift")
     return _without_empty_columns(TextTable(title, header, rows))
+
+
+def _effect_text(r: Facts) -> str:
+    """A finding is never shown with an effect of 0."""
+    if r["verdict"] == "dependent" and r["effect_size"] < 0.0005:
+        return f"<{max(r['effect_interval'][1], 0.001):.3f}"
+    return f"{r['effect_size']:.3f}"
 
 
 def _clearest_lift(r: Facts) -> str:

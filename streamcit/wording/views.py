@@ -6,9 +6,9 @@ import re
 from streamcit.common.safe_text import printable
 from streamcit.wording import alarms
 from streamcit.wording.phrases import Facts
-from streamcit.wording.rates import sentences
+from streamcit.wording.sentences import sentences
 from streamcit.wording.tables import TextTable, brief_tables
-from streamcit.wording.verdicts import explanation, figures, headline
+from streamcit.wording.verdicts import about_direction, explanation, figures, headline
 
 # A notebook typesets text between these signs as a formula, unless an HTML element separates them.
 _FORMULA_SIGNS = re.compile(r"[$\\]")
@@ -17,7 +17,7 @@ _NO_FORMULAS = 'class="tex2jax_ignore mathjax_ignore"'
 
 def opening(r: Facts) -> list[str]:
     """The lines under the headline."""
-    return [*sentences(r), explanation(r)]
+    return [*sentences(r), explanation(r), *about_direction(r)]
 
 
 def plain_text(r: Facts) -> str:
@@ -53,11 +53,10 @@ def html_table(table: TextTable) -> str:
     )
 
 
-def html_figures(r: Facts) -> str:
+def html_figures(shown: list[tuple[str, str]]) -> str:
     left = 'style="text-align:left"'
     rows = (
-        f"<tr><th {left}>{name}</th><td {left}>{html_text(text)}</td></tr>"
-        for name, text in figures(r)
+        f"<tr><th {left}>{name}</th><td {left}>{html_text(text)}</td></tr>" for name, text in shown
     )
     return f"<table>{''.join(rows)}</table>"
 
@@ -73,7 +72,7 @@ def html_summary(r: Facts) -> str:
     if r["alarm_record"]:
         parts += [_html_lead(alarms.headline(r), alarms.opening(r))]
         parts += [*map(html_table, alarms.span_tables(r)), f"<p>{alarms.about_the_rest(r)}:</p>"]
-    parts += [_html_lead(headline(r), opening(r)), html_figures(r), html_warnings(r)]
+    parts += [_html_lead(headline(r), opening(r)), html_figures(figures(r)), html_warnings(r)]
     return f"<div {_NO_FORMULAS}>{''.join([*parts, *map(html_table, brief_tables(r))])}</div>"
 
 

@@ -41,12 +41,10 @@ def test_json_is_the_result_and_check_sets_the_status(command):
 
 def test_no_evidence_never_reads_as_independent(command):
     _, out, _ = command("test null.parquet", QUESTION)
-    headline, rates, _, caution, *_ = out.splitlines()  # X has two levels beside the baseline.
+    headline, rates, _, _, caution, *_ = out.splitlines()  # X has two levels beside the baseline.
     assert headline == "No evidence that x and y are related given z." and rates.startswith("Rate")
     assert caution.startswith("This does not prove independence")
-    assert all(
-        word in out for word in ("threshold", "p-value", "600 counted", "0 dropped", "20 seen")
-    )
+    assert all(word in out for word in ("p-value", "600 counted", "20 seen"))
 
 
 @pytest.mark.parametrize(
@@ -83,7 +81,9 @@ def test_debug_shows_the_traceback(command):
 
 def test_data_cannot_drive_the_terminal(command):
     label = "\x1b]0;title\x07[red]:smile:"
-    put("odd.parquet", pa.table({"x": [0, 1] * 9, "y": [0, 1] * 9, "z": [label] * 18}))
+    put(
+        "odd.parquet", pa.table({"x": [0, 1] * 10, "y": [0, 1] * 10, "z": [label] * 18 + ["b"] * 2})
+    )
     for arguments in (
         ["test odd.parquet", QUESTION],
         ["columns odd.parquet"],

@@ -15,7 +15,7 @@ from streamcit import StreamcitError
 from streamcit.sources.discovery.listing import discover
 from streamcit.sources.frames import FramePiece
 from streamcit.sources.fs.storage import Storage
-from streamcit.sources.sampling import sample_columns
+from streamcit.sources.sampling import first_rows
 from tests.sources.reader import read, reading_for, refusal
 from tests.support.logs import put
 
@@ -148,8 +148,8 @@ def test_unused_columns_are_sampled_without_using_anything_up(tmp_path):
     files = list(discover([tmp_path], Storage()).files.values())
 
     def sampled(pieces):
-        found = sample_columns(pieces, reading_for("x y"), lambda name: name != "other", rows=4)
-        return {name: array.to_pylist() for name, array in found.items()}
+        found = first_rows(pieces, reading_for("x y"), lambda name: name != "other", rows=4)
+        return {n: found.rows.columns[n].to_pylist() for n in found.others} if found else {}
 
     for pieces in (files, [FramePiece(table)], [FramePiece(table.to_pandas())]):
         assert sampled(pieces) == {"user_id": [0, 1, 2, 3]}

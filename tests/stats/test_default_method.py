@@ -43,7 +43,7 @@ def test_the_dependent_stratum_is_listed_and_the_released_parts_remain():
     counts[17] = 20, 200
     found = ci_test_table(np.stack([10_000 - counts, counts], axis=-1), top=1)
     assert found.pvalue < 1e-10 and found.top_strata[0]["z"] == {"z": 17}
-    assert set(found.parts) == {"flattened", "by_stratum", "chi2", "pooled"}
+    assert set(found.parts) == {"flattened", "by_stratum", "chi2", "pooled", "best_stratum"}
     assert sum(part["alpha"] for part in found.parts.values()) == pytest.approx(0.05)
 
 

@@ -11,30 +11,42 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar, Generic, Self, TypeVar
 
-import numpy as np
-
 from streamcit.analysis.context import Context
 from streamcit.counts.merge.counts import Counts
 from streamcit.execution.engine import Engine, Shards
+from streamcit.messages import Text
 from streamcit.result import Result
+from streamcit.stats.independence.decision import Decision
+from streamcit.stats.independence.evidence import Evidence
+from streamcit.stats.independence.summary import Summary
 
-Summary = TypeVar("Summary")
+Sums = TypeVar("Sums")
 
 
 @dataclass
 class Draft:
-    """A Result in the making. The first reducer creates it, and the others add to it."""
+    """A Result in the making.
+
+    The first reducer creates it, and the others add to it. verdict.py gives the verdict last.
+    """
 
     context: Context
     engine: Engine
     shards: Shards  # for a reducer that must go over the counts again
     unit_bits: int
     result: Result = field(init=False)
-    top_hashes: np.ndarray = field(init=False)  # of the result's top strata
-    exceeds_minimums: bool = True  # whether --min-effect and --min-lift hold at the alarm's level
+    summary: Summary = field(init=False)
+    decision: Decision = field(init=False)  # without the segments, on which no alarm may depend
+    best_segment: Evidence | None = None
+    why_inconclusive: Text | None = None  # if the test knows better than advice.py
+    # Under --unit, the test's two-sided log p-value, if X and Y have two levels each.
+    comparison_log_pvalue: float | None = None
+    has_effect: bool = True  # whether --min-effect holds
+    has_lift: bool = True  # whether --min-lift holds, for all rows or for some segment
+    exceeds_minimums: bool = True  # whether both hold for all rows, at the alarm's level
 
 
-class Reducer(ABC, Generic[Summary]):
+class Reducer(ABC, Generic[Sums]):
     """A reducer travels to the workers, so it should be small.
 
     A summary's size must not grow with the data. So that a state can store it, it is made of
@@ -59,34 +71,34 @@ class Reducer(ABC, Generic[Summary]):
         return 64
 
     @abstractmethod
-    def score(self, counts: Counts) -> Summary:
+    def score(self, counts: Counts) -> Sums:
         """Summarise some whole strata. There may be none."""
 
     @abstractmethod
-    def combine(self, first: Summary, second: Summary) -> Summary:
+    def combine(self, first: Sums, second: Sums) -> Sums:
         """The summary of two disjoint sets of strata together."""
 
-    def subtract(self, whole: Summary, part: Summary) -> Summary | None:
+    def subtract(self, whole: Sums, part: Sums) -> Sums | None:
         """The summary without some of its strata. With None, a state scores all strata again."""
         return None
 
     @abstractmethod
-    def finish(self, total: Summary, draft: Draft) -> None:
+    def finish(self, total: Sums, draft: Draft) -> None:
         """Put what the total shows into the draft."""
 
     # The rest matter only to a summary that keeps its largest items, and drops the others.
 
-    def trimmed(self, total: Summary) -> Summary:
+    def trimmed(self, total: Sums) -> Sums:
         return total
 
-    def for_update(self, before: Summary) -> Self:
+    def for_update(self, before: Sums) -> Self:
         """The reducer with which an update scores the strata that gained rows."""
         return self
 
-    def updated(self, before: Summary, old: Summary, new: Summary) -> Summary | None:
+    def updated(self, before: Sums, old: Sums, new: Sums) -> Sums | None:
         """The total after some strata changed. `old` and `new` summarise those strata."""
         return self.subtract(self.combine(before, new), old)
 
-    def suffices(self, total: Summary) -> bool:
+    def suffices(self, total: Sums) -> bool:
         """Whether a stored or updated total still holds all that `finish` needs."""
         return True

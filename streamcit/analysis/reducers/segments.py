@@ -1,31 +1,35 @@
 """`--by`: a verdict and rates for each segment."""
 
+import math
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from streamcit.analysis.context import Context
-from streamcit.analysis.rate_results import MOST_RATES, commonest_pairs, listed_rates, sure_lifts
+from streamcit.analysis.rate_results import (
+    MOST_RATES,
+    commonest_pairs,
+    lift_alpha,
+    listed_rates,
+    sure_lifts,
+)
 from streamcit.analysis.reducers.base import Draft, Reducer
-from streamcit.analysis.reducers.rates import added_influences, signature_of
+from streamcit.analysis.segment_tests import SegmentTests, segment_tests
 from streamcit.analysis.segmenting import Segmenter, SegmentSums
 from streamcit.counts.merge.counts import Counts
-from streamcit.counts.merge.partition import Shard
-from streamcit.execution.engine import Reduction
 from streamcit.messages import Message, message, notice, option
-from streamcit.result import Segment, Stratum, Verdict, warned
-from streamcit.stats.multiple_testing import adjusted
-from streamcit.stats.rates.clustering import Clustering, InfluenceSums, contrasts
-from streamcit.stats.rates.evidence import group_pvalues
+from streamcit.result import Segment, Stratum, warned
+from streamcit.stats.independence.evidence import Evidence
+from streamcit.stats.multiple_testing import adjusted, bonferroni, log_bonferroni
+from streamcit.stats.rates.equal_ratios import equal_ratios_pvalue
 from streamcit.stats.rates.layout import Layout
 
 _MOST_SEGMENTS = 1_000
 _MOST_CELLS_TESTED = 256  # in one segment
 _MOST_RATES_SUMMED = 32_000  # in all segments
 _MOST_RATES_LISTED = 2_000
-_STRATA_SHARE = 0.05  # of alpha, for strata whose segments show nothing
+_STRATA_SHARE = 0.1  # of alpha, if Z has more columns than --by. The segments get the rest.
 
 
 class SegmentScores(NamedTuple):
@@ -40,16 +44,18 @@ class Segments(Reducer[SegmentScores]):
 
     @classmethod
     def of(cls, context: Context) -> Self | None:
-        by = context.settings.comparison.by_columns(context.question)
-        if not by or not context.gives_rates:
+        if not context.has_segments:
             return None
+        by = context.settings.comparison.by_columns(context.question)
         rates = context.comparisons.limited(MOST_RATES)
         cells = _all_cells(context).limited(_MOST_CELLS_TESTED)
+        if context.direction or context.plan.unit is not None or cells.pairs == rates.pairs == 1:
+            cells = rates
         return cls(
             Segmenter(
                 np.array([name in by for name in context.question.key_columns]),
                 rates,
-                rates if cells.pairs == rates.pairs == 1 else cells,
+                cells,
                 min(_MOST_SEGMENTS, _MOST_RATES_SUMMED // max(rates.pairs, 1)),
             )
         )
@@ -57,7 +63,7 @@ class Segments(Reducer[SegmentScores]):
     @property
     def signature(self) -> str:
         by = self.segmenter
-        return repr((signature_of(by.rates), signature_of(by.cells), by.is_by.tolist(), by.most))
+        return repr((by.rates.signature, by.cells.signature, by.is_by.tolist(), by.most))
 
     def score(self, counts: Counts) -> SegmentScores:
         return SegmentScores(self.segmenter(counts))
@@ -74,68 +80,90 @@ class Segments(Reducer[SegmentScores]):
             sums, count = self.segmenter.largest(draft.shards)
         else:
             sums, count = total.sums, len(total.sums.names)
-        of_rates = of_cells = None
-        if context.plan.unit is not None and result.rows:
-            # A unit's influence depends on the estimates, so this takes another pass.
-            estimates = contrasts(sums.rates), contrasts(sums.cells)
-            score = partial(_influences, self.segmenter, sums.names, estimates)
-            found = draft.shards.reduce(Reduction(score, added_influences, draft.unit_bits))
-            of_rates, of_cells = (each.clustering() for each in found)
+        tests = segment_tests(self.segmenter, sums, draft)
+        if count == 1:  # The same rows must get the same answer.
+            whole = np.exp([[draft.decision.log_pvalue], [draft.decision.log_least_pvalue]])
+            tests = tests._replace(pvalues=whole[0], least_pvalues=whole[1])
+        elif count:
+            least = (max(own.min(), 1e-300) for own in (tests.pvalues, tests.least_pvalues))
+            logs = (log_bonferroni(math.log(own), len(sums.names)) for own in least)
+            draft.best_segment = Evidence(*logs)
         most_pairs = _MOST_RATES_LISTED // max(len(sums.names), 1)
         pairs = np.sort(commonest_pairs(context, self.segmenter.rates)[:most_pairs])
-        segments = self._listed(context, sums, pairs, of_rates, of_cells)
+        segments = self._listed(context, sums, pairs, tests)
+        strata = result.top_strata if count == 1 else self._share_alpha(segments, result.top_strata)
+        _judge(segments, sums, tests, draft)
+        segments.sort(key=lambda segment: -segment["rows"])
         rows_omitted = result.rows - sum(segment["rows"] for segment in segments)
         draft.result = replace(
-            warned(result, self._warnings(context, count, len(segments), rows_omitted)),
+            warned(result, self._warnings(context, tests, count, rows_omitted)),
             segments=segments,
+            segments_differ_pvalue=equal_ratios_pvalue(sums.rates.rates, tests.clustering),
             segments_omitted=count - len(segments),
             segment_rates_omitted=context.comparisons.pairs - len(pairs),
-            top_strata=[_after_segments(stratum, segments) for stratum in result.top_strata],
+            top_strata=strata,
         )
 
     def _listed(
-        self,
-        context: Context,
-        sums: SegmentSums,
-        pairs: np.ndarray,
-        of_rates: Clustering | None,
-        of_cells: Clustering | None,
+        self, context: Context, sums: SegmentSums, pairs: np.ndarray, tests: SegmentTests
     ) -> list[Segment]:
-        """Each segment's verdict and rates, with the largest segment first."""
-        asked, alpha = context.settings.comparison, context.alpha
-        pvalues, least_possible = group_pvalues(sums.cells, of_cells)
-        adjusted_pvalues = adjusted(pvalues, "holm")
-        is_dependent = adjusted_pvalues <= alpha
-        if asked.min_lift is not None:
-            is_dependent &= sure_lifts(sums.rates, of_rates, asked.min_lift, alpha).any(axis=1)
-        rates = listed_rates(context, sums.rates, of_rates, self.segmenter.rates, pairs)
-        rows, columns = sums.cells.counts.sum(axis=(1, 2)), context.question.key_columns
-        names, segments = asked.by_columns(context.question), []
-        for k in np.argsort(-rows, kind="stable").tolist():
+        """The segments in the order of their sums. None of them is "dependent" yet."""
+        rates = listed_rates(context, sums.rates, tests.clustering, self.segmenter.rates, pairs)
+        columns, segments = context.question.key_columns, []
+        names = context.settings.comparison.by_columns(context.question)
+        for k, adjusted_pvalue in enumerate(adjusted(tests.pvalues, "holm").tolist()):
             key = dict(zip(columns, sums.examples.values(k, len(columns)), strict=True))
-            otherwise: Verdict = "no_evidence" if least_possible[k] <= alpha else "inconclusive"
+            is_possible = min(tests.least_pvalues[k], tests.pvalues[k]) <= context.alpha
             segments.append(
                 Segment(
                     by={name: context.label(name, key[name]) for name in names},
-                    rows=int(rows[k]),
-                    pvalue=float(pvalues[k]),
-                    adjusted_pvalue=float(adjusted_pvalues[k]),
-                    verdict="dependent" if is_dependent[k] else otherwise,
+                    rows=int(sums.rows[k]),
+                    pvalue=float(tests.pvalues[k]),
+                    adjusted_pvalue=adjusted_pvalue,
+                    verdict="no_evidence" if is_possible else "inconclusive",
                     rates=rates[k],
                 )
             )
         return segments
 
-    def _warnings(self, context: Context, count: int, tested: int, rows: int) -> list[Message]:
-        found = []
+    def _share_alpha(self, segments: list[Segment], strata: list[Stratum]) -> list[Stratum]:
+        """Adjust the segments' p-values in place, and return the strata with theirs adjusted.
+
+        A stratum that is a finding makes its segment one too, at no further risk of error.
+        """
+        are_segments, found = self.segmenter.is_by.all(), []
+        for segment in () if are_segments else segments:
+            segment["adjusted_pvalue"] = bonferroni(
+                segment["adjusted_pvalue"], 1 / (1 - _STRATA_SHARE)
+            )
+        by_values = {tuple(segment["by"].items()): segment for segment in segments}
+        names = list(segments[0]["by"]) if segments else []
+        for stratum in strata:
+            holder = by_values.get(tuple((name, stratum["z"][name]) for name in names))
+            pvalue = bonferroni(stratum["adjusted_pvalue"], 1 / _STRATA_SHARE)
+            if holder and are_segments:
+                pvalue = holder["adjusted_pvalue"]
+            elif holder:
+                holder["adjusted_pvalue"] = min(holder["adjusted_pvalue"], pvalue)
+            found.append(cast(Stratum, {**stratum, "adjusted_pvalue": pvalue}))
+        return found
+
+    def _warnings(
+        self, context: Context, tests: SegmentTests, count: int, rows: int
+    ) -> list[Message]:
+        found, tested = [], len(tests.pvalues)
         if tested < count:
             omitted = option("by") + (
                 f" gives {count:,} segments. Only the {tested:,} largest were tested, which "
                 f"leaves out {rows:,} rows. "
             )
             found.append(notice("segments_omitted", omitted + message("Group them with {--bin}.")))
-        if (pairs := self.segmenter.cells.pairs) < _all_cells(context).pairs:
-            limited = f"Each segment's test covers the commonest {pairs:,} pairs of levels only."
+        is_limited = tests.is_grouped
+        if context.plan.unit is None:
+            every = context.comparisons if context.direction else _all_cells(context)
+            is_limited = self.segmenter.cells.pairs < every.pairs
+        if is_limited:
+            limited = "Each segment's test tells apart only the commonest levels of X and Y."
             found.append(notice("segment_levels_limited", limited))
         return found
 
@@ -144,30 +172,12 @@ def _all_cells(context: Context) -> Layout:
     return Layout.of_cells(context.levels[0].rows, context.levels[1].rows)
 
 
-def _influences(
-    segmenter: Segmenter,
-    names: np.ndarray,
-    estimates: tuple[np.ndarray, np.ndarray],
-    counts: Counts,
-    _: Shard,
-) -> list[InfluenceSums]:
-    """A shard's sums of the units' influences: for the rates, and for the cells that are tested."""
-    if counts.units is None:
-        return []
-    present, numbers = segmenter.numbered(counts.keys, names)
-    groups = np.append(names.searchsorted(present), -1)[numbers]
-    return [
-        InfluenceSums.of(counts.strata, counts.units, layout, groups, own)
-        for layout, own in zip((segmenter.rates, segmenter.cells), estimates, strict=True)
-    ]
-
-
-def _after_segments(stratum: Stratum, segments: list[Segment]) -> Stratum:
-    """Adjust a stratum's p-value again, since the segments have spent alpha already.
-
-    A stratum is a finding only if its segment is one too, or it passes a small share of alpha.
-    """
-    own = stratum["adjusted_pvalue"]
-    holders = (each for each in segments if each["by"].items() <= stratum["z"].items())
-    of_segment = next((each["adjusted_pvalue"] for each in holders), 1.0)
-    return {**stratum, "adjusted_pvalue": min(max(own, of_segment), own / _STRATA_SHARE)}
+def _judge(segments: list[Segment], sums: SegmentSums, tests: SegmentTests, draft: Draft) -> None:
+    """Mark the segments that are findings. One that meets --min-lift meets it for the whole."""
+    context, asked = draft.context, draft.context.settings.comparison
+    is_found = np.array([each["adjusted_pvalue"] <= context.alpha for each in segments], np.bool_)
+    if asked.min_lift is not None:
+        is_found &= sure_lifts(sums.rates, tests.clustering, asked, lift_alpha(context)).any(axis=1)
+        draft.has_lift |= bool(is_found.any())
+    for k in np.flatnonzero(is_found):
+        segments[k]["verdict"] = "dependent"

@@ -5,17 +5,22 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from streamcit.analysis.context import Context
 from streamcit.analysis.reducers.base import Draft, Reducer
-from streamcit.analysis.reducers.independence import RowScores, RowTest
+from streamcit.analysis.reducers.independence import BY_SURPRISE, RowScores, RowTest, trend_of
+from streamcit.analysis.top_strata import top_strata
+from streamcit.analysis.unit_methods import design_by_level, unit_method
 from streamcit.counts.merge.counts import Counts
 from streamcit.messages import Message, message, notice
-from streamcit.result import warned, with_messages
+from streamcit.result import warned
+from streamcit.stats.distinct_values import distinct_count, smallest_hashes
 from streamcit.stats.effect.size import Effect, kappa
 from streamcit.stats.units import sums as names
-from streamcit.stats.units.cells import UnitCells
-from streamcit.stats.units.decision import FEWEST_UNITS, decide
-from streamcit.stats.units.design import Coding, UnitDesign
+from streamcit.stats.units.cells import KEPT_HASHES, UnitCells
+from streamcit.stats.units.decision import UnitMethod
+from streamcit.stats.units.design import UnitDesign
 from streamcit.stats.units.effect import effect
 from streamcit.stats.units.pooled import PooledUnits
 from streamcit.stats.units.summing import unit_sums
@@ -28,12 +33,17 @@ _LARGE_SHARE = 0.25  # of the rows, for one unit
 
 class UnitScores(NamedTuple):
     rows: RowScores  # The counts and the top strata come from these.
-    by_level: UnitSums
-    by_order: UnitSums | None  # for a method on ordered levels
+    sums: tuple[UnitSums, ...]  # for each of UnitTest.designs
+    smallest_hashes: np.ndarray  # the sketch of distinct_values.py, which counts the units
 
     def plus(self, other: "UnitScores", rows: RowScores, sign: int = 1) -> "UnitScores":
-        by_order = self.by_order and other.by_order and self.by_order.plus(other.by_order, sign)
-        return UnitScores(rows, self.by_level.plus(other.by_level, sign), by_order)
+        """The sketches are merged whatever the sign.
+
+        A state subtracts strata only to add them again with more rows, so no unit disappears.
+        """
+        sums = tuple(a.plus(b, sign) for a, b in zip(self.sums, other.sums, strict=True))
+        hashes = smallest_hashes(other.smallest_hashes, self.smallest_hashes, KEPT_HASHES)
+        return UnitScores(rows, sums, hashes)
 
 
 @dataclass(frozen=True)
@@ -42,33 +52,36 @@ class UnitTest(Reducer[UnitScores]):
 
     column: str
     rows: RowTest
-    by_level: UnitDesign
-    by_order: UnitDesign | None
+    by_level: UnitDesign  # The effect size always comes from this design.
+    method: UnitMethod
 
     @classmethod
     def of(cls, context: Context) -> Self | None:
         if context.plan.unit is None:
             return None
-        design, (x_levels, y_levels) = context.design, context.levels
-        by_level, by_order = UnitDesign.of(x_levels.rows, y_levels.rows, design.seed_word), None
-        if design.x_scores is not None and design.y_scores is not None:
-            x, y = Coding.of_scores(design.x_scores), Coding.of_scores(design.y_scores)
-            by_order = replace(by_level, x=x, y=y, replicates=4)  # Only its pooled part is used.
-        return cls(context.plan.unit, RowTest.for_any_rows(context), by_level, by_order)
+        rows, by_level = RowTest.for_any_rows(context), design_by_level(context)
+        return cls(context.plan.unit, rows, by_level, unit_method(context, by_level))
+
+    @property
+    def designs(self) -> tuple[UnitDesign, ...]:
+        """The method's designs, and last `by_level` if that is not one of them."""
+        own = self.method.designs
+        return own if own and own[-1] is self.by_level else (*own, self.by_level)
 
     @property
     def signature(self) -> str:
-        return self.rows.signature + self.by_level.signature
+        return self.rows.signature + "".join(each.signature for each in self.designs)
 
     @property
     def unit_bits(self) -> int:
         return self.by_level.unit_bits
 
     def score(self, counts: Counts) -> UnitScores:
-        units = counts.units or UnitCells.none()
-        by_level, terms = unit_sums(counts.strata, units, self.by_level)
-        by_order = unit_sums(counts.strata, units, self.by_order)[0] if self.by_order else None
-        return UnitScores(self.rows.score(counts, terms), by_level, by_order)
+        units, one_group = counts.units or UnitCells.none(), [np.arange(len(counts))]
+        (sums,), surprises = self.method.score(counts.strata, units, one_group)
+        if len(sums) < len(self.designs):
+            sums += unit_sums(counts.strata, units, self.by_level, one_group)[0]
+        return UnitScores(self.rows.score(counts, surprises), tuple(sums), units.smallest)
 
     def combine(self, first: UnitScores, second: UnitScores) -> UnitScores:
         return first.plus(second, self.rows.combine(first.rows, second.rows))
@@ -87,44 +100,48 @@ class UnitTest(Reducer[UnitScores]):
         return self.rows.suffices(total.rows)
 
     def finish(self, total: UnitScores, draft: Draft) -> None:
-        design, pooled = self.rows.design, PooledUnits.of(total.by_order or total.by_level)
-        is_alone = design.record.pooling is None or len(design.record.shares) == 1
-        name = design.method if is_alone else "pooled"
-        decision = decide(total.by_level, pooled, name, not is_alone, design.alpha)
-        self.rows.report(total.rows, decision, partial(self._effect, total, pooled), draft)
-        tallies = total.by_level.tallies
-        result = replace(
-            draft.result,
-            unit=self.column,
-            units=total.by_level.units,
-            design_effect=pooled.design_effect,
-            rows_used=round(tallies[names.ROWS_USED]),
-            strata_used=round(tallies[names.STRATA_USED]),
+        design, leaders, sums = self.rows.design, total.rows.leaders[BY_SURPRISE], total.sums[-1]
+        decision, tested = self.method.decide(
+            total.sums[: len(self.method.designs)], leaders.terms.max(initial=0.0), design.alpha
         )
-        if result.reason is None:
-            result = warned(result, self._warnings(total, pooled))
-        elif result.verdict == "inconclusive" and (text := self._reason(total, pooled)):
-            reason, (_, *others) = notice("inconclusive", text), result._messages.warnings
-            result = with_messages(result, reason=reason, warnings=(reason, *others))
-        draft.result = result
+        pooled = tested[-1] if len(tested) == len(total.sums) else PooledUnits.of(sums)
+        counted = total.rows.summary.tallies._replace(
+            rows_used=round(sums.tallies[names.ROWS_USED]),
+            strata_used=round(sums.tallies[names.STRATA_USED]),
+        )
+        summary = replace(total.rows.summary, tallies=counted)
+        strata = top_strata(leaders.first(self.rows.top), None, draft)
+        self.rows.report(summary, decision, partial(self._effect, total, pooled), strata, draft)
+        units, design_effect = distinct_count(total.smallest_hashes, KEPT_HASHES), None
+        if design.record.is_two_sided and tested[0].cells:
+            trend = trend_of(tested[0].contrast.excess[0] > 0)
+            draft.result, design_effect = (
+                replace(draft.result, trend=trend),
+                tested[0].design_effect,
+            )
+        design_effect = design_effect or pooled.design_effect
+        draft.result = replace(
+            draft.result, unit=self.column, units=units, design_effect=design_effect
+        )
+        if decision.can_reach(design.alpha):
+            draft.result = warned(draft.result, self._warnings(sums, units, pooled))
+        elif summary.tallies.dof and tested:
+            draft.why_inconclusive = self._reason(units, pooled)
+        if design.l1 == design.l2 == 2 and pooled.cells:
+            draft.comparison_log_pvalue = pooled.log_pvalue()
 
     def _effect(self, total: UnitScores, pooled: PooledUnits, alpha: float) -> Effect:
         design, by_level, summary = self.rows.design, self.by_level, total.rows.summary
-        if total.by_level.units < FEWEST_UNITS:
-            return Effect(0.0, (0.0, 1.0), 1.0)
         scale = by_level.kappa if by_level.is_grouped else kappa(summary.effect)
         levels, inflation = (design.l1, design.l2), pooled.design_effect or 1.0
-        found = effect(total.by_level, summary.tallies.rows, levels, scale, inflation, alpha)
+        found = effect(total.sums[-1], summary.tallies.rows, levels, scale, inflation, alpha)
         # Grouped levels can hide any distance.
         return found._replace(distance_bound=1 - 1 / min(levels)) if by_level.is_grouped else found
 
-    def _reason(self, total: UnitScores, pooled: PooledUnits) -> str | None:
-        """Why nothing could be found, where the units are the cause."""
-        units, column = total.by_level.units, self.column
-        if not total.rows.summary.tallies.dof:
-            return None
-        alpha = self.rows.design.alpha
-        if units < FEWEST_UNITS or len(pooled.excess):
+    def _reason(self, units: int, pooled: PooledUnits) -> str:
+        """Why nothing could be found, although X and Y vary within strata."""
+        column, alpha = self.column, self.rows.design.alpha
+        if pooled.cells or units < 2:
             return (
                 f"Column {column!r} has too few units ({units:,}) to tell an effect from their "
                 f"differences at alpha {alpha:g}, however many rows they have. Add units."
@@ -134,8 +151,8 @@ class UnitTest(Reducer[UnitScores]):
             "units are compared. Leave the unit, and columns that tell units apart, out of Z."
         )
 
-    def _warnings(self, total: UnitScores, pooled: PooledUnits) -> Iterator[Message]:
-        sums, column, by_level = total.by_level, self.column, self.by_level
+    def _warnings(self, sums: UnitSums, units: int, pooled: PooledUnits) -> Iterator[Message]:
+        column, by_level = self.column, self.by_level
         rows = sums.shares[:, names.ROWS]
         if (share := rows.max() / rows.sum()) > _LARGE_SHARE:
             yield notice(
@@ -144,10 +161,10 @@ class UnitTest(Reducer[UnitScores]):
                 "so the test is weak. "
                 + message("If it is a bot or a placeholder id, leave it out with {--where}."),
             )
-        elif sums.units < _ENOUGH_UNITS:
+        elif units < _ENOUGH_UNITS:
             yield notice(
                 "few_units",
-                f"Column {column!r} has only {sums.units} units, so the p-value is rough.",
+                f"Column {column!r} has only {units} units, so only a large effect can be found.",
             )
         elif pooled.effective_units < _ENOUGH_EFFECTIVE_UNITS:
             yield notice(

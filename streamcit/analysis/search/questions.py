@@ -51,8 +51,8 @@ class Questions:
         needs_values = method.needs_order or method.sets_rows_aside
         # With these, the verdict rests on more than the p-value, or the user chose where to run.
         special = (
-            *(self._settings.counting.unit, comparison.by or None, comparison.min_lift),
-            *(options.zeta, options.min_effect),
+            *(self._settings.counting.units or None, comparison.by or None, comparison.min_lift),
+            *(comparison.direction, options.zeta, options.min_effect),
             *(resources.client, resources.scheduler, resources.memory_limit),
         )
         needs_scan = any(value is not None for value in special)

@@ -20,8 +20,18 @@ _NULL_HASH = np.uint64(0xFB8BEBE4D8069F85)
 State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 
-def unit_hashes(column: Column) -> np.ndarray:
-    """The hash of each row's value."""
+def unit_hashes(first: Column, *others: Column) -> np.ndarray:
+    """The hash of each row's unit, which is named by its values in these columns.
+
+    For each further column, the hash so far is hashed as an int64, and XORed with that column's.
+    """
+    hashes = _of_column(first)
+    for column in others:
+        hashes = _of_column(Column(hashes.view(np.int64), None, None, None)) ^ _of_column(column)
+    return hashes
+
+
+def _of_column(column: Column) -> np.ndarray:
     if column.texts is None:
         assert column.values is not None
         hashes = np.empty(len(column.values), np.uint64)

@@ -21,13 +21,17 @@ from streamcit.sources.columns import spelling, times
 from streamcit.sources.notes import Notes
 
 _QUOTED = r"""'(?:[^']|'')*'|"(?:[^"]|"")*\""""
+_COLUMN = rf"\s*(?P<column>{_QUOTED}|`[^`]+`|[^=!<>'\"`]+?)"
 _CONDITION = re.compile(
-    rf"\s*(?P<column>{_QUOTED}|`[^`]+`|[^=!<>'\"`]+?)"
-    r"(?:\s*(?P<sign>==|!=|<>|<=|>=|=|<|>)\s*|\s+(?i:in)(?:\s+|(?=[(\[])))(?P<value>\S.*?)\s*",
+    _COLUMN + r"(?:\s*(?P<sign>==|!=|<>|<=|>=|=|<|>)\s*"
+    r"|\s+(?P<not>(?i:not)\s+)?(?i:in)(?:\s+|(?=[(\[])))(?P<value>\S.*?)\s*",
     re.DOTALL,
 )
+_NULL_CONDITION = re.compile(_COLUMN + r"\s+(?i:is\s+(?P<not>not\s+)?null)\s*", re.DOTALL)
 _ITEM = re.compile(rf"\s*({_QUOTED}|[^,'\"\s][^,]*?)\s*(,|\Z)")
-_SECOND_CONDITION = re.compile(r"^[=<>]|\s(?i:and|or)\s.*([=<>]|\s(?i:in)\s)", re.DOTALL)
+_SECOND_CONDITION = re.compile(
+    r"^[=<>]|\s(?i:and|or)\s.*([=<>]|\s(?i:in\s|is\s+(not\s+)?null))", re.DOTALL
+)
 _ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _ARROW_ORDER = {"<": pc.less, "<=": pc.less_equal, ">": pc.greater, ">=": pc.greater_equal}
 _TICKS_PER_SECOND: dict[str, int | Fraction] = {"D": Fraction(1, 86_400), **times.EPOCH_UNITS}
@@ -56,12 +60,17 @@ class Filter:
     """One condition of the form COLUMN OP VALUE."""
 
     column: str
-    sign: str  # "in", "!=", "<", "<=", ">" or ">=". An "=" is stored as "in" with one value.
+    # "in", "not in", "<", "<=", ">", ">=", "is null" or "is not null". An "=" is stored as "in"
+    # with one value, and a "!=" as "not in".
+    sign: str
     literals: tuple[Literal, ...]
 
     @staticmethod
     def parse(condition: str) -> "Filter":
-        usage = "Write COLUMN OP VALUE, with OP one of = != < <= > >= in, as in 'country in US,DE'."
+        usage = (
+            "Write COLUMN OP VALUE, with OP one of = != < <= > >= in, not in, as in "
+            "'country in US,DE'. Or write COLUMN is null, or COLUMN is not null."
+        )
         if len(condition) > _LONGEST_CONDITION:
             raise UsageError(
                 message(
@@ -70,6 +79,13 @@ class Filter:
                 )
             )
         found = _CONDITION.fullmatch(condition)
+        if (
+            not found
+            and (found := _NULL_CONDITION.fullmatch(condition))
+            and found["column"].strip()
+        ):
+            sign = "is not null" if found["not"] else "is null"
+            return Filter(_literal(found["column"], "'\"`").text, sign, ())
         if not found or not found["column"].strip():
             raise UsageError(
                 message(
@@ -96,23 +112,25 @@ class Filter:
                     usage=usage,
                 )
             )
-        sign = {None: "in", "=": "in", "==": "in", "<>": "!="}.get(sign, sign)
+        if sign not in _ORDER:
+            sign = "not in" if found["not"] or sign in ("!=", "<>") else "in"
         return Filter(_literal(found["column"], "'\"`").text, sign, tuple(map(_literal, items)))
 
     def __str__(self) -> str:
         """Return a condition that parses to the same filter."""
         items = (_quote(text) if is_quoted else text for text, is_quoted in self.literals)
-        sign = "=" if self.sign == "in" and len(self.literals) == 1 else self.sign
         column = self.column if re.fullmatch(r"[\w.]+", self.column) else _quote(self.column)
-        if sign == "in":
-            return f"{column} in ({', '.join(items)})"
-        return f"{column} {sign} {next(items)}"
+        if len(self.literals) > 1:
+            return f"{column} {self.sign} ({', '.join(items)})"
+        return " ".join([column, {"in": "=", "not in": "!="}.get(self.sign, self.sign), *items])
 
     def in_time_format(self, time_format: str | None) -> "Filter":
         """Return the filter with its values converted from the column's time format to ISO.
 
         Without a format, refuse an inequality on a date or time that would sort wrongly as text.
         """
+        if not self.literals:
+            return self
         if time_format is not None:
             try:
                 spelled = (_as_iso(literal.text, time_format) for literal in self.literals)
@@ -148,12 +166,14 @@ class Filter:
         return self
 
     def passes(self, batch: Batch, notes: Notes) -> np.ndarray:
-        """Return a mask of the rows that pass. As in SQL, a null never passes."""
+        """Return a mask of the rows that pass. As in SQL, a null passes no comparison."""
         array = batch.columns[self.column]
+        if not self.literals:
+            return _is_null(array) == (self.sign == "is null")
         if self.column in batch.untyped and self.sign not in _ORDER:
             self._warn_of_leading_zeros(array, notes)
         try:
-            return self._test(self._comparable(array, batch), self.sign)
+            passing = self._test(self._comparable(array, batch), self.sign)
         except DataError as error:
             problem = times.naming_column(error, self.column)
             raise DataError(
@@ -165,10 +185,17 @@ class Filter:
                     problem=problem,
                 )
             ) from None
+        if self.sign == "not in" and (failing := len(passing) - np.count_nonzero(passing)):
+            nulls = int(np.count_nonzero(_is_null(array)))
+            notes.filtered_nulls[str(self)] += nulls
+            notes.filtered_values[str(self)] += int(failing) - nulls
+        return passing
 
     def may_pass(self, kind: pa.DataType, low: Any, high: Any) -> bool:
         """Whether any value between two bounds from Parquet's statistics could pass."""
-        if self.sign == "!=" or (values.is_text(kind) and self._text_compared_as(untyped=False)):
+        if self.sign != "in" and self.sign not in _ORDER:
+            return True
+        if values.is_text(kind) and self._text_compared_as(untyped=False):
             return True
         with suppress(DataError, pa.ArrowException, TypeError, ValueError):
             bounds = pa.array([low, high], kind)
@@ -301,6 +328,14 @@ class Filter:
             if not (literal.looks_like(pattern) if pattern else times.is_known(literal.text)):
                 raise DataError(f"holds {held}, and {literal.text!r} is not one")
         return [parse(literal.text) for literal in self.literals]
+
+
+def _is_null(array: pa.Array) -> np.ndarray:
+    """NaN counts as null, as it does in X, Y and Z."""
+    if not pa.types.is_dictionary(array.type):
+        return values.as_flags(pc.is_null(array, nan_is_null=True))
+    entries = np.append(_is_null(array.dictionary), True)
+    return entries[values.as_numbers(array.indices.cast(pa.int64()).fill_null(-1))]
 
 
 def _integer_bound(bound: Any, sign: str) -> Any:

@@ -80,7 +80,9 @@ class Attempt:
         starts_afresh = not base.rows or (bool(plan.recounts) and not self._scanner.periods)
         if new_counts and starts_afresh:
             pieces = [part.piece for part in wanted]
-            warn_of_repeated_ids(pieces, new_counts.plan, new_counts.report.notes)
+            warn_of_repeated_ids(
+                pieces, new_counts.plan, new_counts.report, new_counts.counted_rows
+            )
         elif new_counts and checks_types:
             bad_files.with_types(base.report.notes, new_counts.report.notes)
         for code, sentence in plan.remarks.warnings.items():

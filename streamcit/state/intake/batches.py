@@ -13,7 +13,6 @@ from streamcit.execution.inputs import opened
 from streamcit.execution.plan import ScanPlan
 from streamcit.execution.quantiles import with_edges
 from streamcit.sources.columns.periods import Periods
-from streamcit.sources.notes import Notes
 from streamcit.state.intake.scanning import (
     NO_ROWS_READ,
     NewCounts,
@@ -61,10 +60,8 @@ class BatchIntake(Intake):
         pieces = opened(self.data, plan.reading, self.notes, bool(plan.quantiles))
         self._pieces = self.cleanup.enter_context(pieces)
         plan = with_edges(plan, self._pieces, self.engine)
-        notes = Notes()
-        if is_first:
-            warn_of_repeated_ids(self._pieces, plan, notes)
         new_counts, contents = count_and_fingerprint(self.engine, self._pieces, plan, periods, {})
-        new_counts.report.notes.add(notes)
+        if is_first:
+            warn_of_repeated_ids(self._pieces, plan, new_counts.report, new_counts.counted_rows)
         self._content = functools.reduce(RowsRead.plus, contents.values(), NO_ROWS_READ)
         return new_counts

@@ -48,9 +48,9 @@ class FingerprintHook:
         weights: np.ndarray | None,
         report: ScanReport,
     ) -> tuple[dict[str, Column], np.ndarray | None]:
-        (question,), unit = self.plan.questions, self.plan.unit
+        (question,) = self.plan.questions
         rows = BatchPeriods.of(batch, self.periods)
-        names = question.columns if unit is None else (*question.columns, unit)
+        names = (*question.columns, *self.plan.ordered_units)
         by_period = rows.fingerprints([columns[name] for name in names], weights)
         found = {HookKey(batch.origin, start): each for start, each in by_period.items()}
         report.add(ScanReport(from_hook={**found, HookKey(batch.origin, None): batch.size}))

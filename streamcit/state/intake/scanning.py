@@ -105,6 +105,10 @@ class NewCounts(NamedTuple):
     counted: Counted
     rows: dict[int, int]  # by period, including rows that were dropped for their nulls
 
+    @property
+    def counted_rows(self) -> int:
+        return int(self.counted.levels[0].rows.sum())
+
 
 def has_same_bins(own: ScanPlan, wanted: ScanPlan) -> bool:
     """Whether a scan used the state's bin edges, which another writer may have just fixed."""

@@ -11,8 +11,14 @@ from streamcit.stats.independence.combining import (
     simes,
 )
 from streamcit.stats.independence.design import Design, Workers
-from streamcit.stats.independence.evidence import Evidence, PartResult, chi_squared, untestable
-from streamcit.stats.independence.methods import Method
+from streamcit.stats.independence.evidence import (
+    Evidence,
+    PartResult,
+    chi_squared,
+    normal_score,
+    untestable,
+)
+from streamcit.stats.independence.methods import ADDED_SHARES, Method
 from streamcit.stats.independence.summary import Summary
 from streamcit.stats.independence.two_sided import two_sided_part
 from streamcit.stats.null.calibrate import (
@@ -37,9 +43,41 @@ class Decision:
     shares: dict[str, float]  # each part's share of alpha; parts that cannot reject are left out
     deciding: str  # the part with the smallest p-value for its share
     log_pvalue: float
-    is_possible: bool  # whether any tables with these margins could be significant at alpha
-    dof: int | None
-    has_thin_pooled_cells: bool
+    log_least_pvalue: float  # the smallest that any tables with these margins could give
+    dof: int | None = None
+    has_thin_pooled_cells: bool = False
+
+    @staticmethod
+    def of(parts: dict[str, PartResult], wanted: Mapping[str, float]) -> "Decision":
+        """Combine the parts that have a share. The shares are scaled to add up to 1."""
+        shares = {name: share / sum(wanted.values()) for name, share in wanted.items()}
+        own = {name: parts[name].evidence.log_pvalue for name in shares}
+        least = {name: parts[name].evidence.log_least_pvalue for name in shares}
+        deciding = deciding_part(own, shares)
+        return Decision(parts, shares, deciding, simes(own, shares), simes(least, shares))
+
+    def can_reach(self, alpha: float) -> bool:
+        return min(self.log_least_pvalue, self.log_pvalue) <= math.log(alpha)
+
+    def with_part(
+        self, name: str, evidence: Evidence, alpha: float, share: float | None = None
+    ) -> "Decision":
+        """Add a part of ADDED_SHARES, if both it and the test so far can reach their shares.
+
+        That depends only on the margins, so it does not affect the test's size.
+        """
+        share, least = share or ADDED_SHARES[name], self.log_least_pvalue
+        has_room = least <= math.log(alpha * (1 - share))
+        if not has_room or evidence.log_least_pvalue > math.log(alpha * share):
+            return self
+        shares = {each: own * (1 - share) for each, own in self.shares.items()} | {name: share}
+        both = Decision.of(self.parts | {name: normal_score(evidence, "moments")}, shares)
+        return replace(
+            both,
+            log_least_pvalue=least - math.log(1 - share),
+            dof=self.dof,
+            has_thin_pooled_cells=self.has_thin_pooled_cells,
+        )
 
     @property
     def deciding_share(self) -> float:
@@ -132,19 +170,19 @@ class UncalibratedTest:
 
     def decision(self, nulls: Mapping[str, Calibrated]) -> Decision:
         parts = self._summed_parts(nulls) | self.pooled
-        shares, alpha = self._shares(parts), self.design.alpha
-        own = {name: parts[name].evidence.log_pvalue for name in shares}
-        deciding = deciding_part(own, shares)
-        log_pvalue = simes(own, shares)
+        shares = self._shares(parts)
         least = {name: parts[name].evidence.log_least_pvalue for name in shares}
         if self.summary.tallies.strata_used == 1 and self.sums and self.pooled:
             # With one stratum, the pooled table is that stratum's table. So no part can have a
             # smaller p-value than the summed statistics allow.
             limit = min(parts[each.statistic.name].evidence.log_least_pvalue for each in self.sums)
             least = {name: max(value, limit) for name, value in least.items()}
-        is_possible = min(simes(least, shares), log_pvalue) <= math.log(alpha)
-        is_thin = self.table is not None and self.table.is_thin
-        return Decision(parts, shares, deciding, log_pvalue, is_possible, self._dof, is_thin)
+        return replace(
+            Decision.of(parts, shares),
+            log_least_pvalue=simes(least, shares),
+            dof=self._dof,
+            has_thin_pooled_cells=self.table is not None and self.table.is_thin,
+        )
 
     @property
     def _dof(self) -> int | None:

@@ -55,6 +55,12 @@ RISING = Statistic("rising", Formula(SCORES, RISE))
 FALLING = Statistic("falling", Formula(SCORES, FALL))
 
 
+# Two parts test each stratum, or each segment, on its own, and take the least p-value. They are
+# added to a method's own parts, which give up these shares of alpha.
+BEST_STRATUM, BEST_SEGMENT = "best_stratum", "best_segment"
+ADDED_SHARES = {BEST_STRATUM: 0.1, BEST_SEGMENT: 0.2}
+
+
 @dataclass(frozen=True)
 class Pooling:
     """The options of a test on observed minus expected counts, summed over strata."""
@@ -81,6 +87,7 @@ class Method:
     with_zeta: str | None = None  # the method used instead under --zeta, the paper's threshold
     sets_rows_aside: bool = False  # whether it splits the sample, as in split.py
     respects_units: bool = False  # whether --unit applies
+    tests_single_strata: bool = False  # whether the part BEST_STRATUM is added
     needs_order: bool = False  # whether the levels of X and of Y must have numeric scores
     is_two_sided: bool = False  # whether its two statistics are one sum and its negative
 
@@ -109,6 +116,7 @@ METHODS = {
             redundant_pair=(BY_STRATUM, BY_ROW),
             with_zeta="flattened",
             respects_units=True,
+            tests_single_strata=True,
         ),
         _alone(FLATTENED),
         _alone(PLAIN),

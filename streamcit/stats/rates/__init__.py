@@ -1,7 +1,12 @@
 """Rates adjusted for Z, and tests of segments and single strata. docs/rates.md derives them.
 
-Start at `layout.py`, which defines the 2×2 tables that are taken from each stratum. On the workers,
-`sums.py` adds them up. From those sums, `estimates.py` computes Mantel-Haenszel estimates with
-intervals, and `evidence.py` tests each segment with the p-values of `tails.py`. `single.py` tests
-one stratum. Under --unit, `clustering.py` corrects the variances for clustered rows.
+Start at `layout.py`, which defines the 2×2 tables that are taken from each stratum.
+
+    sums.py                     adds those tables up, on the workers
+    estimates.py                Mantel-Haenszel estimates with intervals
+    clustering.py               their variances under --unit
+    evidence.py, tails.py       the test of each segment
+    equal_ratios.py             the test of whether segments differ
+    single.py, best_stratum.py  the test of one stratum, and the search for the best
+    direction.py                the one-sided tests of --direction
 """

@@ -5,7 +5,9 @@ strata lie in many shards. So the influences are added to signed buckets, which 
 explains. "Units" in docs/rates.md describes the method.
 """
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +34,9 @@ _STATISTICS = 4
 
 # The fields of a bucket. The first four are a unit's influence on each statistic.
 _SHARE, _BASE_SHARE = 4, 5  # the unit's weight in the level's rate, and in the baseline's
-_RESIDUAL = 6  # the unit's outcomes, minus those expected at the rates of its strata
-_BUCKET_FIELDS = 7
+_RESIDUAL = 6  # the unit's outcomes, minus those expected from its strata and the arms' difference
+_FREE_SHARE = 7  # the unit's weight, times the share of each stratum that other units hold
+_BUCKET_FIELDS = 8
 
 # The fields of the totals. The first two entries each start a run of one field per statistic.
 _OVERCOUNT = 0  # by how much the jackknife overstates the variance in strata of few units
@@ -41,13 +44,14 @@ _UNBIASED = 4  # the statistic, corrected for bias
 _BY_ROWS = 8  # the residuals' variance if rows were independent
 _WEIGHT, _UNBIASED_WEIGHT = 9, 10
 _CROWDING = 11  # the weight, times the share of a stratum's pairs of rows that lie in one unit
-_TOTALS = 12
+_FREE_WEIGHT = 12  # the sum of _FREE_SHARE
+_TOTALS = 13
 
 # The fields of `contrasts`. The odds ratio is the quotient of the last two.
 _RATE_DIFFERENCE, _RATE, _BASE_RATE, _MEAN_CONCORDANT, _MEAN_DISCORDANT = range(5)
 _ESTIMATES = 5
 
-_MOST_BUCKETS, _FEWEST_BUCKETS = 1024, 16
+_MOST_BUCKETS, _FEWEST_BUCKETS = 4096, 16
 _BUCKETS_IN_ALL = 1 << 18
 _LEAST_DOF = 0.2
 _MOST_WIDENING = 1e6
@@ -118,14 +122,39 @@ class InfluenceSums:
             in_one_arm = np.minimum((shares.sum(axis=2) - both) / (shares.sum(axis=2) + both), 1.0)
             least_design_effect = in_one_arm * squares[..., _RESIDUAL] / self.totals[..., _BY_ROWS]
             weight, kept = self.totals[..., _WEIGHT], self.totals[..., _UNBIASED_WEIGHT]
-            units, crowding = weight**2 / shares.max(axis=2), self.totals[..., _CROWDING] / weight
+            crowding = self.totals[..., _CROWDING] / weight
             scale = np.where(kept > 0, np.maximum(weight / kept, 1.0), 1.0)[..., None]
-        dof = 1 / (1 / np.fmax(units - 1, _LEAST_DOF) + 1 / self.buckets.shape[2])
+        dof = 1 / (1 / self._dof(shares) + 1 / self.buckets.shape[2])
         overcount = self.totals[..., _OVERCOUNT : _OVERCOUNT + _STATISTICS]
         variances = squares[..., :_STATISTICS] - overcount
         variances *= 1 + 1 / dof[..., None]
         unbiased = self.totals[..., _UNBIASED : _UNBIASED + _STATISTICS] * scale
-        return Clustering(variances, unbiased, np.fmax(least_design_effect, 1.0), dof, crowding)
+        least_design_effect, untested = (
+            np.fmax(least_design_effect, 1.0),
+            np.full(dof.shape, np.nan),
+        )
+        return Clustering(
+            variances,
+            unbiased,
+            least_design_effect,
+            dof,
+            crowding,
+            self.buckets[..., RATIO],
+            untested,
+        )
+
+    @np.errstate(all="ignore")
+    def _dof(self, shares: np.ndarray) -> np.ndarray:
+        """Welch's degrees of freedom, but no more than the units' independent contrasts allow.
+
+        `shares` has each arm's sum of squared weights. For matched pairs this gives the pairs − 1.
+        """
+        in_arm = np.fmax(self.totals[..., _WEIGHT, None] ** 2 / shares - 1, _LEAST_DOF)
+        welch = shares.sum(axis=2) ** 2 / (shares**2 / in_arm).sum(axis=2)
+        whole = self.buckets[..., [_SHARE, _BASE_SHARE]].sum(axis=3, keepdims=True)
+        squares = signed_sum_of_products(whole, self.buckets[..., _FREE_SHARE, None])[..., 0]
+        contrasts = self.totals[..., _FREE_WEIGHT] ** 2 / squares
+        return np.fmax(np.minimum(welch, contrasts - 1), _LEAST_DOF)
 
 
 @dataclass(frozen=True)
@@ -139,13 +168,20 @@ class Clustering:
     # The design effect of the outcome in both arms together. It is used as a lower bound, because a
     # small arm with a rare outcome has too few events to estimate its own.
     least_design_effect: np.ndarray
-    # Degrees of freedom, from the effective number of units in the smaller arm and from the number
-    # of buckets.
-    dof: np.ndarray
+    dof: np.ndarray  # degrees of freedom, from the units and from the number of buckets
     crowding: np.ndarray  # the share of the compared pairs of rows that lie within one unit
+    ratio_buckets: np.ndarray  # of the influences on RATIO, which tell how groups are correlated
+    # The two-sided p-value of the test on units, as a normal score. It is NaN unless that test is
+    # of this very comparison.
+    tested_score: np.ndarray
 
-    def at(self, chosen: tuple[slice, np.ndarray]) -> "Clustering":
+    def at(self, chosen: np.ndarray | tuple[slice, np.ndarray | int]) -> "Clustering":
         return Clustering(*(array[chosen] for array in vars(self).values()))
+
+    def with_tests(self, log_pvalues: Sequence[float]) -> "Clustering":
+        """Record each group's test, which the intervals must then agree with."""
+        scores = -special.ndtri_exp(np.array(log_pvalues) - math.log(2))
+        return replace(self, tested_score=np.broadcast_to(scores[:, None], self.dof.shape))
 
     def design_effect(self, statistic: int, by_rows: np.ndarray) -> np.ndarray:
         """Return the variance over `by_rows`, the variance for independent rows, or 1 if less."""
@@ -218,11 +254,16 @@ def _add_unit(
         totals[_OVERCOUNT + k] += influences[k] ** 2 * rows * per_row
         totals[_UNBIASED + k] += influences[k] * (1 - 1 / units)
     rate = (a + c) * per_row
-    bucket[_SHARE] += sign * part.n1 * n0 * per_row
-    bucket[_BASE_SHARE] += sign * part.n0 * n1 * per_row
-    bucket[_RESIDUAL] += sign * (part.a + part.c - rows * rate)
+    share, base_share = part.n1 * n0 * per_row, part.n0 * n1 * per_row
+    expected = rows * rate + estimates[_RATE_DIFFERENCE] * (share - base_share)
+    free_share = (share + base_share) * (1 - rows * per_row)
+    bucket[_SHARE] += sign * share
+    bucket[_BASE_SHARE] += sign * base_share
+    bucket[_RESIDUAL] += sign * (part.a + part.c - expected)
+    bucket[_FREE_SHARE] += sign * free_share
+    totals[_FREE_WEIGHT] += free_share
     totals[_BY_ROWS] += rows * rate * (1 - rate)
-    totals[_WEIGHT] += part.n1 * n0 * per_row
+    totals[_WEIGHT] += share
     totals[_UNBIASED_WEIGHT] += weight * (1 - 1 / units)
     totals[_CROWDING] += full.weight * rows * (rows - 1.0) * per_row / (n1 + n0 - 1)
 

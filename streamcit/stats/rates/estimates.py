@@ -46,23 +46,16 @@ class Comparisons:
 
     @np.errstate(all="ignore")
     def difference(self, alpha: float) -> Estimate:
-        """Estimate the difference of the rates, with Newcombe's (1998) interval.
-
-        The distances from the two rates to their own limits are added in quadrature.
-        """
         rate, base = self.rates()
-        own, other = self._rate_limits(DIFFERENCE, 1.0, 1.0, rate - base, alpha)
-        low = rate - base - np.hypot(rate - own.low, other.high - base)
-        high = rate - base + np.hypot(own.high - rate, base - other.low)
-        return Estimate(rate - base, np.maximum(low, -1.0), np.minimum(high, 1.0))
+        found = _newcombe(*self._rate_limits(DIFFERENCE, 1.0, 1.0, rate - base, alpha))
+        return self._agreeing(found, alpha)
 
     @np.errstate(all="ignore")
     def ratio(self, alpha: float) -> Estimate:
         rate, base = self.rates()
         own, other = self._rate_limits(RATIO, base, rate, 0.0, alpha)
-        return Estimate(
-            rate / base, _lower_ratio_limit(own, other), 1 / _lower_ratio_limit(other, own)
-        )
+        limits = _lower_ratio_limit(own, other), 1 / _lower_ratio_limit(other, own)
+        return self._agreeing_ratio(Estimate(rate / base, *limits), alpha)
 
     @np.errstate(all="ignore")
     def odds_ratio(self, alpha: float) -> Estimate:
@@ -97,9 +90,31 @@ class Comparisons:
         z, value = _quantile(alpha), pro / contra
         margin = np.exp(z * np.sqrt(variance * for_units) / (pro * contra))
         is_large = np.minimum(*events) >= _TEXTBOOK_FROM * max(z, 2.0) ** 4
-        return Estimate(
-            value, np.where(is_large, value / margin, low), np.where(is_large, value * margin, high)
-        )
+        limits = np.where(is_large, value / margin, low), np.where(is_large, value * margin, high)
+        return self._agreeing_ratio(Estimate(value, *limits), alpha)
+
+    def _agreeing(self, found: Estimate, alpha: float) -> Estimate:
+        """Make an interval leave out 0 exactly when the test on units rejects.
+
+        Where they differ, the limit on the side of 0 becomes the test-based one: the estimate is
+        taken to lie as many standard errors from 0 as the test's score says.
+        """
+        if self.clustering is None:
+            return found
+        (value, low, high), score, z = found, self.clustering.tested_score, _quantile(alpha)
+        is_up = value > 0
+        near, far = np.where(is_up, (low, high), (high, low))
+        differs = ((score >= z) != (near * value > 0)) & ~np.isnan(score) & (value != 0)
+        # A rate of 0 gives an infinite log ratio. Then the old limit serves as the scale.
+        scale = np.where(np.isfinite(value), value, np.copysign(near, value))
+        near = np.where(differs, scale * np.maximum(1 - z / score, -1.0), near)
+        return Estimate(value, *np.where(is_up, (near, far), (far, near)))
+
+    def _agreeing_ratio(self, found: Estimate, alpha: float) -> Estimate:
+        if self.clustering is None:
+            return found
+        _, low, high = self._agreeing(Estimate(*np.log(found)), alpha)
+        return Estimate(found.value, np.exp(low), np.exp(high))
 
     def _rate_limits(
         self,
@@ -116,16 +131,7 @@ class Comparisons:
         """
         (rate, base), weight = self.rates(), self[fields.WEIGHT]
         spread, base_spread = self[fields.SPREAD], self[fields.BASE_SPREAD]
-        robust = (
-            own**2 * self[fields.VAR_HITS]
-            + other**2 * self[fields.VAR_BASE]
-            + offset**2 * self[fields.VAR_WEIGHT]
-            - 2 * own * other * self[fields.COV_HITS_BASE]
-            - 2 * own * offset * self[fields.COV_HITS_WEIGHT]
-            + 2 * other * offset * self[fields.COV_BASE_WEIGHT]
-        )
-        within = own**2 * self[fields.BINOMIAL] + other**2 * self[fields.BASE_BINOMIAL]
-        variance = np.maximum(robust, within)
+        variance = self._variance(own, other, offset)
         table = own**2 * spread * rate * (1 - rate) + other**2 * base_spread * base * (1 - base)
         # Add the variance of a few pseudo-events. Otherwise matched rows that happen never to
         # differ would give an interval of no width.
@@ -138,6 +144,43 @@ class Comparisons:
         rows, base_rows = (weight**2 / (each * factor) for each in (spread, base_spread))
         return _binomial(rate, rows, alpha), _binomial(base, base_rows, alpha)
 
+    def _variance(
+        self, own: np.ndarray | float, other: np.ndarray | float, offset: np.ndarray | float
+    ) -> np.ndarray:
+        """The variance of own·HITS − other·BASE_HITS − offset·WEIGHT, for independent rows."""
+        robust = (
+            own**2 * self[fields.VAR_HITS]
+            + other**2 * self[fields.VAR_BASE]
+            + offset**2 * self[fields.VAR_WEIGHT]
+            - 2 * own * other * self[fields.COV_HITS_BASE]
+            - 2 * own * offset * self[fields.COV_HITS_WEIGHT]
+            + 2 * other * offset * self[fields.COV_BASE_WEIGHT]
+        )
+        within = own**2 * self[fields.BINOMIAL] + other**2 * self[fields.BASE_BINOMIAL]
+        return np.maximum(robust, within)
+
+    @np.errstate(all="ignore")
+    def ratio_design_effect(self) -> np.ndarray:
+        """The factor by which units raise the variance of the ratio, or 1 without units."""
+        rate, base = self.rates()
+        if self.clustering is None:
+            return np.ones_like(rate)
+        return self.clustering.design_effect(RATIO, self._variance(base, rate, 0.0))
+
+    @np.errstate(all="ignore")
+    def raw_difference_limit(self, tables: np.ndarray, alpha: float) -> np.ndarray:
+        """The confidence limit on the side of 0 of each difference with Z ignored.
+
+        `tables` is RateSums.raw_tables. Units are taken to widen it as they do the adjusted one.
+        """
+        rate, base = self.rates()
+        factor = self._for_units(DIFFERENCE, self._variance(1.0, 1.0, rate - base), alpha)
+        hits, rows, base_hits, base_rows = tables
+        own = _binomial(hits / rows, rows / factor, alpha)
+        other = _binomial(base_hits / base_rows, base_rows / factor, alpha)
+        value, low, high = _newcombe(own, other)
+        return np.where(value > 0, low, high)
+
     def _for_units(self, statistic: int, by_rows: np.ndarray, alpha: float) -> np.ndarray | float:
         """Return the factor by which units raise the variance `by_rows`, or 1 without units."""
         return self.clustering.widening(statistic, by_rows, alpha) if self.clustering else 1.0
@@ -145,6 +188,17 @@ class Comparisons:
 
 def _quantile(alpha: float) -> float:
     return -float(special.ndtri(alpha / 2))
+
+
+def _newcombe(own: Estimate, other: Estimate) -> Estimate:
+    """The difference of two rates, with Newcombe's (1998) interval.
+
+    The distances from the two rates to their own limits are added in quadrature.
+    """
+    value = own.value - other.value
+    low = value - np.hypot(own.value - own.low, other.high - other.value)
+    high = value + np.hypot(own.high - own.value, other.value - other.low)
+    return Estimate(value, np.maximum(low, -1.0), np.minimum(high, 1.0))
 
 
 def _binomial(rate: np.ndarray, rows: np.ndarray, alpha: float) -> Estimate:

@@ -1,4 +1,4 @@
-"""Test each group of strata, such as a segment, from its sums alone."""
+"""Test each group of strata, such as a segment, from its sums alone. Rows are independent."""
 
 import numpy as np
 from scipy import special
@@ -12,39 +12,32 @@ from streamcit.stats.rates.tails import excess_pvalue, table_moments, table_pval
 _SQUARES_SHARE = 0.25  # the share of alpha for the test of excesses of either sign
 
 
-def group_pvalues(sums: RateSums, clustering: Clustering | None) -> tuple[np.ndarray, np.ndarray]:
+def group_pvalues(sums: RateSums, side: int = 0) -> tuple[np.ndarray, np.ndarray]:
     """Return each group's p-value, and roughly the smallest p-value that its margins allow.
 
     Every pair of the layout is tested for an excess with one sign in all strata (Mantel and
-    Haenszel's test). If rows are independent, it is also tested for excesses of either sign, by
-    their squares. Bonferroni's rule combines all these tests.
+    Haenszel's test). A `side` of 1 or −1 names that sign. With 0, each pair is also tested for
+    excesses of either sign, by their squares. Bonferroni's rule combines all these tests.
     """
     tests = np.moveaxis(sums.tests, 2, 0)
     excess, variance, third = tests[[fields.EXCESS, fields.VARIANCE, fields.THIRD]]
     largest = tests[fields.LARGEST_EXCESS]
     least = np.minimum(*(excess_pvalue(end, variance, third) for end in (largest, -largest)))
-    if clustering is None:
-        pvalues = excess_pvalue(excess, variance, third)
-        # If the group's table with Z ignored is that of its only stratum that can vary, Fisher's
-        # exact test applies.
-        raw = sums.raw_tables()
-        is_one_table = np.isclose(table_moments(raw)[:2], (excess, variance), 1e-9, 1e-9).all(
-            axis=0
-        )
-        is_one_table &= tests[fields.TABLES] == 1
-        pvalues[is_one_table] = table_pvalue(raw[:, is_one_table])
+    pvalues = excess_pvalue(excess, variance, third)
+    if side:
+        pvalues = np.where(excess * side > 0, pvalues / 2, 1 - pvalues / 2)
+        pvalues, least = np.where(variance > 0, pvalues, 1.0), least / 2
+    # If the group's table with Z ignored is that of its only stratum that can vary, the exact test
+    # applies.
+    raw = sums.raw_tables()
+    is_one_table = np.isclose(table_moments(raw)[:2], (excess, variance), 1e-9, 1e-9).all(axis=0)
+    is_one_table &= (tests[fields.TABLES] == 1) & (excess * side >= 0)
+    pvalues[is_one_table] = table_pvalue(raw[:, is_one_table], side)
+    if not side:
         one_sign = bonferroni(pvalues, 1 / (1 - _SQUARES_SHARE))
         either_sign = bonferroni(_squares_pvalue(tests[fields.SQUARES], tests), 1 / _SQUARES_SHARE)
         has_squares = (tests[fields.TABLES] > 1) & _has_squares(tests)
         pvalues = np.where(has_squares, np.minimum(one_sign, either_sign), pvalues)
-    else:
-        effect = clustering.design_effect(EXCESS, variance)
-        unbiased = clustering.unbiased[..., EXCESS]
-        # Of the raw and the bias-corrected excess, take the one nearer to 0, or 0 if their signs
-        # differ.
-        excess = np.clip(unbiased, np.minimum(excess, 0), np.maximum(excess, 0))
-        normal = excess_pvalue(excess / effect, variance / effect, third / effect)
-        pvalues = 2 * special.stdtr(clustering.dof, special.ndtri(np.fmax(normal, 1e-300) / 2))
     tested = np.maximum(np.count_nonzero(tests[fields.TABLES], axis=1), 1)
     pvalues = bonferroni(pvalues.min(axis=1, initial=1.0), tested)
     return pvalues, np.minimum(least.min(axis=1, initial=1.0), pvalues)

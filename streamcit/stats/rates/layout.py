@@ -42,6 +42,11 @@ class Layout:
     def pairs(self) -> int:
         return len(self.levels) * len(self.outcomes)
 
+    @property
+    def signature(self) -> str:
+        """A key that two layouts must share for their sums to be added."""
+        return repr((self.baseline, self.levels.tolist(), self.outcomes.tolist()))
+
     def limited(self, most_pairs: int) -> "Layout":
         """Keep only the first levels and outcomes, up to `most_pairs`, and sort them by code."""
         outcomes = self.outcomes[: max(_FEWEST_OUTCOMES, most_pairs // max(len(self.levels), 1))]

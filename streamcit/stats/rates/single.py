@@ -1,30 +1,25 @@
-"""Test one stratum on its own, for the list of top strata."""
+"""Test one stratum on its own, when rows are independent."""
 
 import numpy as np
 from scipy import special
 
 from streamcit.stats.multiple_testing import bonferroni
-from streamcit.stats.rates.clustering import InfluenceSums, contrasts
-from streamcit.stats.rates.evidence import group_pvalues
 from streamcit.stats.rates.layout import Layout, commonest_first
-from streamcit.stats.rates.sums import RateSums
 from streamcit.stats.rates.tails import table_moments, table_pvalue
 from streamcit.stats.tables.strata import Strata
 from streamcit.stats.tables.table import X, Y
-from streamcit.stats.units.cells import UnitCells
 
 _CELLS_TESTED = 64
 _CELLS_AT_ONCE = 1 << 16  # Cells are ranked in batches, to bound the memory for a huge stratum.
-_PAIRS_WITH_UNITS = 256
 _LEAST_EXPECTED = 10
 _MOST_COLLAPSED_LEVELS = 64
 
 
-def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
+def stratum_pvalue(stratum: Strata) -> float:
     """Return the p-value for independence of X and Y in one stratum.
 
     It combines each cell's exact test against the rest of the table with a chi-squared test, if
-    counts are large enough for one. With `units`, the test of `group_pvalues` is used instead.
+    counts are large enough for one.
     """
     x, y = (np.unique(codes, return_inverse=True)[1] for codes in (stratum.x, stratum.y))
     n = stratum.n.astype(np.float64)
@@ -32,12 +27,6 @@ def stratum_pvalue(stratum: Strata, units: UnitCells | None) -> float:
     if min(len(x_rows), len(y_rows)) < 2:
         return 1.0
     cells = Layout.of_cells(x_rows, y_rows)
-    if units is not None:
-        own, cells = Strata(stratum.starts, x, y, stratum.n), cells.limited(_PAIRS_WITH_UNITS)
-        sums = RateSums.of(own, cells)
-        by_unit = InfluenceSums.of(own, units, cells, np.zeros(1, np.int64), contrasts(sums))
-        (pvalue,), _ = group_pvalues(sums, by_unit.clustering())
-        return float(pvalue)
 
     def against_the_rest(at: np.ndarray) -> np.ndarray:
         return np.array([n[at], x_rows[x[at]], y_rows[y[at]] - n[at], total - x_rows[x[at]]])

@@ -29,7 +29,10 @@ CONCORDANT, DISCORDANT, VAR_CONCORDANT, VAR_DISCORDANT, COV_CONCORDANT_DISCORDAN
 # Each of the two terms, times the share of the stratum's rows in its two cells.
 CONCORDANT_DIAGONAL, DISCORDANT_DIAGONAL = 19, 20
 CONCORDANT_PER_ROW, DISCORDANT_PER_ROW = 21, 22  # each of the two terms, over N
-_RATE_FIELDS = 23
+# (a·d·n1 + b·c·n0)/N². If the true ratio is r, r times this estimates the variance of HITS −
+# r·BASE_HITS, in strata of any size. "Segments" in docs/rates.md derives it.
+RATIO_VARIANCE = 23
+_RATE_FIELDS = 24
 
 # Sums for the tests. The excess D is a minus its mean under independence, and v is its variance.
 # TABLES counts the tables that can vary. LARGEST_EXCESS is the largest |D| that the margins allow.
@@ -323,6 +326,7 @@ def _rate_terms(terms: np.ndarray, a: float, n1: float, c: float, n0: float) -> 
     terms[DISCORDANT_DIAGONAL] = contra_diagonal
     terms[CONCORDANT_PER_ROW] = pro * per_row
     terms[DISCORDANT_PER_ROW] = contra * per_row
+    terms[RATIO_VARIANCE] = pro * share + contra * base_share
 
 
 @subroutine

@@ -1,4 +1,4 @@
-"""Two-sided p-values for the excess of a count over its mean under independence."""
+"""P-values for the excess of a count over its mean under independence."""
 
 import numpy as np
 from scipy import special
@@ -36,22 +36,35 @@ def table_moments(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return (a * n0 - c * n1) / (n1 + n0), variance, third
 
 
-def table_pvalue(tables: np.ndarray) -> np.ndarray:
-    """Return the p-value of Fisher's exact test, as twice the smaller tail.
+def table_pvalue(tables: np.ndarray, side: int = 0) -> np.ndarray:
+    """Return each 2×2 table's exact p-value, given its margins.
 
-    For tables with a large variance, `excess_pvalue` approximates it.
+    With a `side` of 1 or −1 it is the chance of a count a that is as high, or as low. With 0 it is
+    the chance of one as far from its mean. For a large variance, `excess_pvalue` approximates it.
     """
     excess, variance, third = table_moments(tables)
-    pvalues = excess_pvalue(excess, variance, third)
     exact = (variance > 0) & (variance <= _EXACT_UP_TO)
-    a, n1, c, n0 = tables[:, exact].astype(np.float64)
-    # Swapping the outcome with its opposite turns the lower tail into the upper one.
-    a, c = np.where(excess[exact] < 0, (n1 - a, n0 - c), (a, c))
+    signs = np.where(excess < 0, -1, 1)
+    tails = np.zeros((2, len(excess)))  # on the side of the excess, and on the other
+    for tail, sign in zip(tails[: 1 if side else 2], (signs, -signs), strict=False):
+        tail[:] = excess_pvalue(sign * np.abs(excess), variance, third) / 2
+        a, n1, c, n0 = tables[:, exact].astype(np.float64)
+        # Swapping the outcome with its opposite turns the lower tail into the upper one.
+        hits = np.where(sign[exact] < 0, n1 + n0 - a - c, a + c)
+        first = np.ceil(n1 * hits / (n1 + n0) + np.abs(excess[exact]) - 1e-7)
+        tail[exact] = _upper_tail(first, n1, hits - first, n0)
+    pvalues = np.minimum(tails.sum(axis=0), 1.0)
+    return np.where(excess * side > 0, pvalues, 1.0) if side else pvalues
+
+
+@np.errstate(all="ignore")
+def _upper_tail(a: np.ndarray, n1: np.ndarray, c: np.ndarray, n0: np.ndarray) -> np.ndarray:
+    """The hypergeometric chance of a or more, where a is at or above its mean."""
     log_first = _log_choose(n1, a) + _log_choose(n0, c) - _log_choose(n1 + n0, a + c)
     k = np.arange(_TERMS)[:, None]
     steps = np.maximum(n1 - a - k, 0) * np.maximum(c - k, 0) / ((a + k + 1) * (n0 - c + k + 1))
-    pvalues[exact] = np.minimum(2 * np.exp(log_first) * (1 + steps.cumprod(axis=0).sum(axis=0)), 1)
-    return pvalues
+    tail = np.exp(log_first) * (1 + steps.cumprod(axis=0).sum(axis=0))
+    return np.where((a <= n1) & (c >= 0), tail, 0.0)
 
 
 def _log_choose(n: np.ndarray, k: np.ndarray) -> np.ndarray:

@@ -8,6 +8,8 @@ docs/method.md.
     summing.py, loading.py   the kernels that reduce a shard to the sums of `sums.py`
     buckets.py               sums of squares over units that span shards
     working_model.py         a second estimate of each variance
-    pooled.py, quadratic.py  the tests of an effect with one sign, and with varying signs
+    contrast.py              the test of one signed sum, which the next two share
+    pooled.py, single.py     the tests of an effect with one sign in all strata, and in one stratum
+    quadratic.py             the test of effects whose signs vary
     decision.py, effect.py   the p-value, and the effect size
 """

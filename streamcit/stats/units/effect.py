@@ -10,6 +10,8 @@ from streamcit.stats.units.buckets import unsigned_sum_of_squares
 from streamcit.stats.units.quadratic import Quadratic
 from streamcit.stats.units.sums import UnitSums
 
+_FEWEST_UNITS = 10  # With fewer, the size cannot be estimated.
+
 
 def effect(
     sums: UnitSums,
@@ -25,7 +27,7 @@ def effect(
     """
     l1, l2 = (max(count, 2) for count in levels)
     distance, gini = Quadratic.of(sums, names.EFFECT), sums.tallies[names.GINI_PRODUCT]
-    if distance is None or gini <= 0:
+    if distance is None or gini <= 0 or sums.units < _FEWEST_UNITS:
         return Effect(0.0, (0.0, 1.0), 1 - 1 / min(l1, l2))
     value = max(distance.value, 0.0)
     ratio, inflation = value / gini, max(design_effect, 1.0)

@@ -57,7 +57,7 @@ class StratumSize(NamedTuple):
 
 
 def unit_scratch_for(strata: Strata, units: UnitCells, design: UnitDesign) -> UnitScratch:
-    shape = design.x.features + 1, design.y.features + 1
+    shape = design.table
     width, most = max(shape), int(np.diff(units.starts).max(initial=0)) + 1
     own, others, total = (FeatureSums(np.zeros(shape), np.zeros((2, width))) for _ in range(3))
     return UnitScratch(

@@ -26,7 +26,9 @@ NN, NA, NB, NM, AA, AB, AM, BB, BM, MM = range(10)
 # V_PRODUCTS sum B, B² and V_x·V_y over ordered pairs of units. The BY_UNIT fields first sum B or V
 # over each unit's partners, then multiply, and then sum over the units.
 B_TOTAL, B_SQUARES, B_BY_UNIT_SQUARES, V_PRODUCTS, V_BY_UNIT_PRODUCTS = range(10, 15)
-CELL_SUMS = 15
+# Σ e², Σ e³ and Σ e⁴ over the units, for the e of contrast.py.
+SCORE_SQUARES, SCORE_CUBES, SCORE_FOURTHS = range(15, 18)
+CELL_SUMS = 18
 
 
 class FeatureSums(NamedTuple):

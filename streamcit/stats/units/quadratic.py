@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamcit.stats.distributions.curves import Pearson
+from streamcit.stats.units.contrast import CHECKED_TAIL
 from streamcit.stats.units.sums import MODEL_THIRD, MODEL_VARIANCE, OWN_VARIANCE, VALUE, UnitSums
 
 _MOST_SKEWNESS = math.sqrt(8)  # the skewness of chi-squared with one degree of freedom
@@ -55,4 +56,9 @@ class Quadratic(NamedTuple):
         # degrees of freedom. As for Student's t, that turns a tail of exp(−s) into (1 +
         # 2s/dof)**(−dof/2).
         dof = self.replicates / (1 + 0.75 * self.skewness**2)
-        return -dof / 2 * math.log1p(-2 * null.log_survival(self.value) / dof)
+        return cautious_tail(-dof / 2 * math.log1p(-2 * null.log_survival(self.value) / dof))
+
+
+def cautious_tail(log_pvalue: float) -> float:
+    """Past the tail that simulation has checked, the log p-value falls only half as fast."""
+    return max(log_pvalue, (log_pvalue + math.log(CHECKED_TAIL)) / 2)

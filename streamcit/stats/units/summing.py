@@ -1,6 +1,7 @@
 """Reduce a shard's strata to the sums over units. "Units" in docs/method.md has the formulas."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from streamcit.stats.tables.table import X, Y
 from streamcit.stats.units import pairs
 from streamcit.stats.units import sums as names
 from streamcit.stats.units.buckets import unsigned_bucket
-from streamcit.stats.units.cells import UnitCells
+from streamcit.stats.units.cells import UnitCells, with_cells
 from streamcit.stats.units.design import UnitDesign
 from streamcit.stats.units.loading import (
     CodedCells,
@@ -24,6 +25,7 @@ from streamcit.stats.units.loading import (
     load_unit,
     unit_scratch_for,
 )
+from streamcit.stats.units.single import EXTREME_FIELDS, describe_extreme_cell, surprises
 from streamcit.stats.units.sums import ALL, EFFECT, FEWEST_IN_LARGE, LARGE, SMALL, UnitSums
 from streamcit.stats.units.working_model import model_moments
 
@@ -46,10 +48,15 @@ class UnitHashing(NamedTuple):
     pooled_share: float  # the probability that two given units are in the same pool
 
 
-def unit_sums(strata: Strata, units: UnitCells, design: UnitDesign) -> tuple[UnitSums, np.ndarray]:
-    """Return the shard's sums, and each stratum's quadratic term."""
-    table = design.x.features + 1, design.y.features + 1
-    sums = UnitSums.zeros(table, 1 << design.bucket_bits, design.replicates)
+def unit_sums(
+    strata: Strata, units: UnitCells, design: UnitDesign, groups: Sequence[np.ndarray]
+) -> tuple[list[UnitSums], np.ndarray]:
+    """Return the sums of each group of strata, and minus the log p-value of each stratum.
+
+    A group is given by the indices of its strata.
+    """
+    if design.arms and len(design.x.feature) > 2:
+        strata, units = with_cells(strata, units, np.isin(strata.x, design.arms))
     # PCG64's raw words, unlike a Generator's methods, are the same in every version of numpy.
     words = np.random.PCG64(int(design.seed_word)).random_raw(2 << _OFFSET_BITS + 1)
     hashing = UnitHashing(
@@ -59,20 +66,26 @@ def unit_sums(strata: Strata, units: UnitCells, design: UnitDesign) -> tuple[Uni
         2.0**-design.unit_bits,
     )
     shard = CodedCells(strata.starts, strata.x, strata.y, units, design.x, design.y)
-    terms = np.zeros(len(strata))
-    _add_strata(shard, hashing, unit_scratch_for(strata, units, design), sums, terms)
-    return sums._replace(smallest_hashes=units.smallest), terms
+    extremes = np.zeros((len(strata), EXTREME_FIELDS))
+    scratch, has_cells, found = unit_scratch_for(strata, units, design), strata.sizes > 0, []
+    for group in groups:
+        sums = UnitSums.zeros(design.table, 1 << design.bucket_bits, design.replicates)
+        _add_strata(shard, group[has_cells[group]], hashing, design.side, scratch, sums, extremes)
+        found.append(sums)
+    return found, surprises(extremes, design.side)
 
 
 @kernel
 def _add_strata(
     shard: CodedCells,
+    chosen: np.ndarray,
     hashing: UnitHashing,
+    side: int,
     scratch: UnitScratch,
     sums: UnitSums,
-    terms: np.ndarray,
+    extremes: np.ndarray,
 ) -> None:
-    for s in range(len(terms)):
+    for s in chosen:
         stratum = load_stratum(shard, s, scratch)
         rows = 0.0
         for g in range(stratum.units):
@@ -107,14 +120,14 @@ def _add_strata(
         _add_pooled(stratum, size_class, weight, scratch, sums)
         if stratum.units < 4:
             continue
+        describe_extreme_cell(stratum, side, scratch, extremes[s])
+        sums.tallies[names.TESTABLE_STRATA] += stratum.units > _MOST_IN_TINY
         count = float(stratum.units)
         on_term = 1 / ((count - 1) * (count - 2) * math.sqrt(count * (count - 3)))
         value = 0.0
         for part in (size_class, EFFECT):
             scale = on_distance if part == EFFECT else on_term / rows_per_unit**3
             value = _add_quadratic(shard, stratum, hashing, part, scale, scratch, sums)
-            if part != EFFECT:
-                terms[s] = value
         _add_effect(shard, stratum, hashing, value, on_distance, scratch, sums)
 
 
@@ -176,6 +189,8 @@ def _add_units(
         bucket = unsigned_bucket(unit, hashing.bucket_shift)
         word = scramble(unit ^ hashing.seed_word)
         table, rows, influence = sums.buckets[size_class, bucket], own[ALL, ALL], 0.0
+        free = others[ALL, ALL] / stratum.rows
+        scores, stretch = sums.scores[size_class, bucket], 1 / math.sqrt(max(free, 1e-300))
         table[ALL, ALL] += weight * rows * others[ALL, ALL]
         for j in range(1, stratum.y_places + 1):
             variances[Y, j] = pairs.variance_kernel(scratch.own, scratch.others, Y, j)
@@ -192,10 +207,16 @@ def _add_units(
                 cell[pairs.B_BY_UNIT_SQUARES] += partners * partners
                 cell[pairs.V_BY_UNIT_PRODUCTS] += x_variance * variances[Y, j]
                 total = cell[pairs.B_TOTAL]
+                score = (2 * partners - total * rows / stratum.rows) * stretch
+                scores[line, scratch.features[Y, j]] += weight * score
+                cell[pairs.SCORE_SQUARES] += score * score
+                cell[pairs.SCORE_CUBES] += score * score * score
+                cell[pairs.SCORE_FOURTHS] += score * score * score * score
                 influence += 4 * total * (partners - total * rows / stratum.rows)
                 if partners != 0 and stratum.units >= 4:
                     _add_signed(partners / stratum.rows, word, hashing.signs, scratch.signed[i, j])
         sums.shares[bucket, names.ROWS] += rows / scratch.unit_weights[g]
+        sums.shares[bucket, names.FREE_ROWS] += free * rows / scratch.unit_weights[g]
         if stratum.units > _MOST_IN_TINY:
             sums.shares[bucket, names.INFLUENCE] += on_distance * influence
 

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.stats.distinct_values import distinct_count, smallest_hashes
-from streamcit.stats.units.cells import KEPT_HASHES
+from streamcit.stats.units.contrast import count_contrasts
 
 # Strata are SMALL or LARGE by their number of units. The quadratic sums have a third entry, for
 # the effect size, which covers all strata.
@@ -29,7 +28,8 @@ _QUADRATIC_FIELDS = 4
 ROWS = 0
 INFLUENCE = 1  # a unit's influence on D
 DISTANCE_PART, GINI_PART = 2, 3  # each stratum's D and G, divided among its units by their rows
-_SHARE_FIELDS = 4
+FREE_ROWS = 4  # its rows, each times the share of its stratum that other units hold
+_SHARE_FIELDS = 5
 
 # The entries of UnitSums.tallies.
 ROWS_USED, STRATA_USED = 0, 1  # of strata with two units or more, in which both X and Y vary
@@ -38,7 +38,8 @@ ROWS_MEASURED = 4  # in strata of four units or more, which the effect size cove
 GINI_PRODUCT = 5  # G
 # Σ D², Σ D·G and Σ G² over strata with too few units to estimate their influence.
 TINY_DISTANCE_SQUARES, TINY_PRODUCTS, TINY_GINI_SQUARES = 6, 7, 8
-_TALLIES = 9
+TESTABLE_STRATA = 9  # with enough units to be a finding on their own
+_TALLIES = 10
 
 
 class UnitSums(NamedTuple):
@@ -51,11 +52,11 @@ class UnitSums(NamedTuple):
     pair_squares: np.ndarray  # (size class, table): Σ H² over pairs of units
     row_variance: np.ndarray  # (size class, table): the variance of T if rows were independent
     buckets: np.ndarray  # (size class, bucket, table): for each unit, Σ H over the other units
+    scores: np.ndarray  # (size class, bucket, table): for each unit, the e of contrast.py
     shares: np.ndarray  # (bucket, field)
     quadratic: np.ndarray  # (size class or EFFECT, field)
     replicates: np.ndarray  # (size class or EFFECT, replicate): the sum with random unit signs
     tallies: np.ndarray
-    smallest_hashes: np.ndarray  # the sketch of distinct_values.py, which counts the units
 
     @staticmethod
     def zeros(table: tuple[int, int], buckets: int, replicates: int) -> "UnitSums":
@@ -64,25 +65,23 @@ class UnitSums(NamedTuple):
             pair_squares=np.zeros((_SIZE_CLASSES, *table)),
             row_variance=np.zeros((_SIZE_CLASSES, *table)),
             buckets=np.zeros((_SIZE_CLASSES, buckets, *table)),
+            scores=np.zeros((_SIZE_CLASSES, buckets, *table)),
             shares=np.zeros((buckets, _SHARE_FIELDS)),
             quadratic=np.zeros((_QUADRATIC_SUMS, _QUADRATIC_FIELDS)),
             replicates=np.zeros((_QUADRATIC_SUMS, replicates)),
             tallies=np.zeros(_TALLIES),
-            smallest_hashes=np.empty(0, np.uint64),
         )
 
     def plus(self, other: "UnitSums", sign: int = 1) -> "UnitSums":
-        """Add or subtract the sums of other strata.
-
-        The sketches are merged in either case. A state subtracts strata only to add them again with
-        more rows, so no unit ever disappears.
-        """
-        *own_sums, own_hashes = self
-        *other_sums, other_hashes = other
-        added = (a + sign * b for a, b in zip(own_sums, other_sums, strict=True))
-        return UnitSums._make([*added, smallest_hashes(other_hashes, own_hashes, KEPT_HASHES)])
+        """Add or subtract the sums of other strata."""
+        return UnitSums._make(a + sign * b for a, b in zip(self, other, strict=True))
 
     @property
-    def units(self) -> int:
-        """The number of units: exact below KEPT_HASHES, and an estimate from there on."""
-        return distinct_count(self.smallest_hashes, KEPT_HASHES)
+    def small_rows_per_unit(self) -> float:
+        """The rows that an average unit has in a small stratum."""
+        return max(self.tallies[SMALL_ROWS], 1) / max(self.tallies[SMALL_UNITS], 1)
+
+    @property
+    def units(self) -> float:
+        """About how many units can be compared with another. It is huge if there are very many."""
+        return float(count_contrasts(self.shares[:, ROWS], self.shares[:, ROWS]))

@@ -41,7 +41,7 @@ def test_berkeley_admissions():
     assert "Female: 33.4% against Male's 31.6%, a lift of 6% (-3% to 16%), given Dept" in str(
         result
     )
-    assert "Adjusting for Dept reverses the direction" in str(result)
+    assert "Dept explains most or all of that gap" in str(result) and not rate["reversed"]
 
 
 @pytest.mark.parametrize(("strata", "mean"), [(1, 50), (6, 400), (300, 2), (20_000, 0.4)])

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,8 @@ import pyarrow.compute as pc
 import pytest
 from scipy import stats
 
+from benchmarks.findings import EQUAL_LIFTS, POWER, tables
+from benchmarks.panels import Users
 from benchmarks.rates import AT_THE_BAR, NULL_TRIALS, false_findings, false_lifts
 from streamcit import Monitor, UsageError, ci_test, ci_test_table, screen
 from streamcit.analysis import segmenting
@@ -19,15 +22,20 @@ from tests.analysis.rates.support import QUICK, clicks, experiment
 from tests.support.logs import QUESTION, assert_same, put, run_command
 
 
-def fisher(table):
-    return min(2 * min(stats.fisher_exact(table, side)[1] for side in ("less", "greater")), 1)
+def exact(table):
+    """The chance of a first cell as far from its mean, by enumeration."""
+    (a, b), (c, d) = table
+    total, counts = a + b + c + d, np.arange(a + b + 1)
+    distances = np.abs(counts * total - (a + b) * (a + c))
+    chances = stats.hypergeom.pmf(counts, total, a + b, a + c)
+    return chances[distances >= distances[a]].sum() if total else 1.0
 
 
-def test_a_table_has_fishers_pvalue():
+def test_a_table_has_its_exact_pvalue():
     rng = np.random.default_rng(0)
     tables = rng.poisson(10 ** rng.uniform(0, 3, (200, 1, 1)) * rng.uniform(0.7, 1, (200, 2, 2)))
     (a, c), (n1, n0) = tables[:, :, 0].T, tables.sum(axis=2).T
-    expected = list(map(fisher, tables))
+    expected = list(map(exact, tables))
     assert table_pvalue(np.array([a, n1, c, n0])) == pytest.approx(expected, rel=1e-6, abs=0)
 
 
@@ -53,7 +61,8 @@ def test_a_segment_is_a_test_of_its_rows_alone(unit):
             {k: segment[k] for k in ("rows", "rates")}, {"rows": alone.rows, "rates": alone.rates}
         )
     least = min(result.segments, key=lambda each: each["pvalue"])
-    assert least["adjusted_pvalue"] == pytest.approx(3 * least["pvalue"], rel=1e-9, abs=0)
+    # Holm's factor of 3, and a tenth of alpha goes to the strata.
+    assert least["adjusted_pvalue"] == pytest.approx(3 / 0.9 * least["pvalue"], rel=1e-9, abs=0)
 
 
 def test_segments_of_two_columns_of_any_kind():
@@ -95,10 +104,84 @@ def test_a_lead_becomes_a_finding():
     counts[11] = [[80, 20], [45, 55]]
     first, *others = ci_test_table(counts, **QUICK).top_strata
     assert first["z"] == {"z": 11} and first["pvalue"] == pytest.approx(
-        fisher(counts[11]), rel=1e-9, abs=0
+        exact(counts[11]), rel=1e-9, abs=0
     )
     assert first["adjusted_pvalue"] == 40 * first["pvalue"]
     assert min(each["adjusted_pvalue"] for each in others) > 0.05
+
+
+def test_the_default_finds_one_stratum_of_two_hundred():
+    counts = np.random.default_rng(1).binomial(300, 0.1, (200, 2))
+    counts[77] = 30, 78
+    found = ci_test_table(np.stack([300 - counts, counts], axis=-1))
+    assert found.verdict == "dependent" and found.top_strata[0]["z"] == {"z": 77}
+    others = [part for name, part in found.parts.items() if name != "best_stratum"]
+    assert all(part["pvalue"] > part["alpha"] for part in others)
+    assert "in a single stratum is in z=77." in str(found)
+    assert ci_test_table(np.stack([300 - counts, counts], axis=-1), top=0).pvalue == found.pvalue
+
+
+def test_units_find_a_stratum_with_a_low_rate():
+    assert POWER["users; a stratum at 1% is raised 2.2 times"].share(12) > 0.6
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "cmh"}, {"min_effect": 0.5}, {"unit": "user"}])
+def test_nothing_under_the_headline_contradicts_it(options):
+    rng, found = np.random.default_rng(0), Counter()
+    source = tables(24, (300, 300), (0.2, 0.2), (0.5, *[0.0] * 5))
+    source = Users(600, 60, varying_lift=0.7) if "unit" in options else source
+    for _ in range(25):
+        result = source(rng).test(6, **QUICK | options)
+        parts = [each["verdict"] == "dependent" for each in result.segments]
+        if result.pvalue > 0.05:
+            parts += [each["adjusted_pvalue"] <= 0.05 for each in result.top_strata]
+        found[result.verdict, any(parts)] += 1
+    assert found["no_evidence", False] and not found["no_evidence", True]
+
+
+def test_the_same_rows_get_one_answer():
+    one = ci_test_table([[[190, 10], [20, 4]]], by="z")
+    assert one.verdict == one.segments[0]["verdict"] == "dependent"
+    assert (
+        one.pvalue
+        == one.segments[0]["adjusted_pvalue"]
+        == pytest.approx(exact([[190, 10], [20, 4]]))
+    )
+    two = ci_test_table([[[190, 10], [20, 4]], [[50, 50], [50, 50]]], by="z")
+    assert two.segments[0]["pvalue"] == pytest.approx(one.pvalue)
+
+
+def test_the_alarm_does_not_depend_on_by(tmp_path):
+    table, looks = experiment(1_800), []
+    for name, by in (("plain", None), ("by", "country")):
+        monitor = Monitor(tmp_path / name, "variant", "clicked", ["hour", "country"], by=by)
+        found = monitor.update(table)
+        looks.append((found.looks[0]["pvalue"], found.alarm, found.pvalue))
+    assert looks[0][:2] == looks[1][:2] and looks[0][2] != looks[1][2]
+
+
+def test_a_segment_that_meets_min_lift_carries_the_headline():
+    found = ci_test_table(
+        [[[900, 100], [800, 200]], [[800, 200], [900, 100]]], by="z", min_lift=0.2
+    )
+    assert found.verdict == "dependent" and found.rates[0]["ratio"] == pytest.approx(1)
+
+
+def test_equal_lifts_get_about_cochrans_q():
+    counts = np.random.default_rng(0).binomial(20_000, np.outer([0.05, 0.1, 0.3, 0.4], [1, 1.3]))
+    counts[0, 1] += 150
+    logs = np.log(counts[:, 1] / counts[:, 0])
+    weights = 1 / (1 / counts - 1 / 20_000).sum(axis=1)
+    q = weights @ (logs - np.average(logs, weights=weights)) ** 2
+    found = ci_test_table(np.stack([20_000 - counts, counts], axis=-1), by="z", **QUICK)
+    assert found.segments_differ_pvalue == pytest.approx(stats.chi2.sf(q, 3), rel=0.1)
+    assert ci_test_table([[[9, 1], [8, 2]]], by="z").segments_differ_pvalue is None
+    assert clicks(experiment(), by="country", unit="user").segments_differ_pvalue < 0.01
+
+
+@pytest.mark.parametrize("name", ["6 segments, rare events, arms of 9:1", "6 days of 12 cities"])
+def test_equal_lifts_seldom_differ(name):
+    assert EQUAL_LIFTS[name].share(100) <= 0.1
 
 
 def test_a_wide_stratum_adds_up_many_small_excesses():

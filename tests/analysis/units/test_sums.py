@@ -24,7 +24,9 @@ def sums_of(units, coding=None):
     hashes = (np.arange(len(units), dtype=np.uint64) + np.uint64(1)) << np.uint64(54)
     strata, cells = cells_of(panel, hashes, counts)
     x, y = coding or [indicators(column.max() + 1) for column in (panel.x, panel.y)]
-    return unit_sums(strata, cells, UnitDesign(x, y, 64, 64, np.uint64(1), 1.0))[0]
+    return unit_sums(
+        strata, cells, UnitDesign(x, y, 64, 64, np.uint64(1), 1.0, 13), [np.arange(1)]
+    )[0][0]
 
 
 def indicators(levels):

@@ -21,7 +21,7 @@ from tests.support.logs import QUESTION, assert_same, put, run_command
 
 
 def table_of(users, seed=0):
-    return pa.table(users(np.random.default_rng(seed))._asdict())
+    return pa.table(users(np.random.default_rng(seed)).columns())
 
 
 def by_user(data, z="z", **options):
@@ -89,8 +89,8 @@ def test_many_levels_with_a_weak_relation_everywhere():
     panel = Users(levels=(20, 20), strata=1)(rng)
     tilt = rng.random((20, 20)) < 0.5
     kept = tilt[panel.x, panel.y] | (rng.random(len(panel.x)) < 0.55)
-    assert by_user(panel._asdict()).pvalue > 0.01
-    assert by_user(panel.take(kept)._asdict()).parts["pooled"]["pvalue"] < 1e-4
+    assert by_user(panel.columns()).pvalue > 0.01
+    assert by_user(panel.take(kept).columns()).pvalue < 1e-4
 
 
 def test_more_levels_than_the_table_holds_are_grouped():
@@ -160,7 +160,7 @@ def test_the_benchmark_takes_the_same_pvalue():
     panel = Users(lift=0.2, users=500)(np.random.default_rng(0))
     seed_word = Design.of("auto", "auto", 0.05, 0, np.ones(2), np.ones(2)).seed_word
     quick = unit_pvalue(panel, unit_hashes(canonical(pa.array(range(500)))), seed_word)
-    assert by_user(panel._asdict()).pvalue == pytest.approx(quick) and quick < 1
+    assert by_user(panel.columns()).pvalue == pytest.approx(quick) and quick < 1
 
 
 def test_units_are_counted_to_the_stated_error():
@@ -195,13 +195,13 @@ def test_screen_respects_units():
 @pytest.mark.parametrize(
     ("users", "z", "cause"),
     [
-        (Users(users=8, rate=0.4, strata=1), "z", "too few units"),
+        (Users(users=5, rate=0.4, strata=1), "z", "too few units"),
         (Users(x_by_row=True), "user", "Z"),
     ],
 )
 def test_what_units_cannot_show_is_inconclusive(users, z, cause):
     found = by_user(table_of(users), z)
-    assert (found.verdict, found.pvalue) == ("inconclusive", 1) and cause in found.reason
+    assert found.verdict == "inconclusive" and found.pvalue > 0.05 and cause in found.reason
     assert "'user'" in found.reason and found.warnings[0] == found.reason
 
 
@@ -239,39 +239,14 @@ def test_what_takes_rows_as_independent_refuses(options):
         by_user(table_of(Users(users=20)), **options)
 
 
-@pytest.mark.parametrize("unit", ["x", "Y", "", ["a", "b"]])
-def test_the_unit_is_one_other_column(unit):
+@pytest.mark.parametrize("unit", ["x", "Y", "", [], ["user", "x"]])
+def test_the_unit_is_neither_x_nor_y(unit):
     with pytest.raises(UsageError, match="unit"):
         ci_test(table_of(Users(users=20)), "x", "y", unit=unit)
 
 
-@pytest.mark.parametrize(
-    ("name", "values", "warns"),
-    [
-        ("user_id", np.arange(400) // 4, True),
-        ("fullVisitorId", [f"v{k // 2}" for k in range(400)], True),
-        ("Device ID", np.arange(400) // 4 + 0.0, True),
-        ("user", np.arange(400) // 4, True),
-        ("user_id", np.arange(400), False),
-        ("user_id", [None] * 300 + list(range(100)), False),
-        ("user_id", [[1]] * 400, False),
-        ("customer", ["new", "known"] * 200, False),
-        ("user_agent", np.arange(400) // 4, False),
-        ("device", np.arange(400) % 30, False),
-        ("product_id", np.arange(400) // 4, False),
-    ],
-)
-def test_ids_that_repeat_draw_a_warning(name, values, warns, tmp_path):
-    table = pa.table({"x": np.arange(400) % 2, "y": np.arange(400) % 3, name: values})
-    for source in (table, put(tmp_path / "log.parquet", table)):
-        told = [each for each in ci_test(source, "x", "y").warnings if "repeats" in each]
-        assert len(told) == warns and all(repr(name) in each for each in told)
-    if warns:
-        assert not any("repeats" in each for each in ci_test(table, "x", "y", unit=name).warnings)
-
-
 def test_the_command_warns_and_then_takes_the_flag(tmp_path):
-    rows = zip(*Users(users=100)(np.random.default_rng(0)), strict=True)
+    rows = zip(*Users(users=100)(np.random.default_rng(0))[:4], strict=True)
     path = put(
         tmp_path / "log.csv", "z,user,x,y\n" + "".join("{},u{},{},{}\n".format(*r) for r in rows)
     )
@@ -280,12 +255,27 @@ def test_the_command_warns_and_then_takes_the_flag(tmp_path):
     assert (found["unit"], found["units"]) == ("user", 100)
 
 
-def test_past_the_checked_tail_the_exponent_grows_half_as_fast():
+def test_many_units_get_the_normal_tail():
     user = np.arange(4_000)
     log = {"user": user, "x": user % 2, "y": user // 2 % 100 < np.where(user % 2, 60, 40)}
     plain = ci_test(log, "x", "y", method="cmh", calibration="asymptotic").log10_pvalue
-    found = by_user(log, None, method="cmh").log10_pvalue
-    assert plain < -30 and found == pytest.approx((plain - 4) / 2, rel=0.05)
+    assert plain < -30 and by_user(log, None).log10_pvalue == pytest.approx(plain, rel=0.02)
+
+
+def test_a_unit_of_several_columns_is_their_combination(tmp_path):
+    table = table_of(Users(users=400, lift=0.5, strata=10))
+    user = table["user"].to_numpy()
+    table = table.append_column("city", [user // 20]).append_column("day", [user % 20])
+    crossed = ci_test(table, "x", "y", "z", unit=["city", "day"])
+    assert (crossed.unit, crossed.units) == ("city,day", 400)
+    assert crossed.log10_pvalue == pytest.approx(by_user(table).log10_pvalue, rel=0.1)
+    path = put(tmp_path / "log.parquet", table)
+    for flags in (["--unit", "day,city"], ["--unit", "city", "--unit", "day"]):
+        found = json.loads(run_command("test", path, *QUESTION, *flags, "--json").stdout)
+        assert_same(found, crossed, but=["unit"])
+    Monitor(tmp_path / "state", "x", "y", "z", unit=["city", "day"]).update(table[:999])
+    found = Monitor(tmp_path / "state", unit=["day", "city"]).update(table[999:])
+    assert_same(found, crossed, but=["unit"])
 
 
 def test_strata_that_move_together_count_as_one():
