@@ -30,12 +30,13 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Guides: [guides/experiment.md, guides/confounding.md, guides/monitor.md]
+  - Guides: [guides/experiment.md, guides/conversion.md, guides/confounding.md, guides/monitor.md]
   - Using it:
       - results.md
       - notices.md
       - glossary.md
       - rates.md
+      - numbers.md
       - formats.md
       - tables.md
       - clusters.md

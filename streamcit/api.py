@@ -87,7 +87,7 @@ def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
         levels are named by their positions, in the columns z, x and y. Those without rows do not
         count.
     **options
-        As for `ci_test`, but for `count` and `unit`.
+        As for `ci_test`, but for `count`, `trials` and `unit`.
 
     Returns
     -------
@@ -116,8 +116,9 @@ def ci_test_table(counts: ArrayLike, **options: Unpack[Options]) -> Result:
         raise UsageError(
             f"Expected counts of the shape (strata, x levels, y levels), found {table.shape}."
         )
-    if options.get("count") is not None:
-        raise UsageError("A table holds counts already, so `count` does not apply.")
+    for keyword in ("count", "trials"):
+        if options.get(keyword) is not None:
+            raise UsageError(f"A table holds counts already, so `{keyword}` does not apply.")
     if options.get("unit") is not None:
         raise UsageError("A table does not say whose rows it counts, so `unit` does not apply.")
     cells = np.nonzero(table)

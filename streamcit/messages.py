@@ -42,6 +42,7 @@ Code = Literal[
     "encoding_guessed",
     "excluded_rows_kept",
     "few_effective_units",
+    "few_rows_decide_mean",
     "few_rows_used",
     "few_units",
     "filter_drops_nulls",

@@ -60,6 +60,27 @@ class Rate(TypedDict):
     signs_vary: bool
 
 
+class Mean(TypedDict):
+    """The mean of a numeric Y at one level of X, beside the baseline's."""
+
+    x: Label
+    baseline: Label
+    rows: int
+    baseline_rows: int
+    rows_compared: int  # of both levels, in the strata that hold both
+    mean: float | None
+    baseline_mean: float | None
+    raw_mean: float
+    raw_baseline_mean: float | None
+    difference: float | None
+    difference_interval: list[float] | None
+    ratio: float | None  # None unless the baseline's mean is clearly above 0
+    ratio_interval: list[float] | None
+    quantiles: dict[str, float]  # raw, keyed "0.5", "0.9" and "0.99"
+    baseline_quantiles: dict[str, float] | None
+    few_rows_decide: bool  # If so, the intervals may be too narrow.
+
+
 class Segment(TypedDict):
     by: dict[str, Label]
     rows: int
@@ -67,6 +88,7 @@ class Segment(TypedDict):
     adjusted_pvalue: float
     verdict: Verdict
     rates: list[Rate]
+    means: NotRequired[list[Mean]]
 
 
 class Period(TypedDict):
@@ -103,7 +125,7 @@ class AlarmRecord(TypedDict):
     pvalue: float
     log10_pvalue: float
     rates: list[Rate] | None
-    means: None
+    means: list[Mean] | None
     top_strata: list[Stratum]
 
 
@@ -165,12 +187,15 @@ class Result:
     rates : list of dict
         Each level of X against the baseline: the rates of the outcome, raw and adjusted for Z, and
         their difference, ratio and odds ratio with intervals.
+    means : list of dict or None
+        With a numeric Y, in place of rates: the means, their difference and ratio with intervals,
+        and the median, 90th and 99th percentile.
     segments : list of dict or None
         With `by`: a verdict and rates for each segment.
     segments_differ_pvalue : float or None
         With `by`: the p-value of the test that every segment has the same ratio of rates.
     trend : {"rising", "falling"} or None
-        With the method "trend": which way Y leans as X rises.
+        With the method "trend", or a numeric X: which way Y leans as X rises.
     top_strata : list of dict
         The strata that add most, with p-values adjusted for the search.
     reason : str or None
@@ -255,6 +280,7 @@ class Result:
     direction: str | None = None
     trend: Literal["rising", "falling"] | None = None
     rates: list[Rate] | None = None
+    means: list[Mean] | None = None
     rates_omitted: int = 0
     segments: list[Segment] | None = None
     segments_differ_pvalue: float | None = None

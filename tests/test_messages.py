@@ -92,14 +92,14 @@ def test_notices_are_the_warnings_with_codes_from_a_test_and_from_a_state(tmp_pa
         "row_id_strata",
     ]
     assert [each["message"] for each in one_off.notices] == one_off.warnings
-    assert "bins='z=10'" in one_off.warnings[1] and "`bins`" in one_off.reason
+    assert "numeric='z'" in one_off.warnings[1] and "`bins`" in one_off.reason
     # The command makes the state, and each reader gets its own spelling from it.
     assert (
         cli.run(["update", str(state), str(path), *["-x", "x", "-y", "y", "-z", "z", "--json"]])
         == 0
     )
     printed = json.loads(capsys.readouterr().out)
-    assert "--bin z=10" in printed["notices"][1]["message"] and "--bin" in printed["reason"]
+    assert "--numeric 'z'" in printed["notices"][1]["message"] and "--bin" in printed["reason"]
     assert Monitor(state).result().notices == one_off.notices
 
 

@@ -111,7 +111,7 @@ def test_the_demo_runs_from_a_built_wheel(tmp_path):
     )
     assert printed.startswith(str(tmp_path)) and re.findall(
         r"^(Dependent|No evidence)", printed, re.MULTILINE
-    ) == ["Dependent", "No evidence", "Dependent", "No evidence", "Dependent"]
+    ) == ["Dependent", "No evidence", "Dependent", "No evidence", "Dependent", "Dependent"]
 
 
 def test_the_compose_commands_as_local_processes(tmp_path):

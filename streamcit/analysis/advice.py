@@ -2,7 +2,7 @@
 
 import math
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 
 from streamcit.analysis.context import Context
 from streamcit.config.question import Question
@@ -10,7 +10,6 @@ from streamcit.counts.encoding.keys import Value
 from streamcit.counts.encoding.levels import Levels
 from streamcit.execution.scan import ScanReport
 from streamcit.messages import Message, Text, message, notice
-from streamcit.sources.columns.variables import Variable
 from streamcit.stats.independence.decision import Decision
 from streamcit.stats.independence.design import Design
 from streamcit.stats.independence.summary import Summary
@@ -32,7 +31,8 @@ def why_inconclusive(context: Context, summary: Summary, dropped: int) -> Text:
     for name, levels in ((question.x, design.l1), (question.y, design.l2)):
         if levels == 1:
             return f"Column {name!r} has only one value. Choose a column, or rows, that vary."
-    if context.settings.comparison.direction and not context.comparisons.pairs:
+    layout = context.mean_layout if context.measure else context.comparisons
+    if context.settings.comparison.direction and not layout.pairs:
         return "The rows lack the baseline or the outcome, so no rates can be compared."
     coarser = (
         message("Use fewer Z columns, group them with {--bin}, or add rows.")
@@ -67,7 +67,8 @@ def about_data(
             yield notice(
                 "row_id_column",
                 f"Column {name!r} looks like a row id: it has {len(own):,} values in "
-                f"{rows:,} rows. " + message("Choose another column, or group it with {--bin}."),
+                f"{rows:,} rows. "
+                + message("Choose another column, or give {--numeric} or {--bin}."),
             )
     yield from filter(None, (case_warning(name, values) for name, values in labels.items()))
     if rows >= _ENOUGH_TO_JUDGE and strata > 0.9 * rows:
@@ -75,21 +76,12 @@ def about_data(
             "row_id_strata",
             f"Z looks like a row id: it has {strata:,} values in {rows:,} rows, and a row "
             "alone in its stratum shows nothing. "
-            + message("Use fewer Z columns, or group them with {--bin}."),
+            + message("Use fewer Z columns, or give {--numeric} or {--bin}."),
         )
     elif 0 < used < rows / 10:
         yield notice(
             "few_rows_used",
             f"Only {used / rows:.1%} of the rows lie in strata that can show dependence.",
-        )
-
-
-def about_bins(question: Question, variables: Mapping[str, Variable]) -> Iterator[Message]:
-    if names := [repr(name) for name in question.z if variables[name].transform]:
-        yield notice(
-            "binned_z",
-            f"Z is binned ({', '.join(names)}). Coarse bins leave some confounding within each "
-            "bin, which can pass for dependence. Check that finer bins give the same answer.",
         )
 
 

@@ -15,7 +15,7 @@ from streamcit.analysis.verdict import with_verdict
 from streamcit.common.logs import logger, timed
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
-from streamcit.execution.engine import Engine, Reduction, Shards
+from streamcit.execution.engine import Engine, RecodedShards, Reduction, Shards
 from streamcit.result import Result
 
 _log = logger(__name__)
@@ -89,12 +89,18 @@ class Analysis:
     @timed(_log, "Merging and scoring")
     def score(self, shards: Shards) -> Scores:
         scorer = self.scorer
-        return scorer.trimmed(shards.reduce(Reduction(scorer, scorer.combine, scorer.unit_bits)))
+        return scorer.trimmed(
+            self._binned(shards).reduce(Reduction(scorer, scorer.combine, scorer.unit_bits))
+        )
 
     @timed(_log, "Calibrating and concluding")
     def conclude(self, scores: Scores, engine: Engine, shards: Shards) -> Conclusion:
-        draft = Draft(self.context, engine, shards, self.scorer.unit_bits)
+        draft = Draft(self.context, engine, self._binned(shards), shards, self.scorer.unit_bits)
         for reducer in self.scorer.reducers:
             reducer.finish(scores[reducer.name], draft)
-        alone = float(draft.decision.log_pvalue) / math.log(10) + 0.0
-        return Conclusion(with_verdict(draft), alone, draft.exceeds_minimums)
+        result, alarm_log_pvalue = with_verdict(draft)
+        return Conclusion(result, alarm_log_pvalue / math.log(10) + 0.0, draft.exceeds_minimums)
+
+    def _binned(self, shards: Shards) -> Shards:
+        measure = self.context.measure
+        return RecodedShards(shards, measure.bins[measure.places]) if measure else shards

@@ -60,15 +60,23 @@ def _control(x: Levels) -> int | None:
     return next((k for k in common if _spelling(x.values[k]).casefold() in _CONTROL_NAMES), None)
 
 
-def fixed_defaults(asked: ComparisonOptions, levels: tuple[Levels, Levels]) -> dict[str, str]:
+def fixed_defaults(
+    asked: ComparisonOptions, levels: tuple[Levels, Levels], has_dose: bool, has_means: bool
+) -> dict[str, str]:
     """The options that keep the present defaults, whatever rows follow.
 
-    Otherwise a direction would turn round when a canary, or its errors, became the commonest.
+    Otherwise a direction would turn round when a canary, or its errors, became the commonest. The
+    defaults for a numeric X (`has_dose`) and a numeric Y (`has_means`) do not depend on that.
     """
     (x, y), fixed = levels, {}
-    if asked.baseline is None and (baseline := _default_baseline(asked, x)) is not None:
+    if (
+        not has_dose
+        and asked.baseline is None
+        and (baseline := _default_baseline(asked, x)) is not None
+    ):
         fixed["baseline"] = _spelling(x.values[baseline])
-    if asked.outcome is None and asked.usual_outcome is None and _flags(y) is None:
+    is_open = asked.outcome is None and asked.usual_outcome is None
+    if is_open and not has_means and _flags(y) is None:
         fixed["usual_outcome"] = _spelling(y.values[int(y.rows.argmax())])
     return fixed
 

@@ -7,6 +7,7 @@ from streamcit.analysis.analysis import Analysis
 from streamcit.analysis.comparisons import unknown_levels
 from streamcit.analysis.context import Context
 from streamcit.analysis.left_out import about_filters, about_nulls
+from streamcit.analysis.numbers.unflagged import refuse_long_scan
 from streamcit.analysis.repeated_ids import warn_of_repeated_ids
 from streamcit.config.question import Question
 from streamcit.config.settings import Settings
@@ -27,6 +28,8 @@ def answer(
         opened(data, plan.reading, notes, is_read_twice=bool(plan.quantiles)) as pieces,
         engine_for(settings.resources, pieces, notes) as engine,
     ):
+        if not is_search:
+            refuse_long_scan(pieces, plan, settings)
         plan = with_edges(plan, pieces, engine)
         report, counted = engine.count(pieces, plan)
         if not is_search:

@@ -1,15 +1,19 @@
 """From sums of rates to the entries that a Result lists, for all rows or for each segment."""
 
+from collections.abc import Iterator
 from typing import Any, cast
 
 import numpy as np
 
+from streamcit.analysis.comparisons import baseline_warning
 from streamcit.analysis.context import Context
 from streamcit.config.comparison import ComparisonOptions
+from streamcit.messages import Message, message, notice, option
 from streamcit.result import Rate
+from streamcit.stats.numbers.means import MeanComparisons
 from streamcit.stats.rates import sums as fields
 from streamcit.stats.rates.clustering import Clustering
-from streamcit.stats.rates.estimates import Comparisons
+from streamcit.stats.rates.estimates import Comparisons, Estimate
 from streamcit.stats.rates.evidence import signs_vary
 from streamcit.stats.rates.layout import Layout, commonest_first
 from streamcit.stats.rates.sums import RateSums
@@ -18,13 +22,12 @@ MOST_RATES = 100
 
 
 def sure_lifts(
-    sums: RateSums, clustering: Clustering | None, asked: ComparisonOptions, alpha: float
+    compared: Comparisons | MeanComparisons, asked: ComparisonOptions, alpha: float
 ) -> np.ndarray:
     """By group and pair, whether the ratio surely lies beyond --min-lift. All share `alpha`."""
-    if not sums.rates.size:
-        return np.zeros(sums.rates.shape[:2], np.bool_)
-    compared = max(int(np.count_nonzero(sums.rates[..., fields.WEIGHT] > 0)), 1)
-    ratio = Comparisons(sums.rates, clustering).ratio(alpha / compared)
+    if not compared.count:
+        return np.zeros(compared.sums.shape[:2], np.bool_)
+    ratio = compared.ratio(alpha / compared.count)
     bar = 1 + (asked.min_lift or 0.0)
     return (ratio.low > bar) & (asked.side >= 0) | (ratio.high < 1 / bar) & (asked.side <= 0)
 
@@ -60,20 +63,14 @@ def listed_rates(
         "rows": rows.tolist(),
         "baseline_rows": base_rows.tolist(),
         "rows_compared": compared[fields.ROWS].round().astype(np.int64).tolist(),
-        "rate": _finite(rate),
-        "baseline_rate": _finite(base),
-        "raw_rate": _finite(raw_rate),
-        "raw_baseline_rate": _finite(raw_base),
+        "rate": finite(rate),
+        "baseline_rate": finite(base),
+        "raw_rate": finite(raw_rate),
+        "raw_baseline_rate": finite(raw_base),
     }
-    for name, (value, low, high) in (
-        ("difference", difference),
-        ("ratio", compared.ratio(context.alpha)),
-        ("odds_ratio", compared.odds_ratio(context.alpha)),
-    ):
-        intervals = np.full(value.shape, None)
-        for at, ends in zip(np.argwhere(~np.isnan(value)), _ends(value, low, high), strict=True):
-            intervals[tuple(at)] = ends
-        columns |= {name: _finite(value), f"{name}_interval": intervals.tolist()}
+    columns |= estimate_columns("difference", difference)
+    columns |= estimate_columns("ratio", compared.ratio(context.alpha))
+    columns |= estimate_columns("odds_ratio", compared.odds_ratio(context.alpha))
     # The text announces these remarks for any comparison, so the comparisons share alpha.
     level = context.alpha / len(pairs)
     columns |= _raw_against_adjusted(compared, raw_tables, level)
@@ -88,10 +85,11 @@ def listed_rates(
         }
         for level, outcome in zip(*np.divmod(pairs, len(layout.outcomes)), strict=True)
     ]
+    levels = layout.levels[pairs // len(layout.outcomes)]
     return [
         [
             cast(Rate, labels[k] | {name: column[group][k] for name, column in columns.items()})
-            for k in np.flatnonzero(rows[group]).tolist()
+            for k in context.in_order(levels, np.flatnonzero(rows[group])).tolist()
         ]
         for group in range(len(rows))
     ]
@@ -112,9 +110,33 @@ def _raw_against_adjusted(
     }
 
 
-def _finite(numbers: np.ndarray) -> list[Any]:
+def finite(numbers: np.ndarray) -> list[Any]:
     return np.where(np.isfinite(numbers), numbers, cast(Any, None)).tolist()
 
 
-def _ends(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> list[list[float | None]]:
-    return _finite(np.stack([low, high], axis=-1)[~np.isnan(value)])
+def estimate_columns(name: str, estimate: Estimate) -> dict[str, list[Any]]:
+    """An estimate and its interval as nested lists, by group and pair."""
+    value, low, high = estimate
+    is_given = ~np.isnan(value) & ~np.isnan(low)
+    intervals = np.full(value.shape, None)
+    ends = finite(np.stack([low, high], axis=-1)[is_given])
+    for at, own in zip(np.argwhere(is_given), ends, strict=True):
+        intervals[tuple(at)] = own
+    return {name: finite(value), f"{name}_interval": intervals.tolist()}
+
+
+def about_choices(context: Context) -> Iterator[Message]:
+    """Warn of a doubtful baseline, and of comparisons that the verdict leaves out."""
+    asked = context.asked
+    yield from baseline_warning(asked, context.question.x, context.levels[0])
+    compared, possible = context.judged_comparisons.pairs, context.comparisons.pairs
+    if context.measure:
+        compared, possible = context.mean_layout.pairs, len(context.comparisons.levels)
+    if compared < possible and (asked.direction or asked.min_lift is not None):
+        limited = option("direction" if asked.direction else "min_lift") + message(
+            " compared the commonest levels only: {compared:,} of {possible:,}. "
+            "Narrow them with {--outcome} or {--where}.",
+            compared=compared,
+            possible=possible,
+        )
+        yield notice("lift_levels_limited", limited)

@@ -7,6 +7,7 @@ named unless the sample shows that X varies within it, and that it is harmless.
 
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from streamcit.execution.scan import ScanReport
 from streamcit.messages import Message, message
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns import rows
+from streamcit.sources.columns.transforms.edges import measurements
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece
 from streamcit.sources.sampling import first_rows, is_costly_to_sample
@@ -64,6 +66,8 @@ def warn_of_repeated_ids(
     without_unit = max((each.without_unit for each in report.dropped_by_level.values()), default=0)
     if plan.units and without_unit < MANY_NULL_UNITS * (counted_rows + without_unit):
         return
+    if plan.has_trials:  # A row's own trials would pass for a unit.
+        return
     chosen: set[str] = set()
     is_costly = counted_rows < _ROWS_WORTH_FETCHING and any(map(is_costly_to_sample, pieces[:1]))
 
@@ -78,7 +82,7 @@ def warn_of_repeated_ids(
     with suppress(DataError, pa.ArrowException, failing_to="judge the sample"):
         batch = rows.filtered(sample.rows, plan.reading, Notes())
         if 4 * batch.size < sample.rows.size < counted_rows:  # The filters keep later rows.
-            batch = rows.converted(sample.rows, plan.reading)
+            batch = rows.filtered(sample.rows, replace(plan.reading, filters=()), Notes())
         found += _suspects(batch, sample.others, plan, counted_rows)
     complete = [each for each in found if each.null_share < MANY_NULL_UNITS]
     if candidates := complete or (() if plan.units else found):
@@ -87,7 +91,7 @@ def warn_of_repeated_ids(
 
 def _suspects(batch: Batch, others: list[str], plan: ScanPlan, total: int) -> Iterator[_Suspect]:
     weights = np.ones(batch.size) if plan.count is None else rows.weights(plan.count, batch) / 1
-    if not weights.sum():
+    if not batch.size or not weights.sum():
         return
     growth, groupings = max(total / weights.sum(), 1.0), {}
     for name in others:
@@ -99,6 +103,9 @@ def _suspects(batch: Batch, others: list[str], plan: ScanPlan, total: int) -> It
                 groupings[name] = groups, float(np.mean(codes < 0))
     for question in plan.questions[: _MOST_QUESTIONS if groupings else 0]:
         *z, x, y = (_codes(plan.variables[n].labels(batch, Notes())) + 1 for n in question.columns)
+        if plan.variables[question.y].is_numeric:  # Its quartiles stand for it.
+            numbers = np.nan_to_num(measurements(question.y, batch)[0])
+            y = np.quantile(numbers, [0.25, 0.5, 0.75]).searchsorted(numbers)
         strata = 0 * x
         for codes in (*z, x):  # With X among them, an effect does not make Y look alike.
             strata = factorised(strata * (codes.max() + 1) + codes)[1]

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts.encoding.keys import Keys, Texts, hash_bytes, mix
+from streamcit.counts.encoding.keys import Keys, Texts
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
 from streamcit.execution.engine import Reduction, Shards
-from streamcit.jit import kernel
 from streamcit.stats.distinct_values import distinct_count, smallest_hashes
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.sums import RateSums
@@ -87,11 +86,7 @@ class Segmenter:
 
         The index is −1 for a stratum whose segment is not `among` the given names.
         """
-        hashes = keys.hashes
-        if not self.is_by.all():
-            hashes = np.empty(len(keys), np.uint64)
-            _name_segments(*keys.texts.arrays, self.is_by, hashes)
-        distinct, numbers = Keys(hashes, Texts.empty(len(keys))).distinct()
+        distinct, numbers = Keys(keys.hashes_of(self.is_by), Texts.empty(len(keys))).distinct()
         order = np.argsort(distinct.hashes)
         if among is not None:
             order = order[np.isin(distinct.hashes[order], among)]
@@ -115,6 +110,28 @@ class Segmenter:
         sums = shards.reduce(Reduction(replace(self, chosen=chosen), self.combine, unit_bits=1))
         assert sums is not None
         return sums, distinct_count(census.least_names, _COUNTED_EXACTLY)
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Puts strata in the groups whose sums a pass keeps apart: known segments, or one for all."""
+
+    segmenter: Segmenter | None = None
+    names: np.ndarray | None = None
+
+    @property
+    def count(self) -> int:
+        return 1 if self.names is None else len(self.names)
+
+    def of(self, counts: Counts) -> np.ndarray:
+        """Each stratum's group, or −1 if its segment is left out."""
+        if self.segmenter is None or self.names is None:
+            return np.zeros(len(counts), np.int64)
+        present, numbers = self.segmenter.numbered(counts.keys, self.names)
+        return np.append(self.names.searchsorted(present), -1)[numbers]
+
+
+ALL_ROWS = Grouping()
 
 
 class _Census(NamedTuple):
@@ -159,28 +176,3 @@ def _joined(first: Keys, second: Keys) -> Keys:
     sizes = np.concatenate([np.diff(keys.texts.starts) for keys in (first, second)])
     texts = Texts(starts_of(sizes), np.concatenate([first.texts.data, second.texts.data]))
     return Keys(np.concatenate([first.hashes, second.hashes]), texts)
-
-
-@kernel
-def _name_segments(
-    starts: np.ndarray, data: np.ndarray, is_by: np.ndarray, out: np.ndarray
-) -> None:
-    """Hash the `is_by` columns of each key. counts/encoding/keys.py describes the bytes."""
-    for k in range(len(out)):
-        at, name = starts[k], np.uint64(0)
-        for column in range(len(is_by)):
-            first, tag = at, np.int64(data[at])
-            at += 1
-            size, shift, has_more = 8 * (tag & 1), 0, tag == 2
-            while has_more:
-                byte = np.int64(data[at])
-                size, shift, has_more, at = (
-                    size | (byte & 127) << shift,
-                    shift + 7,
-                    byte > 127,
-                    at + 1,
-                )
-            at += size
-            if is_by[column]:
-                name = mix(name ^ hash_bytes(data, first, at))
-        out[k] = name

@@ -14,6 +14,7 @@ from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
 from streamcit.execution.engine import Reduction
 from streamcit.result import Cell, Stratum
+from streamcit.stats.multiple_testing import bonferroni
 from streamcit.stats.tables.strata import Strata
 
 _CELLS_SHOWN = 4
@@ -48,6 +49,9 @@ def top_strata(leaders: Leaders, test: StratumTest | None, draft: Draft) -> list
         z = {name: context.label(name, key[name]) for name in question.z}
         pvalue = pvalue if test else math.exp(-term)
         strata.append(Stratum(z=z, rows=rows, contribution=term, cells=shown, pvalue=pvalue))
+        # Any stratum that was used could have come first.
+        searched = max(draft.summary.tallies.strata_used, len(leaders.terms))
+        strata[-1]["adjusted_pvalue"] = bonferroni(pvalue, searched)
     return strata
 
 

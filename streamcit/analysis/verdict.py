@@ -7,10 +7,12 @@ import numpy as np
 
 from streamcit.analysis import advice
 from streamcit.analysis.context import Context
+from streamcit.analysis.numbers.leftover import leftover_of
+from streamcit.analysis.numbers.unflagged import numeric_advice
 from streamcit.analysis.reducers.base import Draft
 from streamcit.common.logs import logger
 from streamcit.messages import notice
-from streamcit.result import Part, Plots, Result, Segment, Stratum, Verdict, with_messages
+from streamcit.result import Part, Plots, Result, Segment, Stratum, Verdict, warned, with_messages
 from streamcit.stats.effect.size import Effect
 from streamcit.stats.independence.decision import Decision
 from streamcit.stats.independence.evidence import PartResult
@@ -55,20 +57,28 @@ def without_verdict(context: Context, summary: Summary, decision: Decision, size
         reason=None,
         warnings=[],
     )
+    superseded = f"continuous_column {question.y}" if context.is_unflagged_measurement else ""
     warnings = (
-        *context.report.notes.messages(question.columns),
+        *context.report.notes.messages(question.columns, but=superseded),
         *advice.about_data(question, context.report, context.levels, summary),
-        *advice.about_bins(question, context.plan.variables),
         *advice.about_calibration(summary, design, decision),
     )
     return with_messages(result, warnings=warnings)
 
 
-def with_verdict(draft: Draft) -> Result:
+def with_verdict(draft: Draft) -> tuple[Result, float]:
+    """Return the finished result, and the log p-value without the segments, for a state's alarm."""
     context, decision, result = draft.context, draft.decision, draft.result
     alpha, zeta, is_search = context.alpha, context.settings.method.zeta, context.is_search
     if draft.best_segment is not None and zeta is None:
         decision = decision.with_part(BEST_SEGMENT, draft.best_segment, alpha)
+    alone, doubt = draft.decision, draft.doubt
+    if leftover := leftover_of(draft, min(decision.log_pvalue, alone.log_pvalue)):
+        result = warned(result, leftover.warnings(decision))
+        if leftover.is_binding:
+            if decision.log_pvalue <= math.log(alpha) < leftover.surviving(decision).log_pvalue:
+                doubt = leftover.reason
+            decision, alone = leftover.surviving(decision), leftover.surviving(alone)
     for name, part in decision.parts.items():
         _log.info(
             "%r and %r, part %s: calibration %s, p = %.3g.",
@@ -80,10 +90,16 @@ def with_verdict(draft: Draft) -> Result:
     else:
         threshold = zeta * math.sqrt(min(result.strata, result.rows))
     rejects = deciding.statistic > threshold
-    verdict: Verdict = "no_evidence" if rejects or decision.can_reach(alpha) else "inconclusive"
+    is_found = rejects and draft.has_effect and draft.has_lift
+    if doubt is draft.doubt and not rejects:
+        doubt = None
+    if context.is_unflagged_measurement:
+        doubt = numeric_advice(result.y)
+    is_possible = rejects or decision.can_reach(alpha)
+    verdict: Verdict = "no_evidence" if is_possible and doubt is None else "inconclusive"
     result = replace(
         result,
-        verdict="dependent" if rejects and draft.has_effect and draft.has_lift else verdict,
+        verdict="dependent" if is_found else verdict,
         statistic=deciding.statistic,
         threshold=float(threshold),
         pvalue=pvalue,
@@ -92,14 +108,17 @@ def with_verdict(draft: Draft) -> Result:
         parts=_parts(decision, alpha) if len(decision.parts) > 1 and not is_search else {},
         _plots=None if is_search else _plots(deciding, threshold, draft.summary.sizes),
     )
-    if verdict == "inconclusive":
+    if is_found and context.is_unflagged_measurement:
+        result = warned(result, [notice("continuous_column", numeric_advice(result.y))])
+    if result.verdict == "inconclusive":
         reason = notice(
             "inconclusive",
-            draft.why_inconclusive
+            doubt
+            or draft.why_inconclusive
             or advice.why_inconclusive(context, draft.summary, result.rows_dropped),
         )
         result = with_messages(result, reason=reason, warnings=(reason, *result._messages.warnings))
-    return within_verdict(result, pvalue)
+    return within_verdict(result, pvalue), float(alone.log_pvalue)
 
 
 def within_verdict(result: Result, pvalue: float) -> Result:

@@ -37,7 +37,7 @@ for command in state_commands.COMMANDS:
 @streamcit.command()
 @flags.debug
 def demo() -> None:
-    """Write a small log of clicks, and ask five questions of it."""
+    """Write a small log of clicks, and ask six questions of it."""
     from streamcit.cli.demo import run_demo
 
     run_demo()

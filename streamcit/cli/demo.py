@@ -1,4 +1,4 @@
-"""`streamcit demo`: two spurious associations, how to rule out each, and one real effect."""
+"""`streamcit demo`: two spurious associations, how to rule out each, and two real effects."""
 
 import tempfile
 from pathlib import Path
@@ -31,6 +31,11 @@ _QUESTIONS: tuple[tuple[str, str, dict[str, Any]], ...] = (
         _WITH_BOTH,
     ),
     ("The variant does change clicks.", "variant", _WITH_BOTH),
+    (
+        "But are its pages slower? A load time is a measurement, so it gets means and percentiles.",
+        "variant",
+        {**_WITH_BOTH, "numeric": "load_ms"},
+    ),
 )
 
 
@@ -41,17 +46,18 @@ def run_demo() -> None:
         pq.write_table(log, path)
         click.echo(f"Wrote a simulated log of {len(log):,} page views by {_USERS:,} users.")
         for story, x, options in _QUESTIONS:
-            command = f"streamcit test {path.name} -x {x} -y clicked"
+            y = options.get("numeric", "clicked")
+            command = f"streamcit test {path.name} -x {x} -y {y}"
             command += f" -z {','.join(options['z'])}" if "z" in options else ""
-            command += f" --unit {options['unit']}" if "unit" in options else ""
+            command += "".join(f" --{k} {options[k]}" for k in ("unit", "numeric") if k in options)
             click.echo(f"\n\n{story}\n$ {command}\n")
             with progress_bar() as progress:
-                result = ci_test(path, x, "clicked", top=0, progress=progress, **options)
+                result = ci_test(path, x, y, top=0, progress=progress, **options)
             output.result(result)
 
 
 def click_log() -> pa.Table:
-    """Simulate page views by users who differ in activity. Only the variant affects clicks."""
+    """Simulate page views by users who differ in activity. Only the variant has any effect."""
     rng = np.random.RandomState(2)  # RandomState gives the same numbers in every numpy version.
     user = np.repeat(np.arange(_USERS), 1 + rng.poisson(rng.lognormal(2.8, 0.9, _USERS)))
     country, theme, variant = (rng.randint(count, size=_USERS)[user] for count in (10, 2, 2))
@@ -67,5 +73,6 @@ def click_log() -> pa.Table:
             "banner": rng.rand(len(user)) < 4 * usual,
             "variant": np.array(["A", "B"])[variant],
             "clicked": rng.rand(len(user)) < usual * propensity * (1 + 0.35 * variant),
+            "load_ms": rng.lognormal(5.5 + 0.1 * device + 0.04 * variant, 0.6).round(1),
         }
     )

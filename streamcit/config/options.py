@@ -146,6 +146,22 @@ class CountingKeywords(TypedDict, total=False):
             "not a count: for one, also give the sampled row's id as the unit.",
         ),
     ]
+    trials: Annotated[
+        str | None,
+        About("COL", "Rows are aggregated: Y is a number of successes among this column's trials."),
+    ]
+    numeric: Annotated[
+        Names,
+        About("COL", "These columns of X, Y or Z hold measurements, not labels.", "names"),
+    ]
+    derive: Annotated[
+        Mapping[str, str] | Names,
+        About(
+            "NAME=SQL",
+            "A new column from a DuckDB expression, as in 'failed=status >= 500'.",
+            "repeated",
+        ),
+    ]
     nulls: Annotated[
         str | None,
         About(
@@ -165,7 +181,7 @@ class CountingKeywords(TypedDict, total=False):
         Mapping[str, BinSpec] | Names,
         About(
             "COL=SPEC",
-            "Group a column: 10 (quantiles), 0,15,60 (edges), or 1h or 1d (time).",
+            "Group a column: 100 (quantiles), 0,15,60 (edges), or 1h or 1d (time).",
             "repeated",
             "--bin",
         ),

@@ -11,7 +11,9 @@ from streamcit.config.resources import Resources
 from streamcit.errors import UsageError
 from streamcit.messages import Message, message, option
 from streamcit.sources.columns import times
+from streamcit.sources.columns.derived.expression import FILENAME, Derived
 from streamcit.sources.columns.filters import Filter
+from streamcit.sources.columns.names import folded
 from streamcit.sources.reading import NULL_SPELLINGS, Reading, TextFormat
 
 _NONE = "none"
@@ -28,6 +30,7 @@ def parse_reading(options: Mapping[str, Any], resources: Resources) -> Reading:
     reading = Reading(
         (),
         text=_text_format(options),
+        derived=_derived(options.get("derive")),
         storage=resources.storage,
         time_formats={name: times.checked_format(spec) for name, spec in time_formats.items()},
         aliases=_pairs(
@@ -56,6 +59,7 @@ def stored_reading(reading: Reading) -> dict[str, Any]:
         "missing_columns": reading.missing_columns,
         "alias": dict(reading.aliases),
         "exclude": list(reading.exclude),
+        "derive": [f"{each.name}={each.sql}" for each in reading.derived],
     }
     return {
         "where": list(map(str, reading.filters)),
@@ -65,6 +69,17 @@ def stored_reading(reading: Reading) -> dict[str, Any]:
         "decimal": text.decimal,
         **{name: value for name, value in optional.items() if value},
     }
+
+
+def _derived(given: Any) -> tuple[Derived, ...]:
+    usage = message(
+        "{--derive:NAME=SQL} once for each name, as in {--derive:'failed=status >= 500'}"
+    )
+    pairs = _pairs(given, usage, keeps_order=True)
+    stripped = [(name.strip(), sql.strip()) for name, sql in pairs.items()]
+    if len({folded(name) for name, _ in stripped} - {"", FILENAME}) < len(stripped):
+        raise UsageError("Give " + usage + f". The name {FILENAME!r} is taken.")
+    return tuple(Derived.parse(name, sql) for name, sql in stripped)
 
 
 def _text_format(options: Mapping[str, Any]) -> TextFormat:
@@ -114,11 +129,11 @@ def _column_names(given: Any) -> tuple[str, ...] | None:
     return tuple(name.strip() for name in spelled) or None
 
 
-def _pairs(given: Any, usage: Message) -> dict[str, str]:
+def _pairs(given: Any, usage: Message, keeps_order: bool = False) -> dict[str, str]:
     if isinstance(given, Mapping):
         pairs = [(str(name), str(value)) for name, value in given.items()]
     else:
         pairs = [text.partition("=")[::2] for text in listed(given)]
     if not all(map(all, pairs)) or len(dict(pairs)) < len(pairs):
         raise UsageError("Give " + usage + ".")
-    return dict(sorted(pairs))
+    return dict(pairs if keeps_order else sorted(pairs))

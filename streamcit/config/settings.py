@@ -11,6 +11,9 @@ from streamcit.config.monitoring import MonitorOptions
 from streamcit.config.question import Question
 from streamcit.config.reading import parse_reading, stored_reading
 from streamcit.config.resources import Resources
+from streamcit.errors import UsageError
+from streamcit.messages import message
+from streamcit.sources.columns.names import folded
 from streamcit.sources.reading import Reading
 
 
@@ -33,11 +36,20 @@ class Settings:
         comparison, resources = ComparisonOptions.parse(given), Resources.parse(given)
         if comparison.direction is not None:
             method.check_has_direction()
+        reading = parse_reading(given, resources)
+        # --as-text may also name a column that an expression reads.
+        read = {folded(name) for each in reading.derived for name in each.columns}
+        in_expressions = frozenset(name for name in counting.as_text if folded(name) in read)
+        counting = replace(counting, text_inputs=in_expressions)
+        if both := {*map(folded, comparison.by)} & {*map(folded, counting.numeric)}:
+            raise UsageError(
+                message("{--by} needs labels. Group {name!r} with {--bin} instead.", name=min(both))
+            )
         return Settings(
             method,
             comparison,
             counting,
-            parse_reading(given, resources),
+            reading,
             resources,
             MonitorOptions.parse(given),
         )

@@ -3,10 +3,12 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import pairwise
 from typing import Generic, Protocol, TypeVar
+
+import numpy as np
 
 from streamcit.counts.encoding.levels import Levels
 from streamcit.counts.merge.counts import Counts
@@ -34,12 +36,25 @@ class Reduction(Generic[Output]):
     unit_bits: int = 64  # Units whose hashes share this many leading bits are merged into one.
     # Whether a stratum that is too large for memory may be passed to `function` in several parts.
     in_pieces: bool = False
+    y_codes: np.ndarray | None = None  # If given, the levels of Y are first merged into these.
 
 
 class Shards(Protocol):
     """The counts of one question, partitioned so that each stratum is whole in one shard."""
 
     def reduce(self, reduction: Reduction[Output]) -> Output: ...
+
+
+@dataclass(frozen=True)
+class RecodedShards:
+    """The same counts with fewer levels of Y."""
+
+    shards: Shards
+    y_codes: np.ndarray
+
+    def reduce(self, reduction: Reduction[Output]) -> Output:
+        codes = self.y_codes if reduction.y_codes is None else reduction.y_codes[self.y_codes]
+        return self.shards.reduce(replace(reduction, y_codes=codes))
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,7 @@ def listing_for(
     sources: Sequence[Any], reading: Reading, notes: Notes, may_be_empty: bool = False
 ) -> Listing:
     """List the files of the sources, skipping remote partitions that a filter rules out."""
-    if reading.filters:
+    if reading.stored_filters:
         narrow = PruningLister(reading)
         try:
             listing = discover(

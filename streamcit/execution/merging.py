@@ -16,7 +16,7 @@ import contextlib
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -97,6 +97,10 @@ class BoundedMerge:
 
     def reduce(self, reduction: Reduction[Output], shard: Shard) -> Output:
         """Merge the shard and apply the reduction, halving the shard if necessary."""
+        if (y_codes := reduction.y_codes) is not None:
+            x, y = self.recoding or (np.empty(0, np.int64), np.arange(len(y_codes)))
+            recoded = replace(self, recoding=(x, y_codes[y]))
+            return recoded.reduce(replace(reduction, y_codes=None), shard)
         try:
             return self._reduce_whole(reduction, shard)
         except TooManyStrata:

@@ -10,11 +10,15 @@ import numpy as np
 from streamcit.config.question import Question
 from streamcit.config.settings import Settings
 from streamcit.counts.encoding.levels import LevelRegister
+from streamcit.counts.encoding.rounding import Rounder
 from streamcit.counts.encoding.values import Column
+from streamcit.errors import UsageError
 from streamcit.execution.budget import Budget
+from streamcit.messages import message
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns.names import folded
 from streamcit.sources.columns.transforms.base import Transform
+from streamcit.sources.columns.transforms.numbers import Measurement
 from streamcit.sources.columns.transforms.quantiles import Quantiles
 from streamcit.sources.columns.variables import Variable
 from streamcit.sources.reading import Reading
@@ -36,6 +40,7 @@ class ScanPlan:
     nulls: str
     # Rows that share their values of these variables may depend on each other.
     units: tuple[str, ...] = ()
+    has_trials: bool = False  # whether Y counts successes among the `count` of each row
     hook: BatchHook | None = None
     run_rows: int = 1 << 24
     level_bytes: int | None = None  # the memory limit for the distinct values of X, or of Y
@@ -49,6 +54,13 @@ class ScanPlan:
         """Plan a scan of the questions. By default the variables come from the settings."""
         counting = settings.counting
         variables = variables or counting.variables(questions)
+        is_measured = all(
+            each.y in variables and variables[each.y].is_numeric for each in questions
+        )
+        if is_measured and settings.comparison.outcome is not None:
+            raise UsageError(
+                message("A numeric Y has means and no rates, so leave {--outcome} out.")
+            )
         counts = [] if counting.count is None else [counting.count]
         groups = [
             (*(column for name in each.columns for column in variables[name].sources), *counts)
@@ -57,14 +69,21 @@ class ScanPlan:
         if counting.units:  # A group of their own, since they may be among Z.
             groups.append(tuple(c for name in counting.units for c in variables[name].sources))
         every = variables.values()
+        groups = [tuple(dict.fromkeys(group)) for group in groups]
         reading = replace(
             settings.reading,
             questions=tuple(groups),
             transformed=frozenset(c for each in every if each.transform for c in each.sources),
-            as_text=frozenset(c for each in every if each.as_text for c in each.sources),
+            as_text=counting.text_inputs.union(*(each.sources for each in every if each.as_text)),
         )
         return ScanPlan(
-            tuple(questions), variables, reading, counting.count, counting.nulls, counting.units
+            tuple(questions),
+            variables,
+            reading,
+            counting.count,
+            counting.nulls,
+            counting.units,
+            counting.has_trials,
         )
 
     @property
@@ -78,10 +97,10 @@ class ScanPlan:
         return sorted(self.units, key=folded)
 
     @property
-    def quantiles(self) -> dict[str, int]:
-        """The number of bins of each variable whose edges are not known yet."""
+    def quantiles(self) -> dict[str, Quantiles]:
+        """The bins of each variable whose edges are not known yet."""
         transforms = {name: each.transform for name, each in self.variables.items()}
-        return {name: own.count for name, own in transforms.items() if isinstance(own, Quantiles)}
+        return {name: own for name, own in transforms.items() if isinstance(own, Quantiles)}
 
     def with_transforms(self, transforms: Mapping[str, Transform]) -> "ScanPlan":
         changed = {n: replace(self.variables[n], transform=own) for n, own in transforms.items()}
@@ -96,4 +115,11 @@ class ScanPlan:
 
     def registers(self) -> list[tuple[LevelRegister, LevelRegister]]:
         register = partial(LevelRegister, most_bytes=self.level_bytes)
-        return [(register(each.x), register(each.y)) for each in self.questions]
+        return [
+            (register(each.x), register(each.y, rounder=self._rounder(each.y)))
+            for each in self.questions
+        ]
+
+    def _rounder(self, name: str) -> Rounder | None:
+        own = self.variables[name].transform
+        return Rounder(own.least_shift) if isinstance(own, Measurement) else None

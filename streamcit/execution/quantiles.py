@@ -23,14 +23,16 @@ _BATCH_ROWS = 1 << 18
 
 def with_edges(plan: ScanPlan, pieces: Sequence[Piece], engine: Engine) -> ScanPlan:
     """Return the plan with each quantile binning replaced by the edges found in the data."""
-    if not (counts := plan.quantiles):
+    if not (wanted_bins := plan.quantiles):
         return plan
-    columns = {name: plan.variables[name].sources[0] for name in counts}
+    columns = {name: plan.variables[name].sources[0] for name in wanted_bins}
     wanted = tuple((column,) for column in (*columns.values(), *listed(plan.count)))
     reading = replace(plan.reading, questions=wanted, batch_rows=_BATCH_ROWS)
     with timed(_log, "Finding the quantiles"):
         sketches = engine.read(partial(_sketch, reading, columns, plan.count), pieces, _add)
-    return plan.with_transforms({name: sketches[name].edges(n) for name, n in counts.items()})
+    return plan.with_transforms(
+        {name: own.edges(sketches[name]) for name, own in wanted_bins.items()}
+    )
 
 
 def _sketch(

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -100,7 +100,7 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
     one_stratum = Column(np.zeros(batch.size, np.int64), None, None, None)
     for question, tally in zip(plan.questions, tallies, strict=True):
         counted = has_weight
-        for name in (*question.columns, *plan.units) if plan.nulls != "level" else ():
+        for name in _never_null(plan, question):
             if (valid := columns[name].valid) is None:
                 continue
             if (
@@ -119,12 +119,44 @@ def _count(batch: Batch, plan: ScanPlan, tallies: list[Tally], report: ScanRepor
         if counted is not None and (dropped := _rows_in(~counted, weights)):
             report.dropped[question] += dropped
             x, y = untagged[question.x], untagged[question.y]
+            if plan.has_trials or plan.variables[question.y].is_numeric:
+                y = replace(y, valid=np.zeros(batch.size, np.bool_))  # Its values are no levels.
             by_level = DroppedRows.of(np.flatnonzero(~counted), weights, x, y, unit_columns)
             report.dropped_by_level.setdefault(question, DroppedRows()).add(by_level)
         if kept is None or len(kept):
             own = [columns[name] for name in question.columns]
             own = own if question.z else [one_stratum, *own]
-            tally.add(own, kept, _at(kept, weights), _at(kept, units))
+            if plan.has_trials:
+                assert weights is not None
+                _add_trials(
+                    tally, own, np.arange(batch.size) if kept is None else kept, weights, units
+                )
+            else:
+                tally.add(own, kept, _at(kept, weights), _at(kept, units))
+
+
+def _never_null(plan: ScanPlan, question: Question) -> Sequence[str]:
+    """The variables whose nulls are no level. A null has no place among measurements."""
+    if plan.nulls != "level":
+        return (*question.columns, *plan.units)
+    measured = [name for name in (question.x, question.y) if plan.variables[name].is_numeric]
+    return [*measured, question.y] if plan.has_trials else measured
+
+
+def _add_trials(
+    tally: Tally,
+    columns: list[Column],
+    kept: np.ndarray,
+    trials: np.ndarray,
+    units: np.ndarray | None,
+) -> None:
+    """Count each row as its successes, with a Y of 1, and its failures, with a Y of 0."""
+    *others, y = columns
+    assert y.values is not None
+    for outcome, counts in ((1, y.values), (0, trials - y.values)):
+        if len(chosen := kept[counts[kept] > 0]):
+            constant = Column(np.full(len(trials), outcome), None, None, y.kind)
+            tally.add([*others, constant], chosen, counts[chosen], _at(chosen, units))
 
 
 def _rows_in(chosen: np.ndarray, weights: np.ndarray | None) -> int:

@@ -15,6 +15,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, MaxNLocator, PercentF
 
 from streamcit.result import Look, Period, Plots, Result
 from streamcit.wording.phrases import Facts, values_text
+from streamcit.wording.rates import noun
 
 BLUE, RED, GREY = "#2b6cb0", "#c53030", "#718096"
 STYLE = {
@@ -92,12 +93,16 @@ def _label_rows(axes: Axes, names: Sequence[str]) -> None:
 
 @matplotlib.rc_context(STYLE)
 def rate_chart(names: Sequence[str], rates: Sequence[Facts]) -> str:
-    """Draw each adjusted rate and its baseline's, with the interval of their difference."""
+    """Draw each adjusted rate or mean and its baseline's, with the interval of their difference."""
     axes, positions = _new_axes(_height(len(rates)) + 0.3), np.arange(len(rates))
-    level_rates = np.array([rate["rate"] for rate in rates])
-    baseline_rates = np.array([rate["baseline_rate"] for rate in rates])
+    kind = noun(rates[0])
+    level_rates = np.array([rate[kind] for rate in rates])
+    baseline_rates = np.array([rate[f"baseline_{kind}"] for rate in rates])
     differences = np.transpose([rate["difference_interval"] for rate in rates])
-    low, high = (baseline_rates + differences).clip(0, 1)
+    low, high = baseline_rates + differences
+    if kind == "rate":
+        low, high = low.clip(0, 1), high.clip(0, 1)
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
     axes.hlines(positions, low, high, color=BLUE)
     axes.plot(level_rates, positions, "o", color=BLUE, label="this level")
     axes.plot(
@@ -111,8 +116,7 @@ def rate_chart(names: Sequence[str], rates: Sequence[Facts]) -> str:
     )
     _label_rows(axes, names)
     axes.xaxis.set_major_locator(MaxNLocator(5))
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set_xlabel("rate")
+    axes.set_xlabel(kind)
     cast(Figure, axes.figure).legend(loc="outside upper right", ncols=2)
     return _svg(axes)
 
@@ -127,7 +131,10 @@ def lift_chart(
     ratios_and_limits = [[rate["ratio"], *rate["ratio_interval"]] for rate in rates]
     with np.errstate(divide="ignore"):
         logs = np.log(
-            [[math.inf if v is None else v for v in estimates] for estimates in ratios_and_limits]
+            [
+                [math.inf if v is None else max(v, 0.0) for v in estimates]
+                for estimates in ratios_and_limits
+            ]
         )
     finite = np.append(logs[np.isfinite(logs)], [min_log_ratio, -min_log_ratio]).clip(
         -_WIDEST_LOG_RATIO, _WIDEST_LOG_RATIO

@@ -76,7 +76,7 @@ def _alarm_part(facts: Facts) -> Iterator[str]:
     """The HTML that describes the rows that raised a state's alarm. It opens the page."""
     yield _header("dependent", alarms.headline(facts), alarms.opening(facts))
     # Rates that equal the result's own are drawn once, in the result's part of the page.
-    if facts["alarm_record"]["rates"] != facts["rates"]:
+    if rates.comparisons(facts["alarm_record"]) != rates.comparisons(facts):
         yield _charts(_rate_sections(alarms.of_the_span(facts)))
     yield _tables(alarms.span_tables(facts))
     yield f'<h2 class="part">{alarms.about_the_rest(facts)}</h2>'
@@ -98,12 +98,16 @@ def _result_part(result: Result, facts: Facts) -> Iterator[str]:
 def _rate_sections(facts: Facts) -> Iterator[str]:
     interval = f"{confidence(facts)} interval"
     drawn = [
-        r for r in rates.clearest(facts["rates"] or (), _MOST_CHART_ROWS) if r["rate"] is not None
+        r
+        for r in rates.clearest(rates.comparisons(facts), _MOST_CHART_ROWS)
+        if r["difference_interval"]
     ]
     if drawn:
         names = [rates.comparison_name(facts, rate) for rate in drawn]
         note = f"The line is the {interval} of the difference from the baseline."
-        yield _section("Rates", note, charts.rate_chart(names, drawn))
+        yield _section(
+            "Means" if facts["means"] else "Rates", note, charts.rate_chart(names, drawn)
+        )
     if lifts := [rate for rate in drawn if rate["ratio_interval"]]:
         names = [rates.comparison_name(facts, rate) for rate in lifts]
         chart = charts.lift_chart(names, lifts, [False] * len(lifts), facts["min_lift"])
@@ -113,8 +117,8 @@ def _rate_sections(facts: Facts) -> Iterator[str]:
         found = [
             (values_text(segment["by"]), segment_rate, _is_finding(segment, segment_rate))
             for segment in tables.strongest_segments(facts, _MOST_CHART_ROWS)
-            for segment_rate in segment["rates"]
-            if (segment_rate["x"], segment_rate["y"]) == (rate["x"], rate["y"])
+            for segment_rate in rates.comparisons(segment)
+            if (segment_rate["x"], segment_rate.get("y")) == (rate["x"], rate.get("y"))
             and segment_rate["ratio_interval"]
         ]
         if found:

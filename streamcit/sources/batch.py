@@ -27,6 +27,7 @@ class Batch:
     decimal: str | None = None  # the decimal mark of numbers that are stored as text, if known
     prefers_comma: bool = False  # whether a comma is the likelier decimal mark
     first_row: int = 0  # in a Parquet file, the position of the batch's first row
+    is_derived: bool = False  # whether it has the columns of --derive yet
 
     @property
     def likeliest_decimal(self) -> str | None:

@@ -10,6 +10,8 @@ from streamcit.messages import Code, Message, Text, message, notice
 # A flag is a column of yes and no. These are the usual ways to spell its two values.
 _FLAG_PAIRS = ("true/false", "t/f", "1/0", "yes/no", "y/n", "on/off")
 FLAG_SPELLINGS = {spelling: pair for pair in _FLAG_PAIRS for spelling in pair.split("/")}
+# In `kinds`, this joins a column's name to that of the derived column whose expression reads it.
+IN_EXPRESSION = " in the expression of "
 
 
 @dataclass
@@ -33,6 +35,7 @@ class Notes:
     def saw_kind(self, column: str, kind: str, origin: str) -> None:
         """Record a column's kind of value, and raise if another file had a conflicting kind."""
         kinds = self.kinds.setdefault(column, {})
+        name = column.partition(IN_EXPRESSION)[0]
         for other, other_origin in kinds.items():
             if UNTYPED not in (kind, other) and kind != other:
                 found = "integers or other numbers" if NUMBER in (kind, other) else NUMBER
@@ -40,12 +43,12 @@ class Notes:
                 advice: Text = message(
                     "If they are the same labels, read it as {text} with {--as-text:{column!r}}.",
                     text=TEXT,
-                    column=column,
+                    column=name,
                 )
                 if {kind, other} == {BOOLEAN, NUMBER}:
                     advice = "true and 1 are different labels, so store it as one type in both."
                 raise DataError(
-                    f"Column {column!r} holds {first} in {other_origin} but {second} in {origin}. "
+                    f"Column {name!r} holds {first} in {other_origin} but {second} in {origin}. "
                     + advice
                 )
         kinds.setdefault(kind, origin)
@@ -94,9 +97,9 @@ class Notes:
             self._keep(topic, sentence)
         self.unfinished |= other.unfinished
 
-    def messages(self, columns: tuple[str, ...] = ()) -> list[Message]:
-        """Return the warnings, followed by how the nulls of these columns were spelled."""
-        found = [self.warnings[topic] for topic in sorted(self.warnings)]
+    def messages(self, columns: tuple[str, ...] = (), but: str = "") -> list[Message]:
+        """The warnings, but for one topic, and then how these columns' nulls were spelled."""
+        found = [self.warnings[topic] for topic in sorted(self.warnings) if topic != but]
         for column in columns:
             spellings = [
                 f"{repr(spelling) if spelling else 'an empty field'} ({rows:,} times)"

@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from streamcit.sources.batch import Batch, Chunk
+from streamcit.sources.columns.derived.expression import FILENAME, Derived
 from streamcit.sources.columns.filters import Filter
 from streamcit.sources.columns.names import folded
 from streamcit.sources.fs.storage import Storage
@@ -67,6 +68,7 @@ class Reading:
     # The columns of each question. One question may not name the same stored column twice.
     questions: tuple[tuple[str, ...], ...]
     filters: tuple[Filter, ...] = ()
+    derived: tuple[Derived, ...] = ()  # Each may use those before it, and replace a stored column.
     transformed: frozenset[str] = frozenset()  # the columns that transforms read
     as_text: frozenset[str] = frozenset()  # the columns whose values are compared as text
     text: TextFormat = field(default_factory=TextFormat)
@@ -88,9 +90,31 @@ class Reading:
 
     @functools.cached_property
     def columns(self) -> list[str]:
-        """The names to read, as the user spelled them. An empty list means every column."""
+        """The stored columns to read, as the user spelled them. An empty list means all."""
+        return self._needs[0]
+
+    @property
+    def derivations(self) -> list[tuple[Derived, list[str]]]:
+        """The derived columns that are needed, in order, each with the spellings of its name."""
+        return self._needs[1]
+
+    @functools.cached_property
+    def stored_filters(self) -> tuple[Filter, ...]:
+        """The filters on stored columns. Only these can rule out files and row groups."""
+        derived = {folded(each.name) for each in self.derived}
+        return tuple(each for each in self.filters if folded(each.column) not in derived)
+
+    @functools.cached_property
+    def _needs(self) -> tuple[list[str], list[tuple[Derived, list[str]]]]:
         names = [name for question in self.questions for name in question]
-        return list(dict.fromkeys([*names, *(each.column for each in self.filters)]))
+        names += [each.column for each in self.filters]
+        derivations = []
+        for each in reversed(self.derived):
+            if spellings := [name for name in names if folded(name) == folded(each.name)]:
+                derivations.append((each, spellings))
+                names = [name for name in names if name not in spellings]
+                names += [name for name in each.columns if folded(name) != FILENAME]
+        return list(dict.fromkeys(names)), derivations[::-1]
 
     @property
     def batch_bytes(self) -> int:

@@ -32,7 +32,7 @@ def is_costly_to_sample(piece: Piece) -> bool:
 
 
 def first_rows(
-    pieces: Sequence[Piece], reading: Reading, wants: Callable[[str], bool], rows: int
+    pieces: Sequence[Piece], reading: Reading, wants: Callable[[str], bool] | None, rows: int
 ) -> Sample | None:
     """Read up to `rows` rows of one piece, with the unused columns that `wants` accepts.
 
@@ -42,19 +42,25 @@ def first_rows(
     used = {folded(each) for name in reading.columns for each in reading.spellings(name)}
     # Without filters no row group is skipped, so both readings give the same rows.
     own = replace(
-        reading, questions=tuple((c,) for c in reading.columns), filters=(), batch_rows=rows
+        reading,
+        questions=tuple((c,) for c in reading.columns),
+        filters=(),
+        derived=(),
+        batch_rows=rows,
     )
     others = replace(
         own,
         questions=(),
         header_hints=tuple(reading.columns),
-        selects=lambda name: folded(name) not in used and wants(name),
+        selects=lambda name: wants is not None and folded(name) not in used and wants(name),
     )
     for piece in pieces[:_MOST_TRIES]:
         head = piece.head(rows) if isinstance(piece, FramePiece) else piece
         if not isinstance(head, FilePiece | FramePiece):
             continue
         with suppress(StreamcitError, OSError, pa.ArrowException, failing_to="sample the columns"):
+            if wants is None:
+                return Sample(only, []) if (only := _joined(head, own, rows)) else None
             if (more := _joined(head, others, rows)) is None:
                 continue
             if not more.columns or (batch := _joined(head, own, more.size)) is None:

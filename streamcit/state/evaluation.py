@@ -90,7 +90,8 @@ class Evaluation:
         """Under --direction, store the baseline and the outcome that the first rows imply."""
         if self.settings.comparison.direction is None or not draft.rows:
             return self, draft
-        fixed = fixed_defaults(self.settings.comparison, draft.levels)
+        x, y = (self.plan.variables[name] for name in (draft.question.x, draft.question.y))
+        fixed = fixed_defaults(self.settings.comparison, draft.levels, x.is_numeric, y.is_numeric)
         settings = self.settings.with_comparison(**fixed)
         return replace(self, settings=settings), replace(draft, options=draft.options | fixed)
 

@@ -8,9 +8,14 @@ from streamcit.common.checks import listed
 from streamcit.config.options import FormatKeywords, ResourceKeywords
 from streamcit.config.question import Question, question
 from streamcit.config.settings import Settings
-from streamcit.errors import StateError
+from streamcit.counts.encoding.levels import EncodedValues
+from streamcit.counts.encoding.rounding import needed_shift
+from streamcit.errors import StateError, UsageError
 from streamcit.execution.plan import ScanPlan
+from streamcit.sources.columns.derived.expression import FILENAME
 from streamcit.sources.columns.names import folded
+from streamcit.sources.columns.transforms.base import Transform
+from streamcit.sources.columns.transforms.numbers import Measurement
 from streamcit.sources.columns.transforms.registry import parse_bin
 from streamcit.state.storage.manifest import Manifest
 
@@ -93,8 +98,15 @@ def plan_of(manifest: Manifest, settings: Settings) -> ScanPlan:
     reading = replace(
         plan.reading, questions=questions, skips_unfinished=True, rescans_headers=rescans
     )
-    edges = {name: parse_bin(spec) for name, spec in manifest.edges.items()}
-    return replace(plan, reading=reading).with_transforms(edges)
+    if any(folded(c) == FILENAME for each, _ in reading.derivations for c in each.columns):
+        raise UsageError(
+            f"A state cannot use {FILENAME!r}, since files are renamed and compacted. Put the "
+            "value in the rows, or in folders named KEY=VALUE."
+        )
+    fixed: dict[str, Transform] = {name: parse_bin(spec) for name, spec in manifest.edges.items()}
+    if plan.variables[y := manifest.question.y].is_numeric:
+        fixed[y] = Measurement(needed_shift(EncodedValues.of(manifest.levels[1].values).integers()))
+    return replace(plan, reading=reading).with_transforms(fixed)
 
 
 def _comparable(option: str, value: Any) -> Any:

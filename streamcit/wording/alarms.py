@@ -1,6 +1,6 @@
 """A raised alarm in plain words, from the record of the rows that raised it."""
 
-from streamcit.wording import tables
+from streamcit.wording import rates, tables
 from streamcit.wording.phrases import Facts, counted, given, label, pvalue_text
 from streamcit.wording.sentences import sentences
 from streamcit.wording.tables import TextTable
@@ -33,7 +33,7 @@ def opening(r: Facts) -> list[str]:
 
 def span_tables(r: Facts) -> list[TextTable]:
     span = of_the_span(r)
-    shown = [tables.rates_table(span, _BRIEF)] if len(span["rates"] or ()) > 1 else []
+    shown = [tables.rates_table(span, _BRIEF)] if len(rates.comparisons(span)) > 1 else []
     shown.append(tables.strata_table(span)._replace(title="Strata that added most to the alarm"))
     return [table for table in shown if table.rows]
 
@@ -41,7 +41,9 @@ def span_tables(r: Facts) -> list[TextTable]:
 def of_the_span(r: Facts) -> Facts:
     """The result, with the rates and strata of the rows that raised the alarm."""
     record = r["alarm_record"]
-    own = {"rates": record["rates"], "top_strata": record["top_strata"], "verdict": "dependent"}
+    own = {name: record[name] for name in ("rates", "means", "top_strata")} | {
+        "verdict": "dependent"
+    }
     return {**r, **own, "rows": record["rows"], "rates_omitted": 0, "segments": None, "trend": None}
 
 

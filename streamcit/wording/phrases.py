@@ -45,6 +45,18 @@ def percent(share: float | None, precision: float | None = None, sign: str = "")
     return f"{round(100 * share, decimals) + 0.0:{sign},.{decimals}f}%"
 
 
+def amount(number: float | None, precision: float | None = None, sign: str = "") -> str:
+    """A number with three digits, or enough to show a change of `precision`."""
+    if number is None:
+        return "none"
+    step = min(abs(number) / 100 or 1, precision or math.inf)
+    decimals = max(-math.floor(math.log10(step) + 1e-9), 0)
+    if decimals > 9 or abs(number) >= 1e15:
+        digits = math.ceil(math.log10(max(abs(number) / step, 1))) + 1
+        return f"{number:{sign}.{min(digits, 15)}g}"
+    return f"{round(number, decimals) + 0.0:{sign},.{decimals}f}"
+
+
 def values_text(values: Facts) -> str:
     """The name of a stratum or a segment, from its value in each column."""
     return ", ".join(f"{label(k)}={label(v)}" for k, v in values.items()) or "all rows"

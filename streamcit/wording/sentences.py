@@ -23,14 +23,19 @@ _MOST_NAMED = 3  # segments or strata
 
 def sentences(r: Facts) -> list[str]:
     """The rates that lead a result, where the dependence lies, and what a reader should know."""
-    listed, lines = r["rates"] or [], []
+    listed, lines = rates.comparisons(r), []
     is_few = len(listed) <= _SPELLED_OUT
     leading = listed if is_few else rates.clearest(listed, 1)
     per_row = "" if r["unit"] is None else " per row"
     for rate in leading:
         among = "" if is_few else f", in the clearest of {len(listed):,} comparisons"
-        outcome = f"{label(r['y'])}={label(rate['y'])}"
-        lines.append(f"Rate of {outcome}{per_row}{among}. {_comparison(r, rate)}")
+        opening = f"{rates.noun(rate).capitalize()} of {outcome_name(r, rate)}{per_row}{among}."
+        lines.append(f"{opening} {_comparison(r, rate)}")
+        if "mean" in rate:
+            names = "Median", "90th percentile", "99th percentile"
+            pairs = zip(names, rates.quantiles_text(rate), strict=True)
+            raw = " These ignore Z." if r["z"] else ""
+            lines.append("; ".join(map(" ".join, pairs)) + f".{raw}")
     return [
         *lines,
         *_arm_rows(r, leading),
@@ -42,18 +47,24 @@ def sentences(r: Facts) -> list[str]:
     ]
 
 
+def outcome_name(r: Facts, rate: Facts) -> str:
+    return label(r["y"]) + (f"={label(rate['y'])}" if "y" in rate else "")
+
+
 def _against(r: Facts, rate: Facts, kind: str = "") -> str:
     (own, base), name = rates.both_rates(rate, kind), rates.arm_names(r, rate)[1]
-    is_name = isinstance(rate["baseline"], str)
+    is_name = rates.is_name(rate["baseline"])
     return f"{own} against {name}'s {base}" if is_name else f"{own} against {base} for {name}"
 
 
 def _comparison(r: Facts, rate: Facts) -> str:
     name = rates.arm_names(r, rate)[0]
-    if rate["rate"] is None:
+    if rate["difference"] is None:
         raw = _against(r, rate, "raw_")
         return f"{name}: {raw}, raw. No stratum holds both, so these cannot be adjusted."
     lift = f", a lift of {rates.lift_text(rate)}" if rate["ratio_interval"] else ""
+    if "mean" in rate:
+        lift = f", a difference of {rates.difference_text(rate)}" + lift.replace(",", " and", 1)
     return f"{name}: {_against(r, rate)}{lift}{',' if r['z'] else ''}{given(r['z'])}."
 
 
@@ -69,7 +80,8 @@ def _arm_rows(r: Facts, leading: list[Facts]) -> Iterator[str]:
     )
     caution = ""
     if r["unit"] is not None:
-        caution = f" A rate per row also moves with the number of rows per {label(r['unit'])}."
+        kind, unit = rates.noun(leading[0]), label(r["unit"])
+        caution = f" A {kind} per row also moves with the number of rows per {unit}."
     yield f"Rows: {', '.join(parts)}.{caution}"
 
 
@@ -130,13 +142,13 @@ def _cautions(r: Facts, rate: Facts, needs_name: bool) -> Iterator[str]:
         )
     if 0 < (share := rates.compared_share(rate)) < rates.FEW_COMPARED:
         yield (
-            f"{which}Few rows lie in strata that hold both levels: the adjusted rates speak for "
-            f"only {percent(share, share / 10)} of their rows."
+            f"{which}Few rows lie in strata that hold both levels: the adjusted "
+            f"{rates.noun(rate)}s speak for only {percent(share, share / 10)} of their rows."
         )
 
 
 def _about_others(r: Facts, leading: list[Facts]) -> Iterator[str]:
-    others = [rate for rate in r["rates"] or () if rate not in leading]
+    others = [rate for rate in rates.comparisons(r) if rate not in leading]
     for holds, opening in (
         (rates.is_reversed, "Adjusting reverses the raw direction"),
         (rates.signs_vary, "The signs vary between strata, so that the average hides the effect,"),
@@ -147,13 +159,15 @@ def _about_others(r: Facts, leading: list[Facts]) -> Iterator[str]:
 
 def _about_verdict(r: Facts) -> Iterator[str]:
     """Say why, where the verdict and the intervals seem to disagree."""
-    listed = [rate for rate in r["rates"] or () if rate["rate"] is not None]
+    listed = [rate for rate in rates.comparisons(r) if rate["difference"] is not None]
     any_clear = any(supports_verdict(r, rate) for rate in listed)
     is_explained = any_clear or r["trend"] or any(rates.signs_vary(r, rate) for rate in listed)
     if listed and r["verdict"] == "dependent" and not is_explained:
         segments = r["segments"] or ()
         has_segment = len(segments) > 1 and any(s["verdict"] == "dependent" for s in segments)
-        if has_segment or _found_strata(r):
+        if r["means"]:
+            yield "No mean clearly differs. The ranks, the spread, the tail or some strata may."
+        elif has_segment or _found_strata(r):
             yield "The average hides the dependence, which shows in only a part of the rows."
         else:
             yield "The test finds dependence, although no single interval shows it."

@@ -28,10 +28,10 @@ class TextTable(NamedTuple):
 
 def brief_tables(r: Facts) -> list[TextTable]:
     """What the terminal and the notebook show after the figures."""
-    tables = [rates_table(r, _BRIEF)] if len(r["rates"] or ()) > 1 or r["rates_omitted"] else []
+    tables = [rates_table(r, _BRIEF)] if len(rates.comparisons(r)) > 1 or r["rates_omitted"] else []
     tables.append(segments_table(r, _BRIEF))
     is_shown_above = r["alarm_record"] and r["alarm_record"]["top_strata"] == r["top_strata"]
-    is_one_comparison = r["strata"] == 1 and r["x_levels"] == r["y_levels"] == 2
+    is_one_comparison = r["strata"] == 1 and (r["means"] or r["x_levels"] == r["y_levels"] == 2)
     if r["verdict"] == "dependent" and not is_shown_above and not is_one_comparison:
         tables.append(strata_table(r))
     return [table for table in (*tables, periods_table(r, _BRIEF)) if table.rows]
@@ -46,26 +46,31 @@ def _part(shown: int, total: int, which: str) -> str:
 
 
 def rates_table(r: Facts, most: int | None = None) -> TextTable:
-    listed = r["rates"] or []
+    listed, kind = rates.comparisons(r), "Mean" if r["means"] else "Rate"
     rows = [
         (
             label(rate["x"]),
-            label(rate["y"]),
+            label(rate["y"]) if "y" in rate else "",
             f"{rate['rows']:,}",
             *rates.both_rates(rate),
             rates.lift_text(rate),
             rates.difference_text(rate),
             " and ".join(rates.both_rates(rate, "raw_")),
+            *(rates.quantiles_text(rate) if "mean" in rate else ("",) * 3),
             rates.remarks(r, rate),
         )
         for rate in (rates.clearest(listed, most) if most else listed)
     ]
     against = f" against {label(r['x'])}={label(listed[0]['baseline'])}" if listed else ""
     which = "the clearest" if len(rows) < len(listed) else "the rarer levels are left out"
-    title = f"Rates{against}{given(r['z'])}, with {confidence(r)} intervals"
-    header = (label(r["x"]), label(r["y"]), "Rows", "Rate", "Baseline", "Lift", "Difference")
+    title = f"{kind}s{against}{given(r['z'])}, with {confidence(r)} intervals"
+    header = (label(r["x"]), label(r["y"]), "Rows", kind, "Baseline", "Lift", "Difference")
     part = _part(len(rows), len(listed) + r["rates_omitted"], which)
-    return _without_empty_columns(TextTable(title + part, (*header, "Raw rates", "Note"), rows))
+    return _without_empty_columns(
+        TextTable(
+            title + part, (*header, f"Raw {kind.lower()}s", "Median", "90th", "99th", "Note"), rows
+        )
+    )
 
 
 def strongest_segments(r: Facts, most: int | None) -> list[Facts]:
@@ -81,21 +86,32 @@ def segments_table(r: Facts, most: int | None = None) -> TextTable:
             segment["verdict"].replace("_", " "),
             chance_text(segment["adjusted_pvalue"]),
         )
-        compared = [
+        compared: list[tuple[str, ...]] = [
             (
-                rates.comparison_name(r, rate) if len(r["rates"]) > 1 else "",
+                rates.comparison_name(r, rate) if len(rates.comparisons(r)) > 1 else "",
                 *rates.both_rates(rate),
                 rates.lift_text(rate),
+                rates.difference_text(rate) if "mean" in rate else "",
                 rates.remarks(r, rate),
             )
-            for rate in rates.clearest(segment["rates"], _MOST_IN_A_SEGMENT)
+            for rate in rates.clearest(rates.comparisons(segment), _MOST_IN_A_SEGMENT)
         ]
-        if (more := len(segment["rates"]) - len(compared)) > 0:
-            compared.append((f"and {more:,} less clear", "", "", "", ""))
-        for k, line in enumerate(compared or [("",) * 5]):
+        if (more := len(rates.comparisons(segment)) - len(compared)) > 0:
+            compared.append((f"and {more:,} less clear", *[""] * 5))
+        for k, line in enumerate(compared or [("",) * 6]):
             rows.append((*(("",) * len(own) if k else own), *line))
     total = len(r["segments"] or ()) + r["segments_omitted"]
-    header = ("Segment", "Rows", "Verdict", "Adjusted p", "Level", "Rate", "Baseline", "Lift")
+    header = (
+        "Segment",
+        "Rows",
+        "Verdict",
+        "Adjusted p",
+        "Level",
+        "Mean" if r["means"] else "Rate",
+        "Baseline",
+        "Lift",
+        "Difference",
+    )
     title = "Segments" + _part(len(strongest_segments(r, most)), total, "those with most evidence")
     return _without_empty_columns(TextTable(title, (*header, "Note"), rows))
 
@@ -168,9 +184,9 @@ def _effect_text(r: Facts) -> str:
 
 def _clearest_lift(r: Facts) -> str:
     return "".join(
-        f"{label(rate['x'])} against {label(rate['baseline'])}, for {label(rate['y'])}: "
-        + rates.lift_text(rate)
-        for rate in rates.clearest(r["rates"] or (), 1)
+        f"{label(rate['x'])} against {label(rate['baseline'])}, for "
+        + f"{label(rate['y']) if 'y' in rate else 'the mean'}: {rates.lift_text(rate)}"
+        for rate in rates.clearest(rates.comparisons(r), 1)
     )
 
 

@@ -12,8 +12,8 @@ from streamcit.wording.phrases import (
     label,
     pvalue_text,
 )
-from streamcit.wording.rates import arm_names
-from streamcit.wording.sentences import supports_verdict
+from streamcit.wording.rates import arm_names, comparisons
+from streamcit.wording.sentences import outcome_name, supports_verdict
 
 _LEFT_OUT = {
     "duplicate": "in duplicates",
@@ -38,14 +38,14 @@ def headline(r: Facts) -> str:
 
 def directed_claim(r: Facts, verb: str) -> str:
     """What a test with --direction looks for, as in "B has a higher rate of y=1 than A"."""
-    listed, level, base = r["rates"] or [], f"some level of {label(r['x'])}", "the baseline"
-    outcome = label(r["y"])
+    listed, level, base = comparisons(r), f"some level of {label(r['x'])}", "the baseline"
+    outcome, kind = label(r["y"]), "rate" if r["means"] is None else "mean"
     if listed:
         only, base = arm_names(r, listed[0])
         level = only if all(each["x"] == listed[0]["x"] for each in listed) else level
-        if all(each["y"] == listed[0]["y"] for each in listed):
-            outcome += f"={label(listed[0]['y'])}"
-    claim = f"{level} {verb} a {r['direction']} rate of {outcome} than {base}{given(r['z'])}"
+        if all(each.get("y") == listed[0].get("y") for each in listed):
+            outcome = outcome_name(r, listed[0])
+    claim = f"{level} {verb} a {r['direction']} {kind} of {outcome} than {base}{given(r['z'])}"
     is_local = r["strata_used"] > 1 and not any(supports_verdict(r, each) for each in listed)
     return claim + (", at least in some strata" if is_local and r["verdict"] == "dependent" else "")
 
@@ -84,7 +84,7 @@ def figures(r: Facts) -> list[tuple[str, str]]:
     lines = [("p-value", f"{pvalue_text(r['log10_pvalue'])} ({', '.join(notes)})")]
     if (r["statistic"] > r["threshold"]) != (r["pvalue"] <= r["alpha"]):  # only under --zeta
         lines.append(_statistic(r))
-    if r["verdict"] != "inconclusive":
+    if r["verdict"] != "inconclusive" and (r["means"] is None or r["min_effect"] is not None):
         lines.append(("Effect size", _effect_size(r)))
     rows = f"{r['rows']:,} counted, {r['rows_used']:,} of them used"
     dropped = f"; {r['rows_dropped']:,} dropped for nulls" if r["rows_dropped"] else ""

@@ -19,6 +19,9 @@ class Columns(NamedTuple):
     """Stands in for a question."""
 
     columns: tuple[str, ...]
+    x: str = ""
+    y: str = ""
+    z: tuple[str, ...] = ()
 
 
 class Read(NamedTuple):

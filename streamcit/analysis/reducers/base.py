@@ -14,7 +14,7 @@ from typing import ClassVar, Generic, Self, TypeVar
 from streamcit.analysis.context import Context
 from streamcit.counts.merge.counts import Counts
 from streamcit.execution.engine import Engine, Shards
-from streamcit.messages import Text
+from streamcit.messages import Message, Text
 from streamcit.result import Result
 from streamcit.stats.independence.decision import Decision
 from streamcit.stats.independence.evidence import Evidence
@@ -33,12 +33,14 @@ class Draft:
     context: Context
     engine: Engine
     shards: Shards  # for a reducer that must go over the counts again
+    counted_shards: Shards  # the same, but with a numeric Y's keys in place of its bins
     unit_bits: int
     result: Result = field(init=False)
     summary: Summary = field(init=False)
     decision: Decision = field(init=False)  # without the segments, on which no alarm may depend
     best_segment: Evidence | None = None
     why_inconclusive: Text | None = None  # if the test knows better than advice.py
+    doubt: Message | None = None  # If given, a test that rejects without a finding is inconclusive.
     # Under --unit, the test's two-sided log p-value, if X and Y have two levels each.
     comparison_log_pvalue: float | None = None
     has_effect: bool = True  # whether --min-effect holds

@@ -11,19 +11,17 @@ import numpy as np
 from streamcit.analysis.context import Context
 from streamcit.analysis.leaders import Leaders, leaders_of
 from streamcit.analysis.reducers.base import Draft, Reducer
-from streamcit.analysis.top_strata import described, top_strata
+from streamcit.analysis.top_strata import StratumTest, described, top_strata
 from streamcit.analysis.verdict import without_verdict
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
 from streamcit.execution.engine import Engine, Item, Output, Reduction, Shards, map_on
-from streamcit.result import Stratum
 from streamcit.stats.effect.size import Effect, effect
 from streamcit.stats.independence.decision import Decision, decide
 from streamcit.stats.independence.design import Design
 from streamcit.stats.independence.evidence import normal_score
 from streamcit.stats.independence.methods import BEST_STRATUM, RISING
 from streamcit.stats.independence.summary import Summary, summarise
-from streamcit.stats.multiple_testing import bonferroni
 from streamcit.stats.rates.best_stratum import CANDIDATES, surprises, with_best_stratum
 from streamcit.stats.rates.direction import Direction
 from streamcit.stats.rates.single import stratum_pvalue
@@ -144,8 +142,8 @@ class RowTest(Reducer[RowScores]):
         elif ranking not in total.leaders:  # The pooled part is not a sum of the strata's terms.
             ranking = method.statistics[-1].name
         size_at = partial(effect, summary.effect, summary.tallies.rows, design.l1, design.l2)
-        strata = top_strata(total.leaders[ranking].first(self.top), pvalue_of, draft)
-        self.report(summary, decision, size_at, strata, draft)
+        leading = total.leaders[ranking].first(self.top), pvalue_of
+        self.report(summary, decision, size_at, leading, draft)
         if method.is_two_sided and decision.can_reach(design.alpha):
             draft.result = replace(draft.result, trend=trend_of(ranking == RISING.name))
 
@@ -154,16 +152,16 @@ class RowTest(Reducer[RowScores]):
         summary: Summary,
         decision: Decision,
         size_at: Callable[[float], Effect],
-        strata: list[Stratum],
+        leading: tuple[Leaders, StratumTest | None],
         draft: Draft,
     ) -> None:
-        """Create the draft's Result. `size_at(alpha)` gives the effect size with its interval."""
+        """Create the draft's Result.
+
+        `size_at(alpha)` gives the effect size with its interval. `leading` is for `top_strata`.
+        """
         context, draft.summary, draft.decision = draft.context, summary, decision
         result = without_verdict(context, summary, decision, size_at(context.alpha))
-        for stratum in strata:  # Any stratum that was used could have come first.
-            searched = max(result.strata_used, len(strata))
-            stratum["adjusted_pvalue"] = bonferroni(stratum["pvalue"], searched)
-        draft.result = replace(result, top_strata=strata)
+        draft.result = replace(result, top_strata=top_strata(*leading, draft))
         if (min_effect := context.settings.method.min_effect) is not None:
             draft.has_effect = bool(result.effect_interval[0] > min_effect)
             lowest = size_at(context.alarm_level or context.alpha).interval[0]

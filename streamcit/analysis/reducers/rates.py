@@ -1,16 +1,16 @@
 """The rates of the outcome at each level of X, and whether they meet --min-lift."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
-from streamcit.analysis.comparisons import baseline_warning, unknown_levels
+from streamcit.analysis.comparisons import unknown_levels
 from streamcit.analysis.context import Context
 from streamcit.analysis.rate_results import (
     MOST_RATES,
+    about_choices,
     commonest_pairs,
     lift_alpha,
     listed_rates,
@@ -21,9 +21,10 @@ from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Shard
 from streamcit.errors import UsageError
 from streamcit.execution.engine import Reduction
-from streamcit.messages import Message, message, notice, option
+from streamcit.messages import notice
 from streamcit.result import warned
 from streamcit.stats.rates.clustering import Clustering, InfluenceSums, contrasts
+from streamcit.stats.rates.estimates import Comparisons
 from streamcit.stats.rates.layout import Layout
 from streamcit.stats.rates.sums import RateSums
 
@@ -44,6 +45,8 @@ class Rates(Reducer[RateSums]):
         if not context.is_lenient:
             for problem in unknown_levels(asked, context.question, context.levels).values():
                 raise UsageError(problem)
+        if context.measure:
+            return None
         listed = every.limited(MOST_RATES)
         needs_more = asked.min_lift is not None and listed.pairs < every.pairs
         return cls(context.judged_comparisons if needs_more else listed)
@@ -68,7 +71,7 @@ class Rates(Reducer[RateSums]):
         absences = (
             notice("no_rates_yet", "There are no rates yet. " + m) for m in unknown.values()
         )
-        result = warned(draft.result, [*absences, *_about_choices(context)])
+        result = warned(draft.result, [*absences, *about_choices(context)])
         if context.plan.unit is not None and result.rows:
             # A unit's influence depends on the estimates, so this takes another pass.
             score = partial(_influences, self.layout, contrasts(total))
@@ -94,27 +97,14 @@ class Rates(Reducer[RateSums]):
     ) -> np.ndarray:
         """Tell the draft, and return the pairs of levels to list: first those beyond the bar."""
         context = draft.context
-        sure_at = partial(sure_lifts, total, clustering, context.settings.comparison)
+        sure_at = partial(
+            sure_lifts, Comparisons(total.rates, clustering), context.settings.comparison
+        )
         draft.exceeds_minimums &= bool(sure_at(context.alarm_level or context.alpha).any())
         is_sure = sure_at(lift_alpha(context))[0]
         draft.has_lift = bool(is_sure.any())
         order = commonest_pairs(context, self.layout)
         return np.sort(order[np.argsort(~is_sure[order], kind="stable")[:MOST_RATES]])
-
-
-def _about_choices(context: Context) -> Iterator[Message]:
-    """Warn of a doubtful baseline, and of comparisons that the verdict leaves out."""
-    asked = context.settings.comparison
-    yield from baseline_warning(asked, context.question.x, context.levels[0])
-    compared, possible = context.judged_comparisons.pairs, context.comparisons.pairs
-    if compared < possible and (asked.direction or asked.min_lift is not None):
-        limited = option("direction" if asked.direction else "min_lift") + message(
-            " compared the rates of the commonest levels only: {compared:,} of {possible:,}. "
-            "Narrow them with {--outcome} or {--where}.",
-            compared=compared,
-            possible=possible,
-        )
-        yield notice("lift_levels_limited", limited)
 
 
 def added_influences(

@@ -7,6 +7,8 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 
 from streamcit.analysis.context import Context
+from streamcit.analysis.numbers.listing import listed_means
+from streamcit.analysis.numbers.passes import ordered_findings, with_ordered_parts
 from streamcit.analysis.rate_results import (
     MOST_RATES,
     commonest_pairs,
@@ -16,13 +18,16 @@ from streamcit.analysis.rate_results import (
 )
 from streamcit.analysis.reducers.base import Draft, Reducer
 from streamcit.analysis.segment_tests import SegmentTests, segment_tests
-from streamcit.analysis.segmenting import Segmenter, SegmentSums
+from streamcit.analysis.segmenting import Grouping, Segmenter, SegmentSums
 from streamcit.counts.merge.counts import Counts
 from streamcit.messages import Message, message, notice, option
 from streamcit.result import Segment, Stratum, warned
-from streamcit.stats.independence.evidence import Evidence
+from streamcit.stats.independence.decision import Decision
+from streamcit.stats.independence.evidence import Evidence, normal_score
 from streamcit.stats.multiple_testing import adjusted, bonferroni, log_bonferroni
-from streamcit.stats.rates.equal_ratios import equal_ratios_pvalue
+from streamcit.stats.numbers.means import MeanComparisons
+from streamcit.stats.rates.equal_ratios import equal_mean_ratios_pvalue, equal_ratios_pvalue
+from streamcit.stats.rates.estimates import Comparisons
 from streamcit.stats.rates.layout import Layout
 
 _MOST_SEGMENTS = 1_000
@@ -81,6 +86,12 @@ class Segments(Reducer[SegmentScores]):
         else:
             sums, count = total.sums, len(total.sums.names)
         tests = segment_tests(self.segmenter, sums, draft)
+        compared: Comparisons | MeanComparisons = Comparisons(sums.rates.rates, tests.clustering)
+        ordered = None
+        if count and (context.measure or context.tests_order):
+            ordered = ordered_findings(draft, Grouping(self.segmenter, sums.names))
+        if ordered and context.tests_order:
+            tests = _with_ordered_parts(tests, ordered.parts, context.alpha)
         if count == 1:  # The same rows must get the same answer.
             whole = np.exp([[draft.decision.log_pvalue], [draft.decision.log_least_pvalue]])
             tests = tests._replace(pvalues=whole[0], least_pvalues=whole[1])
@@ -91,16 +102,27 @@ class Segments(Reducer[SegmentScores]):
         most_pairs = _MOST_RATES_LISTED // max(len(sums.names), 1)
         pairs = np.sort(commonest_pairs(context, self.segmenter.rates)[:most_pairs])
         segments = self._listed(context, sums, pairs, tests)
+        differ = equal_ratios_pvalue(sums.rates.rates, tests.clustering)
+        omitted = context.comparisons.pairs - len(pairs)
+        if ordered and ordered.means:
+            compared, listed = (
+                ordered.means.compared,
+                listed_means(context, ordered.means, most_pairs),
+            )
+            differ = equal_mean_ratios_pvalue(compared, context.alpha)
+            omitted = len(context.comparisons.levels) - min(context.mean_layout.pairs, most_pairs)
+            for segment, means in zip(segments, listed, strict=True):
+                segment["means"] = means
         strata = result.top_strata if count == 1 else self._share_alpha(segments, result.top_strata)
-        _judge(segments, sums, tests, draft)
+        _judge(segments, compared, draft)
         segments.sort(key=lambda segment: -segment["rows"])
         rows_omitted = result.rows - sum(segment["rows"] for segment in segments)
         draft.result = replace(
             warned(result, self._warnings(context, tests, count, rows_omitted)),
             segments=segments,
-            segments_differ_pvalue=equal_ratios_pvalue(sums.rates.rates, tests.clustering),
+            segments_differ_pvalue=differ,
             segments_omitted=count - len(segments),
-            segment_rates_omitted=context.comparisons.pairs - len(pairs),
+            segment_rates_omitted=omitted,
             top_strata=strata,
         )
 
@@ -172,12 +194,27 @@ def _all_cells(context: Context) -> Layout:
     return Layout.of_cells(context.levels[0].rows, context.levels[1].rows)
 
 
-def _judge(segments: list[Segment], sums: SegmentSums, tests: SegmentTests, draft: Draft) -> None:
+def _with_ordered_parts(
+    tests: SegmentTests, parts: list[dict[str, Evidence]], alpha: float
+) -> SegmentTests:
+    found = []
+    logs = np.log(np.maximum([tests.pvalues, tests.least_pvalues], 1e-300)).T.tolist()
+    for of_labels, own in zip(logs, parts, strict=True):
+        alone = Decision.of(
+            {"labels": normal_score(Evidence(*of_labels), "moments")}, {"labels": 1}
+        )
+        both = with_ordered_parts(alone, own, alpha)
+        found.append((both.log_pvalue, both.log_least_pvalue))
+    pvalues, least_pvalues = np.exp(found).T
+    return tests._replace(pvalues=pvalues, least_pvalues=least_pvalues)
+
+
+def _judge(segments: list[Segment], compared: Comparisons | MeanComparisons, draft: Draft) -> None:
     """Mark the segments that are findings. One that meets --min-lift meets it for the whole."""
     context, asked = draft.context, draft.context.settings.comparison
     is_found = np.array([each["adjusted_pvalue"] <= context.alpha for each in segments], np.bool_)
     if asked.min_lift is not None:
-        is_found &= sure_lifts(sums.rates, tests.clustering, asked, lift_alpha(context)).any(axis=1)
+        is_found &= sure_lifts(compared, asked, lift_alpha(context)).any(axis=1)
         draft.has_lift |= bool(is_found.any())
     for k in np.flatnonzero(is_found):
         segments[k]["verdict"] = "dependent"

@@ -10,7 +10,6 @@ import numpy as np
 from streamcit.analysis.context import Context
 from streamcit.analysis.reducers.base import Draft, Reducer
 from streamcit.analysis.reducers.independence import BY_SURPRISE, RowScores, RowTest, trend_of
-from streamcit.analysis.top_strata import top_strata
 from streamcit.analysis.unit_methods import design_by_level, unit_method
 from streamcit.counts.merge.counts import Counts
 from streamcit.messages import Message, message, notice
@@ -110,8 +109,8 @@ class UnitTest(Reducer[UnitScores]):
             strata_used=round(sums.tallies[names.STRATA_USED]),
         )
         summary = replace(total.rows.summary, tallies=counted)
-        strata = top_strata(leaders.first(self.rows.top), None, draft)
-        self.rows.report(summary, decision, partial(self._effect, total, pooled), strata, draft)
+        leading = leaders.first(self.rows.top), None
+        self.rows.report(summary, decision, partial(self._effect, total, pooled), leading, draft)
         units, design_effect = distinct_count(total.smallest_hashes, KEPT_HASHES), None
         if design.record.is_two_sided and tested[0].cells:
             trend = trend_of(tested[0].contrast.excess[0] > 0)

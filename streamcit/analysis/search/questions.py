@@ -48,10 +48,12 @@ class Questions:
         has_order = has_order or locations(self._source) is not None
         options, comparison = self._settings.method, self._settings.comparison
         resources, method = self._settings.resources, METHODS[options.method]
+        counting = self._settings.counting
         needs_values = method.needs_order or method.sets_rows_aside
         # With these, the verdict rests on more than the p-value, or the user chose where to run.
         special = (
-            *(self._settings.counting.units or None, comparison.by or None, comparison.min_lift),
+            *(counting.units or None, comparison.by or None, comparison.min_lift),
+            *(counting.numeric or None, counting.has_trials or None),
             *(comparison.direction, options.zeta, options.min_effect),
             *(resources.client, resources.scheduler, resources.memory_limit),
         )

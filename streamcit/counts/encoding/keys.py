@@ -112,6 +112,14 @@ class Keys:
     def take(self, chosen: np.ndarray) -> "Keys":
         return Keys(self.hashes[chosen], self.texts.take(chosen))
 
+    def hashes_of(self, is_chosen: np.ndarray) -> np.ndarray:
+        """A hash of only some columns of each key. `is_chosen` has a flag for every column."""
+        if is_chosen.all():
+            return self.hashes
+        hashes = np.empty(len(self), np.uint64)
+        _hash_columns(*self.texts.arrays, is_chosen, hashes)
+        return hashes
+
     def distinct(self) -> tuple["Keys", np.ndarray]:
         """Return the distinct keys, and each key's index among them.
 
@@ -381,3 +389,28 @@ def _are_equal_texts(starts: np.ndarray, data: np.ndarray, first: int, second: i
     for k in range(0, size, 8):
         differ |= word_at(data, a + k, a + size) ^ word_at(data, b + k, b + size)
     return not differ
+
+
+@kernel
+def _hash_columns(
+    starts: np.ndarray, data: np.ndarray, is_chosen: np.ndarray, out: np.ndarray
+) -> None:
+    """Hash the chosen columns of each key."""
+    for k in range(len(out)):
+        at, hashed = starts[k], np.uint64(0)
+        for column in range(len(is_chosen)):
+            first, tag = at, np.int64(data[at])
+            at += 1
+            size, shift, has_more = 8 * (tag & 1), 0, tag == 2
+            while has_more:
+                byte = np.int64(data[at])
+                size, shift, has_more, at = (
+                    size | (byte & 127) << shift,
+                    shift + 7,
+                    byte > 127,
+                    at + 1,
+                )
+            at += size
+            if is_chosen[column]:
+                hashed = mix(hashed ^ hash_bytes(data, first, at))
+        out[k] = hashed

@@ -22,6 +22,7 @@ from streamcit.counts.encoding.keys import (
     decoded,
     encoded,
 )
+from streamcit.counts.encoding.rounding import Rounder
 from streamcit.errors import DataError
 from streamcit.messages import message
 
@@ -75,13 +76,17 @@ class EncodedValues(Sequence[Value]):
         codes = np.flatnonzero(as_flags(pc.is_in(_binary(self.texts), sought)))
         return [code for code in codes.tolist() if self[code] == value]
 
+    def integers(self) -> np.ndarray:
+        """The values, which must all be integers."""
+        data = self.texts.data[self.texts.starts[0] : self.texts.starts[-1]]
+        return data.reshape(-1, INTEGER_BYTES)[:, 1:].copy().view(np.int64).ravel()
+
     def order(self) -> np.ndarray:
         """The indices that sort the values: null, then integers, then texts in byte order."""
         starts, data = self.texts.starts, self.texts.data
         tags = data[starts[:-1]]
         nulls, integers, texts = (np.flatnonzero(tags == tag) for tag in (NULL, INTEGER, TEXT))
-        tagged = self.texts.take(integers).data.reshape(-1, INTEGER_BYTES)
-        numbers = tagged[:, 1:].copy().view(np.int64)
+        numbers = EncodedValues(self.texts.take(integers)).integers()
         # A text's own bytes follow its tag and its length, which takes one byte or more.
         bodies = starts[texts] + 2
         while (has_more := data[bodies - 1] > 127).any():
@@ -89,7 +94,7 @@ class EncodedValues(Sequence[Value]):
         ends = np.stack([bodies, starts[texts + 1]], axis=1).ravel()
         spellings = Texts(ends, data).take(np.arange(0, len(ends), 2))
         by_text = as_numbers(pc.sort_indices(_binary(spellings))) if len(texts) else texts
-        return np.concatenate([nulls, integers[numbers.ravel().argsort()], texts[by_text]])
+        return np.concatenate([nulls, integers[numbers.argsort()], texts[by_text]])
 
 
 @dataclass(frozen=True)
@@ -120,8 +125,11 @@ class Levels:
 class LevelRegister:
     """Assigns codes to a column's levels as they arrive, and counts their rows. Thread-safe."""
 
-    def __init__(self, column: str, most_bytes: int | None = None) -> None:
-        self._column, self._most_bytes = column, most_bytes
+    def __init__(
+        self, column: str, most_bytes: int | None = None, rounder: Rounder | None = None
+    ) -> None:
+        """A `rounder` is for a numeric Y. It bounds the levels, so no limit applies."""
+        self._column, self._most_bytes, self.rounder = column, most_bytes, rounder
         self._dictionary = Dictionary()
         self._rows = np.zeros(0, np.int64)
         self._lock = threading.Lock()
@@ -146,11 +154,17 @@ class LevelRegister:
             self._rows[codes] += rows
 
     def _check_limits(self, labels: Texts) -> None:
+        if self.rounder is not None:
+            return
         if len(labels) > MOST_LEVELS:
             raise DataError(
                 f"Column {self._column!r} has more than {MOST_LEVELS:,} distinct values, the "
                 "limit for X and Y. "
-                + message("Group them with {--bin}, or use it in Z, which has no limit.")
+                + message(
+                    "If they are measurements, give {--numeric:{column!r}}. Or group them with "
+                    "{--bin}, or use the column in Z, which has no limit.",
+                    column=self._column,
+                )
             )
         if self._most_bytes is not None and len(labels.data) > self._most_bytes:
             raise DataError(

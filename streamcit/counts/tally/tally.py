@@ -41,7 +41,7 @@ class Tally:
     def __init__(
         self, registers: Sequence[LevelRegister], run_rows: int, emit: Callable[[Run], None]
     ) -> None:
-        self._run_rows = run_rows
+        self._run_rows, self._rounder = run_rows, registers[1].rounder
         self._writer = RunWriter(registers, _RUN_BYTES_PER_ROW * run_rows, emit)
         # The dicts here are keyed by a column's index. For each Z column with few labels, these two
         # record which labels have occurred in a counted row.
@@ -65,6 +65,8 @@ class Tally:
 
         `weights` and the unit hashes in `units` have an entry for each kept row only.
         """
+        if self._rounder:
+            columns = [*columns[:-1], self._rounder(columns[-1], kept)]
         integers = self._as_integers(columns, kept)
         done, size = 0, len(integers[0].values if kept is None else kept)
         while done < size:

@@ -27,6 +27,10 @@ class LocalShards:
     _cache: dict[tuple[Shard, int], Callable[[], Counts]] = field(default_factory=dict)
 
     def reduce(self, reduction: Reduction[Output]) -> Output:
+        if reduction.y_codes is not None:  # The cache holds other levels.
+            recoding = self.recoding[0], reduction.y_codes[self.recoding[1]]
+            recoded = replace(self, recoding=recoding, _cache={})
+            return recoded.reduce(replace(reduction, y_codes=None))
         unit_bits = reduction.unit_bits
         size = max(CACHED_CELLS, _CELLS_PER_SLICE * len(self.run_store.runs))
         shards = list(self._split(Shard(), min(size, self.budget.shard_cells // 2)))

@@ -11,6 +11,8 @@ from streamcit.counts.encoding import values
 from streamcit.errors import DataError
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns import spelling
+from streamcit.sources.columns.filters import Filter
+from streamcit.sources.columns.names import folded
 from streamcit.sources.columns.times import naming_column
 from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece, Reading, batches_of
@@ -29,12 +31,32 @@ def filtered_batches(pieces: Iterable[Piece], reading: Reading, notes: Notes) ->
 
 
 def filtered(batch: Batch, reading: Reading, notes: Notes) -> Batch:
-    """Convert a batch, and keep the rows that pass the filters.
+    """Convert a batch, add its derived columns, and keep the rows that pass the filters.
 
     The filters apply in order, so an earlier one can remove values that a later one cannot parse.
+    Those on stored columns come before any expression.
     """
-    batch = converted(batch, reading)
-    for condition in reading.filters:
+    if batch.is_derived:  # It has been through here.
+        return batch
+    batch = _passing(converted(batch, reading), reading.stored_filters, notes)
+    if not reading.derivations or not batch.size:
+        return batch
+    from streamcit.sources.columns.derived.evaluation import evaluated
+
+    as_text = set(map(folded, reading.as_text))
+    for derived, spellings in reading.derivations:
+        array = evaluated(derived, batch, as_text, notes)
+        batch = replace(
+            batch,
+            columns=batch.columns | dict.fromkeys(spellings, array),
+            untyped=batch.untyped - set(spellings),
+            is_derived=True,
+        )
+    return _passing(batch, [f for f in reading.filters if f not in reading.stored_filters], notes)
+
+
+def _passing(batch: Batch, filters: Iterable[Filter], notes: Notes) -> Batch:
+    for condition in filters:
         passing = condition.passes(batch, notes)
         if not passing.all():
             batch = taken(batch, np.flatnonzero(passing))

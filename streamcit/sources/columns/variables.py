@@ -28,6 +28,7 @@ class Variable:
     transform: Transform | None = None
     as_text: bool = False
     is_id: bool = False  # An id has many values by design, so it never "looks continuous".
+    is_numeric: bool = False  # whether --numeric names it
 
     def labels(self, batch: Batch, notes: Notes) -> Column:
         """Return each row's canonical value, and record any warnings in `notes`."""
@@ -55,7 +56,7 @@ class Variable:
             "continuous_column",
             message(
                 "Column {name!r} looks continuous, and each distinct value counts as a label of "
-                "its own. Group it with {--bin:{name}=10}, or {--bin:{name}=1h} for a time.",
+                "its own. Give {--numeric:{name!r}}, or {--bin:{name}=1h} for a time.",
                 name=self.name,
             ),
             subject=self.name,

@@ -27,7 +27,7 @@ _DEEPEST_PARTITION = 8
 def pruned(files: Mapping[str, FilePiece], reading: Reading, notes: Notes) -> dict[str, FilePiece]:
     """Return the files that may hold rows that pass the filters."""
     kept = dict(files)
-    for condition in reading.filters:
+    for condition in reading.stored_filters:
         folders = {
             tuple(piece.partition.values.items()): piece.partition for piece in kept.values()
         }
@@ -112,7 +112,9 @@ class PruningLister:
         Only one path down is followed, since all partitions of a data set have the same keys.
         """
         reading, above = self.reading, Partition.of_path(folder + "/")
-        left = [f.column for f in reading.filters if above.key_for(f.column, reading) is None]
+        left = [
+            f.column for f in reading.stored_filters if above.key_for(f.column, reading) is None
+        ]
         for _ in range(_DEEPEST_PARTITION if left else 0):
             below = children(folder)[1]
             visible = (each for each in below if not has_hidden_part(each[len(folder) :]))
@@ -128,7 +130,7 @@ class PruningLister:
 
     def _is_ruled_out(self, folder: str) -> bool:
         partition = Partition.of_path(folder + "/")
-        return any(self._fails(partition, condition) for condition in self.reading.filters)
+        return any(self._fails(partition, condition) for condition in self.reading.stored_filters)
 
     def _fails(self, partition: Partition, condition: Filter) -> bool:
         value = partition.values.get(partition.key_for(condition.column, self.reading) or "")

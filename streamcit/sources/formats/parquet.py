@@ -232,7 +232,7 @@ def _prunable_filters(
 ) -> Iterator[tuple[Filter, pa.DataType, int]]:
     """Yield each filter that row group statistics can decide, with its column's type and leaf."""
     reading = chosen.selection.reading
-    for condition in reading.filters:
+    for condition in reading.stored_filters:
         position = chosen.selection.plain(condition.column)
         if position is None or reading.time_format(condition.column):
             continue

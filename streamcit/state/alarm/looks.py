@@ -165,7 +165,8 @@ class History:
     def with_record(self, tested: Result, commit: int) -> "History":
         """Store the result of the rows that have just raised the alarm."""
         record = _record_of(self.looks[-1])
-        record.update({"rows": tested.rows, "rates": tested.rates, "top_strata": tested.top_strata})
+        record.update({"rows": tested.rows, "top_strata": tested.top_strata})
+        record.update({"rates": tested.rates, "means": tested.means})
         return replace(self, record=record, raised_in=commit)
 
     def with_blindness(self, reason: Text | None) -> "History":

@@ -57,7 +57,8 @@ class FingerprintHook:
         if self.periods:
             if NO_TIME in by_period:
                 self._check_nulls(self.periods.column, batch, report)
-            x = _tagged(columns[question.x], rows.starts, rows.groups, self.plan.nulls == "level")
+            is_level = self.plan.nulls == "level" and not self.plan.variables[question.x].is_numeric
+            x = _tagged(columns[question.x], rows.starts, rows.groups, is_level)
             if rows.has_time is not None and self.plan.nulls != "level":
                 x = replace(x, valid=rows.has_time if x.valid is None else x.valid & rows.has_time)
             columns = {**columns, question.x: x}

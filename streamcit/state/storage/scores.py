@@ -27,7 +27,12 @@ def rescored(
     before: Scores | None, old: Stored, new: Stored, analysis: Analysis, engine: Engine
 ) -> Scores:
     """Score the old and new counts together. `before` has the old counts' scores, if known."""
-    if before is not None and new.load <= _TOUCHED_SHARE * old.load:
+    # The ranks and bins of a numeric Y change with every row, so all strata are scored again.
+    if (
+        before is not None
+        and not analysis.context.measure
+        and new.load <= _TOUCHED_SHARE * old.load
+    ):
         scorer, size = (
             analysis.scorer.for_update(before),
             min(_CELLS_SEARCHED_BY_A_TASK, engine.shard_cells),

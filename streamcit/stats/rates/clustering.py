@@ -74,6 +74,13 @@ def contrasts(sums: RateSums) -> np.ndarray:
     return estimates
 
 
+def contrasts_of_means(means: np.ndarray, base_means: np.ndarray) -> np.ndarray:
+    estimates = np.zeros((*means.shape, _ESTIMATES))
+    estimates[..., _RATE], estimates[..., _BASE_RATE] = means, base_means
+    estimates[..., _RATE_DIFFERENCE] = means - base_means
+    return np.nan_to_num(estimates)
+
+
 @dataclass(frozen=True)
 class InfluenceSums:
     """The units' influences on each comparison, in a form that adds over shards."""
@@ -83,14 +90,27 @@ class InfluenceSums:
 
     @staticmethod
     def of(
-        strata: Strata, units: UnitCells, layout: Layout, groups: np.ndarray, estimates: np.ndarray
+        strata: Strata,
+        units: UnitCells,
+        layout: Layout,
+        groups: np.ndarray,
+        estimates: np.ndarray,
+        values: np.ndarray | None = None,
     ) -> "InfluenceSums":
-        """Add up one shard's units. `estimates` must be the `contrasts` of all shards together."""
+        """Add up one shard's units. `estimates` must be the `contrasts` of all shards together.
+
+        With `values` for the levels of Y, the one outcome is their sum, so its rate is their mean.
+        """
         shape = estimates.shape[:2]
         affordable = max(_BUCKETS_IN_ALL // max(shape[0] * shape[1], 1), _FEWEST_BUCKETS)
         count = min(1 << affordable.bit_length() - 1, _MOST_BUCKETS)
         sums = InfluenceSums(np.zeros((*shape, count, _BUCKET_FIELDS)), np.zeros((*shape, _TOTALS)))
         row_of, column_of = layout.places()
+        if values is None:
+            values = np.ones(layout.y_count)
+        else:
+            column_of = np.zeros(len(values), np.int64)
+        (table, rows_seen), (_, unit_rows) = table_scratch(layout), table_scratch(layout)
         _add_units(
             units.starts,
             units.cell,
@@ -98,11 +118,14 @@ class InfluenceSums:
             mixed_hashes(units.unit),
             row_of[strata.x],
             column_of[strata.y],
+            values[strata.y],
             groups,
             layout.baseline is None,
             estimates,
-            *table_scratch(layout),
-            *table_scratch(layout),
+            np.zeros(table.shape),
+            rows_seen,
+            np.zeros(table.shape),
+            unit_rows,
             sums.buckets,
             sums.totals,
         )
@@ -175,7 +198,7 @@ class Clustering:
     # of this very comparison.
     tested_score: np.ndarray
 
-    def at(self, chosen: np.ndarray | tuple[slice, np.ndarray | int]) -> "Clustering":
+    def at(self, chosen: np.ndarray | tuple[np.ndarray | slice, np.ndarray | int]) -> "Clustering":
         return Clustering(*(array[chosen] for array in vars(self).values()))
 
     def with_tests(self, log_pvalues: Sequence[float]) -> "Clustering":
@@ -276,6 +299,7 @@ def _add_units(
     hashes: np.ndarray,
     row_of: np.ndarray,
     column_of: np.ndarray,
+    value_of: np.ndarray,
     groups: np.ndarray,
     against_rest: bool,
     estimates: np.ndarray,
@@ -288,7 +312,7 @@ def _add_units(
 ) -> None:
     """Add every unit of every stratum. The first three arrays are those of UnitCells.
 
-    `hashes` has each entry's mixed unit hash. `row_of` and `column_of` are indexed by cell.
+    `hashes` has each entry's mixed unit hash. The three arrays after it are indexed by cell.
     """
     levels, outcomes = len(table) - 2, table.shape[1] - 2
     for stratum in range(len(groups)):
@@ -298,13 +322,17 @@ def _add_units(
         units = 0
         for e in range(starts[stratum], end):
             units += e + 1 == end or hashes[e + 1] != hashes[e]
-            if row_of[cell[e]] >= 0:
-                seen = add_cell(table, rows_seen, seen, row_of[cell[e]], column_of[cell[e]], n[e])
+            row = row_of[cell[e]]
+            if row >= 0:
+                column, value = column_of[cell[e]], value_of[cell[e]]
+                seen = add_cell(table, rows_seen, seen, row, column, n[e], value)
         set_reference(table, rows_seen, seen, against_rest)
         for e in range(starts[stratum], end if seen > 1 else 0):
             own_row, own_column = row_of[cell[e]], column_of[cell[e]]
             if own_row >= 0:
-                unit_seen = add_cell(unit_table, unit_rows, unit_seen, own_row, own_column, n[e])
+                unit_seen = add_cell(
+                    unit_table, unit_rows, unit_seen, own_row, own_column, n[e], value_of[cell[e]]
+                )
             if e + 1 < end and hashes[e + 1] == hashes[e]:
                 continue
             set_reference(unit_table, unit_rows, unit_seen, against_rest)

@@ -56,7 +56,7 @@ def _surprises(
         for cell in range(strata.starts[t], strata.starts[t + 1]):
             row, column = row_of[strata.x[cell]], column_of[strata.y[cell]]
             if row >= 0:
-                seen = add_cell(table, rows_seen, seen, row, column, strata.n[cell])
+                seen = add_cell(table, rows_seen, seen, row, column, strata.n[cell], 1)
         set_reference(table, rows_seen, seen, False)
         for k in range(seen):
             for column in range(outcomes if rows_seen[k] < levels else 0):

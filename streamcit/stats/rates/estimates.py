@@ -37,6 +37,10 @@ class Comparisons:
     def __getitem__(self, field: int) -> np.ndarray:
         return self.sums[..., field]
 
+    @property
+    def count(self) -> int:
+        return int(np.count_nonzero(self[fields.WEIGHT] > 0)) if self.sums.size else 0
+
     @np.errstate(all="ignore")
     def rates(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the adjusted rates of the level and of the baseline."""

@@ -160,13 +160,13 @@ def table_scratch(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 @subroutine
 def add_cell(
-    table: np.ndarray, rows_seen: np.ndarray, seen: int, row: int, column: int, n: int
+    table: np.ndarray, rows_seen: np.ndarray, seen: int, row: int, column: int, n: int, value: float
 ) -> int:
-    """Add n to a cell and to its row's total. Return the new number of rows in `rows_seen`."""
+    """Add n·value to a cell, and n to its row's total. Return the new number of `rows_seen`."""
     total = table.shape[1] - 1
     rows_seen[seen] = row
     seen += table[row, total] == 0
-    table[row, column] += n
+    table[row, column] += n * value
     table[row, total] += n
     return seen
 
@@ -233,7 +233,7 @@ def _list_tables(
             row, column = row_of[x[cell]], column_of[y[cell]]
             if row >= 0:
                 counts[group, row, column] += times * n[cell]
-                seen = add_cell(table, rows_seen, seen, row, column, n[cell])
+                seen = add_cell(table, rows_seen, seen, row, column, n[cell], 1)
         if seen > 1 and (against_rest or table[levels, outcomes + 1]):
             set_reference(table, rows_seen, seen, against_rest)
             for k in range(seen):

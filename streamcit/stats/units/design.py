@@ -105,10 +105,9 @@ class UnitDesign:
         """The design with other features, for a method that needs no replicates."""
         return replace(self, x=x, y=y, replicates=4)
 
-    def one_sided(self, level: int, baseline: int, outcomes: np.ndarray, side: int) -> "UnitDesign":
-        """The design that compares one level of X with the baseline, on each outcome."""
+    def one_sided(self, level: int, baseline: int, y: Coding, side: int) -> "UnitDesign":
+        """The design that compares one level of X with the baseline, on each feature of Y."""
         x = Coding.of_indicators(np.array([level]), len(self.x.feature))
-        y = Coding.of_indicators(outcomes, len(self.y.feature))
         return replace(self.pooled_only(x, y), side=side, arms=(level, baseline))
 
     @property

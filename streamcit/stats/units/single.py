@@ -4,6 +4,7 @@ import numpy as np
 
 from streamcit.jit import subroutine
 from streamcit.stats.multiple_testing import log_bonferroni
+from streamcit.stats.tables.table import X, Y
 from streamcit.stats.units import pairs
 from streamcit.stats.units.contrast import Contrast
 from streamcit.stats.units.loading import StratumSize, UnitScratch
@@ -20,7 +21,7 @@ def describe_extreme_cell(
     stratum: StratumSize, side: int, scratch: UnitScratch, out: np.ndarray
 ) -> None:
     """Write the fields of the stratum's cell with the largest score, on the given side."""
-    total, rows, largest = scratch.total.cells, stratum.rows, _LEAST_SQUARED_SCORE
+    largest = _LEAST_SQUARED_SCORE
     out[_CELLS] = stratum.x_places * stratum.y_places
     for i in range(1, stratum.x_places + 1):
         for j in range(1, stratum.y_places + 1):
@@ -28,7 +29,7 @@ def describe_extreme_cell(
             excess, own = cell[pairs.B_TOTAL], cell[pairs.SCORE_SQUARES]
             if own <= 0 or excess * side < 0 or excess * excess <= largest * own:
                 continue
-            modelled = _modelled_variance(cell, total[i, ALL] / rows, total[ALL, j] / rows, rows)
+            modelled = _modelled_variance(cell, scratch.total, i, j)
             if excess * excess <= largest * modelled:
                 continue
             largest = excess * excess / max(own, modelled)
@@ -39,12 +40,15 @@ def describe_extreme_cell(
 
 
 @subroutine
-def _modelled_variance(cell: np.ndarray, x_share: float, y_share: float, rows: float) -> float:
-    """The variance of Σ B by Moulton's factor, as in working_model.py, for two indicators."""
-    x_variance, y_variance = x_share * (1 - x_share), y_share * (1 - y_share)
+def _modelled_variance(cell: np.ndarray, total: pairs.FeatureSums, i: int, j: int) -> float:
+    """The variance of Σ B by Moulton's factor, as in working_model.py."""
+    rows = total.cells[ALL, ALL]
+    x_mean, y_mean = total.cells[i, ALL] / rows, total.cells[ALL, j] / rows
+    x_variance = max(total.squares[X, i] / rows - x_mean**2, 0.0)
+    y_variance = max(total.squares[Y, j] / rows - y_mean**2, 0.0)
     size = cell[pairs.MM]
-    x_squares = cell[pairs.AA] - 2 * x_share * cell[pairs.AM] + x_share**2 * size
-    y_squares = cell[pairs.BB] - 2 * y_share * cell[pairs.BM] + y_share**2 * size
+    x_squares = cell[pairs.AA] - 2 * x_mean * cell[pairs.AM] + x_mean**2 * size
+    y_squares = cell[pairs.BB] - 2 * y_mean * cell[pairs.BM] + y_mean**2 * size
     x_more = x_squares / max(rows * x_variance, 1e-300) - 1
     y_more = y_squares / max(rows * y_variance, 1e-300) - 1
     more = min(x_more * y_more / max(size / rows - 1, 1e-9), max(abs(x_more), abs(y_more)))

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Self
 
@@ -14,11 +15,11 @@ from streamcit.counts.encoding import values
 from streamcit.errors import UsageError
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns import spelling
-from streamcit.sources.columns.transforms.base import Transform
+from streamcit.sources.columns.transforms.base import Binning
 
 
 @dataclass(frozen=True)
-class Edges(Transform):
+class Edges(Binning):
     """Bins that include their lower edge, with an unbounded bin at each end."""
 
     usage = "edges (0,15,60)"
@@ -40,10 +41,29 @@ class Edges(Transform):
 
     def apply(self, batch: Batch, columns: Sequence[str]) -> pa.Array:
         numbers, valid = measurements(columns[0], batch)
-        ends = ["-inf", *map(_spell, self.edges), "inf"]
-        labels = values.string_array(f"[{low}, {high})" for low, high in pairwise(ends))
         codes = values.as_arrow(np.searchsorted(self.edges, numbers, side="right"), valid)
-        return pa.DictionaryArray.from_arrays(codes, labels, safe=False)
+        return pa.DictionaryArray.from_arrays(codes, self._label_array, safe=False)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """A bin that can hold only one value is labelled with that value."""
+        return [
+            _spell(low) if math.nextafter(low, high) == high else f"[{_spell(low)}, {_spell(high)})"
+            for low, high in pairwise([-math.inf, *self.edges, math.inf])
+        ]
+
+    @cached_property
+    def _label_array(self) -> pa.Array:
+        return values.string_array(self.labels)
+
+    @cached_property
+    def _wider_bins(self) -> dict[bytes, int]:
+        """Neighbours are paired. A bin of one value leaves no confounding, so it is passed over."""
+        ranges = [label.encode() for label in self.labels if label.startswith("[")]
+        return {label: min(k // 2, len(ranges) // 2 - 1) for k, label in enumerate(ranges)}
+
+    def wider_bin(self, label: bytes) -> int | None:
+        return self._wider_bins.get(label)
 
 
 def measurements(column: str, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
@@ -52,11 +72,11 @@ def measurements(column: str, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     numbers = values.as_numbers(array)
     if array.type == pa.uint64():
         numbers = numbers.view(np.uint64)
-    elif numbers.dtype.itemsize < 8:
+    elif numbers.dtype.kind == "f" and numbers.dtype.itemsize < 8:
         # Widen through the shortest decimal, so that float32 0.1 equals the edge 0.1.
         distinct, codes = values.factorised(numbers.astype(np.float64))
         numbers = distinct.astype(numbers.dtype).astype(str).astype(np.float64)[codes]
-    numbers = numbers.astype(np.float64) + 0.0
+    numbers = numbers.astype(np.float64, copy=False) + 0.0
     valid = values.validity(array)
     return numbers, ~np.isnan(numbers) if valid is None else valid & ~np.isnan(numbers)
 

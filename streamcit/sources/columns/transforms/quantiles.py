@@ -1,5 +1,6 @@
 """Bins with about equal numbers of rows, and the sketch that finds their edges."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,21 +12,22 @@ import pyarrow as pa
 from streamcit.errors import UsageError
 from streamcit.messages import option
 from streamcit.sources.batch import Batch
-from streamcit.sources.columns.transforms.base import Transform
+from streamcit.sources.columns.transforms.base import Binning
 from streamcit.sources.columns.transforms.edges import Edges
 
 _MOST_BINS = 10_000
 _SKETCH_SIZE = 1 << 16
+_ROWS_IN_A_CELL = 10  # of the grid of Z's numeric columns
 
 
 @dataclass(frozen=True)
-class Quantiles(Transform):
+class Quantiles(Binning):
     """A request for `count` bins with about equal numbers of rows.
 
     A first pass over the data replaces it with `Edges`: see `execution/quantiles.py`.
     """
 
-    usage = "a number of quantiles (10)"
+    usage = "a number of quantiles (100)"
 
     count: int
 
@@ -45,6 +47,43 @@ class Quantiles(Transform):
 
     def apply(self, batch: Batch, columns: Sequence[str]) -> pa.Array:
         raise AssertionError("Quantiles must be replaced by their edges before a scan.")
+
+    def edges(self, sketch: "Sketch") -> Edges:
+        return sketch.edges(self.count)
+
+
+@dataclass(frozen=True)
+class NumericBins(Quantiles):
+    """The bins of --numeric: a few for X, and for Z as many as the rows allow, up to `count`."""
+
+    count: int = _MOST_BINS
+    z_columns: int = 0  # how many numeric columns Z has, if this is one of them
+
+    def edges(self, sketch: "Sketch") -> Edges:
+        count, rows = self.count, float(sketch.rows.sum())
+        if self.z_columns:
+            allowed = min(rows ** (2 / 3) / 4, (rows / _ROWS_IN_A_CELL) ** (1 / self.z_columns))
+            count = min(max(round(allowed), 2), count)
+        # A common value gets a bin of its own, as does every value if there are few.
+        is_alone = (sketch.rows >= max(rows / count, 2)) | (len(sketch.rows) <= count)
+        is_alone &= np.isfinite(sketch.least) & ((sketch.shift == 0) | (sketch.least == 0))
+        alone, others = sketch.least[is_alone], ~is_alone
+        edges = {*alone.tolist(), *np.nextafter(alone, np.inf).tolist()}
+        if others.any() or not edges:
+            share = sketch.rows[others].sum() / max(rows, 1) if self.z_columns else 1.0
+            rest = Sketch(sketch.least[others], sketch.rows[others], sketch.shift)
+            edges |= _shortened(rest.edges(max(round(share * count), 2)).edges)
+        return Edges(tuple(sorted(edge for edge in edges if math.isfinite(edge))))
+
+
+def _shortened(edges: Sequence[float]) -> set[float]:
+    """Round each edge by up to a twentieth of the bins beside it, so that labels are short."""
+    gaps = np.diff([-math.inf, *edges, math.inf])
+    widths = np.minimum(gaps[:-1], gaps[1:]).tolist()
+    return {
+        round(edge, 1 - math.floor(math.log10(width))) + 0.0 if width < math.inf else edge
+        for edge, width in zip(edges, widths, strict=True)
+    }
 
 
 @dataclass(frozen=True)

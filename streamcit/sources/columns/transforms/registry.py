@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamcit.errors import UsageError
-from streamcit.sources.columns.transforms.base import Transform
+from streamcit.sources.columns.transforms.base import Binning
 from streamcit.sources.columns.transforms.edges import Edges
 from streamcit.sources.columns.transforms.quantiles import Quantiles
 from streamcit.sources.columns.transforms.time_bins import TimeBins
 
-TRANSFORMS: tuple[type[Transform], ...] = (Quantiles, Edges, TimeBins)  # tried in this order
+TRANSFORMS: tuple[type[Binning], ...] = (Quantiles, Edges, TimeBins)  # tried in this order
 
 
-def parse_bin(spec: str | int | Sequence[float]) -> Transform:
+def parse_bin(spec: str | int | Sequence[float]) -> Binning:
     if isinstance(spec, list | tuple | np.ndarray):
         spec = ",".join(map(str, spec)) + ","
     text = str(spec).strip()

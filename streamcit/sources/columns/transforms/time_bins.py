@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import pyarrow as pa
 
 from streamcit.common.durations import DAY, WEEK, parse_duration, spelled
@@ -11,14 +12,14 @@ from streamcit.counts.encoding import values
 from streamcit.errors import UsageError
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns import spelling, times
-from streamcit.sources.columns.transforms.base import Transform
+from streamcit.sources.columns.transforms.base import Binning
 
 _LONGEST_SECONDS = 10**15
 _FIRST_MONDAY = 4 * DAY  # in seconds since 1970
 
 
 @dataclass(frozen=True)
-class TimeBins(Transform):
+class TimeBins(Binning):
     usage = "a span of time (15m, 1h, 1d, 1w)"
 
     seconds: int
@@ -45,3 +46,7 @@ class TimeBins(Transform):
         seconds = ticks * DAY if unit == "D" else ticks // times.EPOCH_UNITS[unit]
         starts = seconds - (seconds - self.origin) % self.seconds
         return values.as_arrow(starts, values.validity(instants)).view(pa.timestamp("s"))
+
+    def wider_bin(self, label: bytes) -> int | None:
+        start = np.datetime64(label.decode().removesuffix("Z"), "s").astype(np.int64)
+        return (int(start) - self.origin) // (2 * self.seconds)
