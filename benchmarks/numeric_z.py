@@ -78,9 +78,9 @@ def _logistic_pvalue(log: dict[str, np.ndarray]) -> float:
     return sm.Logit(log["y"], sm.add_constant(columns.astype(np.float64))).fit(disp=0).pvalues[1]
 
 
-def powers(source: Confounded, runs: int = 400) -> np.ndarray:
+def powers(source: Confounded, runs: int = 1_000) -> np.ndarray:
     rng = np.random.default_rng(0)
-    logs = (source(rng) for _ in range(runs if source.rows <= 10**4 else runs // 2))
+    logs = (source(rng) for _ in range(runs if source.rows <= 10**4 else runs // 3))
     found = [
         (source.test(each).verdict == "dependent", _logistic_pvalue(each) <= _ALPHA)
         for each in logs

@@ -161,7 +161,11 @@ def test_columns_that_look_continuous_or_like_ids_draw_a_warning():
     warnings = " ".join(ci_test(data, "x", "y", "z").warnings)
     assert all(
         text in warnings
-        for text in ("'y' looks like a measurement", "'y' looks like a row id", "Z looks like a row id")
+        for text in (
+            "'y' looks like a measurement",
+            "'y' looks like a row id",
+            "Z looks like a row id",
+        )
     )
     assert not ci_test(data, "x", "y", "z", bins={"y": 2, "z": 4}).warnings
 

@@ -20,9 +20,9 @@ from scipy import special
 
 from streamcit.stats.numbers import linear
 
-# A bias of up to this many standard errors is left in. If it is real, a test at 5% errs 7% of the
+# A bias of up to this many standard errors is left in. If it is real, a test at 5% errs 8% of the
 # time. For smooth links the estimate is three times too large, and subtracting it all costs power.
-_TOLERATED = 0.4
+_TOLERATED = 0.5
 _LARGEST_GROWTH = 1.95  # of r
 
 
@@ -46,14 +46,19 @@ class Slopes(NamedTuple):
         growth = np.fmin(np.fmax(growth, 1.0), _LARGEST_GROWTH)
         return growth / (2 - growth)
 
+    @property
+    def _bias(self) -> np.ndarray:
+        """Of the slope, by comparison and feature."""
+        narrow, wide = (s[..., linear.EXCESS] / s[..., linear.WEIGHT] for s in self[1:3])
+        return self._factor * (wide - narrow)
+
     @np.errstate(all="ignore")
     def signed_bias(self) -> tuple[float, float]:
         """The length of the vector of normal scores, and how much of that length is bias."""
-        narrow, wide = (s[..., linear.EXCESS] / s[..., linear.WEIGHT] for s in self[1:3])
         deviation = np.sqrt(self.whole[..., linear.PAIRED])
-        is_used = (deviation > 0) & np.isfinite(wide - narrow)
+        is_used = (deviation > 0) & np.isfinite(self._bias)
         scores = (self.whole[..., linear.EXCESS] / deviation)[is_used]
-        biases = (self._factor * (wide - narrow) * self.whole[..., linear.WEIGHT] / deviation)[is_used]
+        biases = (self._bias * self.whole[..., linear.WEIGHT] / deviation)[is_used]
         length = math.sqrt(scores @ scores)
         return length, max(float(biases @ scores) / length, 0.0) if length else 0.0
 
@@ -64,7 +69,9 @@ class Slopes(NamedTuple):
             s[..., linear.SQUARES].sum() / s[..., linear.SQUARES_WEIGHT].sum() for s in self[:3]
         )
         weights = self.narrow[..., linear.SQUARES_WEIGHT]
-        bias = (wide - narrow) * np.sum(self._factor * weights) / weights.sum()
+        # The difference of the squares is noisy, but the square of the signed bias is not.
+        biases = max(wide - narrow, 0.0) * self._factor + np.nan_to_num(self._bias) ** 2
+        bias = np.sum(biases * weights) / weights.sum()
         return float(bias / max(whole, bias)) if bias > 0 else 0.0
 
     def surviving(self, log_pvalue: float, is_signed: bool) -> float:

@@ -17,7 +17,8 @@ from streamcit.sources.columns.transforms.edges import Edges
 
 _MOST_BINS = 10_000
 _SKETCH_SIZE = 1 << 16
-_ROWS_IN_A_CELL = 10  # of the grid of Z's numeric columns
+_ROWS_IN_A_CELL = 7  # of the grid of Z's numeric columns
+_TAPER = 0.8  # In the tails, bins of equal rows would be wide, and leave most of the confounding.
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,8 @@ class NumericBins(Quantiles):
         if others.any() or not edges:
             share = sketch.rows[others].sum() / max(rows, 1) if self.z_columns else 1.0
             rest = Sketch(sketch.least[others], sketch.rows[others], sketch.shift)
-            edges |= _shortened(rest.edges(max(round(share * count), 2)).edges)
+            taper = _TAPER if self.z_columns else 0.0
+            edges |= _shortened(rest.edges(max(round(share * count), 2), taper).edges)
         return Edges(tuple(sorted(edge for edge in edges if math.isfinite(edge))))
 
 
@@ -116,12 +118,17 @@ class Sketch:
         rows = np.concatenate([self.rows, other.rows])
         return Sketch.of(least, rows, max(self.shift, other.shift))
 
-    def edges(self, count: int) -> Edges:
-        """Return the edges of up to `count` bins, each as near to its quantile as ties allow."""
+    def edges(self, count: int, taper: float = 0.0) -> Edges:
+        """Return the edges of up to `count` bins, each as near to its quantile as ties allow.
+
+        With a `taper`, the outermost bins have about that share fewer rows than the average.
+        """
         usable = np.isfinite(self.least[1:])
         below, cuts = np.cumsum(self.rows)[:-1][usable], self.least[1:][usable]
         if not len(cuts):
             return Edges(tuple(self.least[np.isfinite(self.least)].tolist()) or (0.0,))
-        targets = self.rows.sum() * np.arange(1, count) / count
+        even = np.arange(1, count)
+        tapered = count * (1 - np.cos(np.pi * even / count)) / 2
+        targets = self.rows.sum() * (even + taper * (tapered - even)) / count
         nearest = np.searchsorted((below[1:] + below[:-1]) / 2, targets)
         return Edges(tuple(np.unique(cuts[nearest]).tolist()))
