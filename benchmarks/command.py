@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 import streamcit
 from benchmarks.common import DATA, STREAMCIT, measure, print_table, seconds_of
+from benchmarks.peers import G_PEERS
 from benchmarks.speed import compare, peer_command, streamcit_command
 from benchmarks.workloads import Workload, labels, uniform
 from examples.local_s3 import BUCKET, local_s3
@@ -41,7 +42,7 @@ def _csv() -> list[Row]:
         with open(path, "ab") as file:
             options = pyarrow.csv.WriteOptions(include_header=not file.tell(), quoting_style="none")
             pyarrow.csv.write_csv(pa.table(columns), file, options)
-    peers = {peer: peer_command(peer, path, ("z",)) for peer in ("duckdb", "duckdb-margins")}
+    peers = {peer: peer_command(peer, path, ("z",)) for peer in G_PEERS["DuckDB"]}
     found = compare({"own": streamcit_command(path, ("z",), "--memory-limit", "1GB"), **peers}, 3)
     (own, peak), best = found["own"], min(found[peer][0] for peer in peers)
     return [

@@ -3,18 +3,20 @@
 import operator
 from collections import Counter
 from collections.abc import Iterator
-from types import SimpleNamespace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from dask.utils import key_split
 
+import streamcit
 from benchmarks.common import print_table
 from streamcit.config.question import question
 from streamcit.config.settings import Settings
 from streamcit.counts.encoding.levels import LevelRegister
 from streamcit.execution.budget import Budget
 from streamcit.execution.cluster.engine import ClusterEngine, _ScanSummary
+from streamcit.execution.cluster.shuffle import worker_budget
 from streamcit.execution.engine import Reduction
 from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport
@@ -30,6 +32,11 @@ _MOST_TASKS = 2_000_000
 _RUNS = (("dense", 1e12, 1.5e12), ("sparse", 1e11, 0.85e12), ("sparse", 1e12, 8.5e12))
 
 
+@dataclass
+class _Future:
+    key: str
+
+
 class _CountingClient:
     """It runs nothing."""
 
@@ -38,16 +45,14 @@ class _CountingClient:
 
     def submit(self, *_: Any, key: str, **__: Any) -> Any:
         self.tasks[key_split(key)] += 1
-        return SimpleNamespace(key=key)
+        return _Future(key)
 
     def nthreads(self) -> dict[int, int]:
         return dict.fromkeys(range(_WORKERS), 1)
 
-    def run(self, *_: Any, **__: Any) -> dict[int, Budget]:
-        return {0: Budget.of_worker(_WORKER_BYTES, 1)}
-
-    def register_plugin(self, _: Any) -> None:
-        pass
+    def run(self, function: Any, **_: Any) -> dict[int, Any]:
+        is_budget = function is worker_budget
+        return {0: Budget.of_worker(_WORKER_BYTES, 1) if is_budget else streamcit.__version__}
 
     def who_has(self, _: Any) -> dict[str, list[str]]:
         return {}
@@ -63,7 +68,8 @@ def _tasks(kind: str, rows: float, stored: float) -> Counter[str]:
 
         def _gathered(self, futures: list[Any]) -> Iterator[Any]:
             cells = _DENSE_CELLS if kind == "dense" else int(rows / len(futures))
-            return (_ScanSummary(ScanReport(), [(levels.levels,) * 2], [cells]) for _ in futures)
+            summary = _ScanSummary(ScanReport(), [(levels.levels,) * 2], [cells], [12 * cells])
+            return (summary for _ in futures)
 
     names = range(int(stored / _FILE_BYTES))
     files = [FilePiece(File(f"/{name}.parquet", _FILE_BYTES, ""), Partition()) for name in names]

@@ -4,27 +4,19 @@
 """
 
 import argparse
+import contextlib
 import statistics
+import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from benchmarks.common import DATA, STREAMCIT, measure, print_table
+from benchmarks.peers import G_PEERS, UNIT_PEERS
 from benchmarks.workloads import SPEED, Workload
 
-TARGETS = {
-    "dense": 0.8,
-    "sparse": 0.33,
-    "strings": 0.6,
-    "three-columns": 0.6,
-    "web": 0.9,
-    "ads": 0.7,
-    "uuid": 0.5,
-    "ids": 0.45,
-    "pages": 0.7,
-    "sensors": 0.7,
-} | {name: 1.0 for name, workload in SPEED.items() if workload.unit}
-_OTHER_RIVALS = ("duckdb", "polars")
+# The most time over the faster rival's. Elsewhere it is 1.
+TARGETS = {"dense": 1.15, "ads": 0.8, "strings": 0.6, "uuid": 0.6, "users-million": 1.2}
 _UNIT_LIMIT = 10**9
 _REPEATS = 3
 
@@ -39,7 +31,7 @@ def workload_command(workload: Workload, path: Path) -> list[str]:
     return streamcit_command(path, workload.z, *more)
 
 
-def peer_command(peer: str, path: Path, z: tuple[str, ...]) -> list[str]:
+def peer_command(peer: str, path: Path | str, z: tuple[str, ...]) -> list[str]:
     return [sys.executable, str(Path(__file__).with_name("peers.py")), peer, str(path), *z]
 
 
@@ -60,21 +52,31 @@ def compare(
     }
 
 
+def fastest(peers: Iterable[str], path: Path | str, z: tuple[str, ...]) -> str:
+    """Try each form of a query once. One that fails, as by running out of memory, is passed over."""
+    seconds = {}
+    for peer in peers:
+        with contextlib.suppress(subprocess.CalledProcessError):
+            seconds[peer] = measure(peer_command(peer, path, z)).seconds
+    return min(seconds, key=seconds.__getitem__)
+
+
 def _row(workload: Workload, given: argparse.Namespace) -> tuple[list[str], bool]:
     path = workload.shrunk(given.shrink).write(DATA)
     keys = tuple(f"{name}=1h" if name == workload.hourly else name for name in workload.z)
     keys += (workload.unit,) if workload.unit else ()
-    duckdb = "duckdb-cells" if workload.unit else "duckdb-margins"
-    others = _OTHER_RIVALS if given.every_rival and not workload.unit else ()
-    peers = {peer: peer_command(peer, path, keys) for peer in (duckdb, "floor", *others)}
+    measure(peer_command("floor", path, keys))  # Fills the page cache.
+    engines = UNIT_PEERS if workload.unit else G_PEERS
+    rivals = [fastest(forms, path, keys) for forms in engines.values()]
+    peers = {peer: peer_command(peer, path, keys) for peer in (*rivals, "floor")}
     found = compare({"streamcit": workload_command(workload, path), **peers}, given.rounds)
-    (seconds, peak), target = found["streamcit"], TARGETS[workload.name]
-    ratio = seconds / found[duckdb][0]
+    seconds, peak = found["streamcit"]
+    ratio = seconds / min(found[peer][0] for peer in rivals)
     times = [f"{seconds:.2f} s, {peak / 1e9:.2f} GB" for seconds, peak in found.values()]
-    ratios = [f"{ratio:.2f}", f"{target}", f"{seconds / found['floor'][0]:.1f}"]
-    row = [workload.name, *times[:3], *ratios, *times[3:]]
+    row = [workload.name, *times, f"{ratio:.2f}", ", ".join(rivals)]
     print(*row, sep=" | ", file=sys.stderr, flush=True)
-    return row, ratio <= target and (not workload.unit or peak <= _UNIT_LIMIT)
+    is_within_memory = not workload.unit or peak <= _UNIT_LIMIT
+    return row, ratio <= TARGETS.get(workload.name, 1) and is_within_memory
 
 
 def main(arguments: Sequence[str] = ()) -> bool:
@@ -82,7 +84,6 @@ def main(arguments: Sequence[str] = ()) -> bool:
     parser.add_argument("names", nargs="*", help=f"among {', '.join(SPEED)}; by default all")
     parser.add_argument("--rounds", type=int, default=_REPEATS, help="runs to take the median of")
     parser.add_argument("--shrink", type=int, default=1, help="divide the rows by this")
-    parser.add_argument("--every-rival", action="store_true", help="add a window query and Polars")
     parser.add_argument("--write-only", action="store_true", help=f"write the files to {DATA}")
     given = parser.parse_args(arguments)
     workloads = [SPEED[name] for name in given.names or SPEED]
@@ -91,8 +92,7 @@ def main(arguments: Sequence[str] = ()) -> bool:
             print(workload.shrunk(given.shrink).write(DATA), flush=True)
         return True
     rows, passed = zip(*(_row(workload, given) for workload in workloads), strict=True)
-    header = ["workload", "streamcit", "DuckDB", "floor", "ratio", "target", "to floor"]
-    print_table(header + (["DuckDB, windows", "Polars"] if given.every_rival else []), rows)
+    print_table(["workload", "streamcit", *G_PEERS, "decoding", "ratio", "fastest forms"], rows)
     return all(passed)
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from streamcit.result import Result
     from streamcit.simulation import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ClusterError",

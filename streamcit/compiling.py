@@ -60,8 +60,8 @@ def exercises(folder: Path, rows: int = 1_500) -> Iterator[Callable[[], Any]]:
     yield partial(ask, "variant", "clicked", ["at"], bins={"at": "1d"}, by="country")
     for unit in ("user", "session"):
         yield partial(ask, "variant", "clicked", ["country"], unit=unit)
-    for unit in (None, "user"):
-        yield partial(ask, "variant", "times", ["hour"], numeric=["times", "hour"], unit=unit)
+    for own in ({}, {"unit": "user"}):
+        yield partial(ask, "variant", "times", ["hour"], numeric=["times", "hour"], **own)
     for method in METHODS:
         yield partial(ask, "clicked", "rare", ["hour"], method=method)
     few = table.slice(0, 60)

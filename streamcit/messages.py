@@ -94,6 +94,7 @@ Code = Literal[
     "title_lines",
     "total_row",
     "twin_files",
+    "two_table_logs",
     "uncommitted_files",
     "unresolved_tail",
     "vanished_period",

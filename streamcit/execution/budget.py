@@ -76,6 +76,11 @@ class Budget:
         return min(self.per_thread // 400, 1 << 20)
 
     @property
+    def ahead_bytes(self) -> int:
+        """For remote files. Local threads share one queue of them, and a worker's each have one."""
+        return min((1 if self.is_on_cluster else self.threads) * self.per_thread // 4, 512 << 20)
+
+    @property
     def run_rows(self) -> int:
         return min(self.per_thread // _BYTES_PER_ROW, 1 << 25)
 

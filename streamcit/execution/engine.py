@@ -16,7 +16,6 @@ from streamcit.counts.merge.partition import Shard
 from streamcit.execution.budget import MergeLimits
 from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport
-from streamcit.sources.bundles import bundled
 from streamcit.sources.files import FilePiece, cost_of
 from streamcit.sources.reading import Piece
 
@@ -130,12 +129,12 @@ def grouped(
 
 
 def split_pieces(pieces: Sequence[Piece], largest: float) -> list[Piece]:
-    """Cut files larger than `largest` bytes into parts, and bundle small files."""
+    """Cut files larger than `largest` bytes into parts."""
     parts: list[Piece] = []
     for piece in pieces:
         count = math.ceil(piece.weight / largest)
         parts += _cut(piece, [k / count for k in range(1, count)])
-    return bundled(parts)
+    return parts
 
 
 def split_into_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
@@ -154,7 +153,7 @@ def split_into_tasks(pieces: Sequence[Piece], size: float) -> list[list[Piece]]:
         for part, (low, high) in zip(parts, pairwise(ends), strict=True):
             tasks[min(int(start + length * (low + high) / 2), count - 1)].append(part)
         start += length
-    return [bundled(task) for task in tasks if task] or [[]]
+    return [task for task in tasks if task] or [[]]
 
 
 def _cut(piece: Piece, places: Sequence[float]) -> Sequence[Piece]:

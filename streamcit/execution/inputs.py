@@ -19,7 +19,9 @@ from streamcit.sources.discovery.partitions import warn_of_cut_values
 from streamcit.sources.discovery.pruning import PruningLister, pruned
 from streamcit.sources.files import FilePiece
 from streamcit.sources.frames import FramePiece, LazyPiece, frame_pieces
+from streamcit.sources.fs.failures import denial_ignored
 from streamcit.sources.notes import Notes
+from streamcit.sources.read_ahead import with_first_range
 from streamcit.sources.reading import Piece, Reading
 from streamcit.sources.tables.registry import is_table_object
 
@@ -60,7 +62,11 @@ def opened(
         pipes: Sequence[Piece] = listing.pipes
         if is_read_twice:
             pipes = [stack.enter_context(pipe.saved(reading.scratch)) for pipe in listing.pipes]
-        yield [*(piece for piece in files.values() if piece.file.size), *pipes]
+        pieces = [*(piece for piece in files.values() if piece.file.size), *pipes]
+        with denial_ignored():  # On a cluster, only the workers need to be able to read.
+            # The first piece is also sampled, and both readings share this request.
+            pieces[:1] = [with_first_range(piece, reading) for piece in pieces[:1]]
+        yield pieces
 
 
 @timed(_log, "Listing")

@@ -108,7 +108,9 @@ class ScanPlan:
 
     def within(self, budget: Budget) -> "ScanPlan":
         """The plan with batch, run and level sizes that fit the memory budget."""
-        reading = replace(self.reading, batch_rows=budget.batch_rows)
+        reading = replace(
+            self.reading, batch_rows=budget.batch_rows, ahead_bytes=budget.ahead_bytes
+        )
         return replace(
             self, reading=reading, run_rows=budget.run_rows, level_bytes=budget.level_bytes
         )

@@ -14,6 +14,7 @@ from streamcit.sources.columns import rows
 from streamcit.sources.columns.transforms.edges import measurements
 from streamcit.sources.columns.transforms.quantiles import Sketch
 from streamcit.sources.notes import Notes
+from streamcit.sources.read_ahead import read_ahead
 from streamcit.sources.reading import Piece, Reading
 
 _log = logger(__name__)
@@ -40,7 +41,7 @@ def _sketch(
 ) -> dict[str, Sketch]:
     sketches = dict.fromkeys(columns, Sketch(np.empty(0), np.empty(0, np.int64)))
     # Warnings are dropped, since the scan will give them again.
-    for batch in rows.filtered_batches(pieces, reading, Notes()):
+    for batch in rows.filtered_batches(read_ahead(pieces, reading), reading, Notes()):
         for name, sketch in sketches.items():
             with rows.naming_errors(name, batch):
                 numbers, valid = measurements(columns[name], batch)

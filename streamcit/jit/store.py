@@ -61,6 +61,7 @@ def _write_atomically(path: Path, content: bytes) -> None:
     partial = path.with_name(f"{path.name}.{os.urandom(8).hex()}.tmp")
     try:
         partial.write_bytes(content)
+        partial.chmod(0o644)
         partial.replace(path)
     except OSError as error:
         failures.append(error)
@@ -81,9 +82,11 @@ def writable_folder() -> Path | None:
 def _first_writable() -> Path | None:
     for folder in _user_folders():
         with suppress(OSError, failing_to=f"keep the kernel cache in {folder}"):
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            for each in (*reversed(folder.parents), folder):
+                if not each.is_dir():  # With `parents`, the umask would decide their mode.
+                    each.mkdir(mode=0o700, exist_ok=True)
             if not _is_trusted(folder):
-                raise PermissionError("other users may write to the folder")
+                raise PermissionError("other users may write to the folder, or replace it")
             tempfile.TemporaryFile(dir=folder).close()
             return folder
     _log.info("No folder can keep the kernel cache, so later runs will start without one.")
@@ -107,15 +110,18 @@ def _readable_folders() -> list[Path]:
 
 
 def _user_folders() -> Iterator[Path]:
-    """The candidates for the user's own cache, in order of preference."""
+    """The candidates for the user's own cache, in order of preference.
+
+    They are absolute, since the background compile runs in another folder.
+    """
     for variable in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME"):
         if os.environ.get(variable):
-            yield Path(os.environ[variable], "streamcit")
+            yield Path(os.path.realpath(os.environ[variable]), "streamcit")
     home = os.path.expanduser("~")
     if os.path.isabs(home):
-        yield Path(home, ".cache", "streamcit")
+        yield Path(os.path.realpath(f"{home}/.cache"), "streamcit")
     with suppress(FileNotFoundError):
-        yield Path(tempfile.gettempdir(), f"streamcit-kernels-{_user_id()}")
+        yield Path(os.path.realpath(tempfile.gettempdir()), f"streamcit-kernels-{_user_id()}")
 
 
 def _user_id() -> int:
@@ -123,10 +129,16 @@ def _user_id() -> int:
 
 
 def _is_trusted(folder: Path) -> bool:
-    """Whether the folder belongs to the user or root, and is not world-writable.
+    """Whether only the user and root can change the folder's files, or put another in its place.
 
     Cached code is executed, so nobody else may be able to put files there.
     """
-    status = folder.lstat()
-    is_owned = status.st_uid in (0, _user_id())
-    return os.name == "nt" or (is_owned and not status.st_mode & stat.S_IWOTH)
+
+    def is_private(path: Path) -> bool:
+        status = path.lstat()
+        is_open = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        # In a parent with the sticky bit, such as /tmp, only its owner can rename an entry.
+        is_sticky = path != folder and status.st_mode & stat.S_ISVTX
+        return status.st_uid in (0, _user_id()) and bool(is_sticky or not is_open)
+
+    return os.name == "nt" or all(map(is_private, (folder, *folder.parents)))

@@ -2,6 +2,7 @@
 
 Start at `reading.py`, which explains how the input divides into pieces, chunks and batches.
 `files.py` makes pieces of files and pipes, and `frames.py` makes pieces of data in memory.
+`read_ahead.py` fetches remote files before their readers need them.
 
     fs/         file systems: local disk, S3, the web, archives and other fsspec stores
     discovery/  from paths and globs to a list of data files

@@ -1,6 +1,7 @@
 """The pieces that read a file or a pipe, in any format."""
 
 import contextlib
+import io
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -14,8 +15,10 @@ from streamcit.sources import formats
 from streamcit.sources.batch import Chunk
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.fs import urls
+from streamcit.sources.fs.base import FileSystem
 from streamcit.sources.fs.failures import local_errors
 from streamcit.sources.fs.file import File
+from streamcit.sources.fs.remote_file import SMALL_FILE, Range
 from streamcit.sources.reading import Piece, Reading, batches_of
 from streamcit.sources.streams.byte_stream import ByteStream
 from streamcit.sources.streams.compressions import compression_of
@@ -23,6 +26,7 @@ from streamcit.sources.streams.content import Content, LocalCopy, RowRange
 
 _OPENING_COST = 1 << 16  # Opening a file takes about as long as reading this many bytes.
 _TAIL_BYTES = 64 << 10
+_FIRST_BYTES = 32 << 10
 _PROBED_ROWS = 1 << 16
 _PROBED_BATCHES = 4
 
@@ -50,13 +54,40 @@ class FilePiece:
         return self._format_by_name() is not None
 
     def cut(self, places: Sequence[float]) -> list["FilePiece"]:
-        """Divide a whole file at `places`, which are increasing fractions of its rows.
+        """Divide the piece at `places`, which are increasing fractions of its rows.
 
         Only a format that is known by the file's name (Parquet) can be divided. Others stay whole.
         """
         if not places or self._format_by_name() is None:
             return [self]
-        return [replace(self, share=RowRange(*ends)) for ends in pairwise([0.0, *places, 1.0])]
+        start, end = self.share
+        borders = [start, *(start + place * (end - start) for place in places), end]
+        return [replace(self, share=RowRange(*ends)) for ends in pairwise(borders)]
+
+    def filesystem(self, reading: Reading) -> FileSystem:
+        return self.own_reading(reading).storage.of(self.file.url)
+
+    def own_reading(self, reading: Reading) -> Reading:
+        """The reading, with anything that this piece needs to reach its file."""
+        return reading
+
+    def first_range(self) -> Range:
+        """The bytes that tell which others are needed: a footer, or the start of other formats."""
+        size = self.file.size
+        if size <= SMALL_FILE:
+            return 0, size
+        return (size - _FIRST_BYTES, size) if self._format_by_name() else (0, _FIRST_BYTES)
+
+    def later_ranges(self, reading: Reading) -> list[Range]:
+        """The other bytes that `chunks` will read, if that is known from the first range."""
+        if self.file.whole is not None:
+            return []
+        content = self._content(self.own_reading(reading))
+        if named := self._format_by_name():
+            return named.ranges(content)
+        content = replace(content, stream=ByteStream(io.BytesIO(self.file.fetched[0][1]).read))
+        is_sequential = compression_of(content.stream.head) or not formats.has_magic_number(content)
+        return [(0, self.file.size)] if is_sequential else []
 
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
         if named := self._format_by_name():

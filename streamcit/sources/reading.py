@@ -80,6 +80,7 @@ class Reading:
     exclude: tuple[str, ...] = ()  # globs of the files to leave out
     scratch: str | None = None  # the folder for temporary files
     batch_rows: int = 1 << 20  # the target size of a batch
+    ahead_bytes: int = 16 << 20  # the most that may be fetched ahead of the readers
     skips_unfinished: bool = False  # whether files that are still being written are left for later
     # Whether to look for later headers in the part of a file that lies before its span.
     rescans_headers: bool = False

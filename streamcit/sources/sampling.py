@@ -12,11 +12,12 @@ from streamcit.sources.batch import Batch
 from streamcit.sources.columns.names import folded
 from streamcit.sources.files import FilePiece
 from streamcit.sources.frames import FramePiece
+from streamcit.sources.fs.remote_file import SMALL_FILE
+from streamcit.sources.read_ahead import with_first_range
 from streamcit.sources.reading import Piece, Reading, batches_of
 
 _MOST_TRIES = 2
 _MOST_BYTES = 16 << 20
-_SMALL_FILE = 1 << 20
 
 
 class Sample(NamedTuple):
@@ -28,7 +29,7 @@ def is_costly_to_sample(piece: Piece) -> bool:
     """Whether each unused column would have to be fetched from a remote store on its own."""
     if not isinstance(piece, FilePiece):
         return False
-    return piece.is_read_by_column and "://" in piece.file.url and piece.file.size > _SMALL_FILE
+    return piece.is_read_by_column and "://" in piece.file.url and piece.file.size > SMALL_FILE
 
 
 def first_rows(
@@ -59,11 +60,12 @@ def first_rows(
         if not isinstance(head, FilePiece | FramePiece):
             continue
         with suppress(StreamcitError, OSError, pa.ArrowException, failing_to="sample the columns"):
+            fetched = with_first_range(head, reading)
             if wants is None:
-                return Sample(only, []) if (only := _joined(head, own, rows)) else None
-            if (more := _joined(head, others, rows)) is None:
+                return Sample(only, []) if (only := _joined(fetched, own, rows)) else None
+            if (more := _joined(fetched, others, rows)) is None:
                 continue
-            if not more.columns or (batch := _joined(head, own, more.size)) is None:
+            if not more.columns or (batch := _joined(fetched, own, more.size)) is None:
                 return None
             size, both = min(batch.size, more.size), more.columns | batch.columns
             columns = {name: array[:size] for name, array in both.items()}

@@ -15,7 +15,7 @@ from streamcit.counts.encoding.keys import Keys
 from streamcit.counts.merge.counts import Counts
 from streamcit.counts.merge.partition import Run, Shard
 from streamcit.execution.budget import MergeLimits
-from streamcit.execution.cluster import engine, exchange, shuffle
+from streamcit.execution.cluster import engine, exchange, results, shuffle
 from streamcit.execution.engine import Reduction
 from streamcit.execution.merging import BoundedMerge
 from streamcit.stats.tables.strata import Strata
@@ -33,6 +33,7 @@ def logs(tmp_path, monkeypatch):
     monkeypatch.setattr(engine, "_TASK_BYTES", (60_000, 60_000))
     monkeypatch.setattr(shuffle, "SHARD_CELLS", 200)
     monkeypatch.setattr(shuffle, "_STAGE_BITS", 2)
+    monkeypatch.setattr(shuffle, "FETCHED_BYTES", 100_000)
     return tmp_path / "logs"
 
 
@@ -66,7 +67,7 @@ def test_a_killed_worker_leaves_the_answer_unchanged(task, logs, tmp_path):
 )
 def test_the_shuffle_takes_a_task_for_each_8_million_cells(scans, cells, most_tasks):
     tasks = []
-    plan = shuffle.Shuffle.of(scans * cells, scans, 50, shuffle.SHARD_CELLS)
+    plan = shuffle.Shuffle.of(scans * cells, 12 * scans * cells, scans, 50, shuffle.SHARD_CELLS)
     inputs = exchange.Inputs("scan", range(scans))
     slices = plan.route(
         inputs, 0, [cells] * scans, lambda stage: tasks.extend(stage) or "repartition"
@@ -100,13 +101,14 @@ def test_a_giant_stratum_is_refused_or_comes_in_pieces():
 
 
 def keep_no_counts_in_memory():
-    exchange._IN_MEMORY_BYTES = 0
+    results._IN_MEMORY_BYTES = 0
+    results._MESSAGE_BYTES = 1
 
 
 def evict_all(dask_worker):
     while dask_worker.data.fast:
         dask_worker.data.evict()
-    return len(exchange._spilled_by_dask)
+    return len(results.SERVER.spilled)
 
 
 def test_counts_on_disk_survive_spilling_and_a_retiring_worker(logs):

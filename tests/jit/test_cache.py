@@ -60,6 +60,17 @@ def test_code_is_shared_by_content_and_damage_only_costs_time(tmp_path):
     assert list(path.parent.iterdir()) == [path]
 
 
+@pytest.mark.parametrize(
+    ("folder", "mode", "is_used"),
+    [("above/cache/streamcit", 0o770, False), ("above", 0o777, False), ("above", 0o1777, True)],
+)
+def test_a_cache_that_others_can_change_is_not_used(tmp_path, folder, mode, is_used, monkeypatch):
+    (cache := tmp_path / "above/cache/streamcit").mkdir(0o700, parents=True)
+    (tmp_path / folder).chmod(mode)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(cache.parent))
+    assert (store._first_writable.__wrapped__() == cache) == is_used
+
+
 def test_no_digest_depends_on_the_process():
     import streamcit.compiling  # noqa: F401
 
@@ -82,9 +93,10 @@ def test_kernels_are_compiled_without_reference_counts():
 
 def test_a_first_run_compiles_nothing_and_leaves_that_to_the_background(tmp_path):
     cache = tmp_path / "cache/streamcit"
-    environment = os.environ | {"NUMBA_CACHE_DIR": str(cache.parent), "STREAMCIT_COMPILE": "auto"}
+    # The path is relative, and the background process runs in another folder.
+    environment = os.environ | {"NUMBA_CACHE_DIR": "cache", "STREAMCIT_COMPILE": "auto"}
     arguments = "test", put(tmp_path / "log.csv", log().to_pandas().to_csv()), *QUESTION, "--json"
-    first = run_command(*arguments, env=environment)
+    first = run_command(*arguments, env=environment, cwd=tmp_path)
     assert [path.name for path in cache.iterdir()] == ["compiling.lock"], first.stderr
     with open(cache / "compiling.lock") as lock:
         deadline = time.monotonic() + 200

@@ -89,8 +89,8 @@ def test_a_column_in_the_files_outranks_an_unlisted_folder(s3):
     assert read(url, where="y = 2", storage_options=options).rows == ["b|2"] * 2
 
 
-@pytest.mark.parametrize("answers", [1, 2, 7, 9])
-def test_an_endpoint_that_falls_silent_is_tried_twice(s3, answers, monkeypatch):
+@pytest.mark.parametrize("first_silent", ["HEAD", "list-type", "0.parquet"])
+def test_an_endpoint_that_falls_silent_is_tried_twice(s3, first_silent, monkeypatch):
     url, options = s3
     put(f"{url}/0.parquet", pa.table({"x": range(9_999), "y": range(9_999)}), options)
     scale = 0.3 / remote.SILENCE_SECONDS
@@ -100,8 +100,8 @@ def test_an_endpoint_that_falls_silent_is_tried_twice(s3, answers, monkeypatch):
     unanswered, is_over = [], threading.Event()
 
     def fall_silent(request):
-        if seen.requests >= answers:
-            unanswered.append(request.path)
+        if unanswered or first_silent in request.requestline:
+            unanswered.append(request.requestline)
             is_over.wait(20)
 
     with proxy(options["endpoint_url"], before=fall_silent) as seen:
@@ -110,7 +110,7 @@ def test_an_endpoint_that_falls_silent_is_tried_twice(s3, answers, monkeypatch):
                 read(url, storage_options=seen.options)
         finally:
             is_over.set()
-    assert 1 <= len(unanswered) <= 2
+    assert 1 <= len(unanswered) <= 2 and len(set(unanswered)) == 1
 
 
 def test_an_archive_in_s3(s3):

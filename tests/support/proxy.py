@@ -14,13 +14,26 @@ def _signed(request, body):
 
     host = request.headers["Host"]
     fresh = AWSRequest(request.command, f"http://{host}{request.path}", {"Host": host}, body)
+    if "Range" in request.headers:
+        fresh.headers["Range"] = request.headers["Range"]
     S3SigV4Auth(botocore.session.get_session().get_credentials(), "s3", "us-east-1").add_auth(fresh)
     return dict(fresh.headers)
 
 
+def _refusal(request, kind):
+    status, _, code = kind.partition(" ")
+    reply = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
+    reply = reply if code and request.command != "HEAD" else b""
+    return int(status) if status.isdigit() else None, [("Content-Length", str(len(reply)))], reply
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 512
+
+
 @contextlib.contextmanager
 def proxy(endpoint, fault=lambda request: None, before=lambda request: None, signs=False):
-    """fault(request) may return a status such as "503", or "reset", "cut" or "lost reply".
+    """fault(request) may return "503", "403 AccessDenied", "reset", "cut" or "lost reply".
 
     before(request) may block without holding up other requests. With `signs`, fault may
     change the request's path, and it is signed afresh.
@@ -40,11 +53,7 @@ def proxy(endpoint, fault=lambda request: None, before=lambda request: None, sig
                 self.number = seen.requests
                 kind = fault(self)
                 seen.faults += kind is not None
-            status, headers, reply = (
-                int(kind) if str(kind).isdigit() else None,
-                [("Content-Length", "0")],
-                b"",
-            )
+            status, headers, reply = _refusal(self, kind or "")
             if not status and kind != "reset":
                 server = http.client.HTTPConnection(endpoint.removeprefix("http://"), timeout=30)
                 with contextlib.closing(server):
@@ -71,7 +80,7 @@ def proxy(endpoint, fault=lambda request: None, before=lambda request: None, sig
         def log_message(self, *_):
             pass
 
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+    with _Server(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
         seen.options = {"endpoint_url": f"http://127.0.0.1:{server.server_port}"}
         try:

@@ -18,6 +18,7 @@ from streamcit.execution.plan import ScanPlan
 from streamcit.execution.quantiles import with_edges
 from streamcit.sources.columns import rows
 from streamcit.sources.notes import Notes
+from streamcit.sources.read_ahead import read_ahead
 from streamcit.sources.reading import Piece
 from streamcit.stats.tables.strata import Strata
 
@@ -82,7 +83,7 @@ class EncodedSource:
         reading, notes = replace(plan.reading, batch_rows=1 << 16), Notes()
         weights, size = [np.empty(0, np.int64)], 0
         held = sum(column.codes.nbytes for column in self._columns.values())
-        for batch in rows.filtered_batches(pieces, reading, notes):
+        for batch in rows.filtered_batches(read_ahead(pieces, reading), reading, notes):
             for name in new:
                 places, values = _distinct(plan.variables[name].labels(batch, notes))
                 parts[name].append(registers[name].codes_of(values)[places])

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
@@ -16,15 +17,15 @@ from dask.utils import parse_timedelta
 from distributed.comm.core import CommClosedError
 from distributed.protocol.pickle import dumps
 
-import streamcit
-from streamcit.common.logs import logger, timed
+from streamcit.common.logs import logger, suppress, timed
 from streamcit.counts.encoding.levels import Levels
 from streamcit.counts.merge.partition import Run, Shard
 from streamcit.errors import ClusterError, StreamcitError
 from streamcit.execution.allocator import reusing_memory
 from streamcit.execution.budget import Budget, MergeLimits
-from streamcit.execution.cluster import shuffle
-from streamcit.execution.cluster.exchange import Inputs, SliceServer, StoredRuns
+from streamcit.execution.cluster import installs, shuffle
+from streamcit.execution.cluster.exchange import Inputs
+from streamcit.execution.cluster.results import StoredRuns
 from streamcit.execution.cluster.shuffle import Shuffle, Slice, worker_budget
 from streamcit.execution.engine import (
     Counted,
@@ -40,6 +41,7 @@ from streamcit.execution.scan import ScanReport, final_levels, scan
 from streamcit.messages import message
 from streamcit.sources.files import cost_of
 from streamcit.sources.frames import FramePiece, LazyPiece
+from streamcit.sources.read_ahead import chunks_of
 from streamcit.sources.reading import Piece
 
 _log = logger(__name__)
@@ -86,15 +88,17 @@ class _ScanSummary(NamedTuple):
     report: ScanReport
     levels: list[tuple[Levels, Levels]]
     loads: list[int]
+    nbytes: list[int]
 
 
 class ClusterEngine:
     def __init__(self, client: distributed.Client, progress: Progress) -> None:
         self._client, self._progress = client, progress
+        self._futures: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()
         with self._failures():
             progress("Waiting for a worker", None)
             _wait_for_a_worker(client, None)
-            client.register_plugin(SliceServer())
+            installs.check_workers(client)
             self.threads = max(sum(client.nthreads().values()), 1)
             budgets = client.run(worker_budget, on_error="ignore").values()
         self.shard_cells = min([2 * shuffle.SHARD_CELLS, *(each.shard_cells for each in budgets)])
@@ -109,22 +113,29 @@ class ClusterEngine:
     @timed(_log, "Reading and shuffling")
     def count(self, pieces: Sequence[Piece], plan: ScanPlan) -> tuple[ScanReport, list[Counted]]:
         with self._failures():
-            scans = self._start_reading(partial(_scan, plan, streamcit.__version__), pieces)
+            scans = self._start_reading(partial(_scan, plan), pieces)
             # Later tasks would fill the workers' queues, and so unbalance the scans.
             self._wait(scans, "Reading")
-            report, registers, loads = ScanReport(), plan.registers(), []
+            report, registers, loads, nbytes = ScanReport(), plan.registers(), [], []
             for summary in self._gathered(self._submit_on_holders(scans, _summary_of)):
                 report.add(summary.report)
                 loads.append(summary.loads)
+                nbytes.append(summary.nbytes)
                 for pair, own in zip(registers, summary.levels, strict=True):
                     for register, side in zip(pair, own, strict=True):
                         register.add(side)
             levels = [final_levels(pair) for pair in registers]
             recoded = self._submit_on_holders(scans, _recoded, self.submit(partial(list, levels)))
             self._wait(recoded, "Reading")
+            del scans  # They share their runs with `recoded`, and would be moved a second time.
             self.threads = max(sum(self._client.nthreads().values()), 1)  # The cluster may grow.
             return report, [
-                Counted(pair, self._shuffled(recoded, k, [own[k] for own in loads]))
+                Counted(
+                    pair,
+                    self._shuffled(
+                        recoded, k, [own[k] for own in loads], sum(own[k] for own in nbytes)
+                    ),
+                )
                 for k, pair in enumerate(levels)
             ]
 
@@ -147,7 +158,10 @@ class ClusterEngine:
             return self.combined(self._start_reading(function, pieces), combine)
 
     def release(self) -> None:
-        """Do nothing: dask frees the counts when their futures are garbage collected."""
+        """Cancel the tasks and free their results, even if a traceback still holds the futures."""
+        with suppress(Exception, failing_to="release the tasks on the cluster"):
+            for future in list(self._futures.values()):
+                future.release()
 
     def submit(self, function: Callable[..., Any], *futures: Any, **options: Any) -> Any:
         name = getattr(function, "func", function).__name__.strip("_").replace("_", "-")
@@ -155,7 +169,9 @@ class ClusterEngine:
         options.setdefault("key", f"{name}-{uuid.uuid4().hex}")
         with warnings.catch_warnings():  # A task with a million levels is unavoidably large.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return self._client.submit(function, *futures, **options)
+            future = self._client.submit(installs.guarded(function), *futures, **options)
+        self._futures[future.key] = future
+        return future
 
     def combined(self, futures: list[Any], combine: Callable[[Output, Output], Output]) -> Output:
         """Combine the futures' results in order, as a tree of tasks if they are many."""
@@ -173,8 +189,10 @@ class ClusterEngine:
         self, function: Callable[[Sequence[Piece]], Any], pieces: Sequence[Piece]
     ) -> list[Any]:
         if partitions := [piece.partition for piece in pieces if isinstance(piece, LazyPiece)]:
-            task = dask.delayed(partial(_on_frame, function))
-            return self._client.compute([task(partition) for partition in partitions])
+            task = dask.delayed(installs.guarded(partial(_on_frame, function)), name="scan")
+            futures = self._client.compute([task(partition) for partition in partitions])
+            self._futures.update({future.key: future for future in futures})
+            return futures
         even = sum(map(cost_of, pieces)) / self.threads
         # A whole number of tasks for each thread, so that all finish together.
         size = max(even / -(-even // _TASK_BYTES[1]) if even else 0, _TASK_BYTES[0])
@@ -192,7 +210,9 @@ class ClusterEngine:
             tasks.append(self.submit(function, future, *shared, key=key, **place))
         return tasks
 
-    def _shuffled(self, scans: list[Any], question: int, loads: list[int]) -> "_ClusterShards":
+    def _shuffled(
+        self, scans: list[Any], question: int, loads: list[int], nbytes: int
+    ) -> "_ClusterShards":
         """Run the shuffle for one question, up to the scoring tasks."""
         stages = [scans]
 
@@ -205,10 +225,10 @@ class ClusterEngine:
             self._wait(stages[-1], "Shuffling")
             return inputs.prefix
 
-        plan = Shuffle.of(sum(loads), len(scans), self.threads, self.shard_cells // 2)
+        plan = Shuffle.of(sum(loads), nbytes, len(scans), self.threads, self.shard_cells // 2)
         inputs = Inputs(scans[0].key.rpartition("-")[0], range(len(scans)))
         slices = plan.route(inputs, question, loads, run_stage)
-        return _ClusterShards(self, slices, plan.inner_bits, stages)
+        return _ClusterShards(self, slices, plan, stages)
 
     def _wait(self, futures: list[Any], stage: str) -> None:
         for done, future in enumerate(distributed.as_completed(futures, loop=self._client.loop), 1):
@@ -232,10 +252,13 @@ class ClusterEngine:
                 f"Workers kept dying on the task {error.task}. They may be short of memory: "
                 "give each thread about 1 GB."
             ) from error
-        except (CommClosedError, CancelledError, OSError, ImportError, RuntimeError) as error:
+        except ImportError as error:
             raise ClusterError(
-                f"The dask cluster failed: {error!r}. Check that it is running, and that the "
-                "scheduler and every worker have the same streamcit installed."
+                f"A worker lacks what the driver has: {error}. {installs.ADVICE}"
+            ) from error
+        except (CommClosedError, CancelledError, OSError, RuntimeError) as error:
+            raise ClusterError(
+                f"The dask cluster failed: {error!r}. Check that it is running."
             ) from error
 
 
@@ -243,7 +266,7 @@ class ClusterEngine:
 class _ClusterShards:
     engine: ClusterEngine
     slices: dict[Shard, Slice]
-    inner_bits: int
+    plan: Shuffle
     # The futures of all stages are kept, so that dask recomputes a lost result. Earlier stages have
     # the higher priority, so a result is recomputed before the tasks that read it.
     stages: list[list[Any]]
@@ -254,32 +277,28 @@ class _ClusterShards:
         # sent with each task, because a dependency would draw all tasks to the same worker.
         is_large = len(pickled) > _SHARED_BYTES
         scoring = self.engine.submit(partial(bytes, pickled)) if is_large else pickled
-        tasks = (
-            partial(shuffle.score, s, self.inner_bits, part) for s, part in self.slices.items()
-        )
+        tasks = (partial(shuffle.score, s, self.plan, part) for s, part in self.slices.items())
         futures = [self.engine.submit(task, scoring, priority=-len(self.stages)) for task in tasks]
         return self.engine.combined(futures, reduction.combine)
 
 
 @reusing_memory()
-def _scan(plan: ScanPlan, version: str, pieces: Sequence[Piece]) -> StoredRuns:
-    if version != streamcit.__version__:
-        raise ClusterError(
-            f"A worker has streamcit {streamcit.__version__}, and the driver {version}. "
-            "Install the same version on both."
-        )
+def _scan(plan: ScanPlan, pieces: Sequence[Piece]) -> StoredRuns:
     plan = plan.within(worker_budget(distributed.get_worker()))
     stored = StoredRuns.of_this_task()
     registers = plan.registers()
-    loads = [0] * len(plan.questions)
+    loads, nbytes = [0] * len(plan.questions), [0] * len(plan.questions)
 
     def keep(question: int, run: Run) -> None:
         stored.add(question, run)
         loads[question] += run.load
+        nbytes[question] += run.nbytes
 
-    chunks = (chunk for piece in pieces for chunk in piece.chunks(plan.reading))
-    report = scan(chunks, plan, registers, keep, lambda _: None)
-    stored.summary = _ScanSummary(report, [(x.levels, y.levels) for x, y in registers], loads)
+    with contextlib.closing(chunks_of(pieces, plan.reading)) as chunks:
+        report = scan(chunks, plan, registers, keep, lambda _: None)
+    stored.summary = _ScanSummary(
+        report, [(x.levels, y.levels) for x, y in registers], loads, nbytes
+    )
     return stored
 
 

@@ -22,8 +22,7 @@ until they have finished, and gives it only their names and "part 1 of 2". Suppo
 on B. It calls `fetch`, which:
 
 1. asks the scheduler which workers hold scan-0, scan-1 and scan-2;
-2. sends one request to each of those workers. A's `SliceServer` reads a1 and b1 from its disk, and
-   B's reads c1;
+2. sends one request to each of those workers. A reads a1 and b1 from its disk, and B reads c1;
 3. returns a1, b1 and c1 in the order of the scans, whichever answer came first.
 
 When a worker dies. If A dies, dask runs scan-0 and scan-1 again, because the driver still holds
@@ -31,10 +30,8 @@ their futures. Meanwhile score-1 finds that they have no holder. It gives up its
 repeated scans may need, waits until they have finished, and asks dask to reschedule it. Results on
 other workers are unaffected. If a scan fails the second time, the run ends with a ClusterError.
 
-When a worker retires. dask copies its results to other workers, through `_serialize` and
-`_deserialize` below, so nothing is scanned again. Later fetches learn the new holder from the
-scheduler. dask uses the same two functions to spill a result when a worker is short of memory. The
-counts are on disk already, so in that case the object is only set aside.
+When a worker retires. dask moves its results to other workers, so nothing is scanned again. Later
+fetches learn the new holder from the scheduler. `results.py` has the holders' side of all this.
 
 Why not ordinary dependencies? dask transfers only whole results. A scoring task that depended on
 the scans would receive all of their counts, to use a small part. Making each slice a result of its
@@ -45,37 +42,26 @@ worker dies.
 """
 
 import asyncio
-import os
-import pickle
-import resource
 import time
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import distributed
-from dask.sizeof import sizeof
-from distributed.protocol import dask_deserialize, dask_serialize, to_serialize
 from distributed.utils import sync
 
-from streamcit.common.logs import logger, suppress
-from streamcit.counts.merge.counts import Recoding
-from streamcit.counts.merge.partition import Run, Shard, bits_for
+from streamcit.common.logs import logger
+from streamcit.counts.merge.partition import Run
 from streamcit.errors import ClusterError
-from streamcit.execution.spill import Scratch
+from streamcit.execution.cluster import results
 
 _log = logger(__name__)
 
-_IN_MEMORY_BYTES = 1 << 20
 _WORKERS_AT_ONCE = 8
 _ATTEMPTS = 3
 _PAUSE_SECONDS = 0.5
 _LONGEST_PAUSE = 5.0
 _CHECK_SECONDS = 1.0
-
-_worker_folders: list[str] = []  # the local directories of the workers in this process
-_spilled_by_dask: dict[str, "StoredRuns"] = {}  # by the task's key
 
 
 class Inputs(NamedTuple):
@@ -87,111 +73,6 @@ class Inputs(NamedTuple):
     @property
     def keys(self) -> list[str]:
         return [f"{self.prefix}-{number}" for number in self.numbers]
-
-
-class _QuestionRun(NamedTuple):
-    """One stored run, and the number of the question whose counts it holds."""
-
-    question: int
-    bucket_bits: int
-    run: Any  # a Run in memory, or a SpilledRun
-
-
-def _new_scratch() -> Scratch:
-    return Scratch(_IN_MEMORY_BYTES, next(filter(os.path.isdir, _worker_folders), None))
-
-
-@dataclass
-class StoredRuns:
-    """A task's result: runs of counts that stay on the worker.
-
-    Results may share a scratch file, which is deleted when the last of them is freed.
-    """
-
-    task: str
-    summary: Any = None  # what a scan reports to the driver
-    recodings: Sequence[Recoding] = ()  # for each question, applied to every slice
-    runs: list[_QuestionRun] = field(default_factory=list)
-    scratch: Scratch = field(default_factory=_new_scratch)
-
-    @staticmethod
-    def of_this_task() -> "StoredRuns":
-        return StoredRuns(distributed.get_worker().get_current_task())
-
-    def add(self, question: int, run: Run) -> None:
-        bucket_bits = bits_for(len(run.bounds) - 1, 1)
-        self.runs.append(_QuestionRun(question, bucket_bits, self.scratch.keep(run)))
-
-    def recoded(self, recodings: Sequence[Recoding]) -> "StoredRuns":
-        """A result for the current task that shares these runs, and recodes their levels."""
-        task = distributed.get_worker().get_current_task()
-        return replace(self, task=task, summary=None, recodings=recodings)
-
-    def part(self, question: int, number: int, bits: int) -> list[Run]:
-        """Split each of the question's runs into 2**bits slices, and return slice `number`."""
-        parts = [
-            entry.run.part(Shard(bits, number).span(entry.bucket_bits))
-            for entry in self.runs
-            if entry.question == question
-        ]
-        if not self.recodings:
-            return parts
-        return [run.recoded(self.recodings[question]) for run in parts]
-
-
-@sizeof.register(StoredRuns)
-def _size_in_memory(stored: StoredRuns) -> int:
-    return sum(entry.run.nbytes for entry in stored.runs if isinstance(entry.run, Run))
-
-
-@dask_serialize.register(StoredRuns)
-def _serialize(stored: StoredRuns, context: Any = None) -> tuple[dict[str, Any], list[Any]]:
-    if not context:  # dask is spilling to disk, where the counts are already.
-        _spilled_by_dask[stored.task] = stored
-        return {"task": stored.task}, []
-    # The result is moving to another worker, as when its holder retires.
-    frames = [pickle.dumps((stored.summary, stored.recodings))]
-    for question, bucket_bits, run in stored.runs:
-        frames.append(pickle.dumps((question, run.part(range(1 << bucket_bits)))))
-    return {"task": stored.task}, frames
-
-
-@dask_deserialize.register(StoredRuns)
-def _deserialize(header: dict[str, Any], frames: list[Any]) -> StoredRuns:
-    if not frames:
-        return _spilled_by_dask[header["task"]]
-    stored = StoredRuns(header["task"], *pickle.loads(frames[0]))
-    for frame in frames[1:]:
-        stored.add(*pickle.loads(frame))
-    return stored
-
-
-class SliceServer(distributed.WorkerPlugin):
-    """Adds a handler to each worker that answers requests for slices of its results."""
-
-    name = "streamcit-slices"
-    idempotent = True
-
-    def setup(self, worker: Any) -> None:
-        async def slices(keys: Sequence[str], part: Sequence[int]) -> Any:
-            found = {key: worker.data[key] for key in keys if key in worker.data}
-            return to_serialize(await asyncio.to_thread(_pickled_parts, found, part))
-
-        worker.handlers["streamcit_slices"] = slices
-        _worker_folders.append(worker.local_directory)
-        # Each large result holds a file open.
-        with suppress(ValueError, OSError, failing_to="raise the limit on open files"):
-            most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-
-    def transition(self, key: Any, start: str, finish: str, **_: Any) -> None:
-        """Forget a spilled result when dask frees it."""
-        if start == "memory":
-            _spilled_by_dask.pop(key, None)
-
-
-def _pickled_parts(found: dict[str, StoredRuns], part: Sequence[int]) -> bytes:
-    return pickle.dumps({key: stored.part(*part) for key, stored in found.items()}, protocol=5)
 
 
 def fetch(inputs: Inputs, question: int, number: int, bits: int) -> list[Run]:
@@ -260,9 +141,11 @@ async def _from_holder(
 
     A dead worker may never answer, so the scheduler is polled while the request is open.
     """
+    if holder == worker.address:
+        return await results.slices(worker, keys, part)
     answer = asyncio.ensure_future(worker.rpc(holder).streamcit_slices(keys=keys, part=part))
     while not (await asyncio.wait([answer], timeout=_CHECK_SECONDS))[0]:
         if holder not in (await worker.scheduler.who_has(keys=keys[:1])).get(keys[0], ()):
             answer.cancel()
             return {}
-    return pickle.loads(answer.result())
+    return answer.result().value

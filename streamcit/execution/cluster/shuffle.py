@@ -34,7 +34,8 @@ from streamcit.counts.merge.counts import Packed, merge
 from streamcit.counts.merge.partition import BUCKET_BITS, Run, Shard, bits_for
 from streamcit.execution.allocator import reusing_memory
 from streamcit.execution.budget import Budget
-from streamcit.execution.cluster.exchange import Inputs, StoredRuns, fetch
+from streamcit.execution.cluster.exchange import Inputs, fetch
+from streamcit.execution.cluster.results import StoredRuns
 from streamcit.execution.engine import Reduction, grouped
 from streamcit.execution.merging import BoundedMerge, parts_within
 
@@ -43,6 +44,7 @@ SHARD_CELLS = 500_000  # cells merged and scored at once, if workers have the me
 _STAGE_BITS = 9  # One stage splits by at most this many bits of the hash.
 _TASK_BITS = 4  # A task holds up to 16 shards.
 _TASKS_FOR_A_THREAD = 4
+FETCHED_BYTES = 32 << 20  # about the most that a task fetches at one time
 
 # Submits the tasks as PREFIX-0, PREFIX-1 and so on, waits for all of them, and returns PREFIX.
 RunStage = Callable[[Sequence[Callable[[], StoredRuns]]], str]
@@ -59,6 +61,10 @@ class Slice(NamedTuple):
     def runs(self) -> list[Run]:
         return fetch(*self)
 
+    def split(self, bits: int) -> list["Slice"]:
+        parts = Shard(self.bits, self.number).split(bits)
+        return [self._replace(number=part.prefix, bits=part.bits) for part in parts]
+
 
 class _ShardInputs(NamedTuple):
     """The results that hold a shard's counts, and about how many of its cells each has."""
@@ -73,14 +79,19 @@ class Shuffle:
     bits: int  # the leading hash bits that assign a stratum to a scoring task
     inner_bits: int  # the further bits that split one task's strata into shards
     shard_cells: int
+    fetched_cells: float  # as many as take FETCHED_BYTES
+    round_bits: int  # those of the inner bits that split a scoring task's input into fetches
 
     @staticmethod
-    def of(load: float, scans: int, threads: int, shard_cells: int) -> "Shuffle":
-        """Choose the number of scoring tasks and of shards, for `load` cells in all."""
+    def of(load: float, nbytes: float, scans: int, threads: int, shard_cells: int) -> "Shuffle":
+        """Choose the number of scoring tasks and of shards, for `load` cells in `nbytes`."""
         # Splitting small scans finely would cost more in requests than parallelism saves.
         share = max(load / (_TASKS_FOR_A_THREAD * threads), shard_cells * max(scans, 8) / 64)
         bits = bits_for(load, min(shard_cells << _TASK_BITS, share))
-        return Shuffle(bits, max(bits_for(load, shard_cells) - bits, 0), shard_cells)
+        inner_bits = max(bits_for(load, shard_cells) - bits, 0)
+        fetched_cells = FETCHED_BYTES * max(load, 1) / max(nbytes, 1)
+        round_bits = min(bits_for(load / 2**bits, fetched_cells), inner_bits)
+        return Shuffle(bits, inner_bits, shard_cells, fetched_cells, round_bits)
 
     def route(
         self, scans: Inputs, question: int, loads: Sequence[float], run_stage: RunStage
@@ -98,7 +109,7 @@ class Shuffle:
                 [
                     partial(
                         _repartition,
-                        _with_inputs(s.source, group),
+                        self._fetches(s, group),
                         known_bits,
                         bucket_bits,
                         self.shard_cells,
@@ -115,6 +126,12 @@ class Shuffle:
                 merged = np.add.reduceat(target.loads, [group.start for group in own])
                 targets += self._split(_ShardInputs(target.shard, source, merged))
         return {target.shard: target.source for target in targets}
+
+    def _fetches(self, target: _ShardInputs, group: range) -> list[Slice]:
+        """Divide a repartition task's inputs into those that it fetches together."""
+        loads = target.loads[group.start : group.stop].tolist()
+        parts = grouped(group, loads, self.fetched_cells, FAN_IN)
+        return [_with_inputs(target.source, range(part[0], part[-1] + 1)) for part in parts]
 
     def _step(self, known_bits: int) -> int:
         """The number of further hash bits by which the next stage splits."""
@@ -148,18 +165,23 @@ def _with_inputs(source: Slice, places: range) -> Slice:
 
 
 @reusing_memory()
-def score(shard: Shard, bits: int, source: Slice, scoring: bytes) -> Any:
-    """A scoring task: fetch a range of strata, and reduce it as 2**bits shards."""
+def score(shard: Shard, plan: Shuffle, source: Slice, scoring: bytes) -> Any:
+    """A scoring task: fetch a range of strata in rounds, and reduce it shard by shard."""
     reduction: Reduction[Any] = pickle.loads(scoring)
-    parts = [run.split(bits) for run in source.runs()]
-    limits = worker_budget(get_worker()).merge_limits
-    outputs = (
-        BoundedMerge(partial(_parts_in, [own[k] for own in parts], inner), limits).reduce(
-            reduction, inner
+    limits, bits = worker_budget(get_worker()).merge_limits, plan.inner_bits - plan.round_bits
+
+    def scored(whole: Shard, own: Slice) -> Any:
+        parts = [run.split(bits) for run in own.runs()]
+        outputs = (
+            BoundedMerge(partial(_parts_in, [each[k] for each in parts], inner), limits).reduce(
+                reduction, inner
+            )
+            for k, inner in enumerate(whole.split(bits))
         )
-        for k, inner in enumerate(shard.split(bits))
-    )
-    return reduce(reduction.combine, outputs)
+        return reduce(reduction.combine, outputs)
+
+    rounds = map(scored, shard.split(plan.round_bits), source.split(plan.round_bits))
+    return reduce(reduction.combine, rounds)
 
 
 def _parts_in(runs: Sequence[Run], whole: Shard, shard: Shard) -> Iterator[Packed]:
@@ -171,12 +193,14 @@ def worker_budget(dask_worker: Any) -> Budget:
 
 
 @reusing_memory()
-def _repartition(source: Slice, known_bits: int, bucket_bits: int, at_once: int) -> StoredRuns:
-    """A repartition task: fetch and merge a slice, and sort it by the next hash bits."""
-    runs = source.runs()
-    # Merging converts the counts to int64, so only a few runs are merged at a time.
-    groups = grouped(runs, [run.load for run in runs], at_once, len(runs)) or [[]]
-    merged = (merge(run.counts for run in group) for group in groups)
+def _repartition(
+    sources: Sequence[Slice], known_bits: int, bucket_bits: int, at_once: int
+) -> StoredRuns:
+    """A repartition task: fetch and merge slices, and sort them by the next hash bits."""
     stored = StoredRuns.of_this_task()
-    stored.add(0, Run.joined([Run.of(counts, known_bits, bucket_bits) for counts in merged]))
+    for runs in map(Slice.runs, sources):
+        # Merging converts the counts to int64, so only a few runs are merged at a time.
+        groups = grouped(runs, [run.load for run in runs], at_once, len(runs)) or [[]]
+        merged = (merge(run.counts for run in group) for group in groups)
+        stored.add(0, Run.joined([Run.of(counts, known_bits, bucket_bits) for counts in merged]))
     return stored

@@ -23,6 +23,7 @@ from streamcit.execution.plan import ScanPlan
 from streamcit.execution.scan import ScanReport, final_levels, scan
 from streamcit.execution.spill import RunStore, Scratch
 from streamcit.sources.batch import Chunk
+from streamcit.sources.read_ahead import chunks_of
 from streamcit.sources.reading import Piece
 
 _log = logger(__name__)
@@ -62,7 +63,7 @@ class LocalEngine:
         registers = plan.registers()
         run_stores = [RunStore(self._scratch) for _ in plan.questions]
         # Tasks take chunks from one queue, so that no thread idles and each builds long runs.
-        queue = (chunk for piece in pieces for chunk in piece.chunks(plan.reading))
+        queue = chunks_of(pieces, plan.reading)
         lock = threading.Lock()
         done = 0.0
 

@@ -240,8 +240,9 @@ def select_fields(
     origin: str,
     elsewhere: Sequence[str] = (),
     stored_as: Mapping[str, Sequence[int | str]] | None = None,
+    overriding: Sequence[str] = (),
 ) -> FieldSelection:
-    """Like `select`, for an Arrow schema. `stored_as` is that of the file's `Partition`."""
+    """Like `select`, for an Arrow schema. The last two arguments are the file's `Partition`'s."""
     named: list[tuple[str, StoredField]] = []
     repeats = Counter[str]()
     every = list(names.nested_fields(schema))
@@ -249,6 +250,8 @@ def select_fields(
     for path, field in every:
         repeats[path[0]] += len(path) == 1
         name = current_name(path, field)
+        if name is not None and names.positions(name, overriding):
+            continue
         if name is not None and (reading.columns or not pa.types.is_struct(field.type)):
             named.append((name, StoredField(path, field.type, repeats[path[0]] - 1)))
     fields = [field for _, field in named]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from streamcit.common.safe_text import public
+from streamcit.common.threads import concurrently
 from streamcit.errors import DataError
 from streamcit.messages import Code, Text, message
 from streamcit.sources.discovery import committed, file_names
@@ -110,8 +111,7 @@ class _Finder:
             pieces = self._pieces_of_archive(url, filesystem.members())
         else:
             filesystem.check_reachable(root or url)
-            file = filesystem.stat(url)
-            pieces = self._pieces_of_file(file) if file else self._pieces_of_folder(url)
+            pieces = self._pieces_at(url)
             if pieces is None and root is not None:
                 pieces = self._pieces_of_glob(url, root) or None
         if pieces is None and root is not None and not may_be_empty:
@@ -157,7 +157,7 @@ class _Finder:
     def _uncommitted(self, found: set[str]) -> set[str]:
         """Return the files that Spark or Databricks has not committed, and warn about them."""
         tables = tuple(f"{table}/" for table in self.listing.tables)
-        plain = {url for url in found if not url.startswith(tables) and "::" not in url}
+        plain = {url for url in found if not url.startswith(tables) and not urls.is_chain(url)}
         uncommitted = committed.outside_transactions(plain, self._databricks_folders, self.storage)
         # These folders count as tables, so that a state drops a file that it counted earlier and
         # that an overwrite has since replaced.
@@ -182,6 +182,21 @@ class _Finder:
                 self.listing.excluded.add(name)
             else:
                 self.listing.files.setdefault(name, piece)
+
+    def _pieces_at(self, url: str) -> list[FilePiece] | None:
+        """In an object store, one name can be both a file and a folder."""
+        filesystem = self.storage.of(url)
+        if (file := filesystem.stat(url)) is None:
+            return self._pieces_of_folder(url)
+        may_be_both = not file.size or "." not in url.rpartition("/")[2]
+        if may_be_both and filesystem.is_shared and filesystem.names_in(url):
+            if not file.size:  # It only marks the folder.
+                return self._pieces_of_folder(url)
+            raise DataError(
+                f"{public(url)} is both a file and a folder. For the folder, name "
+                f"{public(url)}/*. For the file, rename it."
+            )
+        return self._pieces_of_file(file)
 
     def _pieces_of_file(self, file: File) -> list[FilePiece]:
         for each in table_formats():
@@ -239,7 +254,7 @@ class _Finder:
 
     def _pieces_of_folder(self, root: str) -> list[FilePiece] | None:
         """Return the data files below a folder, or None if there is no such folder."""
-        logs = {committed.SPARK_LOG, *(each.log_folder for each in table_formats())}
+        logs = _log_folders()
 
         def enter(path: str) -> bool:
             last = path[path.rfind("/") :]
@@ -262,7 +277,13 @@ class _Finder:
             elif committed.is_marker(url):
                 self._databricks_folders.add(url.rpartition("/")[0])
         pieces, plain = [], stored
-        for table, table_format in _tables_among(stored, root).items():
+        for table, (table_format, *others) in _tables_among(stored, root).items():
+            for other in others:
+                self.listing.warnings["two_table_logs"] = (
+                    f"{public(table)} has the logs of both {table_format.name} and {other.name}. "
+                    f"It was read as {table_format.name}, whose rows are stale if the table has "
+                    "been converted. To read it as Iceberg, name its *.metadata.json."
+                )
             own = [file for file in stored if file.url.startswith(table + "/")]
             pieces += self._pieces_of_table(table_format.of_folder(table, own, self.storage))
             plain = [file for file in plain if not file.url.startswith(table + "/")]
@@ -290,13 +311,18 @@ class _Finder:
         plain files.
         """
         filesystem = self.storage.of(url)
-        for folder in _ancestors(url) if filesystem.has_folders else ():
-            if folder in self._checked_folders or "=" in folder.rsplit("/", 1)[-1]:
-                continue
-            self._checked_folders.add(folder)
+        folders = [
+            folder
+            for folder in (_ancestors(url) if filesystem.has_folders else ())
+            if folder not in self._checked_folders and "=" not in folder.rsplit("/", 1)[-1]
+        ]
+        self._checked_folders.update(folders)
+        logs = [f"{folder}/{log}" for folder in folders for log in _log_folders()]
+        each_of = map if filesystem.is_local else concurrently
+        names = dict(zip(logs, each_of(filesystem.names_in, logs), strict=True))
+        for folder in folders:
             for each in table_formats():
-                logged = filesystem.names_in(f"{folder}/{each.log_folder}")
-                if any(map(each.marker.search, logged)):
+                if any(map(each.marker.search, names[f"{folder}/{each.log_folder}"])):
                     raise DataError(
                         f"{public(url)} lies inside the {each.name} table {public(folder)}, "
                         "whose folders keep superseded files. "
@@ -304,22 +330,24 @@ class _Finder:
                             "Give the table's own folder, and choose partitions with {--where}."
                         )
                     )
-            if filesystem.names_in(f"{folder}/{committed.SPARK_LOG}"):
+            if names[f"{folder}/{committed.SPARK_LOG}"]:
                 self._spark_sinks.add(folder)
 
 
-def _tables_among(stored: list[File], root: str) -> dict[str, TableFormat]:
-    """Find the tables at or below a folder, keyed by their roots.
+def _log_folders() -> list[str]:
+    return [committed.SPARK_LOG, *(each.log_folder for each in table_formats())]
 
-    If a folder has the logs of two formats, the alphabetically first format is used.
-    """
-    tables: dict[str, TableFormat] = {}
+
+def _tables_among(stored: list[File], root: str) -> dict[str, list[TableFormat]]:
+    """Find the tables at or below a folder. For each root, list the formats that it has logs of."""
+    tables: dict[str, list[TableFormat]] = {}
     for each in sorted(table_formats(), key=lambda each: each.name):
         log_folder = f"/{each.log_folder}/"
         for file in stored:
             above, found, logged = file.url[len(root) :].rpartition(log_folder)
             if found and each.marker.search(logged) and not has_hidden_part(above):
-                tables.setdefault(root + above, each)
+                formats = tables.setdefault(root + above, [])
+                formats += [each] * (each not in formats)
     return tables
 
 

@@ -28,16 +28,19 @@ _YEAR_KEYS = ("year", "yr", "y", "yyyy")
 class Partition:
     """The columns that have one value for a whole file, from its path or from a table's log.
 
-    If the file itself stores a column of the same name, the stored column is used.
+    If the file itself stores a column of the same name, the stored column is used, unless the
+    name is among `overriding`.
     """
 
-    values: Mapping[str, str | None] = field(default_factory=dict)
+    # A table's value may be an Arrow scalar, for a type that has no exact text.
+    values: Mapping[str, "str | pa.Scalar | None"] = field(default_factory=dict)
     # The type of every column of a table. A column without a value is null in files that lack it.
     types: Mapping[str, pa.DataType] = field(default_factory=dict)
     # For each current column name of a table: its Parquet field id, and its names in the files.
     stored_as: Mapping[str, Sequence[int | str]] = field(default_factory=dict)
     # For each key, the next folder if that is not a partition. It may be the rest of the value.
     next_folders: Mapping[str, str] = field(default_factory=dict, compare=False)
+    overriding: Sequence[str] = ()
 
     @staticmethod
     def of_path(url: str) -> "Partition":
@@ -88,6 +91,9 @@ class Partition:
             value = self.values.get(key)
             if value is None:
                 columns[name] = pa.nulls(size)
+                continue
+            if isinstance(value, pa.Scalar):
+                columns[name] = pa.repeat(value, size)
                 continue
             entry = values.string_array([value])
             if key in self.types:

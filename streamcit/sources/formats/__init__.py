@@ -37,6 +37,8 @@ class Format:
     # A file whose name matches is taken to have this format, without a look at its first bytes. It
     # may be divided among workers by `RowRange`.
     trusted_name: re.Pattern[str] | None = None
+    # For such a file, given its last bytes: the ranges that `chunks` will read.
+    ranges: Callable[[Content], list[tuple[int, int]]] = lambda _: []
     # Whether rows that are appended to this content can be read without the earlier rows.
     may_grow: Callable[[Content], bool] = lambda _: False
 

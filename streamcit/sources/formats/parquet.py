@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -73,29 +73,9 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
                 raise
             notes.unfinished.add(content.url)
             return
-        parquet = _reader_without_data(metadata, content.size)
-        schema = parquet.schema_arrow
-        if not metadata.num_rows and not schema:
+        if not (planned := _plan(metadata, content)):
             return
-        chosen = select_fields(
-            reading, schema, content.origin, partition.names, partition.stored_as
-        )
-        leaves = _leaves(parquet, chosen.wanted)
-        wanted = sorted({leaf for found in leaves.values() for leaf in found})
-        groups = list(_groups_in(metadata, content.share))
-        if groups and (fault := _metadata_fault(parquet, groups, wanted)):
-            raise _encryption_error(parquet, groups, leaves, content.origin) or pa.ArrowInvalid(
-                fault
-            )
-        for condition, kind, leaf in _prunable_filters(chosen, leaves):
-            stored = metadata.schema.column(leaf).physical_type
-            bounded = {group: metadata.row_group(group).column(leaf) for group in groups}
-            # Arrow aborts the process on reading statistics whose type is not their column's.
-            groups = [
-                group
-                for group, chunk in bounded.items()
-                if chunk.physical_type != stored or _may_pass(chunk, condition, kind)
-            ]
+        chosen, leaves, wanted, groups = planned
         texts = [
             leaves[field][0]
             for field in chosen.wanted
@@ -105,9 +85,7 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
         sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
         first_rows = list(accumulate(sizes, initial=0))
         for run in _runs(metadata, groups, wanted, reading):
-            spans = [
-                _byte_range(metadata.row_group(g).column(leaf)) for g in run for leaf in wanted
-            ]
+            spans = _byte_ranges(metadata, run, wanted)
             fits = sum(end - start for start, end in spans) <= 4 * reading.batch_bytes
             if fits and isinstance(source, RemoteFile):
                 source.prefetch(spans)
@@ -137,6 +115,50 @@ def _batches(content: Content, notes: Notes) -> Iterator[Batch]:
                 batch = Batch(content.origin, columns, per_row * size, first_row=first_row)
                 first_row += size
                 yield partition.complete(batch, reading, size)
+
+
+class _Plan(NamedTuple):
+    """What to read of one file."""
+
+    chosen: FieldSelection
+    leaves: dict[StoredField, list[int]]
+    wanted: list[int]  # all of those leaves
+    groups: list[int]
+
+
+def _plan(metadata: pq.FileMetaData, content: Content) -> _Plan | None:
+    reading, partition = content.reading, content.partition
+    parquet = _reader_without_data(metadata, content.size)
+    schema = parquet.schema_arrow
+    if not metadata.num_rows and not schema:
+        return None
+    chosen = select_fields(
+        reading, schema, content.origin, partition.names, partition.stored_as, partition.overriding
+    )
+    leaves = _leaves(parquet, chosen.wanted)
+    wanted = sorted({leaf for found in leaves.values() for leaf in found})
+    groups = list(_groups_in(metadata, content.share))
+    if groups and (fault := _metadata_fault(parquet, groups, wanted)):
+        raise _encryption_error(parquet, groups, leaves, content.origin) or pa.ArrowInvalid(fault)
+    for condition, kind, leaf in _prunable_filters(chosen, leaves):
+        stored = metadata.schema.column(leaf).physical_type
+        bounded = {group: metadata.row_group(group).column(leaf) for group in groups}
+        # Arrow aborts the process on reading statistics whose type is not their column's.
+        groups = [
+            group
+            for group, chunk in bounded.items()
+            if chunk.physical_type != stored or _may_pass(chunk, condition, kind)
+        ]
+    return _Plan(chosen, leaves, wanted, groups)
+
+
+def _ranges(content: Content) -> list[tuple[int, int]]:
+    assert content.file is not None
+    source = content.reading.storage.of(content.url).open(content.file)
+    with content.explaining_damage("Parquet"):
+        metadata = _read_footer(source, content)
+        plan = _plan(metadata, content)
+        return _byte_ranges(metadata, plan.groups, plan.wanted) if plan else []
 
 
 def _read_footer(source: Any, content: Content) -> pq.FileMetaData:
@@ -276,6 +298,12 @@ def _runs(
         yield run
 
 
+def _byte_ranges(
+    metadata: pq.FileMetaData, groups: list[int], leaves: list[int]
+) -> list[tuple[int, int]]:
+    return [_byte_range(metadata.row_group(g).column(leaf)) for g in groups for leaf in leaves]
+
+
 def _byte_range(chunk: pq.ColumnChunkMetaData) -> tuple[int, int]:
     start = chunk.data_page_offset
     if chunk.has_dictionary_page and 0 < chunk.dictionary_page_offset < start:
@@ -305,4 +333,4 @@ def _batch_rows(group: pq.RowGroupMetaData, wanted: list[int], reading: Reading)
     return max(int(reading.batch_rows * min(1, _WIDEST_ROW / max(width, 1))), _FEWEST_ROWS)
 
 
-register(Format("Parquet", Recognition.MAGIC, _recognises, _chunks, trusted_name=PARQUET_NAME))
+register(Format("Parquet", Recognition.MAGIC, _recognises, _chunks, PARQUET_NAME, _ranges))

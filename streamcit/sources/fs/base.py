@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from streamcit.common.safe_text import public
 from streamcit.errors import DataError, StorageError
-from streamcit.sources.fs.failures import ChangedFile, Unreachable, storage_error
+from streamcit.sources.fs.failures import Unreachable, changed_file, storage_error
 from streamcit.sources.fs.file import File
 
 
@@ -106,14 +106,12 @@ class FileSystem(ABC):
     def _check_unchanged(self, file: File, may_grow: bool) -> None:
         if not file.is_seekable:
             return  # The file was read in a single response, which holds a single version.
+        if file.whole is not None:
+            return  # It was checked when it was fetched.
         now = self.stat(file.url)
         has_grown = may_grow and now is not None and now.size > file.size
         if now != file and not has_grown:
-            raise ChangedFile(
-                f"{public(file.url)} was {'changed' if now else 'removed'} while it was being "
-                "read. Run again when its writer has finished.",
-                file.url,
-            )
+            raise changed_file(file.url, is_removed=now is None)
 
     def make_folder(self, url: str) -> None:  # noqa: B027
         """Create a folder and its parents, if this file system needs folders to be created."""

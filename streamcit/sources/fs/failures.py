@@ -17,6 +17,16 @@ PERMANENT_ERRORS = (
     IsADirectoryError,
     NotADirectoryError,
 )
+_PERMISSIONS = {  # by S3's name for the request
+    "GetObject": "s3:GetObject",
+    "HeadObject": "s3:GetObject",
+    "ListObjectsV2": "s3:ListBucket",
+    "HeadBucket": "s3:ListBucket",
+    "PutObject": "s3:PutObject",
+    "CreateMultipartUpload": "s3:PutObject",
+    "DeleteObject": "s3:DeleteObject",
+    "CreateSession": "s3express:CreateSession",
+}
 
 
 class UnfinishedFile(DataError):
@@ -31,6 +41,14 @@ class ChangedFile(UnfinishedFile):
     """A file was changed or removed while it was being read."""
 
     exit_status = 3
+
+
+def changed_file(url: str, is_removed: bool) -> ChangedFile:
+    return ChangedFile(
+        f"{public(url)} was {'removed' if is_removed else 'changed'} while it was being read. "
+        "Run again when its writer has finished.",
+        url,
+    )
 
 
 class Unreachable(StorageError):
@@ -67,6 +85,17 @@ def storage_error(url: str, error: BaseException) -> StorageError:
         )
     if not is_remote(url):
         return StorageError(f"Cannot use {url}: {getattr(error, 'strerror', None) or error}.")
+    if s3_code(error) == "InvalidObjectState":
+        return StorageError(
+            f"{url} is archived, in a storage class such as Glacier. "
+            + message("Restore it, or leave it out with {--exclude}.")
+        )
+    permission = _PERMISSIONS.get(getattr(error.__cause__, "operation_name", ""))
+    if permission and s3_code(error) in ("AccessDenied", "403"):
+        return StorageError(
+            f"Access to {url} was denied: {detail.rstrip('.')}. The credentials need the "
+            f"permission {permission} there."
+        )
     if isinstance(error, PermissionError) or "Credential" in kind:
         where = "AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY" if "s3://" in url else "the URL"
         return StorageError(
@@ -80,6 +109,17 @@ def storage_error(url: str, error: BaseException) -> StorageError:
             "Check the network, and " + (endpoint if "s3://" in url else "the URL.")
         )
     return StorageError(f"Storage failed for {url}: {detail or kind}")
+
+
+def s3_code(error: BaseException) -> str:
+    """S3's name for an error that s3fs raised, or "". The answer to a HEAD has only its status."""
+    response = getattr(error.__cause__, "response", None)
+    return str(response.get("Error", {}).get("Code", "")) if isinstance(response, dict) else ""
+
+
+def is_throttling(error: BaseException) -> bool:
+    is_named = re.search("SlowDown|reduce your request rate", str(error))
+    return bool(is_named) or s3_code(error) in ("SlowDown", "503", "429", "TooManyRequests")
 
 
 def is_timeout(error: BaseException) -> bool:

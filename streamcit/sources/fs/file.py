@@ -22,6 +22,13 @@ class File:
     # differently.
     modified: float | None = field(default=None, compare=False)
     is_seekable: bool = field(default=True, compare=False)  # false if it can only be read in order
+    # Bytes of this version that were fetched ahead of their reader, as (offset, bytes).
+    fetched: tuple[tuple[int, bytes], ...] = field(default=(), compare=False, repr=False)
+
+    @property
+    def whole(self) -> bytes | None:
+        """The file's bytes, if they were fetched in one part."""
+        return next((data for _, data in self.fetched if len(data) == self.size), None)
 
 
 def remote_file(url: str, info: Mapping[str, Any]) -> File:

@@ -2,10 +2,12 @@
 
 import contextlib
 import itertools
-import re
+import random
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
+
+import pyarrow as pa
 
 from streamcit.common.logs import logger, suppress
 from streamcit.common.safe_text import scrubbed
@@ -15,16 +17,19 @@ from streamcit.sources.fs.base import Children, FileSystem
 from streamcit.sources.fs.failures import (
     PERMANENT_ERRORS,
     denial_ignored,
+    is_throttling,
     is_timeout,
     is_transient,
+    s3_code,
     storage_error,
 )
 from streamcit.sources.fs.file import File, remote_file
-from streamcit.sources.fs.remote_file import RemoteFile
+from streamcit.sources.fs.remote_file import Range, RemoteFile
 
 Output = TypeVar("Output")
 
 _log = logger(__name__)
+_jitter = random.SystemRandom()
 
 CONNECT_SECONDS = 5
 SILENCE_SECONDS = 12  # the read timeout
@@ -34,6 +39,7 @@ _RETRY_PAUSES = (0.1, 0.4, 1.0, 2.0)
 _THROTTLED_PAUSES = (3.0, 5.0, 8.0)  # further retries, while S3 scales up for a busy prefix
 # These clients take `use_listings_cache`. Others would pass it on to a library that does not.
 _SCHEMES_WITH_LISTING_CACHE = ("s3://", "gs://", "gcs://", "az://", "abfs://", "abfss://")
+_COLONS = ":\0:"
 
 
 class RemoteFileSystem(FileSystem):
@@ -54,7 +60,10 @@ class RemoteFileSystem(FileSystem):
         import fsspec
 
         try:
-            return fsspec.core.url_to_fs(url, **self.client_options(url))
+            # fsspec takes any `::` for a link of a chain, but a key may hold an IPv6 address.
+            hidden = url if urls.is_chain(url) else url.replace("::", _COLONS)
+            client, path = fsspec.core.url_to_fs(hidden, **self.client_options(url))
+            return client, path.replace(_COLONS, "::")
         except (ImportError, ValueError, TypeError) as error:
             raise UsageError(scrubbed(f"Cannot open {url}: {error}")) from error
 
@@ -72,18 +81,22 @@ class RemoteFileSystem(FileSystem):
                 raise
             except Exception as error:
                 timeout_seconds += time.monotonic() - started if is_timeout(error) else 0
-                is_throttled = re.search("SlowDown|reduce your request rate", str(error))
-                pauses = _RETRY_PAUSES + (_THROTTLED_PAUSES if is_throttled else ())
+                pauses = _RETRY_PAUSES + (_THROTTLED_PAUSES if is_throttling(error) else ())
                 if (
                     attempt >= len(pauses)
                     or timeout_seconds >= _PATIENCE_SECONDS
-                    or not is_transient(error)
+                    or not (self._renews_client(error, attempt) or is_transient(error))
                 ):
                     raise storage_error(url, error) from error
-                pause, kind = pauses[attempt], type(error).__name__
-                _log.info("Retrying %s in %g s, after %s: %s", url, pause, kind, error)
+                # Requests that failed together must not come back together.
+                pause, kind = pauses[attempt] * _jitter.uniform(0.5, 1.5), type(error).__name__
+                _log.info("Retrying %s in %.2f s, after %s: %s", url, pause, kind, error)
                 time.sleep(pause)
         raise AssertionError
+
+    def _renews_client(self, error: Exception, attempt: int) -> bool:
+        """Drop the client if a new one might not get this error, and return whether it did."""
+        return False
 
     def check_reachable(self, url: str) -> None:
         def touch(client: Any, path: str) -> None:
@@ -168,10 +181,9 @@ class RemoteFileSystem(FileSystem):
         parts: dict[tuple[int, int], bytes] = {}
 
         def fetch(client: Any, path: str) -> None:
-            starts, ends = zip(*(span for span in ranges if span not in parts), strict=True)
-            failure = None
-            answers = client.cat_ranges([path] * len(starts), list(starts), list(ends))
-            for start, end, answer in zip(starts, ends, answers, strict=True):
+            missing, failure = [span for span in ranges if span not in parts], None
+            answers = self._get_ranges(client, path, file, missing)
+            for (start, end), answer in zip(missing, answers, strict=True):
                 if isinstance(answer, bytes) and len(answer) == end - start:
                     parts[start, end] = answer
                 else:
@@ -182,6 +194,15 @@ class RemoteFileSystem(FileSystem):
         if ranges:
             self.call(file.url, fetch)
         return [parts[span] for span in ranges]
+
+    def _get_ranges(
+        self, client: Any, path: str, file: File, ranges: Sequence[Range]
+    ) -> list[bytes | BaseException]:
+        starts, ends = zip(*ranges, strict=True)
+        return client.cat_ranges([path] * len(ranges), list(starts), list(ends))
+
+    def open_for_arrow(self, file: File) -> Any:
+        return self.open(file) if file.whole is None else pa.BufferReader(file.whole)
 
     def open(self, file: File) -> Any:
         if file.is_seekable:
@@ -220,10 +241,8 @@ def _put_new(client: Any, path: str, data: bytes) -> None:
     try:
         client.pipe_file(path, data, mode="create")
     except OSError as error:
-        response = getattr(error.__cause__, "response", None) or {}
-        code = response.get("Error", {}).get("Code")
         # ConditionalRequestConflict is left to be retried: the other writer may have failed too.
-        if code == "PreconditionFailed":
+        if s3_code(error) == "PreconditionFailed":
             raise FileExistsError(path) from error
         raise
 

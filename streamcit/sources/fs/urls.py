@@ -31,6 +31,11 @@ def is_web(url: str) -> bool:
     return url[:8].lower().startswith(("http://", "https://"))
 
 
+def is_chain(url: str) -> bool:
+    """Whether `::` joins several URLs here, as in simplecache::s3://logs/a.csv."""
+    return bool(re.search(r"^\w+::|::[A-Za-z][\w+.-]+://", url) or as_member(url))
+
+
 def as_member(url: str) -> Member | None:
     found = re.fullmatch(r"(zip|tar|libarchive)(?:://(.*?))?::(.+)", url, re.DOTALL)
     return Member(found[1], (found[2] or "").strip("/"), found[3]) if found else None

@@ -1,8 +1,4 @@
-"""List the live files of a Delta table, from its log.
-
-The deltalake package has its own storage clients, which find credentials and handle outages
-differently from ours. So we fetch the log like any other file, and give deltalake a local copy.
-"""
+"""List the live files of a Delta table, from its log."""
 
 import base64
 import json
@@ -10,7 +6,6 @@ import re
 import string
 import tempfile
 import uuid
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -18,7 +13,6 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
-from streamcit.common.threads import concurrently
 from streamcit.sources.columns.names import field_paths
 from streamcit.sources.discovery.partitions import Partition
 from streamcit.sources.fs.failures import local_errors
@@ -26,9 +20,9 @@ from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
 from streamcit.sources.fs.urls import is_remote
 from streamcit.sources.tables.deletes import Deletes, InlineVector, StoredVector
+from streamcit.sources.tables.delta_log import LogCopy
 from streamcit.sources.tables.logs import (
     TableFiles,
-    fetch,
     location,
     log_errors,
     require,
@@ -40,11 +34,8 @@ from streamcit.sources.tables.registry import Snapshot, TableFormat, register
 _LOG = "_delta_log"
 _READ_FEATURES = {
     *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
-    *("typeWidening", "typeWidening-preview", "variantType", "variantType-preview"),
+    *("typeWidening", "typeWidening-preview"),
 }
-_COMMIT = re.compile(r"(\d{20})\.json")
-_CHECKPOINT = re.compile(r"(\d{20})\.checkpoint(?:\.\d{10}\.(\d{10})|\.[\w-]+)?\.(?:parquet|json)")
-_BLOCK_BYTES = 4 << 20
 _ALPHANUMERIC = string.digits + string.ascii_lowercase + string.ascii_uppercase
 _Z85_TO_BASE85 = str.maketrans(
     _ALPHANUMERIC + ".-:+=^!/*?&<>()[]{}@%$#", _ALPHANUMERIC.swapcase() + "!#$%&()*+-;<=>?@^_`{|}~"
@@ -57,30 +48,12 @@ def _of_folder(root: str, stored: Sequence[File], storage: Storage) -> Snapshot:
     import deltalake
 
     with local_errors(tempfile.gettempdir()), tempfile.TemporaryDirectory("-delta") as copy:
-        _copy_log(f"{root}/{_LOG}", Path(copy, _LOG), storage)
+        copied = LogCopy(f"{root}/{_LOG}", Path(copy, _LOG), storage)
         with log_errors("Delta", root, copy):
+            copied.add_sidecars()
+            copied.hide_opaque_types()
             table = deltalake.DeltaTable(copy)
             return Snapshot(root, list(_pieces(table, TableFiles("Delta", root, stored, storage))))
-
-
-def _copy_log(log: str, copy: Path, storage: Storage) -> None:
-    """Copy the newest complete checkpoint, and the commits since that checkpoint."""
-    files = {file.url[len(log) + 1 :]: file for file in storage.of(log).files_under(log)}
-    checkpoints = [found for name in files if (found := _CHECKPOINT.fullmatch(name))]
-    parts = Counter(found.groups() for found in checkpoints)
-    whole = [version for (version, of), present in parts.items() if present >= int(of or 1)]
-    start = max(whole, default="")
-    wanted = [found[0] for found in checkpoints if found[1] == start]
-    wanted += [name for name in files if _COMMIT.fullmatch(name) and name >= start]
-    wanted += [name for name in files if re.fullmatch(r"_sidecars/[\w.-]+\.parquet", name)]
-
-    def copy_file(name: str) -> None:
-        with open(copy / name, "wb") as stream:
-            for at in range(0, files[name].size, _BLOCK_BYTES):
-                stream.write(fetch(storage, files[name], at, at + _BLOCK_BYTES))
-
-    (copy / "_sidecars").mkdir(parents=True)
-    concurrently(copy_file, wanted)
 
 
 def _pieces(table: Any, files: TableFiles) -> Iterator[TablePiece]:
@@ -104,10 +77,12 @@ def _pieces(table: Any, files: TableFiles) -> Iterator[TablePiece]:
     keys = table.metadata().partition_columns
     partitions = added["partition"].combine_chunks() if keys else None
     spelled = [partitions.field(key).cast(pa.string()).to_pylist() for key in keys]  # type: ignore[union-attr]
-    for path, vector, *values in zip(added["path"].to_pylist(), vectors, *spelled, strict=True):
+    urls = [_url(path, files.root) for path in added["path"].to_pylist()]
+    files.look_up(urls)
+    for url, vector, *values in zip(urls, vectors, *spelled, strict=True):
         yield TablePiece(
-            files.get(_url(path, files.root)),
-            Partition(dict(zip(keys, values, strict=True)), types, stored_as=stored_as),
+            files.get(url),
+            Partition(dict(zip(keys, values, strict=True)), types, stored_as, overriding=keys),
             table=files.listed_root,
             columns_digest=columns_digest,
             deletes=[_deletes(vector, files)] if vector and vector["storageType"] else (),

@@ -7,12 +7,20 @@ import sys
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 from streamcit.errors import DataError
 from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
-from streamcit.sources.tables.logs import TableFiles, fetch, location, log_errors, require
+from streamcit.sources.tables.logs import (
+    TableFiles,
+    fetch,
+    location,
+    log_errors,
+    require,
+    with_known_types,
+)
 from streamcit.sources.tables.registry import Snapshot, TableFormat, register
 
 _METADATA = re.compile(r"^[^/]*\.metadata\.json(\.gz)?$")
@@ -65,7 +73,7 @@ def _of_object(table: Any, storage: Storage) -> Snapshot:
     uses_catalog_options = bool(options) and root.startswith("s3://") and not storage.options
     storage = replace(storage, options=options) if uses_catalog_options else storage
     with log_errors("Iceberg", root):
-        files = TableFiles("Iceberg", root, storage.of(root).files_under(root), storage)
+        files = TableFiles.listed("Iceberg", root, storage)
         pieces = snapshot_pieces(table.metadata, files)
         return Snapshot(
             root, [replace(p, storage=storage) if uses_catalog_options else p for p in pieces]
@@ -79,9 +87,13 @@ def _snapshot(
 
     from streamcit.sources.tables.iceberg_snapshot import snapshot_pieces
 
-    metadata = TableMetadataUtil.parse_obj(parsed)
+    schemas = {key: with_known_types(parsed[key]) for key in ("schema", "schemas") if key in parsed}
+    metadata = TableMetadataUtil.parse_obj(parsed | schemas)
     root = root or location(metadata.location).rstrip("/")
-    stored = storage.of(root).files_under(root) if stored is None else stored
+    if stored is None:
+        return Snapshot(
+            root, snapshot_pieces(metadata, TableFiles.listed("Iceberg", root, storage))
+        )
     return Snapshot(root, snapshot_pieces(metadata, TableFiles("Iceberg", root, stored, storage)))
 
 
@@ -105,13 +117,28 @@ def _current_metadata(root: str, stored: Sequence[File], storage: Storage) -> di
             f"a commit may have failed, or be under way. {advice}"
         )
     current = _parsed(newest[0], storage)
-    # If a table was dropped and created again, the old table's metadata may have higher numbers.
+    # Numbers start again when a table is registered in a catalog, or dropped and created again.
     tied = max((number for number, files in by_number.items() if len(files) > 1), default=None)
-    for number in {min(by_number), tied} - {None, max(by_number)}:
-        for file in by_number[number]:  # type: ignore[index]
-            if _parsed(file, storage).get("table-uuid") not in (None, current.get("table-uuid")):
-                raise DataError(f"{root} holds the metadata of several Iceberg tables. {advice}")
+    rivals = {f for n in {min(by_number), tied} if n is not None for f in by_number[n]}
+    rivals.add(max(chain(*by_number.values()), key=lambda file: file.modified or 0))
+    for file in sorted(rivals - {newest[0]}, key=lambda file: file.url):
+        rival = _parsed(file, storage)
+        if rival.get("table-uuid") not in (None, current.get("table-uuid")):
+            raise DataError(f"{root} holds the metadata of several Iceberg tables. {advice}")
+        if rival.get("last-updated-ms", 0) > current.get("last-updated-ms", 0) and (
+            file.url.rpartition("/")[2] not in _ancestry(current)
+        ):
+            raise DataError(
+                f"Cannot tell which metadata of the Iceberg table {root} is current: "
+                f"{file.url.rpartition('/')[2]} is newer than the one with the highest number. "
+                + advice
+            )
     return current
+
+
+def _ancestry(metadata: dict[str, Any]) -> set[str]:
+    """The names of earlier versions. Their times may be later, if a writer's clock was fast."""
+    return {each["metadata-file"].rpartition("/")[2] for each in metadata.get("metadata-log", ())}
 
 
 def _parsed(file: File, storage: Storage) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import functools
 import io
+import uuid
 from collections.abc import Iterator
 from typing import Any
 
@@ -63,6 +64,8 @@ class _SnapshotReader:
                 raise unsupported("Iceberg", self._files.root, "equality deletes") from error
             raise
         columns_digest = digest(self._names, list(map(str, self._types.values())))
+        entries = (each for task in tasks for each in (task.file, *task.delete_files))
+        self._files.look_up(self._url(each.file_path) for each in entries)
         for task in tasks:
             data = task.file
             self._check_supported(data, "data", "PARQUET")
@@ -94,15 +97,17 @@ class _SnapshotReader:
         if entry.key_metadata:
             raise unsupported("Iceberg", self._files.root, "encryption")
 
-    def _partition_values(self, data: Any) -> Iterator[tuple[str, str | None]]:
+    def _partition_values(self, data: Any) -> Iterator[tuple[str, Any]]:
         """Yield a file's values of the identity partitions, which files from Hive do not store."""
         for place, field in enumerate(self._metadata.specs()[data.spec_id].fields):
             if str(field.transform) == "identity" and (name := self._names.get(field.source_id)):
                 kind, value = self._types[name], data.partition[place]
-                if isinstance(value, str) or value is None:
-                    yield name, value
-                elif not isinstance(value, bytes | float) and not pa.types.is_time(kind):
-                    yield name, pa.scalar(value, kind).cast(pa.string()).as_py()
+                value = value.bytes if isinstance(value, uuid.UUID) else value
+                is_plain = isinstance(value, str) or value is None
+                yield (
+                    name,
+                    value if is_plain else pa.scalar(value, getattr(kind, "storage_type", kind)),
+                )
 
     def _deletes(self, entry: Any, data: Any) -> list[Deletes]:
         self._check_supported(entry, "delete", "PARQUET", "PUFFIN")

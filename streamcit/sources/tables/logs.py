@@ -3,13 +3,18 @@
 import contextlib
 import importlib
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
+from streamcit.common.threads import concurrently
 from streamcit.errors import DataError, StreamcitError
-from streamcit.sources.fs.failures import ChangedFile, storage_error
+from streamcit.sources.fs.failures import ChangedFile, denial_ignored, storage_error
 from streamcit.sources.fs.file import File
 from streamcit.sources.fs.storage import Storage
 
+# Types that the libraries may not know. Their columns are described to them as binary.
+_OPAQUE_TYPE = re.compile(r"variant|(geometry|geography)(\(.*\))?")
+_TYPE_KEYS = ("type", "element", "key", "value", "elementType", "keyType", "valueType")
 _ESCAPE_CODE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]")
 
 
@@ -51,6 +56,16 @@ def log_errors(kind: str, root: str, copy: str | None = None) -> Iterator[None]:
         ) from error
 
 
+def with_known_types(schema: Any, key: str = "") -> Any:
+    """A schema's JSON with binary for each opaque type, so that its other columns can be read."""
+    if isinstance(schema, dict):
+        return {name: with_known_types(each, name) for name, each in schema.items()}
+    if isinstance(schema, list):
+        return list(map(with_known_types, schema))
+    is_opaque = key in _TYPE_KEYS and isinstance(schema, str) and _OPAQUE_TYPE.fullmatch(schema)
+    return "binary" if is_opaque else schema
+
+
 def fetch(storage: Storage, file: File, start: int = 0, end: int | None = None) -> bytes:
     end = file.size if end is None else min(end, file.size)
     if start >= end:
@@ -72,9 +87,22 @@ class TableFiles:
         self.listed_root = storage.of(root).real_path(root)
         self._known = {file.url: file for file in stored}
 
+    @staticmethod
+    def listed(kind: str, root: str, storage: Storage) -> "TableFiles":
+        """One listing saves many look-ups, but some stores forbid it."""
+        stored = []
+        with denial_ignored():
+            stored = storage.of(root).files_under(root)
+        return TableFiles(kind, root, stored, storage)
+
+    def look_up(self, urls: Iterable[str]) -> None:
+        """Find all of these files that are not known yet, with concurrent requests."""
+        found = concurrently(self.storage.stat, list(set(urls) - self._known.keys()))
+        self._known |= {file.url: file for file in found if file}
+
     def find(self, url: str) -> File | None:
-        if url not in self._known and (file := self.storage.stat(url)):
-            self._known[url] = file
+        if url not in self._known:
+            self.look_up([url])
         return self._known.get(url)
 
     def get(self, url: str) -> File:

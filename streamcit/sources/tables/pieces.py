@@ -36,9 +36,11 @@ class TablePiece(FilePiece):
         deletes = sorted(each.identity for each in self.deletes)
         return digest(self.columns_digest, deletes) if deletes else self.columns_digest
 
+    def own_reading(self, reading: Reading) -> Reading:
+        return reading if self.storage is None else replace(reading, storage=self.storage)
+
     def chunks(self, reading: Reading) -> Iterator[Chunk]:
-        if self.storage is not None:
-            reading = replace(reading, storage=self.storage)
+        reading = self.own_reading(reading)
         for chunk in super().chunks(reading):
             yield partial(self._batches, chunk, reading.storage)
 

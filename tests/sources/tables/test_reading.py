@@ -208,7 +208,7 @@ def test_s3_tables_use_our_profile_and_our_outages(tmp_path, s3, make, monkeypat
     assert_same(ask(url, storage_options=options | {"profile": "a"}), ask(lake.read()))
 
     def fail_on_the_log(request):
-        return "503" if request.path.endswith((".json", ".avro")) else None
+        return "500" if request.path.endswith((".json", ".avro")) else None
 
     with proxy(options["endpoint_url"], fail_on_the_log) as seen, pytest.raises(StorageError):
         ask(url, storage_options=seen.options | {"profile": "a"})
