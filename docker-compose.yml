@@ -9,12 +9,11 @@ x-s3: &s3
 
 services:
   s3:
-    image: chrislusf/seaweedfs:4.48
+    image: chrislusf/seaweedfs:4.18
     entrypoint: [weed]
     command:
       - mini
       - -dir=/data
-      - -bucket=logs
       - -ip=127.0.0.1
       - -ip.bind=0.0.0.0
       - -s3.port=8333
@@ -22,7 +21,6 @@ services:
       - -webdav=false
       - -admin.ui=false
       - -s3.port.iceberg=0
-      - -s3.port.lance=0
     environment: *s3
     ports: ["127.0.0.1:8333:8333"]
 

@@ -43,17 +43,19 @@ def duckdb_query(form: str, path: str, z: list[str]) -> float:
             select 2 * ((select sum(n * ln(n)) from cells) + {entropy(keys)}
                 - {entropy(keys + ", x")} - {entropy(keys + ", y")})""",
     }
+    duckdb.execute("set enable_progress_bar = false")
     return duckdb.execute(queries[form], [_pattern(path)]).fetchone()[0]
 
 
-def polars_query(form: str, engine: str, path: str, z: list[str]) -> float:
+def polars_query(form: str, path: str, z: list[str]) -> float:
     import polars as pl
 
     hours = [pl.col(name).dt.epoch("us") // _HOUR for name in _names(z) if name not in z]
     z, n = _names(z), pl.col("n").cast(pl.Float64)
     scan = pl.scan_csv if path.endswith(".csv") else pl.scan_parquet
-    rows = scan(_pattern(path)).select(*z, "x", "y").with_columns(hours).drop_nulls()
-    cells = rows.group_by(*z, "x", "y").len("n")
+    rows = scan(_pattern(path)).select(*z, "x", "y").with_columns(hours)
+    # Nulls are dropped faster after the grouping, and the streaming engine is the faster one.
+    cells, engine = rows.group_by(*z, "x", "y").len("n").drop_nulls(), "streaming"
     if form == "cells":
         return cells.select((n * n).sum()).collect(engine=engine).item()
     if form == "windows":
@@ -106,10 +108,9 @@ def _pattern(path: str) -> str:
 
 
 def _peers(forms: tuple[str, ...]) -> dict[str, dict[str, partial[float]]]:
-    engines = ("streaming", "in-memory")
     return {
         "DuckDB": {f"duckdb-{form}": partial(duckdb_query, form) for form in forms},
-        "Polars": {f"polars-{f}-{e}": partial(polars_query, f, e) for f in forms for e in engines},
+        "Polars": {f"polars-{form}": partial(polars_query, form) for form in forms},
     }
 
 

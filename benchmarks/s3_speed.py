@@ -73,9 +73,9 @@ class _Delay:
                 writer.write(data)
                 await writer.drain()
 
-        with contextlib.closing(writer), contextlib.closing(requests):
-            with contextlib.suppress(asyncio.IncompleteReadError, ConnectionError):
-                await asyncio.gather(forward(), backward())
+        hang_up = contextlib.suppress(asyncio.IncompleteReadError, ConnectionError)
+        with contextlib.closing(writer), contextlib.closing(requests), hang_up:
+            await asyncio.gather(forward(), backward())
 
     def cost_of(self, command: list[str]) -> str:
         self.seen.clear()

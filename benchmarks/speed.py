@@ -53,7 +53,7 @@ def compare(
 
 
 def fastest(peers: Iterable[str], path: Path | str, z: tuple[str, ...]) -> str:
-    """Try each form of a query once. One that fails, as by running out of memory, is passed over."""
+    """Try each form of a query once. One that fails, as for lack of memory, is passed over."""
     seconds = {}
     for peer in peers:
         with contextlib.suppress(subprocess.CalledProcessError):

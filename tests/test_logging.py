@@ -35,7 +35,7 @@ def test_retries_are_logged_without_secrets(monkeypatch, caplog):
     monkeypatch.setattr(remote, "_RETRY_PAUSES", (0.0,))
     with pytest.raises(StorageError):
         ci_test("http://me:hunter2@127.0.0.1:9/a.csv?X-Amz-Signature=hunter3", "x", "y")
-    assert "Retrying http://127.0.0.1:9/a.csv in 0 s" in caplog.text
+    assert "Retrying http://127.0.0.1:9/a.csv in 0.00 s" in caplog.text
     assert "hunter" not in caplog.text
 
 

@@ -16,6 +16,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from llvmlite import binding as llvm
 from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
@@ -26,6 +27,8 @@ from streamcit.jit.digest import KernelDigest, kernel_digest
 from streamcit.jit.interpreter import kernel_name
 
 _log = logger(__name__)
+
+_FORMAT = 2
 
 
 class ContentCache(NullCache):
@@ -58,7 +61,7 @@ class ContentCache(NullCache):
         # does not allocate needs none of it.
         if (content := store.load(self._file_name(sig, target_context.codegen()))) is not None:
             with suppress(Exception, failing_to=f"load the cached code of kernel {self._name}"):
-                compiled = CompileResult._rebuild(target_context, *pickle.loads(content))
+                compiled = _rebuilt(target_context, *pickle.loads(content))
                 _log.debug("Loaded kernel %s from the cache.", self._name)
                 return compiled
         self._compile_start = time.perf_counter()
@@ -70,7 +73,11 @@ class ContentCache(NullCache):
         _log.info("Compiled kernel %s in %.2f s, because %s.", self._name, seconds, reason)
         # Dynamic globals are addresses in this process, which no other process could use.
         if not cres.library.has_dynamic_globals:
-            store.save(self._file_name(sig, cres.codegen), serialize.dumps(cres._reduce()))
+            module = cres.library._get_module_for_linking()
+            defined = (*module.functions, *module.global_variables)
+            symbols = {each.name for each in defined if not each.is_declaration}
+            content = serialize.dumps((symbols, *cres._reduce()))
+            store.save(self._file_name(sig, cres.codegen), content)
 
     @functools.cached_property
     def digest(self) -> KernelDigest:
@@ -81,8 +88,21 @@ class ContentCache(NullCache):
         versions = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__
         settings = np.__version__, self._options, numba.config.BOUNDSCHECK, numba.config.OPT
         types = list(map(_describe_type, signature))
-        key = repr((self.digest.sha256, types, codegen.magic_tuple(), versions, settings))
+        key = repr((_FORMAT, self.digest.sha256, types, codegen.magic_tuple(), versions, settings))
         return f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}"
+
+
+def _rebuilt(target_context: Any, symbols: set[str], library: Any, *rest: Any) -> Any:
+    """Load machine code, but leave its LLVM bitcode until another kernel is compiled with it.
+
+    numba would parse the bitcode at once, which takes half of the time, to learn the symbols.
+    """
+    name, kind, (machine_code, bitcode) = library
+    target_context.codegen()._engine._defined_symbols.update(symbols)
+    without_bitcode = name, kind, (machine_code, llvm.parse_assembly("").as_bitcode())
+    compiled = CompileResult._rebuild(target_context, without_bitcode, *rest)
+    compiled.library._get_module_for_linking = functools.cache(lambda: llvm.parse_bitcode(bitcode))
+    return compiled
 
 
 def _describe_type(kind: Any) -> str:

@@ -60,6 +60,13 @@ def test_code_is_shared_by_content_and_damage_only_costs_time(tmp_path):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_a_cached_kernel_can_be_compiled_into_another(tmp_path):
+    callee = CALLEE.replace("subroutine", "kernel")
+    assert run(tmp_path, tmp_path / "cache", callee) == "7 0 True"
+    next((tmp_path / "cache").rglob("total-*")).unlink()
+    assert run(tmp_path, tmp_path / "cache", callee) == "7 0 True"
+
+
 @pytest.mark.parametrize(
     ("folder", "mode", "is_used"),
     [("above/cache/streamcit", 0o770, False), ("above", 0o777, False), ("above", 0o1777, True)],

@@ -150,7 +150,7 @@ def _from_dictionary(array: pa.DictionaryArray) -> Column:
         return canonical(array.dictionary_decode())
     entries = canonical(array.dictionary)
     indices, valid = stored_numbers(array.indices), validity(array)
-    indices = indices if indices.dtype == np.int32 else indices.astype(np.int64)
+    indices = indices if indices.dtype == np.int32 else indices.astype(np.int64, copy=False)
     if entries.valid is not None:
         valid = entries.valid[indices] if valid is None else entries.valid[indices] & valid
     values = indices if entries.values is None else entries.values.take(indices)

@@ -14,7 +14,7 @@ from streamcit.counts.encoding.keys import (
     fragments,
     joined_by_row,
 )
-from streamcit.counts.encoding.levels import EncodedValues, LevelRegister, Levels
+from streamcit.counts.encoding.levels import EncodedValues, LevelRegister
 from streamcit.counts.merge import label_table
 from streamcit.counts.merge.counts import Packed, merge
 from streamcit.counts.merge.partition import Run
@@ -35,7 +35,7 @@ class RunWriter:
     def __init__(
         self, registers: Sequence[LevelRegister], run_bytes: int, emit: Callable[[Run], None]
     ) -> None:
-        self._registers, self._emit = registers, emit
+        self._coders, self._emit = list(map(_LevelCoder, registers)), emit
         self._run_bytes = min(run_bytes, _MOST_RUN_BYTES)
         self._key_bytes = min(run_bytes // 8, _MOST_KEY_BYTES)
         self._pending: list[Run] = []
@@ -50,10 +50,10 @@ class RunWriter:
         `texts` has the labels of each column of (*Z, X, Y), or None for a column of integers.
         """
         *z_texts, x_texts, y_texts = texts
-        x_register, y_register = self._registers
+        x_coder, y_coder = self._coders
         block = block._replace(
-            x=_level_codes(x_register, block.x, x_texts, block.n),
-            y=_level_codes(y_register, block.y, y_texts, block.n),
+            x=x_coder.codes(block.x, x_texts, block.n),
+            y=y_coder.codes(block.y, y_texts, block.n),
         )
         self._choose_abbreviated(block, z_texts)
         inline = [None if k in self._abbreviated else labels for k, labels in enumerate(z_texts)]
@@ -67,6 +67,11 @@ class RunWriter:
             self._pending_bytes += self._pending[-1].nbytes
             if self._pending_bytes > self._run_bytes:
                 self.flush()
+
+    def forget_codes(self) -> None:
+        """Call this when the dictionaries are replaced."""
+        for coder in self._coders:
+            coder.forget()
 
     def flush(self) -> None:
         runs = self._pending
@@ -154,14 +159,32 @@ def _key_sizes(z: list[np.ndarray], texts: Sequence[Texts | None]) -> np.ndarray
     return sizes
 
 
-def _level_codes(
-    register: LevelRegister, numbers: np.ndarray, texts: Texts | None, n: np.ndarray
-) -> np.ndarray:
-    """Turn the tally's integers for X or Y into level codes, and add their rows to the register."""
-    distinct, indices = factorised(numbers)
-    rows = np.zeros(len(distinct), np.int64)
-    count_into(rows, indices, n)
-    present, codes = np.flatnonzero(rows), np.arange(len(distinct))
-    values = EncodedValues(encoded(distinct[present], texts))
-    codes[present] = register.add(Levels(values, rows[present]))
-    return indices if (codes == np.arange(len(codes))).all() else codes.take(indices)
+class _LevelCoder:
+    """Turns the tally's integers for X or Y into level codes, and adds their rows to a register."""
+
+    def __init__(self, register: LevelRegister) -> None:
+        self._register = register
+        self.forget()
+
+    def forget(self) -> None:
+        # The level of null and of each dictionary code, or -1. It saves encoding their texts again.
+        self._known = np.empty(0, np.int64)
+
+    def codes(self, numbers: np.ndarray, texts: Texts | None, n: np.ndarray) -> np.ndarray:
+        distinct, indices = factorised(numbers)
+        rows = np.zeros(len(distinct), np.int64)
+        count_into(rows, indices, n)
+        present, codes = np.flatnonzero(rows), np.arange(len(distinct))
+        codes[present] = self._of_distinct(distinct[present], texts)
+        self._register.add_rows(codes[present], rows[present])
+        return indices if (codes == np.arange(len(codes))).all() else codes.take(indices)
+
+    def _of_distinct(self, numbers: np.ndarray, texts: Texts | None) -> np.ndarray:
+        if texts is None:
+            return self._register.codes_of(EncodedValues(encoded(numbers, None)))
+        if (more := len(texts) + 1 - len(self._known)) > 0:
+            self._known = np.append(self._known, np.full(more, -1))
+        if len(new := numbers[self._known[numbers - NULL_CODE] < 0]):
+            found = self._register.codes_of(EncodedValues(encoded(new, texts)))
+            self._known[new - NULL_CODE] = found
+        return self._known[numbers - NULL_CODE]

@@ -6,11 +6,9 @@ the layout, the holder's cells go to a `RunWriter`.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from streamcit.counts.encoding import number_texts
 from streamcit.counts.encoding.dictionary import Dictionary
 from streamcit.counts.encoding.distinct import factorised
 from streamcit.counts.encoding.keys import NULL_CODE, Texts, Value
@@ -25,6 +23,7 @@ from streamcit.counts.tally.holders import (
     holder_for,
     is_packable,
 )
+from streamcit.counts.tally.integers import IntegerColumn
 from streamcit.counts.tally.packing import BLOCK_ROWS, BitLayout
 from streamcit.counts.tally.runs import RunWriter
 
@@ -89,6 +88,7 @@ class Tally:
                 codes = np.flatnonzero(is_used[:NULL_CODE])  # The last entry is for null.
                 seen.update(labels[code] for code in codes.tolist())
         self._dictionaries, self._is_code_used = {}, {}
+        self._writer.forget_codes()
         self._writer.flush()
 
     def _drop_holder(self) -> None:
@@ -97,7 +97,7 @@ class Tally:
 
     def _as_integers(
         self, columns: Sequence[Column], kept: np.ndarray | None
-    ) -> list["_IntegerColumn"]:
+    ) -> list[IntegerColumn]:
         for k, column in enumerate(columns):
             if k in self._dictionaries:
                 continue
@@ -105,7 +105,7 @@ class Tally:
                 self._drop_holder()
                 self._dictionaries[k] = Dictionary()
         return [
-            _IntegerColumn.of(column, self._dictionaries.get(k)) for k, column in enumerate(columns)
+            IntegerColumn.of(column, self._dictionaries.get(k)) for k, column in enumerate(columns)
         ]
 
     def _flush_large_dictionaries(self) -> None:
@@ -195,39 +195,3 @@ def _needs_codes(column: Column, kept: np.ndarray | None) -> bool:
     if column.valid is None:
         return False
     return not (column.valid if kept is None else column.valid[kept]).all()
-
-
-class _IntegerColumn(NamedTuple):
-    """A column as integers: its own values, or dictionary codes. `at` computes a block of them."""
-
-    values: np.ndarray
-    codes: np.ndarray | None = None  # If given, a row's integer is codes[value].
-    valid: np.ndarray | None = None
-
-    @staticmethod
-    def of(column: Column, dictionary: Dictionary | None) -> "_IntegerColumn":
-        values, texts = column.values, column.texts
-        if texts is None:
-            assert values is not None
-            if dictionary is None:
-                return _IntegerColumn(values)
-            distinct, values = factorised(values)
-            texts = number_texts.of_integers(distinct)
-        assert dictionary is not None
-        codes = dictionary.codes(texts)
-        if values is None:
-            return _IntegerColumn(codes, None, column.valid)
-        is_same = (codes == np.arange(len(codes))).all()
-        return _IntegerColumn(values, None if is_same else codes, column.valid)
-
-    def at(self, rows: slice | np.ndarray) -> np.ndarray:
-        integers = _picked(self.values, rows).astype(np.int64, copy=False)
-        if self.codes is not None:
-            integers = self.codes.take(integers)
-        if self.valid is not None and not (valid := _picked(self.valid, rows)).all():
-            integers = np.where(valid, integers, NULL_CODE)
-        return integers
-
-
-def _picked(array: np.ndarray, rows: slice | np.ndarray) -> np.ndarray:
-    return array[rows] if isinstance(rows, slice) else array.take(rows)

@@ -5,7 +5,6 @@ page fails. Every GET names the version that was listed, so a replaced file is a
 further request.
 """
 
-import asyncio
 import fnmatch
 import os
 import re
@@ -23,7 +22,7 @@ from streamcit.sources.fs.remote_file import Range
 from streamcit.sources.fs.urls import glob_root, has_wildcard
 
 _SCHEME = "s3://"
-_DIRECTORY_BUCKETS = ("--x-s3", "--xa-s3")  # the endings of their names
+_DIRECTORY_BUCKETS = ("-x-s3", "-xa-s3")  # the endings of their names
 _STALE_KEYS = ("ExpiredToken", "InvalidToken", "TokenRefreshRequired", "InvalidAccessKeyId")
 
 # Our own cache of clients, by process and options. Unlike fsspec's, it can drop a single client,
@@ -100,6 +99,8 @@ class S3FileSystem(remote.RemoteFileSystem):
     def _get_ranges(
         self, client: Any, path: str, file: File, ranges: Sequence[Range]
     ) -> list[bytes | BaseException]:
+        import asyncio
+
         from fsspec.asyn import sync
 
         async def all_ranges() -> list[bytes | BaseException]:

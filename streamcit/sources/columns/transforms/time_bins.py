@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from streamcit.common.durations import DAY, WEEK, parse_duration, spelled
 from streamcit.counts.encoding import values
+from streamcit.counts.encoding.distinct import factorised
 from streamcit.errors import UsageError
 from streamcit.sources.batch import Batch
 from streamcit.sources.columns import spelling, times
@@ -43,9 +44,13 @@ class TimeBins(Binning):
     def apply(self, batch: Batch, columns: Sequence[str]) -> pa.Array:
         instants = spelling.instants(batch.columns[columns[0]])
         unit, ticks = values.time_unit(instants.type), values.as_numbers(instants)
-        seconds = ticks * DAY if unit == "D" else ticks // times.EPOCH_UNITS[unit]
-        starts = seconds - (seconds - self.origin) % self.seconds
-        return values.as_arrow(starts, values.validity(instants)).view(pa.timestamp("s"))
+        bins = ticks * DAY if unit == "D" else ticks // times.EPOCH_UNITS[unit]
+        bins -= self.origin
+        bins //= self.seconds  # numpy divides several times faster than it takes a remainder.
+        distinct, indices = factorised(bins)
+        starts = values.as_arrow(distinct * self.seconds + self.origin).view(pa.timestamp("s"))
+        codes = values.as_arrow(indices, values.validity(instants))
+        return pa.DictionaryArray.from_arrays(codes, starts, safe=False)
 
     def wider_bin(self, label: bytes) -> int | None:
         start = np.datetime64(label.decode().removesuffix("Z"), "s").astype(np.int64)
