@@ -20,6 +20,7 @@ from streamcit.errors import (
 if TYPE_CHECKING:
     from streamcit import adapters, polynomial
     from streamcit.api import Screening, ci_test, ci_test_table, screen
+    from streamcit.graph_check import GraphCheck, check_graph
     from streamcit.monitor import Monitor, merge
     from streamcit.planning import Plan, plan
     from streamcit.report import write_report
@@ -32,6 +33,7 @@ __all__ = [
     "ClusterError",
     "ConflictError",
     "DataError",
+    "GraphCheck",
     "Monitor",
     "Plan",
     "Result",
@@ -41,6 +43,7 @@ __all__ = [
     "StreamcitError",
     "UsageError",
     "adapters",
+    "check_graph",
     "ci_test",
     "ci_test_table",
     "merge",
@@ -53,6 +56,7 @@ __all__ = [
 
 _HOMES = {
     "api": ("Screening", "ci_test", "ci_test_table", "screen"),
+    "graph_check": ("GraphCheck", "check_graph"),
     "monitor": ("Monitor", "merge"),
     "planning": ("Plan", "plan"),
     "report": ("write_report",),

@@ -234,11 +234,15 @@ def screen(
         raise UsageError("There is nothing to screen: give x and y with different columns.")
     settings = Settings.parse(checked(options))
     questions = [question(a, b, given, settings.comparison.by) for a, b in pairs.values()]
-    results = answer(data, questions, settings)
-    values = adjusted(np.array([result.pvalue for result in results]), adjust).tolist()
-    results = list(map(_with_adjusted_pvalue, results, values))
+    results = with_adjustment(answer(data, questions, settings), adjust)
     results.sort(key=lambda result: (result.log10_pvalue, -result.effect_size))
     return Screening(results, adjust, results[0].alpha)
+
+
+def with_adjustment(results: list[Result], adjustment: str) -> list[Result]:
+    """The results of one family of questions, with verdicts that follow the adjusted p-values."""
+    values = adjusted(np.array([result.pvalue for result in results]), adjustment).tolist()
+    return list(map(_with_adjusted_pvalue, results, values))
 
 
 def _with_adjusted_pvalue(result: Result, pvalue: float) -> Result:

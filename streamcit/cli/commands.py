@@ -90,6 +90,31 @@ def screen(
 
 @streamcit.command()
 @flags.sources
+@flags.single(
+    "--dag",
+    required=True,
+    metavar="FILE_OR_TEXT",
+    help="The graph, in dagitty's or DOT's text: 'dag { a -> b -> c; b <-> d; u [latent] }'.",
+)
+@flags.graph_options
+def graph(
+    sources: tuple[str, ...],
+    dag: str,
+    as_json: bool,
+    report: str | None,
+    check: bool,
+    **options: Any,
+) -> int:
+    """Test the independences that a causal graph implies."""
+    output = Output(as_json, report)
+    with progress_bar() as progress:
+        found = library.check_graph(sources, dag, progress=progress, **options)
+    output.graph_check(found)
+    return show.checked_status(found) if check else 0
+
+
+@streamcit.command()
+@flags.sources
 @flags.stacked(flags.text_format, flags.storage, flags.as_json, flags.debug)
 def columns(sources: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """List the columns, with types, nulls and distinct values from a sample."""

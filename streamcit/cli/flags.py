@@ -106,8 +106,8 @@ _READ_AS: dict[str, dict[str, Any]] = {
 }
 
 
-def flags_of(group: type, only: tuple[str, ...] = ()) -> Decorator:
-    """A decorator that adds the flags for a group of options, or for `only` some of them."""
+def flags_of(group: type, only: tuple[str, ...] = (), but: tuple[str, ...] = ()) -> Decorator:
+    """A decorator that adds the flags for a group of options, `only` some, or all `but` some."""
     return stacked(
         *(
             (click.option if "multiple" in _READ_AS[about.takes] else single)(
@@ -118,7 +118,7 @@ def flags_of(group: type, only: tuple[str, ...] = ()) -> Decorator:
                 **_READ_AS[about.takes],
             )
             for keyword, about in options.described(group).items()
-            if about.has_flag and (not only or keyword in only)
+            if about.has_flag and (not only or keyword in only) and keyword not in but
         )
     )
 
@@ -177,6 +177,13 @@ output = stacked(
 test_options = stacked(
     flags_of(options.MethodKeywords),
     flags_of(options.CountingKeywords),
+    text_format,
+    running,
+    output,
+)
+graph_options = stacked(
+    flags_of(options.MethodKeywords, but=options.FOR_ONE_QUESTION),
+    flags_of(options.CountingKeywords, but=options.FOR_ONE_QUESTION),
     text_format,
     running,
     output,

@@ -15,10 +15,11 @@ from streamcit.cli.flags import REPEATED_FLAGS
 from streamcit.common.safe_text import printable
 from streamcit.messages import notice
 from streamcit.result import Result, warned, with_flags
-from streamcit.wording import Facts, TextTable, alarms, tables, verdicts, views
+from streamcit.wording import Facts, TextTable, alarms, graphs, tables, verdicts, views
 
 if TYPE_CHECKING:
     from streamcit.api import Screening
+    from streamcit.graph_check import GraphCheck
 
 _COLOURS = {"dependent": "red", "no_evidence": "cyan", "inconclusive": "yellow"}
 
@@ -51,6 +52,12 @@ class Output:
         self.facts(screening.to_dict(), show_screening)
         self._write_report(screening)
 
+    def graph_check(self, check: "GraphCheck") -> None:
+        check = replace(check, results=list(map(self._as_shown, check)))
+        self.warn(graphs.warnings(facts := check.to_dict()))
+        self.facts(facts, show_graph_check)
+        self._write_report(check)
+
     def _as_shown(self, result: Result) -> Result:
         return with_flags(warned(result, self._of_flags))
 
@@ -76,7 +83,8 @@ class Output:
 def checked_status(results: Sequence[Result]) -> int:
     """The exit status of one-off tests under --check: 1 for dependence, 2 if there were no rows."""
     if not any(result.rows for result in results):
-        click.echo("Error: There are no rows, so nothing was checked.", err=True)
+        missing = "rows" if results else "questions"
+        click.echo(f"Error: There are no {missing}, so nothing was checked.", err=True)
         return 2
     return int(any(result.verdict == "dependent" for result in results))
 
@@ -109,6 +117,14 @@ def show_screening(facts: Facts) -> None:
     first, *others = tables.screening_tables(facts)
     show_table(first)
     _show_tables(others)
+
+
+def show_graph_check(facts: Facts) -> None:
+    colour = _COLOURS["dependent" if facts["contradicted"] else "no_evidence"]
+    click.secho(graphs.headline(facts), fg=colour, bold=True)
+    for line in graphs.opening(facts):
+        click.echo(line)
+    _show_tables(graphs.brief_tables(facts))
 
 
 def _show_tables(shown: Iterable[TextTable]) -> None:

@@ -1,6 +1,6 @@
 """The options that say which rows count, and as what."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -96,13 +96,9 @@ class CountingOptions:
     def _numeric_transforms(
         self, numeric: set[str], questions: Sequence[Question]
     ) -> dict[str, Transform]:
+        """A column has one transform. Questions that give it other roles need other passes."""
         x, y = {each.x for each in questions} & numeric, {each.y for each in questions} & numeric
         z = {name for each in questions for name in each.z} & numeric
-        if both := x & y:
-            raise UsageError(
-                f"The numeric column {min(both)!r} is X in one question and Y in another. "
-                "Screen it in one role at a time."
-            )
         found: dict[str, Transform] = dict.fromkeys(y, Measurement())
         found |= dict.fromkeys(x, NumericBins(_BINS_OF_X))
         return found | dict.fromkeys(z, NumericBins(z_columns=len(z)))
@@ -110,11 +106,17 @@ class CountingOptions:
     def for_question(self, question: Question) -> "CountingOptions":
         """Without the options of other columns, which a causal search gives too."""
         own = (*question.columns, *self.units)
+        return self._for_columns(lambda name: bool(names.positions(name, own)))
+
+    def without(self, columns: Sequence[str]) -> "CountingOptions":
+        return self._for_columns(lambda name: not names.positions(name, columns))
+
+    def _for_columns(self, is_kept: Callable[[str], bool]) -> "CountingOptions":
         return replace(
             self,
-            bins={name: bins for name, bins in self.bins.items() if names.positions(name, own)},
-            as_text=tuple(name for name in self.as_text if names.positions(name, own)),
-            numeric=tuple(name for name in self.numeric if names.positions(name, own)),
+            bins={name: bins for name, bins in self.bins.items() if is_kept(name)},
+            as_text=tuple(filter(is_kept, self.as_text)),
+            numeric=tuple(filter(is_kept, self.numeric)),
         )
 
     def stored(self, question: Question) -> dict[str, Any]:

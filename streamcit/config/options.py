@@ -238,6 +238,10 @@ class Options(
     """The keywords of a test. None always means the default."""
 
 
+# The options that the check of a graph refuses.
+FOR_ONE_QUESTION = ("baseline", "outcome", "by", "direction", "min_lift", "trials", "zeta")
+
+
 class PeriodKeywords(TypedDict, total=False):
     period: Annotated[
         str | None,

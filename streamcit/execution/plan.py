@@ -102,6 +102,13 @@ class ScanPlan:
         transforms = {name: each.transform for name, each in self.variables.items()}
         return {name: own for name, own in transforms.items() if isinstance(own, Quantiles)}
 
+    def also_reading(self, columns: Sequence[str]) -> "ScanPlan":
+        known = self.reading.columns
+        if not (more := [(name,) for name in columns if name not in known]):
+            return self
+        groups = (*self.reading.questions, *more)
+        return replace(self, reading=replace(self.reading, questions=groups))
+
     def with_transforms(self, transforms: Mapping[str, Transform]) -> "ScanPlan":
         changed = {n: replace(self.variables[n], transform=own) for n, own in transforms.items()}
         return replace(self, variables={**self.variables, **changed})

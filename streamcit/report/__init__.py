@@ -30,8 +30,8 @@ def write_report(result: "Result | Screening", path: str | os.PathLike[str]) -> 
 
     Parameters
     ----------
-    result : Result or Screening
-        The result of a test, a screen or a state.
+    result : Result, Screening or GraphCheck
+        The result of a test, a screen, a graph's check or a state.
     path : str or path-like
         A local file whose name ends in .html. An existing file is replaced atomically.
 

@@ -36,7 +36,7 @@ def _new_axes(height: float = 2.9) -> Axes:
     return Figure(figsize=(5.2, height), layout="constrained").add_subplot()
 
 
-def _svg(axes: Axes) -> str:
+def svg_of(axes: Axes) -> str:
     out = io.StringIO()
     with warnings.catch_warnings():
         # Glyphs that matplotlib's fonts lack do not matter, since the browser draws the text.
@@ -73,7 +73,7 @@ def null_chart(result: Result, plots: Plots) -> str:
     axes.set_xlabel("statistic")
     _label_log10_axis(axes, "chance of this or more")
     axes.legend(loc="lower left")
-    return _svg(axes)
+    return svg_of(axes)
 
 
 @matplotlib.rc_context(STYLE)
@@ -82,7 +82,7 @@ def bar_chart(names: Sequence[str], lengths: Sequence[float], label: str) -> str
     axes.barh(range(len(shown)), shown, color=BLUE)
     _label_rows(axes, names[:_MOST_BARS])
     axes.set_xlabel(label)
-    return _svg(axes)
+    return svg_of(axes)
 
 
 def _label_rows(axes: Axes, names: Sequence[str]) -> None:
@@ -118,7 +118,7 @@ def rate_chart(names: Sequence[str], rates: Sequence[Facts]) -> str:
     axes.xaxis.set_major_locator(MaxNLocator(5))
     axes.set_xlabel(kind)
     cast(Figure, axes.figure).legend(loc="outside upper right", ncols=2)
-    return _svg(axes)
+    return svg_of(axes)
 
 
 @matplotlib.rc_context(STYLE)
@@ -158,7 +158,7 @@ def lift_chart(
     axes.set_xlim(left, right)
     _label_rows(axes, names)
     axes.set_xlabel("lift over the baseline")
-    return _svg(axes)
+    return svg_of(axes)
 
 
 def _height(rows: int) -> float:
@@ -190,7 +190,7 @@ def size_chart(plots: Plots) -> str:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set_xlabel("rows in the stratum")
     axes.legend()
-    return _svg(axes)
+    return svg_of(axes)
 
 
 @matplotlib.rc_context(STYLE)
@@ -219,7 +219,7 @@ def history_chart(looks: Sequence[Look], raising_look: Facts | None) -> str:
     axes.set_xlabel("rows counted" if x_field == "rows" else "look")
     _label_log10_axis(axes, "p-value")
     axes.legend()
-    return _svg(axes)
+    return svg_of(axes)
 
 
 @matplotlib.rc_context(STYLE)
@@ -237,7 +237,7 @@ def period_chart(periods: Sequence[Period], alpha: float) -> str:
     starts = (str(periods[k]["start"] or "no time") for k in ticks)
     axes.set_xticks(ticks, [start.removesuffix("T00:00:00Z")[:16] for start in starts])
     _label_log10_axis(axes, "p-value")
-    return _svg(axes)
+    return svg_of(axes)
 
 
 def strata_chart(result: Result) -> str:

@@ -5,9 +5,11 @@ from html import escape
 
 from streamcit import wording
 from streamcit.api import Screening
+from streamcit.graph_check import GraphCheck
 from streamcit.report import charts
+from streamcit.report.graph_chart import graph_chart
 from streamcit.result import Result
-from streamcit.wording import Facts, alarms, rates, tables, verdicts, views
+from streamcit.wording import Facts, alarms, graphs, rates, tables, verdicts, views
 from streamcit.wording.phrases import confidence, values_text
 
 _CSS = """
@@ -27,6 +29,7 @@ th { white-space: nowrap; }
 .charts p, footer { color: #4a5568; font-size: .9rem; margin: 0; } footer { margin-top: 2rem; }
 header p { margin: .4rem 0; } .scroll { overflow-x: auto; } .scroll td { white-space: nowrap; }
 svg { width: 100%; max-width: 560px; height: auto; }
+.graph svg { width: revert-layer; max-width: none; }
 .warning { background: #fffaf0; border-left: 4px solid #dd6b20; padding: .4rem .8rem; }
 """
 _CONTENT_SECURITY_POLICY = "default-src 'none'; style-src 'unsafe-inline'"
@@ -35,7 +38,10 @@ _MOST_TABLE_SEGMENTS = 200
 
 
 def page(result: Result | Screening) -> str:
-    if isinstance(result, Screening):
+    if isinstance(result, GraphCheck):
+        facts, unit = result.to_dict(), result[0].unit if result else None
+        title, body = graphs.headline(facts), "".join(_graph_part(facts))
+    elif isinstance(result, Screening):
         found = sum(each.verdict == "dependent" for each in result)
         title = f"{found:,} of {wording.counted(len(result), 'pair')} are dependent."
         names = [f"{wording.label(each.x)}, {wording.label(each.y)}" for each in result]
@@ -70,6 +76,15 @@ def _assumptions(unit: str | None) -> str:
 def _header(verdict: str, title: str, lines: Iterable[str]) -> str:
     paragraphs = "".join(f"<p>{escape(line)}</p>" for line in lines)
     return f'<header class="{verdict}"><h1>{escape(title)}</h1>{paragraphs}</header>'
+
+
+def _graph_part(check: Facts) -> Iterator[str]:
+    verdict = "dependent" if check["contradicted"] else "no_evidence"
+    yield _header(verdict, graphs.headline(check), graphs.opening(check))
+    yield views.html_warnings({"warnings": graphs.warnings(check)})
+    note = "Red dashes join the contradicted pairs. A dotted node is latent or selected."
+    yield _section("The graph", note, f'<div class="scroll graph">{graph_chart(check)}</div>')
+    yield _tables([graphs.questions_table(check)])
 
 
 def _alarm_part(facts: Facts) -> Iterator[str]:

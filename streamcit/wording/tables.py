@@ -162,7 +162,7 @@ def _questions_table(screening: Facts) -> TextTable:
             r["verdict"].replace("_", " "),
             pvalue_text(r["log10_pvalue"]),
             chance_text(r["adjusted_pvalue"]),
-            _effect_text(r),
+            effect_text(r),
             f"{r['rows']:,}",
             _clearest_lift(r),
         )
@@ -175,7 +175,7 @@ def _questions_table(screening: Facts) -> TextTable:
     return _without_empty_columns(TextTable(title, header, rows))
 
 
-def _effect_text(r: Facts) -> str:
+def effect_text(r: Facts) -> str:
     """A finding is never shown with an effect of 0."""
     if r["verdict"] == "dependent" and r["effect_size"] < 0.0005:
         return f"<{max(r['effect_interval'][1], 0.001):.3f}"

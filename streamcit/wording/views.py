@@ -23,15 +23,15 @@ def opening(r: Facts) -> list[str]:
 def plain_text(r: Facts) -> str:
     lines = [f"  {name:<12}{text}" for name, text in figures(r)]
     warnings = [f"Warning: {printable(warning)}" for warning in r["warnings"]]
-    tables = [_plain_table(table) for table in brief_tables(r)]
+    tables = [plain_table(table) for table in brief_tables(r)]
     alarm = []
     if r["alarm_record"]:
-        alarm = [alarms.headline(r), *alarms.opening(r), *map(_plain_table, alarms.span_tables(r))]
+        alarm = [alarms.headline(r), *alarms.opening(r), *map(plain_table, alarms.span_tables(r))]
         alarm += ["", f"{alarms.about_the_rest(r)}:"]
     return "\n".join([*alarm, headline(r), *opening(r), *lines, *tables, *warnings])
 
 
-def _plain_table(table: TextTable) -> str:
+def plain_table(table: TextTable) -> str:
     rows = [table.header, *table.rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -70,12 +70,16 @@ def html_warnings(r: Facts) -> str:
 def html_summary(r: Facts) -> str:
     parts = []
     if r["alarm_record"]:
-        parts += [_html_lead(alarms.headline(r), alarms.opening(r))]
+        parts += [html_lead(alarms.headline(r), alarms.opening(r))]
         parts += [*map(html_table, alarms.span_tables(r)), f"<p>{alarms.about_the_rest(r)}:</p>"]
-    parts += [_html_lead(headline(r), opening(r)), html_figures(figures(r)), html_warnings(r)]
-    return f"<div {_NO_FORMULAS}>{''.join([*parts, *map(html_table, brief_tables(r))])}</div>"
+    parts += [html_lead(headline(r), opening(r)), html_figures(figures(r)), html_warnings(r)]
+    return without_formulas([*parts, *map(html_table, brief_tables(r))])
 
 
-def _html_lead(title: str, lines: list[str]) -> str:
+def without_formulas(parts: list[str]) -> str:
+    return f"<div {_NO_FORMULAS}>{''.join(parts)}</div>"
+
+
+def html_lead(title: str, lines: list[str]) -> str:
     escaped = [f"<strong>{html_text(title)}</strong>", *map(html_text, lines)]
     return f"<p>{'<br>'.join(escaped)}</p>"

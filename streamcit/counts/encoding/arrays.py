@@ -27,7 +27,14 @@ def _unpacked_bits(array: pa.Array, buffer: int) -> np.ndarray:
 def as_numbers(array: pa.Array) -> np.ndarray:
     """The array's stored numbers as int64 or floats, with 0 for null."""
     values = stored_numbers(array)
-    return values if values.dtype.kind == "f" else values.astype(np.int64, copy=False)
+    if values.dtype.kind == "f":
+        return values
+    if values.itemsize == 8:
+        return values.astype(np.int64, copy=False)
+    # Arrow's allocator reuses freed pages. With many columns, numpy's would fault them in afresh.
+    wide = np.frombuffer(pa.allocate_buffer(8 * len(values)), np.int64)
+    wide[:] = values
+    return wide
 
 
 def stored_numbers(array: pa.Array) -> np.ndarray:

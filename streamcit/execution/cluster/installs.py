@@ -14,7 +14,7 @@ import streamcit
 from streamcit.errors import ClusterError
 
 ADVICE = (
-    "Build a wheel with `pip wheel --no-deps .` in streamcit's folder. Install it in the workers' "
+    "Build a wheel with `pip wheel .` in streamcit's folder. Install it in the workers' "
     'image, or with client.register_plugin(distributed.PipInstall(["URL_OF_THE_WHEEL"])). Restart '
     "workers that had another version."
 )

@@ -28,9 +28,9 @@ _ABSENCE_ADVICE = message(
 class MissingColumn(DataError):
     """A wanted column is absent. A reader that knows why can give `problem` with other advice."""
 
-    def __init__(self, problem: str, advice: Text = _ABSENCE_ADVICE) -> None:
+    def __init__(self, problem: str, advice: Text = _ABSENCE_ADVICE, column: str = "") -> None:
         super().__init__(problem + advice)
-        self.problem = problem
+        self.problem, self.column = problem, column
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (*self.args, ""), vars(self)  # The advice is in `args` already.
@@ -186,7 +186,7 @@ def select(
             )
             problem = names.unknown_column(name, [*available, *elsewhere], origin)
             if reading.missing_columns != "null" and not is_expected:
-                raise MissingColumn(problem)
+                raise MissingColumn(problem, column=name)
             absences[name] = f"Column {name!r} is null where it is absent. {problem}"
     refuse_same_column(
         reading, {name: found[0] for name, found in sources.items() if found}, origin

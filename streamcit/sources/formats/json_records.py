@@ -180,7 +180,7 @@ def _absences(content: Content, seen: Paths) -> Iterator[Chunk]:
             reading.missing_columns is None and content.occurs_elsewhere(name)
         )
         if not is_excused:
-            raise MissingColumn(problem)
+            raise MissingColumn(problem, column=name)
         sentence = f"Column {name!r} is null where it is absent. {problem}"
         yield warning_chunk("absent_column", sentence, subject=name)
 

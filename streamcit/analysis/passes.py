@@ -1,0 +1,86 @@
+"""Divide questions among passes over the data.
+
+Questions share a pass if their counters fit in memory together, and if they read each column in the
+same way. A numeric column is binned as X, binned otherwise in Z, and rounded as Y.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamcit.common.logs import suppress
+from streamcit.config.question import Question
+from streamcit.config.settings import Settings
+from streamcit.counts.encoding.levels import MOST_LEVELS
+from streamcit.counts.encoding.rounding import MOST_VALUES
+from streamcit.errors import DataError
+from streamcit.execution.plan import ScanPlan
+from streamcit.sources.columns import rows
+from streamcit.sources.columns.transforms.numbers import Measurement
+from streamcit.sources.columns.variables import Variable
+from streamcit.sources.files import PipePiece
+from streamcit.sources.frames import FramePiece
+from streamcit.sources.notes import Notes
+from streamcit.sources.reading import Piece
+from streamcit.sources.sampling import first_rows
+
+# A question's buffer needs the memory of this many cells. A smaller one would emit tiny runs.
+_CELLS_OF_A_QUESTION = 1 << 14
+_SAMPLE_ROWS = 1 << 14
+
+
+@dataclass
+class Pass:
+    questions: list[Question] = field(default_factory=list)
+    variables: dict[str, Variable] = field(default_factory=dict)
+    cells: int = 0  # the memory that it needs
+
+
+def passes(whole: ScanPlan, settings: Settings, pieces: Sequence[Piece], cells: int) -> list[Pass]:
+    """Put each question in the first pass that suits it. A thread has the memory for `cells`."""
+    if len(whole.questions) == 1:
+        return [Pass(list(whole.questions), dict(whole.variables))]
+    found: list[Pass] = []
+    levels = _expected_levels(whole, pieces)
+    most = math.inf if any(map(_is_read_once, pieces)) else cells
+    for question in whole.questions:
+        variables = settings.counting.for_question(question).variables([question])
+        needed = _CELLS_OF_A_QUESTION + sum(
+            _levels_of(variables[name], levels) for name in (question.x, question.y)
+        )
+        suitable = (
+            each
+            for each in found
+            if each.cells + needed <= most
+            and all(each.variables.get(name, own) == own for name, own in variables.items())
+        )
+        if (chosen := next(suitable, None)) is None:
+            found.append(chosen := Pass())
+        chosen.questions.append(question)
+        chosen.variables |= variables
+        chosen.cells += needed
+    return found
+
+
+def _is_read_once(piece: Piece) -> bool:
+    return isinstance(piece, PipePiece) or (isinstance(piece, FramePiece) and piece.is_read_once)
+
+
+def _levels_of(variable: Variable, expected: dict[str, int]) -> int:
+    if isinstance(variable.transform, Measurement):
+        return MOST_VALUES
+    return 0 if variable.transform else expected.get(variable.name, 0)
+
+
+def _expected_levels(plan: ScanPlan, pieces: Sequence[Piece]) -> dict[str, int]:
+    """Guess from the first rows. A column whose values seldom repeat may reach the limit."""
+    found = {}
+    with suppress(DataError, pa.ArrowException, failing_to="sample the levels"):
+        if sample := first_rows(pieces, plan.reading, None, _SAMPLE_ROWS):
+            for name, array in rows.filtered(sample.rows, plan.reading, Notes()).columns.items():
+                count = len(pc.unique(array))
+                found[name] = MOST_LEVELS if 8 * count > _SAMPLE_ROWS else count
+    return found
