@@ -30,7 +30,7 @@ validation:
   omitted_files: warn
 nav:
   - index.md
-  - Guides: [guides/experiment.md, guides/conversion.md, guides/confounding.md, guides/monitor.md]
+  - Guides: [guides/experiment.md, guides/conversion.md, guides/confounding.md, guides/graph.md, guides/monitor.md]
   - Using it:
       - results.md
       - notices.md

@@ -34,7 +34,7 @@ class _Token(NamedTuple):
 
 
 def parse(text: str) -> Graph:
-    return _Parser(list(_tokens(text))).whole()
+    return _Parser(list(_tokens(re.sub(r"\r\n?", "\n", text)))).whole()
 
 
 def _tokens(text: str) -> Iterator[_Token]:
@@ -47,7 +47,7 @@ def _tokens(text: str) -> Iterator[_Token]:
             )
         kind, content = str(found.lastgroup), found[0]
         if kind == "quoted":
-            yield _Token(kind, re.sub(r'\\(?:\r?\n|(["\\]))', r"\1", content[1:-1]), line)
+            yield _Token(kind, re.sub(r'\\(?:\n|(["\\]))', r"\1", content[1:-1]), line)
         elif kind != "skipped":
             yield _Token(kind, content, line)
         at, line = found.end(), line + content.count("\n")

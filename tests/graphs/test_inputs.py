@@ -22,6 +22,7 @@ def described(given, options=None):
     ("text", "expected"),
     [
         ("dag { a -> b; c }", "a b c a>b"),
+        ("a -> b // old Macs end lines so\rc", "a b c a>b"),
         ("a->b<-c", "a b c a>b c>b"),
         ("dag{a->b, c->d}", "a b c d a>b c>d"),
         ("dag G { {a b} -> {c <-> d} }", "a b c d a>c a>d b>c b>d c~d"),
