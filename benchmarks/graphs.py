@@ -28,6 +28,7 @@ _ALPHA = 0.05
 _RANDOM = {"random": (12, 1, 1.0), "skewed": (12, 2, 0.3), "twenty": (20, 4, 1.0)}
 _NULL_RUNS = {"asia": 200, "random": 100, "skewed": 100, "alarm": 20}
 _EDGES_OF_A_NETWORK, _POWER_RUNS, _MOST_ROWS = 6, 50, 40_000
+_MOST_EXCESS = 1.2  # Beyond this, a test does not hold its level.
 _PGMPY = """
 import json, sys
 import pandas as pd
@@ -93,7 +94,36 @@ def _rows_to_reject(pvalue_at: Callable[[int], float], level: float) -> float:
     return high
 
 
-def _rows_to_name(case: tuple[str, tuple[str, str]]) -> tuple[str, float, float]:
+def _pearson(tables: np.ndarray) -> np.ndarray:
+    """The p-value of each (strata, x, y) table, with Yates's correction where pgmpy has it."""
+    x, y = tables.sum(-1, keepdims=True), tables.sum(-2, keepdims=True)
+    expected = x * y / np.maximum(x.sum(-2, keepdims=True), 1)
+    dof = ((x > 0).sum(-2, keepdims=True) - 1).clip(0) * ((y > 0).sum(-1, keepdims=True) - 1).clip(
+        0
+    )
+    gaps = (np.abs(tables - expected) - 0.5 * (dof == 1)).clip(0)
+    axes = -3, -2, -1
+    return stats.chi2.sf((gaps**2 / np.maximum(expected, 1e-300)).sum(axes), dof.sum(axes))
+
+
+def _excess_of_pgmpy(frame: pd.DataFrame, asked: Independence, rows: int, level: float) -> float:
+    """Its rate of false alarms over `level`, with these margins but under independence.
+
+    pgmpy is too slow for so many draws. So `_pearson` stands in, once they agree on a sample.
+    """
+    strata = frame.groupby(asked.given).ngroup() if asked.given else 0 * frame[asked.later]
+    codes = strata, frame[asked.earlier], frame[asked.later]
+    table = stats.contingency.crosstab(*codes).count
+    head = stats.contingency.crosstab(*(each[:rows] for each in codes)).count
+    assert math.isclose(_pearson(head), _pgmpy_pvalues(frame[:rows], [asked])[0], rel_tol=1e-6)
+    null = (
+        table.sum(1, keepdims=True) * table.sum(2, keepdims=True) / table.sum((1, 2), keepdims=True)
+    )
+    draws = np.random.default_rng(0).multinomial(rows, null.ravel() / null.sum(), 200_000)
+    return float(np.mean(_pearson(draws.reshape(-1, *null.shape)) <= level)) / level
+
+
+def _rows_to_name(case: tuple[str, tuple[str, str]]) -> tuple[str, float, float, float]:
     """The rows for 80% power, at Holm's first level. A graph's p-values are those of ci_test."""
     name, edge = case
     questions = _questions(dag_text(_network(name), without=edge))
@@ -109,7 +139,9 @@ def _rows_to_name(case: tuple[str, tuple[str, str]]) -> tuple[str, float, float]
         return [_rows_to_reject(test, _ALPHA / len(questions)) for test in tests]
 
     own, theirs = np.sort(list(map(needed, range(_POWER_RUNS))), axis=0)[int(0.8 * _POWER_RUNS) - 1]
-    return ", ".join(asked.given), own, theirs
+    frame, level = sample(_network(name), _MOST_ROWS, 0).to_pandas(), _ALPHA / len(questions)
+    excess = _excess_of_pgmpy(frame, asked, round(min(theirs, _MOST_ROWS)), level)
+    return ", ".join(asked.given), own, theirs, excess
 
 
 def power() -> bool:
@@ -118,13 +150,13 @@ def power() -> bool:
         edges = list(parse(dag_text(_network(name))).edges)
         cases += [(name, edges[k]) for k in rng.permutation(len(edges))[:_EDGES_OF_A_NETWORK]]
     lines, ratios = [], []
-    for (name, edge), (given, *rows) in zip(cases, in_parallel(_rows_to_name, cases), strict=True):
-        if min(rows) < math.inf:
-            ratios.append(rows[0] / rows[1])
-            figures = *(f"{each:,.0f}" for each in rows), f"{ratios[-1]:.2f}"
-            lines.append([name, " → ".join(edge), given, *figures])
-    print_table(["network", "removed edge", "given", "streamcit", "pgmpy", "ratio"], lines)
-    print(f"Neither found {len(cases) - len(lines)} more edges in {_MOST_ROWS:,} rows.\n")
+    for (name, edge), found in zip(cases, in_parallel(_rows_to_name, cases), strict=True):
+        given, own, theirs, excess = found
+        ratios += [own / theirs] * (excess <= _MOST_EXCESS)
+        figures = f"{own:,.0f}", f"{theirs:,.0f}", f"{own / theirs:.2f}", f"{excess:.1f}"
+        lines.append([name, " → ".join(edge), given, *figures])
+    header = ["network", "removed edge", "given", "streamcit", "pgmpy", "ratio"]
+    print_table([*header, "pgmpy's false alarms over the level"], lines)
     return max(ratios) <= 1.3
 
 
