@@ -5,12 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any, Unpack, overload
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from streamcit import wording
 from streamcit.analysis.pipeline import answer
 from streamcit.analysis.verdict import within_verdict
 from streamcit.common.checks import listed, one_of
+from streamcit.common.flat_table import flat_table
 from streamcit.config.docstrings import documents
 from streamcit.config.options import Names, Options, checked
 from streamcit.config.question import question
@@ -18,6 +20,11 @@ from streamcit.config.settings import Settings
 from streamcit.errors import DataError, UsageError
 from streamcit.result import Result
 from streamcit.stats.multiple_testing import adjusted
+
+_QUESTION_FIELDS = (
+    *("x", "y", "z", "verdict", "pvalue", "adjusted_pvalue", "log10_pvalue"),
+    *("effect_size", "effect_interval", "rows", "strata"),
+)
 
 
 @documents(Options)
@@ -167,6 +174,14 @@ class Screening(Sequence[Result]):
         """The JSON form."""
         results = [result.to_dict() for result in self.results]
         return {"adjustment": self.adjustment, "alpha": self.alpha, "results": results}
+
+    def table(self) -> pa.Table:
+        """A flat Arrow table with a row for each question. Its `z` has the names, with commas."""
+        records = (
+            {name: getattr(each, name) for name in _QUESTION_FIELDS} | {"z": ",".join(each.z)}
+            for each in self.results
+        )
+        return flat_table(records, _QUESTION_FIELDS)
 
     def _repr_html_(self) -> str:
         return "".join(map(wording.html_table, wording.screening_tables(self.to_dict())))

@@ -3,10 +3,13 @@
 import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, NotRequired, TypedDict
 
 from streamcit import wording
 from streamcit.messages import Message
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Label = int | float | str | bool | None
 Verdict = Literal["dependent", "no_evidence", "inconclusive"]
@@ -324,11 +327,65 @@ class Result:
         public = {f.name: getattr(self, f.name) for f in fields(self) if not f.name.startswith("_")}
         return copy.deepcopy(public) | {"effect_interval": list(self.effect_interval)}
 
+    def table(self, name: str = "rates") -> "pa.Table":
+        """Give a list field as a flat Arrow table, which pandas and polars accept.
+
+        An interval becomes two columns, such as `ratio_low` and `ratio_high`. A dict becomes a
+        column for each key, such as `by_country` or `quantiles_0.5`.
+
+        Parameters
+        ----------
+        name : {"rates", "means", "segments", "top_strata", "periods"}
+            "segments" has a row for each comparison in each segment. "top_strata" gives each
+            stratum with its furthest cell.
+
+        Returns
+        -------
+        pyarrow.Table
+            It has no rows if the field is empty or None.
+
+        Examples
+        --------
+        >>> import streamcit
+        >>> table = streamcit.ci_test_table([[900, 100], [850, 150]]).table("rates")
+        >>> table.select(["x", "baseline", "rate"]).to_pylist()
+        [{'x': 1, 'baseline': 0, 'rate': 0.15}]
+        """
+        from streamcit.common.checks import one_of
+        from streamcit.common.flat_table import flat_table
+
+        fields = _TABLES[one_of("name", name, tuple(_TABLES))].__annotations__
+        records = (row for each in getattr(self, name) or () for row in _table_rows(each))
+        return flat_table(records, fields)
+
     def __str__(self) -> str:
         return wording.plain_text(self.to_dict())
 
     def _repr_html_(self) -> str:
         return wording.html_summary(self.to_dict())
+
+
+_TABLES = {
+    "rates": Rate,
+    "means": Mean,
+    "segments": Segment,
+    "top_strata": Stratum,
+    "periods": Period,
+}
+
+
+def _table_rows(record: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """One entry of a list field, without lists of its own."""
+    own = dict(record)
+    if "cells" in own:
+        own["cell"] = next(iter(own.pop("cells")), {})
+    if "baseline_quantiles" in own:
+        own["baseline_quantiles"] = own["baseline_quantiles"] or dict.fromkeys(own["quantiles"])
+    if "by" not in own:
+        return [own]
+    compared = [*own.pop("rates"), *(own.pop("means", None) or ())]
+    own["segment_rows"] = own.pop("rows")
+    return [own | row for each in compared or [{}] for row in _table_rows(each)]
 
 
 def with_messages(result: Result, **changes: Any) -> Result:

@@ -30,6 +30,7 @@ PUBLIC = [
     and not (isinstance(target, type) and issubclass(target, Exception))
 ]
 PUBLIC += [streamcit.Monitor.update, streamcit.Monitor.result, streamcit.Monitor.reset]
+PUBLIC += [streamcit.Result.table]
 
 
 @pytest.mark.parametrize("target", PUBLIC, ids=lambda target: target.__qualname__)

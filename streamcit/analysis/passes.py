@@ -27,8 +27,9 @@ from streamcit.sources.notes import Notes
 from streamcit.sources.reading import Piece
 from streamcit.sources.sampling import first_rows
 
-# A question's buffer needs the memory of this many cells. A smaller one would emit tiny runs.
-_CELLS_OF_A_QUESTION = 1 << 14
+# The memory of a question's buffer, in cells. A small table is counted in an array, and needs the
+# least. Other rows are sorted, and with less than the most they would come out in tiny runs.
+_LEAST_CELLS, _MOST_CELLS = 1 << 12, 1 << 14
 _SAMPLE_ROWS = 1 << 14
 
 
@@ -48,9 +49,9 @@ def passes(whole: ScanPlan, settings: Settings, pieces: Sequence[Piece], cells: 
     most = math.inf if any(map(_is_read_once, pieces)) else cells
     for question in whole.questions:
         variables = settings.counting.for_question(question).variables([question])
-        needed = _CELLS_OF_A_QUESTION + sum(
-            _levels_of(variables[name], levels) for name in (question.x, question.y)
-        )
+        *z, x, y = (_levels_of(variables[name], levels) for name in question.columns)
+        is_small = not whole.units and math.prod([*z, x, y]) <= _LEAST_CELLS // 4
+        needed = (_LEAST_CELLS if is_small else _MOST_CELLS) + x + y
         suitable = (
             each
             for each in found
@@ -72,7 +73,7 @@ def _is_read_once(piece: Piece) -> bool:
 def _levels_of(variable: Variable, expected: dict[str, int]) -> int:
     if isinstance(variable.transform, Measurement):
         return MOST_VALUES
-    return 0 if variable.transform else expected.get(variable.name, 0)
+    return _LEAST_CELLS if variable.transform else expected.get(variable.name, _LEAST_CELLS)
 
 
 def _expected_levels(plan: ScanPlan, pieces: Sequence[Piece]) -> dict[str, int]:

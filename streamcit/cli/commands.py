@@ -5,12 +5,15 @@ from typing import Any
 import click
 
 import streamcit as library
-from streamcit.cli import flags, state_commands
+from streamcit.cli import flags, help_pages, state_commands
 from streamcit.cli import output as show
 from streamcit.cli.output import Output, progress_bar
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=help_pages.Group,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(library.__version__, message="%(prog)s %(version)s")
 @click.option(
     "-v", "--verbose", count=True, help="Log each decision to standard error. -vv adds details."

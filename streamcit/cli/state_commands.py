@@ -8,12 +8,13 @@ import click
 import streamcit as library
 from streamcit.cli import flags
 from streamcit.cli import output as show
+from streamcit.cli.help_pages import Command
 from streamcit.cli.output import Output, exit_status, progress_bar
 from streamcit.config.options import ComparisonKeywords, StateOptions
 from streamcit.wording import Facts
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("state")
 @flags.sources
 @flags.question(required=False)
@@ -40,7 +41,7 @@ def update(
     return exit_status(result) if check else 0
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("state")
 @flags.sources
 @flags.question(required=False)
@@ -71,7 +72,7 @@ def watch(
     return keep_updating(lambda: monitor().update(sources), seconds, Output(as_json, report), check)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("state")
 @flags.flags_of(ComparisonKeywords)
 @flags.running
@@ -104,7 +105,7 @@ def _show_metrics(state: str, facts: Facts) -> None:
     click.echo(metrics(facts, public(normalise(state))))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("state")
 @flags.single("--note", metavar="TEXT", help="What was found or done, for the history.")
 @flags.stacked(flags.running, flags.as_json, flags.debug)
@@ -113,7 +114,7 @@ def reset(state: str, note: str | None, as_json: bool, **options: Any) -> None:
     Output(as_json).result(library.Monitor(state, **options).reset(note), show.show_status)
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("out")
 @click.argument("states", nargs=-1, required=True, metavar="STATE...")
 @flags.flags_of(StateOptions, only=("copies", "exclude"))

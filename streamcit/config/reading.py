@@ -21,7 +21,7 @@ _CHARACTER_NAMES = {"\\t": "\t", "tab": "\t", "space": " ", "^a": "\x01", "\\\\"
 
 
 def parse_reading(options: Mapping[str, Any], resources: Resources) -> Reading:
-    """How to read, but not yet which columns."""
+    """Parse the options that say how to read files. A scan's plan adds the columns to read."""
     missing = options.get("missing_columns")
     time_formats = _pairs(
         options.get("time_format"),

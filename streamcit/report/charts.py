@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import textwrap
 import warnings
 from collections.abc import Sequence
 from typing import cast
@@ -28,7 +29,8 @@ STYLE = {
     "axes.spines.right": False,
     "legend.frameon": False,
 }
-_MOST_BARS = 12
+_MOST_BARS, _FEWEST_TICKS = 12, 3
+_LABEL_WIDTH, _LINE_INCHES = 30, 0.16
 _WIDEST_LOG_RATIO = math.log(100)
 
 
@@ -86,9 +88,13 @@ def bar_chart(names: Sequence[str], lengths: Sequence[float], label: str) -> str
 
 
 def _label_rows(axes: Axes, names: Sequence[str]) -> None:
-    short = [name if len(name) <= 36 else name[:33] + "..." for name in names]
-    axes.set_yticks(range(len(names)), short)
+    """Long names wrap, and the figure grows to make room for their lines."""
+    wrapped = [textwrap.wrap(name, _LABEL_WIDTH) for name in names]
+    axes.set_yticks(range(len(names)), ["\n".join(lines) for lines in wrapped])
     axes.set_ylim(len(names) - 0.4, -0.6)
+    figure, lines = cast(Figure, axes.figure), max(map(len, wrapped), default=1)
+    needed = _height(len(names)) + _LINE_INCHES * (lines - 1) * len(names)
+    figure.set_figheight(max(figure.get_figheight(), needed))
 
 
 @matplotlib.rc_context(STYLE)
@@ -167,12 +173,11 @@ def _height(rows: int) -> float:
 
 def _ratio_ticks(least: float, most: float) -> list[float]:
     """Choose round ratios between the two limits, for the ticks of a log scale."""
-    ratios = np.round(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(least, most), 12)
-    if most >= 40 * least:
-        ratios = np.array([0.01, 0.1, 1, 10, 100])
-    elif most > 5 * least:
-        ratios = np.array([0.1, 0.25, 0.5, 1, 2, 4, 10])
-    return [ratio for ratio in ratios.tolist() if least <= ratio <= most]
+    ratios = [0.01, 0.1, 1, 10, 100], [0.1, 0.25, 0.5, 1, 2, 4, 10]
+    even = [MaxNLocator(n, steps=[1, 2, 5, 10]).tick_values(least, most) for n in (4, 6, 9)]
+    choices = [*ratios, *even] if most > 5 * least else even
+    within = ([round(r, 12) for r in each if least <= r <= most] for each in choices)
+    return next(ticks for ticks in within if len(ticks) >= _FEWEST_TICKS)
 
 
 @matplotlib.rc_context(STYLE)

@@ -19,15 +19,17 @@ header { border-left: 6px solid #718096; padding: .2rem 1rem; background: #f7faf
 header.dependent { border-color: #c53030; } header.no_evidence { border-color: #2b6cb0; }
 h1 { font-size: 1.4rem; margin: .5rem 0 0; } h2, caption { font-size: 1.05rem; font-weight: 600; }
 h2 { margin: 1rem 0 0; } h2.part { margin: 2.5rem 0 .5rem; font-size: 1.2rem; }
-caption { text-align: left; padding: 1rem 0 .3rem; }
+caption { text-align: left; padding: 1rem 0 .3rem; max-width: calc(100vw - 3rem); }
 table { border-collapse: collapse; width: 100%; margin-top: .8rem;
         font-variant-numeric: tabular-nums; }
 th, td { text-align: left; padding: .25rem .8rem .25rem 0; border-bottom: 1px solid #e2e8f0; }
-th { white-space: nowrap; }
+th { overflow-wrap: normal; }
 .charts { display: grid; gap: 0 2rem;
           grid-template-columns: repeat(auto-fit, minmax(min(420px, 100%), 1fr)); }
 .charts p, footer { color: #4a5568; font-size: .9rem; margin: 0; } footer { margin-top: 2rem; }
-header p { margin: .4rem 0; } .scroll { overflow-x: auto; } .scroll td { white-space: nowrap; }
+header p { margin: .4rem 0; } .scroll { overflow-x: auto; }
+.scroll table { font-size: .92rem; overflow-wrap: break-word; }
+.scroll td { vertical-align: top; max-width: 20rem; }
 svg { width: 100%; max-width: 560px; height: auto; }
 .graph svg { width: revert-layer; max-width: none; }
 .warning { background: #fffaf0; border-left: 4px solid #dd6b20; padding: .4rem .8rem; }

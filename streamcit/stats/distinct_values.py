@@ -1,4 +1,4 @@
-"""Count distinct values in fixed memory, with the k-minimum-values sketch (Beyer et al., 2007).
+"""Count distinct values in fixed memory, with the k-minimum-values sketch.
 
 The sketch is a sorted array of the `keep` smallest distinct 64-bit hashes. Hashes are uniform, so
 the more distinct values there are, the smaller is the last hash kept. To merge two sketches, pass

@@ -1,4 +1,5 @@
 import datetime
+import math
 import os
 import re
 import shutil
@@ -7,8 +8,11 @@ from html.parser import HTMLParser
 
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from streamcit import Monitor, ci_test, ci_test_table, screen, write_report
+from streamcit.report import charts
 from tests.support.logs import log
 
 HOSTILE = "</text><img src=x onerror=a()>$x^$"
@@ -59,7 +63,10 @@ def test_in_a_real_browser(result, tmp_path):
         "script",
         "link",
     } & set(page.tags)
-    assert page.text.count(HOSTILE) == 6 and "Dependent: x and <script>y" in page.text
+    unwrapped = "".join(page.text.split())  # A chart breaks long labels into lines.
+    assert (
+        unwrapped.count(HOSTILE.replace(" ", "")) == 6 and "Dependent: x and <script>y" in page.text
+    )
     assert "alarm boundary" in page.text and not re.search(r"https?:", dom)
 
 
@@ -101,3 +108,20 @@ def test_periods_and_events_are_shown(tmp_path):
 def test_every_kind_of_result_has_a_page(make, words, tmp_path):
     write_report(make(), tmp_path / "report.html")
     assert words in Page((tmp_path / "report.html").read_text()).text
+
+
+@given(st.floats(-5, 4), st.floats(-9, 2.3))
+def test_the_lift_axis_has_three_ticks_or_more(log_least, log_width):
+    least = math.exp(log_least)
+    ticks = charts._ratio_ticks(least, least * math.exp(math.exp(log_width)))
+    assert 3 <= len(ticks) <= 7
+
+
+def test_long_labels_are_whole_in_the_charts(tmp_path):
+    names = {"z": "the country of the billing address", "w": "the campaign that brought the user"}
+    table = log(effect=0.5).append_column("w", [["spring sale"] * 600])
+    result = ci_test(table.rename_columns(names), "x", "y", list(names.values()))
+    write_report(result, tmp_path / "report.html")
+    drawn = re.findall("<svg.*?</svg>", (tmp_path / "report.html").read_text(), re.DOTALL)
+    text = " ".join(Page("".join(drawn)).text.split())
+    assert "the campaign that brought the user=spring sale" in text and "..." not in text

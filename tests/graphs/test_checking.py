@@ -46,7 +46,7 @@ def test_a_missing_edge_is_named_and_the_true_graph_is_consistent():
 def test_several_passes_from_s3_on_a_cluster(s3, client, monkeypatch):
     (url, options), stages = s3, set()
     put(f"{url}/a.parquet", TABLE, options)
-    monkeypatch.setattr(passes, "_CELLS_OF_A_QUESTION", 300_000)
+    monkeypatch.setattr(passes, "_LEAST_CELLS", 300_000)
     own = {"storage_options": options, "progress": lambda stage, _: stages.add(stage)}
     assert_as_one_by_one(check_graph(url, WRONG, client=client, **own), TABLE)
     assert any(stage.startswith("Pass 2 of ") for stage in stages)

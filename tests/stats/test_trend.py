@@ -8,6 +8,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from scipy import stats
+from statsmodels.stats.contingency_tables import Table
 
 from streamcit import UsageError, ci_test, ci_test_table
 from tests.support import known, oracles
@@ -37,19 +38,22 @@ def ratings():
 
 
 @pytest.mark.parametrize(
-    ("incomes", "satisfactions", "published"),
-    [([3, 10, 20, 35], [1, 3, 4, 5], 6.1563), ([1, 2, 3, 4], [1, 2, 3, 4], 6.6235)],
+    ("incomes", "satisfactions"), [([3, 10, 20, 35], [1, 3, 4, 5]), ([1, 2, 3, 4], [1, 2, 3, 4])]
 )
-def test_against_agrestis_job_satisfaction(incomes, satisfactions, published):
+def test_against_the_linear_by_linear_test_of_statsmodels(incomes, satisfactions):
     counts = np.array(known.PUBLISHED["job_satisfaction"]["counts"]).swapaxes(1, 2)
+    scores = np.array(incomes), np.array(satisfactions)
+    strata = [Table(each, shift_zeros=False).test_ordinal_association(*scores) for each in counts]
+    total = sum(each.statistic - each.null_mean for each in strata)
+    expected = total**2 / sum(each.null_sd**2 for each in strata)
     z, x, y = (np.repeat(index.ravel(), counts.ravel()) for index in np.indices(counts.shape))
     found = trend(np.take(incomes, x), np.take(satisfactions, y), z, calibration="asymptotic")
-    assert (found.statistic, found.dof) == (pytest.approx(published, abs=1e-4), 1)
-    assert found.pvalue == pytest.approx(stats.chi2.sf(published, 1), rel=1e-3)
+    assert (found.statistic, found.dof) == (pytest.approx(expected), 1)
+    assert found.pvalue == pytest.approx(stats.chi2.sf(expected, 1))
 
 
-def test_against_the_manual_of_desctools():
-    """DescTools documents MHChisqTest with table 2.8 of Agresti (2002)."""
+def test_against_desctools():
+    """The figures are those that R's DescTools::MHChisqTest prints for its table `Job`."""
     counts = np.array([[1, 3, 10, 6], [2, 3, 10, 7], [1, 6, 14, 12], [0, 1, 9, 11]])
     x, y = (np.repeat(index.ravel(), counts.ravel()) for index in np.indices(counts.shape))
     found = trend(np.take([7.5, 20, 32.5, 60], x), y, 0 * x, calibration="asymptotic")

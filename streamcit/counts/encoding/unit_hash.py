@@ -1,6 +1,6 @@
 """The one-way hash that replaces a unit's id, such as a user's. It is part of the stored format.
 
-The hash is SipHash-1-3 (Aumasson and Bernstein, "SipHash: a fast short-input PRF", 2012) of the
+The hash is SipHash-1-3 of the
 canonical value. An int64 is hashed as its eight little-endian bytes under one SipHash key, and a
 text as its bytes under another. Null is hashed as no bytes under the first key. Both keys are
 public, so the hash hides an id only from someone who cannot guess the id.

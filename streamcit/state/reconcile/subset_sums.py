@@ -64,7 +64,7 @@ class Sums:
     ) -> Iterator[tuple[list[tuple[int, int]], float]]:
         """Yield signs for the files whose signed sum equals the target, fewest files first.
 
-        The method is meet in the middle (Horowitz and Sahni, 1974).
+        The method is meet in the middle.
         """
         halves = places[: len(places) // 2], places[len(places) // 2 :]
 

@@ -50,7 +50,7 @@ class BernoulliSums(NamedTuple):
             np.concatenate([self.third, -self.third] * 2),
         )
         observed, least = tails.reshape(2, -1)
-        # Tarone's (1990) rule: a tail that can never be as small as alpha is not counted as a test.
+        # Tarone's rule: a tail that can never be as small as alpha is not counted as a test.
         testable = least <= max(math.log(alpha), least.min())
         tests = testable.sum()
         return Evidence(
@@ -63,8 +63,8 @@ def log_upper_tail(
 ) -> np.ndarray:
     """Estimate log P(K ≥ count), erring upwards, for a sum K of independent Bernoulli variables.
 
-    Hoeffding (1956) bounds the tail by that of the binomial with the same mean, which is tight for
-    rare events. With a variance of 1 or more, the saddle-point tail is used if it is smaller.
+    Hoeffding's theorem bounds the tail by that of the binomial with the same mean, which is tight
+    for rare events. With a variance of 1 or more, the saddle-point tail is used if it is smaller.
     """
     chance = np.clip(mean / trials, 1e-300, 1.0)
     inside = np.clip(count, 1, trials)

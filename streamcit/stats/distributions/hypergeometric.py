@@ -42,7 +42,7 @@ def half_deviance(count: float, mean: float) -> float:
 def _log_binomial(k: float, n: float, p: float, q: float) -> float:
     """Return the log binomial probability of k in n trials, where q = 1 − p.
 
-    This is Loader's (2000) saddle-point form. Differences of log-gammas lose all digits at n =
+    This is Loader's saddle-point form. Differences of log-gammas lose all digits at n =
     1e14.
     """
     value = -half_deviance(k, n * p) - half_deviance(n - k, n * q)

@@ -50,7 +50,7 @@ def draw_hypergeometric(rng: np.ndarray, good: int, draws: int, total: int) -> i
         for taken in range(high):
             left -= uniform(rng) * (total - taken) < left
         return max(good, draws) - left
-    # Rejection sampling by the ratio of uniforms, with Stadlober's (1989) envelope.
+    # Rejection sampling by the ratio of uniforms, with Stadlober's envelope.
     mean, variance, _ = hypergeometric_moments(float(good), float(draws), float(total))
     width = 1.7155277699214135 * math.sqrt(variance + 0.5) + 0.8989161620588988
     mode = min(max(int((good + 1.0) * (draws + 1.0) / (total + 2.0)), low), high)

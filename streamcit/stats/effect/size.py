@@ -116,7 +116,7 @@ class _SamplingError:
         return max(self.observed_variance, here) * there / here
 
     def _modelled(self, square: float) -> float:
-        """Return the excess variance by the large-sample formula for phi (Yule, 1912).
+        """Return the excess variance by the large-sample formula for phi.
 
         The formula is that for equal margins.
         """

@@ -46,7 +46,7 @@ def deciding_part(log_pvalues: Mapping[str, float], shares: Mapping[str, float])
 
 
 def simes(log_pvalues: Mapping[str, float], shares: Mapping[str, float]) -> float:
-    """Combine log p-values by the weighted rule of Simes (Benjamini and Hochberg, 1997).
+    """Combine log p-values by the weighted Simes rule.
 
     Each p-value is divided by the total share of the parts that are at least as significant, and
     the smallest quotient is returned. Unlike Bonferroni's rule, this has no penalty when parts

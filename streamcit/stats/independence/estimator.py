@@ -207,7 +207,7 @@ def factors(formula: np.void, total: float, alphabets: Alphabets) -> tuple[float
 
 @subroutine
 def pair_sum(table: Table, cells: np.ndarray) -> float:
-    """Return Q, as in the unbiased HSIC of Song et al. (2012). `cells` must be grouped by row."""
+    """Return Q, as in the unbiased HSIC statistic. `cells` must be grouped by row."""
     x_margin, y_margin = table.margins[X], table.margins[Y]
     if x_margin["squares"] == 0 or y_margin["squares"] == 0:
         return 0.0

@@ -65,7 +65,7 @@ def score(
             mean, own.variance[:], own.third[:] = g_moments(tables, shapes.regular)
             own.mean[:] = np.where(own.variance > 0, mean, own.value)
             own.value[:] -= own.mean
-        elif statistic.is_chi_squared:  # Haldane's (1940) exact mean of Pearson's statistic
+        elif statistic.is_chi_squared:  # Haldane's exact mean of Pearson's statistic
             own.mean[:] = shapes.dof * shapes.rows / np.maximum(shapes.rows - 1, 1)
     return shapes, terms
 

@@ -1,4 +1,4 @@
-"""Mantel's (1963) test of a linear trend.
+"""Mantel's test of a linear trend.
 
 A stratum's term is Σ n_ij (a_i − ā)(b_j − b̄), for the levels' scores a and b. That is the sum L of
 estimator.py, with the centred scores as α and β. So its null distribution is built like any other.

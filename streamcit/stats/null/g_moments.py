@@ -217,7 +217,7 @@ def _expanded_moments(table: Table, out: _Expansion) -> tuple[float, float, floa
                     mean += copies * out.mean[j]
                     variance += copies * out.remainder[j]
                     out.slopes[j] += share * out.coefficients[_LINEAR, j]
-    # This line and the next are Hoeffding's (1951) moments of a linear permutation statistic.
+    # This line and the next are Hoeffding's moments of a linear permutation statistic.
     variance += linear_squares * total / (total - 1)
     linear_third = linear_cubes * total * total / ((total - 1) * (total - 2))
     if variance < 1e-18 * mean:

@@ -84,7 +84,7 @@ def _next_eigenvalue(levels: np.ndarray, k: int) -> float:
     """Return the eigenvalue just above diagonal entry k, or 0 if that entry is the largest.
 
     The kernel is a diagonal matrix minus a matrix of rank one. So its eigenvalues interlace with
-    the diagonal entries, and solve Golub's (1973) secular equation.
+    the diagonal entries, and solve Golub's secular equation.
     """
     low, high = levels[k]["diagonal"], math.inf
     for i in range(len(levels)):

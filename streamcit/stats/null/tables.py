@@ -111,7 +111,7 @@ def _draw_row_by_labels(
 def _draw_row_by_cells(
     scratch: DrawScratch, columns: int, left: int, count: int, column: int, forced: int
 ) -> int:
-    """Draw a row like `_draw_row_by_labels`, but one cell at a time (Patefield, 1981)."""
+    """Draw a row like `_draw_row_by_labels`, but one cell at a time, by Patefield's algorithm."""
     if column != NO_LEVEL:
         left, count = left - scratch.left[column], count - forced
     touched = 0
@@ -192,7 +192,7 @@ def draw_batch(table: Table, scratch: DrawScratch, wanted: int, batch: TableBatc
 
     A third of the draws are tilted, so that a co-occurrence with a probability of one in a million
     is still sampled. No importance weight exceeds 1.5, so the centre of the distribution loses
-    little precision. This is Hesterberg's (1995) defensive mixture.
+    little precision. This is Hesterberg's defensive mixture.
     """
     area = table.shape[X] * table.shape[Y]
     most_cells = min(int(table.margins[X]["rows"]), area)

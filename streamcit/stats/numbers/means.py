@@ -134,7 +134,7 @@ class _Covariance(NamedTuple):
 
 @dataclass(frozen=True)
 class MeanComparisons:
-    """Every result is an array by group and level. What is undefined is NaN."""
+    """Each level's mean against the baseline's, in arrays by group and level. NaN is undefined."""
 
     sums: np.ndarray  # MeanSums.compared
     scale: Scale

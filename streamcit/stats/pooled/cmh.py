@@ -197,7 +197,7 @@ def _joint_log_pvalue(cells: BernoulliSums, directions: np.ndarray) -> float:
     statistic = np.sum((cells.excess @ directions) ** 2)
     cells = cells.take(cells.variance >= _THIN / 4)
     # Skewed cells give a sum of squares a heavier tail than chi-squared, but not the deviance. So
-    # the statistic is scaled down to the deviance, and then by Williams's (1976) correction of its
+    # the statistic is scaled down to the deviance, and then by Williams's correction of its
     # mean.
     pearson = np.sum(cells.excess**2 / cells.variance)
     statistic *= min(1.0, (cells.deviances.sum() + 1e-9) / (pearson + 1e-9))

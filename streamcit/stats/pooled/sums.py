@@ -115,7 +115,7 @@ def _pool(
 ) -> None:
     """Add each table's multivariate hypergeometric moments to `cells` and `covariance`.
 
-    As in Birch (1965), the covariance of the cells ij and kl is
+    With fixed margins, the covariance of the cells ij and kl is
 
         r_i (N·[i = k] − r_k) · c_j (N·[j = l] − c_l) / (N²(N − 1))
     """

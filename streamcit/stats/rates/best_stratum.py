@@ -55,7 +55,7 @@ def candidate_pvalues(strata: Strata, least_surprise: float = 0.0) -> list[float
 
 
 def surprises(tables: Strata) -> np.ndarray:
-    """Return each table's surprise: that of its most extreme cell, or of all cells together."""
+    """Return each table's surprise, or -log(p), by its most extreme cell or by all its cells."""
     found = np.zeros(len(tables))
     _surprises(tables.arrays, scratch_table_for(tables), found)
     return found

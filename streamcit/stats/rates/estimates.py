@@ -66,7 +66,7 @@ class Comparisons:
         pro, contra, weight = self[fields.CONCORDANT], self[fields.DISCORDANT], self[fields.WEIGHT]
         pro_diagonal = self[fields.CONCORDANT_DIAGONAL]
         contra_diagonal = self[fields.DISCORDANT_DIAGONAL]
-        # How much one event changes each sum. These steps give Sato's (1990) variance.
+        # How much one event changes each sum. These steps give Sato's variance.
         pro_step = (contra - contra_diagonal + self[fields.DISCORDANT_PER_ROW]) / contra
         contra_step = (pro - pro_diagonal + self[fields.CONCORDANT_PER_ROW]) / pro
         pro_step = np.where(contra > 0, pro_step, pro_diagonal / pro)
@@ -74,7 +74,7 @@ class Comparisons:
         # Three estimates of the variance of contra·CONCORDANT − pro·DISCORDANT, whose error is
         # pro·contra times that of the log odds ratio.
         sato = pro * contra * (pro_step * contra + contra_step * pro)
-        textbook = (  # Robins, Breslow and Greenland (1986)
+        textbook = (  # the Robins-Breslow-Greenland variance
             contra**2 * pro_diagonal
             + pro**2 * contra_diagonal
             + pro * contra * (pro - pro_diagonal + contra - contra_diagonal)
@@ -195,7 +195,7 @@ def _quantile(alpha: float) -> float:
 
 
 def _newcombe(own: Estimate, other: Estimate) -> Estimate:
-    """The difference of two rates, with Newcombe's (1998) interval.
+    """The difference of two rates, with Newcombe's interval.
 
     The distances from the two rates to their own limits are added in quadrature.
     """
@@ -229,7 +229,7 @@ def _lower_binomial_limit(hits: np.ndarray, misses: np.ndarray, alpha: float) ->
 
 
 def _lower_ratio_limit(above: Estimate, below: Estimate) -> np.ndarray:
-    """Return the lower confidence limit of the ratio above/below (Donner and Zou, 2012).
+    """Return the lower confidence limit of the ratio above/below, by the MOVER method.
 
     It is the ratio at which Newcombe's lower limit for above − ratio·below is 0. That is the root
     of a quadratic, written in a form that also holds for zero rates.

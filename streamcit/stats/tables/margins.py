@@ -3,7 +3,7 @@
 Each level has a weight u. For two rows of data a and b, define K_ab as u if they share a level, and
 as 0 otherwise. K is a kernel in the statistical sense: a matrix of similarities. The statistics
 depend on K only through
-- A, which is K after U-centring (Székely and Rizzo, 2014), and
+- A, which is K after U-centring, as in the unbiased distance covariance, and
 - α, the diagonal of the doubly centred K, minus its mean.
 
 If one level, the "big" one, holds most rows, direct sums over K cancel catastrophically. That

@@ -20,7 +20,7 @@ _FIRST = 1
 
 
 def design_effects(x: np.ndarray, y: np.ndarray, fixed: float) -> np.ndarray:
-    """Return Moulton's (1986) factor 1 + ρ_x·ρ_y·(m − 1) for each pair of features.
+    """Return Moulton's factor 1 + ρ_x·ρ_y·(m − 1) for each pair of features.
 
     ρ is a feature's intraclass correlation, and m the size of a unit. `x` and `y` are the design
     effects of the features' own means, 1 + ρ·(m − 1). `fixed` is m, the design effect of a feature

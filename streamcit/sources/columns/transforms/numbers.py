@@ -36,7 +36,7 @@ class Measurement(Transform):
 
 @dataclass(frozen=True)
 class Successes(Transform):
-    """Under --trials. The scan then splits each row into its successes and its failures."""
+    """Y as a number of successes, for --trials. The scan counts successes and failures apart."""
 
     def apply(self, batch: Batch, columns: Sequence[str]) -> pa.Array:
         numbers, valid = measurements(columns[0], batch)
