@@ -95,7 +95,7 @@ class Rates(Reducer[RateSums]):
     def _apply_min_lift(
         self, total: RateSums, clustering: Clustering | None, draft: Draft
     ) -> np.ndarray:
-        """Record whether --min-lift holds. Return the comparisons to list, first those beyond it."""
+        """Record whether --min-lift holds. Return the comparisons, with those beyond it first."""
         context = draft.context
         sure_at = partial(
             sure_lifts, Comparisons(total.rates, clustering), context.settings.comparison

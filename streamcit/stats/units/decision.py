@@ -48,7 +48,7 @@ class UnitMethod:
     def decide(
         self, sums: Sequence[UnitSums], surprise: float, alpha: float
     ) -> tuple[Decision, list[PooledUnits]]:
-        """Test one group, given the largest -log(p) among its strata. Also return its pooled sums."""
+        """Test one group, given its strata's largest -log(p). Also return its pooled sums."""
         name = "pooled" if self.method.tests_single_strata else self.method.name
         pooled = list(map(PooledUnits.of, sums))
         found = {name: self._pooled_evidence([each for each in pooled if each.cells])}
