@@ -60,7 +60,8 @@ def wait_for_bucket(options: dict[str, str] | None = None, seconds: float = 60) 
     while True:
         try:
             filesystem.makedirs(BUCKET, exist_ok=True)
-            filesystem.pipe_file(f"{BUCKET}/_ready", b"ready")
+            for _ in range(2):  # A new server can take one object, and then stall for 15 seconds.
+                filesystem.pipe_file(f"{BUCKET}/_ready", b"ready")
             return
         except Exception:
             if time.monotonic() > deadline:

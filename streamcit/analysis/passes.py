@@ -67,7 +67,10 @@ def passes(whole: ScanPlan, settings: Settings, pieces: Sequence[Piece], cells: 
 
 
 def _is_read_once(piece: Piece) -> bool:
-    return isinstance(piece, PipePiece) or (isinstance(piece, FramePiece) and piece.is_read_once)
+    """A stream may be empty the second time, and a lazy query may give other rows."""
+    if isinstance(piece, FramePiece):
+        return piece.head(0) is None
+    return isinstance(piece, PipePiece)
 
 
 def _levels_of(variable: Variable, expected: dict[str, int]) -> int:

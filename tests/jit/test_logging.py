@@ -145,7 +145,7 @@ def test_folders_that_cannot_keep_the_cache(cache, caplog, monkeypatch):
     assert store._first_writable.__wrapped__() is None
     first, second, last = caplog.messages
     assert first.startswith(f"Could not keep the kernel cache in {below_a_file}: FileExists")
-    assert second.endswith("other users may write to the folder")
+    assert second.endswith("other users may write to the folder, or replace it")
     assert last.startswith("No folder can keep the kernel cache")
 
 
