@@ -42,6 +42,10 @@ def _workers() -> list[Any]:
     return [w for w in distributed.Worker._instances if w.status != distributed.Status.closed]
 
 
+def _is_known(task: str) -> bool:
+    return any(task in worker.state.tasks for worker in _workers())
+
+
 class _QuestionRun(NamedTuple):
     """One stored run, and the number of the question whose counts it holds."""
 
@@ -155,9 +159,10 @@ class _Server:
             with self._lock:
                 # dask does not say when it frees a result that it has spilled.
                 for key in list(self.spilled):
-                    if not any(key in worker.state.tasks for worker in _workers()):
+                    if not _is_known(key):
                         del self.spilled[key]
-                if self._results:
+                # A traceback can keep the result of a failed task alive after dask has freed it.
+                if any(_is_known(result.task) for result in self._results):
                     continue
                 for worker in _workers():
                     for name in _HANDLERS:
