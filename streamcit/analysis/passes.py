@@ -46,7 +46,7 @@ def passes(whole: ScanPlan, settings: Settings, pieces: Sequence[Piece], cells: 
         return [Pass(list(whole.questions), dict(whole.variables))]
     found: list[Pass] = []
     levels = _expected_levels(whole, pieces)
-    most = math.inf if any(map(_is_read_once, pieces)) else cells
+    most = math.inf if any(map(_may_differ_when_read_again, pieces)) else cells
     for question in whole.questions:
         variables = settings.counting.for_question(question).variables([question])
         *z, x, y = (_levels_of(variables[name], levels) for name in question.columns)
@@ -66,7 +66,7 @@ def passes(whole: ScanPlan, settings: Settings, pieces: Sequence[Piece], cells: 
     return found
 
 
-def _is_read_once(piece: Piece) -> bool:
+def _may_differ_when_read_again(piece: Piece) -> bool:
     """A stream may be empty the second time, and a lazy query may give other rows."""
     if isinstance(piece, FramePiece):
         return piece.head(0) is None

@@ -28,7 +28,7 @@ from streamcit.jit.interpreter import kernel_name
 
 _log = logger(__name__)
 
-_FORMAT = 2
+_FORMAT = 2  # of a cached file. It is part of the name, so files of other formats are not read.
 
 
 class ContentCache(NullCache):
